@@ -1,0 +1,41 @@
+"""Low-rank solutions of stiff matrix differential equations X' = A X + X B + G(t, X), over MPI and PETSc."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "1.0.0"
+
+if TYPE_CHECKING:
+    from perk_dist.api import *  # noqa: F403
+
+__all__ = [  # noqa: F405
+    "ComputationError",
+    "Entrywise",
+    "Equation",
+    "InputError",
+    "LowRank",
+    "PerkError",
+    "PerkWarning",
+    "Polynomial",
+    "Product",
+    "Result",
+    "Source",
+    "Stopped",
+    "feedback",
+    "krylov_bounds",
+    "lyapunov",
+    "riccati",
+    "solve",
+]
+
+
+def __getattr__(name: str) -> Any:
+    # Loaded on first use, so that the commands that only read results start neither MPI nor PETSc.
+    if name not in __all__:
+        raise AttributeError(f"module 'perk_dist' has no attribute {name!r}")
+    import_module("perk_dist.stack").load()
+    return getattr(import_module("perk_dist.api"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

@@ -1,0 +1,3 @@
+from perk_dist.cli.main import main
+
+raise SystemExit(main())

@@ -1,0 +1,12 @@
+"""The public names, gathered for the package to hand out."""
+
+# ruff: noqa: F401
+from perk_dist.equations.control import feedback, lyapunov, riccati
+from perk_dist.equations.entrywise import Entrywise
+from perk_dist.equations.equation import Equation
+from perk_dist.equations.polynomial import Polynomial
+from perk_dist.equations.product import Product
+from perk_dist.equations.source import Source
+from perk_dist.errors import ComputationError, InputError, PerkError, PerkWarning, Stopped
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.solver import Result, krylov_bounds, solve

@@ -1,0 +1,1 @@
+"""The perk-dist command."""

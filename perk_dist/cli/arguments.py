@@ -1,0 +1,85 @@
+"""The command line."""
+
+import argparse
+from pathlib import Path
+from typing import NoReturn
+
+from perk_dist import __version__
+from perk_dist.errors import InputError
+from perk_dist.examples import SIZES
+
+_EXIT_CODES = "exit codes: 0 done; 2 bad input; 3 the computation failed; 75 stopped with a checkpoint, to be resumed"
+_PETSC = """options after -- go to PETSc; the solvers for A and B have the prefixes left_ and right_:
+  perk-dist run problem.toml --out result -- -left_pc_type gamg -log_view"""
+_PROBLEM = """a problem file, with paths relative to it:
+  [equation]
+  kind = "riccati"     # sylvester: A B [E F]; lyapunov: A [B E] or A C transpose [E]; riccati: A B C [E Q R]
+  A = "A.mtx"          # Matrix Market, PETSc binary, .npy, text, or "model.mat:A", "model.npz:A"
+  B = "B.mtx"
+  C = "C.mtx"
+  [time]
+  span = [0.0, 1.0]
+  tolerance = 1e-6     # or: step = 0.01
+  [output]
+  times = [0.5]        # snapshots
+  wall_seconds = 3500  # checkpoint and exit with 75 before then
+docs/problem-file.md lists all keys"""
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message} (see {self.prog} --help)")
+
+
+def parser() -> argparse.ArgumentParser:
+    top = _Parser(
+        prog="perk-dist",
+        description="Solves stiff low-rank matrix differential equations X' = A X + X B + G(t, X)."
+        " Start run and example alone, or under mpirun or srun.",
+        epilog=_EXIT_CODES,
+        allow_abbrev=False,
+    )
+    top.add_argument("--version", action="version", version=f"perk-dist {__version__}")
+    commands = top.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str, *notes: str) -> argparse.ArgumentParser:
+        style = argparse.RawDescriptionHelpFormatter
+        return commands.add_parser(
+            name,
+            help=summary,
+            description=summary,
+            epilog="\n\n".join(notes),
+            formatter_class=style,
+            allow_abbrev=False,
+        )
+
+    run = command("run", "solve a problem file", _PROBLEM, _PETSC, _EXIT_CODES)
+    run.add_argument("file", type=Path, metavar="FILE.toml", help="the problem file")
+    example = command("example", "solve one of the paper's problems, generated rank by rank", _PETSC, _EXIT_CODES)
+    example.add_argument("name", choices=SIZES, type=str.lower, help="heat also prints its exact error")
+    sizes = ", ".join(f"{name} {size}" for name, size in SIZES.items())
+    example.add_argument("--size", type=int, metavar="N", help=f"X is N x N (default: {sizes})")
+    example.add_argument("--method", help="euler, runge, runge-phi1, rk3 or rk4")
+    example.add_argument("--step", type=float, metavar="H", help="a fixed step")
+    example.add_argument("--tolerance", type=float, metavar="TOL", help="adapt step, rank and basis to this error")
+    example.add_argument("--rank", type=int, metavar="R", help="a fixed rank")
+    for solving in (run, example):
+        solving.add_argument("--out", type=Path, metavar="DIR", required=solving is run, help="the result folder")
+        solving.add_argument("--resume", action="store_true", help="go on from DIR's newest checkpoint, if it has one")
+        solving.add_argument("--wall-seconds", type=float, metavar="S", help="checkpoint and exit with 75 before then")
+
+    info = command("info", "summarise a result folder")
+    plot = command("plot", "draw history.png, singular_values.png and field.png for a result folder")
+    export = command("export", "write a solution's U, s, V (X = U diag(s) V^T), t and any feedback K to one file")
+    for reading in (info, plot, export):
+        reading.add_argument("folder", type=Path, metavar="DIR", help="the result folder")
+    plot.add_argument("--out", type=Path, metavar="FOLDER", help="where the pictures go (default: DIR/plots)")
+    export.add_argument("file", type=Path, metavar="FILE", help="a new .npz or .mat file")
+    export.add_argument("--time", type=float, metavar="T", help="a snapshot instead of the final value")
+    convert = command("convert", "rewrite a matrix in a format that the ranks read in parallel")
+    convert.add_argument("source", metavar="IN", help="any readable file, or FILE:VARIABLE")
+    convert.add_argument(
+        "file", type=Path, metavar="OUT", help="a new file: dense if it ends in .npy, else PETSc binary"
+    )
+    command("doctor", "report MPI, PETSc, BLAS and threads, and how to mend what is wrong")
+    return top

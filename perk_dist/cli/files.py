@@ -1,0 +1,106 @@
+"""The commands info, export and convert. They need no MPI."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import scipy.io
+import scipy.sparse as sparse
+
+from perk_dist.errors import InputError
+from perk_dist.storage.folder import Folder, map_array, map_factors, read_meta
+from perk_dist.storage.formats.detect import find, read_whole, reading
+from perk_dist.storage.formats.limits import check_memory
+from perk_dist.storage.formats.mapped import write_petsc
+
+
+def info(path: Path) -> None:
+    folder = Folder(path)
+    run = folder.read_run()
+    settings = run["settings"]
+    stepping = f"step {settings['step']:g}" if settings["step"] else f"tolerance {settings['tolerance']:g}"
+    phases = sorted(run["phase_seconds"].items(), key=lambda phase: -phase[1])
+    lines: dict[str, Any] = {
+        "status": "running, or killed" if run["status"] == "running" else run["status"],
+        "message": run.get("message"),
+        "size": "{} x {}".format(*run["shape"]),
+        "time": "{:g} of [{:g}, {:g}]".format(run["time"], *settings["span"]),
+        "method": f"{settings['method']}, {stepping}, {settings['krylov']} Krylov space",
+        "steps": f"{run['steps']} ({run['rejected_steps']} more were rejected)",
+        "resumed from": None if run["resumed_from"] is None else f"t = {run['resumed_from']:g}",
+        "solve time": f"{run['solve_seconds']:.2f} s on {run['ranks']} MPI rank(s)",
+        "phases": ", ".join(f"{name} {seconds:.2f} s" for name, seconds in phases),
+        "snapshots": ", ".join(f"{t:g}" for t in folder.snapshots()),
+        "checkpoints": ", ".join(checkpoint.name for checkpoint in folder.checkpoints()),
+        "warnings": "; ".join(run["warnings"]),
+    }
+    if folder.final.exists():
+        s = map_factors(folder.final)[1]
+        lines["final value"] = f"rank {len(s)}, norm {math.hypot(*s):.6g}"
+        lines["singular values"] = f"{s[0]:.3e} to {s[-1]:.3e}" if len(s) else None
+    for name, value in lines.items():
+        if value:
+            print(f"{name + ':':17}{value}")
+
+
+def export(path: Path, file: Path, t: float | None) -> None:
+    folder = Folder(path)
+    folder.read_run()
+    if file.suffix.lower() not in (".npz", ".mat"):
+        raise InputError(f"{file} must end in .npz or .mat")
+    solution = folder.final
+    if t is not None:
+        snapshots = folder.snapshots()
+        near = min(snapshots, key=lambda other: abs(other - t), default=math.nan)
+        if not math.isclose(near, t, rel_tol=1e-5):
+            raise InputError(f"{path} has no snapshot at t = {t:g}; it has {list(snapshots) or 'none'}")
+        solution = snapshots[near]
+    elif not solution.exists():
+        raise InputError(f"{path} has no final value, because its run is not complete")
+    arrays: dict[str, Any] = dict(zip("UsV", map_factors(solution))) | {"t": read_meta(solution)["time"]}
+    arrays |= {part.stem: map_array(part) for part in solution.glob("K*.npy")}
+    if file.suffix.lower() == ".mat" and max(arrays["U"].nbytes, arrays["V"].nbytes) >= 2**31:
+        raise InputError(f"{file}: a .mat variable holds at most 2 GiB; export to .npz")
+    with _new_file(file) as partial, partial.open("xb") as stream:
+        if file.suffix.lower() == ".npz":
+            np.savez(stream, **arrays)
+        else:
+            scipy.io.savemat(stream, arrays, oned_as="column")
+
+
+def convert(source: str, file: Path) -> None:
+    found, dense = find(Path(), source), file.suffix.lower() == ".npy"
+    with reading(found):
+        X = read_whole(found)
+        if X.dtype.kind not in "biuf" or X.ndim > 2:
+            raise ValueError("it is complex" if X.dtype.kind == "c" else "it is not a matrix of numbers")
+        check_memory(8 * math.prod(X.shape) * dense, f"a matrix of shape {X.shape}")
+        X = X.astype(float)
+    with _new_file(file) as partial:
+        if dense:
+            with partial.open("xb") as stream:
+                np.save(stream, X.toarray() if sparse.issparse(X) else X)
+        else:
+            rows = sparse.csr_matrix(X if X.ndim == 2 else X.reshape(-1, 1))
+            rows.sum_duplicates()
+            write_petsc(partial, rows)
+
+
+@contextmanager
+def _new_file(file: Path) -> Iterator[Path]:
+    """Yields a place to write, which becomes the file only if all goes well."""
+    if file.exists():
+        raise InputError(f"{file} already exists")
+    partial = file.with_name(f".{file.name}.partial")
+    try:
+        partial.unlink(missing_ok=True)
+        yield partial
+        partial.rename(file)
+    except OSError as error:
+        raise InputError(f"cannot write {file}: {error.strerror or error}") from None
+    finally:
+        partial.unlink(missing_ok=True)
+    print(f"wrote {file}")

@@ -1,0 +1,53 @@
+"""Dispatch, messages and exit codes."""
+
+import sys
+import time
+from argparse import Namespace
+from collections.abc import Sequence
+
+from perk_dist import stack
+from perk_dist.cli.arguments import parser
+from perk_dist.cli.progress import report
+from perk_dist.errors import InputError, PerkError
+from perk_dist.parallel.launcher import launch
+from perk_dist.parallel.signals import stop_requests
+
+# A launcher ends the job when one process fails, so the others let the first one speak before they exit.
+GRACE_SECONDS = 5
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    started, words = time.monotonic(), list(sys.argv[1:] if argv is None else argv)
+    cut = words.index("--") if "--" in words else len(words)
+    try:
+        arguments = parser().parse_args(words[:cut])
+        if arguments.command in ("run", "example"):
+            with stop_requests():  # from now on, as loading libraries and input can take long
+                stack.load(words[cut + 1 :])
+                from perk_dist.cli.solving import solve_command
+
+                return solve_command(arguments, started)
+        return _serial(arguments) if launch().rank == 0 or arguments.command == "doctor" else 0
+    except (PerkError, stack.StackError) as error:
+        if launch().rank:
+            time.sleep(GRACE_SECONDS)
+        return report(error, launch().rank == 0)
+
+
+def _serial(arguments: Namespace) -> int:
+    from perk_dist.cli import doctor, files, plots
+
+    if arguments.command == "doctor":
+        return doctor.doctor()
+    try:
+        if arguments.command == "info":
+            files.info(arguments.folder)
+        elif arguments.command == "plot":
+            plots.plot(arguments.folder, arguments.out or arguments.folder / "plots")
+        elif arguments.command == "export":
+            files.export(arguments.folder, arguments.file, arguments.time)
+        else:
+            files.convert(arguments.source, arguments.file)
+    except OSError as error:
+        raise InputError(f"cannot write {error.filename or 'the output'}: {error.strerror or error}") from None
+    return 0

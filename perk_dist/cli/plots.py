@@ -1,0 +1,74 @@
+"""The command plot. It needs no MPI."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from perk_dist.arrays import Array
+from perk_dist.errors import InputError
+from perk_dist.storage.folder import Folder, map_factors, read_meta
+
+FIELD_SAMPLES, MOST_CURVES = 600, 8
+
+
+def plot(path: Path, out: Path) -> None:
+    folder = Folder(path)
+    folder.read_run()
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError("plot needs matplotlib: pip install matplotlib") from None
+    solutions = folder.snapshots() | {read_meta(newest)["time"]: newest for newest in folder.restarts()[:1]}
+    pictures: dict[str, Any] = {"history": (_history, folder.read_history(), (7, 7))}
+    if solutions:
+        pictures |= {
+            "singular_values": (_singular_values, solutions, (7, 4.5)),
+            "field": (_field, solutions, (6.5, 5.2)),
+        }
+    out.mkdir(parents=True, exist_ok=True)
+    for name, (draw, data, size) in pictures.items():
+        figure = Figure(figsize=size, layout="constrained")
+        draw(figure, data)
+        figure.savefig(out / f"{name}.png", dpi=120)
+        print(f"wrote {out / name}.png")
+
+
+def _history(figure: Any, history: Array) -> None:
+    sizes, steps, errors = figure.subplots(3, sharex=True)
+    t = history["time"]
+    for column in ("rank", "basis_size"):
+        sizes.plot(t, history[column], drawstyle="steps-pre", label=column.replace("_", " "))
+    sizes.set(ylabel="columns", ylim=(0, 1.1 * history["basis_size"].max(initial=1)))
+    sizes.legend()
+    steps.semilogy(t, history["step"], ".-", markersize=3)
+    steps.set(ylabel="step")
+    for column in ("step_error", "truncation_error", "krylov_error"):
+        if (known := history[column] > 0).any():
+            errors.semilogy(t[known], history[column][known], label=column.removesuffix("_error"))
+    errors.set(xlabel="t", ylabel="relative error estimate per step")
+    if errors.lines:
+        errors.legend()
+
+
+def _singular_values(figure: Any, solutions: dict[float, Path]) -> None:
+    axes, times = figure.subplots(), sorted(solutions)
+    for index in np.unique(np.linspace(0, len(times) - 1, MOST_CURVES).round().astype(int)):
+        s = map_factors(solutions[times[index]])[1]
+        axes.semilogy(np.arange(1, len(s) + 1), s, ".-", label=f"t = {times[index]:g}")
+    axes.set(xlabel="index", ylabel="singular value")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.legend()
+
+
+def _field(figure: Any, solutions: dict[float, Path]) -> None:
+    t = max(solutions)
+    U, s, V = map_factors(solutions[t])
+    rows, columns = (np.linspace(0, len(F) - 1, min(len(F), FIELD_SAMPLES)).round().astype(int) for F in (U, V))
+    X = (U[rows] * s) @ V[columns].T
+    reach = abs(X).max() or 1.0
+    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if min(X.max(), -X.min()) > 0.01 * reach else {}
+    axes = figure.subplots()
+    figure.colorbar(axes.imshow(X, extent=(0, len(V), len(U), 0), aspect="auto", **colours))
+    sampled = f", sampled at {len(rows)} x {len(columns)}" if X.size < len(U) * len(V) else ""
+    axes.set(title=f"X at t = {t:g}{sampled}", xlabel="column", ylabel="row")

@@ -1,0 +1,108 @@
+"""The commands run and example. Collective."""
+
+import sys
+import time
+import warnings
+from argparse import Namespace
+from contextlib import closing
+from typing import Any
+
+from petsc4py import PETSc
+
+from perk_dist.cli.progress import Progress, on_terminal, report
+from perk_dist.errors import InputError, PerkError, PerkWarning
+from perk_dist.examples import SIZES
+from perk_dist.examples.problems import Example, example
+from perk_dist.integrate.settings import make_settings
+from perk_dist.linalg.inputs import check_index_range
+from perk_dist.parallel.launcher import check_launcher
+from perk_dist.parallel.team import Team, team_of
+from perk_dist.parallel.threads import one_blas_thread
+from perk_dist.solver import solve, time_limits
+from perk_dist.storage.claim import check_output
+from perk_dist.storage.folder import Folder
+from perk_dist.storage.formats.limits import check_memory
+from perk_dist.storage.problem import load
+from perk_dist.storage.problem_file import parse, solve_options
+
+# Less than any example needs for each row.
+BYTES_PER_ROW = 300
+
+
+def solve_command(arguments: Namespace, started: float) -> int:
+    team = team_of()
+    check_launcher(team.size)
+    try:
+        with one_blas_thread(), warnings.catch_warnings(action="ignore", category=PerkWarning):
+            with team.together("cannot set up the problem", InputError):
+                if arguments.out:
+                    team.decide(check_output, Folder(arguments.out), arguments.resume)
+                problem = _from_file(team, arguments) if arguments.command == "run" else _built_in(team, arguments)
+            _solve(team, problem, arguments, started)
+    except PerkError as error:
+        code = report(error, team.rank == 0)
+        team.comm.Barrier()  # the launcher ends the job at the first exit
+        return code
+    return 0
+
+
+def _from_file(team: Team, arguments: Namespace) -> Example:
+    tables = team.decide(parse, arguments.file)
+    try:
+        options = solve_options(tables)
+        limits = {key: options.pop(key) for key in ("checkpoint_seconds", "wall_seconds") if key in options}
+        time_limits(**limits)
+        span = make_settings(**options).span
+    except InputError as error:
+        raise InputError(f"{arguments.file}: {error}") from None
+    del options["span"]
+    equation, initial = load(team, arguments.file.parent, tables)
+    return Example(equation, span, initial, options | limits)
+
+
+def _built_in(team: Team, arguments: Namespace) -> Example:
+    size = SIZES[arguments.name] if arguments.size is None else arguments.size
+    if size < 1:
+        raise InputError(f"--size must be positive, not {size}")
+    check_index_range(f"--size {size}", max(2 * size, 12 * size // team.size))
+    try:
+        check_memory(BYTES_PER_ROW * size / team.size, f"{size} rows")
+    except ValueError as error:
+        raise InputError(f"--size: {error}") from None
+    problem = example(arguments.name, size)
+    if arguments.tolerance is not None:
+        problem.options.clear()
+    elif arguments.step is not None:
+        problem.options.pop("tolerance", None)
+    chosen = {key: getattr(arguments, key) for key in ("method", "step", "tolerance", "rank")}
+    problem.options.update({key: value for key, value in chosen.items() if value is not None})
+    return problem
+
+
+def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -> None:
+    options: dict[str, Any] = {**problem.options, "out": arguments.out, "resume": arguments.resume}
+    limits = [time_limits(None, wall)[1] for wall in (options.get("wall_seconds"), arguments.wall_seconds)]
+    if any(limits):
+        options["wall_seconds"] = max(min(filter(None, limits)) - (time.monotonic() - started), 1e-9)
+    with closing(Progress(problem.span, sys.stdout, on_terminal())) as progress:
+        callback = progress if team.rank == 0 else None
+        result = solve(problem.equation, problem.span, problem.initial, callback=callback, **options)
+    error = problem.error(result.final) if problem.error else None
+    shape = team.sum([len(result.final.U), len(result.final.V)])
+    if team.rank:
+        return
+    for message in (*result.warnings, *_unused_options()):
+        print(f"perk-dist: warning: {message}", file=sys.stderr)
+    print(
+        f"solved {shape[0]} x {shape[1]} to t = {problem.span[1]:g} in {result.steps} steps and"
+        f" {result.solve_seconds:.2f} s on {team.size} MPI rank{'s' * (team.size > 1)}; X has rank {result.final.rank}"
+    )
+    if error is not None:
+        print(f"relative error against the exact solution: {error:.3e}")
+    if arguments.out:
+        print(f"result in {arguments.out}")
+
+
+def _unused_options() -> list[str]:
+    ignored = [name for name in PETSc.Options().getAll() if name.startswith(("ksp_", "pc_"))]
+    return [f"-{name} has no effect; write -left_{name} or -right_{name}" for name in ignored]

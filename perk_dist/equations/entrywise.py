@@ -1,0 +1,89 @@
+"""Any entrywise function of a low-rank matrix, from a few of its rows and columns (after arXiv:2510.19518)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from perk_dist.arrays import EPS, Array
+from perk_dist.equations.term import Factored, Sides, TallTerm, Term, name_of
+from perk_dist.errors import BlowUpError, ComputationError, InputError
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.pivots import pivot_rows
+from perk_dist.linalg.tall import beside, combine, subtract, tall_norm
+from perk_dist.linalg.tsqr import tsqr
+from perk_dist.parallel.layout import Layout
+
+RANDOM_SAMPLES = 12
+MOST_SAMPLES = 1500
+
+
+@dataclass(frozen=True, eq=False)
+class Entrywise(Term):
+    """G = function(t, X), entry by entry. The function gets arrays of entries, and must not communicate."""
+
+    function: Callable[[float, Array], Array]
+
+    def bind(self, sides: Sides) -> TallTerm:
+        if not callable(self.function):
+            raise InputError("an entrywise term must be a function of t and X")
+        rows, columns = sides.left.layout, sides.right.layout
+        return TallTerm(
+            True,
+            lambda _: ["entrywise", name_of(self.function)],
+            lambda t, X, atol: _Cross(self.function, t, X, rows, columns).approximate(atol),
+        )
+
+
+@dataclass
+class _Cross:
+    function: Callable[[float, Array], Array]
+    t: float
+    X: LowRank
+    rows: Layout
+    columns: Layout
+
+    def approximate(self, atol: float) -> Factored:
+        """G = Q R^T, with Q from sampled columns and R fitted to sampled rows, until unseen columns agree."""
+        X, rows, columns, team = self.X, self.rows, self.columns, self.rows.team
+        random = np.random.default_rng(0)
+        row_pivots = pivot_rows(rows, X.U)
+        J = np.union1d(pivot_rows(columns, X.V), random.integers(columns.size, size=RANDOM_SAMPLES))
+        C = self._columns(J)
+        while True:
+            # A sampled column stands for many, so its error counts that many times.
+            spread = np.sqrt(columns.size / len(J))
+            floor = 100 * EPS * spread * tall_norm(team, C)
+            Q = tsqr(team, C, 0.03 * max(atol, floor) / spread)[0]
+            I = np.union1d(pivot_rows(rows, Q), [*row_pivots, *random.integers(rows.size, size=RANDOM_SAMPLES)])
+            fit = team.decide(np.linalg.pinv, rows.fetch(Q, I))
+            R = combine(self._sample(X.V, rows.fetch(X.U, I)), fit.T)
+            # New pivots look for local features; random columns stand for all the rest.
+            drawn = random.integers(columns.size, size=RANDOM_SAMPLES)
+            tested = np.concatenate([drawn, np.setdiff1d(pivot_rows(columns, R), J)])
+            fresh = self._columns(tested)
+            misfit = fresh.copy(order="F")
+            subtract(misfit, Q, columns.fetch(R, tested).T)
+            misfit[:, :RANDOM_SAMPLES] *= np.sqrt(columns.size / RANDOM_SAMPLES)
+            error = tall_norm(team, misfit)
+            if team.share(error <= max(atol, 10 * floor)):
+                return Factored(team, Q, R)
+            if C.shape[1] > MOST_SAMPLES:
+                raise ComputationError(
+                    f"the entrywise term {name_of(self.function)} is not of low rank at t = {self.t:g}: {len(J)}"
+                    f" sampled columns leave an error of {error:.1e}, above {atol:.1e}; loosen the tolerance"
+                )
+            C, J = beside(C, fresh), np.union1d(J, tested)
+
+    def _columns(self, J: Array) -> Array:
+        return self._sample(self.X.U, self.columns.fetch(self.X.V, J))
+
+    def _sample(self, tall: Array, picked: Array) -> Array:
+        entries = combine(tall, (picked * self.X.s).T)
+        what = f"the entrywise term {name_of(self.function)}"
+        with self.rows.team.together(f"{what} failed at t = {self.t:g}", local=True):
+            values = np.asarray(self.function(self.t, entries) if entries.size else entries)
+            if values.dtype.kind == "c" or not np.isfinite(values).all():
+                raise BlowUpError(f"{what} is not finite and real")
+            entries[:] = values
+        return entries

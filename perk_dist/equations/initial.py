@@ -1,0 +1,42 @@
+"""The initial value."""
+
+from typing import Any
+
+import numpy as np
+
+from perk_dist.equations.term import Sides
+from perk_dist.errors import InputError
+from perk_dist.linalg.inputs import Rows, factor_pair, factor_rows, label, real_matrix
+from perk_dist.linalg.lowrank import LowRank, compress
+from perk_dist.linalg.matrices import fingerprint
+from perk_dist.linalg.tall import combine, empty, inner
+from perk_dist.parallel.hashing import noise
+
+
+def initial_value(sides: Sides, given: Any) -> LowRank:
+    """Checked factors, from None (zero), a LowRank, or a dense matrix. Collective."""
+    rows, columns, team = sides.left.layout, sides.right.layout, sides.left.team
+    if given is None:
+        return LowRank(empty(rows.count, 0), np.zeros(0), empty(columns.count, 0), team.comm)
+    if not isinstance(given, LowRank):
+        X = factor_rows(rows, given, "the initial value")
+        if X.shape[1] != columns.size:
+            name = label(given, "the initial value")
+            raise InputError(f"{name} has {X.shape[1]} columns, but the equation needs {columns.size}")
+        return compress(rows, columns, X)
+    U, V = factor_pair(rows, columns, given.U, given.V, "the initial value")
+    weights: Any = given.s
+    name = label(weights, "the initial weights")
+    with team.together(name, InputError, local=True):
+        weights = np.ones(U.shape[1]) if weights is None else weights.data if isinstance(weights, Rows) else weights
+        s = real_matrix(weights, name)
+        s = s.toarray() if hasattr(s, "toarray") else s
+        if s.size != U.shape[1] or s.size not in s.shape:
+            raise InputError(f"{name} must be a list of {U.shape[1]} numbers, one for each column, not {s.size}")
+    return LowRank(U, s.ravel(), V, team.comm)
+
+
+def initial_fingerprint(sides: Sides, X: LowRank) -> list[float]:
+    """The same for any factors of one matrix. Collective."""
+    seen = inner(sides.left.team, X.V, noise(sides.right.layout, 2))
+    return fingerprint(sides.left.layout, combine(X.U, X.s[:, None] * seen))

@@ -1,0 +1,33 @@
+"""What can go wrong, and the exit code of each."""
+
+
+class PerkError(Exception):
+    """Base of the errors that are raised on all ranks together."""
+
+    exit_code = 1
+
+
+class InputError(PerkError, ValueError):
+    """The problem or a setting is wrong."""
+
+    exit_code = 2
+
+
+class ComputationError(PerkError, RuntimeError):
+    """The computation failed: a blow-up, a failed solve or write, a tolerance out of reach."""
+
+    exit_code = 3
+
+
+class BlowUpError(ComputationError):
+    """Values overflowed. A shorter step may avoid it."""
+
+
+class Stopped(PerkError):
+    """The run met its time limit or a signal. It wrote a checkpoint, and can be resumed."""
+
+    exit_code = 75
+
+
+class PerkWarning(UserWarning):
+    """The run goes on, but its result may be less accurate than was asked for."""

@@ -1,0 +1,4 @@
+"""The paper's problems at any size, generated rank by rank."""
+
+# Their default sizes.
+SIZES = {"heat": 1023, "riccati": 200, "allen-cahn": 256, "rank-adaptive": 128}

@@ -1,0 +1,93 @@
+"""The four problems of the paper's section 5."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from perk_dist.arrays import Array
+from perk_dist.equations.control import riccati
+from perk_dist.equations.equation import Equation
+from perk_dist.equations.polynomial import Polynomial
+from perk_dist.equations.source import Source
+from perk_dist.examples.grids import diffusion, fourier_columns, tridiagonal
+from perk_dist.examples.sines import heat_error
+from perk_dist.linalg.inputs import Rows
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.tall import beside, chunks, combine, empty, inner
+from perk_dist.parallel.hashing import noise
+from perk_dist.parallel.layout import Layout
+from perk_dist.parallel.team import team_of
+
+
+@dataclass(frozen=True)
+class Example:
+    equation: Equation
+    span: tuple[float, float]
+    initial: LowRank | None = None
+    options: dict[str, Any] = field(default_factory=dict)
+    # The relative error of a final value, where the exact one is known. Collective.
+    error: Callable[[LowRank], float] | None = None
+
+
+def example(name: str, size: int, comm: Any = None) -> Example:
+    """Collective."""
+    build = {"heat": _heat, "riccati": _riccati, "allen-cahn": _allen_cahn, "rank-adaptive": _five_phases}[name]
+    return build(Layout.even(team_of(comm), size))
+
+
+def _heat(layout: Layout) -> Example:
+    f = fourier_columns(layout, 5)
+    equation = Equation(diffusion(layout), terms=[Source(f, time=lambda t: np.exp(4 * t))], comm=layout.team.comm)
+    options = {"method": "runge", "step": 0.01, "rank": 16, "krylov_tolerance": 1e-7}
+    return Example(equation, (0.0, 1.0), None, options, lambda X: heat_error(layout, f, 4.0, 1.0, X))
+
+
+def _riccati(layout: Layout) -> Example:
+    A = diffusion(layout, lambda x: 2 + np.cos(2 * np.pi * x), decay=1.0)
+    B = Rows(sparse.eye(layout.count, layout.size, layout.start, format="csr"), "built in")
+    return Example(riccati(A, B, fourier_columns(layout, 9).T, comm=layout.team.comm), (0.0, 0.1))
+
+
+def _allen_cahn(layout: Layout) -> Example:
+    stiffness = 0.01 * (layout.size / (2 * np.pi)) ** 2
+    A = tridiagonal(layout, (stiffness, -2 * stiffness, stiffness), periodic=True)
+    equation = Equation(A, terms=[Polynomial([0, 1, 0, -1])], comm=layout.team.comm)
+    # The eigenvectors on a coarse grid extend to any grid (Nystrom), as the start is smooth.
+    coarse = np.linspace(0, 2 * np.pi, min(layout.size, 768), endpoint=False)
+    values, vectors = layout.team.decide(lambda: np.linalg.eigh(_allen_cahn_start(coarse, coarse)))
+    keep = abs(values) > 1e-13 * abs(values).max()
+    x, U = 2 * np.pi / layout.size * layout.indices, empty(layout.count, keep.sum())
+    for rows in chunks(layout.count, 128):
+        U[rows] = _allen_cahn_start(x[rows], coarse) @ (vectors[:, keep] / values[keep])
+    return Example(equation, (0.0, 10.0), LowRank(U, values[keep], U), {"tolerance": 1e-4})
+
+
+def _allen_cahn_start(x: Array, y: Array) -> Array:
+    def parts(x: Array) -> tuple[Array, Array, Array]:
+        return np.exp(-(np.tan(x) ** 2)), np.sin(x), np.exp(1 / np.maximum(abs(np.sin(x / 2)), 0.01))
+
+    (bump_x, sine_x, pole_x), (bump_y, sine_y, pole_y) = parts(x[:, None]), parts(y)
+    return (bump_x + bump_y) * sine_x * sine_y / (1 + pole_x + pole_y)
+
+
+def _five_phases(layout: Layout) -> Example:
+    """The source is A X_i + X_i A for X_1, then X_2, then X_1 again, with linear ramps. It starts at rest, at -X_1."""
+    team, A, random = layout.team, diffusion(layout), noise(layout, min(9, layout.size))
+    Q = combine(random, team.decide(lambda G: np.linalg.inv(np.linalg.cholesky(G)).T, inner(team, random, random)))
+    with ExitStack() as cleanup:
+        AQ = Matrix(cleanup, layout, A.data) @ Q
+    first, second = (base ** np.arange(Q.shape[1]) for base in (1e-2, 1e-1))
+
+    def blend(t: float) -> float:
+        return float(np.interp(t, [0.2, 0.4, 0.6, 0.8], [0.0, 1.0, 1.0, 0.0]))
+
+    def source(s: Array, time: Callable[[float], float]) -> Source:
+        return Source(beside(AQ, Q), beside(Q * s, AQ * s), time)
+
+    terms = [source(first, lambda t: 1 - blend(t)), source(second, blend)]
+    return Example(Equation(A, terms=terms, comm=team.comm), (0.0, 1.0), LowRank(Q, -first, Q))

@@ -1,0 +1,36 @@
+"""The exact solution of the heat example, in the eigenvectors of the Dirichlet Laplacian. Collective."""
+
+import numpy as np
+
+from perk_dist.arrays import Array, norm
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.tall import chunks
+from perk_dist.parallel.layout import Layout
+
+# Higher modes hold less than 1e-7 of the solution.
+MODES = 1024
+_CHUNK = 1024
+
+
+def sine_coefficients(layout: Layout, X: Array, modes: int) -> Array:
+    """The leading rows of the discrete sine transform of X."""
+    angles = np.pi / (layout.size + 1) * np.arange(1, modes + 1)[:, None]
+    offsets = angles * np.arange(min(_CHUNK, layout.count))
+    cosines, sines = np.cos(offsets), np.sin(offsets)
+    total = np.zeros((modes, X.shape[1]))
+    for rows in chunks(layout.count, _CHUNK):
+        first, width = angles * (layout.start + rows.start + 1), rows.stop - rows.start
+        total += np.sin(first) * (cosines[:, :width] @ X[rows]) + np.cos(first) * (sines[:, :width] @ X[rows])
+    return np.sqrt(2 / (layout.size + 1)) * layout.team.sum(total)
+
+
+def heat_error(layout: Layout, source: Array, rate: float, t: float, X: LowRank) -> float:
+    """The relative error of X for X' = A X + X A + exp(rate t) source source^T from zero."""
+    modes, cells = min(layout.size, MODES), layout.size + 1
+    values = -((2 * cells * np.sin(np.pi / (2 * cells) * np.arange(1, modes + 1))) ** 2)
+    decay = values[:, None] + values
+    f, U, V = (sine_coefficients(layout, block, modes) for block in (source, X.U, X.V))
+    exact = (f @ f.T) * (np.exp(rate * t) - np.exp(decay * t)) / (rate - decay)
+    seen = (U * X.s) @ V.T
+    unseen = np.sqrt(max(norm(X.s) ** 2 - norm(seen) ** 2, 0.0)) if modes < layout.size else 0.0
+    return float(np.hypot(norm(seen - exact), unseen)) / norm(exact)

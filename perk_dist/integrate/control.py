@@ -1,0 +1,92 @@
+"""The choice of step sizes. Local; every rank gets the same answers from the same errors."""
+
+import math
+
+from perk_dist.errors import ComputationError
+from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.tableaus import Tableau
+
+FIRST_STEP, LONGEST_STEP = 1e-4, 1 / 16  # of the span; longer steps could pass over a short pulse
+SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.9, 4.0, 0.1
+
+
+class FixedSteps:
+    """Keeps to the grid start + n * step, which output times do not shift."""
+
+    def __init__(self, settings: Settings, step: float) -> None:
+        self.start, self.duration, self.h = settings.span[0], settings.duration, step
+        self.slack = max(1e-9 * step, 4 * math.ulp(max(map(abs, settings.span))))
+
+    def propose(self, t: float, stop: float) -> tuple[float, float]:
+        """The next time and the step to it."""
+        following = self.start + self.h * (math.floor((t - self.start + self.slack) / self.h) + 1)
+        following = stop if following >= stop - self.slack else following
+        return following, self.h if abs(following - t - self.h) <= self.slack else following - t
+
+    def share(self, h: float, steps: int) -> float:
+        """The part of a tolerance on the result that this step may spend."""
+        return min(1.0, self.h / self.duration)
+
+    def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
+        return True
+
+    def recover(self, t: float, h: float, size: float, cause: str) -> None:
+        raise ComputationError(
+            f"blow-up in the step from t = {t:g}, where the norm is {size:.3g}: {cause}."
+            " If the true solution is bounded, shorten the step or give a tolerance"
+        )
+
+
+class AdaptiveSteps:
+    def __init__(self, settings: Settings, tolerance: float, tableau: Tableau, h: float | None) -> None:
+        self.duration, self.tolerance, self.tableau = settings.duration, tolerance, tableau
+        self.h = h or _on_grid(FIRST_STEP * self.duration)
+        self._rejected = False
+
+    def propose(self, t: float, stop: float) -> tuple[float, float]:
+        if t + 1.1 * self.h >= stop:
+            return stop, stop - t
+        return t + self.h, (t + self.h) - t
+
+    def share(self, h: float, steps: int) -> float:
+        # Both terms add up to about 1. The second spares the tiny steps of an initial layer.
+        return min(1.0, max(h / self.duration, 10 / (steps + 10) ** 2))
+
+    def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
+        """Judges the step of length h from a solution of norm `size`, and sets the next one."""
+        order, target = self.tableau.error_order, self.tolerance
+        if order > self.tableau.order:  # the estimate is the method's own error, which adds up
+            order, target = order - 1, target * share
+        # From exactly zero, a source that sets in slowly has the same relative error at any step.
+        accepted = error <= target or (size == 0 and math.isfinite(error) and h <= 1e3 * self._shortest(t))
+        factor = SAFETY * (target / error) ** (1 / order) if error > 0 else MOST_GROWTH if accepted else 0.0
+        if not accepted:
+            cause = f"the error estimate stays at {error:.1e}"
+            self._shorten(t, h * max(factor, MOST_SHRINKING), size, cause)
+        elif error <= target:
+            longest = max(self.h, h * (1.0 if self._rejected else MOST_GROWTH))
+            wanted = h * factor if h >= 0.9 * self.h else max(h * factor, self.h)
+            self.h = _on_grid(max(min(wanted, longest, LONGEST_STEP * self.duration), self._shortest(t)))
+        self._rejected = not accepted
+        return accepted
+
+    def recover(self, t: float, h: float, size: float, cause: str) -> None:
+        self._shorten(t, MOST_SHRINKING * h, size, cause)
+        self._rejected = True
+
+    def _shortest(self, t: float) -> float:
+        return 16 * math.ulp(max(abs(t), 1e-3 * self.duration))
+
+    def _shorten(self, t: float, h: float, size: float, cause: str) -> None:
+        if h < self._shortest(t):
+            raise ComputationError(
+                f"the step fell to {h:.1e} at t = {t:.9g}, where the norm is {size:.3g}: {cause}."
+                f" The solution blows up there, or the tolerance {self.tolerance:g} is out of reach"
+            )
+        self.h = _on_grid(h)
+
+
+def _on_grid(h: float) -> float:
+    """Rounded down to one of 8 values per octave, so that rounding errors do not change the sequence of steps."""
+    mantissa, exponent = math.frexp(h)
+    return math.ldexp(math.floor(16 * mantissa) / 16, exponent)

@@ -1,0 +1,107 @@
+"""phi-functions of the reduced operator L S = H S + S K^T. Small and local."""
+
+from functools import lru_cache
+from math import factorial
+
+import numpy as np
+
+from perk_dist.arrays import Array
+from perk_dist.krylov.reduced import Reduced
+
+HIGHEST = 3
+TAYLOR_RADIUS, TAYLOR_TERMS = 0.25, 12
+_SERIES = np.array([1 / factorial(j + HIGHEST) for j in range(14)])
+
+
+def phi_values(z: Array) -> Array:
+    """phi_0(z), ..., phi_3(z), entry by entry."""
+    small = abs(z) < 0.5
+    values = np.empty((HIGHEST + 1, *z.shape))
+    safe = np.where(small, 1.0, z)
+    values[0] = np.exp(z)
+    for k in range(1, HIGHEST + 1):
+        values[k] = (values[k - 1] - 1 / factorial(k - 1)) / safe
+    # That recurrence cancels near zero, where it is stable downwards.
+    near = z[small]
+    series = np.vander(near, len(_SERIES), increasing=True) @ _SERIES
+    for k in range(HIGHEST, 0, -1):
+        values[k][small] = series
+        series = 1 / factorial(k - 1) + near * series
+    return values
+
+
+class Diagonalised:
+    """For symmetric sides."""
+
+    def __init__(self, left: Reduced, right: Reduced) -> None:
+        a, self.P, self.P_inverse = left.diagonalised
+        b, self.R, self.R_inverse = right.diagonalised
+        rates = a[:, None] + b
+        self._values = lru_cache(maxsize=4)(lambda tau: phi_values(tau * rates))
+
+    def __call__(self, tau: float, Z: Array) -> Array:
+        """sum_k phi_k(tau L) Z[k]."""
+        modes = self.P_inverse @ Z @ self.R_inverse.T
+        return self.P @ (self._values(tau)[: len(Z)] * modes).sum(axis=0) @ self.R.T
+
+
+class Squared:
+    """For any sides, by scaling and squaring at a cost that grows like log ||tau L||."""
+
+    def __init__(self, left: Reduced, right: Reduced) -> None:
+        H, K = left.matrix, right.matrix
+        if max(left.abscissa, right.abscissa) > 0 and left is not right:
+            # L is unchanged, but neither exponential can overflow where their product does not.
+            shift = (left.abscissa - right.abscissa) / 2
+            H, K = H - shift * np.eye(len(H)), K + shift * np.eye(len(K))
+        self.H, self.K = H, K
+        self._ladder = lru_cache(maxsize=4)(lambda tau: _ladders(tau, H, K))
+
+    def __call__(self, tau: float, Z: Array) -> Array:
+        """sum_k phi_k(tau L) Z[k]: the solution at s = 1 of S' = tau L S + g(s), with derivatives Z[1:] of g at 0."""
+        left, right = self._ladder(tau)
+        result = left[-1] @ Z[0] @ right[-1].T
+        if len(Z) == 1:
+            return result
+        g, delta = Z[1:], 0.5 ** (len(left) - 1)
+        # w[j] is the response at the time delta to the j-th derivative of g.
+        w = term = delta * g
+        H, K = delta * tau * self.H, delta * tau * self.K
+        for m in range(2, TAYLOR_TERMS + len(g) + 1):
+            term = (H @ term + term @ K.T) / m
+            if m <= len(g):
+                term[: 1 - m] += delta**m / factorial(m) * g[m - 1 :]
+            w = w + term
+        for E_left, E_right in zip(left[:-1], right[:-1]):
+            doubled = E_left @ w @ E_right.T + w
+            for j in range(1, len(g)):
+                doubled[:-j] += delta**j / factorial(j) * w[j:]
+            w, delta = doubled, 2 * delta
+        return result + w[0]
+
+
+def _ladders(tau: float, H: Array, K: Array) -> tuple[list[Array], list[Array]]:
+    reach = tau * sum(abs(M).sum(axis=axis).max(initial=0) for M in (H, K) for axis in (0, 1)) / 2
+    squarings = int(np.ceil(np.log2(max(reach / TAYLOR_RADIUS, 1.0))))
+    left = _exponentials(tau * H, squarings)
+    return left, left if K is H else _exponentials(tau * K, squarings)
+
+
+def _exponentials(A: Array, squarings: int) -> list[Array]:
+    """exp(A / 2^j) for j = squarings, ..., 0."""
+    identity, scaled = np.eye(len(A)), A * 0.5**squarings
+    D = scaled / TAYLOR_TERMS
+    for m in range(TAYLOR_TERMS - 1, 0, -1):
+        D = (scaled + scaled @ D) / m
+    ladder = [identity + D]
+    for _ in range(squarings):
+        if abs(ladder[-1]).sum(axis=0).max(initial=0) < 0.5:
+            ladder.append(ladder[-1] @ ladder[-1])  # every mode has decayed, and exp - I would now lose them
+        else:
+            D = 2 * D + D @ D  # exp - I keeps the slow modes, which I + D rounds away
+            ladder.append(identity + D)
+    return ladder
+
+
+def phi_functions(left: Reduced, right: Reduced) -> Diagonalised | Squared:
+    return Diagonalised(left, right) if left.symmetric and right.symmetric else Squared(left, right)

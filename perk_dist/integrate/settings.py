@@ -1,0 +1,163 @@
+"""The choices for a run, checked and with their defaults filled in. Local."""
+
+from collections.abc import Collection, Iterable
+from dataclasses import dataclass
+from difflib import get_close_matches
+from numbers import Complex, Real
+from typing import Any
+
+import numpy as np
+
+from perk_dist.errors import ComputationError, InputError
+from perk_dist.integrate.tableaus import METHODS
+from perk_dist.krylov.poles import without_conjugates
+
+SPACES = ("adaptive", "polynomial", "extended", "rational")
+DEFAULT_TOLERANCE = 1e-6
+FIXED_STEP_TOLERANCE = 1e-8
+# The parts of the tolerance that truncation and the Krylov spaces may spend.
+RANK_PART, KRYLOV_PART = 0.3, 0.1
+LEAST_TOLERANCE = 1e-14
+
+
+@dataclass(frozen=True)
+class Settings:
+    span: tuple[float, float]
+    times: tuple[float, ...]
+    method: str
+    c2: float
+    step: float | None
+    tolerance: float | None
+    rank_tolerance: float
+    most_rank: int | None
+    krylov: str
+    krylov_tolerance: float
+    krylov_size: int | None
+    poles: str | tuple[complex, ...]
+
+    @property
+    def duration(self) -> float:
+        return self.span[1] - self.span[0]
+
+
+def make_settings(
+    span: Any, *, times: Any = (), method: Any = None, c2: Any = None, step: Any = None, tolerance: Any = None,
+    rank: Any = None, rank_tolerance: Any = None, max_rank: Any = None, krylov: Any = "adaptive",
+    krylov_tolerance: Any = None, krylov_size: Any = None, poles: Any = None,
+) -> Settings:  # fmt: skip
+    span = _span(span)
+    if step is not None and tolerance is not None:
+        raise InputError("step and tolerance conflict: give a fixed step or a tolerance in time, not both")
+    if rank is not None and (rank_tolerance is not None or max_rank is not None):
+        raise InputError("a fixed rank conflicts with a rank tolerance and a max rank: give one or the others")
+    step = None if step is None else positive(step, "step")
+    if step and max(map(abs, span)) + step / 64 == max(map(abs, span)):
+        raise InputError(f"step = {step:g} is too small to advance the time over this span")
+    tolerance = None if step else _tolerance(tolerance, "tolerance", DEFAULT_TOLERANCE)
+    default = "runge" if step or c2 is not None else "rk4"
+    method = choice(default if method is None else method, METHODS, "method")
+    c2 = 1.0 if c2 is None else positive(c2, "c2")
+    if c2 > 1:
+        raise InputError(f"c2 must lie in (0, 1], not {c2:g}")
+    if c2 != 1 and not method.startswith("runge"):
+        raise InputError(f"c2 conflicts with the method {method}: only runge and runge-phi1 have that node")
+    most = _count(rank, "the fixed rank") or _count(max_rank, "the max rank")
+    rank_default = 0.0 if rank else RANK_PART * tolerance if tolerance else FIXED_STEP_TOLERANCE
+    rank_tolerance = _tolerance(rank_tolerance, "the rank tolerance", rank_default)
+    krylov = choice(krylov, SPACES, "the Krylov kind")
+    size, poles = _space(krylov, _count(krylov_size, "the Krylov size"), poles)
+    krylov_default = KRYLOV_PART * tolerance if tolerance else FIXED_STEP_TOLERANCE
+    krylov_tolerance = _tolerance(krylov_tolerance, "the Krylov tolerance", krylov_default)
+    times = _times(times, span)
+    return Settings(
+        span, times, method, c2, step, tolerance, rank_tolerance, most, krylov, krylov_tolerance, size, poles
+    )
+
+
+def choice(value: Any, choices: Collection[str], name: str) -> str:
+    """One of the choices, in any letter case."""
+    text = str(value).strip().lower()
+    if text not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}{suggestion(text, choices)}")
+    return text
+
+
+def suggestion(word: str, words: Iterable[str]) -> str:
+    by_lower = {other.lower(): other for other in words}
+    near = get_close_matches(word.lower(), by_lower, 1)
+    return f"; did you mean {by_lower[near[0]]!r}?" if near else ""
+
+
+def number(value: Any, name: str) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real) or not np.isfinite(float(value)):
+        raise InputError(f"{name} must be a finite number, not {value!r}")
+    return float(value)
+
+
+def positive(value: Any, name: str) -> float:
+    if number(value, name) <= 0:
+        raise InputError(f"{name} must be positive, not {value!r}")
+    return float(value)
+
+
+def numbers(values: Any, name: str) -> list[float]:
+    if not isinstance(values, Iterable) or isinstance(values, str | dict):
+        raise InputError(f"{name} must be a list of numbers, not {values!r}")
+    return [number(value, f"each entry of {name}") for value in values]
+
+
+def _count(value: Any, name: str) -> int | None:
+    if value is not None and positive(value, name) != int(value):
+        raise InputError(f"{name} must be a whole number, not {value!r}")
+    return None if value is None else int(value)
+
+
+def _tolerance(value: Any, name: str, default: float) -> float:
+    if value is None:
+        return default
+    if positive(value, name) >= 1:
+        raise InputError(f"{name} is relative and must be below 1, not {value!r}")
+    if value < LEAST_TOLERANCE:
+        raise ComputationError(f"{name} {value:g} is out of reach: rounding errors alone exceed {LEAST_TOLERANCE:g}")
+    return float(value)
+
+
+def _span(span: Any) -> tuple[float, float]:
+    ends = numbers(span, "span")
+    if len(ends) != 2 or not ends[0] < ends[1]:
+        raise InputError(f"span must be [start, end] with start < end, not {ends}")
+    return ends[0], ends[1]
+
+
+def _times(times: Any, span: tuple[float, float]) -> tuple[float, ...]:
+    values = sorted(set(numbers(times, "the output times")))
+    if outside := [t for t in values if not span[0] <= t <= span[1]]:
+        raise InputError(
+            f"the output times must lie in the span [{span[0]:g}, {span[1]:g}], but {outside[0]!r} does not"
+        )
+    return tuple(values)
+
+
+def _space(kind: str, size: int | None, poles: Any) -> tuple[int | None, str | tuple[complex, ...]]:
+    """A rational space without a size gets it from the tolerance, later."""
+    if kind == "adaptive" and size:
+        raise InputError("a Krylov size conflicts with the adaptive kind, which finds its own size")
+    if kind in ("polynomial", "extended"):
+        if poles is not None:
+            raise InputError(f"poles conflict with the {kind} Krylov kind")
+        if not size and kind == "polynomial":
+            raise InputError("the polynomial Krylov kind needs a size")
+        return size or 1, ()
+    if poles is None:
+        return size, () if kind == "adaptive" else "repeated" if size else "optimal"
+    if isinstance(poles, str) and kind == "rational":
+        poles = choice(poles, ("repeated", "optimal"), "poles")
+        if poles == "repeated" and not size:
+            raise InputError("a rational Krylov space with the repeated pole needs a size")
+        return size, poles
+    given = list(poles) if isinstance(poles, Iterable) and not isinstance(poles, str) else []
+    if not given or not all(isinstance(pole, Complex) and np.isfinite(complex(pole)) for pole in given):
+        raise InputError(f"poles must be a list of finite numbers, not {poles!r}")
+    poles = without_conjugates([complex(pole) for pole in given])
+    blocks = 1 + sum(2 if pole.imag else 1 for pole in poles)
+    return (size or blocks) if kind == "rational" else None, tuple(poles)

@@ -1,0 +1,1 @@
+"""The spaces in which a step is taken."""

@@ -1,0 +1,57 @@
+"""The paper's polynomial, extended and rational block Krylov spaces, built anew for each stage."""
+
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from perk_dist.arrays import EPS, Array, dominant, norm, pad
+from perk_dist.krylov.basis import Basis, Demand
+from perk_dist.krylov.reduced import Reduced
+from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.tall import column_scales, tall_norm
+
+
+class ClassicBasis(Basis):
+    """`poles` maps the step to the poles of a rational space; a complex one stands for its conjugate pair."""
+
+    def __init__(self, pencil: Pencil, kind: str, order: int, poles: Callable[[float], Sequence[complex]]) -> None:
+        super().__init__(pencil)
+        self.kind, self.order, self.poles = kind, order, poles
+        pencil.capacity = max(pencil.capacity, order)
+
+    def prepare(self, known: list[Array], demand: Demand) -> Array:
+        C = self.team.decide(_span, known, self.size)
+        self.restrict(C)
+        start = slice(0, self.size)
+        if self.kind == "rational":
+            self._rational(start, self.poles(demand.h), 1 / demand.h)
+        else:
+            self._polynomial(start)
+        if self.kind == "extended":
+            self._rational(start, [0.0] * self.order, 1 / demand.duration)
+        return C
+
+    def refine(self, Z: Array, Y: Array, other: Reduced, demand: Demand, attempt: int) -> float:
+        """These spaces have a given size and no estimate."""
+        return float("nan")
+
+    def _polynomial(self, block: slice) -> None:
+        for _ in range(self.order - 1):
+            block = self._append(self.pencil.solve_mass(self.pencil.A @ self.Q[:, block]))
+
+    def _rational(self, block: slice, poles: Sequence[complex], scale: float) -> None:
+        for pole in poles:
+            X = self.pencil.resolvent(pole, scale)(self.Q[:, block])
+            block = self._append(X.real)
+            if pole.imag and (second := self._append(X.imag)).stop > second.start:
+                block = second
+
+    def _append(self, X: Array) -> slice:
+        first = self.size
+        X /= column_scales(self.team, X)
+        self.embed(X, 20 * EPS * tall_norm(self.team, X))
+        return slice(first, self.size)
+
+
+def _span(known: list[Array], size: int) -> Array:
+    return dominant(np.hstack([pad(S, size) / (norm(S) or 1.0) for S in known]), 20 * EPS)

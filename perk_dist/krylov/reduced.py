@@ -1,0 +1,57 @@
+"""The Galerkin projection of one side. Small and local."""
+
+from contextlib import suppress
+from functools import cached_property
+
+import numpy as np
+import scipy.linalg
+
+from perk_dist.arrays import EPS, Array
+
+GRADED = 1e6
+
+
+class Reduced:
+    """M^-1 H, with H = Q^T A Q and M = Q^T E Q (None without a mass matrix)."""
+
+    def __init__(self, H: Array, M: Array | None, symmetric: bool) -> None:
+        self.H, self.M, self.symmetric = H, M, symmetric or H.size == 0
+
+    @cached_property
+    def matrix(self) -> Array:
+        return self.H if self.M is None else np.linalg.solve(self.M, self.H)
+
+    @cached_property
+    def diagonalised(self) -> tuple[Array, Array, Array]:
+        """Ritz values, vectors Z and Z^-1 of a symmetric side."""
+        if self.M is None or self.H.size == 0:
+            values, Z = np.linalg.eigh(self.H)
+        else:
+            values, Z = scipy.linalg.eigh(self.H, self.M, check_finite=False)
+        if values.size and abs(values[0]) > GRADED * abs(values[-1]):
+            with suppress(np.linalg.LinAlgError):
+                values, Z = self._slow_modes_kept(values[-1] + abs(values[-1]) + 1e3 * EPS * abs(values[0]))
+        return values, Z, Z.T if self.M is None else Z.T @ self.M
+
+    def _slow_modes_kept(self, shift: float) -> tuple[Array, Array]:
+        """eigh errs by eps ||H|| in every value. Singular values of a Cholesky factor span only the root of the range."""
+        if self.M is None:
+            Z, s, _ = np.linalg.svd(np.linalg.cholesky(shift * np.eye(len(self.H)) - self.H))
+            return shift - s**2, Z
+        unweight = np.linalg.inv(np.linalg.cholesky(self.M))
+        Z, s, _ = np.linalg.svd(unweight @ np.linalg.cholesky(shift * self.M - self.H))
+        return shift - s**2, unweight.T @ Z
+
+    @cached_property
+    def values(self) -> Array:
+        return self.diagonalised[0] if self.symmetric else np.linalg.eigvals(self.matrix)
+
+    @cached_property
+    def abscissa(self) -> float:
+        return float(self.values.real.max()) if self.H.size else 0.0
+
+    @cached_property
+    def pairs(self) -> tuple[Array, Array]:
+        """Ritz values and vectors. Without symmetry the vectors are good only for choosing poles."""
+        values, Z = self.diagonalised[:2] if self.symmetric else np.linalg.eig(self.matrix)
+        return values, Z / np.linalg.norm(Z, axis=0)

@@ -1,0 +1,1 @@
+"""Tall blocks, low-rank matrices and sparse operators, all split by rows."""

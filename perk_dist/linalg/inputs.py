@@ -1,0 +1,171 @@
+"""Users' matrices, checked and cut to this rank's rows. All collective."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from petsc4py import PETSc
+
+from perk_dist.arrays import Array
+from perk_dist.errors import InputError
+from perk_dist.parallel.layout import Layout
+from perk_dist.parallel.team import Team
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A matrix that is known to be split: this rank's rows, and where they came from."""
+
+    data: Any
+    origin: str
+
+
+def real_matrix(value: Any, name: str) -> Any:
+    """A finite float64 array or CSR matrix with two dimensions; a vector becomes a column. Not collective."""
+    X = value if sparse.issparse(value) else np.asarray(value)
+    if X.dtype.kind == "c":
+        raise InputError(f"{name} is complex; only real data is supported")
+    if X.dtype.kind not in "biuf":
+        raise InputError(f"{name} does not hold numbers")
+    if X.ndim > 2:
+        raise InputError(f"{name} has {X.ndim} dimensions; a matrix has two")
+    X = X.astype(float, copy=False)
+    X = X if X.ndim == 2 else X.reshape(-1, 1)
+    if sparse.issparse(X):
+        X = sparse.csr_matrix(X)
+        if not X.has_canonical_format:
+            X = X.copy()
+            X.sum_duplicates()
+    entries = X.data if sparse.issparse(X) else X
+    if not np.isfinite(entries).all():
+        raise InputError(f"{name} contains {'NaN' if np.isnan(entries).any() else 'Inf'}")
+    return X
+
+
+def label(value: Any, name: str) -> str:
+    return f"{name} ({value.origin})" if isinstance(value, Rows) else name
+
+
+def _checked(team: Team, value: Any, name: str) -> Any:
+    with team.together(name, InputError, local=True):
+        X = real_matrix(value.data if isinstance(value, Rows) else value, name)
+    if team.max(X.shape[1]) != -team.max(-X.shape[1]):
+        raise InputError(f"{name} has different numbers of columns on different ranks")
+    return X
+
+
+def local_rows(layout: Layout, value: Any, name: str) -> Any:
+    """This rank's rows, dense or CSR, of a matrix given whole, as each rank's rows, or as a PETSc matrix."""
+    team, name = layout.team, label(value, name)
+    if isinstance(value, PETSc.Mat):
+        value = Rows(csr_rows(value), name)
+    X = _checked(team, value, name)
+    if team.all(X.shape[0] == layout.count):
+        return X
+    if not isinstance(value, Rows) and team.all(X.shape[0] == layout.size):
+        return X[layout.rows]
+    total, most = int(team.sum(X.shape[0])), int(team.max(X.shape[0]))
+    if total == layout.size and (isinstance(value, Rows) or not team.all(X.shape[0] == most)):
+        raise InputError(f"the rows of {name} are not split over the ranks like those of the operator")
+    found = most if not isinstance(value, Rows) and team.all(X.shape[0] == most) else total
+    hint = "; is its first row a header?" if found == layout.size + 1 and isinstance(value, Rows) else ""
+    raise InputError(f"{name} has {found} rows, but the equation needs {layout.size}{hint}")
+
+
+def factor_rows(layout: Layout, value: Any, name: str) -> Array:
+    """Like `local_rows`, as a tall block."""
+    X = local_rows(layout, value, name)
+    with layout.team.together(label(value, name), InputError, local=True):
+        X = X.toarray(order="F") if sparse.issparse(X) else np.asfortranarray(X)
+    return X
+
+
+def square_rows(team: Team, value: Any, name: str, layout: Layout | None = None) -> tuple[Layout, Any]:
+    """The layout of a square operator, and the operator as CSR rows or as the PETSc matrix it is."""
+    name = label(value, name)
+    if isinstance(value, PETSc.Mat):
+        own, X = _petsc_layout(team, value, name), value
+    else:
+        X = _checked(team, value, name)
+        count, size = X.shape
+        if not isinstance(value, Rows) and team.all(count == size):
+            own = layout if layout and layout.size == size else Layout.even(team, size)
+            X = X[own.rows] if own.count < size else X
+        else:
+            own = Layout.stacked(team, count)
+            if own.size != size:
+                whole = not isinstance(value, Rows) and team.all(count * team.size == own.size)
+                raise InputError(f"{name} is {count if whole else own.size} x {size}, but must be square")
+        X = sparse.csr_matrix(X)
+        check_index_range(name, max(2 * size, 4 * int(team.max(X.nnz))))
+    if own.size == 0:
+        raise InputError(f"{name} is empty")
+    if layout and own.size != layout.size:
+        raise InputError(f"{name} is {own.size} x {own.size}, but the equation needs {layout.size} x {layout.size}")
+    if layout and not own.matches(layout):
+        raise InputError(f"the rows of {name} are not split over the ranks like those of the operator")
+    return own, X
+
+
+def check_index_range(name: str, needed: int) -> None:
+    """Not collective."""
+    if needed > np.iinfo(PETSc.IntType).max:
+        bits = np.iinfo(PETSc.IntType).bits
+        raise InputError(f"{name} is too large for this PETSc's {bits}-bit indices; use a build with 64-bit indices")
+
+
+def _petsc_layout(team: Team, A: PETSc.Mat, name: str) -> Layout:
+    (count, size), columns = A.getSizes()
+    if size != columns[1]:
+        raise InputError(f"{name} is {size} x {columns[1]}, but must be square")
+    if not team.all(count == columns[0]):
+        raise InputError(f"the rows and the columns of {name} must be split over the ranks alike")
+    if not is_shell(A):
+        if not A.isAssembled():
+            raise InputError(f"{name} is not assembled")
+        _checked(team, csr_rows(A), name)
+    return Layout(team, size, *A.getOwnershipRange())
+
+
+def is_shell(A: PETSc.Mat) -> bool:
+    """Whether A can only be applied, its entries being unknown. Not collective."""
+    return not any(kind in A.getType() for kind in ("aij", "dense", "sell"))
+
+
+def csr_rows(A: PETSc.Mat) -> sparse.csr_matrix:
+    """A copy of this rank's rows."""
+    if A.getType() not in ("seqaij", "mpiaij"):
+        converted = A.convert("aij", PETSc.Mat())
+        rows = csr_rows(converted)
+        converted.destroy()
+        return rows
+    return sparse.csr_matrix(A.getValuesCSR()[::-1], shape=(A.getLocalSize()[0], A.getSize()[1]))
+
+
+def factor_pair(rows: Layout, columns: Layout, left: Any, right: Any, owner: str) -> tuple[Array, Array]:
+    """The factors of left @ right.T; `right` defaults to `left`."""
+    L = factor_rows(rows, left, f"the left factor of {owner}")
+    if right is None and rows.size != columns.size:
+        raise InputError(f"{owner} needs a right factor, because X is {rows.size} x {columns.size}")
+    if rows.team.all(rows == columns and (right is None or right is left)):
+        return L, L
+    R = factor_rows(columns, left if right is None else right, f"the right factor of {owner}")
+    if L.shape[1] != R.shape[1]:
+        raise InputError(
+            f"{label(left, f'the left factor of {owner}')} has {L.shape[1]} columns,"
+            f" but {label(right, 'the right one')} has {R.shape[1]}"
+        )
+    return L, R
+
+
+def transposed(value: Any) -> Any:
+    """The transpose of a matrix given whole, as each rank's columns, or as a PETSc matrix."""
+    if isinstance(value, PETSc.Mat):
+        flipped = value.transpose(PETSc.Mat())
+        rows = Rows(csr_rows(flipped), "a PETSc matrix")
+        flipped.destroy()
+        return rows
+    if isinstance(value, Rows):
+        return Rows(value.data.T, value.origin)
+    return value.T if sparse.issparse(value) else np.transpose(value)

@@ -1,0 +1,111 @@
+"""PETSc matrices acting on tall blocks. All collective."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+from petsc4py import PETSc
+
+from perk_dist.arrays import EPS, Array
+from perk_dist.linalg.inputs import csr_rows, is_shell
+from perk_dist.linalg.tall import empty, inner
+from perk_dist.parallel.hashing import noise, sparse_checksum
+from perk_dist.parallel.layout import Layout
+
+
+class Matrix:
+    """A PETSc matrix, destroyed when `cleanup` closes unless it is the user's own."""
+
+    def __init__(self, cleanup: ExitStack, rows: Layout, data: Any, columns: Layout | None = None) -> None:
+        self.cleanup, self.rows, self.columns, self.team = cleanup, rows, columns or rows, rows.team
+        if isinstance(data, PETSc.Mat) and not is_shell(data) and data.getType() not in ("seqaij", "mpiaij"):
+            data = csr_rows(data)
+        self.mat = data if isinstance(data, PETSc.Mat) else self._own(self._assemble(data))
+        self.shell = is_shell(self.mat)
+        self._in, self._out = (self._own(_vector(layout)) for layout in (self.columns, rows))
+
+    def _own(self, item: Any) -> Any:
+        self.cleanup.callback(item.destroy)
+        return item
+
+    def _assemble(self, rows: sparse.csr_matrix) -> PETSc.Mat:
+        csr = (rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data)
+        sizes = [(layout.count, layout.size) for layout in (self.rows, self.columns)]
+        mat = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.team.comm)
+        mat.assemble()
+        return mat
+
+    @classmethod
+    def from_function(cls, cleanup: ExitStack, layout: Layout, function: Callable[[Array], Array]) -> "Matrix":
+        """The shell matrix that applies a function of tall blocks."""
+        sizes = [(layout.count, layout.size)] * 2
+        mat = PETSc.Mat().createPython(sizes, _Shell(function), comm=layout.team.comm)
+        cleanup.callback(mat.destroy)
+        mat.setUp()
+        return cls(cleanup, layout, mat)
+
+    def __matmul__(self, X: Array) -> Array:
+        return self.by_column(self.mat.mult, X)
+
+    def by_column(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], X: Array) -> Array:
+        """Calls action(x, y) for each column x of X, and returns the columns y."""
+        return _by_column(action, X, self._in, self._out)
+
+    def transposed_times(self, X: Array) -> Array:
+        return _by_column(self.mat.multTranspose, X, self._out, self._in)
+
+    def transposed(self) -> "Matrix":
+        mat = PETSc.Mat().createTranspose(self.mat) if self.shell else self.mat.transpose(PETSc.Mat())
+        return Matrix(self.cleanup, self.columns, self._own(mat), self.rows)
+
+    def diagonal(self) -> Array:
+        return self.by_column(lambda _, y: self.mat.getDiagonal(y), empty(self.rows.count, 1))
+
+    def is_transpose_of(self, other: "Matrix") -> bool:
+        """Whether the two agree to rounding in every row of a random product. Unknown counts as no."""
+        if self.shell or other.shell:
+            return other is self and self.mat.isSymmetricKnown() == (True, True)
+        if not self.rows.matches(other.columns):
+            return False
+        x = noise(self.columns, 1)
+        y = self @ x
+        return self.team.all((abs(y - other.transposed_times(x)) <= 32 * EPS * (abs(self.diagonal()) + abs(y))).all())
+
+    def fingerprint(self) -> str | list[float]:
+        """The same for equal matrices, however their rows are split."""
+        if self.shell:
+            return fingerprint(self.rows, self @ noise(self.columns, 1))
+        entries = csr_rows(self.mat).tocoo()
+        return sparse_checksum(self.team, entries.row.astype(np.int64) + self.rows.start, entries.col, entries.data)
+
+
+def fingerprint(layout: Layout, X: Array) -> list[float]:
+    """Of a tall block. Numbers rather than a hash, as factors computed on other ranks may differ by rounding."""
+    return inner(layout.team, noise(layout, 2), X).ravel().tolist()
+
+
+def _vector(layout: Layout) -> PETSc.Vec:
+    return PETSc.Vec().createWithArray(np.empty(layout.count), (layout.count, layout.size), comm=layout.team.comm)
+
+
+def _by_column(action: Callable[[PETSc.Vec, PETSc.Vec], None], X: Array, x: PETSc.Vec, y: PETSc.Vec) -> Array:
+    Y = empty(y.getLocalSize(), X.shape[1])
+    for source, target in zip(np.require(X, requirements="FW").T, Y.T):
+        x.placeArray(source)
+        y.placeArray(target)
+        try:
+            action(x, y)
+        finally:
+            x.resetArray()
+            y.resetArray()
+    return Y
+
+
+class _Shell:
+    def __init__(self, function: Callable[[Array], Array]) -> None:
+        self.function = function
+
+    def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        y.array[:] = self.function(x.array_r[:, None].copy())[:, 0]

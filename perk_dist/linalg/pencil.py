@@ -1,0 +1,168 @@
+"""One side of the equation: an operator A, a mass matrix E, and solves with p E - A. All collective."""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cached_property
+
+import scipy.sparse as sparse
+
+from perk_dist.arrays import EPS, Array
+from perk_dist.errors import InputError
+from perk_dist.linalg.inputs import csr_rows
+from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.solvers import SolveError, Solver, user_chose_preconditioner
+from perk_dist.linalg.bands import bands_of, gershgorin_bound, shifted_bands
+from perk_dist.linalg.partitioned import Partitioned
+from perk_dist.linalg.tall import empty, tall_norm
+from perk_dist.parallel.hashing import noise
+from perk_dist.parallel.layout import Layout
+
+KEPT_FACTORISATIONS = 12
+REFINE_ABOVE = 1e-9
+
+
+class Pencil:
+    def __init__(self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool) -> None:
+        self.A, self.E, self.prefix, self.symmetric = A, E, prefix, symmetric
+        self.layout, self.team = A.rows, A.team
+        self.capacity = KEPT_FACTORISATIONS
+        self._resolvents: dict[complex, Resolvent] = {}
+        A.cleanup.callback(self.release)
+
+    def mass(self, X: Array) -> Array:
+        return self.E @ X if self.E else X
+
+    def solve_mass(self, X: Array) -> Array:
+        return self._mass_solver(X) if self.E else X
+
+    @cached_property
+    def _mass_solver(self) -> Solver:
+        assert self.E
+        return Solver(self.E, f"{self.prefix}mass_", mass=True)
+
+    @cached_property
+    def stiffness(self) -> float:
+        """About the fastest rate, from the diagonals; 0 if they are unknown."""
+        if self.A.shell or (self.E and self.E.shell):
+            return 0.0
+        return float(self.team.max(abs(self.A.diagonal() / (self.E.diagonal() if self.E else 1)).max(initial=0)))
+
+    def check_mass(self, name: str) -> None:
+        """Conjugate gradients solve for a random vector only if the matrix is positive definite."""
+        if self.E is None:
+            return
+        refusal = f"the mass matrix {name} must be symmetric positive definite, but it is"
+        if not self.E.shell and not self.E.is_transpose_of(self.E):
+            raise InputError(f"{refusal} not symmetric")
+        if not self.E.shell and not self.team.all((self.E.diagonal() > 0).all()):
+            raise InputError(f"{refusal} singular or indefinite: its diagonal is not positive")
+        try:
+            self.solve_mass(noise(self.layout, 1))
+        except SolveError as error:
+            raise InputError(f"{refusal} singular or indefinite: {error}") from error
+
+    def resolvent(self, pole: complex, scale: float) -> "Resolvent":
+        """Kept for reuse. A pole on an eigenvalue is moved a little; `scale`, a rate, says what is little."""
+        if pole not in self._resolvents:
+            if len(self._resolvents) >= self.capacity:
+                self._resolvents.pop(next(iter(self._resolvents))).cleanup.close()
+            with self.team.phase("factorise"):
+                self._resolvents[pole] = self._factorise(pole, scale)
+        self._resolvents[pole] = self._resolvents.pop(pole)  # the most recently used comes last
+        return self._resolvents[pole]
+
+    @cached_property
+    def _bands(self) -> tuple[Array | None, Array, float] | None:
+        """Of E and A, and a real part beyond which p E - A is diagonally dominant. None unless both are banded."""
+        if self.A.shell or (self.E and self.E.shell) or user_chose_preconditioner(self.prefix):
+            return None
+        A = bands_of(self.layout, csr_rows(self.A.mat))
+        E = bands_of(self.layout, csr_rows(self.E.mat)) if self.E and A is not None else None
+        if A is None or (self.E and E is None):
+            return None
+        return E, A, float("inf") if self.E else gershgorin_bound(self.layout, A)
+
+    def _factorise(self, pole: complex, scale: float) -> "Resolvent":
+        # The partitioned solver does not pivot across ranks, so the last try goes without it.
+        for move, bands in ((0.0, self._bands), (0.0731, self._bands), (0.1937, None)):
+            moved = pole + move * (abs(pole.real) or scale)
+            with ExitStack() as cleanup:
+                try:
+                    resolvent = Resolvent(cleanup, self, moved, shifted_bands(moved, *bands[:2]) if bands else None)
+                    if not (bands and moved.real > bands[2] + 1e-3 * scale and not moved.imag):
+                        resolvent.check(scale)
+                except SolveError as error:
+                    failure = error
+                else:
+                    resolvent.cleanup = cleanup.pop_all()
+                    return resolvent
+        raise SolveError(f"no solve succeeded at the pole {pole:.6g} or near it: {failure}")
+
+    def release(self) -> None:
+        """Frees the factorisations."""
+        vars(self).pop("_bands", None)
+        while self._resolvents:
+            self._resolvents.popitem()[1].cleanup.close()
+
+
+class Resolvent:
+    """X -> (p E - A)^-1 E X. A complex pole gives a real system with real and imaginary parts interleaved."""
+
+    def __init__(self, cleanup: ExitStack, pencil: Pencil, pole: complex, bands: Array | None) -> None:
+        self.cleanup, self.pencil, self.pole = cleanup, pencil, pole if pole.imag else pole.real
+        self.matrix = self._shifted(assemble=bands is None)
+        banded = None if bands is None else Partitioned(self.matrix.rows, bands)
+        self.solver = Solver(self.matrix, pencil.prefix, banded, pencil.symmetric and not pole.imag)
+        # On a fine mesh the pole is lost in the diagonal's last digits. One round of refinement brings it back.
+        self.refines = self.solver.direct and EPS * pencil.stiffness > REFINE_ABOVE * abs(pole)
+
+    def __call__(self, X: Array) -> Array:
+        B = self._split(X, self.pencil.mass)
+        Y = self.solver(B)
+        if self.refines:
+            with self.pencil.team.phase("solve"):
+                residual = self._apply(Y)
+                residual -= B
+                Y -= self.solver(residual)
+        return self._join(Y)
+
+    def check(self, scale: float) -> None:
+        """Raises unless a random system is solved well and the pole is clear of the spectrum."""
+        team, x = self.pencil.team, noise(self.pencil.layout, 1)
+        b = self._split(x, self.pencil.mass)
+        y = self.solver(b)
+        size = tall_norm(team, y)
+        if not size * scale < 1e7 * tall_norm(team, x):
+            raise SolveError("the shifted matrix is singular")
+        reach = tall_norm(team, self.matrix @ self._split(x)) / tall_norm(team, x)
+        if self.solver.direct and tall_norm(team, self.matrix @ y - b) > 1e-11 * (reach * size + tall_norm(team, b)):
+            raise SolveError(f"the direct solver with the options prefix -{self.pencil.prefix} is inaccurate")
+
+    def _apply(self, both: Array) -> Array:
+        X = self._join(both)
+        product = self._split(self.pole * X, self.pencil.mass)
+        product -= self._split(X, self.pencil.A.__matmul__)
+        return product
+
+    def _split(self, X: Array, apply: Callable[[Array], Array] = lambda X: X) -> Array:
+        if not self.pole.imag:
+            return apply(X)
+        both = empty(2 * len(X), X.shape[1])
+        both[0::2], both[1::2] = apply(X.real), apply(X.imag)
+        return both
+
+    def _join(self, both: Array) -> Array:
+        return both[0::2] + 1j * both[1::2] if self.pole.imag else both
+
+    def _shifted(self, assemble: bool) -> Matrix:
+        A, E, layout, p = self.pencil.A, self.pencil.E, self.pencil.layout, self.pole
+        doubled = Layout(layout.team, 2 * layout.size, 2 * layout.start, 2 * layout.stop) if p.imag else layout
+        if not assemble or A.shell or (E and E.shell):
+            return Matrix.from_function(self.cleanup, doubled, self._apply)
+        mass = csr_rows(E.mat) if E else sparse.eye(layout.count, layout.size, layout.start, format="csr")
+        if p.imag:
+            rotation = [[p.real, -p.imag], [p.imag, p.real]]
+            rows = sparse.kron(mass, rotation, "csr") - sparse.kron(csr_rows(A.mat), sparse.eye(2), "csr")
+        else:
+            rows = p * mass - csr_rows(A.mat)
+        return Matrix(self.cleanup, doubled, sparse.csr_matrix(rows))

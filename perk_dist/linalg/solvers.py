@@ -1,0 +1,117 @@
+"""Block solves through KSP, with defaults that PETSc options override. All collective."""
+
+from functools import cache
+
+import numpy as np
+from petsc4py import PETSc
+
+from perk_dist.arrays import Array
+from perk_dist.errors import ComputationError, InputError
+from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.partitioned import Partitioned
+from perk_dist.linalg.tall import empty
+
+LARGEST_REDUNDANT = 200_000
+ITERATIVE_RTOL = 1e-12
+_REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
+
+
+class SolveError(ComputationError):
+    """KSP did not converge, or its preconditioner failed."""
+
+
+@cache
+def parallel_direct_solver() -> str | None:
+    """Not collective."""
+    return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
+
+
+def user_chose_preconditioner(prefix: str) -> bool:
+    """Not collective."""
+    return any(PETSc.Options(prefix).hasName(name) for name in ("pc_type", "pc_factor_mat_solver_type"))
+
+
+class Solver:
+    """Solves with one matrix, and lives as long as it does. A `mass` matrix is well conditioned and definite."""
+
+    def __init__(
+        self, matrix: Matrix, prefix: str, banded: Partitioned | None = None, symmetric: bool = False, mass: bool = False
+    ) -> None:
+        self.matrix, self.prefix, self.team, self.banded = matrix, prefix, matrix.team, banded
+        self.ksp = PETSc.KSP().create(self.team.comm)
+        matrix.cleanup.callback(self.ksp.destroy)
+        self.pc = self.ksp.getPC()
+        matrix.cleanup.callback(self.pc.destroy)
+        self.ksp.setOptionsPrefix(prefix)
+        self.ksp.setOperators(matrix.mat)
+        self.ksp.setTolerances(rtol=ITERATIVE_RTOL, atol=0.0, max_it=10_000)
+        with self.team.together(f"setting up the solver with the options prefix -{prefix}", InputError):
+            self._choose(symmetric, mass)
+            self.ksp.setFromOptions()
+        with self.team.together(f"factorising for the solver with the options prefix -{prefix}", SolveError):
+            self.ksp.setUp()
+        self.direct = self.ksp.getType() == "preonly"
+
+    def _choose(self, symmetric: bool, mass: bool) -> None:
+        ksp, pc, matrix = self.ksp, self.pc, self.matrix
+        chosen = PETSc.Options(self.prefix).getString("pc_type", "")
+        if self.banded:
+            ksp.setType("preonly")
+            pc.setType("python")
+            pc.setPythonContext(self.banded)
+        elif chosen in ("lu", "cholesky"):
+            self._use_direct(chosen)
+        elif chosen or matrix.shell or mass:
+            ksp.setType("cg" if mass else "gmres")
+            ksp.setGMRESRestart(200 if matrix.shell else 30)
+            pc.setType("none" if matrix.shell else "jacobi")
+        elif parallel_direct_solver() or self.team.size == 1:
+            mumps = parallel_direct_solver() == "mumps" and not user_chose_preconditioner(self.prefix)
+            self._use_direct("cholesky" if symmetric and mumps else "lu")
+        else:
+            small = matrix.rows.size <= LARGEST_REDUNDANT
+            ksp.setType("preonly" if small else "gmres")
+            pc.setType("redundant" if small else "gamg")
+
+    def _use_direct(self, factorisation: str) -> None:
+        self.ksp.setType("preonly")
+        self.pc.setType(factorisation)
+        if package := parallel_direct_solver():
+            self.pc.setFactorSolverType(package)
+
+    def __call__(self, B: Array) -> Array:
+        with self.team.phase("solve"):
+            if B.shape[1] == 0:
+                return B
+            if self.direct and self.banded:
+                return self.banded.solve(B)
+            if self.direct and self.pc.getType() in ("lu", "cholesky") and B.shape[1] > 1:
+                return self._solve_block(B)
+            return self.matrix.by_column(self._solve_column, B)
+
+    def _solve_column(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
+        self.ksp.solve(b, x)
+        reason = int(self.team.max(-self.ksp.getConvergedReason()))
+        if reason > 0:
+            raise SolveError(
+                f"the linear solver with the options prefix -{self.prefix} failed with"
+                f" {_REASONS.get(-reason, -reason)} after {self.ksp.getIterationNumber()} iterations"
+            )
+
+    def _solve_block(self, B: Array) -> Array:
+        rows = self.matrix.rows
+        X = empty(*B.shape)
+        sizes = ((rows.count, rows.size), (PETSc.DECIDE, B.shape[1]))
+        given, found = (
+            PETSc.Mat().createDense(sizes, array=block.ravel("F"), comm=self.team.comm)
+            for block in (np.asfortranarray(B), X)
+        )
+        factor = self.pc.getFactorMatrix()
+        try:
+            factor.matSolve(given, found)
+        finally:
+            for item in (factor, given, found):
+                item.destroy()
+        if not self.team.all(np.isfinite(X).all()):
+            raise SolveError(f"the direct solver with the options prefix -{self.prefix} failed")
+        return X

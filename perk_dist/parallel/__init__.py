@@ -1,0 +1,1 @@
+"""Ranks that work together: row layouts, shared errors, threads and timing."""

@@ -1,0 +1,163 @@
+"""The ranks of one communicator. Every method is collective unless it says otherwise."""
+
+import sys
+import time
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, TypeVar
+
+import numpy as np
+from mpi4py import MPI
+
+from perk_dist.arrays import Array
+from perk_dist.errors import ComputationError, PerkError
+from perk_dist.parallel.phases import Phases
+
+T = TypeVar("T")
+PATIENCE_SECONDS = 5.0
+
+
+class Team:
+    def __init__(self, comm: MPI.Comm) -> None:
+        self.comm = comm.Dup()
+        # Failures travel on their own communicator, where they cannot be mistaken for data.
+        self._alarm = comm.Dup()
+        self.rank: int = comm.rank
+        self.size: int = comm.size
+        self.phase = Phases()
+        self.traffic: Counter[str] = Counter()
+        # A binomial tree in which every subtree is a run of consecutive ranks.
+        reach = self.rank & -self.rank or self.size
+        self.parent = self.rank - reach if self.rank else None
+        steps = (1 << level for level in range(self.size.bit_length()))
+        self.children = [self.rank + step for step in steps if step < reach and self.rank + step < self.size]
+
+    def _count(self, kind: str, payload: Any = None) -> None:
+        self.traffic[kind] += 1
+        self.traffic["bytes"] += _bytes(payload)
+
+    def _allreduce(self, values: Any, op: MPI.Op) -> Array:
+        total = np.array(values, order="C")
+        self._count("collectives", total)
+        self.comm.Allreduce(MPI.IN_PLACE, total, op)
+        return total
+
+    def sum(self, values: Any) -> Array:
+        return self._allreduce(values, MPI.SUM)
+
+    def max(self, values: Any) -> Array:
+        return self._allreduce(values, MPI.MAX)
+
+    def all(self, condition: object) -> bool:
+        return not self.max(int(not condition))
+
+    def before(self, count: int) -> int:
+        """The sum of `count` over the lower ranks."""
+        self._count("collectives")
+        return self.comm.exscan(count) or 0
+
+    def share(self, value: T) -> T:
+        """The first rank's value."""
+        value = self.comm.bcast(value) if self.size > 1 else value
+        self._count("collectives", value)
+        return value
+
+    def decide(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Calls a local function on the first rank alone, so that unlike hardware cannot make the ranks disagree."""
+        outcome: Any = None
+        if self.rank == 0:
+            try:
+                outcome = function(*arguments)
+            except PerkError as error:
+                outcome = error
+        outcome = self.share(outcome)
+        if isinstance(outcome, PerkError):
+            raise outcome
+        return outcome
+
+    def send(self, value: Any, rank: int) -> None:
+        """Not collective."""
+        self._count("messages", value)
+        self.comm.send(value, rank)
+
+    def receive(self, rank: int) -> Any:
+        """Not collective."""
+        value = self.comm.recv(source=rank)
+        self._count("messages", value)
+        return value
+
+    def fold(self, value: T, merge: Callable[[T, T], T]) -> T:
+        """Merges the ranks' values in order along the tree, and gives the result to all."""
+        for child in self.children:
+            value = merge(value, self.receive(child))
+        if self.parent is not None:
+            self.send(value, self.parent)
+        return self.share(value)
+
+    @contextmanager
+    def together(self, what: str, kind: type[PerkError] = ComputationError, *, local: bool = False) -> Iterator[None]:
+        """Turns an exception on any rank into the same error on all.
+
+        Unless the block is `local`, the other ranks may be stuck in one of its collectives. The failed rank then
+        waits a few seconds for them, and ends the job.
+        """
+        try:
+            yield
+        except (Exception, SystemExit) as cause:
+            if getattr(cause, "_on_all_ranks", False):
+                raise
+            error = cause if isinstance(cause, PerkError) else kind(f"{what}: {_describe(cause)}")
+            agreed = self._agree(error, local)
+            if agreed is cause:
+                raise
+            raise agreed or error from cause
+        if agreed := self._agree(None, local):
+            raise agreed
+
+    def _agree(self, error: PerkError | None, patient: bool) -> PerkError | None:
+        """The error of the lowest rank that has one."""
+        self._count("collectives")
+        if self.size > 1:
+            culprit = np.array([self.rank if error else self.size])
+            request = self._alarm.Iallreduce(MPI.IN_PLACE, culprit, MPI.MIN)
+            if error and not patient:
+                self._abort_unless_joined(request, error)
+            request.Wait()
+            if culprit[0] < self.size:
+                first = self._alarm.bcast(error, root=int(culprit[0]))
+                error = error if culprit[0] == self.rank else first
+        if error:
+            vars(error)["_on_all_ranks"] = True
+        return error
+
+    def _abort_unless_joined(self, request: MPI.Request, error: PerkError) -> None:
+        # Higher ranks wait longer, so that several failed ranks still leave one message.
+        deadline = time.monotonic() + PATIENCE_SECONDS + 1.5 * self.rank.bit_length()
+        while not request.Test():
+            if time.monotonic() > deadline:
+                print(f"perk-dist: error on rank {self.rank}: {error}", file=sys.stderr, flush=True)
+                MPI.COMM_WORLD.Abort(error.exit_code)
+            time.sleep(0.001)
+
+
+def _describe(error: BaseException) -> str:
+    text = error.strerror if isinstance(error, OSError) and error.strerror else f"{type(error).__name__}: {error}"
+    return " ".join(text.split())
+
+
+def _bytes(payload: Any) -> int:
+    return sum(map(_bytes, payload)) if isinstance(payload, tuple | list) else getattr(payload, "nbytes", 8)
+
+
+_teams: list[Team] = []
+
+
+def team_of(comm: MPI.Comm | None = None) -> Team:
+    """The team of these ranks (default: all). Kept for good, so that results outlive the caller's communicator."""
+    comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
+    for team in _teams:
+        if MPI.Comm.Compare(team.comm, comm) in (MPI.IDENT, MPI.CONGRUENT):
+            return team
+    _teams.append(Team(comm))
+    return _teams[-1]

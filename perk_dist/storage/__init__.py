@@ -1,0 +1,1 @@
+"""Files: matrices, problems, results and checkpoints."""

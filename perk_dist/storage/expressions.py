@@ -1,0 +1,66 @@
+"""Arithmetic from a problem file. It is parsed into a tree of NumPy calls, and never executed as Python."""
+
+import ast
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from perk_dist.errors import InputError
+from perk_dist.integrate.settings import suggestion
+
+_SAME_NAME = "exp expm1 log log1p log2 log10 sqrt sin cos tan arcsin arccos arctan sinh cosh tanh abs sign floor ceil"
+FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
+    "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "min": np.minimum, "max": np.maximum, "where": np.where,
+}  # fmt: skip
+CONSTANTS = {"pi": np.pi, "e": np.e}
+_OPERATORS: dict[type, Any] = {
+    ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power,
+    ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive,
+    ast.Lt: np.less, ast.LtE: np.less_equal, ast.Gt: np.greater, ast.GtE: np.greater_equal,
+}  # fmt: skip
+Node = Callable[[tuple[Any, ...]], Any]
+
+
+class Expression:
+    """A function of the named variables, in any letter case. A comparison is 1 or 0."""
+
+    def __init__(self, text: str, variables: tuple[str, ...], key: str) -> None:
+        self.variables = variables
+        try:
+            tree = ast.parse(" ".join(text.lower().replace("^", "**").split()), mode="eval").body
+            self._evaluate, self.text = self._build(tree), ast.unparse(tree)
+        except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError) as error:
+            cause = error.msg if isinstance(error, SyntaxError) else str(error) or "it is nested too deeply"
+            raise InputError(f"{key} = {text[:80]!r} is not a valid expression: {cause}") from None
+
+    def __call__(self, *values: Any) -> Any:
+        return self._evaluate(values)
+
+    def _build(self, node: ast.expr) -> Node:
+        match node:
+            case ast.Constant(value=int() | float() as value):
+                constant = float(value)
+                return lambda _: constant
+            case ast.Name(id=name) if name in self.variables:
+                position = self.variables.index(name)
+                return lambda values: values[position]
+            case ast.Name(id=name) if name in CONSTANTS:
+                return lambda _: CONSTANTS[name]
+            case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
+                return self._call(_OPERATORS[type(op)], [operand])
+            case ast.BinOp(left=a, op=op, right=b) | ast.Compare(left=a, ops=[op], comparators=[b]) if (
+                type(op) in _OPERATORS
+            ):
+                return self._call(_OPERATORS[type(op)], [a, b])
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in FUNCTIONS:
+                if len(arguments) != (count := getattr(FUNCTIONS[name], "nin", 3)):
+                    raise ValueError(f"{name} takes {count} argument(s)")
+                return self._call(FUNCTIONS[name], arguments)
+            case ast.Name(id=name) | ast.Call(func=ast.Name(id=name)):
+                raise ValueError(f"{name!r} is unknown here{suggestion(name, [*self.variables, *FUNCTIONS])}")
+        raise ValueError(f"{ast.unparse(node)[:40]!r} is not allowed")
+
+    def _call(self, function: Any, arguments: list[ast.expr]) -> Node:
+        operands = [self._build(argument) for argument in arguments]
+        return lambda values: 1.0 * function(*(operand(values) for operand in operands))

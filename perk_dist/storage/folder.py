@@ -1,0 +1,118 @@
+"""The layout of a result folder, and reading it without MPI."""
+
+import csv
+import hashlib
+import json
+import os
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from perk_dist.arrays import Array
+from perk_dist.errors import InputError
+
+FORMAT_VERSION = 1
+
+
+class DamagedError(InputError):
+    """A saved solution is not as it was written."""
+
+
+class Folder:
+    def __init__(self, path: str | os.PathLike[str]) -> None:
+        self.path = Path(path)
+        self.run, self.history, self.final = (self.path / name for name in ("run.json", "history.csv", "final"))
+
+    def snapshot(self, t: float) -> Path:
+        return self.path / "snapshots" / f"t={t!r}"
+
+    def checkpoint(self, steps: int) -> Path:
+        return self.path / "checkpoints" / f"step-{steps:09d}"
+
+    def snapshots(self) -> dict[float, Path]:
+        return dict(sorted((float(path.name[2:]), path) for path in self.path.glob("snapshots/t=*[0-9]")))
+
+    def checkpoints(self) -> list[Path]:
+        """The newest first."""
+        return sorted(self.path.glob("checkpoints/step-*[0-9]"), reverse=True)
+
+    def restarts(self) -> list[Path]:
+        """What a run can go on from, the newest first."""
+        return ([self.final] if self.final.exists() else []) + self.checkpoints()
+
+    def read_run(self) -> dict[str, Any]:
+        if not self.run.is_file():
+            raise InputError(f"{self.path} is not a result folder: it has no run.json")
+        return _read_json(self.run)
+
+    def read_history(self) -> Array:
+        """A structured array. A last row that was cut off is left out."""
+        try:
+            with self.history.open(encoding="utf-8-sig") as file:
+                rows = csv.reader(line for line in file if line.endswith("\n") and line.strip())
+                dtype = [(name, float) for name in next(rows)]
+                return np.fromiter((tuple(map(float, row)) for row in rows), dtype)
+        except (OSError, ValueError, StopIteration) as error:
+            raise DamagedError(f"{self.history} is damaged: {error}") from None
+
+
+def _read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(path.read_bytes())
+        newer = content["format_version"] > FORMAT_VERSION
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise DamagedError(f"{path} is damaged: {getattr(error, 'strerror', None) or error}") from None
+    if newer:
+        raise InputError(f"{path} has format version {content['format_version']}, which needs a newer perk-dist")
+    return content
+
+
+def sealed(meta: dict[str, Any]) -> dict[str, Any]:
+    """With a checksum of the other entries."""
+    content = {key: value for key, value in meta.items() if key != "checksum"}
+    return content | {"checksum": hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()}
+
+
+def read_meta(solution: Path) -> dict[str, Any]:
+    meta = _read_json(solution / "meta.json")
+    if meta.get("checksum") != sealed(meta)["checksum"]:
+        raise DamagedError(f"{solution / 'meta.json'} is damaged: its checksum is wrong")
+    return meta
+
+
+def map_array(path: Path) -> Array:
+    try:
+        X = np.load(path, mmap_mode="r", allow_pickle=False)
+    except Exception as error:  # NumPy's header parser raises many kinds
+        raise DamagedError(f"{path} is damaged: {getattr(error, 'strerror', None) or error}") from None
+    if X.dtype != np.float64:
+        raise DamagedError(f"{path} is damaged: it does not hold float64")
+    return X
+
+
+def map_factors(solution: Path) -> tuple[Array, Array, Array]:
+    """U, s and V, read on demand."""
+    U, s, V = (map_array(solution / f"{name}.npy") for name in "UsV")
+    if not (U.ndim == V.ndim == 2 and U.shape[1:] == s.shape == V.shape[1:]):
+        raise DamagedError(f"{solution} is damaged: the shapes of its factors do not fit")
+    return U, np.array(s), V
+
+
+def write_json(path: Path, content: dict[str, Any]) -> None:
+    """Replaces the file atomically."""
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_text(json.dumps(content, indent=2) + "\n")
+    sync(partial)
+    partial.replace(path)
+
+
+def sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError:
+        if not path.is_dir():  # some file systems cannot sync a directory
+            raise
+    finally:
+        os.close(descriptor)

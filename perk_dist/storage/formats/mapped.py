@@ -1,0 +1,105 @@
+"""The formats of which a rank can read just its own part: .npy and PETSc binary. Buffers are arrays of bytes."""
+
+import io
+import math
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from perk_dist.arrays import Array
+
+NPY_MAGIC = b"\x93NUMPY"
+MAT_ID, VEC_ID = 1211216, 1211214
+_SCAN_ROWS = 1 << 16
+
+
+def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]:
+    first = np.lib.format.read_magic(stream) == (1, 0)
+    shape, fortran, dtype = (np.lib.format.read_array_header_1_0 if first else np.lib.format.read_array_header_2_0)(
+        stream
+    )
+    if dtype.hasobject:
+        raise ValueError("it holds pickled Python objects, which are never loaded")
+    return shape, fortran, dtype
+
+
+def map_npy(buffer: Array) -> Array:
+    stream = io.BytesIO(buffer[:65536].tobytes())
+    shape, fortran, dtype = npy_header(stream)
+    return _view(buffer, stream.tell(), dtype, math.prod(shape)).reshape(shape, order="F" if fortran else "C")
+
+
+def _view(buffer: Array, offset: int, dtype: Any, count: int) -> Array:
+    end = offset + count * np.dtype(dtype).itemsize
+    if count < 0 or end > len(buffer):
+        raise ValueError(f"its header declares {end} bytes, but it has {len(buffer)}: it is truncated or too large")
+    return buffer[offset:end].view(dtype)
+
+
+def petsc_index_type(head: bytes) -> str | None:
+    """None unless the bytes start a PETSc matrix or vector."""
+    return next((f">i{size}" for size in (4, 8) if int.from_bytes(head[:size], "big") in (MAT_ID, VEC_ID)), None)
+
+
+class MappedSparse:
+    def __init__(self, shape: tuple[int, int], lengths: Array, columns: Array, values: Array) -> None:
+        self.shape, self.lengths, self.columns, self.values = shape, lengths, columns, values
+
+    def entries_in(self, rows: slice) -> int:
+        return int(self.lengths[rows].sum(dtype=np.int64))
+
+    def read_rows(self, rows: slice, entries_before: int) -> sparse.csr_matrix:
+        lengths = self.lengths[rows].astype(np.int64)
+        starts = np.concatenate([[0], np.cumsum(lengths)])
+        entries = slice(entries_before, entries_before + int(starts[-1]))
+        columns = self.columns[entries].astype(np.int64)
+        complete = rows.stop < self.shape[0] or entries.stop == len(self.columns)
+        if (lengths < 0).any() or len(columns) != starts[-1] or not complete:
+            raise ValueError("its row lengths do not add up to its number of entries")
+        if ((columns < 0) | (columns >= self.shape[1])).any():
+            raise ValueError("a column index is out of range")
+        return sparse.csr_matrix((self.values[entries].astype(float), columns, starts), (len(lengths), self.shape[1]))
+
+    def read_columns(self, columns: slice) -> sparse.csr_matrix:
+        parts, before = [sparse.csr_matrix((0, columns.stop - columns.start))], 0
+        scan = max(1, _SCAN_ROWS * self.shape[0] // max(len(self.values), 1))
+        for start in range(0, self.shape[0], scan):
+            rows = slice(start, start + scan)
+            parts.append(self.read_rows(rows, before)[:, columns])
+            before += self.entries_in(rows)
+        return sparse.vstack(parts, "csr")
+
+
+def map_petsc(buffer: Array) -> Array | MappedSparse:
+    """The first object in the file, written with indices of either width."""
+    index = petsc_index_type(buffer[:8].tobytes())
+    width = np.dtype(index).itemsize
+    kind, m = _view(buffer, 0, index, 2).tolist()
+    if kind == VEC_ID:
+        return _scalars(buffer, 2 * width, m)
+    n, count = _view(buffer, 2 * width, index, 2).tolist()
+    if count == -1:
+        return _scalars(buffer, 4 * width, m * n).reshape(m, n)
+    lengths, columns = _view(buffer, 4 * width, index, m), _view(buffer, (4 + m) * width, index, count)
+    return MappedSparse((m, n), lengths, columns, _scalars(buffer, (4 + m + count) * width, count))
+
+
+def _scalars(buffer: Array, offset: int, count: int) -> Array:
+    """The format does not name its scalars, so they are told by where the object ends."""
+    for dtype in (">f8", ">c16", ">f4"):
+        end = offset + count * np.dtype(dtype).itemsize
+        if end == len(buffer) or petsc_index_type(buffer[end : end + 8].tobytes()):
+            if dtype == ">c16":
+                raise ValueError("it is complex; only real data is supported")
+            return _view(buffer, offset, dtype, count)
+    return _view(buffer, offset, ">f8", count)
+
+
+def write_petsc(path: Path, X: sparse.csr_matrix) -> None:
+    index = ">i4" if max(*X.shape, X.nnz) < 2**31 else ">i8"
+    with path.open("xb") as file:
+        for part in ([MAT_ID, *X.shape, X.nnz], np.diff(X.indptr), X.indices):
+            np.asarray(part).astype(index).tofile(file)
+        X.data.astype(">f8").tofile(file)

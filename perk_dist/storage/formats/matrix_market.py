@@ -1,0 +1,84 @@
+"""Matrix Market. SciPy's reader rejects several spellings that users' files have."""
+
+import re
+import warnings
+from collections.abc import Iterator
+from typing import IO, Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from perk_dist.arrays import Array
+from perk_dist.storage.formats.limits import check_memory
+from perk_dist.storage.formats.text import FORTRAN_EXPONENTS
+
+BANNER = re.compile(r"\s*%+\s*matrixmarket\b", re.IGNORECASE)
+_MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
+
+
+def read_matrix_market(text: IO[str]) -> Any:
+    banner = next(line for line in text if line.strip())
+    words = [*BANNER.sub("", banner).lower().split(), "general"]
+    if len(words) < 4 or words[0] not in ("matrix", "vector") or words[1] not in ("coordinate", "array"):
+        raise ValueError(f"its banner {banner.strip()[:80]!r} is not that of a Matrix Market matrix")
+    kind, storage, field, symmetry = words[:4]
+    if field == "complex":
+        raise ValueError("it is complex; only real data is supported")
+    if field not in ("real", "double", "integer", "unsigned-integer", "pattern") or symmetry not in _MIRROR:
+        raise ValueError(f"its banner has an unknown field or symmetry: {field} {symmetry}")
+    lines = (line.translate(FORTRAN_EXPONENTS) for line in text if line.strip() and not line.lstrip().startswith("%"))
+    sizes = next(lines, "").partition("%")[0].split()
+    if kind == "vector":
+        sizes.insert(1, "1")
+    if len(sizes) != 2 + (storage == "coordinate") or not all(size.isdigit() for size in sizes):
+        raise ValueError("its line of sizes is missing or malformed")
+    shape, mirror = (int(sizes[0]), int(sizes[1])), _MIRROR[symmetry]
+    if mirror and shape[0] != shape[1]:
+        raise ValueError(f"it is {symmetry} but {shape[0]} x {shape[1]}")
+    if storage == "array":
+        return _array(lines, shape, mirror)
+    check_memory(64 * (int(sizes[2]) + max(shape)), f"{shape[0]} x {shape[1]} with {sizes[2]} entries")
+    table = _table(lines, int(sizes[2]), 1 + (kind == "matrix") + (field != "pattern"))
+    table = np.insert(table, 1, 1, axis=1) if kind == "vector" else table
+    return _coordinate(table[:, :2], np.ones(len(table)) if field == "pattern" else table[:, 2], shape, mirror)
+
+
+def _table(lines: Iterator[str], count: int, width: int) -> Array:
+    try:
+        with warnings.catch_warnings(action="ignore"):  # no entries are no fault
+            table = np.loadtxt(lines, comments="%", ndmin=2)
+    except ValueError as error:
+        hint = "; decimal commas are not allowed" if re.search(r"\d,\d", str(error)) else ""
+        raise ValueError(f"an entry is malformed: {str(error).partition(';')[0].rstrip('.')}{hint}") from None
+    table = table.reshape(-1, width) if width == 1 or not table.size else table
+    if table.shape[1] != width:
+        raise ValueError(f"its entries have {table.shape[1]} numbers each, but should have {width}")
+    if len(table) != count:
+        raise ValueError(
+            f"it declares {count} entries, but holds {len(table)}" + "; is it truncated?" * (len(table) < count)
+        )
+    return table
+
+
+def _array(lines: Iterator[str], shape: tuple[int, int], mirror: int) -> Array:
+    m, n = shape
+    check_memory(16 * m * n, f"{m} x {n} entries")
+    if not mirror:
+        return _table(lines, m * n, 1).reshape(shape, order="F")
+    X = np.zeros(shape)
+    columns, rows = np.triu_indices(n, mirror < 0)
+    X[rows, columns] = _table(lines, len(rows), 1)[:, 0]
+    return X + mirror * np.tril(X, -1).T
+
+
+def _coordinate(indices: Array, values: Array, shape: tuple[int, int], mirror: int) -> sparse.csr_matrix:
+    if (bad := ((indices < 1) | (indices > shape) | (indices != np.floor(indices))).any(axis=1)).any():
+        i, j = indices[bad][0]
+        raise ValueError(f"the index ({i:g}, {j:g}) is outside 1..{shape[0]} x 1..{shape[1]}")
+    X = sparse.csr_matrix((values, tuple(indices.T.astype(np.int64) - 1)), shape)
+    if not mirror:
+        return X
+    off = X - sparse.diags(X.diagonal())
+    if abs(off).multiply(abs(off.T)).count_nonzero():
+        raise ValueError("it is declared symmetric, but stores entries in both triangles")
+    return sparse.csr_matrix(X + mirror * off.T)

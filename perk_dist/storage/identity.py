@@ -1,0 +1,43 @@
+"""Whether a resumed run solves the problem of its checkpoint. Local."""
+
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from perk_dist.errors import InputError
+from perk_dist.integrate.settings import Settings
+
+
+def as_json(settings: Settings) -> dict[str, Any]:
+    poles = settings.poles if isinstance(settings.poles, str) else [[p.real, p.imag] for p in settings.poles]
+    return asdict(settings) | {"span": list(settings.span), "times": list(settings.times), "poles": poles}
+
+
+def probe_times(start: float, end: float) -> list[float]:
+    """Where time functions are compared."""
+    return [start + fraction * (end - start) for fraction in (0.0137, 0.1618, 0.3679, 0.5772, 0.7854, 0.9624)]
+
+
+def check_unchanged(where: str, meta: dict[str, Any], problem: dict[str, Any], settings: Settings) -> None:
+    old, new = dict(meta["settings"]), as_json(settings)
+    if new["span"][0] == old["span"][0] and new["span"][1] >= old["span"][1]:
+        old["span"] = new["span"]
+    for side in (old, new):
+        side["times"] = [t for t in side["times"] if t <= meta["time"]]
+    changes = [f"{key} was {old[key]} and is {new[key]}" for key in old if old[key] != new[key]]
+    saved = meta["problem"]
+    changes += [f"{key} differs" for key in saved | problem if not _same(saved.get(key), problem.get(key))]
+    if changes:
+        raise InputError(
+            f"cannot resume from {where}, because the problem has changed: {'; '.join(changes)}."
+            " Only a longer span and later output times are allowed"
+        )
+
+
+def _same(old: Any, new: Any) -> bool:
+    if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
+        return old == new
+    if old and all(isinstance(value, float) for value in (*old, *new)):
+        return bool(abs(np.subtract(old, new)).max() <= 1e-10 * np.abs(old).max())
+    return all(map(_same, old, new))

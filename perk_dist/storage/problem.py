@@ -1,0 +1,87 @@
+"""From the tables of a problem file to an equation and its initial value. Collective."""
+
+import importlib
+import importlib.util
+import sys
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from perk_dist.equations.control import lyapunov, riccati
+from perk_dist.equations.entrywise import Entrywise
+from perk_dist.equations.equation import Equation
+from perk_dist.equations.polynomial import Polynomial
+from perk_dist.equations.product import Product
+from perk_dist.equations.source import Source
+from perk_dist.errors import InputError
+from perk_dist.integrate.settings import numbers
+from perk_dist.linalg.inputs import Rows
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.parallel.team import Team
+from perk_dist.storage.expressions import Expression
+from perk_dist.storage.matrices import read_small, read_split
+from perk_dist.storage.problem_file import Table
+
+
+def load(team: Team, folder: Path, tables: Table) -> tuple[Equation, Any]:
+    table, start = tables["equation"], tables.get("initial", {})
+    # Cheap to check, so they come before the matrices.
+    times = [
+        Expression(str(source["time"]), ("t",), "time") if "time" in source else None for source in table["source"]
+    ]
+    terms: list[Any] = [_import(team, folder, entry["python"]) for entry in table["term"]]
+    if "polynomial" in table:
+        terms.append(Polynomial(numbers(table["polynomial"], "polynomial")))
+    if "entrywise" in table:
+        terms.append(Entrywise(Expression(str(table["entrywise"]), ("t", "x"), "entrywise")))
+
+    @cache
+    def read_once(text: str, axis: int, length: int | None) -> Rows:
+        return read_split(team, folder, text, axis, length)
+
+    def read(entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
+        if key in entries and not isinstance(entries[key], str):
+            raise InputError(f"{key} must be the name of a file, not {entries[key]!r}")
+        return read_once(entries[key], axis, length) if key in entries else None
+
+    def small(entries: Table, key: str, default: Any) -> Any:
+        value = entries.get(key, default)
+        return read_small(team, folder, value) if isinstance(value, str) else value
+
+    A, E = read(table, "A"), read(table, "E")
+    m = A.data.shape[1]
+    B = read(table, "B", None if table["kind"] == "sylvester" else m)
+    n = B.data.shape[1] if table["kind"] == "sylvester" else m
+    terms += [
+        Source(read(entry, "left", m), read(entry, "right", n), time) for entry, time in zip(table["source"], times)
+    ]
+    terms += [Product(read(entry, "left"), read(entry, "right")) for entry in table["product"]]
+    C = read(table, "C", m, axis=1)
+    if table["kind"] == "sylvester":
+        equation = Equation(A, B, terms, E=E, F=read(table, "F"), comm=team.comm)
+    elif table["kind"] == "lyapunov":
+        equation = lyapunov(A, B, C=C, E=E, transpose=table.get("transpose", False), terms=terms, comm=team.comm)
+    else:
+        equation = riccati(
+            A, B, C, E=E, Q=small(table, "Q", 1.0), R=small(table, "R", 1.0), terms=terms, comm=team.comm
+        )
+    if "left" in start:
+        return equation, LowRank(read(start, "left", m), small(start, "weights", None), read(start, "right", n))
+    return equation, read(start, "matrix")
+
+
+def _import(team: Team, folder: Path, text: Any) -> Any:
+    """The function that FILE.py:NAME or MODULE:NAME names."""
+    source, _, name = str(text).rpartition(":")
+    if not source:
+        raise InputError(f"python = {text!r} must have the form FILE.py:NAME or MODULE:NAME")
+    with team.together(f"cannot load the term {text}", InputError):
+        if source.endswith(".py"):
+            spec = importlib.util.spec_from_file_location(f"perk_dist_term_{Path(source).stem}", folder / source)
+            assert spec and spec.loader
+            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+            spec.loader.exec_module(module)
+        else:
+            module = importlib.import_module(source)
+        term = getattr(module, name)
+    return term

@@ -1,0 +1,111 @@
+"""The problem file's tables and keys, checked before any matrix is read. Local."""
+
+import re
+import tomllib
+from pathlib import Path
+from typing import Any
+
+from perk_dist.errors import InputError
+from perk_dist.integrate.settings import choice, suggestion
+from perk_dist.storage.formats.text import as_text
+
+Table = dict[str, Any]
+
+# The argument of `solve` that each key sets.
+OPTIONS = {
+    "time": {"span": "span", "method": "method", "c2": "c2", "step": "step", "tolerance": "tolerance"},
+    "rank": {"fixed": "rank", "tolerance": "rank_tolerance", "max": "max_rank"},
+    "krylov": {"kind": "krylov", "tolerance": "krylov_tolerance", "size": "krylov_size", "poles": "poles"},
+    "output": {"times": "times", "checkpoint_seconds": "checkpoint_seconds", "wall_seconds": "wall_seconds"},
+}
+# For each kind, the required and the optional keys.
+KINDS = {
+    "sylvester": (("A", "B"), ("E", "F")),
+    "lyapunov": (("A",), ("B", "C", "E", "transpose")),
+    "riccati": (("A", "B", "C"), ("E", "Q", "R")),
+}
+TERM_LISTS = {
+    "source": (("left",), ("right", "time")),
+    "product": ((), ("left", "right")),
+    "term": (("python",), ()),
+}
+_BOOLEAN = re.compile(r"^([^#\"'\n]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
+
+
+def parse(path: Path) -> Table:
+    try:
+        with path.open("rb") as stream:
+            text = as_text(stream).read()
+        tables = tomllib.loads(_BOOLEAN.sub(lambda match: match[1] + match[2].lower(), text))
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    except (tomllib.TOMLDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}{_hint(text, str(error))}") from None
+    try:
+        _check(tables)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return tables
+
+
+def _hint(text: str, message: str) -> str:
+    found = re.search(r"line (\d+)", message)
+    line = text.split("\n")[int(found[1]) - 1] if found else ""
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "; write a decimal point, not a decimal comma"
+    return f" in {line.strip()[:60]!r}" if line else ""
+
+
+def _check(tables: Table) -> None:
+    _keys(tables, "the problem file", ("equation", "time"), ("initial", *OPTIONS))
+    for name, keys in OPTIONS.items():
+        _keys(tables.get(name, {}), f"[{name}]", ("span",) if name == "time" else (), tuple(keys))
+    equation, common = tables["equation"], ("kind", "polynomial", "entrywise", *TERM_LISTS)
+    _keys(equation, "[equation]", ("kind",), (*common, *(key for keys in KINDS.values() for key in sum(keys, ()))))
+    kind = equation["kind"] = choice(equation["kind"], KINDS, "kind")
+    _keys(equation, f"[equation] of kind {kind}", KINDS[kind][0], (*common, *KINDS[kind][1]))
+    if not isinstance(equation.get("transpose", False), bool):
+        raise InputError(f"transpose must be true or false, not {equation['transpose']!r}")
+    for name, keys in TERM_LISTS.items():
+        entries = equation.get(name, [])
+        equation[name] = entries if isinstance(entries, list) else [entries]
+        for entry in equation[name]:
+            _keys(entry, f"[[equation.{name}]]", *keys)
+    initial = tables.get("initial", {})
+    _keys(initial, "[initial]", (), ("left", "right", "weights", "matrix"))
+    if "matrix" in initial and len(initial) > 1:
+        raise InputError("in [initial], matrix conflicts with left, right and weights")
+    if initial and not {"left", "matrix"} & set(initial):
+        raise InputError("[initial] needs the key 'left' or 'matrix'")
+
+
+def _keys(table: Any, where: str, required: tuple[str, ...], optional: tuple[str, ...]) -> None:
+    if not isinstance(table, dict):
+        raise InputError(f"{where} must be a table, not {table!r}")
+    known = (*required, *optional)
+    for key in table:
+        if key not in known:
+            homes = [f"[{name}]" for name, keys in OPTIONS.items() if key in keys]
+            hint = f"; it belongs in {' or '.join(homes)}" if homes else suggestion(key, known)
+            raise InputError(f"unknown key {key!r} in {where}{hint or '; it takes ' + ', '.join(dict.fromkeys(known))}")
+    for key in required:
+        if key not in table:
+            raise InputError(f"{where} needs " + ("[time] with a span" if key == "time" else f"the key {key!r}"))
+
+
+def solve_options(tables: Table) -> Table:
+    """The arguments of `solve`, with `span`."""
+    options = {OPTIONS[name][key]: value for name in OPTIONS for key, value in tables.get(name, {}).items()}
+    if isinstance(options.get("poles"), list):
+        options["poles"] = [_pole(pole) for pole in options["poles"]]
+    return options
+
+
+def _pole(value: Any) -> Any:
+    """A complex pole is [real, imaginary] or a string such as "1+2j"."""
+    try:
+        if isinstance(value, str):
+            return complex(value.lower().replace(" ", "").replace("i", "j"))
+        return complex(*value) if isinstance(value, list) and len(value) == 2 else value
+    except (TypeError, ValueError):
+        raise InputError(f"{value!r} in poles is not a number") from None

@@ -1,0 +1,247 @@
+"""Where a run keeps what it finds: in memory, or in a result folder. Methods are collective unless they say so."""
+
+import os
+import shutil
+import time
+from array import array
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, suppress
+from dataclasses import asdict
+from functools import cached_property
+from itertools import islice
+from pathlib import Path
+from typing import IO, Any
+
+import numpy as np
+
+from perk_dist.arrays import Array
+from perk_dist.equations.equation import System
+from perk_dist.equations.initial import initial_fingerprint
+from perk_dist.errors import InputError, PerkError, Stopped
+from perk_dist.integrate.loop import Integration, Record, State
+from perk_dist.integrate.settings import Settings
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.storage.claim import check_output, locked
+from perk_dist.storage.folder import FORMAT_VERSION, DamagedError, Folder, read_meta, write_json
+from perk_dist.storage.identity import as_json, check_unchanged, probe_times
+from perk_dist.storage.schedule import Schedule
+from perk_dist.storage.solutions import discard, read_rows, read_solution, write_solution
+from perk_dist.storage.versions import versions
+
+
+class MemoryRecorder:
+    def __init__(self) -> None:
+        self.snapshots: dict[float, LowRank] = {}
+        self._rows = array("d")
+
+    def begin(self, state: State, X: LowRank) -> tuple[State, LowRank]:
+        return state, X
+
+    def snapshot(self, t: float, X: LowRank) -> None:
+        self.snapshots[t] = X
+
+    def step(self, record: Record, integration: Integration) -> None:
+        self._rows.extend(record)
+
+    def finish(self, state: State, X: LowRank, timing: dict[str, Any]) -> None:
+        pass
+
+    def history(self) -> Callable[[], Array]:
+        return lambda: np.array(self._rows).view([(name, float) for name in Record._fields])
+
+
+class FolderRecorder:
+    def __init__(
+        self, cleanup: ExitStack, folder: Folder, resume: bool, schedule: Schedule, system: System, settings: Settings,
+        feedback: Callable[[LowRank], LowRank | None],
+    ) -> None:  # fmt: skip
+        self.cleanup, self.folder, self.resume, self.schedule = cleanup, folder, resume, schedule
+        self.system, self.settings, self.feedback = system, settings, feedback
+        self.team = system.sides.left.team
+        self.layouts = system.sides.left.layout, system.sides.right.layout
+        self.resumed_from: float | None = None
+        self._previous: Path | None = None
+        self._probes = probe_times(*settings.span)
+        self._history: IO[bytes] | None = None
+
+    def _on_first_rank(self, action: Callable[..., object], *arguments: Any) -> None:
+        with self.team.phase("output"), self.team.together(f"cannot write to {self.folder.path}", local=True):
+            if self.team.rank == 0:
+                action(*arguments)
+
+    def begin(self, state: State, X: LowRank) -> tuple[State, LowRank]:
+        """Where to start: the newest whole checkpoint, or what is given."""
+        with self.team.phase("output"):
+            self._initial = initial_fingerprint(self.system.sides, X)
+            self._on_first_rank(self._claim)
+            with self.team.together(f"rank {self.team.rank} cannot see the output folder", InputError, local=True):
+                self.folder.path.stat()
+            self.state, X = self._newest() or (state, X)
+        self.done = self.state.t == self.settings.span[1] and self._previous == self.folder.final
+        if not self.done:
+            self._on_first_rank(self._rewind)
+            self.cleanup.push(self._close)
+        return self.state, X
+
+    def _claim(self) -> None:
+        self.cleanup.enter_context(locked(self.folder))
+        check_output(self.folder, self.resume)
+
+    @cached_property
+    def _problem(self) -> dict[str, Any]:
+        return self.system.fingerprint(self._probes) | {"the initial value": self._initial}
+
+    def _newest(self) -> tuple[State, LowRank] | None:
+        damage = []
+        for path in self.team.decide(self.folder.restarts):
+            try:
+                meta = self.team.decide(read_meta, path)
+                self._probes = meta["probe_times"]
+                self.team.decide(check_unchanged, str(path), meta, self._problem, self.settings)
+                X = read_solution(path, meta, *self.layouts)
+            except DamagedError as error:
+                damage.append(str(error))
+                continue
+            state = State(**meta["state"])
+            if damage:
+                state.warnings["damage"] = f"{damage[0]}; fell back to the checkpoint at t = {state.t:g}"
+            self._previous, self.resumed_from = path, state.t
+            return state, X
+        if damage:
+            raise DamagedError(f"no checkpoint is whole, so nothing was changed: {damage[0]}")
+        return None
+
+    def _rewind(self) -> None:
+        """Clears away what was written after the point from which the run goes on."""
+        folder, state = self.folder, self.state
+        for partial in (*folder.path.glob(".final*.partial"), *folder.path.glob("*/.*.partial")):
+            if partial.parent == folder.path or partial.parent.name in ("checkpoints", "snapshots"):
+                shutil.rmtree(partial, ignore_errors=True)
+        if self._previous == folder.final:  # it is not final any more
+            self._previous = folder.checkpoint(state.steps)
+            self._previous.parent.mkdir(exist_ok=True)
+            discard(self._previous)
+            folder.final.rename(self._previous)
+        discard(folder.final)
+        for t, path in folder.snapshots().items():
+            if t > state.t or not state.steps:
+                discard(path)
+        self._report("running")
+        folder.history.touch()
+        self._history = file = folder.history.open("r+b")
+        whole = [0, 0]
+        for line in islice(file, state.steps + 1 if state.steps else 0):
+            if line.endswith(b"\n"):
+                whole = [whole[0] + 1, whole[1] + len(line)]
+        file.seek(whole[1])
+        file.truncate()
+        if not whole[0]:
+            file.write(",".join(Record._fields).encode() + b"\n")
+        if state.steps and whole[0] <= state.steps:
+            state.warnings["history"] = f"{folder.history} has lost some of its rows"
+
+    def _report(self, status: str, **more: Any) -> None:
+        """Not collective."""
+        state = self.state
+        content = {
+            "format_version": FORMAT_VERSION,
+            "status": status,
+            "shape": [layout.size for layout in self.layouts],
+            "time": state.t,
+            "steps": state.steps,
+            "rejected_steps": state.rejected,
+            "resumed_from": self.resumed_from,
+            "ranks": self.team.size,
+            "solve_seconds": time.monotonic() - self.schedule.started,
+            "phase_seconds": dict(self.team.phase.seconds),
+            "warnings": list(state.warnings.values()),
+            "settings": as_json(self.settings),
+            "versions": versions(),
+        }
+        write_json(self.folder.run, content | more)
+
+    def _close(self, _: object, error: BaseException | None, __: object) -> None:
+        """Not collective."""
+        if self._history:
+            with suppress(OSError):  # the error that brought us here matters more
+                self._history.close()
+            if isinstance(error, PerkError):
+                with suppress(OSError):
+                    self._report("stopped" if isinstance(error, Stopped) else "failed", message=str(error))
+
+    def snapshot(self, t: float, X: LowRank) -> None:
+        with self.team.phase("output"):
+            write_solution(self.folder.snapshot(t), X, {"time": t}, self.feedback(X))
+
+    def step(self, record: Record, integration: Integration) -> None:
+        self._on_first_rank(self._append, record)
+        if record.time == self.settings.span[1]:
+            return
+        size = 8 * record.rank * sum(layout.size for layout in self.layouts)
+        due, reason = self.schedule.after_step(self.team, size)
+        if due:
+            began, path = time.monotonic(), self.folder.checkpoint(self.state.steps)
+            self._save(path, integration.solution(), None)
+            self._on_first_rank(self._prune, path)
+            self.schedule.wrote(began)
+        if reason:
+            raise Stopped(f"stopped by {reason} at t = {record.time:g}, with a checkpoint in {self.folder.path}")
+
+    def _append(self, record: Record) -> None:
+        assert self._history
+        self._history.write(",".join(map(str, record)).encode() + b"\n")
+
+    def _sync_history(self) -> None:
+        assert self._history
+        self._history.flush()
+        os.fsync(self._history.fileno())
+
+    def _save(self, path: Path, X: LowRank, K: LowRank | None) -> None:
+        self._on_first_rank(self._sync_history)
+        with self.team.phase("output"):
+            meta = {"time": self.state.t, "state": asdict(self.state), "settings": as_json(self.settings)}
+            write_solution(path, X, meta | {"probe_times": self._probes, "problem": self._problem}, K)
+
+    def _prune(self, newest: Path) -> None:
+        for path in self.folder.checkpoints():
+            if path not in (newest, self._previous):
+                discard(path)
+        self._previous = newest
+        self._report("running")
+
+    def finish(self, state: State, X: LowRank, timing: dict[str, Any]) -> None:
+        if not self.done:
+            self._save(self.folder.final, X, self.feedback(X))
+        self._on_first_rank(self._conclude, timing)
+
+    def _conclude(self, timing: dict[str, Any]) -> None:
+        with suppress(InputError):
+            if self.done and self.folder.read_run()["status"] == "complete":
+                return
+        self._report("complete", **timing)
+
+    @property
+    def snapshots(self) -> Mapping[float, LowRank]:
+        folder, layouts = self.folder, self.layouts
+        return _Lazy(self.settings.times, lambda t: read_rows(folder.snapshot(t), *layouts))
+
+    def history(self) -> Callable[[], Array]:
+        return self.folder.read_history
+
+
+class _Lazy(Mapping[float, LowRank]):
+    """Snapshots that stay on disk until they are asked for."""
+
+    def __init__(self, times: tuple[float, ...], read: Callable[[float], LowRank]) -> None:
+        self._times, self._read = times, read
+
+    def __getitem__(self, t: float) -> LowRank:
+        if t not in self._times:
+            raise KeyError(t)
+        return self._read(float(t))
+
+    def __iter__(self) -> Iterator[float]:
+        return iter(self._times)
+
+    def __len__(self) -> int:
+        return len(self._times)

@@ -1,0 +1,122 @@
+"""One saved solution: U.npy, s.npy, V.npy and meta.json, in a folder that appears atomically. All collective."""
+
+import errno
+import io
+import os
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mpi4py import MPI
+
+from perk_dist.arrays import Array
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.tall import chunks, combine
+from perk_dist.parallel.hashing import checksum
+from perk_dist.parallel.layout import Layout
+from perk_dist.parallel.team import Team, team_of
+from perk_dist.storage.folder import FORMAT_VERSION, DamagedError, map_factors, sealed, sync, write_json
+
+WRITE_ENTRIES = 1 << 21
+WIDEST_FEEDBACK = 256
+
+
+def write_solution(path: Path, X: LowRank, meta: dict[str, Any], K: LowRank | None = None) -> None:
+    team = team_of(X.comm)
+    partial, what = path.with_name(f".{path.name}.partial"), f"cannot write {path}"
+    try:
+        with team.together(what, local=True):
+            if team.rank == 0:
+                shutil.rmtree(partial, ignore_errors=True)
+                partial.mkdir(parents=True)
+        checksums = _write_factors(team, partial, "", X, what)
+        if K and (inputs := Layout.stacked(team, len(K.U))).size <= WIDEST_FEEDBACK:
+            columns = combine(K.V, (inputs.fetch(K.U, np.arange(inputs.size)) * K.s).T)
+            _write_rows(Layout.stacked(team, len(K.V)), partial / "K.npy", columns, what, transpose=True)
+        elif K:
+            _write_factors(team, partial, "K_", K, what)
+        with team.together(what, local=True):
+            if team.rank == 0:
+                content = {"format_version": FORMAT_VERSION, **meta, "checksums": checksums}
+                write_json(partial / "meta.json", sealed(content))
+                sync(partial)
+                discard(path)
+                partial.rename(path)
+                sync(path.parent)
+    finally:
+        if team.rank == 0:
+            shutil.rmtree(partial, ignore_errors=True)
+
+
+def discard(path: Path) -> None:
+    """Removes a solution without leaving half of it under its name. Not collective."""
+    if path.exists():
+        doomed = path.with_name(f".{path.name}.old.partial")
+        shutil.rmtree(doomed, ignore_errors=True)
+        shutil.rmtree(path.rename(doomed), ignore_errors=True)
+
+
+def _blocks(team: Team, X: LowRank) -> dict[str, tuple[Layout, Array]]:
+    s = X.s[: len(X.s) if team.rank == 0 else 0, None]
+    return {name: (Layout.stacked(team, len(block)), block) for name, block in zip("UsV", (X.U, s, X.V))}
+
+
+def _write_factors(team: Team, folder: Path, prefix: str, X: LowRank, what: str) -> dict[str, str]:
+    blocks = _blocks(team, X)
+    for name, (layout, block) in blocks.items():
+        _write_rows(layout, folder / f"{prefix}{name}.npy", block[:, 0] if name == "s" else block, what)
+    return {name: checksum(*block) for name, block in blocks.items()}
+
+
+def _write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool = False) -> None:
+    """Rows lie one after another, so each rank writes one stretch. Read in Fortran order, that is the transpose."""
+    team, shape, header = layout.team, (layout.size, *X.shape[1:]), io.BytesIO()
+    description = {"descr": "<f8", "fortran_order": transpose, "shape": shape[::-1] if transpose else shape}
+    np.lib.format.write_array_header_1_0(header, description)
+    row_bytes = 8 * int(np.prod(shape[1:]))
+    with team.together(what, local=True):
+        if team.rank == 0:
+            with path.open("wb") as stream:
+                stream.write(header.getvalue())
+                _reserve(stream.fileno(), header.tell() + layout.size * row_bytes)
+    with team.together(what, local=True):
+        if X.size:
+            # Opened by each rank alone: a collective open that fails on some ranks can hang the others.
+            file, status = MPI.File.Open(MPI.COMM_SELF, str(path), MPI.MODE_WRONLY), MPI.Status()
+            try:
+                for rows in chunks(len(X), max(1, 8 * WRITE_ENTRIES // row_bytes)):
+                    data = np.ascontiguousarray(X[rows], "<f8")
+                    file.Write_at(header.tell() + (layout.start + rows.start) * row_bytes, [data, MPI.BYTE], status)
+                    if status.Get_count(MPI.BYTE) != data.nbytes:
+                        raise OSError(errno.ENOSPC, "the write was cut short; is the disk full?")
+            finally:
+                file.Close()
+        if X.size or team.rank == 0:
+            sync(path)
+
+
+def _reserve(descriptor: int, size: int) -> None:
+    """A full disk then fails here with a clear error, which MPI-IO does not always give."""
+    try:
+        os.posix_fallocate(descriptor, 0, size)
+    except (AttributeError, OSError) as error:
+        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+            raise
+
+
+def read_rows(path: Path, rows: Layout, columns: Layout) -> LowRank:
+    """This rank's rows, unchecked. Not collective."""
+    U, s, V = map_factors(path)
+    if (len(U), len(V)) != (rows.size, columns.size):
+        raise DamagedError(f"{path} is damaged: its factors have the wrong number of rows")
+    return LowRank(np.array(U[rows.rows], order="F"), s, np.array(V[columns.rows], order="F"), rows.team.comm)
+
+
+def read_solution(path: Path, meta: dict[str, Any], rows: Layout, columns: Layout) -> LowRank:
+    with rows.team.together(f"{path} is damaged", DamagedError, local=True):
+        X = read_rows(path, rows, columns)
+    for name, block in _blocks(rows.team, X).items():
+        if checksum(*block) != meta["checksums"][name]:
+            raise DamagedError(f"{path / name}.npy is damaged: its checksum is wrong")
+    return X
