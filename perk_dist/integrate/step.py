@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 from perk_dist.arrays import Array, norm
-from perk_dist.integrate.field import Field, Slope
+from perk_dist.integrate.field import Field
 from perk_dist.integrate.frame import Frame
 from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.tableaus import METHODS, phi, row
@@ -28,6 +28,7 @@ class Stepper:
         self.tableau = METHODS[settings.method](settings.c2)
         self.stages = self.tableau.stages + (() if settings.step else self.tableau.probes)
         self._known: list[Array] = []
+        self._sketched = 0.0
 
     def __call__(self, t: float, Y: Point, demand: Demand, measure: bool) -> Step:
         frame, tableau, h = self.frame, self.tableau, demand.h
@@ -37,7 +38,8 @@ class Stepper:
         known = self._known = [Y.matrix]
         first = self.field(t, Y, free, demand, measure)
         known.append(h * first.G)
-        unseen = self._unseen(first, h)
+        self._sketched = first.sketched if measure or free else self._sketched
+        unseen = h * self._sketched + (0.0 if first.normal is None else self._response(h * first.normal, h))
         for stage in self.stages:
             assert stage.c
             if self.field.depends_on_state or not free:
@@ -54,8 +56,6 @@ class Stepper:
         """The point from which the last step started, in the present bases."""
         return self.frame.truncate(self.frame.fit(self._known[0]), 0.0, self.settings.most_rank)[0]
 
-    def _unseen(self, slope: Slope, h: float) -> float:
-        """What the normal part would have added."""
-        if slope.normal is None:
-            return h * slope.sketched
-        return h * slope.sketched + norm(self.frame.combine(_RESPONSE, [slope.normal, h * slope.normal], h))
+    def _response(self, G: Array, h: float) -> float:
+        """What this part of the term would have added to the step."""
+        return norm(self.frame.combine(_RESPONSE, [G, G], h))

@@ -39,6 +39,7 @@ class Team:
 
     def _allreduce(self, values: Any, op: MPI.Op) -> Array:
         total = np.array(values, order="C")
+        total = total.view(total.dtype.char)  # mpi4py rejects a stated byte order, as on data from .mat files
         self._count("collectives", total)
         self.comm.Allreduce(MPI.IN_PLACE, total, op)
         return total

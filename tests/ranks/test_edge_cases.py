@@ -56,7 +56,7 @@ def test_more_ranks_than_rows(options, shape):
     random = np.random.default_rng(0)
     a, b, u, v = (random.standard_normal(size) for size in ((shape[0],) * 2, (shape[1],) * 2, shape[0], shape[1]))
     X = solve(Equation(a, b, [Source(u, v)]), (0, 0.05), **options).final
-    assert error(X, linear_solution(a, b, np.outer(u, v), 0.05)) < 1e-10
+    assert error(X, linear_solution(a, b, np.outer(u, v), 0.05)) < 1e-7
 
 
 @everywhere

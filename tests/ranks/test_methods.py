@@ -77,21 +77,39 @@ def test_high_orders_with_a_cubic_term(method, least, n):
 
 
 @pytest.mark.parametrize(
-    ("space", "bound"),
+    ("space", "poles"),
     [
-        ({"krylov": "polynomial", "krylov_size": 12}, 1e-7),
-        ({"krylov": "extended"}, 1e-3),
-        ({"krylov": "extended", "krylov_size": 3}, 1e-7),
-        ({"krylov": "rational", "krylov_size": 6}, 1e-7),
-        ({"krylov": "rational", "krylov_size": 7, "poles": "optimal"}, 1e-7),
-        ({"krylov": "rational", "poles": [50, 100 + 100j, 100 - 100j, 400, 1000]}, 1e-6),
-        ({"poles": [30, 200 + 50j]}, 1e-7),
+        ({"krylov": "polynomial", "krylov_size": 3}, [np.inf, np.inf]),
+        ({"krylov": "extended"}, [0]),
+        ({"krylov": "extended", "krylov_size": 2}, [0, 0, np.inf]),
+        ({"krylov": "rational", "krylov_size": 3}, [3 / 2**0.5 / 0.1] * 2),
+        ({"krylov": "rational", "poles": [50, 10 + 30j, 10 - 30j]}, [50, 10 + 30j]),
     ],
 )
-def test_each_krylov_space_converges(space, bound):
+def test_the_papers_spaces_give_their_galerkin_solutions(space, poles):
+    def basis(M, block):
+        blocks, last = [block], block
+        for pole in poles:
+            last = M @ last if pole == np.inf else np.linalg.solve(pole * np.eye(len(M)) - M, last)
+            blocks += [M @ block] if pole == np.inf and 0 in poles else [last.real, last.imag][: 1 + bool(pole.imag)]
+        return np.linalg.qr(np.hstack(blocks))[0]
+
+    A, B = (M.toarray() for M in rectangular()[:2])
+    random = np.random.default_rng(0)
+    f, g = random.standard_normal((40, 2)), random.standard_normal((27, 2))
+    Q, W = basis(A, f), basis(B.T, g)
+    galerkin = Q @ linear_solution(Q.T @ A @ Q, W.T @ B @ W, Q.T @ f @ g.T @ W, 0.1) @ W.T
+    X = solve(Equation(A, B, [Source(f, g)]), (0, 0.1), step=0.1, rank=20, method="euler", **space).final
+    assert error(X, galerkin) < 1e-10
+
+
+@pytest.mark.parametrize(
+    "space", [{"krylov": "rational", "krylov_size": 9, "poles": "optimal"}, {"poles": [30, 200 + 50j]}]
+)
+def test_other_poles(space):
     A, B, f, g = rectangular(150, 120, 0.002)
-    X = solve(Equation(A, B, [Source(f, g)]), (0, 0.1), step=0.02, rank=10, method="euler", **space).final
-    assert error(X, linear_solution(A, B, f @ g.T, 0.1)) < bound
+    X = solve(Equation(A, B, [Source(f, g)]), (0, 0.1), step=0.02, rank=10, **space).final
+    assert error(X, linear_solution(A, B, f @ g.T, 0.1)) < 1e-7
 
 
 @pytest.mark.filterwarnings("ignore:rank 16 is too small")
