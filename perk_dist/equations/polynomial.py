@@ -19,7 +19,7 @@ from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.tall import chunks, empty
 from perk_dist.parallel.team import Team
 
-CHUNK_ENTRIES = 1 << 17
+CHUNK_ENTRIES = 1 << 18
 MOST_MONOMIALS = 2_000_000
 
 

@@ -1,5 +1,6 @@
 """The one loop."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -40,7 +41,8 @@ class State:
     h: float | None = None
     steps: int = 0
     rejected: int = 0
-    dropped: float = 0.0  # relative, summed over the steps that the rank limit cut short
+    dropped: float = 0.0  # by the rank limit; relative, summed over the steps, and fading as errors do
+    most_dropped: float = 0.0
     warnings: dict[str, str] = field(default_factory=dict)
 
 
@@ -72,6 +74,7 @@ class Integration:
             while state.t < stop:
                 following, h = self.control.propose(state.t, stop)
                 if step := self._attempt(h):
+                    state.dropped *= self._fading(h, norm(step.Y.s))
                     self.Y, state.t, state.h, state.steps = step.Y, following, self.control.h, state.steps + 1
                     self._note_truncation(step.truncation_error)
                     self._note_krylov(step.krylov_error)
@@ -94,12 +97,20 @@ class Integration:
             raise
         return step if self.control.accepts(state.t, h, step.step_error, size, share) else None
 
+    def _fading(self, h: float, size: float) -> float:
+        """How much the linear part shrinks an old error in one step, relative to the solution."""
+        if not (self.state.dropped and size):
+            return 1.0
+        rate = self.frame.left.reduced().abscissa + self.frame.right.reduced().abscissa
+        return min(1.0, math.exp(min(h * rate, 0.0)) * norm(self.Y.s) / size)
+
     def _note_truncation(self, error: float) -> None:
         state, settings = self.state, self.settings
         if len(self.Y.s) != settings.most_rank:
             return
         state.dropped += error
-        if state.dropped > (settings.tolerance or settings.rank_tolerance or DEFAULT_TOLERANCE):
+        if state.dropped > max(state.most_dropped, settings.tolerance or settings.rank_tolerance or DEFAULT_TOLERANCE):
+            state.most_dropped = state.dropped
             state.warnings["rank"] = (
                 f"rank {settings.most_rank} is too small for the solution: what was dropped adds up to"
                 f" {state.dropped:.1e} of its norm"

@@ -22,7 +22,7 @@ from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import column_scales
 
 LARGEST_BASIS = 3000
-SPARE_COLUMNS = 32
+GROWTH, SPARE_COLUMNS = 2.0, 16
 # Aiming below the target saves rounds of tall work.
 OVERSHOOT = 0.1
 
@@ -47,7 +47,7 @@ class AdaptiveBasis(Basis):
         self._estimator: tuple[tuple[int, int, float], Array, Array] | None = None
         self._errors: list[float] = []
         self._latest = np.zeros((0, 0))
-        self._limit = SPARE_COLUMNS + 16
+        self._limit, self._age = 0.0, 0  # the size that calls for compression, and the steps since the last
 
     def embed(self, X: Array, atol: float) -> Array:
         C = self.pool.absorb(X, atol)
@@ -58,17 +58,22 @@ class AdaptiveBasis(Basis):
         return C[: self.size]
 
     def prepare(self, known: list[Array], demand: Demand) -> Array | None:
-        """Compresses Q once it has grown well past what is in use."""
-        if self.size <= self._limit:
+        """Between steps, compresses Q once it has grown well past what a step needed after the last compression."""
+        if len(known) > 2:
+            return None
+        self._age += 1
+        if self._age == 2:
+            self._limit = max(self._limit, GROWTH * self.size + SPARE_COLUMNS)
+        if self._age <= 2 or self.size <= self._limit:
             return None
         C = self.team.decide(self._in_use, known, demand)
-        worthwhile = C.shape[1] < 0.8 * self.size
-        if worthwhile:
-            self._complete(demand)
-            self._latest = C.T @ pad(self._latest, self.size)
-            self.restrict(C)
-        self._limit = max(int(1.5 * C.shape[1]) + SPARE_COLUMNS, self.size + 8)
-        return C if worthwhile else None
+        self._limit = GROWTH * C.shape[1] + SPARE_COLUMNS
+        if self.size <= self._limit:
+            return None
+        self._complete(demand)
+        self._latest, self._age = C.T @ pad(self._latest, self.size), 1
+        self.restrict(C)
+        return C
 
     def _in_use(self, known: list[Array], demand: Demand) -> Array:
         k = self.size
@@ -131,39 +136,49 @@ class AdaptiveBasis(Basis):
         error = math.hypot(norm(final), norm(transient))
         # A real pole overrates the damping of modes that oscillate, or that the other side amplifies.
         damping = p + np.maximum(0.0, -own.values.real - other.abscissa)
-        target = demand.tolerance / HORIZONS / max(1.0, (abs(p - own.values) / damping).max())
+        target = demand.tolerance / max(1.0, (abs(p - own.values) / damping).max())
+        # The estimate covers a time 1 / p. Errors add up over several of those, unless they decay.
+        target *= np.clip(-(own.abscissa + other.abscissa) / p, 1 / HORIZONS, 1.0)
         floor = 4 * EPS * (norm(smoothed) + 8) * max(1.0, norm(Y) / size)
         self._errors.append(error)
         stalled = len(self._errors) > 8 and min(self._errors[-8:]) > 0.5 * min(self._errors[:-8])
         if error <= max(target, floor) or (stalled and error <= 1e3 * floor):
             return error * size / max(size, norm(Y))
         atol = max(OVERSHOOT * target, floor / 2)
-        parts = self._parts(final, transient, Z, other, demand.h)
+        parts = self._parts(final, transient, Z, other, demand)
+        if len(self._errors) % 4 == 0:  # these vectors always reach the residual, if slowly
+            parts[self._asked] = final
         solves = {pole: self._continuation(pole, part, atol) for pole, part in parts.items() if pole != self._asked}
         return _leading(np.hstack([final, transient]), atol) if self._asked in parts else None, solves
 
-    def _parts(self, final: Array, transient: Array, Z: Array, other: Reduced, h: float) -> dict[complex, Array]:
+    def _parts(self, final: Array, transient: Array, Z: Array, other: Reduced, demand: Demand) -> dict[complex, Array]:
         """The heaviest parts of the residual, by the pole that removes each."""
         turn, residual = len(self._errors) % 4, np.hstack([final, transient])
-        if turn == 0:
-            return {self._asked: residual}  # these vectors always reach the residual, if slowly
         if self.poles:
             return {next(self.poles): residual}
         # The error that goes with a Ritz value mu of the other side vanishes at the pole r - mu, where r is the rate
         # at which the residual changes: between p and 1 / h, or that of this side's own oscillations.
         values, vectors = other.pairs
-        rates = (self._asked if turn == 2 else 1 / h) + abs(values.real) + 1j * values.imag
+        rates = (self._asked if turn == 2 else 1 / demand.h) + abs(values.real) + 1j * values.imag
         columns = np.stack([final @ vectors, transient @ vectors], axis=1)
         if turn == 3 and self._reduced.values.imag.any() and self._estimator:
             values, vectors = self._reduced.pairs
             amplitudes = np.linalg.norm(np.linalg.lstsq(vectors, Z / (norm(Z) or 1.0), rcond=None)[0], axis=1)
-            rates, columns = self._asked + abs(values.real) + 1j * values.imag, self._estimator[1] @ vectors * amplitudes
+            rates, columns = (
+                self._asked + abs(values.real) + 1j * values.imag,
+                self._estimator[1] @ vectors * amplitudes,
+            )
             columns = columns[:, None]
         poles = np.array([grid_pole(self._asked, rate) for rate in rates])
         parts = {pole: columns[..., poles == pole].reshape(len(final), -1) for pole in dict.fromkeys(poles.tolist())}
         weights = {pole: np.linalg.norm(part) for pole, part in parts.items()}
         heaviest = sorted(weights, key=weights.__getitem__, reverse=True)[:POLES_PER_ROUND]
-        return {pole: parts[pole] for pole in heaviest if weights[pole] >= LIGHTEST * weights[heaviest[0]]}
+        parts = {pole: parts[pole] for pole in heaviest if weights[pole] >= LIGHTEST * weights[heaviest[0]]}
+        if self._errors[-1] > FAR * demand.tolerance and not poles.imag.any():
+            # Far from the target the Ritz values are few, and the poles between them are needed too.
+            rungs = np.geomspace(min(abs(poles)), max(map(abs, parts)), 64)
+            parts = {grid_pole(self._asked, rung): residual for rung in rungs} | parts
+        return parts
 
     def _continuation(self, pole: complex, part: Array, atol: float) -> Array:
         """The least z for which the resolvent of Q z reaches the dominant directions of this part of the residual."""
@@ -203,6 +218,7 @@ NOISE = 1e-14
 POLES_PER_ROUND = 4
 LIGHTEST = 0.03
 REACH = 1e-6
+FAR = 100
 HORIZONS = 4.0
 
 

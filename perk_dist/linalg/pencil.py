@@ -18,7 +18,7 @@ from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 
 KEPT_FACTORISATIONS = 12
-REFINE_ABOVE = 1e-9
+REFINE_ABOVE = 1e-8
 
 
 class Pencil:

@@ -35,7 +35,12 @@ class Solver:
     """Solves with one matrix, and lives as long as it does. A `mass` matrix is well conditioned and definite."""
 
     def __init__(
-        self, matrix: Matrix, prefix: str, banded: Partitioned | None = None, symmetric: bool = False, mass: bool = False
+        self,
+        matrix: Matrix,
+        prefix: str,
+        banded: Partitioned | None = None,
+        symmetric: bool = False,
+        mass: bool = False,
     ) -> None:
         self.matrix, self.prefix, self.team, self.banded = matrix, prefix, matrix.team, banded
         self.ksp = PETSc.KSP().create(self.team.comm)

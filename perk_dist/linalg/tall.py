@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg.blas import dgemm
 
 from perk_dist.arrays import Array
 from perk_dist.parallel.team import Team
@@ -40,9 +41,10 @@ def combine(X: Array, C: Array, out: Array | None = None) -> Array:
 
 def subtract(Y: Array, X: Array, C: Array) -> None:
     """Y -= X C."""
-    if C.size:
-        for rows in chunks(len(X)):
-            Y[rows] -= (C.T @ X[rows].T).T
+    if C.size and Y.size and Y.flags.f_contiguous and X.flags.f_contiguous:
+        dgemm(-1.0, X, C, 1.0, Y, overwrite_c=True)
+    elif C.size:
+        Y -= X @ C
 
 
 def column_scales(team: Team, X: Array) -> Array:

@@ -60,6 +60,7 @@ def test_other_mass_matrices_are_refused(mass, cause):
 
 
 @pytest.mark.parametrize("R", [1.0, 1e-4])
+@pytest.mark.long
 def test_rail(R, once):
     A, B, C, E = (scipy.io.mmread(data(f"rail/rail_371_c60.{name}").open("rb")) for name in "ABCE")
     X = solve(riccati(A, B, C, E=E, R=R), (0, 4500), tolerance=1e-6).final
@@ -67,6 +68,7 @@ def test_rail(R, once):
 
 
 @pytest.mark.parametrize(("name", "horizon"), [("heat", 150), ("pde", 0.1), ("building", 60), ("cdplayer", 600)])
+@pytest.mark.long
 def test_published_hankel_singular_values(name, horizon):
     model = scipy.io.loadmat(data(f"slicot/{name}.mat"))
     equations = lyapunov(model["A"], model["B"]), lyapunov(model["A"], C=model["C"], transpose=True)

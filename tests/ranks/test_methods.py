@@ -33,7 +33,9 @@ def test_full_rank_is_the_dense_exponential_method(method, c2, _):
     found = solve(Equation(A, B, terms), (0, 0.25), X0, method=method, c2=c2, step=0.1, rank=5, krylov_tolerance=1e-12)
     L, x = np.kron(A.toarray(), np.eye(5)) + np.kron(np.eye(7), B.toarray().T), X0.ravel()
     for t, h in [(0, 0.1), (0.1, 0.1), (0.2, 0.05)]:
-        x = oracles.exponential_step(method, c2, L, lambda t, x: np.cos(t) * (f @ g.T).ravel() + 0.2 + x - x**3, t, x, h)
+        x = oracles.exponential_step(
+            method, c2, L, lambda t, x: np.cos(t) * (f @ g.T).ravel() + 0.2 + x - x**3, t, x, h
+        )
     assert found.history["time"].tolist() == [0.1, 0.2, 0.25]
     assert error(found.final, x.reshape(7, 5)) < 1e-11
 
@@ -54,6 +56,7 @@ def test_low_rank_is_the_papers_projected_euler_step():
 
 @pytest.mark.parametrize(("method", "least"), [("rk3", 2.7), ("rk4", 3.6)])
 @pytest.mark.parametrize("n", [31, 2047])
+@pytest.mark.long
 def test_high_orders_with_a_cubic_term(method, least, n):
     """X = a(t) u v^T solves it exactly, as the sources make up the difference."""
     A, B, x, y = laplacian(n, 2.0), laplacian(n - 4), grid(n), grid(n - 4)
@@ -127,7 +130,10 @@ def test_the_error_does_not_change_with_the_mesh(convection):
 
 def test_ranks_above_the_numerical_rank_do_no_harm():
     A, f = laplacian(127), heat_source(127)
-    exact, equation = linear_solution(A, A, f @ f.T, 1.0, 4.0), Equation(A, terms=[Source(f, time=lambda t: np.exp(4 * t))])
+    exact, equation = (
+        linear_solution(A, A, f @ f.T, 1.0, 4.0),
+        Equation(A, terms=[Source(f, time=lambda t: np.exp(4 * t))]),
+    )
     errors = [error(solve(equation, (0, 1), step=0.01, rank=rank).final, exact) for rank in (20, 60, 500)]
     np.testing.assert_allclose(errors, errors[0], rtol=1e-3)
     assert errors[0] < 1.5e-4

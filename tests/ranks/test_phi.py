@@ -23,7 +23,11 @@ def reference(H, K, tau, Z):
 @pytest.mark.parametrize("kind", ["symmetric", "general", "nilpotent", "opposite"])
 def test_against_an_augmented_exponential(kind, highest, tau):
     random = np.random.default_rng(highest)
-    H, K, Z = random.standard_normal((5, 5)), random.standard_normal((3, 3)), random.standard_normal((highest + 1, 5, 3))
+    H, K, Z = (
+        random.standard_normal((5, 5)),
+        random.standard_normal((3, 3)),
+        random.standard_normal((highest + 1, 5, 3)),
+    )
     if kind == "symmetric":
         H, K = -H[:, :3] @ H[:, :3].T, -K[:, :2] @ K[:, :2].T  # both singular
     if kind == "nilpotent":

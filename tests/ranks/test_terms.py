@@ -91,6 +91,7 @@ def test_a_rank_that_is_too_small_is_reported(team, kind, limit):
 
 
 @pytest.mark.filterwarnings("ignore:rank 2 is too small")
+@pytest.mark.long
 def test_allen_cahn(once):
     problem, exact = example("allen-cahn", 256), once(allen_cahn, 256, 10.0)
     arguments = (problem.equation, problem.span, problem.initial)

@@ -23,6 +23,7 @@ def five_phases(problem, n):
 
 
 @pytest.mark.parametrize("name", ["heat", "riccati", "allen-cahn", "rank-adaptive"])
+@pytest.mark.long
 def test_the_examples_meet_their_tolerances(name, once):
     n = 48 if name == "allen-cahn" else 100
     problem = example(name, n)
@@ -44,6 +45,7 @@ def test_the_examples_meet_their_tolerances(name, once):
     ("method", "tolerances"),
     [("euler", [1e-2]), ("runge", [1e-3, 1e-5]), ("runge-phi1", [1e-3]), ("rk3", [1e-3, 1e-6]), ("rk4", TOLERANCES)],
 )
+@pytest.mark.long
 def test_a_rectangular_problem_meets_its_tolerances_at_every_output_time(method, tolerances):
     A, B, f, g = laplacian(60, 20.0), laplacian(45, -7.0), np.exp(grid(60)), np.cos(5 * grid(45))
     equation, times = Equation(A, B, [Source(f, g, lambda t: np.exp(4 * t))]), [0.0, 0.0123, 0.1, 0.5]
@@ -64,6 +66,7 @@ def test_sources_that_switch_on_start_slowly_or_oscillate(time, integral):
     assert error(solve(Equation(zero, terms=[Source(f, time=time)]), (0, 1)).final, integral * np.outer(f, f)) < 1e-5
 
 
+@pytest.mark.long
 def test_an_undamped_wave():
     n = 400
     A = sparse.diags([-1.0, 1.0, 1.0, -1.0], [-1, 1, 1 - n, n - 1], (n, n)) * n / 2
@@ -72,7 +75,9 @@ def test_an_undamped_wave():
     assert error(solve(Equation(A), (0, 0.7), LowRank(u, [1.0], u)).final, np.outer(moved, moved)) < 1e-6
 
 
-@pytest.mark.parametrize(("options", "when"), [({"tolerance": 1e-4}, r"t = (0\.99|1\.00)"), ({"step": 0.05}, r"t = 1\.")])
+@pytest.mark.parametrize(
+    ("options", "when"), [({"tolerance": 1e-4}, r"t = (0\.99|1\.00)"), ({"step": 0.05}, r"t = 1\.")]
+)
 def test_a_blow_up_says_when(options, when):
     """X' = X^2 from 1 is 1 / (1 - t)."""
     with pytest.raises(ComputationError, match=f"{when}") as caught:

@@ -1,0 +1,52 @@
+"""The batch scripts on a real one-node SLURM."""
+
+import json
+import os
+import shutil
+import sys
+from pathlib import Path
+
+import pytest
+from launch import run
+from oracles import ROOT, error
+from problems import PROBLEM, exact, saved, write_problem
+
+pytestmark = pytest.mark.skipif(
+    not os.environ.get("CI") and (os.geteuid() != 0 or not shutil.which("slurmctld")),
+    reason="needs root, and scripts/local-slurm install",
+)
+SUBMIT = f"{ROOT}/slurm/submit --ntasks=2 --time=1"
+WAIT = 'while [ -n "$(squeue --noheader)" ]; do sleep 0.5; done'
+
+
+def on_slurm(folder, script, **site):
+    environment = os.environ | {"PERK_DIST_VENV": str(Path(sys.executable).parent.parent)} | site
+    return run(
+        0, "bash", "-ec", script, program=ROOT / "scripts" / "local-slurm", cwd=folder, env=environment, timeout=220
+    )
+
+
+def test_a_job_that_cannot_finish_in_its_limit_requeues_itself(tmp_path):
+    # 62 steps of a second each, in a job of one minute.
+    (tmp_path / "slow.py").write_text("import time\ndef term(t, X):\n    time.sleep(0.2)\n    return 0 * X.U, X.V\n")
+    write_problem(tmp_path, f'{PROBLEM}step = {0.1 / 62}\nmethod = "rk4"\n[[equation.term]]\npython = "slow.py:term"')
+    on_slurm(tmp_path, f"{SUBMIT} --output=log {ROOT}/slurm/requeue.sbatch problem.toml out; {WAIT}")
+    log = (tmp_path / "log").read_text()
+    assert "stopped by the time limit" in log
+    assert "requeueing" in log
+    assert json.loads((tmp_path / "out" / "run.json").read_text())["resumed_from"] > 0
+    assert error(saved(tmp_path / "out" / "final"), exact()) < 1e-7
+
+
+@pytest.mark.parametrize(("launcher", "mode"), [("mpirun", "strong"), ("srun --mpi=pmix", "weak")])
+def test_single_runs_and_scaling_studies(tmp_path, launcher, mode):
+    write_problem(tmp_path)
+    scaling = f"{sys.executable} {ROOT}/scripts/scaling.py {mode} --ranks 1 2 --size 500 --out study --slurm=--time=1"
+    on_slurm(
+        tmp_path, f"{SUBMIT} --wait {ROOT}/slurm/run.sbatch problem.toml out; {scaling}", PERK_DIST_LAUNCHER=launcher
+    )
+    assert json.loads((tmp_path / "out" / "run.json").read_text())["ranks"] == 2
+    assert error(saved(tmp_path / "out" / "final"), exact()) < 1e-6
+    rows = (tmp_path / "study" / f"{mode}.csv").read_text().splitlines()
+    assert [row.split(",")[:2] for row in rows[1:]] == [["1", "500"], ["2", "500" if mode == "strong" else "1000"]]
+    assert (tmp_path / "study" / f"{mode}.png").exists()

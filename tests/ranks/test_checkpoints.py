@@ -1,0 +1,139 @@
+import json
+import os
+import shutil
+import signal
+
+import numpy as np
+import pytest
+from oracles import ROOT, error
+from problems import A, B, exact, f, g, saved, write_problem
+
+from perk_dist import ComputationError, Equation, InputError, LowRank, Source, Stopped, solve
+from perk_dist.cli.main import main
+from perk_dist.storage import solutions
+
+pytestmark = pytest.mark.mpi
+EQUATION = Equation(A, B, [Source(f, g, lambda t: np.exp(4 * t))])
+FIXED = {"step": 0.01, "times": [0.015, 0.08]}
+
+
+def interrupted(team, folder, after, number=signal.SIGUSR1, options=FIXED):
+    """The signal reaches the last rank alone."""
+
+    def callback(row):
+        if row.time >= after and team.rank == team.size - 1:
+            os.kill(os.getpid(), number)
+
+    with pytest.raises(Stopped, match="signal"):
+        solve(EQUATION, (0, 0.1), out=folder, resume=True, checkpoint_seconds=0, callback=callback, **options)
+    team.comm.Barrier()
+    return sorted((folder / "checkpoints").iterdir())
+
+
+@pytest.mark.parametrize("options", [FIXED, {"times": [0.015, 0.08]}], ids=["fixed", "tolerance"])
+def test_a_resumed_run_ends_like_a_whole_one(team, folder, options):
+    whole = solve(EQUATION, (0, 0.1), **options)
+    assert len(interrupted(team, folder, 0.03, signal.SIGTERM, options)) == 2
+    assert not (folder / "final").exists()
+    interrupted(team, folder, 0.06, signal.SIGUSR1, options)
+    resumed = solve(EQUATION, (0, 0.1), out=folder, resume=True, **options)
+    assert error(resumed.final, whole.final.dense()) < 1e-7
+    assert np.array_equal(resumed.history["time"], whole.history["time"])
+    assert all(error(resumed.snapshots[t], X.dense()) < 1e-7 for t, X in whole.snapshots.items())
+    assert 0.06 <= json.loads((folder / "run.json").read_text())["resumed_from"] < 0.08
+    assert signal.getsignal(signal.SIGUSR1) == signal.SIG_DFL
+
+
+def test_the_time_limit_still_makes_progress(folder):
+    for steps in (1, 2):
+        with pytest.raises(Stopped, match=f"time limit at t = 0.0{steps}"):
+            solve(EQUATION, (0, 0.1), step=0.01, out=folder, resume=True, wall_seconds=1e-3)
+
+
+def flip(path, position):
+    content = bytearray(path.read_bytes())
+    content[position] ^= 1
+    path.write_bytes(content)
+
+
+DAMAGE = {
+    "bit": lambda path: flip(path / "V.npy", -20),
+    "header": lambda path: flip(path / "U.npy", 12),
+    "cut": lambda path: os.truncate(path / "U.npy", 200),
+    "missing": lambda path: (path / "s.npy").unlink(),
+    "meta": lambda path: flip(path / "meta.json", (path / "meta.json").read_text().index("0.05") + 3),
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*damaged")
+@pytest.mark.parametrize("kind", DAMAGE)
+def test_a_damaged_checkpoint_falls_back_to_the_one_before(team, folder, once, kind):
+    once(DAMAGE[kind], interrupted(team, folder, 0.05)[-1])
+    resumed = solve(EQUATION, (0, 0.1), out=folder, resume=True, **FIXED)
+    assert "fell back to the checkpoint at t = 0.04" in resumed.warnings[0]
+    assert len(resumed.history) == 11
+    assert error(resumed.final, solve(EQUATION, (0, 0.1), **FIXED).final.dense()) < 1e-7
+
+
+def test_nothing_is_touched_if_every_checkpoint_is_damaged(team, folder, once):
+    checkpoints = interrupted(team, folder, 0.05)
+    for path in checkpoints:
+        once(DAMAGE["bit"], path)
+    with pytest.raises(InputError, match="no checkpoint is whole"):
+        solve(EQUATION, (0, 0.1), out=folder, resume=True, **FIXED)
+    assert all(path.exists() for path in (*checkpoints, folder / "snapshots" / "t=0.015"))
+
+
+@pytest.mark.parametrize(
+    ("change", "named"),
+    [
+        ({"equation": Equation(A * (1 + 1e-15), B, EQUATION.terms)}, "A differs"),
+        ({"equation": Equation(A, B, [Source(f, 1.001 * g, EQUATION.terms[0].time)])}, "terms differs"),
+        ({"equation": Equation(A, B, [Source(f, g, np.exp)])}, "terms differs"),
+        ({"initial": LowRank(f, [1, 1], g)}, "initial value differs"),
+        ({"step": 0.005}, "step was 0.01"),
+        ({"span": (0, 0.09)}, "span was"),
+        ({"times": [0.01]}, "times was"),
+    ],
+)
+def test_a_changed_problem_is_refused(team, folder, change, named):
+    interrupted(team, folder, 0.02)
+    with pytest.raises(InputError, match=named):
+        solve(**{"equation": EQUATION, "span": (0, 0.1), "out": folder, "resume": True, **FIXED, **change})
+
+
+def test_a_finished_run_is_returned_or_extended(folder):
+    first = solve(EQUATION, (0, 0.05), out=folder)
+    assert np.array_equal(solve(EQUATION, (0, 0.05), out=folder, resume=True).final.U, first.final.U)
+    longer = solve(EQUATION, (0, 0.1), out=folder, resume=True)
+    assert len(longer.history) == longer.steps > first.steps
+    assert error(saved(folder / "final"), exact()) < 1e-6
+
+
+def test_a_failed_write_on_one_rank_keeps_the_last_checkpoint(team, folder, monkeypatch):
+    def full(path):
+        raise OSError(28, "No space left on device")
+
+    checkpoints = interrupted(team, folder, 0.03)
+    with monkeypatch.context() as patch, pytest.raises(ComputationError, match="No space left"):
+        if team.rank == team.size - 1:
+            patch.setattr(solutions, "sync", full)
+        solve(EQUATION, (0, 0.1), out=folder, resume=True, checkpoint_seconds=0, **FIXED)
+    team.comm.Barrier()
+    assert sorted((folder / "checkpoints").iterdir()) == checkpoints
+    assert solve(EQUATION, (0, 0.1), out=folder, resume=True, **FIXED).steps == 11
+
+
+@pytest.mark.parametrize(("name", "start"), [("result", 0.1), ("checkpoint", 0.05)])
+def test_format_version_1_opens_and_resumes(folder, once, name, start):
+    """The fixtures were written by version 1.0.0, and must never be regenerated."""
+    fixtures = ROOT / "tests" / "fixtures" / "format-1"
+    once(shutil.copytree, fixtures, folder, dirs_exist_ok=True)
+    problem = once(write_problem, folder / name, (fixtures / "problem.toml").read_text().replace("0.1]", "0.2]"))
+    for data in ("A.mtx", "B.mtx", "f.npy", "g.npy"):
+        once(shutil.copy, fixtures / data, folder / name)
+    assert main(["run", str(problem), "--out", str(folder / name), "--resume"]) == 0
+    assert json.loads((folder / name / "run.json").read_text())["resumed_from"] == start
+    assert error(saved(folder / name / "final"), exact(0.2)) < 1e-6
+    assert error(saved(folder / name / "snapshots" / "t=0.02"), exact(0.02)) < 1e-6
+    assert len((folder / name / "history.csv").read_text().splitlines()) == 41
