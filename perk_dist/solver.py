@@ -18,6 +18,7 @@ from perk_dist.equations.initial import initial_value
 from perk_dist.errors import InputError, PerkWarning
 from perk_dist.integrate.loop import Integration, Record, State
 from perk_dist.integrate.settings import make_settings, number, positive
+from perk_dist.integrate.spaces import with_krylov_size
 from perk_dist.krylov.bounds import KrylovBounds, bounds_for
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.parallel.launcher import check_launcher
@@ -100,6 +101,7 @@ def solve(
         with team.phase("setup"):
             system = assemble(cleanup, team, equation)
             X = initial_value(system.sides, initial)
+            settings = with_krylov_size(system.sides, settings)
         recorder: MemoryRecorder | FolderRecorder = MemoryRecorder()
         if out is not None:
             gain = (lambda X: feedback(equation, X)) if has_feedback(equation) else (lambda _: None)

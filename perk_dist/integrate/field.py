@@ -45,7 +45,8 @@ class Field:
             tall, sketched = self._tall(t, Y, free, demand, measure) if self.tall else (None, 0.0)
             S = Y.matrix
             parts = [term.coordinates(t, S, frame.left, frame.right) for term in self.direct]
-            G, normal = frame.fit(np.zeros((0, 0))), None
+            G = np.zeros((frame.left.size, frame.right.size))
+            normal: Array | None = None
             for part in parts:
                 G = G + frame.fit(part)
             if parts and not free:

@@ -23,6 +23,7 @@ class Frame:
         self.left, self.right, self.team = left, right, left.team
         self.symmetric = left is right
         self._phi: tuple[tuple[int, int], Diagonalised | Squared] | None = None
+        self._modes: list[tuple[Array, Array]] = []
 
     @property
     def size(self) -> int:
@@ -60,13 +61,16 @@ class Frame:
         with self.team.phase("reduced"):
             versions = (self.left.version, self.right.version)
             if not self._phi or self._phi[0] != versions:
-                self._phi = versions, phi_functions(left, right)
-            shape = (self.left.size, self.right.size)
-            operands = np.array([self.fit(S).ravel() for S in known[: 1 + len(row.weights)]])
+                self._phi, self._modes = (versions, phi_functions(left, right)), []
+            phi, known = self._phi[1], known[: 1 + len(row.weights)]
+            # The stages of a step share their operands, so each is transformed once.
+            seen = {id(S): modes for S, modes in self._modes}
+            self._modes = [(S, seen[id(S)] if id(S) in seen else phi.enter(self.fit(S)).ravel()) for S in known]
+            shape, operands = (self.left.size, self.right.size), np.array([modes for _, modes in self._modes])
             Z = np.zeros(shape)
             for c, factors in row.by_node.items():
-                Z += self._phi[1](c * h, (factors @ operands).reshape(len(factors), *shape))
-            return Z
+                Z += phi(c * h, (factors @ operands).reshape(len(factors), *shape))
+            return phi.leave(Z)
 
     def advance(self, row: Row, known: list[Array], demand: Demand) -> tuple[Array, float]:
         """`combine` in bases that suffice, and its relative error. `known` is kept in step with the bases."""
@@ -81,7 +85,7 @@ class Frame:
                 break
         if overflowed:
             raise BlowUpError("the solution overflows")
-        return Z, sum(error for error in errors if error is not None)
+        return Z, max(error for error in errors if error is not None)
 
     def _prepare(self, known: list[Array], demand: Demand) -> None:
         known[:] = map(self.fit, known)

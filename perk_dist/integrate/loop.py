@@ -58,7 +58,7 @@ class Integration:
             self.control = FixedSteps(settings, settings.step)
         else:
             self.control = AdaptiveSteps(settings, settings.tolerance or 0.0, self.stepper.tableau, state.h)
-            if settings.krylov != "adaptive" and settings.krylov_size:
+            if settings.krylov != "adaptive":
                 state.warnings["space"] = (
                     f"the tolerance does not cover the error of the {settings.krylov} Krylov space"
                 )
@@ -73,7 +73,7 @@ class Integration:
         for stop in (*self.settings.times, self.settings.span[1]):
             while state.t < stop:
                 following, h = self.control.propose(state.t, stop)
-                if step := self._attempt(h):
+                if step := self._attempt(h, stop - following):
                     state.dropped *= self._fading(h, norm(step.Y.s))
                     self.Y, state.t, state.h, state.steps = step.Y, following, self.control.h, state.steps + 1
                     self._note_truncation(step.truncation_error)
@@ -83,10 +83,10 @@ class Integration:
                     self.Y = self.stepper.undo()
                     state.rejected += 1
 
-    def _attempt(self, h: float) -> Step | None:
+    def _attempt(self, h: float, ahead: float) -> Step | None:
         state, settings, size = self.state, self.settings, norm(self.Y.s)
         share = self.control.share(h, state.steps)
-        demand = Demand(h, settings.duration, settings.krylov_tolerance, share)
+        demand = Demand(h, ahead, settings.krylov_tolerance, share)
         try:
             step = self.stepper(state.t, self.Y, demand, state.steps % MEASURE_EVERY == 0)
         except BlowUpError as error:

@@ -39,10 +39,15 @@ class Diagonalised:
         rates = a[:, None] + b
         self._values = lru_cache(maxsize=4)(lambda tau: phi_values(tau * rates))
 
+    def enter(self, S: Array) -> Array:
+        return self.P_inverse @ S @ self.R_inverse.T
+
+    def leave(self, modes: Array) -> Array:
+        return self.P @ modes @ self.R.T
+
     def __call__(self, tau: float, Z: Array) -> Array:
-        """sum_k phi_k(tau L) Z[k]."""
-        modes = self.P_inverse @ Z @ self.R_inverse.T
-        return self.P @ (self._values(tau)[: len(Z)] * modes).sum(axis=0) @ self.R.T
+        """sum_k phi_k(tau L) Z[k], between `enter` and `leave`."""
+        return np.einsum("kij,kij->ij", self._values(tau)[: len(Z)], Z)
 
 
 class Squared:
@@ -56,6 +61,11 @@ class Squared:
             H, K = H - shift * np.eye(len(H)), K + shift * np.eye(len(K))
         self.H, self.K = H, K
         self._ladder = lru_cache(maxsize=4)(lambda tau: _ladders(tau, H, K))
+
+    def enter(self, S: Array) -> Array:
+        return S
+
+    leave = enter
 
     def __call__(self, tau: float, Z: Array) -> Array:
         """sum_k phi_k(tau L) Z[k]: the solution at s = 1 of S' = tau L S + g(s), with derivatives Z[1:] of g at 0."""

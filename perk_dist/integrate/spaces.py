@@ -1,6 +1,7 @@
 """The bases that the settings ask for."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 from perk_dist.equations.term import Sides
 from perk_dist.integrate.frame import Frame
@@ -13,13 +14,17 @@ from perk_dist.krylov.poles import cycled, optimal_poles, repeated_poles
 from perk_dist.linalg.pencil import Pencil
 
 
+def with_krylov_size(sides: Sides, settings: Settings) -> Settings:
+    """A rational space without a size gets it from the a priori bound. Collective."""
+    if settings.krylov != "rational" or settings.krylov_size:
+        return settings
+    # Relative to the start, and for any step. An unknown number of steps is taken as 100.
+    share = min(1.0, settings.step / settings.duration) if settings.step else 0.01
+    return replace(settings, krylov_size=bounds_for(*sides).size(share * settings.krylov_tolerance, 0.0, 1.0, 0.0))
+
+
 def make_frame(sides: Sides, symmetric: bool, settings: Settings) -> Frame:
-    """Collective."""
     poles, size = settings.poles, settings.krylov_size or 0
-    if settings.krylov == "rational" and not size:
-        # Relative to the start, at the worst step, 0; an unknown number of steps is taken as 100.
-        share = min(1.0, settings.step / settings.duration) if settings.step else 0.01
-        size = bounds_for(*sides).size(share * settings.krylov_tolerance, h=0.0, Y=1.0, G=0.0)
 
     def poles_for(h: float) -> Sequence[complex]:
         if isinstance(poles, str):

@@ -1,11 +1,9 @@
-"""One kept basis, extended from an error estimate.
+"""One kept basis, extended from an error estimate. All collective.
 
-Behind Q lie a few more orthonormal columns, the frontier F, such that p (p E - A)^-1 E Q = [Q F] T for the pole p.
-The Galerkin residual of a solution Q Z, smoothed by (p E - A)^-1, then has the part F T_F (I - H/p) Z outside Q. Its
-norm estimates the error without tall work, and its dominant directions, the next rational Krylov vectors, are at hand.
+Behind Q lie a few more orthonormal columns, the frontier F, such that p (p E - A)^-1 E Q = [Q F] T for a fixed pole p.
+T gives the estimate without tall work, and F holds the next rational Krylov vectors for that pole.
 """
 
-import math
 from collections.abc import Sequence
 from itertools import cycle
 from typing import NamedTuple
@@ -16,7 +14,8 @@ import scipy.linalg
 from perk_dist.arrays import EPS, Array, dominant, norm, pad, rank_for
 from perk_dist.errors import ComputationError
 from perk_dist.krylov.basis import Basis, Demand
-from perk_dist.krylov.poles import grid_pole
+from perk_dist.krylov.enrichment import continuation, residual_by_pole
+from perk_dist.krylov.estimate import HORIZONS, Estimator
 from perk_dist.krylov.reduced import Reduced
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import column_scales
@@ -25,13 +24,15 @@ LARGEST_BASIS = 3000
 GROWTH, SPARE_COLUMNS = 2.0, 16
 # Aiming below the target saves rounds of tall work.
 OVERSHOOT = 0.1
+NOISE = 1e-14
+STALLED_ROUNDS = 8
 
 
 class _Promotion(NamedTuple):
-    """Rotate F, and move its first `count` columns into Q."""
+    """Rotate F, and move its first `width` columns into Q."""
 
     rotation: Array
-    count: int
+    width: int
 
 
 # For each pole q, the z such that (q E - A)^-1 E Q z joins Q.
@@ -44,9 +45,9 @@ class AdaptiveBasis(Basis):
         self.poles = cycle(poles) if poles else None
         self._asked = self._p = HORIZONS / duration
         self._T = np.zeros((0, 0))
-        self._estimator: tuple[tuple[int, int, float], Array, Array] | None = None
+        self._estimator: Estimator | None = None
         self._errors: list[float] = []
-        self._latest = np.zeros((0, 0))
+        self._latest: Array = np.zeros((0, 0))
         self._limit, self._age = 0.0, 0  # the size that calls for compression, and the steps since the last
 
     def embed(self, X: Array, atol: float) -> Array:
@@ -71,14 +72,15 @@ class AdaptiveBasis(Basis):
         if self.size <= self._limit:
             return None
         self._complete(demand)
-        self._latest, self._age = C.T @ pad(self._latest, self.size), 1
+        self._latest = C.T @ pad(self._latest, self.size)
+        self._age = 1
         self.restrict(C)
         return C
 
     def _in_use(self, known: list[Array], demand: Demand) -> Array:
         k = self.size
         pinned = dominant(np.hstack([np.zeros((k, 0)), *(pad(S, k) for S, _ in self.pinned.values())]), EPS)
-        rest = scipy.linalg.null_space(pinned.T) if pinned.size else np.eye(k)
+        rest = _complement(pinned)
         used = np.hstack([pad(S, k) for S in (self._latest, *known)])
         atol = max(0.1 * OVERSHOOT * demand.rtol, 4 * EPS) * max(norm(self._latest), norm(known[0]))
         return np.hstack([pinned, rest @ dominant(rest.T @ used, atol)])
@@ -93,6 +95,8 @@ class AdaptiveBasis(Basis):
         self._complete(demand)
         self._latest = Z
         self._errors = self._errors[:attempt]
+        if self.pool.size == self.size:  # Q is invariant
+            return 0.0
         with self.team.phase("reduced"):
             plan = self.team.decide(self._plan, Z, Y, other, demand)
         if isinstance(plan, float):
@@ -122,72 +126,33 @@ class AdaptiveBasis(Basis):
         self._T = pad(self._T, self.pool.size)
 
     def _plan(self, Z: Array, Y: Array, other: Reduced, demand: Demand) -> tuple[_Promotion | None, _Solves] | float:
-        p, own, T = self._p, self._reduced, self._T[self.size :]
-        size = norm(Z) or norm(Y)
-        if not (T.size and size):
+        """How to extend Q, or the error if it suffices. Local."""
+        if not (Z.any() or Y.any()):
             return 0.0
-        if not self._estimator or self._estimator[0] != (self.version, len(T), demand.h):
-            smoothed = T - T @ own.matrix / p
-            implicit = (1 + demand.h * max(own.abscissa, 0.0)) * np.eye(self.size) - demand.h * own.matrix
-            self._estimator = (self.version, len(T), demand.h), smoothed, np.linalg.solve(implicit.T, smoothed.T).T
-        _, smoothed, averaged = self._estimator
-        # The second part is the mean residual of transients, which may be over by the end of the step.
-        final, transient = smoothed @ Z / size, averaged @ (Y - Z) / size
-        error = math.hypot(norm(final), norm(transient))
-        # A real pole overrates the damping of modes that oscillate, or that the other side amplifies.
-        damping = p + np.maximum(0.0, -own.values.real - other.abscissa)
-        target = demand.tolerance / max(1.0, (abs(p - own.values) / damping).max())
-        # The estimate covers a time 1 / p. Errors add up over several of those, unless they decay.
-        target *= np.clip(-(own.abscissa + other.abscissa) / p, 1 / HORIZONS, 1.0)
-        floor = 4 * EPS * (norm(smoothed) + 8) * max(1.0, norm(Y) / size)
-        self._errors.append(error)
-        stalled = len(self._errors) > 8 and min(self._errors[-8:]) > 0.5 * min(self._errors[:-8])
-        if error <= max(target, floor) or (stalled and error <= 1e3 * floor):
-            return error * size / max(size, norm(Y))
-        atol = max(OVERSHOOT * target, floor / 2)
-        parts = self._parts(final, transient, Z, other, demand)
-        if len(self._errors) % 4 == 0:  # these vectors always reach the residual, if slowly
-            parts[self._asked] = final
-        solves = {pole: self._continuation(pole, part, atol) for pole, part in parts.items() if pole != self._asked}
-        return _leading(np.hstack([final, transient]), atol) if self._asked in parts else None, solves
-
-    def _parts(self, final: Array, transient: Array, Z: Array, other: Reduced, demand: Demand) -> dict[complex, Array]:
-        """The heaviest parts of the residual, by the pole that removes each."""
-        turn, residual = len(self._errors) % 4, np.hstack([final, transient])
-        if self.poles:
-            return {next(self.poles): residual}
-        # The error that goes with a Ritz value mu of the other side vanishes at the pole r - mu, where r is the rate
-        # at which the residual changes: between p and 1 / h, or that of this side's own oscillations.
-        values, vectors = other.pairs
-        rates = (self._asked if turn == 2 else 1 / demand.h) + abs(values.real) + 1j * values.imag
-        columns = np.stack([final @ vectors, transient @ vectors], axis=1)
-        if turn == 3 and self._reduced.values.imag.any() and self._estimator:
-            values, vectors = self._reduced.pairs
-            amplitudes = np.linalg.norm(np.linalg.lstsq(vectors, Z / (norm(Z) or 1.0), rcond=None)[0], axis=1)
-            rates, columns = (
-                self._asked + abs(values.real) + 1j * values.imag,
-                self._estimator[1] @ vectors * amplitudes,
-            )
-            columns = columns[:, None]
-        poles = np.array([grid_pole(self._asked, rate) for rate in rates])
-        parts = {pole: columns[..., poles == pole].reshape(len(final), -1) for pole in dict.fromkeys(poles.tolist())}
-        weights = {pole: np.linalg.norm(part) for pole, part in parts.items()}
-        heaviest = sorted(weights, key=weights.__getitem__, reverse=True)[:POLES_PER_ROUND]
-        parts = {pole: parts[pole] for pole in heaviest if weights[pole] >= LIGHTEST * weights[heaviest[0]]}
-        if self._errors[-1] > FAR * demand.tolerance and not poles.imag.any():
-            # Far from the target the Ritz values are few, and the poles between them are needed too.
-            rungs = np.geomspace(min(abs(poles)), max(map(abs, parts)), 64)
-            parts = {grid_pole(self._asked, rung): residual for rung in rungs} | parts
-        return parts
-
-    def _continuation(self, pole: complex, part: Array, atol: float) -> Array:
-        """The least z for which the resolvent of Q z reaches the dominant directions of this part of the residual."""
-        assert self._estimator
-        part = np.hstack([part.real, part.imag]) if np.iscomplexobj(part) else part
-        directions = dominant(part, min(atol, norm(part) / 2))
-        shifted = (pole if pole.imag else pole.real) * np.eye(self.size) - self._reduced.matrix
-        reach = self._estimator[1] @ np.linalg.pinv(shifted, rcond=EPS)
-        return np.linalg.qr(np.linalg.pinv(reach, rcond=REACH) @ directions)[0]
+        estimator, T_F, errors = self._estimator, self._T[self.size :], self._errors
+        if not (
+            estimator
+            and estimator.own is self._reduced
+            and (estimator.h, len(estimator.smoothed)) == (demand.h, len(T_F))
+        ):
+            estimator = self._estimator = Estimator(T_F, self._reduced, self._p, demand.h)
+        estimate = estimator(Z, Y, other, demand)
+        attempt = len(errors)
+        errors.append(estimate.error)
+        stalled = attempt >= STALLED_ROUNDS and min(errors[-STALLED_ROUNDS:]) > min(errors[:-STALLED_ROUNDS]) / 2
+        if estimate.error <= max(estimate.target, estimate.floor * (1e3 if stalled else 1)):
+            return estimate.error / estimate.lenience
+        atol = max(OVERSHOOT * estimate.target, estimate.floor / 2)
+        whole = np.hstack([estimate.final, estimate.transient])
+        parts = (
+            {next(self.poles): whole}
+            if self.poles
+            else residual_by_pole(estimator, estimate, Z, other, self._asked, attempt)
+        )
+        # The frontier costs no solve, and always reaches the residual, if slowly.
+        promotion = _leading(whole, atol) if self._asked in parts or attempt % 4 == 3 else None
+        parts.pop(self._asked, None)
+        return promotion, {pole: continuation(estimator, pole, part, atol) for pole, part in parts.items()}
 
     def _extend(self, solves: _Solves) -> None:
         coordinates = [part for z in solves.values() for part in ((z.real, z.imag) if np.iscomplexobj(z) else (z,))]
@@ -211,15 +176,7 @@ class AdaptiveBasis(Basis):
         self._T = pad(self._T, self.pool.size)
         self._T[k:] = plan.rotation.T @ self._T[k:]
         self.pool.rotate(plan.rotation, first=k)
-        self._resize(k + plan.count)
-
-
-NOISE = 1e-14
-POLES_PER_ROUND = 4
-LIGHTEST = 0.03
-REACH = 1e-6
-FAR = 100
-HORIZONS = 4.0
+        self._resize(k + plan.width)
 
 
 def _leading(C: Array, atol: float) -> _Promotion | None:
@@ -230,11 +187,15 @@ def _leading(C: Array, atol: float) -> _Promotion | None:
     return _Promotion(U, max(1, rank_for(s, atol)))
 
 
+def _complement(C: Array) -> Array:
+    return scipy.linalg.null_space(C.T) if C.size else np.eye(len(C))
+
+
 def _restart(T: Array, C: Array) -> tuple[Array, Array]:
     """The combinations of [Q F] that form Q C and its frontier, and the new T."""
     kept = pad(C, len(T))
     if T.shape[1] < len(C):
         return kept, np.zeros((C.shape[1], 0))
-    rest = scipy.linalg.null_space(kept.T) if kept.size else np.eye(len(T))
+    rest = _complement(kept)
     rotation = np.hstack([kept, rest @ dominant(rest.T @ T @ C, NOISE)])
     return rotation, rotation.T @ T @ C

@@ -13,12 +13,12 @@ from perk_dist.linalg.tall import column_scales, combine, inner
 
 
 class Demand(NamedTuple):
-    """What a step of length h asks of a basis: its `share` of the `tolerance` on a run of this `duration`."""
+    """What a step asks of a basis."""
 
     h: float
-    duration: float
-    tolerance: float
-    share: float
+    ahead: float  # the time from its end to the next output
+    tolerance: float  # on the result
+    share: float  # the part of it that this step may spend
 
     @property
     def rtol(self) -> float:

@@ -28,7 +28,7 @@ class ClassicBasis(Basis):
         else:
             self._polynomial(start)
         if self.kind == "extended":
-            self._rational(start, [0.0] * self.order, 1 / demand.duration)
+            self._rational(start, [0.0] * self.order, 1 / (demand.h + demand.ahead))
         return C
 
     def refine(self, Z: Array, Y: Array, other: Reduced, demand: Demand, attempt: int) -> float:

@@ -7,8 +7,6 @@ from itertools import cycle
 import numpy as np
 import scipy.linalg
 
-from perk_dist.arrays import Array
-
 # Beyond this degree the best approximation of the exponential is lost in rounding.
 LARGEST_DEGREE = 14
 GRID_RATIO = 16.0

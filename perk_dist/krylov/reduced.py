@@ -34,7 +34,7 @@ class Reduced:
         return values, Z, Z.T if self.M is None else Z.T @ self.M
 
     def _slow_modes_kept(self, shift: float) -> tuple[Array, Array]:
-        """eigh errs by eps ||H|| in every value. Singular values of a Cholesky factor span only the root of the range."""
+        """eigh errs by eps ||H|| in every value. A Cholesky factor has only the square root of that range."""
         if self.M is None:
             Z, s, _ = np.linalg.svd(np.linalg.cholesky(shift * np.eye(len(self.H)) - self.H))
             return shift - s**2, Z

@@ -37,7 +37,7 @@ def real_matrix(value: Any, name: str) -> Any:
         if not X.has_canonical_format:
             X = X.copy()
             X.sum_duplicates()
-    entries = X.data if sparse.issparse(X) else X
+    entries: Any = X.data if sparse.issparse(X) else X
     if not np.isfinite(entries).all():
         raise InputError(f"{name} contains {'NaN' if np.isnan(entries).any() else 'Inf'}")
     return X

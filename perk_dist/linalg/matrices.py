@@ -92,7 +92,7 @@ def _vector(layout: Layout) -> PETSc.Vec:
 
 def _by_column(action: Callable[[PETSc.Vec, PETSc.Vec], None], X: Array, x: PETSc.Vec, y: PETSc.Vec) -> Array:
     Y = empty(y.getLocalSize(), X.shape[1])
-    for source, target in zip(np.require(X, requirements="FW").T, Y.T):
+    for source, target in zip(np.require(X, requirements=["F", "W"]).T, Y.T):
         x.placeArray(source)
         y.placeArray(target)
         try:

@@ -8,11 +8,11 @@ import scipy.sparse as sparse
 
 from perk_dist.arrays import EPS, Array
 from perk_dist.errors import InputError
+from perk_dist.linalg.bands import bands_of, gershgorin_bound, shifted_bands
 from perk_dist.linalg.inputs import csr_rows
 from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.solvers import SolveError, Solver, user_chose_preconditioner
-from perk_dist.linalg.bands import bands_of, gershgorin_bound, shifted_bands
 from perk_dist.linalg.partitioned import Partitioned
+from perk_dist.linalg.solvers import SolveError, Solver, user_chose_preconditioner
 from perk_dist.linalg.tall import empty, tall_norm
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout

@@ -15,6 +15,9 @@ PANEL = 8
 class _Leaf:
     """X = Q R for a block that fits in cache. X is overwritten."""
 
+    V: Array
+    T: Array
+
     def __init__(self, X: Array) -> None:
         width = min(X.shape)
         self.V, self.T = dgeqrt(min(PANEL, width), X, overwrite_a=True)[:2] if width else (X, X)

@@ -66,11 +66,11 @@ def _check(tables: Table) -> None:
     _keys(equation, f"[equation] of kind {kind}", KINDS[kind][0], (*common, *KINDS[kind][1]))
     if not isinstance(equation.get("transpose", False), bool):
         raise InputError(f"transpose must be true or false, not {equation['transpose']!r}")
-    for name, keys in TERM_LISTS.items():
+    for name, entry_keys in TERM_LISTS.items():
         entries = equation.get(name, [])
         equation[name] = entries if isinstance(entries, list) else [entries]
         for entry in equation[name]:
-            _keys(entry, f"[[equation.{name}]]", *keys)
+            _keys(entry, f"[[equation.{name}]]", *entry_keys)
     initial = tables.get("initial", {})
     _keys(initial, "[initial]", (), ("left", "right", "weights", "matrix"))
     if "matrix" in initial and len(initial) > 1:

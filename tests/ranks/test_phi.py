@@ -35,14 +35,15 @@ def test_against_an_augmented_exponential(kind, highest, tau):
     if kind == "opposite":
         H, K = H + 1000 * np.eye(5), K - 1000 * np.eye(3)
     phi = phi_functions(*(Reduced(M, None, kind == "symmetric") for M in (H, K)))
-    assert error(phi(tau, Z), reference(H, K, tau, Z)) < 1e-11
+    assert error(phi.leave(phi(tau, phi.enter(Z))), reference(H, K, tau, Z)) < 1e-11
 
 
 @pytest.mark.parametrize("method", [Diagonalised, Squared])
 def test_slow_modes_survive_extreme_stiffness(method):
     rates = np.array([-1e-3, -1.0, -1e11])
     side, zero = Reduced(np.diag(rates), None, True), Reduced(np.zeros((1, 1)), None, True)
-    found = method(side, zero)(1.0, np.array([0.0, 0.0, 1.0])[:, None, None] * np.ones((3, 1)))[:, 0]
+    phi = method(side, zero)
+    found = phi.leave(phi(1.0, phi.enter(np.array([0.0, 0.0, 1.0])[:, None, None] * np.ones((3, 1)))))[:, 0]
     series = [sum(z**j / factorial(j + 2) for j in range(30)) for z in rates[:2]]
     np.testing.assert_allclose(found, [*series, 1e-11 - 1e-22], rtol=1e-13)
 

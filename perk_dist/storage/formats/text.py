@@ -25,7 +25,7 @@ def as_text(stream: IO[bytes]) -> IO[str]:
     """With any line ends as newlines. Stray bytes, as in a comment from another code page, become placeholders."""
     head = stream.read(4)
     stream.seek(0)
-    unmarked = {(False, True): "utf-16-le", (True, False): "utf-16-be"}.get(tuple(byte == 0 for byte in head[:2]))
+    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(head.find(0))
     encoding = next((name for mark, name in _MARKS if head.startswith(mark)), unmarked or "utf-8-sig")
     return io.TextIOWrapper(stream, encoding, errors="replace")
 
@@ -47,7 +47,7 @@ def read_table(text: IO[str]) -> Array:
     if not lines:
         raise ValueError("it holds a header row but no numbers")
     separator = _separator([line for _, line in lines])
-    rows = []
+    rows: list[Array] = []
     for number, line in lines:
         cells = next(csv.reader([line.removesuffix(separator)], delimiter=separator)) if separator else line.split()
         if bad := [cell for cell in cells if not _is_number(cell)]:
