@@ -1,7 +1,8 @@
 """G(t, Y), projected and in coordinates. All collective.
 
 At full rank the projection is the paper's, on the tangent space at Y. That is blind to the normal part
-(I - U U^T) G (I - V V^T), so while the rank is free to grow the normal part is kept too.
+(I - U U^T) G (I - V V^T), so while the rank is free to grow the normal part is kept too. A kept basis holds the
+whole of a term that is evaluated in coordinates; projecting it would lose accuracy and save nothing.
 """
 
 from typing import NamedTuple
@@ -31,12 +32,19 @@ class Slope(NamedTuple):
 
 
 class Field:
-    def __init__(self, frame: Frame, terms: list[Bound]) -> None:
-        self.frame, self.team = frame, frame.team
+    def __init__(self, frame: Frame, terms: list[Bound], kept: bool) -> None:
+        self.frame, self.team, self.kept = frame, frame.team, kept
         self.direct = [term for term in terms if isinstance(term, CoordinateTerm)]
         self.tall = [term for term in terms if isinstance(term, TallTerm)]
-        self.depends_on_state = bool(self.tall) or any(term.depends_on_state for term in self.direct)
         self._noise = empty(frame.right.pencil.layout.count, 0)
+
+    def needs_factors(self, free: bool) -> bool:
+        """Whether the point must be truncated. If not, any factors of it will do."""
+        return bool(self.tall) or not (self.kept or free)
+
+    @property
+    def needs_state(self) -> bool:
+        return any(term.depends_on_state for term in self.direct)
 
     def __call__(self, t: float, Y: Point, free: bool, demand: Demand, measure: bool = False) -> Slope:
         """`measure` asks for the size of the normal part of tall terms, which costs a sketch."""
@@ -49,7 +57,7 @@ class Field:
             normal: Array | None = None
             for part in parts:
                 G = G + frame.fit(part)
-            if parts and not free:
+            if parts and not (free or self.kept):
                 U, V = pad(Y.U, frame.left.size), pad(Y.V, frame.right.size)
                 normal = G - U @ (U.T @ G)
                 normal -= (normal @ V) @ V.T

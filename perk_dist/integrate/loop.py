@@ -52,7 +52,7 @@ class Integration:
     def __init__(self, system: System, settings: Settings, state: State, X: LowRank) -> None:
         self.settings, self.state = settings, state
         self.frame = make_frame(system.sides, system.symmetric and is_symmetric(X), settings)
-        self.stepper = Stepper(self.frame, Field(self.frame, system.terms), settings)
+        self.stepper = Stepper(self.frame, Field(self.frame, system.terms, settings.krylov == "adaptive"), settings)
         self.control: FixedSteps | AdaptiveSteps
         if settings.step:
             self.control = FixedSteps(settings, settings.step)

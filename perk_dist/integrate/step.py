@@ -7,7 +7,7 @@ from perk_dist.integrate.field import Field
 from perk_dist.integrate.frame import Frame
 from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.tableaus import METHODS, phi, row
-from perk_dist.integrate.truncation import Point
+from perk_dist.integrate.truncation import Point, untruncated
 from perk_dist.krylov.basis import Demand
 
 _RESPONSE = row(None, phi(1))
@@ -42,8 +42,10 @@ class Stepper:
         unseen = h * self._sketched + (0.0 if first.normal is None else self._response(h * first.normal, h))
         for stage in self.stages:
             assert stage.c
-            if self.field.depends_on_state or not free:
+            if self.field.needs_factors(free):
                 Y = frame.truncate(frame.advance(stage, known, demand)[0], rtol, most)[0]
+            elif self.field.needs_state:
+                Y = untruncated(frame.advance(stage, known, demand)[0])
             known.append(h * self.field(t + stage.c * h, Y, free, demand).G)
         Z, krylov_error = frame.advance(tableau.result, known, demand)
         Y, dropped = frame.truncate(Z, rtol, most)

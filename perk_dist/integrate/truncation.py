@@ -20,6 +20,11 @@ class Point(NamedTuple):
         return (self.U * self.s) @ self.V.T
 
 
+def untruncated(Z: Array) -> Point:
+    """Z as a point whose U is not orthonormal, which only `matrix` may be asked of."""
+    return Point(Z, np.ones(Z.shape[1]), np.eye(Z.shape[1]))
+
+
 def truncate(Z: Array, symmetric: bool, rtol: float = 0.0, most: int | None = None) -> tuple[Point, float]:
     """The lowest rank within rtol of Z, but no more than `most`; and the norm of what was dropped."""
     if symmetric:

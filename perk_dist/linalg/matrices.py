@@ -47,6 +47,7 @@ class Matrix:
         return cls(cleanup, layout, mat)
 
     def __matmul__(self, X: Array) -> Array:
+        self.team.traffic["exchanges"] += X.shape[1]
         return self.by_column(self.mat.mult, X)
 
     def by_column(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], X: Array) -> Array:
@@ -54,6 +55,7 @@ class Matrix:
         return _by_column(action, X, self._in, self._out)
 
     def transposed_times(self, X: Array) -> Array:
+        self.team.traffic["exchanges"] += X.shape[1]
         return _by_column(self.mat.multTranspose, X, self._out, self._in)
 
     def transposed(self) -> "Matrix":
