@@ -44,8 +44,10 @@ class _Value:
                 f"a polynomial of degree {self.degree} has {count} monomials at rank {X.rank};"
                 " limit the rank, or give it as an entrywise function"
             )
-        degrees, multiplicities = _recipe(X.rank, self.degree)[1:]
-        powers = next(_monomials(X.s[None, :], self.degree))[1][:, 0]
+        steps, degrees, multiplicities = _recipe(X.rank, self.degree)
+        powers = np.ones(count)
+        for i, source, target in steps:
+            powers[target] = X.s[i] * powers[source]
         self.weights = (np.append(coefficients, 0.0)[degrees] * multiplicities * powers)[:, None]
 
     def times(self, V: Array) -> Array:

@@ -95,7 +95,8 @@ class Basis:
         known = 0 if A.shell and not symmetric else len(old)  # a shell need not offer its transpose
         H[:, known:] = inner(self.team, Q, A @ Q[:, known:])
         if symmetric:
-            return np.triu(H) + np.triu(H, 1).T
+            H[known:, :known] = H[:known, known:].T
+            return (H + H.T) / 2
         if known:
             H[known:, :known] = inner(self.team, A.transposed_times(Q[:, known:]), Q[:, :known])
         return H

@@ -11,8 +11,8 @@ from perk_dist.parallel.team import Team
 CHUNK_ROWS = 4096
 
 
-def chunks(rows: int, size: int = CHUNK_ROWS) -> Iterator[slice]:
-    return (slice(start, min(start + size, rows)) for start in range(0, rows, size))
+def chunks(rows: int, size: int = CHUNK_ROWS, first: int = 0) -> Iterator[slice]:
+    return (slice(start, min(start + size, rows)) for start in range(first, rows, size))
 
 
 def empty(rows: int, columns: int) -> Array:
@@ -25,8 +25,8 @@ def beside(*blocks: Array) -> Array:
 
 def inner(team: Team, X: Array, Y: Array) -> Array:
     """X^T Y. Collective."""
-    local = np.zeros((X.shape[1], Y.shape[1]))
-    for rows in chunks(len(X)):
+    local = X[:CHUNK_ROWS].T @ Y[:CHUNK_ROWS]
+    for rows in chunks(len(X), first=CHUNK_ROWS):
         local += X[rows].T @ Y[rows]
     return team.sum(local)
 

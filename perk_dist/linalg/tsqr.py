@@ -1,7 +1,7 @@
 """Rank-revealing QR of a tall block: Householder reflections on a tree, inside each rank and across the ranks."""
 
 import numpy as np
-from scipy.linalg.lapack import dgemqrt, dgeqrt
+from scipy.linalg.lapack import dgeqrt
 
 from perk_dist.arrays import Array, rank_for
 from perk_dist.errors import BlowUpError
@@ -9,26 +9,24 @@ from perk_dist.linalg.tall import chunks, empty
 from perk_dist.parallel.team import Team
 
 LEAF_ENTRIES = 1 << 16
-PANEL = 8
 
 
 class _Leaf:
-    """X = Q R for a block that fits in cache. X is overwritten."""
-
-    V: Array
-    T: Array
+    """X = Q R for a block that fits in cache, with Q = I - V T V^T. X is overwritten."""
 
     def __init__(self, X: Array) -> None:
         width = min(X.shape)
-        self.V, self.T = dgeqrt(min(PANEL, width), X, overwrite_a=True)[:2] if width else (X, X)
-        self.R = np.triu(self.V[:width])
+        self.T: Array
+        both, self.T = dgeqrt(width, X, overwrite_a=True)[:2] if width else (X, X[:0, :0])
+        upper = np.arange(width)[:, None] <= np.arange(X.shape[1])
+        self.R: Array = np.where(upper, both[:width], 0.0)
+        self.V = both[:, :width]
+        self.V[:width] = np.where(upper[:, :width], np.eye(width), self.V[:width])
 
     def expand(self, C: Array, out: Array) -> None:
-        """out = Q C."""
-        if out.size:
-            padded = np.zeros(out.shape, order="F")
-            padded[: len(C)] = C
-            out[:] = dgemqrt(self.V[:, : len(C)], self.T, padded, overwrite_c=True)[0]
+        """out = Q C. As C has only the leading rows, that takes one tall product where LAPACK makes two."""
+        np.matmul(-C.T @ self.V[: len(C)] @ self.T.T, self.V.T, out=out.T)
+        out[: len(C)] += C
 
 
 class _Tree:

@@ -39,9 +39,10 @@ class Team:
 
     def _allreduce(self, values: Any, op: MPI.Op) -> Array:
         total = np.array(values, order="C")
-        total = total.view(total.dtype.char)  # mpi4py rejects a stated byte order, as on data from .mat files
-        self._count("collectives", total)
-        self.comm.Allreduce(MPI.IN_PLACE, total, op)
+        if self.size > 1:
+            total = total.view(total.dtype.char)  # mpi4py rejects a stated byte order, as on data from .mat files
+            self._count("collectives", total)
+            self.comm.Allreduce(MPI.IN_PLACE, total, op)
         return total
 
     def sum(self, values: Any) -> Array:
@@ -60,8 +61,9 @@ class Team:
 
     def share(self, value: T) -> T:
         """The first rank's value."""
-        value = self.comm.bcast(value) if self.size > 1 else value
-        self._count("collectives", value)
+        if self.size > 1:
+            value = self.comm.bcast(value)
+            self._count("collectives", value)
         return value
 
     def decide(self, function: Callable[..., T], *arguments: Any) -> T:
@@ -118,8 +120,8 @@ class Team:
 
     def _agree(self, error: PerkError | None, patient: bool) -> PerkError | None:
         """The error of the lowest rank that has one."""
-        self._count("collectives")
         if self.size > 1:
+            self._count("collectives")
             culprit = np.array([self.rank if error else self.size])
             request = self._alarm.Iallreduce(MPI.IN_PLACE, culprit, MPI.MIN)
             if error and not patient:

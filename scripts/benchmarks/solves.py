@@ -53,7 +53,7 @@ def heat(n, steps=100):
 def extended_step(n, steps=5):
     """The mean of the last steps of the heat problem, where the rank is full."""
     problem, begin = example("heat", n), 1 - steps / 100
-    start = solve(problem.equation, (0.0, begin), **problem.options | {"krylov_tolerance": 1e-12}).final
+    start = solve(problem.equation, (0.0, begin), **problem.options | {"krylov_tolerance": 1e-9}).final
     result = solve(problem.equation, (begin, 1.0), start, **problem.options, krylov="extended")
     f = problem.equation.terms[0].left
     error = heat_error(Layout.even(team_of(), n), f, 4.0, 1.0, result.final)

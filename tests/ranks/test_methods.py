@@ -41,16 +41,19 @@ def test_full_rank_is_the_dense_exponential_method(method, c2, _):
 
 
 @pytest.mark.filterwarnings("ignore:rank 2 is too small")
-def test_low_rank_is_the_papers_projected_euler_step():
+@pytest.mark.parametrize("kept", [False, True])
+def test_low_rank_is_the_papers_projected_euler_step(kept):
+    """A kept basis spares a factored source the projection."""
     A, B, f, g = rectangular(9, 8)
     random = np.random.default_rng(1)
     X0 = random.standard_normal((9, 2)) @ random.standard_normal((2, 8))
     U, _, Vt = np.linalg.svd(X0)
-    G = f @ g.T - X0**2
-    tangent = G - U[:, 2:] @ U[:, 2:].T @ G @ Vt[2:].T @ Vt[2:]
+    projected = (0 if kept else f @ g.T) - X0**2
+    tangent = f @ g.T - X0**2 - U[:, 2:] @ U[:, 2:].T @ projected @ Vt[2:].T @ Vt[2:]
     U, s, Vt = np.linalg.svd(linear_solution(A, B, tangent, 0.1, X0=X0))
     equation = Equation(A, B, [Source(f, g), Polynomial([0, 0, -1])])
-    found = solve(equation, (0, 0.1), X0, method="euler", step=0.1, rank=2, krylov_tolerance=1e-12)
+    space = {"krylov_tolerance": 1e-12} if kept else {"krylov": "extended", "krylov_size": 3}
+    found = solve(equation, (0, 0.1), X0, method="euler", step=0.1, rank=2, **space)
     assert error(found.final, (U[:, :2] * s[:2]) @ Vt[:2]) < 1e-11
 
 
