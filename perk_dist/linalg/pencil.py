@@ -1,7 +1,7 @@
 """One side of the equation: an operator A, a mass matrix E, and solves with p E - A. All collective."""
 
-from collections.abc import Callable
-from contextlib import ExitStack
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, nullcontext
 from functools import cached_property
 
 import scipy.sparse as sparse
@@ -19,6 +19,8 @@ from perk_dist.parallel.layout import Layout
 
 KEPT_FACTORISATIONS = 12
 REFINE_ABOVE = 1e-8
+# From this size multigrid beats a sparse factorisation, on a matrix that lets it converge this fast.
+MULTIGRID_ROWS, MULTIGRID_ITERATIONS = 200_000, 50
 
 
 class Pencil:
@@ -27,6 +29,8 @@ class Pencil:
         self.layout, self.team = A.rows, A.team
         self.capacity = KEPT_FACTORISATIONS
         self._resolvents: dict[complex, Resolvent] = {}
+        self._free_choice = not (A.shell or (E and E.shell) or user_chose_preconditioner(prefix))
+        self._try_multigrid = self._free_choice and self.layout.size >= MULTIGRID_ROWS
         A.cleanup.callback(self.release)
 
     def mass(self, X: Array) -> Array:
@@ -37,8 +41,16 @@ class Pencil:
 
     @cached_property
     def _mass_solver(self) -> Solver:
+        E = self._bands[0] if self._bands and not user_chose_preconditioner(f"{self.prefix}mass_") else None
+        return self._mass_iteration if E is None else self._solver_for_mass(Partitioned(self.layout, E))
+
+    @cached_property
+    def _mass_iteration(self) -> Solver:
+        return self._solver_for_mass(None)
+
+    def _solver_for_mass(self, banded: Partitioned | None) -> Solver:
         assert self.E
-        return Solver(self.E, f"{self.prefix}mass_", mass=True)
+        return Solver(self.E, f"{self.prefix}mass_", banded, mass=True)
 
     @cached_property
     def stiffness(self) -> float:
@@ -57,7 +69,7 @@ class Pencil:
         if not self.E.shell and not self.team.all((self.E.diagonal() > 0).all()):
             raise InputError(f"{refusal} singular or indefinite: its diagonal is not positive")
         try:
-            self.solve_mass(noise(self.layout, 1))
+            self._mass_iteration(noise(self.layout, 1))
         except SolveError as error:
             raise InputError(f"{refusal} singular or indefinite: {error}") from error
 
@@ -74,7 +86,7 @@ class Pencil:
     @cached_property
     def _bands(self) -> tuple[Array | None, Array, float] | None:
         """Of E and A, and a real part beyond which p E - A is diagonally dominant. None unless both are banded."""
-        if self.A.shell or (self.E and self.E.shell) or user_chose_preconditioner(self.prefix):
+        if not self._free_choice:
             return None
         A = bands_of(self.layout, csr_rows(self.A.mat))
         E = bands_of(self.layout, csr_rows(self.E.mat)) if self.E and A is not None else None
@@ -82,15 +94,25 @@ class Pencil:
             return None
         return E, A, float("inf") if self.E else gershgorin_bound(self.layout, A)
 
-    def _factorise(self, pole: complex, scale: float) -> "Resolvent":
+    def _attempts(self, pole: complex, scale: float) -> Iterator[tuple[complex, Array | None, bool]]:
+        """The pole, the bands of its matrix, and whether to use multigrid. The next is asked for after a failure."""
+        if self._try_multigrid and not self._bands and not pole.imag:
+            yield pole, None, True
+            self._try_multigrid = False
         # The partitioned solver does not pivot across ranks, so the last try goes without it.
         for move, bands in ((0.0, self._bands), (0.0731, self._bands), (0.1937, None)):
             moved = pole + move * (abs(pole.real) or scale)
+            yield moved, shifted_bands(moved, *bands[:2]) if bands else None, False
+
+    def _factorise(self, pole: complex, scale: float) -> "Resolvent":
+        for moved, bands, multigrid in self._attempts(pole, scale):
+            dominant = self._bands and moved.real > self._bands[2] + 1e-3 * scale and not moved.imag
             with ExitStack() as cleanup:
                 try:
-                    resolvent = Resolvent(cleanup, self, moved, shifted_bands(moved, *bands[:2]) if bands else None)
-                    if not (bands and moved.real > bands[2] + 1e-3 * scale and not moved.imag):
-                        resolvent.check(scale)
+                    resolvent = Resolvent(cleanup, self, moved, bands, multigrid)
+                    if bands is None or not dominant:
+                        with resolvent.solver.at_most(MULTIGRID_ITERATIONS) if multigrid else nullcontext():
+                            resolvent.check(scale)
                 except SolveError as error:
                     failure = error
                 else:
@@ -108,11 +130,13 @@ class Pencil:
 class Resolvent:
     """X -> (p E - A)^-1 E X. A complex pole gives a real system with real and imaginary parts interleaved."""
 
-    def __init__(self, cleanup: ExitStack, pencil: Pencil, pole: complex, bands: Array | None) -> None:
+    def __init__(self, cleanup: ExitStack, pencil: Pencil, pole: complex, bands: Array | None, multigrid: bool) -> None:
         self.cleanup, self.pencil, self.pole = cleanup, pencil, pole if pole.imag else pole.real
         self.matrix = self._shifted(assemble=bands is None)
         banded = None if bands is None else Partitioned(self.matrix.rows, bands)
-        self.solver = Solver(self.matrix, pencil.prefix, banded, pencil.symmetric and not pole.imag)
+        self.solver = Solver(
+            self.matrix, pencil.prefix, banded, pencil.symmetric and not pole.imag, multigrid=multigrid
+        )
         # On a fine mesh the pole is lost in the diagonal's last digits. One round of refinement brings it back.
         self.refines = self.solver.direct and EPS * pencil.stiffness > REFINE_ABOVE * abs(pole)
 
@@ -135,8 +159,10 @@ class Resolvent:
         if not size * scale < 1e7 * tall_norm(team, x):
             raise SolveError("the shifted matrix is singular")
         reach = tall_norm(team, self.matrix @ self._split(x)) / tall_norm(team, x)
-        if self.solver.direct and tall_norm(team, self.matrix @ y - b) > 1e-11 * (reach * size + tall_norm(team, b)):
-            raise SolveError(f"the direct solver with the options prefix -{self.pencil.prefix} is inaccurate")
+        # KSP measures the residual through the preconditioner, so a bad one can pass off a wrong solution.
+        allowed = 1e-11 if self.solver.direct else 1e3 * max(self.solver.ksp.getTolerances()[0], 1e-14)
+        if tall_norm(team, self.matrix @ y - b) > allowed * (reach * size + tall_norm(team, b)):
+            raise SolveError(f"the solver with the options prefix -{self.pencil.prefix} is inaccurate")
 
     def _apply(self, both: Array) -> Array:
         X = self._join(both)

@@ -1,5 +1,7 @@
 """Block solves through KSP, with defaults that PETSc options override. All collective."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from functools import cache
 
 import numpy as np
@@ -13,6 +15,7 @@ from perk_dist.linalg.tall import empty
 
 LARGEST_REDUNDANT = 200_000
 ITERATIVE_RTOL = 1e-12
+MOST_ITERATIONS = 10_000
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 
 
@@ -41,6 +44,7 @@ class Solver:
         banded: Partitioned | None = None,
         symmetric: bool = False,
         mass: bool = False,
+        multigrid: bool = False,
     ) -> None:
         self.matrix, self.prefix, self.team, self.banded = matrix, prefix, matrix.team, banded
         self.ksp = PETSc.KSP().create(self.team.comm)
@@ -49,21 +53,24 @@ class Solver:
         matrix.cleanup.callback(self.pc.destroy)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix.mat)
-        self.ksp.setTolerances(rtol=ITERATIVE_RTOL, atol=0.0, max_it=10_000)
+        self.ksp.setTolerances(rtol=ITERATIVE_RTOL, atol=0.0, max_it=MOST_ITERATIONS)
         with self.team.together(f"setting up the solver with the options prefix -{prefix}", InputError):
-            self._choose(symmetric, mass)
+            self._choose(symmetric, mass, multigrid)
             self.ksp.setFromOptions()
         with self.team.together(f"factorising for the solver with the options prefix -{prefix}", SolveError):
             self.ksp.setUp()
         self.direct = self.ksp.getType() == "preonly"
 
-    def _choose(self, symmetric: bool, mass: bool) -> None:
+    def _choose(self, symmetric: bool, mass: bool, multigrid: bool) -> None:
         ksp, pc, matrix = self.ksp, self.pc, self.matrix
         chosen = PETSc.Options(self.prefix).getString("pc_type", "")
         if self.banded:
             ksp.setType("preonly")
             pc.setType("python")
             pc.setPythonContext(self.banded)
+        elif multigrid:
+            ksp.setType("cg" if symmetric else "gmres")
+            pc.setType("hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg")
         elif chosen in ("lu", "cholesky"):
             self._use_direct(chosen)
         elif chosen or matrix.shell or mass:
@@ -84,6 +91,15 @@ class Solver:
         if package := parallel_direct_solver():
             self.pc.setFactorSolverType(package)
 
+    @contextmanager
+    def at_most(self, iterations: int) -> Iterator[None]:
+        before = self.ksp.getTolerances()[3]
+        self.ksp.setTolerances(max_it=min(before, iterations))
+        try:
+            yield
+        finally:
+            self.ksp.setTolerances(max_it=before)
+
     def __call__(self, B: Array) -> Array:
         with self.team.phase("solve"):
             if B.shape[1] == 0:
@@ -91,7 +107,10 @@ class Solver:
             if self.direct and self.banded:
                 return self.banded.solve(B)
             if self.direct and self.pc.getType() in ("lu", "cholesky") and B.shape[1] > 1:
-                return self._solve_block(B)
+                X = self._solve_block(B)
+                # MUMPS can spoil a distributed block that it solves well by column. That way also names a true failure.
+                if self.team.all(np.isfinite(X).all()):
+                    return X
             return self.matrix.by_column(self._solve_column, B)
 
     def _solve_column(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
@@ -117,6 +136,4 @@ class Solver:
         finally:
             for item in (factor, given, found):
                 item.destroy()
-        if not self.team.all(np.isfinite(X).all()):
-            raise SolveError(f"the direct solver with the options prefix -{self.prefix} failed")
         return X

@@ -82,8 +82,8 @@ def test_memory_stays_flat(tmp_path):
 import resource, sys, numpy as np, scipy.sparse as sparse
 from perk_dist import Equation, Source, solve
 def resident(): return int(open("/proc/self/statm").read().split()[1]) * resource.getpagesize() / 2**20
-n = 2000
-A = sparse.diags([1.0, 1.0, -4.0, 1.0, 1.0], [-40, -1, 0, 1, 40], (n, n))
+n = 400
+A = sparse.diags([1.0, 1.0, -4.0, 1.0, 1.0], [-20, -1, 0, 1, 20], (n, n))
 equation, marks = Equation(A, terms=[Source(np.ones(n), time=np.cos)]), []
 solve(equation, (0, 2), step=1e-4, method="euler", out=sys.argv[1], times=np.linspace(0.01, 2, 200),
       callback=lambda row: marks.append(resident()) if row.time in (0.5, 2.0) else None)

@@ -108,6 +108,18 @@ def test_a_pole_on_an_eigenvalue_is_moved(team, petsc_options, chosen):
     assert error(Y[:, 0], 1 / (resolvent.pole - A.diagonal())) < 1e-12
 
 
+@pytest.mark.parametrize(("convection", "growth"), [(0.0, 0.0), (10.0, 0.0), (0.0, 3000.0)])
+def test_large_matrices_get_multigrid_only_where_it_converges(team, monkeypatch, convection, growth):
+    monkeypatch.setattr("perk_dist.linalg.pencil.MULTIGRID_ROWS", 100)
+    A = (sparse.kronsum(laplacian(30, convection), laplacian(30)) + growth * sparse.eye(900)).tocsr()
+    layout, X = Layout.even(team, 900), np.random.default_rng(0).standard_normal((900, 2))
+    with ExitStack() as cleanup:
+        resolvent = Pencil(Matrix(cleanup, layout, A[layout.rows]), None, "left_", not convection).resolvent(7.0, 1.0)
+        Y = whole(team, resolvent(X[layout.rows]))
+        assert resolvent.solver.direct == bool(growth)
+    assert error(Y, np.linalg.solve(7 * np.eye(900) - dense(A), X)) < 1e-9
+
+
 def test_a_failed_solve_is_reported(team, petsc_options):
     petsc_options(left_pc_type="none", left_ksp_max_it=2)
     layout = Layout.even(team, 200)

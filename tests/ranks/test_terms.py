@@ -32,10 +32,10 @@ TERMS = {
 
 @pytest.mark.parametrize("masses", [False, True])
 @pytest.mark.parametrize("name", TERMS)
-def test_terms_match_a_dense_solution(name, masses):
+def test_terms_match_a_dense_solution(name, masses, once):
     (terms, G), E, F = TERMS[name], mass_matrix(m) if masses else None, mass_matrix(n, 1) if masses else None
     X = solve(Equation(A, B, terms, E=E, F=F), (0, 0.3), LowRank(u, [1.0], v), tolerance=1e-5).final
-    assert error(X, integrate(A, B, G, (0, 0.3), np.outer(u, v), E, F)) < 1e-5
+    assert error(X, once(integrate, A, B, G, (0, 0.3), np.outer(u, v), E, F)) < 1e-5
 
 
 @pytest.mark.parametrize("term", [Polynomial([1.0, -1.0]), Entrywise(lambda t, X: 1 - X)])
