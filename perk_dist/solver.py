@@ -27,8 +27,9 @@ from perk_dist.parallel.team import Team
 from perk_dist.parallel.threads import one_blas_thread
 from perk_dist.storage.claim import check_output
 from perk_dist.storage.folder import Folder
+from perk_dist.storage.folder_recorder import FolderRecorder
 from perk_dist.storage.identity import as_json
-from perk_dist.storage.recorders import FolderRecorder, MemoryRecorder
+from perk_dist.storage.memory_recorder import MemoryRecorder
 from perk_dist.storage.schedule import Schedule
 
 

@@ -1,9 +1,8 @@
-"""Where a run keeps what it finds: in memory, or in a result folder. Methods are collective unless they say so."""
+"""Keeps a run in a result folder, and resumes it from there. Methods are collective unless they say so."""
 
 import os
 import shutil
 import time
-from array import array
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import asdict
@@ -11,8 +10,6 @@ from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
-
-import numpy as np
 
 from perk_dist.arrays import Array
 from perk_dist.equations.equation import System
@@ -27,27 +24,6 @@ from perk_dist.storage.identity import as_json, check_unchanged, probe_times
 from perk_dist.storage.schedule import Schedule
 from perk_dist.storage.solutions import discard, read_rows, read_solution, write_solution
 from perk_dist.storage.versions import versions
-
-
-class MemoryRecorder:
-    def __init__(self) -> None:
-        self.snapshots: dict[float, LowRank] = {}
-        self._rows = array("d")
-
-    def begin(self, state: State, X: LowRank) -> tuple[State, LowRank]:
-        return state, X
-
-    def snapshot(self, t: float, X: LowRank) -> None:
-        self.snapshots[t] = X
-
-    def step(self, record: Record, integration: Integration) -> None:
-        self._rows.extend(record)
-
-    def finish(self, state: State, X: LowRank, timing: dict[str, Any]) -> None:
-        pass
-
-    def history(self) -> Callable[[], Array]:
-        return lambda: np.array(self._rows).view([(name, float) for name in Record._fields])
 
 
 class FolderRecorder:
