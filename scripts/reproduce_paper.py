@@ -22,7 +22,7 @@ def plan(quick):
     return [
         (
             "Mesh refinement with a constant source",
-            partial(experiments.constant_source, sizes, 1e-4 if quick else 1e-5),
+            partial(experiments.constant_source, sizes[:4] if quick else sizes, 1e-4 if quick else 1e-5),
             figures.constant_source,
         ),
         (

@@ -32,11 +32,11 @@ def ours(model, method, space, rank, steps, initial=None, **options):
 
 def rival(model, name, integrator, rank, steps, variant="", flow=classical_runge_kutta):
     A, start = Operator(model.A), model.start(rank)
-    with np.errstate(all="ignore"):
+    with np.errstate(over="raise", invalid="raise", under="ignore"):
         try:
             Y, seconds = timed(integrator, rivals.Field(A, A, model.G, flow), start, model.span, steps)
             error = model.error(Y)
-        except np.linalg.LinAlgError:
+        except (np.linalg.LinAlgError, FloatingPointError):  # it diverged
             error = seconds = np.nan
     return {"method": name, "variant": variant, "error": error if np.isfinite(error) else np.inf, "seconds": seconds}
 
