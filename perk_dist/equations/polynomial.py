@@ -7,7 +7,9 @@ There are too many to store, so each product makes them anew for one chunk of ro
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
+from itertools import accumulate
 from math import comb
+from typing import NamedTuple
 
 import numpy as np
 
@@ -19,7 +21,7 @@ from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.tall import chunks, empty
 from perk_dist.parallel.team import Team
 
-CHUNK_ENTRIES = 1 << 18
+CHUNK_ENTRIES = 1 << 19
 MOST_MONOMIALS = 2_000_000
 
 
@@ -37,18 +39,15 @@ class Polynomial(Term):
 
 class _Value:
     def __init__(self, team: Team, coefficients: Array, X: LowRank) -> None:
-        self.team, self.X, self.degree = team, X, max(len(coefficients) - 1, 0)
-        count = comb(X.rank + self.degree, self.degree)
+        self.team, self.X, degree = team, X, max(len(coefficients) - 1, 0)
+        count = comb(X.rank + degree, degree)
         if count > MOST_MONOMIALS:
             raise ComputationError(
-                f"a polynomial of degree {self.degree} has {count} monomials at rank {X.rank};"
+                f"a polynomial of degree {degree} has {count} monomials at rank {X.rank};"
                 " limit the rank, or give it as an entrywise function"
             )
-        steps, degrees, multiplicities = _recipe(X.rank, self.degree)
-        powers = np.ones(count)
-        for i, source, target in steps:
-            powers[target] = X.s[i] * powers[source]
-        self.weights = (np.append(coefficients, 0.0)[degrees] * multiplicities * powers)[:, None]
+        self.recipe = _recipe(X.rank, tuple(coefficients))
+        self.weights = self.recipe.factors * next(_monomials(X.s[None, :], self.recipe))[1][:, 0]
 
     def times(self, V: Array) -> Array:
         return self._product(self.X.U, self.X.V, V)
@@ -57,44 +56,60 @@ class _Value:
         return self._product(self.X.V, self.X.U, U)
 
     def _product(self, left: Array, right: Array, block: Array) -> Array:
-        C = np.zeros((len(self.weights), block.shape[1]))
-        for rows, monomials in _monomials(right, self.degree):
-            C += monomials @ block[rows]
-        C = (self.weights * self.team.sum(C)).T
+        C = np.zeros((block.shape[1], len(self.weights)))
+        for rows, monomials in _monomials(right, self.recipe):
+            C += block[rows].T @ monomials.T
+        C = self.team.sum(C) * self.weights
         product = empty(len(left), block.shape[1])
-        for rows, monomials in _monomials(left, self.degree):
+        for rows, monomials in _monomials(left, self.recipe):
             np.matmul(C, monomials, out=product[rows].T)
         return product
 
 
+class _Recipe(NamedTuple):
+    """Of `size` monomials, the last are in the polynomial, with these factors. The others only lead to them."""
+
+    size: int
+    one: int  # the place of the monomial of degree 0
+    steps: list[tuple[int, slice, slice]]  # (i, source, target): monomials[target] = u_i * monomials[source]
+    factors: Array
+
+
 @lru_cache(maxsize=16)
-def _recipe(rank: int, degree: int) -> tuple[list[tuple[int, slice, slice]], Array, Array]:
-    """Steps (i, source, target) that make monomials[target] = u_i * monomials[source]; degrees; multiplicities."""
-    steps = []
-    degrees, multiplicities = [0], np.ones(1)
-    lowest, repeats = np.array([rank]), np.zeros(1)  # each monomial's lowest column, and its power
-    begin = 0
-    for d in range(1, degree + 1):
-        end = len(degrees)
-        for i in range(rank):
-            source = slice(begin + int(np.searchsorted(lowest[begin:end], i)), end)
-            power = np.where(lowest[source] == i, repeats[source] + 1, 1)
-            steps.append((i, source, slice(len(degrees), len(degrees) + len(power))))
-            degrees += [d] * len(power)
-            multiplicities = np.append(multiplicities, multiplicities[source] * d / power)
-            lowest, repeats = np.append(lowest, np.full(len(power), i)), np.append(repeats, power)
-        begin = end
-    return steps, np.array(degrees), multiplicities
+def _recipe(rank: int, coefficients: tuple[float, ...]) -> _Recipe:
+    coefficients = coefficients or (0.0,)
+    # Each monomial's multiplicity, its lowest column, and the power of that column; by degree.
+    multiplicities, lowest, repeats = [np.ones(1)], np.array([rank]), np.zeros(1)
+    sources = []
+    for d in range(1, len(coefficients)):
+        sources.append(np.searchsorted(lowest, np.arange(rank)))
+        parents = np.concatenate([np.arange(0), *(np.arange(first, len(lowest)) for first in sources[-1])])
+        columns = np.repeat(np.arange(rank), len(lowest) - sources[-1])
+        lowest, repeats = columns, np.where(lowest[parents] == columns, repeats[parents] + 1, 1)
+        multiplicities.append(multiplicities[-1][parents] * d / repeats)
+    order = sorted(range(len(coefficients)), key=lambda d: coefficients[d] != 0)
+    ends = list(accumulate(len(multiplicities[d]) for d in order))
+    starts, steps = dict(zip(order, [0, *ends])), []
+    for d, firsts in enumerate(sources):
+        target, size = starts[d + 1], len(multiplicities[d])
+        for i, first in enumerate(firsts.tolist()):
+            steps.append((i, slice(starts[d] + first, starts[d] + size), slice(target, target + size - first)))
+            target += size - first
+    factors = [coefficients[d] * multiplicities[d] for d in order if coefficients[d]]
+    return _Recipe(ends[-1], starts[0], steps, np.concatenate([np.zeros(0), *factors]))
 
 
-def _monomials(U: Array, degree: int) -> Iterator[tuple[slice, Array]]:
-    """Chunks of rows of U, each with its monomials as the rows of one reused array."""
-    steps, degrees, _ = _recipe(U.shape[1], degree)
-    width = max(CHUNK_ENTRIES // len(degrees), min(64, MOST_MONOMIALS // len(degrees)))
-    store = np.empty((len(degrees), min(width, len(U))))
-    store[0] = 1.0
+def _monomials(U: Array, recipe: _Recipe) -> Iterator[tuple[slice, Array]]:
+    """Chunks of rows of U, each with the polynomial's monomials as the rows of one reused array."""
+    width = max(CHUNK_ENTRIES // recipe.size, min(64, MOST_MONOMIALS // recipe.size))
+    store = np.empty((recipe.size, min(width, len(U))))
+    store[recipe.one] = 1.0
     for rows in chunks(len(U), width):
         columns, monomials = U[rows].T, store[:, : rows.stop - rows.start]
-        for i, source, target in steps:
-            np.multiply(columns[i], monomials[source], out=monomials[target])
-        yield rows, monomials
+        usual = np.setbufsize(64)  # NumPy would copy rows that are shorter than its buffer, at a third of the time
+        try:
+            for i, source, target in recipe.steps:
+                np.multiply(columns[i], monomials[source], out=monomials[target])
+        finally:
+            np.setbufsize(usual)
+        yield rows, monomials[recipe.size - len(recipe.factors) :]

@@ -16,11 +16,15 @@ def sine_coefficients(layout: Layout, X: Array, modes: int) -> Array:
     """The leading rows of the discrete sine transform of X."""
     angles = np.pi / (layout.size + 1) * np.arange(1, modes + 1)[:, None]
     offsets = angles * np.arange(min(_CHUNK, layout.count))
-    cosines, sines = np.cos(offsets), np.sin(offsets)
+    waves = np.vstack([np.cos(offsets), np.sin(offsets)])
+    # On a fine mesh all modes are smooth within a chunk, so a few vectors span them to rounding.
+    count = min(offsets.shape[1], 40 + int(offsets.max(initial=0)))
+    smooth = np.linalg.qr(waves.T @ np.random.default_rng(0).standard_normal((len(waves), count)))[0]
+    cosines, sines = np.split(waves @ smooth, 2)
     total = np.zeros((modes, X.shape[1]))
     for rows in chunks(layout.count, _CHUNK):
-        first, width = angles * (layout.start + rows.start + 1), rows.stop - rows.start
-        total += np.sin(first) * (cosines[:, :width] @ X[rows]) + np.cos(first) * (sines[:, :width] @ X[rows])
+        first, Y = angles * (layout.start + rows.start + 1), smooth[: rows.stop - rows.start].T @ X[rows]
+        total += np.sin(first) * (cosines @ Y) + np.cos(first) * (sines @ Y)
     return np.sqrt(2 / (layout.size + 1)) * layout.team.sum(total)
 
 

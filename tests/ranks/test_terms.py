@@ -58,6 +58,18 @@ def test_symmetric_problems_stay_exactly_symmetric_with_indefinite_data(team):
     assert error(X, integrate(A, A.T, G, (0, 0.2), (start * [1, -1]) @ start.T)) < 1e-5
 
 
+@pytest.mark.parametrize(
+    "coefficients", [[0], [2], [0, 0, 1], [0, 1, 0, -1], [1, 0, 0, 0.5, -2, 0], [1, 2, 3, 4, 5, 6]]
+)
+@pytest.mark.parametrize("rank", [1, 4])
+def test_polynomials_are_exact(coefficients, rank):
+    random = np.random.default_rng(rank)
+    start = LowRank(random.uniform(-1, 1, (m, rank)), random.uniform(-1, 1, rank), random.uniform(-1, 1, (n, rank)))
+    equation, X0 = Equation(0 * A, 0 * B, [Polynomial(coefficients)]), (start.U * start.s) @ start.V.T
+    X = solve(equation, (0, 1), start, step=1, method="euler", rank_tolerance=1e-13, krylov_tolerance=1e-13).final
+    assert error(X, X0 + np.polynomial.polynomial.polyval(X0, coefficients)) < 1e-11
+
+
 def test_an_entrywise_term_sees_a_narrow_bump():
     x = grid(3000)
     bump, zero = np.exp(-(((x - 0.613) / 0.002) ** 2)), sparse.csr_matrix((3000, 3000))
