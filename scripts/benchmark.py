@@ -11,7 +11,7 @@ from pathlib import Path
 
 from benchmarks import report
 
-PARTS = ("targets", "kernels", "solvers", "communication")
+PARTS = ("targets", "kernels", "methods", "solvers", "communication")
 
 
 def launch(case, ranks, **arguments):

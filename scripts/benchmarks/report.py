@@ -79,6 +79,22 @@ def kernels(measure, shrink):
     table(title, ("Kernel", "Seconds", "Share of GEMM rate", "Share of bandwidth"), rows)
 
 
+def methods(measure, shrink):
+    names = ("runge", "rk3", "rk4")
+
+    def rows():
+        for example, n in (("heat", 1023), ("riccati", 200), ("allen-cahn", 256), ("rank-adaptive", 128)):
+            for tolerance in (1e-3, 1e-5):
+                runs = measure("solves.methods", ranks=1, repeats=1, name=example, n=n, tolerance=tolerance)
+                yield (
+                    example,
+                    f"{tolerance:.0e}",
+                    *(f"{runs[m]['seconds']:.2f} ({runs[m]['error']:.0e})" for m in names),
+                )
+
+    table("Seconds (and error) of each method, on 1 rank", ("Example", "Tolerance", *names), rows())
+
+
 def solvers(measure, shrink):
     def rows():
         for name, preconditioner in (("direct", "lu"), ("iterative", "gamg"), ("automatic", None)):

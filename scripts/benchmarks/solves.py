@@ -3,6 +3,7 @@
 import gc
 import resource
 import time
+from functools import partial
 
 import numpy as np
 import scipy.fft
@@ -92,6 +93,15 @@ def small_allen_cahn():
     results = [solve(problem.equation, problem.span, problem.initial, **options) for _ in range(5)]
     result = sorted(results, key=lambda result: result.solve_seconds)[2]
     return _timing(result, error=models.distance(result.final, reference), rk45_seconds=rk45_seconds)
+
+
+def methods(name, n, tolerance):
+    """The error is the distance from a run with a hundredth of the tolerance."""
+    problem = example(name, n)
+    run = partial(solve, problem.equation, problem.span, problem.initial)
+    reference = run(tolerance=tolerance / 100).final
+    results = {method: run(tolerance=tolerance, method=method) for method in ("runge", "rk3", "rk4")}
+    return {method: _timing(result, error=_relative(result.final, reference)) for method, result in results.items()}
 
 
 def plane(side, preconditioner=None):
