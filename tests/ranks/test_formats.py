@@ -111,6 +111,9 @@ BROKEN = [
     (gzip.compress(MARKET.encode())[:-20], "ended"),
     (b"1,5\n2,25\n", "decimal comma"),
     (b",a,b\n0,1.5,2\n", "index column"),
+    (b"#DIV/0!,2.5\n3,4\n", "'#DIV/0!' is not a number"),
+    (b"n/a\n3\n", "'n/a' is not a number"),
+    (b"> " + MARKET.encode(), "stray characters"),
     (b"1 2\n3\n", "line 2 has 1 values"),
     (b"1.5,2\n3,x\n", "'x' is not a number"),
 ]

@@ -19,6 +19,8 @@ _MARKS = (
 FORTRAN_EXPONENTS = str.maketrans("dD", "ee")
 _ONE_DECIMAL_COMMA = re.compile(r"[+-]?\d+(,\d+)?([eEdD][+-]?\d+)?")
 _BLANK_BETWEEN_CELLS = re.compile(r"[^,\s]\s+[^,\s]")
+# What programs write for a missing number. A line that starts so is neither a comment nor a header.
+_MISSING = re.compile(r'"?(#[A-Z/0]+[!?]|#?N/?A|null|none)"?([,;\t]|$)', re.IGNORECASE)
 
 
 def as_text(stream: IO[bytes]) -> IO[str]:
@@ -33,17 +35,16 @@ def as_text(stream: IO[bytes]) -> IO[str]:
 def read_table(text: IO[str]) -> Array:
     """Numbers separated by blanks, commas or semicolons, below an optional header row."""
     stripped = ((number, line.strip()) for number, line in enumerate(text, 1))
-    lines = [
-        (number, line) for number, line in stripped if line.strip(",;") and not line.startswith(("#", "%", "sep="))
-    ]
+    lines = [(number, line) for number, line in stripped if line.strip(",;") and not _is_comment(line)]
     if not lines:
         raise ValueError("it holds no numbers")
     if any("\0" in line for _, line in lines[:3]):
         raise ValueError("its format is not known")
     if re.match(r'(""|)[,;]', lines[0][1]):
         raise ValueError("its first cell is empty, as in a header row above an index column; save it without them")
-    header = not any(_is_number(cell) for cell in re.split(r"[,;\s]+", lines[0][1].replace('"', "")))
-    lines = lines[header:]
+    if "%matrixmarket" in lines[0][1].lower():
+        raise ValueError("it has stray characters before its Matrix Market banner")
+    lines = lines[_is_header(lines[0][1]) :]
     if not lines:
         raise ValueError("it holds a header row but no numbers")
     separator = _separator([line for _, line in lines])
@@ -57,6 +58,15 @@ def read_table(text: IO[str]) -> Array:
             raise ValueError(f"line {number} has {len(cells)} values, but line {lines[0][0]} has {len(rows[0])}")
         rows.append(np.array([_number(cell) for cell in cells]))
     return np.array(rows)
+
+
+def _is_comment(line: str) -> bool:
+    return line.startswith(("#", "%", "sep=")) and not _MISSING.match(line)
+
+
+def _is_header(line: str) -> bool:
+    cells = re.split(r"[,;\s]+", line.replace('"', ""))
+    return any(map(str.isalpha, line)) and not any(_is_number(cell) or _MISSING.match(cell) for cell in cells)
 
 
 def _separator(lines: list[str]) -> str:
