@@ -45,7 +45,7 @@ def _history(figure: Any, history: Array) -> None:
     steps.set(ylabel="step")
     for column in ("step_error", "truncation_error", "krylov_error"):
         if (known := history[column] > 0).any():
-            errors.semilogy(t[known], history[column][known], label=column.removesuffix("_error"))
+            errors.semilogy(t, np.where(known, history[column], np.nan), label=column.removesuffix("_error"))
     errors.set(xlabel="t", ylabel="relative error estimate per step")
     if errors.lines:
         errors.legend()
