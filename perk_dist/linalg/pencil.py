@@ -4,6 +4,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, nullcontext
 from functools import cached_property
 
+import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import EPS, Array
@@ -191,4 +192,11 @@ class Resolvent:
             rows = sparse.kron(mass, rotation, "csr") - sparse.kron(csr_rows(A.mat), sparse.eye(2), "csr")
         else:
             rows = p * mass - csr_rows(A.mat)
-        return Matrix(self.cleanup, doubled, sparse.csr_matrix(rows))
+        return Matrix(self.cleanup, doubled, _with_diagonal(doubled, rows.tocoo()))
+
+
+def _with_diagonal(layout: Layout, rows: sparse.coo_matrix) -> sparse.csr_matrix:
+    """SciPy drops an entry that cancels, but PETSc's factorisations need every diagonal entry stored."""
+    own = np.arange(layout.count, dtype=rows.row.dtype)
+    places = np.append(rows.row, own), np.append(rows.col, own + layout.start)
+    return sparse.csr_matrix((np.append(rows.data, np.zeros(layout.count)), places), rows.shape)
