@@ -60,7 +60,9 @@ class Partitioned:
         np.add.at(coupling, (i, column), bands[k, i])
         self.local = _band_solver(bands)
         self.spikes = self.local(coupling)
-        self.spikes[abs(self.spikes) < 1e-150] = 0  # they decay into subnormal numbers, which are slow
+        # They decay into subnormal numbers, which are slow. This rounds those to zero, faster than a mask does.
+        self.spikes += 1e-150
+        self.spikes -= 1e-150
         leaf = _Interface(layout.start, layout.stop, self.ends + layout.start, needs, self.spikes[self.ends])
         self.merges = [_Merge([leaf], width)]
         for child in self.team.children:
