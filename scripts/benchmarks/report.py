@@ -44,7 +44,9 @@ def targets(measure, shrink, rail):
             f"{run['seconds'] / run['lapack_seconds']:.2f} times",
             run,
         )
-        one, two = (measure("solves.heat", ranks=ranks, n=2 * n - 1) for ranks in (1, 2))
+        # In turns, so that a drift in the machine's speed meets both alike.
+        pairs = [[measure("solves.heat", ranks=ranks, repeats=1, n=2 * n - 1) for ranks in (1, 2)] for _ in range(7)]
+        one, two = sorted(pairs, key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])[len(pairs) // 2]
         yield (
             "Heat, n = 2^21 - 1, 2 ranks against 1",
             "1.6 times as fast",
