@@ -4,6 +4,8 @@ import math
 
 import numpy as np
 
+from perk_dist.examples import SIZES
+
 N = 2**20
 PHASES = ("setup", "factorise", "solve", "orthogonalise", "galerkin", "terms", "reduced")
 # A modest cluster network.
@@ -85,9 +87,11 @@ def methods(measure, shrink):
     names = ("runge", "rk3", "rk4")
 
     def rows():
-        for example, n in (("heat", 1023), ("riccati", 200), ("allen-cahn", 256), ("rank-adaptive", 128)):
+        for example, n in SIZES.items():
             for tolerance in (1e-3, 1e-5):
-                runs = measure("solves.methods", ranks=1, repeats=1, name=example, n=n, tolerance=tolerance)
+                runs = measure(
+                    "solves.methods", ranks=1, repeats=1, name=example, n=n, tolerance=tolerance, names=names
+                )
                 yield (
                     example,
                     f"{tolerance:.0e}",

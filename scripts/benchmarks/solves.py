@@ -95,12 +95,12 @@ def small_allen_cahn():
     return _timing(result, error=models.distance(result.final, reference), rk45_seconds=rk45_seconds)
 
 
-def methods(name, n, tolerance):
+def methods(name, n, tolerance, names):
     """The error is the distance from a run with a hundredth of the tolerance."""
     problem = example(name, n)
     run = partial(solve, problem.equation, problem.span, problem.initial)
     reference = run(tolerance=tolerance / 100).final
-    results = {method: run(tolerance=tolerance, method=method) for method in ("runge", "rk3", "rk4")}
+    results = {method: run(tolerance=tolerance, method=method) for method in names}
     return {method: _timing(result, error=_relative(result.final, reference)) for method, result in results.items()}
 
 
