@@ -3,8 +3,8 @@
 import math
 
 from perk_dist.errors import ComputationError
+from perk_dist.flows.tableaus import Tableau
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.tableaus import Tableau
 
 FIRST_STEP, LONGEST_STEP = 1e-4, 1 / 16  # of the span; longer steps could pass over a short pulse
 SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.9, 4.0, 0.1

@@ -12,8 +12,8 @@ import numpy as np
 from perk_dist.arrays import EPS, Array, norm, pad
 from perk_dist.equations.term import Bound, CoordinateTerm, TallTerm, Value
 from perk_dist.errors import BlowUpError
+from perk_dist.flows.truncation import Point
 from perk_dist.integrate.frame import OVERFLOW, Frame
-from perk_dist.integrate.truncation import Point
 from perk_dist.krylov.basis import Demand
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.pencil import Pencil

@@ -6,9 +6,9 @@ import numpy as np
 
 from perk_dist.arrays import Array, pad
 from perk_dist.errors import BlowUpError, InputError
-from perk_dist.integrate.phi import Diagonalised, Squared, phi_functions
-from perk_dist.integrate.tableaus import Row
-from perk_dist.integrate.truncation import Point, truncate
+from perk_dist.flows.phi import Diagonalised, Squared, phi_functions
+from perk_dist.flows.tableaus import Row
+from perk_dist.flows.truncation import Point, truncate
 from perk_dist.krylov.basis import Basis, Demand
 from perk_dist.linalg.lowrank import LowRank
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from perk_dist.errors import ComputationError, InputError
-from perk_dist.integrate.tableaus import METHODS
+from perk_dist.flows.tableaus import METHODS
 from perk_dist.krylov.poles import without_conjugates
 
 SPACES = ("adaptive", "polynomial", "extended", "rational")

@@ -3,11 +3,11 @@
 from typing import NamedTuple
 
 from perk_dist.arrays import Array, norm
+from perk_dist.flows.tableaus import METHODS, phi, row
+from perk_dist.flows.truncation import Point, untruncated
 from perk_dist.integrate.field import Field
 from perk_dist.integrate.frame import Frame
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.tableaus import METHODS, phi, row
-from perk_dist.integrate.truncation import Point, untruncated
 from perk_dist.krylov.basis import Demand
 
 _RESPONSE = row(None, phi(1))

@@ -13,10 +13,10 @@ import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, dominant, norm, pad, rank_for
 from perk_dist.errors import ComputationError
+from perk_dist.flows.galerkin import Galerkin
 from perk_dist.krylov.basis import Basis, Demand
 from perk_dist.krylov.enrichment import continuation, residual_by_pole
 from perk_dist.krylov.estimate import HORIZONS, Estimator
-from perk_dist.krylov.reduced import Reduced
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import column_scales
 
@@ -91,7 +91,7 @@ class AdaptiveBasis(Basis):
         rotation, self._T = self.team.decide(_restart, self._T, C)
         self.pool.rotate(rotation)
 
-    def refine(self, Z: Array, Y: Array, other: Reduced, demand: Demand, attempt: int) -> float | None:
+    def refine(self, Z: Array, Y: Array, other: Galerkin, demand: Demand, attempt: int) -> float | None:
         self._complete(demand)
         self._latest = Z
         self._errors = self._errors[:attempt]
@@ -125,7 +125,7 @@ class AdaptiveBasis(Basis):
             self._T = np.hstack([pad(self._T, self.pool.size), C])
         self._T = pad(self._T, self.pool.size)
 
-    def _plan(self, Z: Array, Y: Array, other: Reduced, demand: Demand) -> tuple[_Promotion | None, _Solves] | float:
+    def _plan(self, Z: Array, Y: Array, other: Galerkin, demand: Demand) -> tuple[_Promotion | None, _Solves] | float:
         """How to extend Q, or the error if it suffices. Local."""
         if not (Z.any() or Y.any()):
             return 0.0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, norm, pad
-from perk_dist.krylov.reduced import Reduced
+from perk_dist.flows.galerkin import Galerkin
 from perk_dist.linalg.gram_schmidt import Orthonormal
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
@@ -32,7 +32,7 @@ class Basis:
         self.size = 0
         self.version = 0
         self.pinned: dict[object, tuple[Array, Array]] = {}
-        self._reduced = Reduced(np.zeros((0, 0)), np.zeros((0, 0)) if pencil.E else None, pencil.symmetric)
+        self._reduced = Galerkin(np.zeros((0, 0)), np.zeros((0, 0)) if pencil.E else None, pencil.symmetric)
 
     @property
     def Q(self) -> Array:
@@ -64,7 +64,7 @@ class Basis:
         old = self._reduced
         known = C if len(old.H) == self.size else np.zeros((len(old.H), 0))  # else it is projected anew
         H, M = known.T @ old.H @ known, None if old.M is None else known.T @ old.M @ known
-        self._reduced = Reduced(H, M, self.pencil.symmetric)
+        self._reduced = Galerkin(H, M, self.pencil.symmetric)
         self.pinned = self.team.decide(self._pinned_within, C)
         self._rotate(C)
         self.size = C.shape[1]
@@ -81,12 +81,12 @@ class Basis:
         self.version += size != self.size
         self.size = size
 
-    def reduced(self) -> Reduced:
+    def reduced(self) -> Galerkin:
         old, pencil = self._reduced, self.pencil
         if len(old.H) < self.size:
             with self.team.phase("galerkin"):
                 M = self._project(pencil.E, old.M, True) if pencil.E and old.M is not None else None
-                self._reduced = Reduced(self._project(pencil.A, old.H, pencil.symmetric), M, pencil.symmetric)
+                self._reduced = Galerkin(self._project(pencil.A, old.H, pencil.symmetric), M, pencil.symmetric)
         return self._reduced
 
     def _project(self, A: Matrix, old: Array, symmetric: bool) -> Array:
@@ -105,6 +105,6 @@ class Basis:
         """Readies Q for a stage that combines the `known` coordinates. Returns C if Q was restricted to Q C."""
         raise NotImplementedError
 
-    def refine(self, Z: Array, Y: Array, other: Reduced, demand: Demand, attempt: int) -> float | None:
+    def refine(self, Z: Array, Y: Array, other: Galerkin, demand: Demand, attempt: int) -> float | None:
         """Judges the stage that took Y to Z. Returns its relative error, or None after extending Q for another try."""
         raise NotImplementedError

@@ -5,8 +5,8 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, dominant, norm, pad
+from perk_dist.flows.galerkin import Galerkin
 from perk_dist.krylov.basis import Basis, Demand
-from perk_dist.krylov.reduced import Reduced
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import column_scales, tall_norm
 
@@ -31,7 +31,7 @@ class ClassicBasis(Basis):
             self._rational(start, [0.0] * self.order, 1 / (demand.h + demand.ahead))
         return C
 
-    def refine(self, Z: Array, Y: Array, other: Reduced, demand: Demand, attempt: int) -> float:
+    def refine(self, Z: Array, Y: Array, other: Galerkin, demand: Demand, attempt: int) -> float:
         """These spaces have a given size and no estimate."""
         return float("nan")
 

@@ -7,9 +7,9 @@ the residual changes. Rounds take turns at r = 1 / h, at r = p, and at this side
 import numpy as np
 
 from perk_dist.arrays import Array, dominant, norm
+from perk_dist.flows.galerkin import Galerkin
 from perk_dist.krylov.estimate import Estimate, Estimator
 from perk_dist.krylov.poles import grid_pole
-from perk_dist.krylov.reduced import Reduced
 
 POLES_PER_ROUND = 4
 LIGHTEST_PART = 0.03  # of the heaviest
@@ -17,7 +17,7 @@ FAR_FROM_TARGET = 100.0
 
 
 def residual_by_pole(
-    estimator: Estimator, estimate: Estimate, Z: Array, other: Reduced, unit: float, attempt: int
+    estimator: Estimator, estimate: Estimate, Z: Array, other: Galerkin, unit: float, attempt: int
 ) -> dict[complex, Array]:
     """The heaviest parts of the residual, by the pole of the grid over `unit` that removes each."""
     turn, whole = attempt % 4, np.hstack([estimate.final, estimate.transient])

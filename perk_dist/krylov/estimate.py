@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, norm
+from perk_dist.flows.galerkin import Galerkin
 from perk_dist.krylov.basis import Demand
-from perk_dist.krylov.reduced import Reduced
 
 # p is this over the length of the run. A p that followed the step would have to be factorised and applied anew.
 HORIZONS = 4.0
@@ -29,14 +29,14 @@ class Estimate(NamedTuple):
 
 
 class Estimator:
-    def __init__(self, T_F: Array, own: Reduced, p: float, h: float) -> None:
+    def __init__(self, T_F: Array, own: Galerkin, p: float, h: float) -> None:
         self.own, self.p, self.h = own, p, h
         self.smoothed = T_F - T_F @ own.matrix / p
         implicit = (1 + h * max(own.abscissa, 0.0)) * np.eye(len(own.H)) - h * own.matrix
         self._averaged = np.linalg.solve(implicit.T, self.smoothed.T).T
         self._rounding = 4 * EPS * (norm(self.smoothed) + 8)
 
-    def __call__(self, Z: Array, Y: Array, other: Reduced, demand: Demand) -> Estimate:
+    def __call__(self, Z: Array, Y: Array, other: Galerkin, demand: Demand) -> Estimate:
         """For the stage that took Y to Z; they are not both zero."""
         own, p, start = self.own, self.p, norm(Y)
         size = norm(Z) or start

@@ -6,7 +6,7 @@ from math import factorial
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.krylov.reduced import Reduced
+from perk_dist.flows.galerkin import Galerkin
 
 HIGHEST = 3
 TAYLOR_RADIUS, TAYLOR_TERMS = 0.25, 12
@@ -33,7 +33,7 @@ def phi_values(z: Array) -> Array:
 class Diagonalised:
     """For symmetric sides."""
 
-    def __init__(self, left: Reduced, right: Reduced) -> None:
+    def __init__(self, left: Galerkin, right: Galerkin) -> None:
         a, self.P, self.P_inverse = left.diagonalised
         b, self.R, self.R_inverse = right.diagonalised
         rates = a[:, None] + b
@@ -53,7 +53,7 @@ class Diagonalised:
 class Squared:
     """For any sides, by scaling and squaring at a cost that grows like log ||tau L||."""
 
-    def __init__(self, left: Reduced, right: Reduced) -> None:
+    def __init__(self, left: Galerkin, right: Galerkin) -> None:
         H, K = left.matrix, right.matrix
         if max(left.abscissa, right.abscissa) > 0 and left is not right:
             # L is unchanged, but neither exponential can overflow where their product does not.
@@ -113,5 +113,5 @@ def _exponentials(A: Array, squarings: int) -> list[Array]:
     return ladder
 
 
-def phi_functions(left: Reduced, right: Reduced) -> Diagonalised | Squared:
+def phi_functions(left: Galerkin, right: Galerkin) -> Diagonalised | Squared:
     return Diagonalised(left, right) if left.symmetric and right.symmetric else Squared(left, right)

@@ -11,7 +11,7 @@ from perk_dist.arrays import EPS, Array
 GRADED = 1e6
 
 
-class Reduced:
+class Galerkin:
     """M^-1 H, with H = Q^T A Q and M = Q^T E Q (None without a mass matrix)."""
 
     def __init__(self, H: Array, M: Array | None, symmetric: bool) -> None:
