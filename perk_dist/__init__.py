@@ -21,6 +21,7 @@ __all__ = [  # noqa: F405
     "Result",
     "Source",
     "Stopped",
+    "Varying",
     "feedback",
     "krylov_bounds",
     "lyapunov",

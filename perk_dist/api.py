@@ -7,6 +7,8 @@ from perk_dist.equations.equation import Equation
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.product import Product
 from perk_dist.equations.source import Source
+from perk_dist.equations.varying import Varying
 from perk_dist.errors import ComputationError, InputError, PerkError, PerkWarning, Stopped
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.solver import Result, krylov_bounds, solve
+from perk_dist.solver import krylov_bounds, solve
+from perk_dist.storage.result import Result

@@ -8,6 +8,7 @@ from scipy.linalg.blas import dnrm2
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+OVERFLOW = 1e280
 
 
 def norm(S: Array) -> float:
@@ -34,3 +35,30 @@ def dominant(S: Array, atol: float) -> Array:
     """Orthonormal columns that span those of S up to atol."""
     U, s, _ = np.linalg.svd(S, full_matrices=False)
     return U[:, : rank_for(s, atol)]
+
+
+def complement(C: Array) -> Array:
+    """Orthonormal columns that complete the orthonormal C."""
+    return np.linalg.qr(C, mode="complete")[0][:, C.shape[1] :] if C.size else np.eye(len(C))
+
+
+def gram_root(gram: Array) -> Array:
+    """R with R^T R = gram, for columns of any lengths."""
+    lengths = np.sqrt(gram.diagonal())
+    lengths = np.where(lengths > 0, lengths, 1.0)
+    gram = gram / lengths / lengths[:, None]
+    try:
+        return np.linalg.cholesky(gram).T * lengths
+    except np.linalg.LinAlgError:
+        values, Z = np.linalg.eigh(gram)
+        return (Z * np.sqrt(values.clip(min=0))).T * lengths
+
+
+def one_norm(A: Array) -> float:
+    """The mean of the 1-norm and the infinity norm, which bounds the 2-norm."""
+    return float(sum(abs(A).sum(axis=axis).max(initial=0) for axis in (0, 1))) / 2
+
+
+def finite(S: Array) -> bool:
+    """Whether S leaves room for products with the operators."""
+    return norm(S) < OVERFLOW

@@ -31,3 +31,9 @@ class Stopped(PerkError):
 
 class PerkWarning(UserWarning):
     """The run goes on, but its result may be less accurate than was asked for."""
+
+
+def describe(error: BaseException) -> str:
+    """On one line."""
+    text = error.strerror if isinstance(error, OSError) and error.strerror else f"{type(error).__name__}: {error}"
+    return " ".join(text.split())

@@ -1,26 +1,26 @@
 """`solve`, which joins the equation, the integrator and the recorder."""
 
+import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from dataclasses import dataclass, field
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from mpi4py import MPI
 
-from perk_dist.arrays import Array
-from perk_dist.equations.control import feedback, has_feedback
-from perk_dist.equations.equation import Equation, assemble, equation_team
+from perk_dist.equations.equation import Equation, equation_team
 from perk_dist.equations.initial import initial_value
+from perk_dist.equations.system import System, assemble
 from perk_dist.errors import InputError, PerkWarning
-from perk_dist.integrate.loop import Integration, Record, State
-from perk_dist.integrate.settings import make_settings, number, positive
-from perk_dist.integrate.spaces import with_krylov_size
+from perk_dist.integrate.check import start_run
+from perk_dist.integrate.run import Record, Run, Start, State
+from perk_dist.integrate.settings import Settings, make_settings, number, positive
 from perk_dist.krylov.bounds import KrylovBounds, bounds_for
-from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.lowrank import LowRank, is_symmetric
 from perk_dist.parallel.launcher import check_launcher
 from perk_dist.parallel.signals import stop_requests
 from perk_dist.parallel.team import Team
@@ -30,25 +30,11 @@ from perk_dist.storage.folder import Folder
 from perk_dist.storage.folder_recorder import FolderRecorder
 from perk_dist.storage.identity import as_json
 from perk_dist.storage.memory_recorder import MemoryRecorder
+from perk_dist.storage.result import Result
 from perk_dist.storage.schedule import Schedule
 
-
-@dataclass(frozen=True, eq=False)
-class Result:
-    """Factors are this rank's rows. Nothing here is collective."""
-
-    final: LowRank
-    snapshots: Mapping[float, LowRank]
-    steps: int
-    warnings: list[str]
-    solve_seconds: float
-    phase_seconds: dict[str, float]
-    _history: Callable[[], Array] = field(repr=False)
-
-    @property
-    def history(self) -> Array:
-        """A structured array with a row for each step, and the columns of history.csv."""
-        return self._history()
+# While the time stands still, the callback hears of the run this often.
+HEARTBEAT_SECONDS = 0.5
 
 
 def solve(
@@ -58,6 +44,8 @@ def solve(
     *,
     tolerance: float | None = None,
     step: float | None = None,
+    max_step: float | None = None,
+    check: bool | None = None,
     method: str | None = None,
     c2: float | None = None,
     rank: int | None = None,
@@ -68,6 +56,7 @@ def solve(
     krylov_size: int | None = None,
     poles: str | Sequence[complex] | None = None,
     times: Sequence[float] = (),
+    save: str = "solution",
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     checkpoint_seconds: float | None = None,
@@ -76,10 +65,33 @@ def solve(
 ) -> Result:
     """Integrates from span[0] to span[1]. Collective over the equation's communicator, and so are its errors.
 
-    `initial` is None for zero, a LowRank, or a dense matrix. With no other choice, step, rank and Krylov space are
-    adapted for a relative error of 1e-6. The options are the keys of a problem file; docs/python.md lists them.
-    With `out`, the result, snapshots and checkpoints go to that folder, and `wall_seconds`, SIGTERM or SIGUSR1 raise
-    Stopped after a checkpoint. `callback` is called on every rank with each step's row of the history.
+    equation: an `Equation`, or what `lyapunov` or `riccati` returns.
+    span: (start, end). An infinite end asks for the steady state.
+    initial: None for zero, a `LowRank`, or a dense matrix.
+    tolerance: the relative Frobenius error wanted at the end and at each output time; 1e-6 unless `step` is given.
+    step: a fixed step instead.
+    max_step: an upper limit on adaptive steps.
+    check: whether to estimate the error of the result, and to go again where it is too large. The default under a
+        tolerance.
+    method: "auto" (the default under a tolerance), "implicit", or one of the paper's: "euler", "runge" (the default
+        at a fixed step), "runge-phi1", "rk3" and "rk4".
+    c2: the node of "runge" and "runge-phi1", in (0, 1].
+    rank: a fixed rank.
+    rank_tolerance: the relative error that truncation may add.
+    max_rank: a limit on the adaptive rank.
+    krylov: "adaptive" for the kept bases, or the paper's "polynomial", "extended" or "rational" spaces.
+    krylov_tolerance: the relative error that the bases may add.
+    krylov_size: the blocks of a polynomial or rational space, or the iterations of an extended one.
+    poles: a list of poles, or for a rational space "repeated" or "optimal".
+    times: further output times.
+    save: what is kept at those: "solution", or the "feedback" of a Riccati equation alone.
+    out: a folder for the result, the snapshots and checkpoints. With it, `wall_seconds`, Ctrl-C, SIGTERM and SIGUSR1
+        raise `Stopped` after a checkpoint.
+    resume: whether to go on from the newest checkpoint in `out`.
+    checkpoint_seconds: the time between checkpoints; 600.
+    wall_seconds: stop with a checkpoint before this much time has passed.
+    callback: called on every rank with each step's row of the history. During long work that does not advance the
+        time, it also gets rows with step 0.
     """
     team = equation_team(equation)
     started = time.monotonic()
@@ -87,7 +99,7 @@ def solve(
         settings = make_settings(
             span, times=times, method=method, c2=c2, step=step, tolerance=tolerance, rank=rank,
             rank_tolerance=rank_tolerance, max_rank=max_rank, krylov=krylov, krylov_tolerance=krylov_tolerance,
-            krylov_size=krylov_size, poles=poles,
+            krylov_size=krylov_size, poles=poles, max_step=max_step, check=check, save=save,
         )  # fmt: skip
         choices = (as_json(settings), out is None, resume)
         if not team.all(team.share(choices) == choices):
@@ -101,42 +113,67 @@ def solve(
             raise InputError("resume, checkpoint_seconds and wall_seconds need an output folder")
         with team.phase("setup"):
             system = assemble(cleanup, team, equation)
-            X = initial_value(system.sides, initial)
-            settings = with_krylov_size(system.sides, settings)
-        recorder: MemoryRecorder | FolderRecorder = MemoryRecorder()
+            X = first = initial_value(system.sides, initial)
+            settings = _fitted(system, settings)
+        recorder: MemoryRecorder | FolderRecorder = MemoryRecorder(settings)
         if out is not None:
-            gain = (lambda X: feedback(equation, X)) if has_feedback(equation) else (lambda _: None)
-            recorder = FolderRecorder(cleanup, folder, resume, schedule, system, settings, gain)
-        state, X = recorder.begin(State(settings.span[0]), X)
+            recorder = FolderRecorder(cleanup, folder, resume, schedule, system, settings)
+        state, X, arrays = recorder.begin(State(settings.span[0]), X)
+        settings, K, run = recorder.settings, None, None
         if state.t < settings.span[1]:
-            integration = Integration(system, settings, state, X)
-            del X
-            X = _run(team, integration, recorder, callback)
+            symmetric = system.symmetric and is_symmetric(first)
+            run = start_run(system, settings, state, Start(first, X, arrays, symmetric))
+            del X, first, arrays
+            X, K = _run(team, run, settings, recorder, callback)
         seconds, phases = time.monotonic() - started, dict(team.phase.seconds)
-        recorder.finish(state, X, {"solve_seconds": seconds, "phase_seconds": phases})
+        recorder.finish(X, K, run.arrays if run else dict, {"solve_seconds": seconds, "phase_seconds": phases})
+        snapshots, gains = recorder.snapshots(), recorder.feedback()
     messages = list(state.warnings.values())
     for message in messages if team.rank == 0 else ():
         warnings.warn(message, PerkWarning, stacklevel=2)
-    return Result(X, recorder.snapshots, state.steps, messages, seconds, phases, recorder.history())
+    estimate = state.error_estimate if settings.check and state.error_estimate is not None else math.nan
+    return Result(X, snapshots, state.steps, messages, seconds, phases, recorder.history(), estimate, gains)
+
+
+def _fitted(system: System, settings: Settings) -> Settings:
+    """Refuses what this equation cannot have. A rational space without a size gets it from the a priori bound."""
+    if settings.save == "feedback" and not system.quadratic:
+        raise InputError("only a Riccati equation has a feedback matrix to save")
+    if settings.duration == math.inf and system.time_functions:
+        raise InputError("a steady state needs data that does not depend on time")
+    if settings.krylov != "rational" or settings.krylov_size:
+        return settings
+    # Relative to the start, and for any step. An unknown number of steps is taken as 100.
+    share = min(1.0, settings.step / settings.duration) if settings.step else 0.01
+    size = bounds_for(*system.sides).size(share * settings.krylov_tolerance, 0.0, 1.0, 0.0)
+    return replace(settings, krylov_size=size)
 
 
 def _run(
-    team: Team, integration: Integration, recorder: MemoryRecorder | FolderRecorder,
+    team: Team, run: Run, settings: Settings, recorder: MemoryRecorder | FolderRecorder,
     callback: Callable[[Record], object] | None,
-) -> LowRank:  # fmt: skip
-    times, state = set(integration.settings.times), integration.state
-    if state.t in times and not state.steps:
-        recorder.snapshot(state.t, integration.solution())
+) -> tuple[LowRank, LowRank | None]:  # fmt: skip
+    """The one loop. Returns X and any K at the end."""
+    times, heard = set(settings.times), time.monotonic()
     any_callback = not team.all(callback is None)
-    for record in integration.steps():
-        if record.time in times:
-            recorder.snapshot(record.time, integration.solution())
-        if any_callback:
+    if run.state.t in times and not run.state.steps:
+        recorder.snapshot(run.output())
+    for record in run.steps():
+        if record is None:
+            recorder.start_again()
+            if run.state.t in times:
+                recorder.snapshot(run.output())
+            continue
+        if record.step and record.time in times:
+            recorder.snapshot(run.output())
+        if any_callback and (record.step or team.share(time.monotonic() - heard > HEARTBEAT_SECONDS)):
             with team.together("the callback failed"):
                 if callback:
                     callback(record)
-        recorder.step(record, integration)
-    return integration.solution()
+            heard = time.monotonic()
+        recorder.step(record, run)
+    final = run.output()
+    return final.solution(), final.feedback()
 
 
 def time_limits(checkpoint_seconds: Any = None, wall_seconds: Any = None) -> tuple[float, float | None]:

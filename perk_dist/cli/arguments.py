@@ -13,12 +13,12 @@ _PETSC = """options after -- go to PETSc; the solvers for A and B have the prefi
   perk-dist run problem.toml --out result -- -left_pc_type gamg -log_view"""
 _PROBLEM = """a problem file, with paths relative to it:
   [equation]
-  kind = "riccati"     # sylvester: A B [E F]; lyapunov: A [B E] or A C transpose [E]; riccati: A B C [E Q R]
+  kind = "riccati"     # sylvester: A B [E F]; lyapunov: A [B E] or A C transpose [E]; riccati: A B C [E Q R S]
   A = "A.mtx"          # Matrix Market, PETSc binary, .npy, text, or "model.mat:A", "model.npz:A"
   B = "B.mtx"
   C = "C.mtx"
   [time]
-  span = [0.0, 1.0]
+  span = [0.0, 1.0]    # or [0, inf] for the steady state
   tolerance = 1e-6     # or: step = 0.01
   [output]
   times = [0.5]        # snapshots
@@ -59,7 +59,7 @@ def parser() -> argparse.ArgumentParser:
     example.add_argument("name", choices=SIZES, type=str.lower, help="heat also prints its exact error")
     sizes = ", ".join(f"{name} {size}" for name, size in SIZES.items())
     example.add_argument("--size", type=int, metavar="N", help=f"X is N x N (default: {sizes})")
-    example.add_argument("--method", help="euler, runge, runge-phi1, rk3 or rk4")
+    example.add_argument("--method", help="auto, implicit, euler, runge, runge-phi1, rk3 or rk4")
     example.add_argument("--step", type=float, metavar="H", help="a fixed step")
     example.add_argument("--tolerance", type=float, metavar="TOL", help="adapt step, rank and basis to this error")
     example.add_argument("--rank", type=int, metavar="R", help="a fixed rank")
@@ -75,7 +75,9 @@ def parser() -> argparse.ArgumentParser:
         reading.add_argument("folder", type=Path, metavar="DIR", help="the result folder")
     plot.add_argument("--out", type=Path, metavar="FOLDER", help="where the pictures go (default: DIR/plots)")
     export.add_argument("file", type=Path, metavar="FILE", help="a new .npz or .mat file")
-    export.add_argument("--time", type=float, metavar="T", help="a snapshot instead of the final value")
+    which = export.add_mutually_exclusive_group()
+    which.add_argument("--time", type=float, metavar="T", help="a snapshot instead of the final value")
+    which.add_argument("--all", action="store_true", help="every output time, along a first axis")
     convert = command("convert", "rewrite a matrix in a format that the ranks read in parallel")
     convert.add_argument("source", metavar="IN", help="any readable file, or FILE:VARIABLE")
     convert.add_argument(

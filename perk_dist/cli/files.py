@@ -29,11 +29,13 @@ def info(path: Path) -> None:
         "size": "{} x {}".format(*run["shape"]),
         "time": "{:g} of [{:g}, {:g}]".format(run["time"], *settings["span"]),
         "method": f"{settings['method']}, {stepping}, {settings['krylov']} Krylov space",
+        "flow": run.get("flow") if settings["method"] == "auto" else None,
+        "error estimate": run.get("error_estimate") and f"{run['error_estimate']:.1e}",
         "steps": f"{run['steps']} ({run['rejected_steps']} more were rejected)",
         "resumed from": None if run["resumed_from"] is None else f"t = {run['resumed_from']:g}",
         "solve time": f"{run['solve_seconds']:.2f} s on {run['ranks']} MPI rank(s)",
         "phases": ", ".join(f"{name} {seconds:.2f} s" for name, seconds in phases),
-        "snapshots": ", ".join(f"{t:g}" for t in folder.snapshots()),
+        "snapshots": _listed(list(folder.snapshots())),
         "checkpoints": ", ".join(checkpoint.name for checkpoint in folder.checkpoints()),
         "warnings": "; ".join(run["warnings"]),
     }
@@ -46,29 +48,59 @@ def info(path: Path) -> None:
             print(f"{name + ':':17}{value}")
 
 
-def export(path: Path, file: Path, t: float | None) -> None:
+def _listed(times: list[float]) -> str:
+    words = [f"{t:g}" for t in times]
+    return ", ".join(words) if len(words) <= 10 else f"{', '.join(words[:3])}, ..., {words[-1]} ({len(words)} in all)"
+
+
+def export(path: Path, file: Path, t: float | None, every: bool = False) -> None:
     folder = Folder(path)
     folder.read_run()
     if file.suffix.lower() not in (".npz", ".mat"):
         raise InputError(f"{file} must end in .npz or .mat")
-    solution = folder.final
-    if t is not None:
-        snapshots = folder.snapshots()
-        near = min(snapshots, key=lambda other: abs(other - t), default=math.nan)
+    outputs = folder.outputs()
+    if every:
+        if not outputs:
+            raise InputError(f"{path} has no output yet")
+        arrays = _stacked([_arrays(solution) for solution in outputs.values()])
+    elif t is not None:
+        near = min(outputs, key=lambda other: 0 if other == t else abs(other - t), default=math.nan)
         if not math.isclose(near, t, rel_tol=1e-5):
-            raise InputError(f"{path} has no snapshot at t = {t:g}; it has {list(snapshots) or 'none'}")
-        solution = snapshots[near]
-    elif not solution.exists():
+            raise InputError(f"{path} has no snapshot at t = {t:g}; it has {_listed(list(outputs)) or 'none'}")
+        arrays = _arrays(outputs[near])
+    elif folder.final.exists():
+        arrays = _arrays(folder.final)
+    else:
         raise InputError(f"{path} has no final value, because its run is not complete")
-    arrays: dict[str, Any] = dict(zip("UsV", map_factors(solution))) | {"t": read_meta(solution)["time"]}
-    arrays |= {part.stem: map_array(part) for part in solution.glob("K*.npy")}
-    if file.suffix.lower() == ".mat" and max(arrays["U"].nbytes, arrays["V"].nbytes) >= 2**31:
+    if file.suffix.lower() == ".mat" and max(np.asarray(X).nbytes for X in arrays.values()) >= 2**31:
         raise InputError(f"{file}: a .mat variable holds at most 2 GiB; export to .npz")
     with _new_file(file) as partial, partial.open("xb") as stream:
         if file.suffix.lower() == ".npz":
             np.savez(stream, **arrays)
         else:
             scipy.io.savemat(stream, arrays, oned_as="column")
+
+
+def _arrays(solution: Path) -> dict[str, Any]:
+    arrays: dict[str, Any] = dict(zip("UsV", map_factors(solution))) if (solution / "s.npy").exists() else {}
+    return (
+        arrays | {"t": read_meta(solution)["time"]} | {part.stem: map_array(part) for part in solution.glob("K*.npy")}
+    )
+
+
+def _stacked(solutions: list[dict[str, Any]]) -> dict[str, Any]:
+    """What all times have. Factors are filled up with zeros to the highest rank."""
+    stacked = {}
+    for name in (name for name in solutions[0] if all(name in arrays for arrays in solutions)):
+        shape = (len(solutions), *np.max([np.shape(arrays[name]) for arrays in solutions], axis=0).astype(int))
+        try:
+            check_memory(8 * math.prod(shape), f"{name} of shape {tuple(map(int, shape))}")
+        except ValueError as error:
+            raise InputError(f"cannot export all times at once: {error}") from None
+        stacked[name] = np.zeros(shape)
+        for index, arrays in enumerate(solutions):
+            stacked[name][index, *map(slice, np.shape(arrays[name]))] = arrays[name]
+    return stacked
 
 
 def convert(source: str, file: Path) -> None:

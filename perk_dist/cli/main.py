@@ -45,7 +45,7 @@ def _serial(arguments: Namespace) -> int:
         elif arguments.command == "plot":
             plots.plot(arguments.folder, arguments.out or arguments.folder / "plots")
         elif arguments.command == "export":
-            files.export(arguments.folder, arguments.file, arguments.time)
+            files.export(arguments.folder, arguments.file, arguments.time, arguments.all)
         else:
             files.convert(arguments.source, arguments.file)
     except OSError as error:

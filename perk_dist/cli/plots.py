@@ -19,7 +19,8 @@ def plot(path: Path, out: Path) -> None:
         from matplotlib.figure import Figure
     except ImportError:
         raise InputError("plot needs matplotlib: pip install matplotlib") from None
-    solutions = folder.snapshots() | {read_meta(newest)["time"]: newest for newest in folder.restarts()[:1]}
+    solutions = {t: path for t, path in folder.snapshots().items() if (path / "s.npy").exists()}
+    solutions |= {read_meta(newest)["time"]: newest for newest in folder.restarts()[:1]}
     pictures: dict[str, Any] = {"history": (_history, folder.read_history(), (7, 7))}
     if solutions:
         pictures |= {
@@ -36,12 +37,12 @@ def plot(path: Path, out: Path) -> None:
 
 def _history(figure: Any, history: Array) -> None:
     sizes, steps, errors = figure.subplots(3, sharex=True)
-    t = history["time"]
+    t = np.where(np.isfinite(history["time"]), history["time"], np.nan)
     for column in ("rank", "basis_size"):
         sizes.plot(t, history[column], drawstyle="steps-pre", label=column.replace("_", " "))
     sizes.set(ylabel="columns", ylim=(0, 1.1 * history["basis_size"].max(initial=1)))
     sizes.legend()
-    steps.semilogy(t, history["step"], ".-", markersize=3)
+    steps.semilogy(t, np.where(np.isfinite(t), history["step"], 1.0), ".-", markersize=3)
     steps.set(ylabel="step")
     for column in ("step_error", "truncation_error", "krylov_error"):
         if (known := history[column] > 0).any():

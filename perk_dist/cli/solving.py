@@ -1,5 +1,6 @@
 """The commands run and example. Collective."""
 
+import math
 import sys
 import time
 import warnings
@@ -93,14 +94,16 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
         return
     for message in (*result.warnings, *_unused_options()):
         print(f"perk-dist: warning: {message}", file=sys.stderr)
-    print(
-        f"solved {shape[0]} x {shape[1]} to t = {problem.span[1]:g} in {result.steps} steps and"
-        f" {result.solve_seconds:.2f} s on {team.size} MPI rank{'s' * (team.size > 1)}; X has rank {result.final.rank}"
-    )
-    if error is not None:
-        print(f"relative error against the exact solution: {error:.3e}")
     if arguments.out:
         print(f"result in {arguments.out}")
+    if error is not None:
+        print(f"relative error against the exact solution: {error:.3e}")
+    end = "its steady state" if math.isinf(problem.span[1]) else f"t = {problem.span[1]:g}"
+    estimate = "" if math.isnan(result.error_estimate) else f"; estimated error {result.error_estimate:.1e}"
+    print(
+        f"solved {shape[0]} x {shape[1]} to {end} in {result.steps} steps and {result.solve_seconds:.2f} s"
+        f" on {team.size} MPI rank{'s' * (team.size > 1)}; X has rank {result.final.rank}{estimate}"
+    )
 
 
 def _unused_options() -> list[str]:

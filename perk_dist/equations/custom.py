@@ -1,36 +1,96 @@
 """A user's own term: any function (t, X) -> (left, right) with G = left @ right.T."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
-from perk_dist.arrays import Array
-from perk_dist.equations.term import Factored, Sides, TallTerm, Term, name_of
+from perk_dist.arrays import EPS, Array, norm
+from perk_dist.equations.term import Bound, Factored, Sides, TallBound, Term
+from perk_dist.equations.time_function import name_of
 from perk_dist.errors import BlowUpError, ComputationError
+from perk_dist.flows.equation import ReducedTerm
+from perk_dist.flows.truncation import Truncation
+from perk_dist.krylov.bases import Bases
+from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.tall import combine
+from perk_dist.linalg.tsqr import tsqr
 
 
 @dataclass(frozen=True, eq=False)
 class Custom(Term):
     function: Callable[[float, LowRank], tuple[Array, Array]]
 
-    def bind(self, sides: Sides) -> TallTerm:
-        team, what = sides.left.team, f"the term {name_of(self.function)}"
+    def bind(self, sides: Sides) -> list[Bound]:
+        return [_BoundCustom(self.function, sides)]
 
-        def value(t: float, X: LowRank, _: float) -> Factored:
-            own = LowRank(X.U.copy("F"), abs(X.s), X.V * np.where(X.s < 0, -1.0, 1.0), X.comm)
-            with team.together(f"{what} failed at t = {t:g}"):
-                left, right = (np.column_stack([factor]) for factor in self.function(t, own))
-                if (len(left), len(right), left.shape[1]) != (len(X.U), len(X.V), right.shape[1]):
-                    raise ComputationError(
-                        f"{what} returned factors of shapes {left.shape} and {right.shape} on rank {team.rank};"
-                        f" they need {len(X.U)} and {len(X.V)} rows, and equally many columns"
-                    )
-                if any(factor.dtype.kind == "c" or not np.isfinite(factor).all() for factor in (left, right)):
-                    raise BlowUpError(f"{what} is not finite and real")
-            if not team.all(left.shape[1] == team.max(left.shape[1])):
-                raise ComputationError(f"{what} returned different numbers of columns on different ranks")
-            return Factored(team, np.asfortranarray(left, dtype=float), np.asfortranarray(right, dtype=float))
 
-        return TallTerm(team.all(getattr(self.function, "symmetric", False)), lambda _: name_of(self.function), value)
+class _BoundCustom(TallBound):
+    collective = True
+
+    def __init__(self, function: Callable[[float, LowRank], tuple[Array, Array]], sides: Sides) -> None:
+        self.function, self.team = function, sides.left.team
+        self.symmetric = self.team.all(getattr(function, "symmetric", False))
+
+    def fingerprint(self, times: Sequence[float]) -> Any:
+        return name_of(self.function)
+
+    def value(self, t: float, X: LowRank, atol: float) -> Factored:
+        team, what = self.team, f"the term {name_of(self.function)}"
+        own = LowRank(X.U.copy("F"), abs(X.s), X.V * np.where(X.s < 0, -1.0, 1.0), X.comm)
+        with team.together(f"{what} failed at t = {t:g}"):
+            left, right = (np.column_stack([factor]) for factor in self.function(t, own))
+            if (len(left), len(right), left.shape[1]) != (len(X.U), len(X.V), right.shape[1]):
+                raise ComputationError(
+                    f"{what} returned factors of shapes {left.shape} and {right.shape} on rank {team.rank};"
+                    f" they need {len(X.U)} and {len(X.V)} rows, and equally many columns"
+                )
+            if any(factor.dtype.kind == "c" or not np.isfinite(factor).all() for factor in (left, right)):
+                raise BlowUpError(f"{what} is not finite and real")
+        if not team.all(left.shape[1] == team.max(left.shape[1])):
+            raise ComputationError(f"{what} returned different numbers of columns on different ranks")
+        return Factored(team, np.asfortranarray(left, dtype=float), np.asfortranarray(right, dtype=float))
+
+    def factors(self, bases: Bases[Basis], t: float, S: Array) -> tuple[Array, Array]:
+        """Of E^-1 G F^-1, in balanced units."""
+        with self.team.phase("terms"):
+            Y = self.team.decide(Truncation(bases.symmetric), S)[0].svd
+            assert Y
+            X = bases.lift(Y)
+            G = self.value(t, X.orthonormal() if bases.scaled else X, 0.0)
+            left, right = bases.left.pencil, bases.right.pencil
+            return left.solve_mass(left.units.equation(G.left)), right.solve_mass(right.units.equation(G.right))
+
+    def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
+        return [_Lifted(self, bases)]
+
+    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+        for basis, columns in self.columns(bases, t, S):
+            basis.embed(columns, atol)
+
+    def columns(self, bases: Bases[Basis], t: float, S: Array) -> list[tuple[Basis, Array]]:
+        """For each basis, a block with the same range and norms as E^-1 G F^-1."""
+        factors, found = self.factors(bases, t, S), []
+        for basis, partner, own, other in zip(bases.distinct, (bases.right, bases.left), factors, factors[::-1]):
+            found.append((basis, combine(own, tsqr(self.team, other)[1].T * partner.pencil.mass_scale)))
+        return found
+
+
+class _Lifted(ReducedTerm):
+    """Goes back to the tall factors at each call, and so is collective."""
+
+    def __init__(self, term: _BoundCustom, bases: Bases[Basis]) -> None:
+        self.term, self.bases, self.team = term, bases, bases.team
+
+    def __call__(self, t: float, S: Array) -> Array:
+        left, right = self.term.factors(self.bases, t, S)
+        return self.bases.left.coordinates(left) @ self.bases.right.coordinates(right).T
+
+    def misfit(self, t: float, S: Array) -> float:
+        misses = []
+        for basis, columns in self.term.columns(self.bases, t, S):
+            C = basis.coordinates(columns)
+            misses.append(max(basis.block.length(columns - basis.lift(C)) - 200 * EPS * norm(C), 0.0))
+        return max(misses)

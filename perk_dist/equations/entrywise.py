@@ -1,13 +1,18 @@
 """Any entrywise function of a low-rank matrix, from a few of its rows and columns (after arXiv:2510.19518)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from perk_dist.arrays import EPS, Array
-from perk_dist.equations.term import Factored, Sides, TallTerm, Term, name_of
-from perk_dist.errors import BlowUpError, ComputationError, InputError
+from perk_dist.equations.pointwise import Pointwise
+from perk_dist.equations.term import Bound, Factored, Sides, Term
+from perk_dist.equations.time_function import name_of
+from perk_dist.errors import BlowUpError, ComputationError, InputError, describe
+from perk_dist.krylov.bases import Bases
+from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.pivots import pivot_rows
 from perk_dist.linalg.tall import beside, combine, subtract, tall_norm
@@ -20,24 +25,51 @@ MOST_SAMPLES = 1500
 
 @dataclass(frozen=True, eq=False)
 class Entrywise(Term):
-    """G = function(t, X), entry by entry. The function gets arrays of entries, and must not communicate."""
+    """G = function(t, X), entry by entry. Not collective.
+
+    function: gets t and an array of entries, and returns the values. It must not communicate.
+    """
 
     function: Callable[[float, Array], Array]
 
-    def bind(self, sides: Sides) -> TallTerm:
+    def bind(self, sides: Sides) -> list[Bound]:
         if not callable(self.function):
             raise InputError("an entrywise term must be a function of t and X")
-        rows, columns = sides.left.layout, sides.right.layout
-        return TallTerm(
-            True,
-            lambda _: ["entrywise", name_of(self.function)],
-            lambda t, X, atol: _Cross(self.function, t, X, rows, columns).approximate(atol),
-        )
+        return [_BoundEntrywise(self.function, sides)]
+
+
+class _BoundEntrywise(Pointwise):
+    def __init__(self, function: Callable[[float, Array], Array], sides: Sides) -> None:
+        self.function, self.what = function, f"the entrywise term {name_of(function)}"
+        self.layouts = sides.left.layout, sides.right.layout
+
+    def entries(self, t: float, X: Array) -> Array:
+        try:
+            values = np.asarray(self.function(t, X) if X.size else X)
+            if values.dtype.kind != "c":
+                values = np.broadcast_to(values.astype(float, copy=False), X.shape)
+        except (Exception, SystemExit) as error:
+            raise ComputationError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error
+        if values.dtype.kind == "c" or not np.isfinite(values).all():
+            raise BlowUpError(f"{self.what} is not finite and real")
+        return values
+
+    def fingerprint(self, times: Sequence[float]) -> Any:
+        return ["entrywise", name_of(self.function)]
+
+    def value(self, t: float, X: LowRank, atol: float) -> Factored:
+        return _Cross(self, t, X, *self.layouts).approximate(atol)
+
+    def audit(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+        """Unlike a polynomial, it may have a feature where X has none. Whole columns and rows show that."""
+        self.embed_lines(bases, t, S, atol, blind=True)
 
 
 @dataclass
 class _Cross:
-    function: Callable[[float, Array], Array]
+    """For the paper's spaces."""
+
+    term: _BoundEntrywise
     t: float
     X: LowRank
     rows: Layout
@@ -70,7 +102,7 @@ class _Cross:
                 return Factored(team, Q, R)
             if C.shape[1] > MOST_SAMPLES:
                 raise ComputationError(
-                    f"the entrywise term {name_of(self.function)} is not of low rank at t = {self.t:g}: {len(J)}"
+                    f"{self.term.what} is not of low rank at t = {self.t:g}: {len(J)}"
                     f" sampled columns leave an error of {error:.1e}, above {atol:.1e}; loosen the tolerance"
                 )
             C, J = beside(C, fresh), np.union1d(J, tested)
@@ -79,11 +111,4 @@ class _Cross:
         return self._sample(self.X.U, self.columns.fetch(self.X.V, J))
 
     def _sample(self, tall: Array, picked: Array) -> Array:
-        entries = combine(tall, (picked * self.X.s).T)
-        what = f"the entrywise term {name_of(self.function)}"
-        with self.rows.team.together(f"{what} failed at t = {self.t:g}", local=True):
-            values = np.asarray(self.function(self.t, entries) if entries.size else entries)
-            if values.dtype.kind == "c" or not np.isfinite(values).all():
-                raise BlowUpError(f"{what} is not finite and real")
-            entries[:] = values
-        return entries
+        return self.term.tall_entries(self.rows.team, self.t, combine(tall, (picked * self.X.s).T))

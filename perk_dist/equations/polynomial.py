@@ -1,6 +1,7 @@
 """Entrywise polynomials of a low-rank matrix.
 
-The d-th entrywise power of sum_i s_i u_i v_i^T is a sum over the monomials of degree d in the columns of U and of V.
+The kept bases sample it like any pointwise term. For the paper's spaces it is formed exactly:
+the d-th entrywise power of sum_i s_i u_i v_i^T is a sum over the monomials of degree d in the columns of U and of V.
 There are too many to store, so each product makes them anew for one chunk of rows at a time.
 """
 
@@ -9,12 +10,13 @@ from dataclasses import dataclass
 from functools import lru_cache
 from itertools import accumulate
 from math import comb
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.equations.term import Sides, TallTerm, Term
+from perk_dist.equations.pointwise import Pointwise
+from perk_dist.equations.term import Bound, Sides, Term
 from perk_dist.errors import ComputationError
 from perk_dist.linalg.inputs import real_matrix
 from perk_dist.linalg.lowrank import LowRank
@@ -27,14 +29,40 @@ MOST_MONOMIALS = 2_000_000
 
 @dataclass(frozen=True, eq=False)
 class Polynomial(Term):
-    """G = sum_d coefficients[d] * X**d, entry by entry, exactly."""
+    """G = sum_d coefficients[d] * X**d, entry by entry. Not collective.
+
+    coefficients: numbers, the lowest degree first.
+    """
 
     coefficients: Sequence[float]
 
-    def bind(self, sides: Sides) -> TallTerm:
-        c = np.trim_zeros(real_matrix(self.coefficients, "polynomial").ravel(), "b")
-        team = sides.left.team
-        return TallTerm(True, lambda _: ["polynomial", *map(repr, c.tolist())], lambda t, X, _: _Value(team, c, X))
+    def bind(self, sides: Sides) -> list[Bound]:
+        return [_BoundPolynomial(np.trim_zeros(real_matrix(self.coefficients, "polynomial").ravel(), "b"), sides)]
+
+
+class _BoundPolynomial(Pointwise):
+    what = "the polynomial"
+
+    def __init__(self, coefficients: Array, sides: Sides) -> None:
+        self.coefficients, self.team = coefficients, sides.left.team
+        self._descending = coefficients[::-1].tolist() or [0.0]
+
+    def entries(self, t: float, X: Array) -> Array:
+        """By Horner's rule."""
+        highest, *lower = self._descending
+        values = X * highest if lower else np.full_like(X, highest)
+        for degree, c in enumerate(lower):
+            if degree:
+                values *= X
+            if c:
+                values += c
+        return values
+
+    def fingerprint(self, times: Sequence[float]) -> Any:
+        return ["polynomial", *map(repr, self.coefficients.tolist())]
+
+    def value(self, t: float, X: LowRank, atol: float) -> "_Value":
+        return _Value(self.team, self.coefficients, X)
 
 
 class _Value:

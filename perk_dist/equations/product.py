@@ -1,9 +1,14 @@
 """Terms that are linear in X."""
 
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from perk_dist.equations.term import Factored, Sides, TallTerm, Term
+from perk_dist.equations.term import Bound, Factored, Sides, TallBound, Term
+from perk_dist.equations.time_function import TimeFunction, samples
+from perk_dist.flows.equation import ReducedProduct, ReducedTerm
+from perk_dist.krylov.bases import Bases
+from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.inputs import square_rows
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.matrices import Matrix
@@ -12,22 +17,67 @@ from perk_dist.linalg.pencil import Pencil
 
 @dataclass(frozen=True, eq=False)
 class Product(Term):
-    """G = left @ X @ right for sparse square matrices; None is the identity. Stiff parts belong in A and B."""
+    """G = time(t) * left @ X @ right. It may be as stiff as A and B. Not collective.
+
+    left, right: square matrices, given as A is; None is the identity.
+    time: a function of t that returns a number; the default is 1.
+    """
 
     left: Any = None
     right: Any = None
+    time: Callable[[float], float] | None = None
 
-    def bind(self, sides: Sides) -> TallTerm:
+    def bind(self, sides: Sides) -> list[Bound]:
         L, R = _matrix(sides.left, self.left, "left"), _matrix(sides.right, self.right, "right")
-
-        def value(t: float, X: LowRank, _: float) -> Factored:
-            return Factored(sides.left.team, (L @ X.U if L else X.U) * X.s, R.transposed_times(X.V) if R else X.V)
-
+        time = None if self.time is None else TimeFunction(self.time, "a product")
         symmetric = L.is_transpose_of(R) if L and R else L is R
-        return TallTerm(symmetric, lambda _: ["product", *(M and M.fingerprint() for M in (L, R))], value)
+        given = L, R
+        # Without a mass matrix, None stands for it as well as for the identity.
+        L = L or (sides.left.identity if sides.left.E else None)
+        R = R.transposed() if R else sides.right.identity if sides.right.E else None
+        return [BoundProduct(sides, L, R, time, symmetric=symmetric, given=given)]
 
 
 def _matrix(side: Pencil, value: Any, position: str) -> Matrix | None:
     if value is None:
         return None
     return Matrix(side.A.cleanup, *square_rows(side.team, value, f"the {position} matrix of a product", side.layout))
+
+
+@dataclass(eq=False)
+class BoundProduct(TallBound):
+    """G = (scale * time(t) - mean) L X R^T, where None is the mass matrix."""
+
+    sides: Sides
+    L: Matrix | None
+    R: Matrix | None
+    time: TimeFunction | None = None
+    scale: float = 1.0
+    mean: float = 0.0  # the part that has been moved into A or B
+    symmetric: bool = False
+    given: tuple[Matrix | None, Matrix | None] | None = None  # the user's, if this is one of their products
+    misfits = False
+
+    def __post_init__(self) -> None:
+        self.times = [self.time] if self.time else []
+
+    def factor(self, t: float) -> float:
+        return self.scale * (self.time(t) if self.time else 1.0) - self.mean
+
+    def fingerprint(self, times: Sequence[float]) -> Any:
+        matrices = [M and M.fingerprint() for M in self.given or (self.L, self.R)]
+        with self.sides.left.team.together("a product failed"):
+            amplitudes = samples(self.time, times) if self.time else []
+        return ["product", *matrices, *amplitudes]
+
+    def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
+        left, right = (M and basis.pencil.operator(M) for M, basis in ((self.L, bases.left), (self.R, bases.right)))
+        L, R = (basis.projected(M) if M else None for M, basis in ((left, bases.left), (right, bases.right)))
+        return [ReducedProduct(L, R, self.factor, (left, right))]
+
+    def value(self, t: float, X: LowRank, atol: float) -> Factored:
+        left, right = self.sides
+        with left.team.together("a product failed"):
+            factor = self.factor(t)
+        U, V = self.L @ X.U if self.L else left.mass(X.U), self.R @ X.V if self.R else right.mass(X.V)
+        return Factored(left.team, U * (factor * X.s), V)

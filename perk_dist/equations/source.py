@@ -8,8 +8,11 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
-from perk_dist.equations.term import CoordinateTerm, Sides, Term
-from perk_dist.errors import ComputationError, InputError
+from perk_dist.equations.term import Bound, Sides, Term
+from perk_dist.equations.time_function import TimeFunction, samples
+from perk_dist.errors import InputError
+from perk_dist.flows.equation import ReducedSource, ReducedTerm
+from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.inputs import Rows, factor_pair, label, real_matrix
 from perk_dist.linalg.lowrank import LowRank, is_symmetric
@@ -19,48 +22,48 @@ from perk_dist.parallel.team import Team
 
 @dataclass(frozen=True, eq=False)
 class Source(Term):
-    """G = time(t) * left @ right.T. The factors are whole or each rank's own rows; `right` defaults to `left`."""
+    """G = time(t) * left @ right.T. Not collective.
+
+    left, right: the factors, whole or as each rank's own rows; `right` defaults to `left`.
+    time: a function of t that returns a number; the default is 1.
+    """
 
     left: Any
     right: Any = None
     time: Callable[[float], float] | None = None
 
-    def bind(self, sides: Sides) -> CoordinateTerm:
-        if self.time is not None and not callable(self.time):
-            raise InputError("the time of a source must be a function of t")
+    def bind(self, sides: Sides) -> list[Bound]:
+        time = None if self.time is None else TimeFunction(self.time, "a source")
         left, right = factor_pair(sides.left.layout, sides.right.layout, self.left, self.right, "a source")
-        return bind_source(sides, left, np.eye(left.shape[1]), right, self.time)
+        return [BoundSource(sides, left, np.eye(left.shape[1]), right, time)]
 
 
-def bind_source(
-    sides: Sides, left: Array, core: Array, right: Array, time: Callable[[float], float] | None = None
-) -> CoordinateTerm:
+class BoundSource(Bound):
     """G = time(t) * left @ core @ right.T, with a symmetric core."""
-    team = sides.left.team
-    same = team.all(sides.left is sides.right and (left is right or np.array_equal(left, right)))
-    ones = np.ones(len(core))
-    symmetric = same or (sides.left is sides.right and is_symmetric(LowRank(left @ core, ones, right, team.comm)))
-    left_key, right_key = team.share((id(left), id(left if same else right)))
 
-    def amplitude(t: float) -> float:
-        if time is None:
-            return 1.0
-        with team.together(f"the time function of a source failed at t = {t:g}"):
-            value = float(time(t))
-            if not np.isfinite(value):
-                raise ComputationError(f"the time function of a source is {value} at t = {t:g}")
-        return value
+    depends_on_state = False
 
-    def coordinates(t: float, _: Array, left_basis: Basis, right_basis: Basis) -> Array:
-        L, left_scales = left_basis.pin(left_key, left)
-        R, right_scales = right_basis.pin(right_key, right)
-        return L @ (amplitude(t) * left_scales[:, None] * core * right_scales) @ R.T
+    def __init__(self, sides: Sides, left: Array, core: Array, right: Array, time: TimeFunction | None = None) -> None:
+        self.left, self.core, self.right, self.time = left, core, right, time
+        self.layouts, self.times = (sides.left.layout, sides.right.layout), [time] if time else []
+        team, mirrored = sides.left.team, sides.left is sides.right
+        same = team.all(mirrored and (left is right or np.array_equal(left, right)))
+        self.symmetric = same or (mirrored and is_symmetric(LowRank(left @ core, np.ones(len(core)), right, team.comm)))
+        self._keys = team.share((id(left), id(left if same else right)))
 
-    def identity(times: Sequence[float]) -> Any:
-        factors = [fingerprint(side.layout, factor) for side, factor in zip(sides, (left, right))]
-        return ["source", *factors, core.ravel().tolist(), *([amplitude(t)] for t in times)]
+    def fingerprint(self, times: Sequence[float]) -> Any:
+        factors = [fingerprint(layout, factor) for layout, factor in zip(self.layouts, (self.left, self.right))]
+        with self.layouts[0].team.together("a source failed"):
+            amplitudes = samples(self.time, times)
+        return ["source", *factors, self.core.ravel().tolist(), *amplitudes]
 
-    return CoordinateTerm(symmetric, identity, coordinates, depends_on_state=False)
+    def seed(self, bases: Bases[Basis]) -> None:
+        self.project(bases)
+
+    def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
+        L, left_scales = bases.left.pin(self._keys[0], self.left)
+        R, right_scales = bases.right.pin(self._keys[1], self.right)
+        return [ReducedSource(L @ (left_scales[:, None] * self.core * right_scales) @ R.T, self.time)]
 
 
 def weight_matrix(team: Team, value: Any, size: int, name: str) -> sparse.csr_matrix:

@@ -1,11 +1,13 @@
-"""What the integrator asks of a term."""
+"""What the spaces ask of a term."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 from perk_dist.arrays import Array
+from perk_dist.equations.time_function import TimeFunction
+from perk_dist.flows.equation import ReducedTerm
+from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.pencil import Pencil
@@ -42,37 +44,46 @@ class Factored(NamedTuple):
         return combine(self.right, inner(self.team, self.left, U))
 
 
-@dataclass(frozen=True)
-class Bound:
-    """A term whose data has been checked and distributed."""
+class Bound(ABC):
+    """A term whose data has been checked and distributed, in the user's units. All methods are collective."""
 
     # Whether G is symmetric when X is.
-    symmetric: bool
-    # Given some times, plain data that tells this term from another when a run is resumed.
-    fingerprint: Callable[[Sequence[float]], Any]
+    symmetric = False
+    # Whether its reduced form communicates.
+    collective = False
+    depends_on_state = True
+    times: Sequence[TimeFunction] = ()
+
+    @abstractmethod
+    def fingerprint(self, times: Sequence[float]) -> Any:
+        """Plain data that tells this term from another when a run is resumed."""
+
+    def seed(self, bases: Bases[Basis]) -> None:  # noqa: B027
+        """Embeds what the bases must always hold."""
+
+    @abstractmethod
+    def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
+        """E^-1 G F^-1 in these bases, which it does not change."""
 
 
-@dataclass(frozen=True)
-class CoordinateTerm(Bound):
-    """Maps t, the coordinates of X and the two bases to the coordinates of E^-1 G F^-1, with no tall work."""
+class TallBound(Bound):
+    """A term whose values leave the bases."""
 
-    coordinates: Callable[[float, Array, Basis, Basis], Array]
-    depends_on_state: bool
+    # Whether the bases must hold its values. If not, its residual is known from its images.
+    misfits = True
 
+    @abstractmethod
+    def value(self, t: float, X: LowRank, atol: float) -> Value:
+        """G up to atol, for the paper's spaces. The weights of X may be negative, and V is U if X is symmetric."""
 
-@dataclass(frozen=True)
-class TallTerm(Bound):
-    """Maps t, X and a tolerable error to G. The weights of X may be negative, and V is U if X is symmetric."""
+    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+        """Extends the bases so that the reduced term's misfit falls to atol."""
 
-    value: Callable[[float, LowRank, float], Value]
+    def audit(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+        """Like `enrich`, for what the reduced term may be unable to notice."""
 
 
 class Term(ABC):
     @abstractmethod
-    def bind(self, sides: Sides) -> Bound:
+    def bind(self, sides: Sides) -> list[Bound]:
         """Collective."""
-
-
-def name_of(function: Any) -> str:
-    """An expression's text, or a function's name."""
-    return str(getattr(function, "text", None) or getattr(function, "__name__", type(function).__name__))

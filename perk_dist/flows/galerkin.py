@@ -1,4 +1,4 @@
-"""The Galerkin projection of one side. Small and local."""
+"""The Galerkin projection of one side."""
 
 from contextlib import suppress
 from functools import cached_property
@@ -8,6 +8,7 @@ import scipy.linalg
 
 from perk_dist.arrays import EPS, Array
 
+# Beyond this ratio of its Ritz values, eigh loses more than 1e-10 of the slowest.
 GRADED = 1e6
 
 
@@ -52,6 +53,35 @@ class Galerkin:
 
     @cached_property
     def pairs(self) -> tuple[Array, Array]:
-        """Ritz values and vectors. Without symmetry the vectors are good only for choosing poles."""
+        """Ritz values and vectors. Without symmetry the vectors may be nearly dependent."""
         values, Z = self.diagonalised[:2] if self.symmetric else np.linalg.eig(self.matrix)
+        vars(self).setdefault("values", values)
         return values, Z / np.linalg.norm(Z, axis=0)
+
+    @cached_property
+    def inverse_vectors(self) -> Array:
+        """Huge if the vectors are dependent."""
+        vectors = self.pairs[1]
+        return np.linalg.inv(vectors + EPS * np.random.default_rng(0).standard_normal(vectors.shape))
+
+    @cached_property
+    def schur(self) -> tuple[Array, Array]:
+        """Ritz values, the slowest first, and the Schur vectors of the transposed matrix in that order."""
+        if self.symmetric:
+            values, Z = self.values, self.diagonalised[2].T
+        else:
+            values, Z = np.linalg.eig(self.matrix.T)
+            vars(self).setdefault("values", values)
+        order = np.argsort(-values.real, kind="stable")
+        return values[order], np.linalg.qr(Z[:, order])[0]
+
+    def plus(self, change: Array | float) -> "Galerkin":
+        """With a matrix, or a multiple of the identity, added to M^-1 H."""
+        if isinstance(change, np.ndarray):
+            return Galerkin(self.matrix + change, None, False)
+        if not change:
+            return self
+        moved = Galerkin(self.H + change * (np.eye(len(self.H)) if self.M is None else self.M), self.M, self.symmetric)
+        if self.symmetric:
+            moved.diagonalised = (self.values + change, *self.diagonalised[1:])
+        return moved

@@ -1,11 +1,11 @@
-"""phi-functions of the reduced operator L S = H S + S K^T. Small and local."""
+"""phi-functions of the reduced operator L S = H S + S K^T."""
 
 from functools import lru_cache
 from math import factorial
 
 import numpy as np
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, one_norm
 from perk_dist.flows.galerkin import Galerkin
 
 HIGHEST = 3
@@ -54,12 +54,7 @@ class Squared:
     """For any sides, by scaling and squaring at a cost that grows like log ||tau L||."""
 
     def __init__(self, left: Galerkin, right: Galerkin) -> None:
-        H, K = left.matrix, right.matrix
-        if max(left.abscissa, right.abscissa) > 0 and left is not right:
-            # L is unchanged, but neither exponential can overflow where their product does not.
-            shift = (left.abscissa - right.abscissa) / 2
-            H, K = H - shift * np.eye(len(H)), K + shift * np.eye(len(K))
-        self.H, self.K = H, K
+        self.H, self.K = H, K = evenly_shifted(left, right)
         self._ladder = lru_cache(maxsize=4)(lambda tau: _ladders(tau, H, K))
 
     def enter(self, S: Array) -> Array:
@@ -90,8 +85,16 @@ class Squared:
         return result + w[0]
 
 
+def evenly_shifted(left: Galerkin, right: Galerkin) -> tuple[Array, Array]:
+    """H and K with the same L, such that neither exponential overflows where their product does not."""
+    if left is right or max(left.abscissa, right.abscissa) < 0:
+        return left.matrix, right.matrix
+    shift = (left.abscissa - right.abscissa) / 2
+    return left.matrix - shift * np.eye(len(left.H)), right.matrix + shift * np.eye(len(right.H))
+
+
 def _ladders(tau: float, H: Array, K: Array) -> tuple[list[Array], list[Array]]:
-    reach = tau * sum(abs(M).sum(axis=axis).max(initial=0) for M in (H, K) for axis in (0, 1)) / 2
+    reach = tau * (one_norm(H) + one_norm(K))
     squarings = int(np.ceil(np.log2(max(reach / TAYLOR_RADIUS, 1.0))))
     left = _exponentials(tau * H, squarings)
     return left, left if K is H else _exponentials(tau * K, squarings)

@@ -1,15 +1,19 @@
-"""Truncation of coordinates to low rank. Small and local."""
+"""Coordinates as factors, and their truncation to low rank."""
 
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, norm, rank_for
+from perk_dist.arrays import EPS, Array, norm, pad, rank_for
+
+# Singular values below this part of the norm are rounding errors.
+ROUNDING = 8 * EPS
 
 
-class Point(NamedTuple):
-    """Coordinates U diag(s) V^T with orthonormal U and V. If symmetric, V is U and s has signs."""
+class Factors(NamedTuple):
+    """U diag(s) V^T. From `decompose`, U and V are orthonormal; if symmetric, V is U and s has signs."""
 
     U: Array
     s: Array
@@ -19,23 +23,69 @@ class Point(NamedTuple):
     def matrix(self) -> Array:
         return (self.U * self.s) @ self.V.T
 
+    def leading(self, rank: int) -> "Factors":
+        U = self.U[:, :rank]
+        return Factors(U, self.s[:rank], U if self.V is self.U else self.V[:, :rank])
 
-def untruncated(Z: Array) -> Point:
-    """Z as a point whose U is not orthonormal, which only `matrix` may be asked of."""
-    return Point(Z, np.ones(Z.shape[1]), np.eye(Z.shape[1]))
+    def padded(self, rows: int, columns: int) -> "Factors":
+        U = pad(self.U, rows)
+        return Factors(U, self.s, U if self.V is self.U and rows == columns else pad(self.V, columns))
 
 
-def truncate(Z: Array, symmetric: bool, rtol: float = 0.0, most: int | None = None) -> tuple[Point, float]:
-    """The lowest rank within rtol of Z, but no more than `most`; and the norm of what was dropped."""
+class Iterate(NamedTuple):
+    """Coordinates S, and their singular value decomposition if they were truncated."""
+
+    S: Array
+    svd: Factors | None = None
+
+    def padded(self, rows: int, columns: int) -> "Iterate":
+        """In bases that have grown."""
+        if self.S.shape == (rows, columns):
+            return self
+        return Iterate(pad(self.S, rows, columns), self.svd and self.svd.padded(rows, columns))
+
+    def restricted(self, C: Array, D: Array) -> "Iterate":
+        """In the bases Q C and P D, which must hold it."""
+        return Iterate(C.T @ self.S @ D, self.svd and Factors(C.T @ self.svd.U, self.svd.s, D.T @ self.svd.V))
+
+
+@dataclass(frozen=True)
+class Truncation:
+    """To the lowest rank within `rtol`, but to no more than `most`."""
+
+    symmetric: bool
+    rtol: float = 0.0
+    most: int | None = None
+
+    def __call__(self, Z: Array) -> tuple[Iterate, float]:
+        """Also returns the norm of what was dropped."""
+        whole = decompose(Z, self.symmetric)
+        kept = whole.leading(self.rank(whole.s))
+        return Iterate(kept.matrix, kept), norm(whole.s[len(kept.s) :])
+
+    def rank(self, s: Array) -> int:
+        return min(rank_for(abs(s), max(self.rtol, ROUNDING) * norm(s)), self.most or len(s))
+
+
+def decompose(Z: Array, symmetric: bool) -> Factors:
+    """With weights of descending modulus."""
     if symmetric:
         s, U = np.linalg.eigh((Z + Z.T) / 2)
         order = np.argsort(-abs(s))
-        s, U = s[order], U[:, order]
-    else:
-        try:
-            U, s, Vt = np.linalg.svd(Z, full_matrices=False)
-        except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices
-            U, s, Vt = scipy.linalg.svd(Z, full_matrices=False, lapack_driver="gesvd")
-    rank = min(rank_for(abs(s), max(rtol, 8 * EPS) * norm(s)), most or len(s))
-    U = U[:, :rank]
-    return Point(U, s[:rank], U if symmetric else Vt[:rank].T), norm(s[rank:])
+        U = U[:, order]
+        return Factors(U, s[order], U)
+    try:
+        U, s, Vt = np.linalg.svd(Z, full_matrices=False)
+    except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices
+        U, s, Vt = scipy.linalg.svd(Z, full_matrices=False, lapack_driver="gesvd")
+    return Factors(U, s, Vt.T)
+
+
+def singular_values(Z: Array, symmetric: bool) -> Array:
+    return np.sort(abs(np.linalg.eigvalsh(Z)))[::-1] if symmetric else np.linalg.svd(Z, compute_uv=False)
+
+
+def normal_part(G: Array, svd: Factors) -> Array:
+    """(I - U U^T) G (I - V V^T): what the projection on the tangent space leaves out."""
+    outside: Array = G - svd.U @ (svd.U.T @ G)
+    return outside - (outside @ svd.V) @ svd.V.T

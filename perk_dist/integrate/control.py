@@ -3,15 +3,16 @@
 import math
 
 from perk_dist.errors import ComputationError
-from perk_dist.flows.tableaus import Tableau
 from perk_dist.integrate.settings import Settings
 
-FIRST_STEP, LONGEST_STEP = 1e-4, 1 / 16  # of the span; longer steps could pass over a short pulse
+FIRST_STEP = 1e-4  # of the span
 SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.9, 4.0, 0.1
 
 
 class FixedSteps:
     """Keeps to the grid start + n * step, which output times do not shift."""
+
+    orders = (0, 0)
 
     def __init__(self, settings: Settings, step: float) -> None:
         self.start, self.duration, self.h = settings.span[0], settings.duration, step
@@ -30,6 +31,8 @@ class FixedSteps:
     def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
         return True
 
+    tolerates = accepts
+
     def recover(self, t: float, h: float, size: float, cause: str) -> None:
         raise ComputationError(
             f"blow-up in the step from t = {t:g}, where the norm is {size:.3g}: {cause}."
@@ -38,13 +41,19 @@ class FixedSteps:
 
 
 class AdaptiveSteps:
-    def __init__(self, settings: Settings, tolerance: float, tableau: Tableau, h: float | None) -> None:
-        self.duration, self.tolerance, self.tableau = settings.duration, tolerance, tableau
-        self.h = h or _on_grid(FIRST_STEP * self.duration)
+    orders = (4, 4)  # of the flow, and the power of h in its error estimate
+
+    def __init__(self, settings: Settings, duration: float, h: float | None) -> None:
+        """`duration` is that of the span, or a time scale if that is infinite."""
+        assert settings.tolerance
+        self.duration, self.tolerance = duration, settings.tolerance
+        self.limit = settings.max_step or math.inf
+        self.longest = min(settings.duration / settings.fewest_steps, self.limit)
+        self.h = min(h or _on_grid(FIRST_STEP * duration), self.longest)
         self._rejected = False
 
     def propose(self, t: float, stop: float) -> tuple[float, float]:
-        if t + 1.1 * self.h >= stop:
+        if t + min(1.1 * self.h, self.limit) >= stop:
             return stop, stop - t
         return t + self.h, (t + self.h) - t
 
@@ -52,13 +61,20 @@ class AdaptiveSteps:
         # Both terms add up to about 1. The second spares the tiny steps of an initial layer.
         return min(1.0, max(h / self.duration, 10 / (steps + 10) ** 2))
 
-    def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
-        """Judges the step of length h from a solution of norm `size`, and sets the next one."""
-        order, target = self.tableau.error_order, self.tolerance
-        if order > self.tableau.order:  # the estimate is the method's own error, which adds up
-            order, target = order - 1, target * share
+    def _target(self, share: float) -> tuple[int, float]:
+        order, error_order = self.orders
+        if error_order > order:  # the estimate is the method's own error, which adds up
+            return order, self.tolerance * share
+        return error_order, self.tolerance
+
+    def tolerates(self, t: float, h: float, error: float, size: float, share: float) -> bool:
+        """Judges the step of length h from a solution of norm `size`."""
         # From exactly zero, a source that sets in slowly has the same relative error at any step.
-        accepted = error <= target or (size == 0 and math.isfinite(error) and h <= 1e3 * self._shortest(t))
+        return error <= self._target(share)[1] or (size == 0 and math.isfinite(error) and h <= 1e3 * self._shortest(t))
+
+    def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
+        """Like `tolerates`, and sets the next step."""
+        (order, target), accepted = self._target(share), self.tolerates(t, h, error, size, share)
         factor = SAFETY * (target / error) ** (1 / order) if error > 0 else MOST_GROWTH if accepted else 0.0
         if not accepted:
             cause = f"the error estimate stays at {error:.1e}"
@@ -66,7 +82,7 @@ class AdaptiveSteps:
         elif error <= target:
             longest = max(self.h, h * (1.0 if self._rejected else MOST_GROWTH))
             wanted = h * factor if h >= 0.9 * self.h else max(h * factor, self.h)
-            self.h = _on_grid(max(min(wanted, longest, LONGEST_STEP * self.duration), self._shortest(t)))
+            self.h = _on_grid(max(min(wanted, longest, self.longest), self._shortest(t)))
         self._rejected = not accepted
         return accepted
 

@@ -1,8 +1,11 @@
 """The choices for a run, checked and with their defaults filled in. Local."""
 
+import math
+from bisect import bisect_left
 from collections.abc import Collection, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
+from functools import cached_property
 from numbers import Complex, Real
 from typing import Any
 
@@ -18,6 +21,7 @@ FIXED_STEP_TOLERANCE = 1e-8
 # The parts of the tolerance that truncation and the Krylov spaces may spend.
 RANK_PART, KRYLOV_PART = 0.3, 0.1
 LEAST_TOLERANCE = 1e-14
+SAVED = ("solution", "feedback")
 
 
 @dataclass(frozen=True)
@@ -34,28 +38,72 @@ class Settings:
     krylov_tolerance: float
     krylov_size: int | None
     poles: str | tuple[complex, ...]
+    max_step: float | None = None
+    check: bool = False
+    save: str = "solution"
+    # An adaptive run takes at least this many steps, so that a term's own dependence on t is sampled.
+    fewest_steps: int = 16
+    # The tolerance that the user asked for, for which time functions are resolved.
+    resolved_for: float | None = None
 
     @property
     def duration(self) -> float:
         return self.span[1] - self.span[0]
 
+    @cached_property
+    def outputs(self) -> tuple[float, ...]:
+        return tuple(sorted({*self.times, self.span[1]}))
+
+    def is_output(self, t: float) -> bool:
+        return self.outputs[min(bisect_left(self.outputs, t), len(self.outputs) - 1)] == t
+
+    @property
+    def given_poles(self) -> tuple[complex, ...]:
+        return () if isinstance(self.poles, str) else self.poles
+
+    @property
+    def solves_products(self) -> bool:
+        """Whether products may be stiff."""
+        return self.method not in METHODS
+
+    def tightened(self, factor: float) -> "Settings":
+        return replace(
+            self,
+            tolerance=self.tolerance and factor * self.tolerance,
+            rank_tolerance=factor * self.rank_tolerance,
+            krylov_tolerance=factor * self.krylov_tolerance,
+        )
+
 
 def make_settings(
     span: Any, *, times: Any = (), method: Any = None, c2: Any = None, step: Any = None, tolerance: Any = None,
     rank: Any = None, rank_tolerance: Any = None, max_rank: Any = None, krylov: Any = "adaptive",
-    krylov_tolerance: Any = None, krylov_size: Any = None, poles: Any = None,
+    krylov_tolerance: Any = None, krylov_size: Any = None, poles: Any = None, max_step: Any = None, check: Any = None,
+    save: Any = "solution",
 ) -> Settings:  # fmt: skip
     span = _span(span)
+    if step is not None and max_step is not None:
+        raise InputError("step and max_step conflict: max_step limits adaptive steps")
+    if check is not None and not isinstance(check, bool | np.bool_):
+        raise InputError(f"check must be true or false, not {check!r}")
     if step is not None and tolerance is not None:
         raise InputError("step and tolerance conflict: give a fixed step or a tolerance in time, not both")
     if rank is not None and (rank_tolerance is not None or max_rank is not None):
         raise InputError("a fixed rank conflicts with a rank tolerance and a max rank: give one or the others")
     step = None if step is None else positive(step, "step")
-    if step and max(map(abs, span)) + step / 64 == max(map(abs, span)):
-        raise InputError(f"step = {step:g} is too small to advance the time over this span")
+    max_step = None if max_step is None else positive(max_step, "max_step")
+    krylov = choice(krylov, SPACES, "the Krylov kind")
+    method = choice("auto" if method is None else method, ("auto", *METHODS, "implicit"), "method")
+    if method == "auto" and (step or c2 is not None or krylov != "adaptive"):
+        method = "runge" if step or c2 is not None else "rk4"
+    if method == "implicit" and krylov != "adaptive":
+        raise InputError(f"the implicit method conflicts with the {krylov} Krylov kind: it needs the adaptive one")
+    if span[1] == math.inf and (step or max_step or method in METHODS):
+        raise InputError("a steady state needs the method auto or implicit, the adaptive Krylov kind, and no step")
+    for name, length in {"step": step, "max_step": max_step}.items():
+        if length and max(map(abs, span)) + length / 64 == max(map(abs, span)):
+            raise InputError(f"{name} = {length:g} is too small to advance the time over this span")
     tolerance = None if step else _tolerance(tolerance, "tolerance", DEFAULT_TOLERANCE)
-    default = "runge" if step or c2 is not None else "rk4"
-    method = choice(default if method is None else method, METHODS, "method")
     c2 = 1.0 if c2 is None else positive(c2, "c2")
     if c2 > 1:
         raise InputError(f"c2 must lie in (0, 1], not {c2:g}")
@@ -64,14 +112,14 @@ def make_settings(
     most = _count(rank, "the fixed rank") or _count(max_rank, "the max rank")
     rank_default = 0.0 if rank else RANK_PART * tolerance if tolerance else FIXED_STEP_TOLERANCE
     rank_tolerance = _tolerance(rank_tolerance, "the rank tolerance", rank_default)
-    krylov = choice(krylov, SPACES, "the Krylov kind")
     size, poles = _space(krylov, _count(krylov_size, "the Krylov size"), poles)
     krylov_default = KRYLOV_PART * tolerance if tolerance else FIXED_STEP_TOLERANCE
     krylov_tolerance = _tolerance(krylov_tolerance, "the Krylov tolerance", krylov_default)
     times = _times(times, span)
     return Settings(
-        span, times, method, c2, step, tolerance, rank_tolerance, most, krylov, krylov_tolerance, size, poles
-    )
+        span, times, method, c2, step, tolerance, rank_tolerance, most, krylov, krylov_tolerance, size, poles, max_step,
+        not step if check is None else bool(check), choice(save, SAVED, "save"), resolved_for=tolerance,
+    )  # fmt: skip
 
 
 def choice(value: Any, choices: Collection[str], name: str) -> str:
@@ -123,7 +171,9 @@ def _tolerance(value: Any, name: str, default: float) -> float:
 
 
 def _span(span: Any) -> tuple[float, float]:
-    ends = numbers(span, "span")
+    given = list(span) if isinstance(span, Iterable) and not isinstance(span, str | dict) else span
+    steady = isinstance(given, list) and len(given) == 2 and isinstance(given[1], Real) and given[1] == math.inf
+    ends = [number(given[0], "the start of span"), math.inf] if steady else numbers(given, "span")
     if len(ends) != 2 or not ends[0] < ends[1]:
         raise InputError(f"span must be [start, end] with start < end, not {ends}")
     return ends[0], ends[1]
@@ -131,6 +181,8 @@ def _span(span: Any) -> tuple[float, float]:
 
 def _times(times: Any, span: tuple[float, float]) -> tuple[float, ...]:
     values = sorted(set(numbers(times, "the output times")))
+    if values and span[1] == math.inf:
+        raise InputError("output times need a span with a finite end")
     if outside := [t for t in values if not span[0] <= t <= span[1]]:
         raise InputError(
             f"the output times must lie in the span [{span[0]:g}, {span[1]:g}], but {outside[0]!r} does not"

@@ -1,42 +1,64 @@
 """An orthonormal basis Q for one side, in which the solution is held as small coordinates. All collective."""
 
-from typing import NamedTuple
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, norm, pad
+from perk_dist.arrays import EPS, Array, complement, dominant, gram_root, norm, pad
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.linalg.gram_schmidt import Orthonormal
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import column_scales, combine, inner
 
-
-class Demand(NamedTuple):
-    """What a step asks of a basis."""
-
-    h: float
-    ahead: float  # the time from its end to the next output
-    tolerance: float  # on the result
-    share: float  # the part of it that this step may spend
-
-    @property
-    def rtol(self) -> float:
-        return self.tolerance * self.share
+T = TypeVar("T")
 
 
 class Basis:
-    def __init__(self, pencil: Pencil) -> None:
+    """Q is in the balanced units of the pencil.
+
+    With `energy` it is orthonormal in the mass matrix. Its projections then keep their digits however ill conditioned
+    that is, as it is when it holds a structure's stiffness beside its mass.
+    """
+
+    def __init__(self, pencil: Pencil, energy: bool = True) -> None:
         self.pencil, self.team = pencil, pencil.team
-        self.pool = Orthonormal(pencil.layout)  # Q comes first
+        self.block = Orthonormal(pencil.layout, pencil.E if energy else None)  # Q comes first
         self.size = 0
         self.version = 0
         self.pinned: dict[object, tuple[Array, Array]] = {}
-        self._reduced = Galerkin(np.zeros((0, 0)), np.zeros((0, 0)) if pencil.E else None, pencil.symmetric)
+        self._projections: dict[Matrix, Array] = {}  # leading blocks of Q^T M Q
+        self._derived: dict[Hashable, Any] = {}
 
     @property
     def Q(self) -> Array:
-        return self.pool.columns[:, : self.size]
+        return self.block.columns[:, : self.size]
+
+    @property
+    def whole(self) -> bool:
+        return self.size == self.pencil.layout.size
+
+    @property
+    def plain(self) -> bool:
+        """Whether Q is orthonormal in the user's units."""
+        return self.pencil.units.states is None and not self.block.mass
+
+    def coordinates(self, X: Array) -> Array:
+        """Of the projection of X."""
+        return inner(self.team, self.Q, self.block.weighted(X))
+
+    def metric(self) -> Array:
+        """R such that |R c| is the norm of Q c in the user's units, to half the digits."""
+        if self.plain:
+            return np.eye(self.size)
+        return self.derived("metric", lambda: self.team.decide(gram_root, self._project(self.pencil.metric, True)))
+
+    def derived(self, key: Hashable, make: Callable[[], T]) -> T:
+        """What `make` returns, kept until Q changes."""
+        if key not in self._derived:
+            self._derived[key] = make()
+        return self._derived[key]
 
     def lift(self, C: Array) -> Array:
         """The tall block with these coordinates."""
@@ -44,8 +66,8 @@ class Basis:
 
     def embed(self, X: Array, atol: float) -> Array:
         """Extends Q until it holds X up to atol, and returns the coordinates of X."""
-        C = self.pool.absorb(X, atol)
-        self._resize(self.pool.size)
+        C = self.block.absorb(X, atol)
+        self._resize(self.block.size)
         return C
 
     def embed_columns(self, X: Array) -> tuple[Array, Array]:
@@ -54,57 +76,70 @@ class Basis:
         return self.embed(X / scales, 0.0), scales
 
     def pin(self, key: object, factor: Array) -> tuple[Array, Array]:
-        """`embed_columns` for E^-1 times a constant factor, remembered under `key`."""
+        """`embed_columns` for E^-1 times a constant factor of the user's equation, remembered under `key`."""
         if key not in self.pinned:
-            self.pinned[key] = self.embed_columns(self.pencil.solve_mass(factor))
-        return self.pinned[key]
+            self.pinned[key] = self.embed_columns(self.pencil.solve_mass(self.pencil.units.equation(factor)))
+        C, scales = self.pinned[key]
+        return pad(C, self.size), scales
+
+    def in_use(self, operands: Sequence[Array], atol: float) -> Array:
+        """Orthonormal coordinates that span the sources, and the operands up to atol. Local."""
+        k = self.size
+        if self.whole:
+            return np.eye(k)
+        pinned = dominant(np.hstack([np.zeros((k, 0)), *(pad(S, k) for S, _ in self.pinned.values())]), EPS)
+        rest = complement(pinned)
+        return np.hstack([pinned, rest @ dominant(rest.T @ np.hstack(operands), atol)])
 
     def restrict(self, C: Array) -> None:
         """Q <- Q C, where C has orthonormal columns."""
-        old = self._reduced
-        known = C if len(old.H) == self.size else np.zeros((len(old.H), 0))  # else it is projected anew
-        H, M = known.T @ old.H @ known, None if old.M is None else known.T @ old.M @ known
-        self._reduced = Galerkin(H, M, self.pencil.symmetric)
+        self._projections = {M: C.T @ H @ C for M, H in self._projections.items() if len(H) == self.size}
         self.pinned = self.team.decide(self._pinned_within, C)
         self._rotate(C)
         self.size = C.shape[1]
-        self.version += 1
+        self._changed()
 
     def _rotate(self, C: Array) -> None:
-        self.pool.rotate(C)
+        self.block.rotate(C)
 
     def _pinned_within(self, C: Array) -> dict[object, tuple[Array, Array]]:
         padded = {key: (pad(S, self.size), scales) for key, (S, scales) in self.pinned.items()}
         return {key: (C.T @ S, d) for key, (S, d) in padded.items() if norm(S - C @ (C.T @ S)) <= 100 * EPS * norm(S)}
 
     def _resize(self, size: int) -> None:
-        self.version += size != self.size
-        self.size = size
+        if size != self.size:
+            self.size = size
+            self._changed()
 
-    def reduced(self) -> Galerkin:
-        old, pencil = self._reduced, self.pencil
-        if len(old.H) < self.size:
-            with self.team.phase("galerkin"):
-                M = self._project(pencil.E, old.M, True) if pencil.E and old.M is not None else None
-                self._reduced = Galerkin(self._project(pencil.A, old.H, pencil.symmetric), M, pencil.symmetric)
-        return self._reduced
+    def _changed(self) -> None:
+        self.version += 1
+        self._derived = {}
 
-    def _project(self, A: Matrix, old: Array, symmetric: bool) -> Array:
-        """Q^T A Q, given its leading block."""
-        Q, H = self.Q, pad(old, self.size, self.size)
-        known = 0 if A.shell and not symmetric else len(old)  # a shell need not offer its transpose
-        H[:, known:] = inner(self.team, Q, A @ Q[:, known:])
-        if symmetric:
-            H[known:, :known] = H[:known, known:].T
-            return (H + H.T) / 2
-        if known:
-            H[known:, :known] = inner(self.team, A.transposed_times(Q[:, known:]), Q[:, :known])
+    def galerkin(self) -> Galerkin:
+        def make() -> Galerkin:
+            A, E, symmetric = self.pencil.A, self.pencil.E, self.pencil.symmetric
+            M = self._project(E, True) if E and not self.block.mass else None
+            return Galerkin(self._project(A, symmetric), M, symmetric)
+
+        return self.derived("galerkin", make)
+
+    def projected(self, operator: Matrix) -> Array:
+        """The Galerkin projection of E^-1 times another operator. Needs `energy`."""
+        return self._project(operator, False)
+
+    def _project(self, A: Matrix, symmetric: bool) -> Array:
+        """Q^T A Q."""
+        old = self._projections.get(A, np.zeros((0, 0)))
+        if len(old) == self.size:
+            return old
+        with self.team.phase("galerkin"):
+            Q, H = self.Q, pad(old, self.size, self.size)
+            known = 0 if A.shell and not symmetric else len(old)  # a shell need not offer its transpose
+            H[:, known:] = inner(self.team, Q, A @ Q[:, known:])
+            if symmetric:
+                H[known:, :known] = H[:known, known:].T
+                H = (H + H.T) / 2
+            elif known:
+                H[known:, :known] = inner(self.team, A.transposed_times(Q[:, known:]), Q[:, :known])
+        self._projections[A] = H
         return H
-
-    def prepare(self, known: list[Array], demand: Demand) -> Array | None:
-        """Readies Q for a stage that combines the `known` coordinates. Returns C if Q was restricted to Q C."""
-        raise NotImplementedError
-
-    def refine(self, Z: Array, Y: Array, other: Galerkin, demand: Demand, attempt: int) -> float | None:
-        """Judges the stage that took Y to Z. Returns its relative error, or None after extending Q for another try."""
-        raise NotImplementedError

@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, dominant, norm, pad
-from perk_dist.flows.galerkin import Galerkin
-from perk_dist.krylov.basis import Basis, Demand
+from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import column_scales, tall_norm
 
@@ -15,25 +14,22 @@ class ClassicBasis(Basis):
     """`poles` maps the step to the poles of a rational space; a complex one stands for its conjugate pair."""
 
     def __init__(self, pencil: Pencil, kind: str, order: int, poles: Callable[[float], Sequence[complex]]) -> None:
-        super().__init__(pencil)
+        super().__init__(pencil, energy=False)
         self.kind, self.order, self.poles = kind, order, poles
         pencil.capacity = max(pencil.capacity, order)
 
-    def prepare(self, known: list[Array], demand: Demand) -> Array:
-        C = self.team.decide(_span, known, self.size)
+    def rebuild(self, operands: list[Array], h: float, ahead: float) -> Array:
+        """From the operands' columns, which span Q C for the C returned. `ahead` is the time to the next output."""
+        C = self.team.decide(_span, operands, self.size)
         self.restrict(C)
         start = slice(0, self.size)
         if self.kind == "rational":
-            self._rational(start, self.poles(demand.h), 1 / demand.h)
+            self._rational(start, self.poles(h), 1 / h)
         else:
             self._polynomial(start)
         if self.kind == "extended":
-            self._rational(start, [0.0] * self.order, 1 / (demand.h + demand.ahead))
+            self._rational(start, [0.0] * self.order, 1 / (h + ahead))
         return C
-
-    def refine(self, Z: Array, Y: Array, other: Galerkin, demand: Demand, attempt: int) -> float:
-        """These spaces have a given size and no estimate."""
-        return float("nan")
 
     def _polynomial(self, block: slice) -> None:
         for _ in range(self.order - 1):
@@ -53,5 +49,5 @@ class ClassicBasis(Basis):
         return slice(first, self.size)
 
 
-def _span(known: list[Array], size: int) -> Array:
-    return dominant(np.hstack([pad(S, size) / (norm(S) or 1.0) for S in known]), 20 * EPS)
+def _span(operands: list[Array], size: int) -> Array:
+    return dominant(np.hstack([pad(S, size) / (norm(S) or 1.0) for S in operands]), 20 * EPS)

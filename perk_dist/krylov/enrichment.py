@@ -1,53 +1,90 @@
-"""Which poles and directions extend the kept basis. Local.
+"""Which poles and directions extend a kept basis. Local.
 
-The error that goes with a Ritz value mu of the other side vanishes at the pole r - mu, where r is the rate at which
-the residual changes. Rounds take turns at r = 1 / h, at r = p, and at this side's own oscillations.
+Each part of the residual is removed by a solve at its own pole. A round takes the heaviest parts, and of each only
+its dominant directions: the adaptive tangential choice of Druskin, Simoncini and Zaslavsky (2014), on a grid of poles.
 """
+
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, dominant, norm
-from perk_dist.flows.galerkin import Galerkin
-from perk_dist.krylov.estimate import Estimate, Estimator
-from perk_dist.krylov.poles import grid_pole
+from perk_dist.arrays import Array, dominant, norm, rank_for
+from perk_dist.krylov.estimate import Estimate, Side
+from perk_dist.krylov.poles import grid_poles
 
-POLES_PER_ROUND = 4
-LIGHTEST_PART = 0.03  # of the heaviest
-FAR_FROM_TARGET = 100.0
-
-
-def residual_by_pole(
-    estimator: Estimator, estimate: Estimate, Z: Array, other: Galerkin, unit: float, attempt: int
-) -> dict[complex, Array]:
-    """The heaviest parts of the residual, by the pole of the grid over `unit` that removes each."""
-    turn, whole = attempt % 4, np.hstack([estimate.final, estimate.transient])
-    if turn == 2 and estimator.own.values.imag.any():
-        values, vectors = estimator.own.pairs
-        amplitudes = np.linalg.norm(np.linalg.lstsq(vectors, Z / (norm(Z) or 1.0), rcond=None)[0], axis=1)
-        rate, columns = unit, (estimator.smoothed @ vectors * amplitudes)[:, None]
-    else:
-        values, vectors = other.pairs
-        rate = unit if turn == 1 else 1 / estimator.h
-        columns = np.stack([estimate.final @ vectors, estimate.transient @ vectors], axis=1)
-    poles = np.array([grid_pole(unit, complex(rate + abs(value.real), value.imag)) for value in values])
-    parts = {pole: columns[..., poles == pole].reshape(len(whole), -1) for pole in dict.fromkeys(poles.tolist())}
-    weights = {pole: np.linalg.norm(part) for pole, part in parts.items()}
-    heaviest = sorted(weights, key=weights.__getitem__, reverse=True)[:POLES_PER_ROUND]
-    parts = {pole: parts[pole] for pole in heaviest if weights[pole] >= LIGHTEST_PART * weights[heaviest[0]]}
-    if estimate.error > FAR_FROM_TARGET * estimate.target and not poles.imag.any():
-        # The Ritz values are still few, and the poles between them are needed too.
-        rungs = np.geomspace(min(abs(poles)), max(map(abs, parts)), 64)
-        parts = {grid_pole(unit, rung): whole for rung in rungs} | parts
-    return parts
+# Fewer than the factorisations that are kept.
+POLES_PER_ROUND = 10
+# A round gains about this factor, so what is that much lighter than the heaviest part can wait.
+ROUND_GAIN = 0.01
 
 
-def continuation(estimator: Estimator, pole: complex, part: Array, atol: float) -> Array:
-    """The least z such that (pole E - A)^-1 E Q z reaches the dominant directions of this part of the residual."""
-    part = np.hstack([part.real, part.imag]) if np.iscomplexobj(part) else part
-    directions = dominant(part, min(atol, norm(part) / 2))
-    shifted = (pole if pole.imag else pole.real) * np.eye(len(estimator.own.H)) - estimator.own.matrix
+class Promotion(NamedTuple):
+    """Rotate the frontier, and move its first `width` columns into Q."""
+
+    rotation: Array
+    width: int
+
+
+class Solve(NamedTuple):
+    """(pole E - A)^-1 times the sum of M Q z joins Q, with a z for E and for each of the side's operators M."""
+
+    pole: complex
+    coordinates: list[Array]
+
+
+class Enrichment(NamedTuple):
+    promotion: Promotion | None
+    solves: list[Solve]
+
+
+def promotion(C: Array, atol: float) -> Promotion | None:
+    """Of the frontier's directions in which its coordinates C exceed atol."""
+    if norm(C) <= atol:
+        return None
+    U, s, _ = np.linalg.svd(C, full_matrices=len(C) > C.shape[1])
+    return Promotion(U, max(1, rank_for(s, atol)))
+
+
+def enrichment(
+    side: Side, estimate: Estimate, atol: float, unit: float, stalled: bool, given: Sequence[complex] = ()
+) -> Enrichment:
+    """To bring the error down to atol, with the `given` poles or those of the grid over `unit`."""
+    whole, poles = _real(estimate.parts), grid_poles(unit, estimate.rates)
+    parts = {pole: _real(estimate.parts[:, poles == pole]) for pole in np.unique(poles).tolist()}
+    heaviest = sorted(parts, key=lambda pole: -norm(parts[pole]))[:POLES_PER_ROUND]
+    least = min(max(atol, ROUND_GAIN * estimate.error), norm(parts[heaviest[0]]) / 2)
+    parts = {pole: parts[pole] for pole in heaviest if norm(parts[pole]) > least}
+    if given:
+        parts = dict.fromkeys(given, whole)
+    elif atol < ROUND_GAIN**2 * estimate.error and not poles.imag.any():
+        # The Ritz values are still few, and the poles between them will be needed too.
+        rungs = grid_poles(unit, np.geomspace(abs(poles).min(), max(map(abs, parts)), 64))
+        parts = dict.fromkeys(np.unique(rungs).tolist(), whole) | parts
+    # The frontier costs no solve, and always reaches the residual. It also brings a new basis the slow modes.
+    free = parts.pop(unit, None)
+    promoted = whole if stalled or estimate.error > 1 else free
+    solves = [_continuation(side, pole, dominant(part, least)) for pole, part in parts.items()]
+    return Enrichment(None if promoted is None else promotion(promoted, least), solves)
+
+
+def _real(C: Array) -> Array:
+    return np.hstack([C.real, C.imag]) if np.iscomplexobj(C) else C
+
+
+def _continuation(side: Side, pole: complex, directions: Array) -> Solve:
+    """The least right-hand side whose solution reaches these directions of the residual.
+
+    A larger one would bury the new direction under what Q already holds.
+    """
+    shifted = (pole if pole.imag else pole.real) * np.eye(len(side.galerkin.H)) - side.galerkin.matrix
     try:
-        reach = np.linalg.solve(shifted.T, estimator.smoothed.T).T
+        through_mass = np.linalg.solve(shifted.T, side.smoothed[None].T).T
     except np.linalg.LinAlgError:  # the pole is a Ritz value
-        reach = estimator.smoothed
-    return np.linalg.qr(np.linalg.pinv(reach, rcond=1e-6) @ directions)[0]
+        through_mass = side.smoothed[None] + 0 * shifted[0]
+    reach = [through_mass, *(side.smoothed[M] + through_mass @ H for M, H in side.projected.items())]
+    sizes = [norm(abs(block)) or 1.0 for block in reach]
+    # Directions that are reached a million times more weakly than the rest would be mostly rounding.
+    inverse = np.linalg.pinv(np.hstack([block / size for block, size in zip(reach, sizes)]), rcond=1e-6)
+    blocks = np.split(np.linalg.qr(inverse @ directions)[0], len(reach))
+    return Solve(pole, [z * (min(sizes) / size) for z, size in zip(blocks, sizes)])

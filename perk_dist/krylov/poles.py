@@ -7,17 +7,25 @@ from itertools import cycle
 import numpy as np
 import scipy.linalg
 
+from perk_dist.arrays import Array
+
 # Beyond this degree the best approximation of the exponential is lost in rounding.
 LARGEST_DEGREE = 14
 GRID_RATIO = 16.0
+# Along the imaginary axis, however light the damping.
+POLES_PER_OCTAVE = 64
 
 
-def grid_pole(unit: float, rate: complex) -> complex:
-    """The nearest pole of a coarse grid, on which factorisations are reused."""
-    real = unit * GRID_RATIO ** max(0, round(math.log(max(rate.real / unit, 1.0), GRID_RATIO)))
-    spacing = 2 * max(real, abs(rate.imag) / 64)
-    spacing = unit * 2.0 ** round(math.log2(spacing / unit))
-    return complex(real, spacing * round(abs(rate.imag) / spacing))
+def grid_poles(unit: float, rates: Array) -> Array:
+    """The nearest poles of a coarse grid, on which factorisations are reused.
+
+    A pole q leaves |r - q| / |r + q| of an error that the pole r would remove, so the grid is geometric along the real
+    axis, and spaced like the real part along the imaginary one.
+    """
+    real = unit * GRID_RATIO ** np.round(np.log(np.maximum(rates.real / unit, 1.0)) / math.log(GRID_RATIO))
+    spacing = 2 * np.maximum(real, abs(rates.imag) / POLES_PER_OCTAVE)
+    spacing = unit * 2.0 ** np.round(np.log2(spacing / unit))
+    return real + 1j * spacing * np.round(abs(rates.imag) / spacing)
 
 
 def repeated_poles(size: int, h: float) -> list[complex]:

@@ -1,23 +1,52 @@
 """A growing block of orthonormal columns: block Gram-Schmidt with reorthogonalisation and deflation."""
 
 import numpy as np
+import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, norm
+from perk_dist.arrays import EPS, Array, norm, rank_for
 from perk_dist.errors import BlowUpError
+from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.tall import combine, empty, inner, subtract, tall_norm
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.layout import Layout
 
 
 class Orthonormal:
-    def __init__(self, layout: Layout) -> None:
-        self.team = layout.team
+    """In the inner product of the positive definite `mass`, if there is one."""
+
+    def __init__(self, layout: Layout, mass: Matrix | None = None) -> None:
+        self.team, self.mass = layout.team, mass
         self.size = 0
         self._store = empty(layout.count, 64)  # pages cost memory only once they are written
+        self._lent = 0
 
     @property
     def columns(self) -> Array:
         return self._store[:, : self.size]
+
+    def weighted(self, X: Array) -> Array:
+        return self.mass @ X if self.mass else X
+
+    def length(self, X: Array) -> float:
+        """The Frobenius norm in this inner product. Collective."""
+        size = tall_norm(self.team, X)
+        if not (self.mass and 0 < size < np.inf):
+            return size
+        X = X / size
+        return size * abs(float(self.team.sum(np.einsum("ij,ij->", X, self.mass @ X)))) ** 0.5
+
+    def fill(self, identity: Array) -> None:
+        """Starts from all unit vectors, of which these are this rank's rows. Collective."""
+        self._spare(identity.shape[1])[:] = identity
+        self.size = identity.shape[1]
+        if self.mass:
+            gram = inner(self.team, self.columns, self.mass @ self.columns)
+            self.rotate(self.team.decide(_inverse_cholesky, gram))
+
+    def lend(self, count: int) -> Array:
+        """The leading columns, which will not be overwritten."""
+        self._lent = max(self._lent, count)
+        return self._store[:, :count]
 
     def absorb(self, X: Array, atol: float) -> Array:
         """Appends what X has outside the columns, up to atol, and returns the coordinates of X. Collective."""
@@ -25,30 +54,37 @@ class Orthonormal:
             N = self._spare(X.shape[1])
             P = self.columns
             N[:] = X
-            C = inner(self.team, P, N)
+            C = inner(self.team, P, self.weighted(N))
             subtract(N, P, C)
-            outside = tall_norm(self.team, N)
+            outside = self.length(N)
             if not np.isfinite(outside):
                 raise BlowUpError("a block of vectors overflowed")
             atol = self.team.share(max(atol, 8 * EPS * max(norm(C), outside)))
             if outside <= atol:
                 return C
-            N, R = tsqr(self.team, N, atol, out=N)
+            N, R = tsqr(self.team, N, 0.0 if self.mass else atol, out=N)
+            if self.mass:
+                Z, R = self.team.decide(_reweighted, inner(self.team, N, self.mass @ N), R, atol)
+                N = combine(N, Z, out=N[:, : Z.shape[1]])
             # Normalising has magnified what rounding left of P in N, so project once more.
-            D = inner(self.team, P, N)
+            D = inner(self.team, P, self.weighted(N))
             subtract(N, P, D)
             C += D @ R
-            if (repair := self.team.decide(_renormalise, D)) is not None:
+            gram = inner(self.team, N, self.mass @ N) if self.mass else np.eye(len(R)) - D.T @ D
+            if (repair := self.team.decide(_renormalise, gram)) is not None:
                 N = combine(N, repair[0], out=N[:, : repair[0].shape[1]])
                 R = repair[1] @ R
             self.size += N.shape[1]
             return np.vstack([C, R])
 
     def rotate(self, C: Array, first: int = 0) -> None:
-        """Replaces the columns from `first` on by their combinations C, which has orthonormal columns."""
+        """Replaces the columns from `first` on by their combinations C, which must keep them orthonormal."""
         with self.team.phase("orthogonalise"):
-            size = first + C.shape[1]
-            combine(self._store[:, first : first + len(C)], C, out=self._store[:, first:size])
+            size, old = first + C.shape[1], self._store
+            if first < self._lent:
+                self._store, self._lent = empty(*old.shape), 0
+                self._store[:, :first] = old[:, :first]
+            combine(old[:, first : first + len(C)], C, out=self._store[:, first:size])
             self.size = size
 
     def _spare(self, count: int) -> Array:
@@ -58,11 +94,24 @@ class Orthonormal:
         return self._store[:, self.size : self.size + count]
 
 
-def _renormalise(D: Array) -> tuple[Array, Array] | None:
-    """Z and its left inverse such that N Z is orthonormal, given N^T N = I - D^T D; None if N is already."""
-    if norm(D) ** 2 < EPS:
+def _inverse_cholesky(gram: Array) -> Array:
+    return scipy.linalg.solve_triangular(scipy.linalg.cholesky(gram), np.eye(len(gram)))
+
+
+def _reweighted(gram: Array, R: Array, atol: float) -> tuple[Array, Array]:
+    """Z and R' with N R = (N Z) R' up to atol, such that N Z is orthonormal if N has this Gram matrix."""
+    squares, Z = np.linalg.eigh(gram)
+    lengths = np.sqrt(np.maximum(squares, EPS * squares[-1]))
+    U, s, Vt = np.linalg.svd((Z * lengths).T @ R, full_matrices=False)
+    rank = rank_for(s, atol)
+    return Z / lengths @ U[:, :rank], s[:rank, None] * Vt[:rank]
+
+
+def _renormalise(gram: Array) -> tuple[Array, Array] | None:
+    """Z and its left inverse such that N Z is orthonormal if N has this Gram matrix; None if N is already."""
+    if norm(gram - np.eye(len(gram))) < 8 * EPS * len(gram) ** 0.5 or not gram.size:
         return None
-    squares, Z = np.linalg.eigh(np.eye(D.shape[1]) - D.T @ D)
+    squares, Z = np.linalg.eigh(gram)
     genuine = squares > 0.25  # a direction that shrinks twice is rounding error
     Z, lengths = Z[:, genuine], np.sqrt(squares[genuine])
     return Z / lengths, (Z * lengths).T

@@ -143,6 +143,11 @@ def csr_rows(A: PETSc.Mat) -> sparse.csr_matrix:
     return sparse.csr_matrix(A.getValuesCSR()[::-1], shape=(A.getLocalSize()[0], A.getSize()[1]))
 
 
+def identity_rows(layout: Layout) -> sparse.csr_matrix:
+    """Not collective."""
+    return sparse.eye(layout.count, layout.size, layout.start, format="csr")
+
+
 def factor_pair(rows: Layout, columns: Layout, left: Any, right: Any, owner: str) -> tuple[Array, Array]:
     """The factors of left @ right.T; `right` defaults to `left`."""
     L = factor_rows(rows, left, f"the left factor of {owner}")

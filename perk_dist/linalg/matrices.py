@@ -1,6 +1,6 @@
 """PETSc matrices acting on tall blocks. All collective."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from typing import Any
 
@@ -13,6 +13,8 @@ from perk_dist.linalg.inputs import csr_rows, is_shell
 from perk_dist.linalg.tall import empty, inner
 from perk_dist.parallel.hashing import noise, sparse_checksum
 from perk_dist.parallel.layout import Layout
+
+Action = Callable[[Array], Any]
 
 
 class Matrix:
@@ -38,10 +40,12 @@ class Matrix:
         return mat
 
     @classmethod
-    def from_function(cls, cleanup: ExitStack, layout: Layout, function: Callable[[Array], Array]) -> "Matrix":
+    def from_function(
+        cls, cleanup: ExitStack, layout: Layout, function: Action, transposed: Action | None = None
+    ) -> "Matrix":
         """The shell matrix that applies a function of tall blocks."""
         sizes = [(layout.count, layout.size)] * 2
-        mat = PETSc.Mat().createPython(sizes, _Shell(function), comm=layout.team.comm)
+        mat = PETSc.Mat().createPython(sizes, _Shell(function, transposed), comm=layout.team.comm)
         cleanup.callback(mat.destroy)
         mat.setUp()
         return cls(cleanup, layout, mat)
@@ -83,6 +87,20 @@ class Matrix:
         return sparse_checksum(self.team, entries.row.astype(np.int64) + self.rows.start, entries.col, entries.data)
 
 
+def weighted_sum(parts: Sequence[tuple[float, Matrix]]) -> Matrix:
+    first = parts[0][1]
+    if len(parts) == 1 and parts[0][0] == 1:
+        return first
+    if any(M.shell for _, M in parts):
+        return Matrix.from_function(
+            first.cleanup,
+            first.rows,
+            lambda X: sum(factor * (M @ X) for factor, M in parts),
+            lambda X: sum(factor * M.transposed_times(X) for factor, M in parts),
+        )
+    return Matrix(first.cleanup, first.rows, sparse.csr_matrix(sum(factor * csr_rows(M.mat) for factor, M in parts)))
+
+
 def fingerprint(layout: Layout, X: Array) -> list[float]:
     """Of a tall block. Numbers rather than a hash, as factors computed on other ranks may differ by rounding."""
     return inner(layout.team, noise(layout, 2), X).ravel().tolist()
@@ -106,8 +124,12 @@ def _by_column(action: Callable[[PETSc.Vec, PETSc.Vec], None], X: Array, x: PETS
 
 
 class _Shell:
-    def __init__(self, function: Callable[[Array], Array]) -> None:
-        self.function = function
+    def __init__(self, function: Action, transposed: Action | None) -> None:
+        self.function, self.transposed = function, transposed
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.function(x.array_r[:, None].copy())[:, 0]
+
+    def multTranspose(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
+        assert self.transposed
+        y.array[:] = self.transposed(x.array_r[:, None].copy())[:, 0]

@@ -10,11 +10,12 @@ import scipy.sparse as sparse
 from perk_dist.arrays import EPS, Array
 from perk_dist.errors import InputError
 from perk_dist.linalg.bands import bands_of, gershgorin_bound, shifted_bands
-from perk_dist.linalg.inputs import csr_rows
+from perk_dist.linalg.inputs import csr_rows, identity_rows
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.partitioned import Partitioned
 from perk_dist.linalg.solvers import SolveError, Solver, user_chose_preconditioner
-from perk_dist.linalg.tall import empty, tall_norm
+from perk_dist.linalg.tall import empty, inner, tall_norm
+from perk_dist.linalg.units import Units
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 
@@ -25,11 +26,15 @@ MULTIGRID_ROWS, MULTIGRID_ITERATIONS = 200_000, 50
 
 
 class Pencil:
-    def __init__(self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool) -> None:
+    """With `units`, A and E are the user's matrices in balanced states and equations."""
+
+    def __init__(self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool, units: Units | None = None) -> None:
+        self.units = units or Units()
         self.A, self.E, self.prefix, self.symmetric = A, E, prefix, symmetric
         self.layout, self.team = A.rows, A.team
         self.capacity = KEPT_FACTORISATIONS
         self._resolvents: dict[complex, Resolvent] = {}
+        self._operators: dict[object, Matrix] = {}
         self._free_choice = not (A.shell or (E and E.shell) or user_chose_preconditioner(prefix))
         self._try_multigrid = self._free_choice and self.layout.size >= MULTIGRID_ROWS
         A.cleanup.callback(self.release)
@@ -59,6 +64,39 @@ class Pencil:
         if self.A.shell or (self.E and self.E.shell):
             return 0.0
         return float(self.team.max(abs(self.A.diagonal() / (self.E.diagonal() if self.E else 1)).max(initial=0)))
+
+    def operator(self, M: Matrix) -> Matrix:
+        """Another of the user's matrices in these units. Equal ones become one object, so they are projected once."""
+        if M not in self._operators:
+            key = M if M.shell else M.fingerprint()
+            if key not in self._operators:
+                self._operators[key] = self.units.matrix(M)
+            self._operators[M] = self._operators[key]
+        return self._operators[M]
+
+    @cached_property
+    def identity(self) -> Matrix:
+        return Matrix(self.A.cleanup, self.layout, identity_rows(self.layout))
+
+    @cached_property
+    def metric(self) -> Matrix:
+        """Of the user's norm."""
+        if self.units.states is None:
+            return self.identity
+        return Matrix(self.A.cleanup, self.layout, identity_rows(self.layout).multiply(self.units.states**2).tocsr())
+
+    @cached_property
+    def mass_scale(self) -> float:
+        """The typical ratio of a vector's norm in E to its plain one."""
+        if not self.E:
+            return 1.0
+        x = noise(self.layout, 1)
+        return abs(float(inner(self.team, x, self.mass(x))[0, 0] / inner(self.team, x, x)[0, 0])) ** 0.5
+
+    @cached_property
+    def resolution(self) -> float:
+        """Ritz values below this are zero up to rounding. The errors of the rows average out over a fine mesh."""
+        return EPS * self.stiffness * min(100.0, 1e3 / self.layout.size**0.5)
 
     def check_mass(self, name: str) -> None:
         """Conjugate gradients solve for a random vector only if the matrix is positive definite."""
@@ -142,7 +180,13 @@ class Resolvent:
         self.refines = self.solver.direct and EPS * pencil.stiffness > REFINE_ABOVE * abs(pole)
 
     def __call__(self, X: Array) -> Array:
-        B = self._split(X, self.pencil.mass)
+        return self._solve(self._split(X, self.pencil.mass))
+
+    def solve(self, B: Array) -> Array:
+        """(p E - A)^-1 B."""
+        return self._solve(self._split(B))
+
+    def _solve(self, B: Array) -> Array:
         Y = self.solver(B)
         if self.refines:
             with self.pencil.team.phase("solve"):
@@ -186,7 +230,7 @@ class Resolvent:
         doubled = Layout(layout.team, 2 * layout.size, 2 * layout.start, 2 * layout.stop) if p.imag else layout
         if not assemble or A.shell or (E and E.shell):
             return Matrix.from_function(self.cleanup, doubled, self._apply)
-        mass = csr_rows(E.mat) if E else sparse.eye(layout.count, layout.size, layout.start, format="csr")
+        mass = csr_rows(E.mat) if E else identity_rows(layout)
         if p.imag:
             rotation = [[p.real, -p.imag], [p.imag, p.real]]
             rows = sparse.kron(mass, rotation, "csr") - sparse.kron(csr_rows(A.mat), sparse.eye(2), "csr")

@@ -5,14 +5,16 @@ import time
 from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
 
 from perk_dist.arrays import Array
-from perk_dist.errors import ComputationError, PerkError
+from perk_dist.errors import ComputationError, PerkError, describe
 from perk_dist.parallel.phases import Phases
+from perk_dist.parallel.threads import arithmetic
 
 T = TypeVar("T")
 PATIENCE_SECONDS = 5.0
@@ -32,6 +34,12 @@ class Team:
         self.parent = self.rank - reach if self.rank else None
         steps = (1 << level for level in range(self.size.bit_length()))
         self.children = [self.rank + step for step in steps if step < reach and self.rank + step < self.size]
+
+    @cached_property
+    def uniform(self) -> bool:
+        """Whether all ranks round alike, because they run the same kernels."""
+        own = arithmetic()
+        return self.all(self.share(own) == own)
 
     def _count(self, kind: str, payload: Any = None) -> None:
         self.traffic[kind] += 1
@@ -74,6 +82,8 @@ class Team:
                 outcome = function(*arguments)
             except PerkError as error:
                 outcome = error
+            except np.linalg.LinAlgError as error:
+                outcome = ComputationError(f"a small factorisation failed: {error}")
         outcome = self.share(outcome)
         if isinstance(outcome, PerkError):
             raise outcome
@@ -110,7 +120,7 @@ class Team:
         except (Exception, SystemExit) as cause:
             if getattr(cause, "_on_all_ranks", False):
                 raise
-            error = cause if isinstance(cause, PerkError) else kind(f"{what}: {_describe(cause)}")
+            error = cause if isinstance(cause, PerkError) else kind(f"{what}: {describe(cause)}")
             agreed = self._agree(error, local)
             if agreed is cause:
                 raise
@@ -142,11 +152,6 @@ class Team:
                 print(f"perk-dist: error on rank {self.rank}: {error}", file=sys.stderr, flush=True)
                 MPI.COMM_WORLD.Abort(error.exit_code)
             time.sleep(0.001)
-
-
-def _describe(error: BaseException) -> str:
-    text = error.strerror if isinstance(error, OSError) and error.strerror else f"{type(error).__name__}: {error}"
-    return " ".join(text.split())
 
 
 def _bytes(payload: Any) -> int:

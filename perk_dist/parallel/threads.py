@@ -3,6 +3,7 @@
 import os
 from contextlib import AbstractContextManager, nullcontext
 from functools import cache
+from platform import node
 
 from threadpoolctl import ThreadpoolController
 
@@ -17,3 +18,10 @@ def _controller() -> ThreadpoolController:
 def one_blas_thread() -> AbstractContextManager[object]:
     """Ranks already fill the cores, so each gets one thread unless the environment asks for more."""
     return nullcontext() if any(map(os.environ.get, THREAD_VARIABLES)) else _controller().limit(limits=1)
+
+
+def arithmetic() -> list[tuple[object, ...]]:
+    """What decides how this process rounds. A BLAS that does not name its kernels is told by the host."""
+    libraries = _controller().select(user_api="blas").info()
+    keys = ("internal_api", "version", "num_threads")
+    return sorted((*(str(info.get(key)) for key in keys), info.get("architecture") or node()) for info in libraries)

@@ -1,6 +1,7 @@
-"""Arithmetic from a problem file. It is parsed into a tree of NumPy calls, and never executed as Python."""
+"""Functions from a problem file. Arithmetic is parsed into a tree of NumPy calls, and never executed as Python."""
 
 import ast
+import hashlib
 from collections.abc import Callable
 from typing import Any
 
@@ -8,6 +9,7 @@ import numpy as np
 
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import suggestion
+from perk_dist.linalg.inputs import Rows, real_matrix
 
 _SAME_NAME = "exp expm1 log log1p log2 log10 sqrt sin cos tan arcsin arccos arctan sinh cosh tanh abs sign floor ceil"
 FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
@@ -24,6 +26,8 @@ Node = Callable[[tuple[Any, ...]], Any]
 
 class Expression:
     """A function of the named variables, in any letter case. A comparison is 1 or 0."""
+
+    vectorised = True
 
     def __init__(self, text: str, variables: tuple[str, ...], key: str) -> None:
         self.variables = variables
@@ -64,3 +68,29 @@ class Expression:
     def _call(self, function: Any, arguments: list[ast.expr]) -> Node:
         operands = [self._build(argument) for argument in arguments]
         return lambda values: 1.0 * function(*(operand(values) for operand in operands))
+
+
+class Tabulated:
+    """A function of t from two columns, t and the value, joined by straight lines. A repeated time makes a jump."""
+
+    vectorised = True
+
+    def __init__(self, table: Rows) -> None:
+        self.origin, rows = table.origin, real_matrix(table.data, f"the table {table.origin}")
+        rows = rows.toarray() if hasattr(rows, "toarray") else rows
+        if rows.shape[1] != 2 or len(rows) < 2:
+            shape = "{} x {}".format(*rows.shape)
+            raise InputError(f"the table {self.origin} is {shape}; it needs two columns, t and the value, and two rows")
+        self.knots, self.values = rows.T.copy()
+        if (back := np.flatnonzero(np.diff(self.knots) < 0)).size:
+            raise InputError(f"the times in the table {self.origin} must ascend, but row {back[0] + 2} goes back")
+        self.text = f"table {hashlib.sha256(rows.tobytes()).hexdigest()}"
+
+    def __call__(self, t: Any) -> Any:
+        return np.interp(t, self.knots, self.values)
+
+    def check_span(self, start: float, end: float) -> None:
+        first, last = self.knots[[0, -1]]
+        slack = 1e-6 * (last - first)  # a table is written with fewer digits than a span
+        if start < first - slack or last + slack < end < np.inf:
+            raise InputError(f"the table {self.origin} covers [{first:g}, {last:g}], not the span [{start:g}, {end:g}]")

@@ -4,6 +4,7 @@ import csv
 import hashlib
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ import numpy as np
 from perk_dist.arrays import Array
 from perk_dist.errors import InputError
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 
 class DamagedError(InputError):
@@ -32,6 +33,10 @@ class Folder:
 
     def snapshots(self) -> dict[float, Path]:
         return dict(sorted((float(path.name[2:]), path) for path in self.path.glob("snapshots/t=*[0-9]")))
+
+    def outputs(self) -> dict[float, Path]:
+        """The snapshots, and the final value if there is one."""
+        return self.snapshots() | ({read_meta(self.final)["time"]: self.final} if self.final.exists() else {})
 
     def checkpoints(self) -> list[Path]:
         """The newest first."""
@@ -102,7 +107,8 @@ def map_factors(solution: Path) -> tuple[Array, Array, Array]:
 def write_json(path: Path, content: dict[str, Any]) -> None:
     """Replaces the file atomically."""
     partial = path.with_name(f".{path.name}.partial")
-    partial.write_text(json.dumps(content, indent=2) + "\n")
+    # JSON has no word for infinity, but its readers take this number for it.
+    partial.write_text(re.sub(r"Infinity(,?)$", r"1e999\1", json.dumps(content, indent=2), flags=re.MULTILINE) + "\n")
     sync(partial)
     partial.replace(path)
 

@@ -3,61 +3,74 @@
 import os
 import shutil
 import time
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
 
 from perk_dist.arrays import Array
-from perk_dist.equations.equation import System
 from perk_dist.equations.initial import initial_fingerprint
+from perk_dist.equations.system import System
 from perk_dist.errors import InputError, PerkError, Stopped
-from perk_dist.integrate.loop import Integration, Record, State
+from perk_dist.flows.tableaus import METHODS
+from perk_dist.integrate.run import Record, Run, State
 from perk_dist.integrate.settings import Settings
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.spaces.outputs import Output
 from perk_dist.storage.claim import check_output, locked
 from perk_dist.storage.folder import FORMAT_VERSION, DamagedError, Folder, read_meta, write_json
 from perk_dist.storage.identity import as_json, check_unchanged, probe_times
 from perk_dist.storage.schedule import Schedule
-from perk_dist.storage.solutions import discard, read_rows, read_solution, write_solution
+from perk_dist.storage.series import Series
+from perk_dist.storage.solutions import discard, read_arrays, read_series, read_solution, write_solution
 from perk_dist.storage.versions import versions
 
 
 class FolderRecorder:
     def __init__(
-        self, cleanup: ExitStack, folder: Folder, resume: bool, schedule: Schedule, system: System, settings: Settings,
-        feedback: Callable[[LowRank], LowRank | None],
-    ) -> None:  # fmt: skip
+        self, cleanup: ExitStack, folder: Folder, resume: bool, schedule: Schedule, system: System, settings: Settings
+    ) -> None:
         self.cleanup, self.folder, self.resume, self.schedule = cleanup, folder, resume, schedule
-        self.system, self.settings, self.feedback = system, settings, feedback
-        self.team = system.sides.left.team
+        self.system, self.settings, self.team = system, settings, system.team
         self.layouts = system.sides.left.layout, system.sides.right.layout
         self.resumed_from: float | None = None
         self._previous: Path | None = None
         self._probes = probe_times(*settings.span)
         self._history: IO[bytes] | None = None
+        self._begun_by_1_0 = self._advanced = False
 
     def _on_first_rank(self, action: Callable[..., object], *arguments: Any) -> None:
         with self.team.phase("output"), self.team.together(f"cannot write to {self.folder.path}", local=True):
             if self.team.rank == 0:
                 action(*arguments)
 
-    def begin(self, state: State, X: LowRank) -> tuple[State, LowRank]:
-        """Where to start: the newest whole checkpoint, or what is given."""
+    def begin(self, state: State, X: LowRank) -> tuple[State, LowRank, dict[str, Array]]:
+        """Where to start: the newest whole checkpoint, or what is given. A checkpoint may change `settings`."""
         with self.team.phase("output"):
             self._initial = initial_fingerprint(self.system.sides, X)
             self._on_first_rank(self._claim)
             with self.team.together(f"rank {self.team.rank} cannot see the output folder", InputError, local=True):
                 self.folder.path.stat()
-            self.state, X = self._newest() or (state, X)
+            self.state, X, arrays = self._newest() or (state, X, {})
         self.done = self.state.t == self.settings.span[1] and self._previous == self.folder.final
         if not self.done:
             self._on_first_rank(self._rewind)
             self.cleanup.push(self._close)
-        return self.state, X
+        return self.state, X, arrays
+
+    def start_again(self) -> None:
+        def clear() -> None:
+            assert self._history
+            self._history.close()
+            for path in self.folder.checkpoints():
+                discard(path)
+            self._rewind()
+
+        self._previous, self._advanced = None, False
+        self._on_first_rank(clear)
 
     def _claim(self) -> None:
         self.cleanup.enter_context(locked(self.folder))
@@ -67,14 +80,18 @@ class FolderRecorder:
     def _problem(self) -> dict[str, Any]:
         return self.system.fingerprint(self._probes) | {"the initial value": self._initial}
 
-    def _newest(self) -> tuple[State, LowRank] | None:
+    def _newest(self) -> tuple[State, LowRank, dict[str, Array]] | None:
         damage = []
         for path in self.team.decide(self.folder.restarts):
             try:
                 meta = self.team.decide(read_meta, path)
                 self._probes = meta["probe_times"]
+                if meta["format_version"] == 1 or meta["begun_by_1_0"]:
+                    # It has no second run for a check, and goes on with the method that was its default.
+                    method = meta["settings"]["method"] if self.settings.method == "auto" else self.settings.method
+                    self.settings, self._begun_by_1_0 = replace(self.settings, method=method, check=False), True
                 self.team.decide(check_unchanged, str(path), meta, self._problem, self.settings)
-                X = read_solution(path, meta, *self.layouts)
+                X, arrays = read_solution(path, meta, *self.layouts), read_arrays(path, meta, *self.layouts)
             except DamagedError as error:
                 damage.append(str(error))
                 continue
@@ -82,7 +99,7 @@ class FolderRecorder:
             if damage:
                 state.warnings["damage"] = f"{damage[0]}; fell back to the checkpoint at t = {state.t:g}"
             self._previous, self.resumed_from = path, state.t
-            return state, X
+            return state, X, arrays
         if damage:
             raise DamagedError(f"no checkpoint is whole, so nothing was changed: {damage[0]}")
         return None
@@ -126,6 +143,8 @@ class FolderRecorder:
             "time": state.t,
             "steps": state.steps,
             "rejected_steps": state.rejected,
+            "flow": state.flow,
+            "error_estimate": state.error_estimate if self.settings.check else None,
             "resumed_from": self.resumed_from,
             "ranks": self.team.size,
             "solve_seconds": time.monotonic() - self.schedule.started,
@@ -145,23 +164,28 @@ class FolderRecorder:
                 with suppress(OSError):
                     self._report("stopped" if isinstance(error, Stopped) else "failed", message=str(error))
 
-    def snapshot(self, t: float, X: LowRank) -> None:
+    def snapshot(self, output: Output) -> None:
         with self.team.phase("output"):
-            write_solution(self.folder.snapshot(t), X, {"time": t}, self.feedback(X))
+            X = output.solution() if self.settings.save == "solution" else None
+            write_solution(self.team, self.folder.snapshot(output.t), {"time": output.t}, X, output.feedback())
 
-    def step(self, record: Record, integration: Integration) -> None:
-        self._on_first_rank(self._append, record)
-        if record.time == self.settings.span[1]:
+    def step(self, record: Record, run: Run) -> None:
+        if record.step:
+            self._on_first_rank(self._append, record)
+        self._advanced = self._advanced or bool(record.step) or run.saves_enrichment
+        if self.state.t == self.settings.span[1]:
             return
-        size = 8 * record.rank * sum(layout.size for layout in self.layouts)
-        due, reason = self.schedule.after_step(self.team, size)
-        if due:
+        columns = record.rank if run.state.flow in METHODS else 2 * record.basis_size
+        size = 8 * columns * sum(layout.size for layout in self.layouts)
+        # Stopping at the time limit with nothing gained would be repeated for ever.
+        due, reason = self.schedule.after_step(self.team, size, patient=not self._advanced)
+        if due and (reason or self._advanced):
             began, path = time.monotonic(), self.folder.checkpoint(self.state.steps)
-            self._save(path, integration.solution(), None)
+            self._save(path, run.output().solution(), None, run.arrays())
             self._on_first_rank(self._prune, path)
             self.schedule.wrote(began)
         if reason:
-            raise Stopped(f"stopped by {reason} at t = {record.time:g}, with a checkpoint in {self.folder.path}")
+            raise Stopped(f"stopped by {reason} at t = {self.state.t:g}, with a checkpoint in {self.folder.path}")
 
     def _append(self, record: Record) -> None:
         assert self._history
@@ -172,22 +196,23 @@ class FolderRecorder:
         self._history.flush()
         os.fsync(self._history.fileno())
 
-    def _save(self, path: Path, X: LowRank, K: LowRank | None) -> None:
+    def _save(self, path: Path, X: LowRank, K: LowRank | None, arrays: dict[str, Array]) -> None:
         self._on_first_rank(self._sync_history)
         with self.team.phase("output"):
             meta = {"time": self.state.t, "state": asdict(self.state), "settings": as_json(self.settings)}
-            write_solution(path, X, meta | {"probe_times": self._probes, "problem": self._problem}, K)
+            meta |= {"probe_times": self._probes, "problem": self._problem, "begun_by_1_0": self._begun_by_1_0}
+            write_solution(self.team, path, meta, X, K, arrays)
 
     def _prune(self, newest: Path) -> None:
-        for path in self.folder.checkpoints():
+        for path in self.folder.checkpoints() if newest != self._previous else ():
             if path not in (newest, self._previous):
                 discard(path)
         self._previous = newest
         self._report("running")
 
-    def finish(self, state: State, X: LowRank, timing: dict[str, Any]) -> None:
+    def finish(self, X: LowRank, K: LowRank | None, arrays: Callable[[], Any], timing: dict[str, Any]) -> None:
         if not self.done:
-            self._save(self.folder.final, X, self.feedback(X))
+            self._save(self.folder.final, X, K, arrays())
         self._on_first_rank(self._conclude, timing)
 
     def _conclude(self, timing: dict[str, Any]) -> None:
@@ -196,28 +221,11 @@ class FolderRecorder:
                 return
         self._report("complete", **timing)
 
-    @property
-    def snapshots(self) -> Mapping[float, LowRank]:
-        folder, layouts = self.folder, self.layouts
-        return _Lazy(self.settings.times, lambda t: read_rows(folder.snapshot(t), *layouts))
+    def snapshots(self) -> Series:
+        return read_series(self.folder, *self.layouts, feedback=False)
+
+    def feedback(self) -> Series:
+        return read_series(self.folder, *self.layouts, feedback=True)
 
     def history(self) -> Callable[[], Array]:
         return self.folder.read_history
-
-
-class _Lazy(Mapping[float, LowRank]):
-    """Snapshots that stay on disk until they are asked for."""
-
-    def __init__(self, times: tuple[float, ...], read: Callable[[float], LowRank]) -> None:
-        self._times, self._read = times, read
-
-    def __getitem__(self, t: float) -> LowRank:
-        if t not in self._times:
-            raise KeyError(t)
-        return self._read(float(t))
-
-    def __iter__(self) -> Iterator[float]:
-        return iter(self._times)
-
-    def __len__(self) -> int:
-        return len(self._times)

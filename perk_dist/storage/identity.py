@@ -11,12 +11,16 @@ from perk_dist.integrate.settings import Settings
 
 def as_json(settings: Settings) -> dict[str, Any]:
     poles = settings.poles if isinstance(settings.poles, str) else [[p.real, p.imag] for p in settings.poles]
-    return asdict(settings) | {"span": list(settings.span), "times": list(settings.times), "poles": poles}
+    chosen = {key: value for key, value in asdict(settings).items() if key not in ("fewest_steps", "resolved_for")}
+    return chosen | {"span": list(settings.span), "times": list(settings.times), "poles": poles}
 
 
 def probe_times(start: float, end: float) -> list[float]:
     """Where time functions are compared."""
-    return [start + fraction * (end - start) for fraction in (0.0137, 0.1618, 0.3679, 0.5772, 0.7854, 0.9624)]
+    return [
+        start + fraction * (end - start if end < np.inf else 1.0)
+        for fraction in (0.0137, 0.1618, 0.3679, 0.5772, 0.7854, 0.9624)
+    ]
 
 
 def check_unchanged(where: str, meta: dict[str, Any], problem: dict[str, Any], settings: Settings) -> None:

@@ -2,31 +2,51 @@
 
 from array import array
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.integrate.loop import Integration, Record, State
+from perk_dist.integrate.run import Record, Run, State
+from perk_dist.integrate.settings import Settings
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.spaces.outputs import Output
+from perk_dist.storage.series import Series
 
 
 class MemoryRecorder:
-    def __init__(self) -> None:
-        self.snapshots: dict[float, LowRank] = {}
+    def __init__(self, settings: Settings) -> None:
+        self.settings = settings
+        self._outputs: dict[float, Output] = {}
+        self._end: tuple[LowRank, LowRank | None]
         self._rows = array("d")
 
-    def begin(self, state: State, X: LowRank) -> tuple[State, LowRank]:
-        return state, X
+    def begin(self, state: State, X: LowRank) -> tuple[State, LowRank, dict[str, Array]]:
+        return state, X, {}
 
-    def snapshot(self, t: float, X: LowRank) -> None:
-        self.snapshots[t] = X
+    def start_again(self) -> None:
+        self._outputs, self._rows = {}, array("d")
 
-    def step(self, record: Record, integration: Integration) -> None:
-        self._rows.extend(record)
+    def snapshot(self, output: Output) -> None:
+        self._outputs[output.t] = output
 
-    def finish(self, state: State, X: LowRank, timing: dict[str, Any]) -> None:
-        pass
+    def step(self, record: Record, run: Run) -> None:
+        if record.step:
+            self._rows.extend(record)
+
+    def finish(self, X: LowRank, K: LowRank | None, arrays: Callable[[], Any], timing: dict[str, Any]) -> None:
+        self._end = X, K
+        self._outputs.pop(self.settings.span[1], None)
+
+    def snapshots(self) -> Series:
+        outputs, X = self._outputs if self.settings.save == "solution" else {}, self._end[0]
+        return Series([*outputs, self.settings.span[1]], lambda t: outputs[t].solution() if t in outputs else X)
+
+    def feedback(self) -> Series:
+        outputs, K = self._outputs, self._end[1]
+        times = [*outputs, self.settings.span[1]] if K else []
+        return Series(times, lambda t: cast(LowRank, outputs[t].feedback() if t in outputs else K))
 
     def history(self) -> Callable[[], Array]:
-        return lambda: np.array(self._rows).view([(name, float) for name in Record._fields])
+        return partial(np.copy, np.array(self._rows).view([(name, float) for name in Record._fields]))

@@ -13,22 +13,37 @@ from perk_dist.equations.equation import Equation
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.product import Product
 from perk_dist.equations.source import Source
+from perk_dist.equations.varying import Varying
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import numbers
 from perk_dist.linalg.inputs import Rows
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.parallel.team import Team
-from perk_dist.storage.expressions import Expression
+from perk_dist.storage.expressions import Expression, Tabulated
 from perk_dist.storage.matrices import read_small, read_split
 from perk_dist.storage.problem_file import Table
 
 
 def load(team: Team, folder: Path, tables: Table) -> tuple[Equation, Any]:
     table, start = tables["equation"], tables.get("initial", {})
+
+    @cache
+    def function_of_time(text: str, is_table: bool) -> Any:
+        if not is_table:
+            return Expression(text, ("t",), "time")
+        function = Tabulated(read_small(team, folder, text))
+        function.check_span(*tables["time"]["span"])
+        return function
+
+    def time(entry: Table) -> Any:
+        value = entry.get("time")
+        is_table = isinstance(value, dict)
+        return None if value is None else function_of_time(str(value["table"] if is_table else value), is_table)
+
     # Cheap to check, so they come before the matrices.
-    times = [
-        Expression(str(source["time"]), ("t",), "time") if "time" in source else None for source in table["source"]
-    ]
+    varying = [part for name in "ABC" if isinstance(table.get(name), list) for part in table[name]]
+    for entry in (*table["source"], *table["product"], *varying):
+        time(entry)
     terms: list[Any] = [_import(team, folder, entry["python"]) for entry in table["term"]]
     if "polynomial" in table:
         terms.append(Polynomial(numbers(table["polynomial"], "polynomial")))
@@ -40,6 +55,8 @@ def load(team: Team, folder: Path, tables: Table) -> tuple[Equation, Any]:
         return read_split(team, folder, text, axis, length)
 
     def read(entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
+        if entries is table and key in "ABC" and isinstance(entries.get(key), list):
+            return Varying([(read(part, "matrix", length, axis), time(part) or 1.0) for part in entries[key]])
         if key in entries and not isinstance(entries[key], str):
             raise InputError(f"{key} must be the name of a file, not {entries[key]!r}")
         return read_once(entries[key], axis, length) if key in entries else None
@@ -49,13 +66,11 @@ def load(team: Team, folder: Path, tables: Table) -> tuple[Equation, Any]:
         return read_small(team, folder, value) if isinstance(value, str) else value
 
     A, E = read(table, "A"), read(table, "E")
-    m = A.data.shape[1]
+    m = _size(A)
     B = read(table, "B", None if table["kind"] == "sylvester" else m)
-    n = B.data.shape[1] if table["kind"] == "sylvester" else m
-    terms += [
-        Source(read(entry, "left", m), read(entry, "right", n), time) for entry, time in zip(table["source"], times)
-    ]
-    terms += [Product(read(entry, "left"), read(entry, "right")) for entry in table["product"]]
+    n = _size(B) if table["kind"] == "sylvester" else m
+    terms += [Source(read(entry, "left", m), read(entry, "right", n), time(entry)) for entry in table["source"]]
+    terms += [Product(read(entry, "left"), read(entry, "right"), time(entry)) for entry in table["product"]]
     C = read(table, "C", m, axis=1)
     if table["kind"] == "sylvester":
         equation = Equation(A, B, terms, E=E, F=read(table, "F"), comm=team.comm)
@@ -63,11 +78,23 @@ def load(team: Team, folder: Path, tables: Table) -> tuple[Equation, Any]:
         equation = lyapunov(A, B, C=C, E=E, transpose=table.get("transpose", False), terms=terms, comm=team.comm)
     else:
         equation = riccati(
-            A, B, C, E=E, Q=small(table, "Q", 1.0), R=small(table, "R", 1.0), terms=terms, comm=team.comm
+            A,
+            B,
+            C,
+            E=E,
+            Q=small(table, "Q", 1.0),
+            R=small(table, "R", 1.0),
+            S=read(table, "S", m),
+            terms=terms,
+            comm=team.comm,
         )
     if "left" in start:
         return equation, LowRank(read(start, "left", m), small(start, "weights", None), read(start, "right", n))
     return equation, read(start, "matrix")
+
+
+def _size(square: Any) -> int:
+    return int((square.parts[0][0] if isinstance(square, Varying) else square).data.shape[1])
 
 
 def _import(team: Team, folder: Path, text: Any) -> Any:

@@ -13,20 +13,33 @@ Table = dict[str, Any]
 
 # The argument of `solve` that each key sets.
 OPTIONS = {
-    "time": {"span": "span", "method": "method", "c2": "c2", "step": "step", "tolerance": "tolerance"},
+    "time": {
+        "span": "span",
+        "method": "method",
+        "c2": "c2",
+        "step": "step",
+        "tolerance": "tolerance",
+        "max_step": "max_step",
+        "check": "check",
+    },
     "rank": {"fixed": "rank", "tolerance": "rank_tolerance", "max": "max_rank"},
     "krylov": {"kind": "krylov", "tolerance": "krylov_tolerance", "size": "krylov_size", "poles": "poles"},
-    "output": {"times": "times", "checkpoint_seconds": "checkpoint_seconds", "wall_seconds": "wall_seconds"},
+    "output": {
+        "times": "times",
+        "save": "save",
+        "checkpoint_seconds": "checkpoint_seconds",
+        "wall_seconds": "wall_seconds",
+    },
 }
 # For each kind, the required and the optional keys.
 KINDS = {
     "sylvester": (("A", "B"), ("E", "F")),
     "lyapunov": (("A",), ("B", "C", "E", "transpose")),
-    "riccati": (("A", "B", "C"), ("E", "Q", "R")),
+    "riccati": (("A", "B", "C"), ("E", "Q", "R", "S")),
 }
 TERM_LISTS = {
     "source": (("left",), ("right", "time")),
-    "product": ((), ("left", "right")),
+    "product": ((), ("left", "right", "time")),
     "term": (("python",), ()),
 }
 _BOOLEAN = re.compile(r"^([^#\"'\n]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
@@ -71,6 +84,15 @@ def _check(tables: Table) -> None:
         equation[name] = entries if isinstance(entries, list) else [entries]
         for entry in equation[name]:
             _keys(entry, f"[[equation.{name}]]", *entry_keys)
+    timed = [entry for name in ("source", "product") for entry in equation[name]]
+    for name in "ABC":
+        if isinstance(equation.get(name), list):
+            for part in equation[name] or [{}]:
+                _keys(part, f"each part of {name}", ("matrix",), ("time",))
+            timed += equation[name]
+    for entry in timed:
+        if isinstance(entry.get("time"), dict):
+            _keys(entry["time"], "a time from a table", ("table",), ())
     initial = tables.get("initial", {})
     _keys(initial, "[initial]", (), ("left", "right", "weights", "matrix"))
     if "matrix" in initial and len(initial) > 1:

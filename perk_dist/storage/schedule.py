@@ -16,13 +16,13 @@ class Schedule:
         self.write_seconds: float | None = None
         self._step_seconds: deque[float] = deque(maxlen=50)
 
-    def after_step(self, team: Team, solution_bytes: int) -> tuple[bool, str | None]:
-        """Whether a checkpoint is due, and the reason to stop if there is one. Collective."""
+    def after_step(self, team: Team, solution_bytes: int, patient: bool) -> tuple[bool, str | None]:
+        """Whether a checkpoint is due, and any reason to stop; if `patient`, the time limit is none. Collective."""
         now = time.monotonic()
         self._step_seconds.append(now - self._stepped)
         self._stepped = now
         late = False
-        if self.wall_seconds is not None:
+        if self.wall_seconds is not None and not patient:
             write = self.write_seconds or solution_bytes / SLOW_DISK_BYTES_PER_SECOND
             margin = 2 * (max(self._step_seconds) + write) + min(0.05 * self.wall_seconds + 0.2, 30)
             late = now - self.started + margin >= self.wall_seconds

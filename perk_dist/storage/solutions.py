@@ -14,23 +14,40 @@ from perk_dist.arrays import Array
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.tall import chunks, combine
 from perk_dist.parallel.hashing import checksum
-from perk_dist.parallel.layout import Layout
-from perk_dist.parallel.team import Team, team_of
-from perk_dist.storage.folder import FORMAT_VERSION, DamagedError, map_factors, sealed, sync, write_json
+from perk_dist.parallel.layout import Layout, even_rows
+from perk_dist.parallel.team import Team
+from perk_dist.storage.folder import (
+    FORMAT_VERSION,
+    DamagedError,
+    Folder,
+    map_array,
+    map_factors,
+    sealed,
+    sync,
+    write_json,
+)
+from perk_dist.storage.series import Series
 
 WRITE_ENTRIES = 1 << 21
 WIDEST_FEEDBACK = 256
 
 
-def write_solution(path: Path, X: LowRank, meta: dict[str, Any], K: LowRank | None = None) -> None:
-    team = team_of(X.comm)
+def write_solution(
+    team: Team, path: Path, meta: dict[str, Any], X: LowRank | None, K: LowRank | None = None,
+    arrays: dict[str, Array] | None = None,
+) -> None:  # fmt: skip
+    """`arrays` are further tall blocks, which a resumed run needs."""
     partial, what = path.with_name(f".{path.name}.partial"), f"cannot write {path}"
     try:
         with team.together(what, local=True):
             if team.rank == 0:
                 shutil.rmtree(partial, ignore_errors=True)
                 partial.mkdir(parents=True)
-        checksums = _write_factors(team, partial, "", X, what)
+        checksums = _write_factors(team, partial, "", X, what) if X else {}
+        for name, block in (arrays or {}).items():
+            layout = Layout.stacked(team, len(block))
+            _write_rows(layout, partial / f"resume_{name}.npy", block, what)
+            checksums[f"resume_{name}"] = checksum(layout, block)
         if K and (inputs := Layout.stacked(team, len(K.U))).size <= WIDEST_FEEDBACK:
             columns = combine(K.V, (inputs.fetch(K.U, np.arange(inputs.size)) * K.s).T)
             _write_rows(Layout.stacked(team, len(K.V)), partial / "K.npy", columns, what, transpose=True)
@@ -120,3 +137,39 @@ def read_solution(path: Path, meta: dict[str, Any], rows: Layout, columns: Layou
         if checksum(*block) != meta["checksums"][name]:
             raise DamagedError(f"{path / name}.npy is damaged: its checksum is wrong")
     return X
+
+
+def read_arrays(path: Path, meta: dict[str, Any], rows: Layout, columns: Layout) -> dict[str, Array]:
+    arrays = {}
+    for name in (name for name in meta["checksums"] if name.startswith("resume_")):
+        layout = rows if name.endswith("left") else columns
+        with rows.team.together(f"{path} is damaged", DamagedError, local=True):
+            whole = map_array(path / f"{name}.npy")
+            if whole.ndim != 2 or len(whole) != layout.size:
+                raise DamagedError(f"{path / name}.npy is damaged: it has the wrong shape")
+            block = np.array(whole[layout.rows], order="F")
+        if checksum(layout, block) != meta["checksums"][name]:
+            raise DamagedError(f"{path / name}.npy is damaged: its checksum is wrong")
+        arrays[name.removeprefix("resume_")] = block
+    return arrays
+
+
+def read_series(folder: Folder, rows: Layout, columns: Layout, feedback: bool) -> Series:
+    """X or K at the outputs that have it, read when they are asked for."""
+    team, marks = rows.team, ("K.npy", "K_s.npy") if feedback else ("s.npy",)
+    paths = team.decide(lambda: {t: p for t, p in folder.outputs().items() if any((p / m).exists() for m in marks)})
+    return Series(
+        paths, lambda t: _read_feedback(paths[t], columns) if feedback else read_rows(paths[t], rows, columns)
+    )
+
+
+def _read_feedback(path: Path, columns: Layout) -> LowRank:
+    """Not collective."""
+    team = columns.team
+    if (path / "K.npy").exists():
+        V = map_array(path / "K.npy").T
+        U, s = np.eye(V.shape[1]), np.ones(V.shape[1])
+    else:
+        U, s, V = (map_array(path / f"K_{name}.npy") for name in "UsV")
+    own = even_rows(len(U), team.rank, team.size)
+    return LowRank(np.array(U[own], order="F"), np.array(s), np.array(V[columns.rows], order="F"), team.comm)

@@ -9,7 +9,7 @@ from scipy.linalg import blas, lapack
 from slepc4py import SLEPc
 
 from perk_dist import Equation
-from perk_dist.equations.equation import assemble
+from perk_dist.equations.system import assemble
 from perk_dist.examples.grids import diffusion
 from perk_dist.linalg.tall import combine, inner, subtract
 from perk_dist.linalg.tsqr import tsqr

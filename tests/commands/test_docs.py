@@ -77,7 +77,19 @@ def test_links_lead_somewhere(page):
 
 
 def test_imports_point_one_way():
-    order = ["parallel", "linalg", "flows", "krylov", "equations", "integrate", "storage", "solver", "examples", "cli"]
+    order = [
+        "parallel",
+        "linalg",
+        "flows",
+        "krylov",
+        "equations",
+        "spaces",
+        "integrate",
+        "storage",
+        "solver",
+        "examples",
+        "cli",
+    ]
     for place, part in enumerate(order):
         for path in [*ROOT.glob(f"perk_dist/{part}/**/*.py"), *ROOT.glob(f"perk_dist/{part}.py")]:
             assert not set(re.findall(r"(?:from|import) perk_dist\.(\w+)", path.read_text())) & set(order[place + 1 :])

@@ -137,3 +137,14 @@ def test_format_version_1_opens_and_resumes(folder, once, name, start):
     assert error(saved(folder / name / "final"), exact(0.2)) < 1e-6
     assert error(saved(folder / name / "snapshots" / "t=0.02"), exact(0.02)) < 1e-6
     assert len((folder / name / "history.csv").read_text().splitlines()) == 41
+
+
+@pytest.mark.parametrize("method", [None, "auto"])
+def test_a_checkpoint_of_1_0_with_default_settings_keeps_its_method(team, folder, once, method):
+    """Written by version 1.0.0 for EQUATION, and stopped after t = 0.03."""
+    once(shutil.copytree, ROOT / "tests" / "fixtures" / "format-1-defaults", folder, dirs_exist_ok=True)
+    interrupted(team, folder, 0.06, options={"method": method})
+    result = solve(EQUATION, (0, 0.1), out=folder, resume=True, method=method)
+    assert json.loads((folder / "run.json").read_text())["settings"]["method"] == "rk4"
+    assert len(result.history) == result.steps
+    assert error(result.final, exact()) < 1e-6

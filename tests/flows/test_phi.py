@@ -8,8 +8,6 @@ from oracles import error
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.flows.phi import Diagonalised, Squared, phi_functions
 
-pytestmark = pytest.mark.mpi
-
 
 def reference(H, K, tau, Z):
     L = tau * (np.kron(H, np.eye(len(K))) + np.kron(np.eye(len(H)), K))

@@ -1,0 +1,140 @@
+"""Terms f(t, X) that act entry by entry, from sampled rows of bases that hold f(t, X) as well as X.
+
+With rows I of Q and J of P, the coordinates of f are pinv(Q_I) f(Q_I S P_J^T) pinv(P_J)^T: two-sided discrete empirical
+interpolation (Kirsten and Simoncini, arXiv:2006.13289). Further rows check the fit, and a miss extends the bases.
+"""
+
+from abc import abstractmethod
+
+import numpy as np
+import scipy.linalg
+
+from perk_dist.arrays import EPS, Array, norm, rank_for
+from perk_dist.equations.term import TallBound
+from perk_dist.flows.equation import Image, ReducedTerm, Shift
+from perk_dist.krylov.bases import Bases
+from perk_dist.krylov.basis import Basis
+from perk_dist.krylov.sampling import Rows, sampled_rows
+from perk_dist.linalg.tall import chunks, combine
+from perk_dist.parallel.team import Team
+
+AUDITED_LINES = 8
+# The rounding errors of sampled entries, relative to their norm, as the fit magnifies them.
+NOISE = 200 * EPS
+
+
+class Pointwise(TallBound):
+    symmetric = True
+    what: str
+
+    @abstractmethod
+    def entries(self, t: float, X: Array) -> Array:
+        """f, which may overwrite X. Local."""
+
+    def tall_entries(self, team: Team, t: float, X: Array) -> Array:
+        """In place."""
+        with team.together(f"{self.what} failed at t = {t:g}", local=True):
+            for rows in chunks(len(X)):
+                X[rows] = self.entries(t, X[rows])
+        return X
+
+    def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
+        return [_Sampled(self, bases)]
+
+    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+        self.embed_lines(bases, t, S, atol, blind=False)
+
+    def embed_lines(self, bases: Bases[Basis], t: float, S: Array, atol: float, blind: bool) -> None:
+        """Embeds whole columns and rows of f: those that miss most, or if `blind` those that differ most in X."""
+        team, views = bases.team, [(bases.left, bases.right, S), (bases.right, bases.left, S.T)]
+        samples = [(sampled_rows(own).check, sampled_rows(other).check) for own, other, _ in views]
+        for (own, _, core), (rows, columns) in zip(views[: len(bases.distinct)], samples):
+            with team.together(f"{self.what} failed at t = {t:g}", local=True):
+                X = rows.states @ core @ columns.states.T
+                F = rows.weights * self.entries(t, X.copy()) * columns.weights.T
+            least = team.share(max(atol * _mass_scale(bases), NOISE * norm(F)))
+            chosen, mixture = team.decide(_spread_lines, X) if blind else team.decide(_missed_lines, rows, F, least)
+            if len(chosen):
+                with team.phase("terms"):
+                    lines = own.pencil.units.users_state(own.lift(core @ columns.states[chosen].T))
+                    lines = own.pencil.units.equation(self.tall_entries(team, t, lines))
+                    lines = combine(lines, columns.weights[chosen] * mixture)
+                own.embed(lines, least * own.pencil.mass_scale)
+
+
+def _mass_scale(bases: Bases[Basis]) -> float:
+    """The typical ratio of the plain norm of f to that of the coordinates of E^-1 f F^-1."""
+    return bases.left.pencil.mass_scale * bases.right.pencil.mass_scale
+
+
+def _missed_lines(rows: Rows, F: Array, atol: float) -> tuple[Array, Array]:
+    """Columns of the weighted sample F that span what Q misses, and combinations of them that are as heavy."""
+    Q = np.linalg.qr(rows.Q)[0]
+    R, order = scipy.linalg.qr(F - Q @ (Q.T @ F), mode="r", pivoting=True, check_finite=False)
+    count = rank_for(np.linalg.norm(R / (atol or 1.0), axis=1), float(atol > 0))
+    if not count:
+        return order[:0], R
+    interpolation = scipy.linalg.solve_triangular(R[:count, :count], R[:count], check_finite=False)
+    return order[:count], np.linalg.qr(interpolation.T)[1].T
+
+
+def _spread_lines(X: Array) -> tuple[Array, Array]:
+    """Columns where X has its features and its extremes, and some evenly spread. Each stands for its share."""
+    pivots = scipy.linalg.qr(X, mode="r", pivoting=True, check_finite=False)[1][: AUDITED_LINES // 2]
+    even = np.linspace(0, X.shape[1] - 1, AUDITED_LINES // 2 + 2)[1:-1].astype(int)
+    chosen = np.unique([*pivots, *even, X.max(axis=0).argmax(), X.min(axis=0).argmin()])
+    return chosen, np.sqrt(X.shape[1] / len(chosen)) * np.eye(len(chosen))
+
+
+class _Sampled(ReducedTerm):
+    """Local, once it is made."""
+
+    def __init__(self, term: Pointwise, bases: Bases[Basis]) -> None:
+        self.entries, self.left, self.right = term.entries, sampled_rows(bases.left), sampled_rows(bases.right)
+        # The bases hold f, and the equation needs E^-1 f F^-1.
+        keys = [basis.pencil.identity if basis.pencil.E else None for basis in (bases.left, bases.right)]
+        self.keys, self.mass_scale = (keys[0], keys[1]), _mass_scale(bases)
+        units = [basis.pencil.units for basis in (bases.left, bases.right)]
+        # Balancing multiplies the identity by the product of the units, and the mass matrices then divide it.
+        self.weight = self.mass_scale**-2
+        for rows, (states, _) in zip((self.left.check, self.right.check), units):
+            if states is not None and rows.Q.size:
+                self.weight *= float(np.vdot(rows.Q, rows.weights * rows.states) / np.vdot(rows.Q, rows.Q))
+        self.L, self.R = (basis.projected(key) if key else None for key, basis in zip(keys, (bases.left, bases.right)))
+
+    def _coordinates(self, t: float, S: Array) -> Array:
+        values = self.entries(t, self.left.fit.states @ S @ self.right.fit.states.T)
+        return self.left.inverse @ values @ self.right.inverse.T
+
+    def _unweighted(self, C: Array) -> Array:
+        C = C if self.L is None else self.L @ C
+        return C if self.R is None else C @ self.R.T
+
+    def __call__(self, t: float, S: Array) -> Array:
+        return self._unweighted(self._coordinates(t, S))
+
+    def images(self, t: float, S: Array) -> list[Image]:
+        return [Image(self.keys[0], self._coordinates(t, S), self.keys[1])] if any(self.keys) else []
+
+    def misfit(self, t: float, S: Array) -> float:
+        rows, columns = self.left.check, self.right.check
+        F: Array = self.entries(t, rows.states @ S @ columns.states.T) * rows.weights
+        F *= columns.weights.T
+        size = norm(F)
+        F -= rows.Q @ self._coordinates(t, S) @ columns.Q.T
+        return max(norm(F) - 10 * NOISE * size, 0.0) / self.mass_scale
+
+    def _slopes(self, t: float, S: Array) -> Array:
+        """f' on the sample, by a difference towards zero, which stays where f is defined."""
+        X = self.left.fit.states @ S @ self.right.fit.states.T
+        step = -np.copysign(np.sqrt(EPS) * abs(X) + EPS * (abs(X).max(initial=0) or 1.0) * (X == 0), X - (X == 0))
+        return (self.entries(t, X + step) - self.entries(t, X)) / step * self.weight
+
+    def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
+        """The middle of the range of f', which leaves the least of it out."""
+        slopes = self._slopes(t, S)
+        return (float(slopes.max() + slopes.min()) / 2 if slopes.size else 0.0), 0.0
+
+    def stiffness(self, t: float, S: Array) -> float:
+        """Growth has to be followed by any method, so only decay counts."""
+        return float((-self._slopes(t, S)).max(initial=0))

@@ -1,0 +1,102 @@
+"""Rewrites a system so that its A and B hold the stiffness, in units that suit orthonormal bases. All collective."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from perk_dist.equations.product import BoundProduct
+from perk_dist.equations.source import BoundSource
+from perk_dist.equations.system import System
+from perk_dist.equations.term import Bound, Sides
+from perk_dist.linalg.balancing import Weights, balancing_units
+from perk_dist.linalg.inputs import csr_rows
+from perk_dist.linalg.matrices import Matrix, weighted_sum
+from perk_dist.linalg.pencil import Pencil
+
+MEAN_POINTS = 64
+
+
+def prepared(system: System, span: tuple[float, float], products: bool) -> System:
+    """With `products`, their stiff part counts as part of A and B."""
+    with system.team.phase("setup"):
+        return balanced(with_mean_operators(system, span, products), span[1] - span[0])
+
+
+def with_mean_operators(system: System, span: tuple[float, float], products: bool) -> System:
+    """Moves the means of varying coefficients into A and B, and with `products` the Sylvester part of those too.
+
+    The equation stays the same. But poles and the estimate use A and B alone, and so do explicit methods.
+    """
+    moved: tuple[list[tuple[float, Matrix]], ...] = ([], [])
+    terms: list[Bound] = []
+    for term in system.terms:
+        if not isinstance(term, BoundProduct) or not (products or term.given is None):
+            terms.append(term)
+            continue
+        with system.team.together("a product failed"):
+            times = span[0] + (span[1] - span[0]) * (np.arange(MEAN_POINTS) + 0.5) / MEAN_POINTS
+            mean = float(np.mean([term.factor(t) for t in times.tolist()])) if term.time else term.scale
+        mean = system.team.share(mean)
+        matrices = term.L, term.R
+        values = [_as_multiplier(M, side) for M, side in zip(matrices, system.sides)]
+        # L X R^T is close to r L X if R is close to a number r, and to l X R^T if L is. If both are, each takes half.
+        shares = [0.0 if M is None or M.shell else values[1 - i] for i, M in enumerate(matrices)]
+        shares = [share / 2 for share in shares] if all(shares) else shares
+        terms.append(term)
+        for index, (M, share) in enumerate(zip(matrices, shares)):
+            if M and share * mean and not system.sides[index].A.shell:
+                moved[index].append((share * mean, M))
+                if matrices[1 - index] is None:
+                    terms[-1:] = [replace(term, mean=mean)] if term.time else []
+                else:
+                    L, R = (None, M) if index else (M, None)
+                    terms.append(BoundProduct(system.sides, L, R, scale=-share * mean))
+    if not any(moved):
+        return system
+
+    def pencil(side: Pencil, more: list[tuple[float, Matrix]], prefix: str) -> Pencil:
+        A = weighted_sum([(1.0, side.A), *more])
+        return Pencil(A, side.E, prefix, A.is_transpose_of(A))
+
+    left = pencil(system.sides.left, moved[0], "left_")
+    right = pencil(system.sides.right, moved[1], "right_")
+    if system.symmetric and not left.A.is_transpose_of(right.A.transposed()):
+        return system  # the terms mirror each other only as a sum
+    return System(Sides(left, left if system.symmetric else right), terms, system.symmetric)
+
+
+def _as_multiplier(M: Matrix | None, side: Pencil) -> float:
+    """The multiple of the mass matrix that is close to M; zero for a difference operator, whose row sums vanish."""
+    if M is None:
+        return 1.0
+    if M.shell or (side.E and side.E.shell):
+        return 0.0
+    rows = csr_rows(M.mat)
+    diagonal, sums = rows.diagonal(M.rows.start), np.asarray(rows.sum(axis=1)).ravel()
+    mass = side.E.diagonal().sum() if side.E else M.rows.count
+    lumped = np.where(diagonal * sums > 0, np.minimum(abs(diagonal), abs(sums)), 0.0)
+    trace, modulus, surviving, mass = side.team.sum([diagonal.sum(), abs(diagonal).sum(), lumped.sum(), mass])
+    return float(trace / mass) if 2 * surviving > modulus and abs(trace) > 1e-12 * modulus else 0.0
+
+
+def balanced(system: System, duration: float) -> System:
+    """Terms stay in the user's units; the bases convert."""
+    weights, left = None, system.sides.left
+    if quadratic := system.quadratic:
+        sources = [term for term in system.terms if isinstance(term, BoundSource)]
+        norms = sum(
+            np.linalg.norm(term.left * np.sqrt(abs(term.core).max(axis=0, initial=0)), axis=1) for term in sources
+        )
+        weights = Weights(np.asarray(norms), quadratic.row_norms())
+
+    def pencil(side: Pencil) -> Pencil:
+        units = balancing_units(side, duration if duration < math.inf else 1e300, weights)
+        if units.states is None:
+            return side
+        A = units.matrix(side.A)
+        return Pencil(A, side.E and units.matrix(side.E), side.prefix, A.is_transpose_of(A), units)
+
+    left = pencil(left)
+    right = left if system.sides.right is system.sides.left else pencil(system.sides.right)
+    return replace(system, sides=Sides(left, right))

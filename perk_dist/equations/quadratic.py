@@ -1,0 +1,112 @@
+"""The quadratic term of a Riccati equation."""
+
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import scipy.sparse as sparse
+
+from perk_dist.arrays import EPS, Array
+from perk_dist.equations.source import weight_matrix
+from perk_dist.equations.term import Bound, Sides, Term
+from perk_dist.equations.time_function import samples
+from perk_dist.equations.varying import Varying, parts_of
+from perk_dist.errors import InputError
+from perk_dist.flows.equation import Inputs, ReducedQuadratic, ReducedTerm
+from perk_dist.flows.truncation import decompose
+from perk_dist.krylov.bases import Bases
+from perk_dist.krylov.basis import Basis
+from perk_dist.linalg.inputs import factor_rows, label, local_rows
+from perk_dist.linalg.matrices import Matrix, fingerprint
+from perk_dist.linalg.tall import combine, inner
+from perk_dist.parallel.layout import Layout
+
+# With more inputs and a diagonal R, B stays sparse.
+FEW_INPUTS = 64
+MOST_DENSE_INPUTS = 4096
+
+
+@dataclass(frozen=True, eq=False)
+class Quadratic(Term):
+    """-(E^T X B + S) R^-1 (B^T X E + S^T)."""
+
+    B: Any
+    R: Any
+    S: Any = None
+
+    def bind(self, sides: Sides) -> list[Bound]:
+        return [BoundQuadratic(sides.left.A.cleanup, sides.left.layout, self)]
+
+
+class BoundQuadratic(Bound):
+    """The rows of a gain, which are the inputs, are split over the ranks like `inputs`."""
+
+    symmetric = True
+
+    def __init__(self, cleanup: ExitStack, layout: Layout, term: Quadratic) -> None:
+        self.layout, self.team = layout, layout.team
+        parts = parts_of(term.B, "B")
+        rows = [scale * local_rows(layout, matrix, "B") for matrix, scale, _ in parts]
+        if len({B.shape[1] for B in rows}) > 1:
+            raise InputError("the parts of the varying B must all have the same shape")
+        self._times = [part.time for part in parts]
+        self.times = [time for time in self._times if time]
+        self.inputs = Layout.even(self.team, count := rows[0].shape[1])
+        self.S = None if term.S is None else factor_rows(layout, term.S, "S")
+        if self.S is not None and self.S.shape[1] != count:
+            raise InputError(f"{label(term.S, 'S')} has {self.S.shape[1]} columns, but B has {count}")
+        weight = weight_matrix(self.team, term.R, count, "R")
+        diagonal = weight.count_nonzero() == np.count_nonzero(weight.diagonal())
+        wide = diagonal and count > FEW_INPUTS and self.S is None and not isinstance(term.B, Varying)
+        if not wide and count > MOST_DENSE_INPUTS:
+            raise InputError(f"with {count} inputs, {label(term.R, 'R')} must be diagonal, B constant and S absent")
+        values = abs(weight.diagonal() if diagonal else np.linalg.eigvalsh(weight.toarray()))
+        if values.size and values.min() <= (0.0 if diagonal else len(values) * EPS * values.max()):
+            raise InputError(f"{label(term.R, 'R')} is singular")
+        self.wide = Matrix(cleanup, layout, sparse.csr_matrix(rows[0]), self.inputs) if wide else None
+        self.B = [] if wide else [B.toarray(order="F") if sparse.issparse(B) else np.asfortranarray(B) for B in rows]
+        self.R_inverse = 1 / weight.diagonal()[:, None] if wide else np.linalg.inv(weight.toarray())
+        self._key = self.team.share(id(self))
+
+    def gain(self, t: float, X: Array) -> Array:
+        """R^-1 B^T X."""
+        if self.wide:
+            return self.R_inverse[self.inputs.rows] * self.wide.transposed_times(X)
+        with self.team.together("B failed"):
+            factors = [time(t) if time else 1.0 for time in self._times]
+        seen = sum(factor * inner(self.team, B, X) for factor, B in zip(factors, self.B))
+        return combine(self.R_inverse[self.inputs.rows], np.asarray(seen))
+
+    def row_norms(self) -> Array:
+        """Of B R^-1/2, roughly."""
+        if self.wide:
+            return abs(self.wide @ abs(self.R_inverse[self.inputs.rows]) ** 0.5)[:, 0]
+        return np.linalg.norm(np.hstack([B * np.sqrt(abs(self.R_inverse.diagonal())) for B in self.B]), axis=1)
+
+    def fingerprint(self, times: Sequence[float]) -> Any:
+        B = self.wide.fingerprint() if self.wide else fingerprint(self.layout, self.B[0])
+        more: list[Any] = [fingerprint(self.layout, M) for M in (*self.B[1:], self.S) if M is not None]
+        with self.team.together("B failed"):
+            more += [samples(time, times) for time in self.times]
+        return ["quadratic", B, fingerprint(self.inputs, self.R_inverse[self.inputs.rows]), *more]
+
+    def seed(self, bases: Bases[Basis]) -> None:
+        for basis in bases.distinct if self.S is not None else ():
+            self._inputs(basis)
+
+    def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
+        if not self.wide:
+            left = self._inputs(bases.left)
+            right = left if bases.symmetric else self._inputs(bases.right)
+            return [ReducedQuadratic(left, right, self.R_inverse, self._times)]
+        # There are more inputs than coordinates, so B R^-1 B^T is projected as a whole, and factorised anew.
+        seen = [self.wide.transposed_times(basis.pencil.units.users_state(basis.Q)) for basis in bases.distinct]
+        G = inner(self.team, seen[-1], self.R_inverse[self.inputs.rows] * seen[0])
+        U, s, V = self.team.decide(decompose, G, bases.symmetric)
+        return [ReducedQuadratic(Inputs([V]), Inputs([U]), np.diag(s))]
+
+    def _inputs(self, basis: Basis) -> Inputs:
+        N = None if self.S is None else np.multiply(*basis.pin(self._key, self.S))
+        return Inputs([inner(self.team, basis.Q, basis.pencil.units.users_state(B)) for B in self.B], N)

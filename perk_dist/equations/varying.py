@@ -1,0 +1,39 @@
+"""Coefficients that depend on time."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any, NamedTuple
+
+from perk_dist.equations.time_function import TimeFunction
+from perk_dist.errors import InputError
+
+
+@dataclass(frozen=True, eq=False)
+class Varying:
+    """The matrix f_0(t) M_0 + f_1(t) M_1 + ..., in place of A, B or C. Not collective.
+
+    parts: pairs (M, f). M is given as the constant matrix would be, and f is a number or a function of t.
+    """
+
+    parts: Sequence[tuple[Any, Any]]
+
+
+class Part(NamedTuple):
+    """scale * time(t) * matrix."""
+
+    matrix: Any
+    scale: float = 1.0
+    time: TimeFunction | None = None
+
+
+def parts_of(value: Any, name: str) -> list[Part]:
+    """A constant matrix is one part."""
+    if not isinstance(value, Varying):
+        return [Part(value)]
+    pairs = value.parts
+    if not (isinstance(pairs, Sequence) and pairs and all(isinstance(p, tuple | list) and len(p) == 2 for p in pairs)):
+        raise InputError(f"a varying {name} takes a list of pairs (matrix, number or function of t)")
+    if any(isinstance(f, Real) and not abs(float(f)) < float("inf") for _, f in pairs):
+        raise InputError(f"a factor of the varying {name} is not finite")
+    return [Part(M, float(f)) if isinstance(f, Real) else Part(M, 1.0, TimeFunction(f, name)) for M, f in pairs]

@@ -1,0 +1,148 @@
+"""The exact flow of S' = H S + S K^T + W - S G S over a time t, as a map of the start:
+
+    S(0) -> Y + P S(0) (I + G_t S(0))^-1 R^T.
+
+For a tiny t it comes from the exponential of the Hamiltonian. Longer times come by doubling (B. D. O. Anderson, 1978),
+so the cost is the logarithm of the stiffness. Without G it is the flow of a Sylvester equation.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+from math import factorial, sqrt
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg.lapack import dgesv
+
+from perk_dist.arrays import EPS, Array, one_norm
+from perk_dist.flows.truncation import Factors
+
+# Nine terms of the exponential series are exact to rounding within this radius.
+TAYLOR_RADIUS = 0.08
+
+
+class Exponential(NamedTuple):
+    """P, and P - I for as long as that holds slow modes which P would round away."""
+
+    P: Array
+    change: Array | None
+
+    @classmethod
+    def near_identity(cls, change: Array) -> "Exponential":
+        P = np.eye(len(change)) + change
+        # Once every mode has decayed, P - I would lose them in turn.
+        return cls(P, None if one_norm(P) < 0.5 else change)
+
+    @classmethod
+    def of_small(cls, A: Array) -> "Exponential":
+        """exp(A) within the Taylor radius."""
+        return cls.near_identity(_expm1(A))
+
+    def after(self, first: "Exponential", loss: Array | float = 0.0) -> "Exponential":
+        """P (first.P - loss)."""
+        if self.change is None or first.change is None:
+            return Exponential(self.P @ (first.P - loss), None)
+        return Exponential.near_identity(self.change + self.P @ (first.change - loss))
+
+
+class FlowMap(NamedTuple):
+    """`right` is `left` if the equation is symmetric."""
+
+    Y: Array
+    G: Array | None
+    left: Exponential
+    right: Exponential
+
+    def __call__(self, S: Array) -> Array:
+        if self.G is not None:
+            S = solve(np.eye(len(S)) + S @ self.G, S)
+        return self._tidy(self.Y + self.left.P @ S @ self.right.P.T)
+
+    def of_factors(self, start: Factors) -> Array:
+        """The weights stay apart, so that a huge one does not round the others away."""
+        root = np.sqrt(abs(start.s))
+        U, V = start.U * root, start.V * (root * np.sign(start.s))
+        carried = (self.right.P @ V).T
+        if self.G is not None:
+            capacitance = np.eye(len(root)) + V.T @ self.G @ U
+            scales = np.sqrt(np.maximum(abs(capacitance.diagonal()), 1.0))[:, None]
+            carried = solve(capacitance / scales / scales.T, carried / scales) / scales
+        return self._tidy(self.Y + self.left.P @ U @ carried)
+
+    def after(self, first: "FlowMap") -> "FlowMap":
+        """The flow over the sum of the two times."""
+        symmetric, P, R = self.left is self.right, self.left.P, self.right.P
+        if self.G is None or first.G is None:
+            left = self.left.after(first.left)
+            return FlowMap(self(first.Y), None, left, left if symmetric else self.right.after(first.right))
+        ZY = solve(np.eye(len(P)) + first.Y @ self.G, first.Y)
+        GP = self.G @ first.left.P
+        GR = GP if symmetric else self.G.T @ first.right.P
+        loss = ZY @ GP
+        left = self.left.after(first.left, loss)
+        right = left if symmetric else self.right.after(first.right, ZY.T @ GR)
+        G = first.G + GR.T @ (first.left.P - loss)
+        return FlowMap(self._tidy(self.Y + P @ ZY @ R.T), self._tidy(G), left, right)
+
+    def escapes(self, S: Array) -> bool:
+        """Whether I + S G_t has passed through a singular matrix, as it does where the solution is infinite."""
+        if self.G is None or not S.size:
+            return False
+        if not np.isfinite(product := S @ self.G).all():
+            return True
+        values = np.linalg.eigvals(product)
+        return bool(((values.real <= -1) & (abs(values.imag) <= sqrt(EPS) * abs(values))).any())
+
+    def _tidy(self, S: Array) -> Array:
+        return (S + S.T) / 2 if self.left is self.right else S
+
+
+@dataclass(frozen=True, eq=False)
+class Riccati:
+    """S' = H S + S K^T + W - S G S. If K is H, then W, G and S are symmetric."""
+
+    H: Array
+    K: Array
+    W: Array
+    G: Array | None = None
+
+    @cached_property
+    def rate(self) -> float:
+        """The norm of the Hamiltonian, once W is scaled against G."""
+        coupling = 0.0 if self.G is None else sqrt(one_norm(self.W)) * sqrt(one_norm(self.G))
+        return max(one_norm(self.H), one_norm(self.K)) + coupling
+
+    def about(self, centre: Array) -> "Riccati":
+        """The equation of S - centre, whose linear part is the closed loop."""
+        assert self.G is not None
+        H: Array = self.H - centre @ self.G
+        K: Array = H if self.K is self.H else self.K - centre.T @ self.G.T
+        W = H @ centre + centre @ self.K.T + self.W
+        return Riccati(H, K, (W + W.T) / 2 if K is H else W, self.G)
+
+    def short_flow(self, t: float) -> FlowMap:
+        """For t * rate within the Taylor radius. S = V U^-1, where (U, V) follows the Hamiltonian."""
+        k, l = self.W.shape
+        G = np.zeros((l, k)) if self.G is None else self.G
+        D = _expm1(t * np.block([[-self.K.T, G], [self.W, self.H]]))
+        inverse = solve(np.eye(l) + D[:l, :l], np.eye(l))
+        Y = D[l:, :l] @ inverse
+        left = Exponential.near_identity(D[l:, l:] - Y @ D[:l, l:])
+        right = left if self.K is self.H else Exponential.near_identity(-(D[:l, :l] @ inverse).T)
+        return FlowMap(Y, None if self.G is None else inverse @ D[:l, l:], left, right)
+
+
+def solve(A: Array, B: Array) -> Array:
+    """Not finite if A is singular."""
+    if not B.size:
+        return B
+    *_, X, singular = dgesv(A, B)
+    return X * np.nan if singular else X
+
+
+def _expm1(A: Array) -> Array:
+    """Nine terms in four products (Paterson and Stockmeyer)."""
+    powers = [A, A @ A]
+    powers.append(powers[1] @ A)
+    groups = [sum(M / factorial(first + j) for j, M in enumerate(powers)) for first in (1, 4, 7)]
+    return groups[0] + powers[2] @ (groups[1] + powers[2] @ groups[2])

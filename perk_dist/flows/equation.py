@@ -1,0 +1,234 @@
+"""The reduced equation S' = H S + S K^T + g(t, S), where g is a sum of terms."""
+
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from perk_dist.arrays import Array, finite, norm, one_norm
+from perk_dist.errors import BlowUpError
+from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.phi import Diagonalised, Squared, phi_functions
+from perk_dist.flows.tableaus import Row
+from perk_dist.flows.truncation import Iterate, normal_part
+
+T = TypeVar("T")
+Scalar = Callable[[float], float]
+Shift = Array | float
+
+
+class Image(NamedTuple):
+    """The m x n matrix L Q core P^T R, where the keys name L and R^T to the bases, and None is a mass matrix."""
+
+    left: Hashable
+    core: Array
+    right: Hashable
+
+
+class ReducedTerm:
+    depends_on_state = True
+    # Whether its values lie in the bases. At a full rank, the others are projected on the tangent space.
+    in_bases = False
+
+    def __call__(self, t: float, S: Array) -> Array:
+        raise NotImplementedError
+
+    def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
+        """Matrices or numbers dH and dK such that Z -> dH Z + Z dK^T is close to the Jacobian."""
+        return 0.0, 0.0
+
+    def stiffness(self, t: float, S: Array) -> float:
+        """About the fastest rate in the Jacobian."""
+        return 0.0
+
+    def images(self, t: float, S: Array) -> list[Image]:
+        """The term before its Galerkin projection, if that leaves a residual."""
+        return []
+
+    def misfit(self, t: float, S: Array) -> float:
+        """The norm of the part of the term that the bases do not hold, and that `images` leaves out."""
+        return 0.0
+
+
+@dataclass(eq=False)
+class ReducedSource(ReducedTerm):
+    """time(t) W."""
+
+    W: Array
+    time: Scalar | None = None
+    depends_on_state = False
+    in_bases = True
+
+    def __call__(self, t: float, S: Array) -> Array:
+        return self.time(t) * self.W if self.time else self.W
+
+
+@dataclass(eq=False)
+class ReducedProduct(ReducedTerm):
+    """time(t) L S R^T, where None is the identity."""
+
+    L: Array | None
+    R: Array | None
+    time: Scalar | None = None
+    keys: tuple[Hashable, Hashable] = (None, None)
+
+    def factor(self, t: float) -> float:
+        return self.time(t) if self.time else 1.0
+
+    def __call__(self, t: float, S: Array) -> Array:
+        S = S if self.L is None else self.L @ S
+        return self.factor(t) * (S if self.R is None else S @ self.R.T)
+
+    def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
+        if self.L is None:
+            return 0.0, self.factor(t) * (1.0 if self.R is None else self.R)
+        return self.factor(t) * self.L if self.R is None else 0.0, 0.0
+
+    @cached_property
+    def _norm(self) -> float:
+        return float(np.prod([one_norm(M) for M in (self.L, self.R) if M is not None]))
+
+    def stiffness(self, t: float, S: Array) -> float:
+        return abs(self.factor(t)) * self._norm
+
+    def images(self, t: float, S: Array) -> list[Image]:
+        return [Image(self.keys[0], self.factor(t) * S, self.keys[1])]
+
+
+class Inputs(NamedTuple):
+    """The coordinates of B, for each of its parts, and of the cross weight, on one side."""
+
+    B: Sequence[Array]
+    N: Array | None = None
+
+
+@dataclass(eq=False)
+class ReducedQuadratic(ReducedTerm):
+    """-(S B + N) R^-1 (B^T S + N^T), where B is the sum of its parts times their functions of t.
+
+    The first bracket has the right basis's B and the left one's N, and the second has the others.
+    """
+
+    left: Inputs
+    right: Inputs
+    R_inverse: Array
+    times: Sequence[Scalar | None] = (None,)
+    in_bases = True
+
+    def inputs(self, t: float) -> tuple[Array, Array]:
+        """B on the left and on the right."""
+        factors = [time(t) if time else 1.0 for time in self.times]
+        left, right = (sum(f * B for f, B in zip(factors, side.B)) for side in (self.left, self.right))
+        return np.asarray(left), np.asarray(right)
+
+    def _brackets(self, t: float, S: Array) -> tuple[Array, Array, Array, Array]:
+        B_left, B_right = self.inputs(t)
+        first, second = S @ B_right, S.T @ B_left
+        if self.left.N is not None and self.right.N is not None:
+            first, second = first + self.left.N, second + self.right.N
+        return first, second, B_left, B_right
+
+    def __call__(self, t: float, S: Array) -> Array:
+        first, second, _, _ = self._brackets(t, S)
+        return -(first @ self.R_inverse) @ second.T
+
+    def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
+        """The feedback, which closes the loop."""
+        first, second, B_left, B_right = self._brackets(t, S)
+        return -(first @ self.R_inverse) @ B_left.T, -(second @ self.R_inverse.T) @ B_right.T
+
+    def stiffness(self, t: float, S: Array) -> float:
+        first, _, B_left, _ = self._brackets(t, S)
+        return 2 * norm(B_left.T @ first @ self.R_inverse)
+
+
+class Slope(NamedTuple):
+    G: Array
+    unseen: float = 0.0  # the rate at which what the projection on the tangent space left out would move S
+
+
+class ReducedEquation:
+    """Symmetric, with a symmetric S, if `right` is `left`."""
+
+    def __init__(self, left: Galerkin, right: Galerkin, terms: Sequence[ReducedTerm] = ()) -> None:
+        self.left, self.right, self.terms = left, right, terms
+        self.symmetric = left is right
+        self.shape = len(left.H), len(right.H)
+        self.depends_on_state = any(term.depends_on_state for term in terms)
+        self.in_bases = all(term.in_bases for term in terms)
+        self._modes: list[tuple[Array, Array]] = []
+
+    def g(self, t: float, S: Array, terms: Sequence[ReducedTerm] | None = None) -> Array:
+        G = np.zeros(self.shape)
+        for term in self.terms if terms is None else terms:
+            with self.guard():
+                G += term(t, S)
+        if not self.agree(finite(G)):
+            raise BlowUpError("the right-hand side overflows")
+        return G
+
+    def linear(self, S: Array) -> Array:
+        return self.left.matrix @ S + S @ self.right.matrix.T
+
+    def slope(self, t: float, Y: Iterate, tangent: bool) -> Slope:
+        """With `tangent`, the terms whose values are not in the bases are projected on the tangent space at Y."""
+        if self.in_bases or not (tangent and Y.svd):
+            return Slope(self.g(t, Y.S))
+        G = self.g(t, Y.S, [term for term in self.terms if not term.in_bases])
+        normal = normal_part(G, Y.svd)
+        G -= normal
+        if whole := [term for term in self.terms if term.in_bases]:
+            G += self.g(t, Y.S, whole)
+        return Slope(G, unseen=norm(normal))
+
+    def linearised(self, t: float, S: Array) -> tuple[Galerkin, Galerkin]:
+        """The Sylvester operator next to the Jacobian; for a Riccati equation, the closed loop."""
+        sides = []
+        parts = [term.sylvester_part(t, S) for term in self.terms]
+        for index, side in enumerate((self.left,) if self.symmetric else (self.left, self.right)):
+            matrices = [part[index] for part in parts if isinstance(part[index], np.ndarray)]
+            side = side.plus(sum(matrices)) if matrices else side
+            # Half of a multiple of the identity goes to each side.
+            sides.append(side.plus(sum(x for part in parts for x in part if not isinstance(x, np.ndarray)) / 2))
+        return sides[0], sides[-1]
+
+    def stiffness(self, t: float, S: Array) -> float:
+        """About the fastest rate in the Jacobian of g."""
+        return sum(term.stiffness(t, S) for term in self.terms)
+
+    @cached_property
+    def _phi(self) -> Diagonalised | Squared:
+        return phi_functions(self.left, self.right)
+
+    def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
+        """The row of a tableau applied to (Y, h G_1, h G_2, ...)."""
+        phi = self._phi
+        # The stages of a step share their operands, so each is transformed once.
+        seen = {id(S): modes for S, modes in self._modes}
+        self._modes = [
+            (S, seen[id(S)] if id(S) in seen else phi.enter(S).ravel()) for S in operands[: 1 + len(row.weights)]
+        ]
+        stacked, Z = np.array([modes for _, modes in self._modes]), np.zeros(self.shape)
+        for c, factors in row.by_node.items():
+            Z += phi(c * h, (factors @ stacked).reshape(len(factors), *self.shape))
+        Z = phi.leave(Z)
+        if not self.agree(finite(Z)):
+            raise BlowUpError("the solution overflows")
+        return Z
+
+    def prepare(self, operands: list[Array], h: float) -> list[Array]:
+        """The operands of the next stage in its bases. Only the paper's Krylov spaces change within a step."""
+        return operands
+
+    # A user's term may communicate. These two then keep all its callers in step.
+
+    def agree(self, value: T) -> T:
+        """Every branch of a flow is taken on a value that has passed through here."""
+        return value
+
+    def guard(self) -> AbstractContextManager[Any]:
+        """Surrounds each call of a term."""
+        return nullcontext()

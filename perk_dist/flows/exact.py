@@ -1,0 +1,107 @@
+"""The exact flow of a reduced Lyapunov, Sylvester or Riccati equation."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import scipy.linalg
+
+from perk_dist.arrays import EPS, Array, finite, pad
+from perk_dist.flows.doubling import Riccati
+from perk_dist.flows.equation import ReducedEquation, ReducedQuadratic, ReducedSource, Scalar
+from perk_dist.flows.phi import evenly_shifted
+from perk_dist.flows.pieces import Pieces
+from perk_dist.flows.response import Response
+from perk_dist.flows.riccati import Escape, RiccatiFlow
+from perk_dist.flows.steady import steady_state
+from perk_dist.flows.truncation import Factors
+
+
+class _Coordinates:
+    """S = T Z T'^T for each side's T: coordinates in which doubling keeps its digits.
+
+    The inputs act on the leading ones alone, so that the rounding errors of a large G do not act as inputs elsewhere.
+    """
+
+    def __init__(self, size: int, B: Array | None) -> None:
+        self.T = self.inverse = np.eye(size)
+        self.B, self._inputs = B, 0
+        if B is not None and 0 < B.shape[1] < size:
+            # Gaussian elimination, unlike a rotation, leaves the states that no input touches as they are.
+            order, L, U = scipy.linalg.lu(B, p_indices=True, check_finite=False)
+            full = np.eye(size)
+            full[:, : L.shape[1]] = L
+            back = scipy.linalg.solve_triangular(full, self.T, lower=True, check_finite=False)
+            self.T, self.inverse = back[:, order].T, full[order].T
+            self.B, self._order, self._inputs = pad(U, size), order, len(U)
+
+    def leave(self, Z: Array) -> Array:
+        """T Z. Only the pivots' rows of T are more than a permutation."""
+        if not self._inputs:
+            return Z
+        S, pivots = Z[self._order], self._order < self._inputs
+        S[pivots] = self.T[pivots] @ Z
+        return S
+
+
+class ExactFlow:
+    """For sources and a constant quadratic term. Sources may vary in time if there is no quadratic term.
+
+    `pieces` resolves their time functions, and `rtol` is the accuracy of their quadrature. With `jitter`, the data is
+    perturbed by rounding errors, which shows how much the solution depends on those.
+    """
+
+    def __init__(
+        self, equation: ReducedEquation, start: Factors, duration: float,
+        pieces: Mapping[Scalar, Pieces] | None = None, rtol: float = EPS, jitter: bool = False,
+    ) -> None:  # fmt: skip
+        self.duration, self.symmetric, random = duration, equation.symmetric, np.random.default_rng(0)
+
+        def data(M: Array) -> Array:
+            return M * (1 + 2 * EPS * random.standard_normal(M.shape)) if jitter else M
+
+        sources = [term for term in equation.terms if isinstance(term, ReducedSource)]
+        quadratic = next((term for term in equation.terms if isinstance(term, ReducedQuadratic)), None)
+        inputs = [data(B) for B in quadratic.inputs(0.0)] if quadratic else [None, None]
+        self._left = left = _Coordinates(equation.shape[0], inputs[0])
+        self._right = right = left if self.symmetric else _Coordinates(equation.shape[1], inputs[1])
+        H, K = evenly_shifted(equation.left, equation.right)
+        H = left.inverse @ data(H) @ left.T
+        K = H if self.symmetric else right.inverse @ data(K) @ right.T
+        W = self._enter(data(sum((term.W for term in sources if not term.time), np.zeros(equation.shape))))
+        G = None
+        if quadratic and left.B is not None and right.B is not None:
+            G = right.B @ quadratic.R_inverse @ left.B.T
+            if quadratic.left.N is not None and quadratic.right.N is not None:
+                N_left, N_right = left.inverse @ quadratic.left.N, right.inverse @ quadratic.right.N
+                H = H - N_left @ quadratic.R_inverse @ left.B.T
+                K = H if self.symmetric else K - N_right @ quadratic.R_inverse.T @ right.B.T
+                W = W - N_left @ quadratic.R_inverse @ N_right.T
+        self.equation = Riccati(H, K, W, G)
+        self.start = Factors(left.inverse @ data(start.U), start.s, right.inverse @ data(start.V))
+        self.responses = [
+            Response(H, K, self._enter(data(term.W)), pieces[term.time], rtol)
+            for term in sources
+            if term.time and pieces
+        ]
+        self._flow: RiccatiFlow | None = None
+
+    def _enter(self, S: Array) -> Array:
+        return self._left.inverse @ S @ self._right.inverse.T
+
+    def leave(self, Z: Array) -> Array:
+        S = self._left.leave(self._right.leave(Z.T).T)
+        return (S + S.T) / 2 if self.symmetric else S
+
+    def after(self, elapsed: float) -> Array:
+        """The solution so long after the start. Cheapest for ascending times. Raises Escape."""
+        self._flow = self._flow or RiccatiFlow(self.equation, self.start, self.duration)
+        Z = self._flow.at(elapsed)
+        for response in self.responses:
+            Z = Z + response.at(elapsed)
+        if not finite(Z):
+            raise Escape(elapsed, overflow=True)
+        return self.leave(Z)
+
+    def steady_state(self, resolution: float) -> Array:
+        """Raises NoSteadyState."""
+        return self.leave(steady_state(self.equation, self.start, resolution))

@@ -1,0 +1,117 @@
+"""An L-stable Runge-Kutta method, for equations whose g is stiff."""
+
+from collections.abc import Callable
+
+import numpy as np
+import scipy.linalg
+from scipy.linalg.lapack import dposv, dtrsyl
+
+from perk_dist.arrays import EPS, Array, norm, one_norm
+from perk_dist.errors import BlowUpError
+from perk_dist.flows.equation import ReducedEquation
+from perk_dist.flows.exponential import Step
+from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.truncation import Iterate, Truncation
+
+# ESDIRK4(3)6L[2]SA of Kennedy and Carpenter (2003): order 4, stage order 2, stiffly accurate, with an embedded order 3.
+GAMMA = 1 / 4
+ROWS = (
+    (1 / 4,),
+    (8611 / 62500, -1743 / 31250),
+    (5012029 / 34652500, -654441 / 2922500, 174375 / 388108),
+    (15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768, 2285395 / 8070912),
+    (82889 / 524892, 0.0, 15625 / 83664, 69875 / 102672, -2260 / 8211),
+)
+EMBEDDED = (
+    4586570599 / 29645900160, 0.0, 178811875 / 945068544, 814220225 / 1159782912, -3700637 / 11593932, 61727 / 225920,
+)  # fmt: skip
+NODES = (0.0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1.0)
+_ERROR = np.subtract((*ROWS[-1], GAMMA), EMBEDDED)
+MOST_ITERATIONS = 60
+# Eigenvectors with this condition number still give a preconditioner four good digits.
+WORST_CONDITION = 1e6
+
+Map = Callable[[Array], Array]
+
+
+class ImplicitFlow:
+    """The stages are solved to `rtol` by Anderson's iteration, preconditioned by the Sylvester part of the Jacobian.
+
+    For a linear equation that is GMRES, and it needs no derivative of any term.
+    """
+
+    order = error_order = 4
+
+    def __init__(self, rtol: float) -> None:
+        self.rtol = max(rtol, 100 * EPS)
+
+    def step(
+        self, equation: ReducedEquation, t: float, Y: Iterate, h: float, truncation: Truncation | None = None,
+        tangent: bool = False,
+    ) -> Step:  # fmt: skip
+        """The stages are neither truncated nor projected."""
+        with equation.guard():
+            linearised = equation.linearised(t, Y.S)
+        resolvent = sylvester_resolvent(*linearised, GAMMA * h)
+        stages, increments = [Y.S], [h * (equation.linear(Y.S) + equation.g(t, Y.S))]
+        for row, c in zip(ROWS, NODES[1:]):
+            known = Y.S + sum(a * K for a, K in zip(row, increments))
+
+            def correction(Z: Array, time: float = t + c * h, known: Array = known) -> Array:
+                return resolvent(known - Z + GAMMA * h * (equation.linear(Z) + equation.g(time, Z)))
+
+            stages.append(anderson(correction, _extrapolated(stages, c), self.rtol, equation.agree))
+            increments.append((stages[-1] - known) / GAMMA)
+        # The embedded method is not stiffly accurate, so its stiff error is filtered out (Shampine).
+        return Step(Y.S, stages[-1], resolvent(np.tensordot(_ERROR, increments, 1)), linearised=linearised)
+
+
+def _extrapolated(stages: list[Array], c: float) -> Array:
+    """Through the start and the two nearest stages."""
+    nearest = [0, *sorted(range(1, len(stages)), key=lambda i: abs(NODES[i] - c))[:2]]
+    weights = [np.prod([(c - NODES[j]) / (NODES[i] - NODES[j]) for j in nearest if j != i]) for i in nearest]
+    return np.tensordot(weights, [stages[i] for i in nearest], 1)
+
+
+def anderson(correction: Map, Z: Array, rtol: float, agree: Callable[[bool], bool] = bool) -> Array:
+    """The root of `correction`, which is about the distance to it (Anderson, 1965; Walker and Ni, 2011)."""
+    changes, moves = np.empty((2, MOST_ITERATIONS, Z.size))
+    gram = np.empty((MOST_ITERATIONS, MOST_ITERATIONS))
+    last_r = last_next = Z.ravel()
+    least, since = np.inf, 0
+    for m in range(MOST_ITERATIONS):
+        r = correction(Z).ravel()
+        following, size = Z.ravel() + r, norm(r)
+        least, since = (size, 0) if size < least / 2 else (least, since + 1)
+        # Rounding errors in a stiff slope can keep the iteration from the last digits.
+        if agree(size <= (rtol if since < 8 else max(30 * rtol, 1e-11)) * norm(following)):
+            return following.reshape(Z.shape)
+        if agree(since > 15):
+            break
+        Z = following.reshape(Z.shape)
+        if m:
+            change = r - last_r
+            scale = norm(change) or 1.0
+            changes[m - 1], moves[m - 1] = change / scale, (following - last_next) / scale
+            gram[m - 1, :m] = gram[:m, m - 1] = changes[:m] @ changes[m - 1]
+            gram[m - 1, m - 1] += 1e-13  # the normal equations of nearly dependent changes stay definite
+            Z = (following - dposv(gram[:m, :m], changes[:m] @ r)[1] @ moves[:m]).reshape(Z.shape)
+        last_r, last_next = r, following
+    raise BlowUpError("the implicit stages do not converge")
+
+
+def sylvester_resolvent(left: Galerkin, right: Galerkin, tau: float) -> Map:
+    """R -> Z with Z - tau (H Z + Z K^T) = R: in eigenvectors where those are sound, else by Bartels and Stewart."""
+    (a, P, P_inverse), (b, R, R_inverse) = (
+        side.diagonalised if side.symmetric else (*side.pairs, side.inverse_vectors) for side in (left, right)
+    )
+    if all(side.symmetric or one_norm(side.inverse_vectors) < WORST_CONDITION for side in (left, right)):
+        factors = 1 / (1 - tau * (a[:, None] + b))
+        return lambda S: (P @ (factors * (P_inverse @ S @ R_inverse.T)) @ R.T).real
+    (T, U), (T_right, V) = (scipy.linalg.schur(np.eye(len(side.H)) / 2 - tau * side.matrix) for side in (left, right))
+
+    def resolvent(S: Array) -> Array:
+        Z, scale, _ = dtrsyl(T, T_right, U.T @ S @ V, tranb="T") if S.size else (S, 1.0, 0)
+        return U @ (Z / scale) @ V.T
+
+    return resolvent

@@ -1,0 +1,162 @@
+"""The error of the result, from a second run that shares none of the first one's errors. All collective.
+
+Local estimates cannot see how the dynamics amplify an error. So a companion runs alongside, with its own steps, bases
+and samples at looser tolerances, and never truncated. Its distance from the run bounds the run's error, unless both
+are equally wrong. Where that exceeds the tolerance, both start again with tighter ones.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, replace
+
+from perk_dist.arrays import Array
+from perk_dist.equations.preparation import prepared
+from perk_dist.equations.system import System
+from perk_dist.errors import ComputationError
+from perk_dist.integrate.exact_run import ExactRun, missed
+from perk_dist.integrate.run import Record, Run, Start, State
+from perk_dist.integrate.settings import KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
+from perk_dist.integrate.stepping_run import SteppingRun
+from perk_dist.spaces.outputs import Comparison, Output
+
+# The companion's tolerances are this much looser. If its error is at least three times the run's, half of their
+# distance bounds that.
+LOOSER, DISTANCE_PART = 10.0, 0.5
+# The companion of a run at a fixed step.
+REFERENCE_TOLERANCE = 1e-7
+MOST_PASSES = 6
+_PREFIX = "check_"
+
+
+def start_run(system: System, settings: Settings, state: State, start: Start) -> Run:
+    """The flow that the settings ask for, checked if they ask for that."""
+    exact = settings.method == "auto" and system.has_exact_flow
+    if settings.check and not exact:
+        return CheckedRun(system, settings, state, start)
+    system = prepared(system, settings.span, settings.solves_products)
+    return (ExactRun if exact else SteppingRun)(system, settings, state, start)
+
+
+class CheckedRun:
+    saves_enrichment = False
+
+    def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
+        self.settings, self.state = settings, state
+        self.systems = [prepared(system, settings.span, settings.solves_products)] * 2
+        if not (settings.solves_products or system.has_exact_flow):
+            self.systems[1] = prepared(system, settings.span, True)
+        self.fresh = Start(start.initial, start.initial, {}, start.symmetric)
+        self._begin(start)
+
+    def _begin(self, start: Start) -> None:
+        state, settings = self.state, self.settings.tightened(self.state.tightening)
+        own = {name: block for name, block in start.arrays.items() if not name.startswith(_PREFIX)}
+        theirs = {name.removeprefix(_PREFIX): block for name, block in start.arrays.items() if name not in own}
+        self.run = SteppingRun(self.systems[0], settings, state, start._replace(arrays=own))
+        exact = self.systems[1].has_exact_flow
+        # The exact flow is cheap at any tolerance, so it serves as a reference.
+        tolerance = (
+            min(settings.tolerance * (0.3 if exact else LOOSER), 0.1) if settings.tolerance else REFERENCE_TOLERANCE
+        )
+        self.inner = KRYLOV_PART * (settings.tolerance or tolerance)
+        other = replace(
+            settings, method="auto", c2=1.0, step=None, tolerance=tolerance, rank_tolerance=RANK_PART * tolerance,
+            most_rank=settings.most_rank and 2 * settings.most_rank + 16, krylov="adaptive", krylov_size=None, poles=(),
+            krylov_tolerance=KRYLOV_PART * tolerance, fewest_steps=settings.fewest_steps * 2 // 3,
+        )  # fmt: skip
+        before = State(**state.companion) if state.companion else State(settings.span[0])
+        if any(state.t < t < before.t for t in settings.outputs):  # it has passed an output time that is new
+            before, theirs = State(settings.span[0]), {}
+        self.companion: ExactRun | SteppingRun | None = (ExactRun if exact else SteppingRun)(
+            self.systems[1], other, before, self.fresh._replace(arrays=theirs)
+        )
+        self._steps, self._compare = self.companion.steps(), Comparison()
+        self._rounding = 0.0
+
+    def output(self) -> Output:
+        return self.run.output()
+
+    def arrays(self) -> dict[str, Array]:
+        self.state.companion = asdict(self.companion.state) if self.companion else None
+        theirs = self.companion.arrays() if self.companion else {}
+        return self.run.arrays() | {_PREFIX + name: block for name, block in theirs.items()}
+
+    def steps(self) -> Iterator[Record | None]:
+        state = self.state
+        while True:
+            record = Record(state.t, 0.0, 0, 0, math.nan, math.nan, math.nan, math.nan)
+            yield from self._catch_up(record)  # a checkpoint may have come between a step and its check
+            for record in self.run.steps():
+                yield record
+                if record.step:
+                    yield from self._catch_up(record)
+            if not self._tighten():
+                return
+            vars(state).update(vars(State(self.settings.span[0], tightening=state.tightening, failed=state.failed)))
+            del self.run, self.companion, self._steps, self._compare
+            self._begin(self.fresh)
+            yield None
+
+    def _catch_up(self, record: Record) -> Iterator[Record]:
+        state = self.state
+        try:
+            while self.companion and self.companion.state.t < state.t:
+                if not next(self._steps).step or state.t == math.inf:
+                    yield record._replace(step=0.0)
+        except ComputationError as error:
+            if "failed" in str(error):  # the user's code, or a solver
+                raise
+            self.companion = None
+        if state.t > self.settings.span[0] and self.settings.is_output(state.t):
+            state.error_estimate = max(state.error_estimate or 0.0, self._estimate())
+
+    def _estimate(self) -> float:
+        run, companion, settings = self.run, self.companion, self.settings
+        if not companion:
+            return 1.0
+        with run.team.phase("output"):
+            distance = self._compare(run.output(), companion.output(), feedback=not run.paper)
+        if run.judge and self.state.t == settings.span[1]:
+            self._rounding = run.judge.rounding()
+        # Errors that no tolerance steers are the run's alone.
+        steered = (
+            isinstance(companion, SteppingRun) and run.judge and settings.tolerance and not self._limited(distance)
+        )
+        shared = (companion.state.error_estimate or companion.state.dropped) + run.unresolved + self._rounding
+        return (DISTANCE_PART if steered else 1.0) * distance + max(shared, self.inner)
+
+    def _limited(self, error: float) -> bool:
+        """Whether the limit on the rank may account for this error."""
+        return self.state.most_dropped > min(error / 10, self.settings.tolerance or math.inf)
+
+    def _tighten(self) -> bool:
+        """After a pass: prepares another, unless the tolerance is met or cannot be."""
+        state, settings, tolerance = self.state, self.settings, self.settings.tolerance
+        estimate = state.error_estimate or 0.0
+        state.warnings.pop("error", None)
+        limit = f"rank {settings.most_rank} is too small for the solution"
+        if not tolerance or estimate <= tolerance:
+            if not tolerance and state.most_dropped > (settings.rank_tolerance or REFERENCE_TOLERANCE):
+                state.warnings["error"] = f"{limit}: what was dropped adds up to {state.most_dropped:.1e} of its norm"
+            return False
+        # A method of low order pays dearly for a guess that is too tight.
+        factor = min(max(0.3 * tolerance / estimate, 0.1**self.run.flow.order, 1e-3), 0.3)
+        # An error of the size of the solution cannot show that it is falling.
+        stuck = state.failed and state.failed[-1] / 2 < estimate < 0.1
+        if self._limited(estimate):
+            cause = limit
+        elif self.run.unresolved > estimate / 3:
+            cause = "a time function is too rough to be resolved"
+        elif not self.run.judge and (stuck or len(state.failed) > 1):
+            cause = f"the {settings.krylov} Krylov space is too small"
+        elif self._rounding > estimate / 3 or tolerance * state.tightening <= 10 * LEAST_TOLERANCE:
+            cause = "rounding errors leave no room for tighter inner tolerances"
+        elif (stuck and len(state.failed) > 1) or len(state.failed) + 1 >= MOST_PASSES:
+            cause = "the problem is ill conditioned, and tighter inner tolerances did not help"
+            cause = f"{limit}, or {cause}" if state.most_dropped else cause
+        else:
+            state.tightening = max(state.tightening * factor, 10 * LEAST_TOLERANCE / tolerance)
+            state.failed.append(estimate)
+            return True
+        state.warnings["error"] = missed(tolerance, estimate, cause)
+        return False

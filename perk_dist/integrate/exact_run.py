@@ -1,0 +1,221 @@
+"""A run of the exact flow: the bases are enriched for the whole span at once, and then each time is read off."""
+
+import math
+import zlib
+from collections.abc import Generator, Iterator
+from itertools import pairwise
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from perk_dist.arrays import Array, norm, pad
+from perk_dist.equations.system import System
+from perk_dist.errors import ComputationError
+from perk_dist.flows.equation import ReducedSource
+from perk_dist.flows.truncation import Truncation, singular_values
+from perk_dist.integrate.dense_output import Blend, DenseOutput
+from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State, resolved
+from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.trajectory import Survey, Trajectory
+from perk_dist.spaces.kept import KeptSpace, Verdict
+from perk_dist.spaces.outputs import Gain, Measure, Output, View
+
+# A round tells the error of an earlier one only if its residual is this much smaller.
+SATURATION = 8.0
+# The error is taken to fall like the residual, within this factor; and by no more than the second.
+SAFETY, MOST_GAIN = 10.0, 30.0
+# A steady state's residual may be this many times the tolerance, relative to the sources.
+RESIDUAL_PART = 3.0
+
+
+class _Round(NamedTuple):
+    residual: float  # as the error that it would cause without amplification
+    trajectory: Trajectory
+
+
+class ExactRun:
+    saves_enrichment = True
+
+    def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
+        """Collective. It always flows from the initial value, so no truncation and no checkpoint costs accuracy."""
+        assert settings.tolerance
+        self.system, self.settings, self.state, self.team = system, settings, state, system.team
+        self.tolerance, state.flow = settings.tolerance, "exact"
+        self.space = KeptSpace(system, start.symmetric, settings.duration, settings.given_poles)
+        self.bases = bases = self.space.bases
+        initial = bases.embed(start.initial)
+        for basis, name in zip(bases.distinct, ("left", "right")):
+            if name in start.arrays:
+                basis.embed(basis.pencil.units.state(start.arrays[name]), 1e-10)
+            elif not basis.whole:
+                state.certificate = None
+        self.pieces = resolved(system, settings)
+        self.survey = Survey(self.space, initial, settings, self.pieces)
+        self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.most_rank)
+        self.S = Blend.of((initial if start.X is start.initial else bases.coordinates(start.X)).matrix)
+        self._dense: DenseOutput | None = None
+        self._view: View | None = None
+        self._s, self._ranked = np.zeros(0), -math.inf  # singular values, and their time
+        self._outputs = zlib.crc32(repr(settings.outputs).encode())
+
+    def view(self) -> View:
+        if not self._view or self._view.version != self.bases.version:
+            self._view = View(self.bases, self.system.quadratic)
+        return self._view
+
+    def output(self) -> Output:
+        S, more = self.S if len(self.S.nodes) > 1 else Blend.of(self.bases.fit(self.S())), []
+        if self.state.t == math.inf:
+            H, K = (side.matrix for side in (self.space.equation().left, self.space.equation().right))
+            size = self._sources() / OUTPUT_SHARE
+            more = [Measure(H, None, size), Measure(None, K, size)] if size else []
+        return Output(self.view(), self.state.t, S, self.truncation, more=more)
+
+    def arrays(self) -> dict[str, Array]:
+        if self.state.t == self.settings.span[1]:
+            return {}
+        sides = zip(("left", "right"), self.bases.distinct)
+        return {name: basis.pencil.units.users_state(basis.Q) for name, basis in sides if not basis.whole}
+
+    def _sources(self) -> float:
+        terms = self.space.equation().terms
+        return norm(sum((term.W for term in terms if isinstance(term, ReducedSource)), np.zeros(self.bases.shape)))
+
+    def steps(self) -> Iterator[Record]:
+        state, settings = self.state, self.settings
+        if not (state.certificate and state.certificate["outputs"] == self._outputs):
+            state.certificate = None
+            state.certificate = yield from self._enrich()
+        assert state.certificate
+        failure, reached = state.certificate["failure"], state.certificate["reached"]
+        longest = min(settings.duration / settings.fewest_steps, settings.max_step or math.inf)
+        for first, stop in pairwise((settings.span[0], *settings.outputs)):
+            if failure and stop >= reached:
+                raise ComputationError(failure)
+            count = math.ceil((stop - first) / longest * (1 - 1e-9)) if stop < math.inf else 1
+            for row in range(1, count + 1):
+                if (t := stop if row == count else first + row * (stop - first) / count) > state.t:
+                    yield self._advance(t, row == count)
+
+    def _advance(self, t: float, is_output: bool) -> Record:
+        state, bases, most, start = self.state, self.bases, self.settings.most_rank, self.settings.span[0]
+        assert state.certificate
+        h = t - state.t
+        self.S, core = self._solution(t - start, h)
+        state.t, state.h, state.steps = t, h, state.steps + 1
+        with self.team.phase("reduced"):
+            size = self.team.share(norm(core))
+            # The rank changes slowly, and costs more than the flow. Among dense outputs it is found anew only so often.
+            if most or t == self.settings.span[1] or t - start >= (1 + 1 / 16) * (self._ranked - start):
+                self._s = self.team.decide(singular_values, core, bases.symmetric)
+                self._ranked = t
+        rank = self.truncation.rank(self._s)
+        dropped, error = norm(self._s[rank:]) / (norm(self._s) or 1.0), math.nan
+        if is_output:
+            # Between the times that were compared, the absolute error is taken to be no larger than at those.
+            times, errors, sizes = (state.certificate[key] for key in ("times", "errors", "sizes"))
+            after = min(int(np.searchsorted(times, t - start - self.survey.slack)), len(times) - 1)
+            near = [max(after - 1, 0), after] if self.survey.by_proxy else [after]
+            error = max(errors[i] for i in near) * max(1.0, min(sizes[i] for i in near) / size if size else 0.0)
+            self._note(error, dropped, rank == most)
+        return Record(t, h, rank, max(bases.shape), 0.0, dropped, error, size)
+
+    def _solution(self, elapsed: float, gap: float) -> tuple[Blend, Array]:
+        """The coordinates, and their core in the user's units."""
+        survey, duration = self.survey, self.settings.duration
+        assert self.state.certificate
+        if survey.by_proxy and elapsed < duration and not (self.pieces or self.state.certificate["failure"]):
+            if not self._dense:
+                rtol = OUTPUT_SHARE * self.settings.krylov_tolerance
+                rates = survey.rates(survey.solution(duration))
+                self._dense = DenseOutput(self.team, survey.solution, self.bases.users_core, duration, rtol, rates)
+            if found := self._dense(elapsed, gap):
+                return found[0], found[1]()
+        S = survey.solution(elapsed)
+        return Blend.of(S), self.bases.users_core(S)
+
+    def _note(self, error: float, dropped: float, limited: bool) -> None:
+        state, worst = self.state, self.state.error_estimate or 0.0
+        unresolved = sum(pieces.error for pieces in self.pieces.values())
+        if (total := error + max(dropped, self.truncation.rtol) + unresolved) > max(worst, self.tolerance):
+            cause = "rounding errors are amplified, as the problem is ill conditioned or the tolerance too tight"
+            if limited and dropped > error:
+                cause = f"rank {self.settings.most_rank} is too small for the solution"
+            elif unresolved > error:
+                cause = "a time function is too rough to be resolved"
+            state.warnings["error"] = missed(self.tolerance, total, cause)
+        state.error_estimate = max(worst, total)
+
+    def _enrich(self) -> Generator[Record, None, dict[str, Any]]:
+        """Until the residual is small, and the change from an earlier round shows that it is not amplified."""
+        space, goal = self.space, self.settings.krylov_tolerance
+        aim, searched, rounds, worst = min(goal, self.tolerance / 2), False, list[_Round](), list[float]()
+        residual_part = RESIDUAL_PART * self.tolerance / goal
+        while True:
+            trajectory, modes, samples = self.survey(residual_part * self._sources())
+            space.tune(trajectory.slowest)
+            verdict = space.estimate(samples, modes, aim / trajectory.leverage)
+            if verdict.error <= aim and not searched:
+                searched = True
+                if space.add_growing_modes(1 / self.settings.duration or -space.resolution):
+                    continue
+            if verdict.error <= aim:
+                coarse = next((past for past in reversed(rounds) if past.residual >= SATURATION * verdict.error), None)
+                if verdict.error and not coarse:
+                    aim = verdict.error / SATURATION
+                else:
+                    errors = self._errors(verdict, trajectory, coarse)
+                    worst.append(max(errors))
+                    # What two more comparisons do not halve is rounding.
+                    stuck = not verdict.error or (len(worst) > 2 and worst[-1] > worst[-3] / 2)
+                    if stuck or worst[-1] <= trajectory.leeway * self.tolerance / 2:
+                        break
+                    aim = verdict.error * min(max(self.tolerance / 4 / worst[-1], 1e-3), 1 / SATURATION)
+            rounds.append(_Round(verdict.error, trajectory))
+            space.enrich(verdict, aim)
+            if verdict.error > aim * SATURATION or len(rounds) > 1:  # else a resumed run would never get to compare
+                size = max(self.bases.shape)
+                yield Record(self.state.t, 0.0, 0, size, math.nan, math.nan, verdict.error, norm(self.S()))
+        rounding = space.projection_rounding(trajectory.last, modes)
+        return {
+            "outputs": self._outputs,
+            "times": list(trajectory.watched),
+            "errors": [error + rounding for error in errors],
+            "sizes": [self.bases.users_norm(S) for S in trajectory.watched.values()],
+            "failure": trajectory.failure,
+            "reached": self.settings.span[0] + trajectory.reached,
+        }
+
+    def _errors(self, verdict: Verdict, trajectory: Trajectory, coarse: _Round | None) -> list[float]:
+        """At the watched times."""
+        errors = np.full(len(trajectory.watched) or 1, min(verdict.error + verdict.rounding, self.tolerance / 4))
+        amplified = True
+        if coarse:
+            changes = self._changes(trajectory, coarse.trajectory)
+            fall = SAFETY * (verdict.error + verdict.rounding) / coarse.residual
+            errors = np.maximum(errors, changes * min(max(fall, 1 / MOST_GAIN if verdict.error else 0.0), 1.0))
+            amplified = changes.max() > SAFETY * coarse.residual
+        if (amplified or not verdict.error) and not trajectory.failure:
+            errors = np.maximum(errors, self._changes(trajectory, self.survey.jittered()))
+        return errors.tolist()
+
+    def _changes(self, new: Trajectory, old: Trajectory) -> Array:
+        """Relative, of X and of K, in the user's units."""
+        bases, gain = self.bases, self.system.quadratic and Gain.of(self.bases, self.system.quadratic)
+        if new.failure or old.failure:
+            alike = new.failure and old.failure
+            shift = abs(new.reached - old.reached) / new.reached if alike and new.reached < math.inf else 0.0
+            return np.full(len(new.watched) or 1, shift if alike else 1.0)
+
+        def change(S: Array, D: Array) -> float:
+            pairs = [(bases.users_norm(D), bases.users_norm(S))]
+            pairs += [(gain.change(0.0, D), gain.norm(0.0, S))] if gain else []
+            return max(part / (whole or part or 1.0) for part, whole in pairs)
+
+        return self.team.decide(
+            lambda: np.array([change(S, S - pad(old.watched[t], *S.shape)) for t, S in new.watched.items()])
+        )
+
+
+def missed(tolerance: float, estimate: float, cause: str) -> str:
+    return f"the tolerance {tolerance:.1e} is not met: the error is estimated at up to {estimate:.1e} because {cause}"

@@ -1,0 +1,154 @@
+"""Whether the kept bases suffice for a step. All collective."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from perk_dist.arrays import Array, norm
+from perk_dist.errors import BlowUpError
+from perk_dist.flows.tableaus import phi, row
+from perk_dist.flows.truncation import ROUNDING, Iterate
+from perk_dist.integrate.settings import Settings
+from perk_dist.krylov.estimate import Sample
+from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, KeptSpace, Modes
+
+# How often in a run a term is looked at on whole rows and columns.
+AUDITS = 16
+_EULER = row(1, phi(1))
+
+
+class Trial(NamedTuple):
+    """A step from t over h, which ends `ahead` of the next output."""
+
+    t: float
+    h: float
+    ahead: float
+    start: Array
+    end: Array
+    kept: Array  # the end, truncated
+    linearised: Modes | None
+
+
+class Judge:
+    """Errors add up over the run, so each step's residual must be one that could act for the whole of it."""
+
+    def __init__(self, space: KeptSpace, settings: Settings) -> None:
+        self.space, self.bases, self.team, self.span = space, space.bases, space.team, settings.span
+        self.tolerance, self.duration = settings.krylov_tolerance, settings.duration
+        self.latest: Trial | None = None
+        self._audited = -math.inf
+        self._version: tuple[int, int] | None = None  # of the bases that were last found to hold the terms
+
+    def modes(self, trial: Trial) -> Modes:
+        equation = self.space.equation()
+        return trial.linearised or (equation.left, equation.right)
+
+    def horizon(self, t: float) -> float:
+        """The time over which errors add up. On the way to a steady state it grows with t."""
+        return self.duration if self.duration < math.inf else HORIZONS * (t - self.span[0]) or 1 / self.bases.left.unit
+
+    def prepare(self, t: float, Y: Iterate, truncated: bool) -> Iterate:
+        """Before a step: compresses bases that have overgrown, and sees that they hold the terms at its start."""
+        space, trial = self.space, self.latest
+        if trial and trial.end.shape == self.bases.shape and space.overgrown():
+            with self.team.together("a term failed"):
+                slope = space.equation().g(t, Y.S) if any(term.misfits for term in space.reduced) else 0 * Y.S
+            # An untruncated state keeps its smallest directions, since any of them may be what is left in the end.
+            atol = max(OVERSHOOT**2 * self.tolerance * trial.h / self.horizon(t) * truncated, ROUNDING) * norm(
+                trial.end
+            )
+            weight = atol / (OVERSHOOT * self.tolerance * norm(trial.end) or 1.0) * self.horizon(t)
+            if restriction := space.compress([trial.end, Y.S, weight * slope], atol):
+                Y, self._version = Y.restricted(*restriction), None
+        while self._version is None:
+            size = self.team.share(norm(Y.S))
+            try:
+                if not self._extend_for_terms(t, Y.S, OVERSHOOT**-0.5 * self.tolerance * size / self.horizon(t)):
+                    self._version = self.bases.version
+            except BlowUpError:  # the step will report it
+                break
+        return Y
+
+    def __call__(self, trial: Trial) -> float | None:
+        """The relative error that the bases leave; or None once they have grown for another try."""
+        space, modes, (t, h, ahead, Y, Z, *_) = self.space, self.modes(trial), trial
+        memory, start, end = 1 / self.horizon(t + h), norm(Y), norm(Z)
+        damping = -(modes[0].abscissa + modes[1].abscissa)
+        growth = (end - start) / (max(end, start) * h or 1.0)
+        # A solution that a source is building up will be larger by the time that the error has built up too.
+        coming = max(growth + min(damping, 0.0), 0.0) * min(1 / max(HORIZONS * memory, damping), ahead / 2)
+        size, damping = self.team.share(((end or start) * (1 + coming), max(damping, 0.0)))
+        if self._extend_for_terms(t + h, trial.kept, self.tolerance * size * (memory + damping)):
+            return None
+        if not size:
+            return 0.0
+        with self.team.together("a term failed", local=True):
+            images = [image for term in space.equation().terms for image in term.images(t + h, trial.kept)]
+        decay = max(-growth, 0.0)
+        samples = [
+            Sample(Z, HORIZONS * memory + max(growth, 0.0), memory, [(0.0, size)], images, decay),
+            Sample(Y - Z, 1 / (h or 1.0), memory, [(0.0, size)], (), decay, mean_over=h),
+        ]
+        if (error := space.bound(samples, modes, self.tolerance)) > self.tolerance:
+            verdict = space.estimate(samples, modes, self.tolerance)
+            if verdict.error > self.tolerance:
+                space.enrich(verdict, self.tolerance)
+                return None
+            error = max(verdict.error, verdict.rounding * min(1.0, end / (start or end)))
+        space.suffices()
+        self.latest = trial
+        return error
+
+    def _extend_for_terms(self, t: float, S: Array, atol: float) -> bool:
+        """Whether the bases had to grow to hold the terms within atol."""
+        space, bases = self.space, self.bases
+        space.equation()
+        terms, S, version = [term for term in space.reduced if term.misfits], bases.fit(S), bases.version
+        if not terms:
+            return False
+        with self.team.phase("terms"), self.team.together("a term failed", local=not space.collective):
+            misfits = [sum(part.misfit(t, S) for part in space.reduced[term]) for term in terms]
+        audit = t - self._audited >= self.horizon(t) / AUDITS
+        self._audited = t if audit else self._audited
+        for term, misfit in zip(terms, self.team.share(misfits)):
+            # The fit magnifies what the bases miss, so a miss may take a second, closer look.
+            for aim in (OVERSHOOT * atol, OVERSHOOT**2 * atol) if misfit > atol else ():
+                if bases.version == version:
+                    term.enrich(bases, t, S, aim)
+            if audit and bases.version == version:
+                term.audit(bases, t, S, atol)
+        space.check_size(self.tolerance)
+        return bases.version != version
+
+    def stabilise(self, t: float, Y: Iterate, h: float) -> bool:
+        """After an overflow. A small basis can have unstable Ritz values that A lacks; returns whether it has grown."""
+        space, equation = self.space, self.space.equation()
+        rate = self.team.share(equation.left.abscissa + equation.right.abscissa)
+        if rate * h < 100:
+            return False
+        S, short = self.bases.fit(Y.S), 10 / rate
+        try:
+            with self.team.together("a term failed"):
+                Z = equation.combine(_EULER, [S, short * equation.g(t, S)], short)
+        except BlowUpError:
+            return False
+        samples = [Sample(Z, 1 / h, 1 / h, [(0.0, norm(Z) or 1.0)])]
+        verdict = space.estimate(samples, (equation.left, equation.right), self.tolerance)
+        if verdict.error > self.tolerance:
+            space.enrich(verdict, self.tolerance)
+        return verdict.error > self.tolerance
+
+    def rounding(self) -> float:
+        """What no basis removes from the latest step's end."""
+        trial = self.latest
+        if not trial or trial.end.shape != self.bases.shape:
+            return 0.0
+        return self.space.projection_rounding(trial.end, self.modes(trial))
+
+    def slowest_rate(self) -> float:
+        """Of the latest step's linearised equation, that is not zero."""
+        assert self.latest
+        left, right = self.modes(self.latest)
+        rates = np.abs(left.values[:, None] + right.values)
+        return self.team.share(float(rates[rates > self.space.resolution].min(initial=math.inf)))

@@ -1,0 +1,91 @@
+"""What the loop asks of a run, and what a run records."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from perk_dist.arrays import Array
+from perk_dist.equations.system import System
+from perk_dist.equations.time_function import TimeFunction
+from perk_dist.flows.pieces import Pieces
+from perk_dist.integrate.settings import Settings
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.spaces.outputs import Output
+
+# Under auto, an output spends this part of the rank tolerance: about what one step of the paper's methods does.
+OUTPUT_SHARE = 1 / 32
+# The part of the tolerance to which time functions are resolved. It is small, because a source can cancel itself.
+TIME_PART = 1e-5
+
+
+class Record(NamedTuple):
+    """One accepted step. The errors are estimates for that step, relative to the norm; NaN where there is none.
+
+    A record with step 0 says that work goes on without advancing the time.
+    """
+
+    time: float
+    step: float
+    rank: int
+    basis_size: int
+    step_error: float
+    truncation_error: float
+    krylov_error: float
+    norm: float
+
+
+@dataclass
+class State:
+    """All that a run needs besides its arrays to go on."""
+
+    t: float
+    h: float | None = None
+    steps: int = 0
+    rejected: int = 0
+    dropped: float = 0.0  # by the rank limit; relative, summed over the steps, and fading as errors do
+    most_dropped: float = 0.0
+    warnings: dict[str, str] = field(default_factory=dict)
+    flow: str | None = None  # the one in use
+    error_estimate: float | None = None  # the worst at the outputs so far
+    # The exact flow: the outputs for which the saved bases suffice, and the errors found there.
+    certificate: dict[str, Any] | None = None
+    # The check: the factor on the inner tolerances, the estimates of the passes that failed, and the second run.
+    tightening: float = 1.0
+    failed: list[float] = field(default_factory=list)
+    companion: dict[str, Any] | None = None
+
+
+class Start(NamedTuple):
+    """Where a run begins."""
+
+    initial: LowRank  # at the start of the span
+    X: LowRank  # at the time of the state
+    arrays: dict[str, Array]  # what `Run.arrays` gave then
+    symmetric: bool
+
+
+class Run(Protocol):
+    """Advances its `state` in place. All collective."""
+
+    state: State
+    # Whether a checkpoint keeps the work that was done without advancing the time.
+    saves_enrichment: bool
+
+    def steps(self) -> Iterator[Record | None]:
+        """None says that the run starts again, and that all it has put out is void."""
+
+    def output(self) -> Output:
+        """At the time of the state."""
+
+    def arrays(self) -> dict[str, Array]:
+        """What a resumed run needs besides X: tall blocks in the user's units, whose names end in left or right."""
+
+
+def resolved(system: System, settings: Settings) -> dict[TimeFunction, Pieces]:
+    """The system's time functions. Collective."""
+    rtol = max(TIME_PART * (settings.resolved_for or settings.krylov_tolerance), 1e-13)
+    if not system.time_functions:
+        return {}
+    with system.team.phase("terms"), system.team.together("a time function failed"):
+        found = [time.pieces(settings.span, rtol, settings.max_step) for time in system.time_functions]
+    return dict(zip(system.time_functions, system.team.share(found)))

@@ -1,0 +1,40 @@
+"""When a run over an infinite span has reached its steady state."""
+
+import math
+
+from perk_dist.arrays import Array, norm, pad
+from perk_dist.errors import ComputationError
+from perk_dist.integrate.judge import Judge
+from perk_dist.integrate.run import State
+from perk_dist.integrate.settings import Settings
+
+# Settling takes a few dozen steps for each decade of time. Far more mean that the solution keeps moving.
+MOST_STEPS = 3000
+# The slowest mode must have had this many time constants to show itself.
+TIME_CONSTANTS = 10.0
+
+
+class Settling:
+    """The solution has settled once it has stayed where it is while the elapsed time has tripled."""
+
+    def __init__(self, settings: Settings) -> None:
+        assert settings.tolerance
+        self.start, self.tolerance = settings.span[0], settings.tolerance
+        self._since, self._moved, self._peak = 0.0, math.inf, 0.0
+
+    def settled(self, judge: Judge, state: State, S: Array) -> bool:
+        """After each step. Raises if it never will. Collective."""
+        assert judge.latest
+        elapsed, slowest = state.t - self.start, judge.slowest_rate()
+        judge.space.tune(min(slowest, 1 / elapsed) if slowest == math.inf else slowest)
+        change = norm(S - pad(judge.latest.start, *S.shape))
+        self._peak = max(self._peak, norm(S))
+        # A solution that dies out is measured against what it has been.
+        self._moved += judge.team.share(change / (max(norm(S), 1e-6 * self._peak) or 1.0))
+        if self._moved > self.tolerance:
+            self._since, self._moved = elapsed, 0.0
+        if elapsed >= max(3 * self._since, TIME_CONSTANTS / slowest):
+            return True
+        if state.steps >= MOST_STEPS or elapsed * judge.space.resolution > 1 or elapsed > 1e100:
+            raise ComputationError(f"there is no steady state: the solution still changes at t = {state.t:.3g}")
+        return False

@@ -1,0 +1,193 @@
+"""The exact flow's trajectory in the present bases, sampled for the space's estimate."""
+
+import math
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from perk_dist.arrays import Array, finite, norm
+from perk_dist.flows.equation import ReducedEquation
+from perk_dist.flows.exact import ExactFlow
+from perk_dist.flows.pieces import Pieces
+from perk_dist.flows.riccati import Escape
+from perk_dist.flows.steady import NoSteadyState, pair_rates, settling_time
+from perk_dist.flows.truncation import Factors
+from perk_dist.integrate.settings import Settings
+from perk_dist.krylov.estimate import Sample
+from perk_dist.spaces.kept import KeptSpace, Modes
+
+# More outputs than this are watched through the samples among which they lie.
+MOST_WATCHED = 4
+EVEN_SAMPLES = 8
+# The part of the tolerance that the quadrature of a source may spend on each interval.
+QUADRATURE_PART = 1e-4
+
+
+class Trajectory(NamedTuple):
+    """Times count from the start."""
+
+    watched: dict[float, Array]  # the solution at the outputs, or at times that stand for them
+    last: Array
+    reached: float
+    failure: str | None = None  # why there is no solution beyond that time
+    slowest: float = 0.0  # the slowest rate of the linearised equation
+    leverage: float = 1.0  # the most by which a sample outweighs an output that feels it
+    leeway: float = 1.0  # times the tolerance, for the time of a failure
+
+
+class Survey:
+    """Collective. The flow itself runs on the first rank alone, and only that rank gets the samples."""
+
+    def __init__(self, space: KeptSpace, initial: Factors, settings: Settings, pieces: Mapping[Any, Pieces]) -> None:
+        self.space, self.team, self.initial, self.settings, self.pieces = space, space.team, initial, settings, pieces
+        self.outputs = [t - settings.span[0] for t in settings.outputs if t > settings.span[0]]
+        self.by_proxy = len(self.outputs) > MOST_WATCHED
+        self.slack = 0.0 if settings.duration == math.inf else 1e-14 * settings.duration
+        self._flow: tuple[ReducedEquation, ExactFlow] | None = None
+        self._latest: Trajectory | None = None
+        self._surveyed: ReducedEquation | None = None
+
+    def _make(self, equation: ReducedEquation, duration: float, jitter: bool = False) -> ExactFlow:
+        assert self.settings.tolerance
+        start, rtol = self.initial.padded(*equation.shape), QUADRATURE_PART * self.settings.tolerance
+        return ExactFlow(equation, start, duration, self.pieces, rtol, jitter)
+
+    def _current(self, equation: ReducedEquation) -> ExactFlow:
+        if not self._flow or self._flow[0] is not equation:
+            self._flow = equation, self._make(equation, self.settings.duration)
+        return self._flow[1]
+
+    def solution(self, elapsed: float) -> Array:
+        equation = self.space.equation()
+        if self._latest and self._surveyed is equation and elapsed in self._latest.watched:
+            return self._latest.watched[elapsed]
+
+        def at() -> Array:
+            flow = self._current(equation)
+            return flow.steady_state(self.space.resolution) if elapsed == math.inf else flow.after(elapsed)
+
+        with self.team.phase("reduced"):
+            return self.team.decide(at)
+
+    def rates(self, S: Array) -> Array:
+        """Of the open loop and of the one that S closes: for each mode, its slowest decay and fastest swing."""
+        equation = self.space.equation()
+
+        def find() -> Array:
+            loops = (equation.left, equation.right), equation.linearised(self.settings.span[0], S)
+            pairs = [pair for left, right in loops for pair in ((left, right), (right, left))]
+            return np.concatenate([own.values.real + other.abscissa + 2j * own.values.imag for own, other in pairs])
+
+        return self.team.decide(find)
+
+    def jittered(self) -> Trajectory:
+        """The latest trajectory again, for data that differs by rounding."""
+        assert self._latest and self._surveyed
+        latest, equation = self._latest, self._surveyed
+
+        def again() -> Trajectory:
+            flow = self._make(equation, self.settings.duration, jitter=True)
+            try:
+                watched = {t: flow.after(t) if t < math.inf else flow.steady_state(0.0) for t in latest.watched}
+            except (Escape, NoSteadyState):
+                watched = {t: 0 * S for t, S in latest.watched.items()}
+            return latest._replace(watched=watched)
+
+        with self.team.phase("reduced"):
+            return self.team.decide(again)
+
+    def __call__(self, residual: float) -> tuple[Trajectory, Modes, list[Sample]]:
+        """A steady state's residual counts against `residual`."""
+        equation = self._surveyed = self.space.equation()
+        self._modes, self._samples = (equation.left, equation.right), list[Sample]()
+        with self.team.phase("reduced"):
+            if self.settings.duration == math.inf:
+                self._latest = self.team.decide(self._steady, equation, residual)
+            else:
+                self._latest = self.team.decide(self._transient, equation, self._current, self.outputs)
+        assert self._latest
+        return self._latest, self._modes, self._samples
+
+    def _linearise(self, equation: ReducedEquation, S: Array) -> float:
+        """Sets the modes, and returns the slowest rate that is not zero."""
+        self._modes = equation.linearised(self.settings.span[0], S)
+        rates = abs(self._modes[0].schur[0][:, None] + self._modes[1].schur[0])
+        return float(rates[rates > self.space.resolution].min(initial=math.inf))
+
+    def _steady(self, equation: ReducedEquation, residual: float) -> Trajectory:
+        flow = self._current(equation)
+        try:
+            S = flow.steady_state(self.space.resolution)
+        except NoSteadyState as error:
+            # A small basis can have unstable Ritz values that A lacks. They count once they have converged.
+            horizon = settling_time(pair_rates(flow.equation), self.space.resolution)
+            trajectory = self._transient(equation, lambda _: self._make(equation, horizon), [horizon])
+            if (suspects := _suspects(equation, self.space.resolution)).any():
+                self._samples.append(Sample(suspects, 0.0, 1 / horizon, [(0.0, norm(suspects))]))
+            return trajectory._replace(failure=f"there is no steady state: {error}", reached=math.inf, leeway=math.inf)
+        slowest = self._linearise(equation, S)
+        if S.any():
+            memory = (slowest if slowest < math.inf else 1.0) / 40
+            self._samples = [Sample(S, 0.0, memory, [(0.0, norm(S))], residual=residual or math.inf)]
+        if flow.equation.G is None and self.initial.s.any() and slowest < math.inf:
+            # What is left of the start may lie on a mode that does not decay, once the bases have found it.
+            left = self._make(equation, 1 / slowest).after(1 / slowest)
+            self._samples += [Sample(left, 0.0, slowest, [(0.0, norm(left))])] if left.any() else []
+        return Trajectory({math.inf: S}, S, math.inf, None, slowest)
+
+    def _transient(self, equation: ReducedEquation, make: Any, outputs: list[float]) -> Trajectory:
+        flow, end = make(equation), outputs[-1]
+        # Transients live on a logarithmic scale of time, and waves on an even one.
+        depth = math.ceil(math.log2(max(end * flow.equation.rate, 2 * EVEN_SAMPLES)))
+        by_proxy = len(outputs) > MOST_WATCHED
+        early = [end / 2**j for j in range(4, depth + 1) if j % 2 == 0 or (by_proxy and end / 2**j > outputs[0] / 2)]
+        times = sorted({*early, *(end * j / EVEN_SAMPLES for j in range(1, EVEN_SAMPLES + 1))})
+        if by_proxy:
+            watch = {t for t in times if t > outputs[0] / 2} | ({outputs[0]} if outputs[0] < times[0] else set())
+        else:
+            watch = set(outputs)
+        points, reached, failure, leeway = dict[float, Array](), end, None, 1.0
+        try:
+            for t in sorted({*times, *watch}):
+                points[t] = flow.after(t)
+        except Escape as escape:
+            reached, when = escape.time, f"t = {self.settings.span[0] + escape.time:.7g}"
+            failure = (
+                f"the solution overflows at {when}"
+                if escape.overflow
+                else f"the solution blows up: it escapes to infinity at {when}"
+            )
+            leeway = math.inf if escape.overflow else 1.0
+            for t in (reached / 2, 0.95 * reached):
+                try:
+                    points[t] = flow.after(t)
+                    watch.add(t)
+                except Escape:
+                    break
+        points = dict(sorted(points.items()))
+        last = points[max(points)] if points else self.initial.padded(*equation.shape).matrix
+        slowest = self._linearise(equation, last)
+        watched = {t: S for t, S in points.items() if t in watch}
+        sizes = {t: norm(S) for t, S in watched.items() if S.any()}
+        growth, leverage = self._modes[0].abscissa + self._modes[1].abscissa, 1.0
+        for t, S in points.items():
+            # An output that has underflowed may have done so because the bases lack the slow modes.
+            if S.any():
+                felt = [(later - t, at) for later, at in sizes.items() if later >= t] or [(0.0, norm(S))]
+                self._samples.append(Sample(S, 1 / t, 1 / t, felt))
+                weight = max(math.exp(min(ahead * growth, 600)) * (norm(S) / at) for ahead, at in felt)
+                leverage = max(leverage, min(weight, 1e16))
+        # A source that varies starts transients at any time, which are like those that it would start at the beginning.
+        for response in flow.responses if sizes else ():
+            peak, impulse = response.time.size(*self.settings.span), end * response.time.mean_modulus()
+            for t in early:
+                if finite(S := flow.leave(response.rung(t).moments[0]) * min(peak, impulse / t)):
+                    self._samples.append(Sample(S, 1 / t, 1 / t, [(0.0, max(norm(S), *sizes.values()))]))
+        return Trajectory(watched, last, reached, failure, slowest, leverage, leeway)
+
+
+def _suspects(equation: ReducedEquation, resolution: float) -> Array:
+    """Coordinates made of the pairs of Ritz vectors that do not decay."""
+    (a, U), (b, V) = equation.left.pairs, equation.right.pairs
+    return ((U @ ((a[:, None] + b.conj()).real >= -resolution) * 1.0) @ V.conj().T).real

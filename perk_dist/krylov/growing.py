@@ -1,0 +1,78 @@
+"""The modes of an operator that grow. All collective.
+
+A Krylov space of the data finds a mode late if the data hardly excites it, and never if not at all. Yet such a mode may
+take over the solution, and a stabilising feedback must hold it in any case. A random vector excites every mode.
+"""
+
+import numpy as np
+
+from perk_dist.arrays import EPS, Array
+from perk_dist.krylov.basis import Basis
+from perk_dist.krylov.poles import GRID_RATIO, grid_poles
+from perk_dist.linalg.inputs import csr_rows
+from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.tall import empty
+from perk_dist.parallel.hashing import noise
+
+# Each pole of the grid damps the stable modes near it by about 4, against the unstable ones.
+SOLVES_PER_POLE = 4
+MOST_PROBES = 32
+
+
+def growing_modes(pencil: Pencil, rate: float, unit: float) -> Array:
+    """Ritz vectors whose values have a real part above `rate`. The poles are those of the grid over `unit`."""
+    basis, reach = Basis(pencil), _abscissa_bound(pencil)
+    found = empty(pencil.layout.count, 0)
+    if reach <= max(rate, 0.0):
+        return found
+    real_poles = np.unique(grid_poles(unit, np.geomspace(unit, max(reach, unit), 64)))
+    # One vector finds one copy of a multiple eigenvalue, so go on until another finds nothing new.
+    for probe in range(MOST_PROBES):
+        x = noise(pencil.layout, probe + 1)[:, probe:]
+        for pole in real_poles.tolist():
+            x = _arnoldi(basis, x, pole, unit)
+        for _ in range(0 if pencil.symmetric else SOLVES_PER_POLE):
+            # Lightly damped and unstable oscillations are told apart only by poles next to them.
+            pole, z = pencil.team.decide(_most_suspect, basis.galerkin().pairs, unit)
+            _arnoldi(basis, basis.lift(z), pole, unit)
+        C = pencil.team.decide(_invariant, basis.galerkin().pairs, rate)
+        if C.shape[1] <= found.shape[1]:
+            break
+        found = basis.lift(C)
+    return basis.lift(C)
+
+
+def _arnoldi(basis: Basis, x: Array, pole: complex, unit: float) -> Array:
+    """Returns the last column."""
+    resolvent = basis.pencil.resolvent(pole, unit)
+    for _ in range(SOLVES_PER_POLE):
+        y = resolvent(x)
+        basis.embed_columns(np.column_stack([y.real, y.imag]) if pole.imag else y)
+        x = basis.Q[:, -1:]
+    return x
+
+
+def _most_suspect(pairs: tuple[Array, Array], unit: float) -> tuple[complex, Array]:
+    """The pole and the Ritz vector that lie at the smallest angle from the positive axis, beyond the real ones."""
+    values, vectors = pairs
+    j = np.argmax(np.where(values.imag > 0, values.real / (abs(values) + unit), -np.inf))
+    rate = np.array([abs(values[j].real) + 1j * values[j].imag])
+    return complex(grid_poles(unit, rate)[0]), (vectors[:, j].real + vectors[:, j].imag)[:, None]
+
+
+def _invariant(pairs: tuple[Array, Array], rate: float) -> Array:
+    values, vectors = pairs
+    growing = values.real > rate
+    return np.linalg.qr(np.where(values[growing].imag < 0, vectors[:, growing].imag, vectors[:, growing].real))[0]
+
+
+def _abscissa_bound(pencil: Pencil) -> float:
+    """From Gershgorin's discs of the symmetric part. With a mass matrix only its sign is sure."""
+    if pencil.A.shell or (pencil.E and pencil.E.shell):
+        return GRID_RATIO**2 * max(pencil.stiffness, 1.0)
+    rows = csr_rows(pencil.A.mat)
+    rows = rows if pencil.symmetric else (rows + csr_rows(pencil.A.transposed().mat)) / 2
+    diagonal, sums = rows.diagonal(pencil.layout.start), np.asarray(abs(rows).sum(axis=1)).ravel()
+    excess = sums - abs(diagonal) + diagonal - 16 * EPS * sums
+    mass = abs(pencil.E.diagonal()[:, 0]) if pencil.E else np.ones(len(excess))
+    return float(pencil.team.max((excess[mass > 0] / mass[mass > 0]).max(initial=-np.inf)))

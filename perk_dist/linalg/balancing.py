@@ -1,0 +1,177 @@
+"""A diagonal scaling under which an orthonormal basis does not mix states of unlike size. All collective.
+
+The unknown is x, the logarithm of the states' units, which turns a_ij into a_ij exp(x_j - x_i). Input that is well
+scaled is left alone, because the tolerance is in the user's units.
+"""
+
+import math
+from contextlib import ExitStack
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+from scipy.sparse.csgraph import connected_components
+
+from perk_dist.arrays import Array
+from perk_dist.linalg.inputs import csr_rows
+from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.units import Units
+
+# Units that differ by less than this factor cost less than four digits of X.
+HARMLESS = 64.0
+# The ratio of a row's norm to its column's that calls for balancing, and the ratio at which the sweeps end.
+IMBALANCED, BALANCED = 16.0, 2.0
+MOST_SWEEPS = 200
+
+
+class Weights(NamedTuple):
+    """The norms of this rank's rows of the sources' factors, and of the inputs of a quadratic term."""
+
+    sources: Array
+    inputs: Array
+
+
+class _Graph:
+    """The off-diagonal entries of A and of its transpose, in this rank's rows and on one pattern."""
+
+    def __init__(self, A: Matrix, symmetric: bool, mass_scales: Array) -> None:
+        self.layout, self.team = A.rows, A.team
+        rows = abs(csr_rows(A.mat))
+        both = (rows + 1j * (rows if symmetric else abs(csr_rows(A.transposed().mat)))).tocoo()
+        values = both.data * mass_scales[both.row] * self.layout.at_columns(mass_scales, both.col)
+        self.unit = float(self.team.max(abs(values).max(initial=0))) or 1.0  # squares must not overflow
+        off = both.col != both.row + self.layout.start
+        self.diagonal = np.bincount(both.row[~off], values.real[~off], self.layout.count) / self.unit
+        off &= values != 0
+        self.i, self.j = both.row[off], both.col[off]
+        self.forward, self.backward = values.real[off] / self.unit, values.imag[off] / self.unit
+        self.mutual = (self.forward > 0) & (self.backward > 0)
+
+    def by_row(self, values: Array) -> Array:
+        return np.bincount(self.i, values, self.layout.count)
+
+    def differences(self, x: Array) -> Array:
+        return self.layout.at_columns(x, self.j) - x[self.i]
+
+    def spread(self, x: Array) -> float:
+        return float(self.team.max([x.max(initial=-np.inf), -x.min(initial=np.inf)]).sum())
+
+
+def balancing_units(side: Pencil, duration: float, weights: Weights | None) -> Units:
+    """`weights` are given for a Riccati equation, whose Hamiltonian they complete."""
+    if side.A.shell or (side.E and side.E.shell):
+        return Units()
+    layout, team = side.layout, side.team
+    mass, free = np.ones(layout.count), np.ones(layout.count, bool)
+    if side.E:
+        rows = abs(csr_rows(side.E.mat))
+        diagonal = rows.diagonal(layout.start)
+        mass = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
+        # A similarity would spoil the symmetry of E wherever that is not diagonal.
+        free = np.asarray(rows.sum(axis=1)).ravel() == diagonal
+    x = np.zeros(layout.count)
+    if (weights or not side.symmetric) and not team.all(not free.any()):
+        graph = _Graph(side.A, side.symmetric, mass)
+        if weights and team.all(free.all()):
+            x = _between_parts(graph, side.A.cleanup, Weights(weights.sources * mass, weights.inputs * mass))
+        if not side.symmetric or not team.all(not x.any()):
+            x = _osborne(graph, x, free, 1 / (duration * graph.unit))
+            x = _symmetrising(graph, x) if team.all(free.all()) else x
+    top = team.max([np.log(mass).max(initial=-np.inf), -np.log(mass).min(initial=np.inf)])
+    if team.all(not x.any()) and top.sum() < math.log(HARMLESS):
+        return Units()
+    mass = np.exp2(np.round(np.log2(mass)))
+    return Units((mass * np.exp(x))[:, None], (mass * np.exp(-x))[:, None])
+
+
+def _osborne(graph: _Graph, x: Array, free: Array, slowest: float) -> Array:
+    """Osborne's iteration (1960), on all states at once and so with half its step.
+
+    The diagonal and the rate of the span count in both norms, so that a coupling that goes one way shrinks until it is
+    harmless, and no further (James, Langou and Lowery, 2014).
+    """
+    team, floor, limit = graph.team, graph.diagonal**2 + min(max(slowest, 1e-30), 1.0) ** 2, IMBALANCED
+    for _ in range(MOST_SWEEPS):
+        ratios = np.exp(graph.differences(x))
+        rows, columns = (graph.by_row(a**2) + floor for a in (graph.forward * ratios, graph.backward / ratios))
+        imbalance = np.where(free, np.log(rows / columns) / 2, 0.0)
+        if team.max(abs(imbalance).max(initial=0)) < math.log(limit):
+            break
+        x, limit = x + imbalance / 4, BALANCED
+    return x
+
+
+def _symmetrising(graph: _Graph, x: Array) -> Array:
+    """Makes |a_ij| = |a_ji| in the sense of least squares, which Osborne's iteration needs n^2 sweeps for.
+
+    A stiff operator must be balanced that well, or its Galerkin projections are unstable. But convection would be
+    removed by exponentially graded units. So the correction is smoothed less and less, only while it stays moderate.
+    """
+    layout, team, mutual = graph.layout, graph.team, graph.mutual
+    weights = np.sqrt(graph.forward) * np.sqrt(graph.backward)
+    skew = np.zeros(len(weights))
+    skew[mutual] = np.log(graph.forward[mutual] / graph.backward[mutual]) / 2
+    degree, pull = graph.by_row(weights), graph.by_row(weights * (skew + graph.differences(x)))
+    # Convection pulls on both neighbours alike, except at a boundary. Units that change from state to state do not.
+    rough = team.sum(np.count_nonzero(abs(pull) > 0.02 * degree)) > layout.size / 2 >= 16
+    if not (rough or (graph.spread(x) and team.max(degree.max(initial=0)))):
+        return x
+    degree = np.where(degree > 0, degree, 1.0)
+    with ExitStack() as cleanup:
+        shape, own = (layout.count, layout.size), np.arange(layout.count)
+        mass = sparse.csr_matrix((degree, (own, layout.indices)), shape)
+        edges = sparse.csr_matrix((weights, (graph.i, graph.j)), shape)
+        laplacian = edges - sparse.csr_matrix((graph.by_row(weights), (own, layout.indices)), shape)
+        pencil = Pencil(Matrix(cleanup, layout, laplacian), Matrix(cleanup, layout, mass), "balance_", True)
+        pencil.capacity, allowed, best = 1, math.inf, x
+        for damping in (1e-2, 1e-5, 1e-8, 1e-11):
+            trial = x + pencil.resolvent(damping, damping).solve(pull[:, None])[:, 0]
+            if graph.spread(trial) > allowed:
+                break
+            allowed, best = min(allowed, graph.spread(trial) + 2 * math.log(HARMLESS)), trial
+    return best
+
+
+def _between_parts(graph: _Graph, cleanup: ExitStack, weights: Weights) -> Array:
+    """Where A couples parts of the plant one way or not at all, only the inputs and outputs tell their units.
+
+    Each part is scaled to be observed as strongly as it is controlled, which minimises the Hamiltonian's norm.
+    """
+    layout, team = graph.layout, graph.team
+    labels = _parts(graph)
+    none, scales = np.zeros(layout.count), team.max([w.max(initial=0) for w in weights])
+    if team.all(not labels.any()) or not scales.all():
+        return none
+    members = sparse.csr_matrix((np.ones(layout.count), (np.arange(layout.count), labels)), (layout.count, layout.size))
+    membership = Matrix(cleanup, layout, members)
+    squares = np.column_stack([(w / scale) ** 2 for w, scale in zip(weights, scales)])
+    observed, controlled = np.sqrt(membership @ membership.transposed_times(squares)).T
+    first = labels == layout.indices
+    now = math.sqrt(np.prod(team.sum(squares.sum(axis=0))))
+    least = float(team.sum((observed * controlled)[first].sum()))
+    if not least or now < HARMLESS * least:
+        return none
+    # A part that has only one of the two is brought down to the level of the others.
+    level, tiny = math.sqrt(least), np.finfo(float).tiny
+    x = np.log(np.maximum(observed, tiny) / np.maximum(controlled, tiny)) / 2
+    low, high = np.log(np.maximum(observed, tiny) / level), np.log(level / np.maximum(controlled, tiny))
+    usual = float(team.sum((x * observed * controlled)[first].sum())) / least
+    # Parts that hardly take part in the feedback move no further than they must.
+    return np.clip(usual, np.minimum(low, x), np.maximum(high, x)) - usual
+
+
+def _parts(graph: _Graph) -> Array:
+    """For each state, the lowest index among those that mutual couplings connect it with."""
+    layout = graph.layout
+    i, j = graph.i[graph.mutual], graph.j[graph.mutual]
+    local = (layout.start <= j) & (j < layout.stop)
+    edges = sparse.csr_matrix((np.ones(local.sum()), (i[local], j[local] - layout.start)), (layout.count,) * 2)
+    count, part = connected_components(edges, directed=False) if layout.count else (0, np.zeros(0, int))
+    lowest = np.full(count, layout.size)
+    np.minimum.at(lowest, part, layout.indices)
+    while True:
+        before = lowest.copy()
+        np.minimum.at(lowest, part[i[~local]], layout.at_columns(lowest[part], j[~local]))
+        if graph.team.all(np.array_equal(before, lowest)):
+            return lowest[part]

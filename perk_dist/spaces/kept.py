@@ -1,0 +1,204 @@
+"""Bases that are kept through the run, and grow where an estimate asks. All collective."""
+
+import math
+from collections.abc import Sequence
+from contextlib import AbstractContextManager
+from typing import Any, NamedTuple, TypeVar
+
+import numpy as np
+
+from perk_dist.arrays import EPS, Array, norm
+from perk_dist.equations.system import System
+from perk_dist.equations.term import TallBound
+from perk_dist.errors import ComputationError
+from perk_dist.flows.equation import ReducedEquation, ReducedTerm
+from perk_dist.flows.galerkin import Galerkin
+from perk_dist.krylov.bases import Bases
+from perk_dist.krylov.enrichment import POLES_PER_ROUND, enrichment
+from perk_dist.krylov.estimate import Estimate, Sample, Side, bound, estimate
+from perk_dist.krylov.growing import growing_modes
+from perk_dist.krylov.kept import KeptBasis
+from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.tall import inner
+from perk_dist.parallel.team import Team
+
+T = TypeVar("T")
+Modes = tuple[Galerkin, Galerkin]
+
+LARGEST_BASIS = 3000
+# Compressing fewer columns than this costs more than it saves.
+SPARE_COLUMNS = 16
+# The frontier's pole is this over the length of the run. One that followed the step would have to be applied anew.
+HORIZONS = 4.0
+# Enrichment aims this far below its target, which saves rounds of tall work.
+OVERSHOOT = 0.1
+# The part of the target that the frontier may leave unseen.
+UNSEEN = 1e-3
+# An estimate that has not halved in so many rounds may be the noise of inexact solves, up to this far above rounding.
+STALLED_ROUNDS, STALLED_SLACK = 8, 1e3
+
+
+class Verdict(NamedTuple):
+    """Relative errors."""
+
+    error: float  # what enrichment can remove
+    rounding: float = 0.0  # what it cannot
+    sides: Sequence[Estimate] = ()
+
+
+class KeptSpace:
+    def __init__(self, system: System, symmetric: bool, duration: float, poles: Sequence[complex] = ()) -> None:
+        def basis(side: Pencil) -> KeptBasis:
+            # A steady state has no time scale until the first Ritz values give one.
+            pole = HORIZONS / duration or 1e-7 * side.stiffness or 1.0
+            return KeptBasis(side, max(pole, 30 * side.resolution), poles)
+
+        left = basis(system.sides.left)
+        self.bases = Bases(left, left if symmetric else basis(system.sides.right))
+        self.terms, self.team, self.duration, self._poles = system.terms, system.team, duration, len(poles)
+        self.collective = any(term.collective for term in self.terms)
+        self.resolution = sum(side.resolution for side in system.sides)
+        self.reduced: dict[TallBound, list[ReducedTerm]] = {}
+        self._equation: tuple[tuple[int, int], ReducedEquation] | None = None
+        self._errors: list[float] = []  # of the rounds since the bases last sufficed
+        self._steps = self._limit = 0  # since the last compression; the size that calls for the next
+        for term in self.terms:
+            term.seed(self.bases)
+
+    def equation(self) -> ReducedEquation:
+        bases = self.bases
+        if not self._equation or self._equation[0] != bases.version:
+            sides = bases.left.galerkin(), bases.right.galerkin()
+            with self.team.phase("terms"):
+                reduced = {term: term.project(bases) for term in self.terms}
+                bases.users_norm(np.zeros(bases.shape))  # its tall work is done now, while the ranks are together
+            self.reduced = {term: parts for term, parts in reduced.items() if isinstance(term, TallBound)}
+            terms = [part for parts in reduced.values() for part in parts]
+            equation = _Collective(self.team, *sides, terms) if self.collective else ReducedEquation(*sides, terms)
+            self._equation = bases.version, equation
+        return self._equation[1]
+
+    def _sides(self, tolerance: float) -> list[Side]:
+        return [basis.side(UNSEEN * tolerance) for basis in self.bases.distinct]
+
+    def bound(self, samples: Sequence[Sample], modes: Modes, tolerance: float) -> float:
+        """For the samples of one step: larger than the estimate, and much cheaper."""
+        sides = self._sides(tolerance)
+        with self.team.phase("reduced"):
+            left = bound(sides[0], sides[-1], modes[1].abscissa, samples)
+            flipped = [] if self.bases.symmetric else [sample.transposed() for sample in samples]
+            right = bound(sides[1], sides[0], modes[0].abscissa, flipped) if flipped else left
+            return self.team.share(math.hypot(left, right))
+
+    def estimate(self, samples: Sequence[Sample], modes: Modes, tolerance: float) -> Verdict:
+        """The error of a trajectory, for a linearised equation with these `modes`. Only the first rank needs either."""
+        sides, errors = self._sides(tolerance), self._errors
+        for basis, side in zip(self.bases.distinct, sides):
+            basis.measure_frequency(side)
+        recent, earlier = errors[-STALLED_ROUNDS:], errors[:-STALLED_ROUNDS]
+        slack = STALLED_SLACK if earlier and min(recent) > min(earlier) / 2 else 1.0
+
+        def both() -> Verdict:
+            found = [estimate(sides[0], sides[-1], modes, samples, slack)]
+            if not self.bases.symmetric:
+                flipped = [sample.transposed() for sample in samples]
+                found.append(estimate(sides[1], sides[0], (modes[1], modes[0]), flipped, slack))
+            return Verdict(math.hypot(found[0].error, found[-1].error), max(side.rounding for side in found), found)
+
+        with self.team.phase("reduced"):
+            return self.team.decide(both)
+
+    def suffices(self) -> None:
+        """Ends a series of rounds."""
+        self._errors = []
+
+    def enrich(self, verdict: Verdict, target: float) -> None:
+        """One round."""
+        errors, atol = self._errors, OVERSHOOT * target
+        errors.append(verdict.error)
+        self.check_size(target)
+        slow = len(errors) > 2 and errors[-1] > errors[-3] / 2
+        for basis, side, found in zip(self.bases.distinct, self._sides(math.inf), verdict.sides):
+            if found.error > min(atol, verdict.error / 2):
+                given = [next(basis.poles) for _ in range(min(self._poles, POLES_PER_ROUND))] if basis.poles else []
+                with self.team.phase("reduced"):
+                    plan = self.team.decide(enrichment, side, found, atol, basis.unit, slow, given)
+                basis.enrich(plan)
+
+    def check_size(self, tolerance: float) -> None:
+        if max(self.bases.shape) >= LARGEST_BASIS:
+            raise ComputationError(
+                f"the Krylov tolerance {tolerance:.1e} is out of reach with {max(self.bases.shape)} basis vectors;"
+                " the solution may not have low rank, or the linear solves may be too inexact"
+            )
+
+    def tune(self, slowest: float) -> None:
+        """Keeps the frontier's pole fit for a solution whose slowest rate is this."""
+        for basis in self.bases.distinct:
+            wanted = max(HORIZONS / self.duration, slowest, 30 * basis.pencil.resolution)
+            # Next to a singular A, a pole that is far too small would drown all else in the null space.
+            drowned = max(basis.unit, abs(basis.galerkin().values).min(initial=math.inf)) < 1e-4 * wanted
+            if self.team.share(0 < wanted < math.inf and (drowned or basis.unit > 4 * wanted)):
+                basis.retune(self.team.share(wanted if drowned else wanted / 4))
+
+    def add_growing_modes(self, rate: float) -> bool:
+        """Returns whether the bases lacked any."""
+        before = self.bases.shape
+        for basis in self.bases.distinct:
+            if not basis.whole and (modes := growing_modes(basis.pencil, rate, basis.unit)).shape[1]:
+                basis.embed(modes, 1e-3)  # enrichment refines a mode once it has a Ritz value
+        return self.bases.shape != before
+
+    def projection_rounding(self, S: Array, modes: Modes) -> float:
+        """The relative error that rounding in the products with A leaves in the solution S, which no basis removes."""
+        errors = []
+        for basis, core, own, other in zip(self.bases.distinct, (S, S.T), modes, modes[::-1]):
+            if basis.whole or not self.team.share(bool(S.any())):
+                continue
+            u = basis.lift(self.team.decide(_main_direction, core))
+            # The two products differ by rounding alone.
+            noise = inner(self.team, basis.Q, basis.pencil.A @ (3 * u) / 3 - basis.pencil.A @ u)
+            errors.append(self.team.decide(_response, own, other, noise, 1 / self.duration))
+        return sum(errors) * (1 + self.bases.symmetric) + 8 * EPS
+
+    def overgrown(self) -> bool:
+        """Call it between steps. A basis may grow to twice what a step needed after its last compression."""
+        self._steps += 1
+        if self._steps == 1:
+            self._limit = max(self._limit, 2 * max(self.bases.shape) + SPARE_COLUMNS)
+        return max(self.bases.shape) > self._limit
+
+    def compress(self, operands: Sequence[Array], atol: float) -> tuple[Array, Array] | None:
+        """Restricts Q and P to Q C and P D, which hold the operands up to atol, and returns C and D; if that pays."""
+        found = self.bases.in_use(operands, atol)
+        self._limit = 2 * max(C.shape[1] for C in found) + SPARE_COLUMNS
+        if max(self.bases.shape) <= self._limit:
+            return None
+        self._steps = 0
+        self.bases.restrict(*found)
+        return found
+
+
+def _main_direction(S: Array) -> Array:
+    S = S / norm(S)
+    u = S @ S[np.argmax(np.linalg.norm(S, axis=1))]
+    return (u / norm(u))[:, None]
+
+
+def _response(own: Galerkin, other: Galerkin, load: Array, memory: float) -> float:
+    rate = own.abscissa + max(memory, abs(own.abscissa + other.abscissa))
+    return norm(np.linalg.lstsq(rate * np.eye(len(load)) - own.matrix, load, rcond=1e-15)[0])
+
+
+class _Collective(ReducedEquation):
+    """Has a term that communicates."""
+
+    def __init__(self, team: Team, left: Galerkin, right: Galerkin, terms: Sequence[ReducedTerm]) -> None:
+        super().__init__(left, right, terms)
+        self.team = team
+
+    def agree(self, value: T) -> T:
+        return self.team.share(value)
+
+    def guard(self) -> AbstractContextManager[Any]:
+        return self.team.together("a term failed")

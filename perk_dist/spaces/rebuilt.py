@@ -1,0 +1,168 @@
+"""The paper's Krylov spaces, built anew at each stage from the tangent part of G. All collective.
+
+At full rank G is projected on the tangent space at Y. That is blind to the normal part (I - U U^T) G (I - V V^T), so
+while the rank is free to grow the normal part is kept too.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from perk_dist.arrays import EPS, Array, finite, norm, pad
+from perk_dist.equations.system import System
+from perk_dist.equations.term import TallBound, Value
+from perk_dist.errors import BlowUpError
+from perk_dist.flows.equation import ReducedEquation, Slope
+from perk_dist.flows.tableaus import Row, phi, row
+from perk_dist.flows.truncation import Factors, Iterate, normal_part
+from perk_dist.krylov.bases import Bases
+from perk_dist.krylov.classic import ClassicBasis
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.tall import beside, empty, inner, subtract, tall_norm
+from perk_dist.linalg.tsqr import tsqr
+from perk_dist.parallel.hashing import noise
+
+T = TypeVar("T")
+SKETCH_COLUMNS, OVERSAMPLING = 4, 2
+_RESPONSE = row(None, phi(1))
+
+
+class RebuiltSpace:
+    collective = True
+
+    def __init__(
+        self, system: System, symmetric: bool, kind: str, order: int, poles: Callable[[float], Sequence[complex]]
+    ) -> None:
+        left = ClassicBasis(system.sides.left, kind, order, poles)
+        self.bases = Bases(left, left if symmetric else ClassicBasis(system.sides.right, kind, order, poles))
+        self.team = system.team
+        self.tall = [term for term in system.terms if isinstance(term, TallBound)]
+        self.direct = [term for term in system.terms if not isinstance(term, TallBound)]
+        self._noise = empty(system.sides.right.layout.count, 0)
+
+    def tangent_part(self, t: float, Y: Factors, free: bool, atol: float, measure: bool) -> tuple[Array, float]:
+        """Of the tall terms, embedded; and if `measure` asks, the norm of their normal part."""
+        bases, team = self.bases, self.team
+        left, right, X = bases.left, bases.right, bases.lift(Y)
+        # Where the units are not the balanced ones, this makes atol safe for the largest of the states.
+        users_atol = atol * min(1.0, bases.users_norm(Y.matrix) / (norm(Y.s) or 1.0))
+        users = X.orthonormal() if bases.scaled else X
+        G = _Total([term.value(t, users, users_atol) for term in self.tall], left.pencil, right.pencil)
+        X = LowRank(left.pencil.units.state(X.U), X.s, right.pencil.units.state(X.V))
+        U, U_small, sketched = X.U, Y.U, 0.0
+        if free:
+            GV, extra = self._find_normal(G, X, atol)
+            U = beside(U, extra)
+            added = left.embed(extra, 0.0)
+            U_small = np.hstack([pad(U_small, len(added)), added])
+        elif measure:
+            GV, sketch = self._sketch(G, X, OVERSAMPLING)
+            sketched = tall_norm(team, sketch)
+        else:
+            GV = G.times(X.V)
+        if bases.symmetric:
+            GV = beside(GV, G.times(U[:, X.rank :])) if U.shape[1] > X.rank else GV
+            L = left.embed(GV, atol)
+            R, V_small = L, U_small
+        else:
+            L, R, V_small = left.embed(GV, atol), right.embed(G.transposed_times(U), atol), Y.V
+        U_small, V_small = pad(U_small, len(L)), pad(V_small, len(R))
+        return U_small @ R.T + (L - U_small @ (U_small.T @ L)) @ V_small.T, sketched
+
+    def _find_normal(self, G: Value, X: LowRank, atol: float) -> tuple[Array, Array]:
+        """G V, and orthonormal columns that span the normal part up to atol."""
+        width = SKETCH_COLUMNS
+        while True:
+            GV, sketch = self._sketch(G, X, width)
+            floor = 200 * EPS * max(tall_norm(self.team, GV), tall_norm(self.team, sketch))
+            extra = tsqr(self.team, sketch, max(atol, floor))[0]
+            if extra.shape[1] <= width - OVERSAMPLING:
+                break
+            width *= 2
+        if extra.shape[1]:
+            subtract(extra, X.U, inner(self.team, X.U, extra))
+            extra = tsqr(self.team, extra, 0.5)[0]
+        return GV, extra
+
+    def _sketch(self, G: Value, X: LowRank, width: int) -> tuple[Array, Array]:
+        """G V, and random combinations of the normal part's columns that have about its norm."""
+        if self._noise.shape[1] < width:
+            self._noise = noise(self.bases.right.pencil.layout, width)
+        probes = self._noise[:, :width] / width**0.5
+        subtract(probes, X.V, inner(self.team, X.V, probes))
+        product = G.times(beside(X.V, probes))
+        GV, sketch = product[:, : X.rank], product[:, X.rank :]
+        subtract(sketch, X.U, inner(self.team, X.U, sketch))
+        return GV, sketch
+
+
+class RebuiltEquation(ReducedEquation):
+    """The reduced equation of one step, whose bases change from stage to stage."""
+
+    def __init__(self, space: RebuiltSpace, start: Array, h: float, ahead: float, rtol: float, tangent: bool) -> None:
+        """`ahead` is the time to the next output, and the step may err by `rtol` in embedding G."""
+        self.space, self.bases, self.team = space, space.bases, space.team
+        self.start, self.h, self.ahead, self.rtol = start, h, ahead, rtol
+        self.in_bases = not (space.tall or tangent)  # if not, the stages are truncated
+        self.depends_on_state = not self.in_bases or any(term.depends_on_state for term in space.direct)
+        self._linear: tuple[tuple[int, int], ReducedEquation] | None = None
+        self._first = True
+
+    def agree(self, value: T) -> T:
+        return self.team.share(value)
+
+    def slope(self, t: float, Y: Iterate, tangent: bool) -> Slope:
+        space, bases, measure, self._first = self.space, self.bases, self._first, False
+        with self.team.phase("terms"):
+            tall, unseen = None, 0.0
+            if space.tall:
+                assert Y.svd
+                tall, unseen = space.tangent_part(t, Y.svd, not tangent, self.rtol * norm(Y.S) / self.h, measure)
+            for term in space.direct:
+                term.seed(bases)
+            terms, Y = [part for term in space.direct for part in term.project(bases)], Y.padded(*bases.shape)
+            with self.team.together("a term failed"):
+                G = sum((term(t, Y.S) for term in terms), np.zeros(bases.shape))
+            normal = normal_part(G, Y.svd) if terms and tangent and Y.svd else np.zeros(bases.shape)
+            G = G - normal if tall is None else G - normal + bases.fit(tall)
+            if not self.agree(finite(G)):
+                raise BlowUpError("the right-hand side overflows")
+        if measure and terms and tangent:
+            unseen += norm(self.combine(_RESPONSE, [normal, normal], self.h))
+        return Slope(G, unseen)
+
+    def prepare(self, operands: list[Array], h: float) -> list[Array]:
+        bases = self.bases
+        operands = [bases.fit(S) for S in operands]
+        C = bases.left.rebuild(operands, h, self.ahead)
+        D = C if bases.symmetric else bases.right.rebuild([S.T for S in operands], h, self.ahead)
+        operands = [C.T @ S @ D for S in operands]
+        self.start = operands[0]
+        return operands
+
+    def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
+        bases = self.bases
+        if not self._linear or self._linear[0] != bases.version:
+            self._linear = bases.version, ReducedEquation(bases.left.galerkin(), bases.right.galerkin())
+        with self.team.phase("reduced"):
+            return self.team.decide(self._linear[1].combine, row, [bases.fit(S) for S in operands], h)
+
+
+class _Total(NamedTuple):
+    """E^-1 (sum of the values) F^-1, in balanced units."""
+
+    values: list[Value]
+    left: Pencil
+    right: Pencil
+
+    def times(self, V: Array) -> Array:
+        V = self.right.units.equation(self.right.solve_mass(V))
+        first, *others = (value.times(V) for value in self.values)
+        return self.left.solve_mass(self.left.units.equation(sum(others, first)))
+
+    def transposed_times(self, U: Array) -> Array:
+        U = self.left.units.equation(self.left.solve_mass(U))
+        first, *others = (value.transposed_times(U) for value in self.values)
+        return self.right.solve_mass(self.right.units.equation(sum(others, first)))
