@@ -21,7 +21,7 @@ def pad(S: Array, rows: int, columns: int | None = None) -> Array:
     shape = (rows, S.shape[1] if columns is None else columns)
     if S.shape == shape:
         return S
-    padded = np.zeros(shape)
+    padded = np.zeros(shape, S.dtype)
     padded[: S.shape[0], : S.shape[1]] = S
     return padded
 

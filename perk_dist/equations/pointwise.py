@@ -94,6 +94,7 @@ class _Sampled(ReducedTerm):
         # The bases hold f, and the equation needs E^-1 f F^-1.
         keys = [basis.pencil.identity if basis.pencil.E else None for basis in (bases.left, bases.right)]
         self.keys, self.mass_scale = (keys[0], keys[1]), _mass_scale(bases)
+        self.has_images = any(keys)
         units = [basis.pencil.units for basis in (bases.left, bases.right)]
         # Balancing multiplies the identity by the product of the units, and the mass matrices then divide it.
         self.weight = self.mass_scale**-2
@@ -113,8 +114,8 @@ class _Sampled(ReducedTerm):
     def __call__(self, t: float, S: Array) -> Array:
         return self._unweighted(self._coordinates(t, S))
 
-    def images(self, t: float, S: Array) -> list[Image]:
-        return [Image(self.keys[0], self._coordinates(t, S), self.keys[1])] if any(self.keys) else []
+    def image(self, t: float, S: Array) -> Image:
+        return Image(self.keys[0], self._coordinates(t, S), self.keys[1])
 
     def misfit(self, t: float, S: Array) -> float:
         rows, columns = self.left.check, self.right.check

@@ -17,18 +17,26 @@ from perk_dist.linalg.pencil import Pencil
 MEAN_POINTS = 64
 
 
+Means = list[tuple[float, Matrix]]
+
+
 def prepared(system: System, span: tuple[float, float], products: bool) -> System:
     """With `products`, their stiff part counts as part of A and B."""
     with system.team.phase("setup"):
-        return balanced(with_mean_operators(system, span, products), span[1] - span[0])
+        system, moved = _with_mean_operators(system, span, products)
+        system = _balanced(system, span[1] - span[0])
+        for side, means in zip(system.sides, moved[: 2 - system.symmetric]):
+            for mean, M in means:
+                side.means[side.operator(M)] = side.means.get(side.operator(M), 0.0) + mean
+    return system
 
 
-def with_mean_operators(system: System, span: tuple[float, float], products: bool) -> System:
+def _with_mean_operators(system: System, span: tuple[float, float], products: bool) -> tuple[System, list[Means]]:
     """Moves the means of varying coefficients into A and B, and with `products` the Sylvester part of those too.
 
-    The equation stays the same. But poles and the estimate use A and B alone, and so do explicit methods.
+    The equation stays the same. But poles and the estimate start from A and B, and explicit methods rely on them.
     """
-    moved: tuple[list[tuple[float, Matrix]], ...] = ([], [])
+    moved: list[Means] = [[], []]
     terms: list[Bound] = []
     for term in system.terms:
         if not isinstance(term, BoundProduct) or not (products or term.given is None):
@@ -53,17 +61,17 @@ def with_mean_operators(system: System, span: tuple[float, float], products: boo
                     L, R = (None, M) if index else (M, None)
                     terms.append(BoundProduct(system.sides, L, R, scale=-share * mean))
     if not any(moved):
-        return system
+        return system, []
 
-    def pencil(side: Pencil, more: list[tuple[float, Matrix]], prefix: str) -> Pencil:
+    def pencil(side: Pencil, more: Means, prefix: str) -> Pencil:
         A = weighted_sum([(1.0, side.A), *more])
         return Pencil(A, side.E, prefix, A.is_transpose_of(A))
 
     left = pencil(system.sides.left, moved[0], "left_")
     right = pencil(system.sides.right, moved[1], "right_")
     if system.symmetric and not left.A.is_transpose_of(right.A.transposed()):
-        return system  # the terms mirror each other only as a sum
-    return System(Sides(left, left if system.symmetric else right), terms, system.symmetric)
+        return system, []  # the terms mirror each other only as a sum
+    return System(Sides(left, left if system.symmetric else right), terms, system.symmetric), moved
 
 
 def _as_multiplier(M: Matrix | None, side: Pencil) -> float:
@@ -80,7 +88,7 @@ def _as_multiplier(M: Matrix | None, side: Pencil) -> float:
     return float(trace / mass) if 2 * surviving > modulus and abs(trace) > 1e-12 * modulus else 0.0
 
 
-def balanced(system: System, duration: float) -> System:
+def _balanced(system: System, duration: float) -> System:
     """Terms stay in the user's units; the bases convert."""
     weights, left = None, system.sides.left
     if quadratic := system.quadratic:

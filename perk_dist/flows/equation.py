@@ -26,12 +26,15 @@ class Image(NamedTuple):
     left: Hashable
     core: Array
     right: Hashable
+    factor: float = 0.0  # if the core is this times S
 
 
 class ReducedTerm:
     depends_on_state = True
     # Whether its values lie in the bases. At a full rank, the others are projected on the tangent space.
     in_bases = False
+    # Whether its Galerkin projection leaves a residual, which `image` describes.
+    has_images = False
 
     def __call__(self, t: float, S: Array) -> Array:
         raise NotImplementedError
@@ -44,12 +47,12 @@ class ReducedTerm:
         """About the fastest rate in the Jacobian."""
         return 0.0
 
-    def images(self, t: float, S: Array) -> list[Image]:
-        """The term before its Galerkin projection, if that leaves a residual."""
-        return []
+    def image(self, t: float, S: Array) -> Image:
+        """The term before its projection."""
+        raise NotImplementedError
 
     def misfit(self, t: float, S: Array) -> float:
-        """The norm of the part of the term that the bases do not hold, and that `images` leaves out."""
+        """The norm of the part of the term that the bases do not hold, and that `image` leaves out."""
         return 0.0
 
 
@@ -74,6 +77,7 @@ class ReducedProduct(ReducedTerm):
     R: Array | None
     time: Scalar | None = None
     keys: tuple[Hashable, Hashable] = (None, None)
+    has_images = True
 
     def factor(self, t: float) -> float:
         return self.time(t) if self.time else 1.0
@@ -94,8 +98,9 @@ class ReducedProduct(ReducedTerm):
     def stiffness(self, t: float, S: Array) -> float:
         return abs(self.factor(t)) * self._norm
 
-    def images(self, t: float, S: Array) -> list[Image]:
-        return [Image(self.keys[0], self.factor(t) * S, self.keys[1])]
+    def image(self, t: float, S: Array) -> Image:
+        factor = self.factor(t)
+        return Image(self.keys[0], factor * S, self.keys[1], factor)
 
 
 class Inputs(NamedTuple):

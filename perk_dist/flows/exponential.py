@@ -1,5 +1,6 @@
 """The projected exponential Runge-Kutta methods of Carrel and Vandereycken (arXiv:2312.00172)."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 from perk_dist.arrays import Array, pad
@@ -15,6 +16,7 @@ class Step(NamedTuple):
     error: Array | None  # the difference from the embedded method
     unseen: float = 0.0  # the norm of what the projection on the tangent space kept out
     linearised: tuple[Galerkin, Galerkin] | None = None  # if the flow has it
+    quadrature: Sequence[tuple[float, float, Array]] = ()  # an implicit step's weights, times and stages
 
 
 class ExponentialFlow:

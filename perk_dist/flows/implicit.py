@@ -63,7 +63,9 @@ class ImplicitFlow:
             stages.append(anderson(correction, _extrapolated(stages, c), self.rtol, equation.agree))
             increments.append((stages[-1] - known) / GAMMA)
         # The embedded method is not stiffly accurate, so its stiff error is filtered out (Shampine).
-        return Step(Y.S, stages[-1], resolvent(np.tensordot(_ERROR, increments, 1)), linearised=linearised)
+        error = resolvent(np.tensordot(_ERROR, increments, 1))
+        quadrature = [(b, t + c * h, Z) for b, c, Z in zip((*ROWS[-1], GAMMA), NODES, stages) if b]
+        return Step(Y.S, stages[-1], error, 0.0, linearised, quadrature)
 
 
 def _extrapolated(stages: list[Array], c: float) -> Array:

@@ -1,12 +1,15 @@
 """Whether the kept bases suffice for a step. All collective."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from perk_dist.arrays import Array, norm
 from perk_dist.errors import BlowUpError
+from perk_dist.flows.equation import Image
+from perk_dist.flows.implicit import GAMMA
 from perk_dist.flows.tableaus import phi, row
 from perk_dist.flows.truncation import ROUNDING, Iterate
 from perk_dist.integrate.settings import Settings
@@ -28,6 +31,7 @@ class Trial(NamedTuple):
     end: Array
     kept: Array  # the end, truncated
     linearised: Modes | None
+    quadrature: Sequence[tuple[float, float, Array]]  # see Step
 
 
 class Judge:
@@ -83,13 +87,16 @@ class Judge:
             return None
         if not size:
             return 0.0
-        with self.team.together("a term failed", local=True):
-            images = [image for term in space.equation().terms for image in term.images(t + h, trial.kept)]
-        decay = max(-growth, 0.0)
-        samples = [
-            Sample(Z, HORIZONS * memory + max(growth, 0.0), memory, [(0.0, size)], images, decay),
-            Sample(Y - Z, 1 / (h or 1.0), memory, [(0.0, size)], (), decay, mean_over=h),
-        ]
+        rate, decay, outputs = HORIZONS * memory + max(growth, 0.0), max(-growth, 0.0), [(0.0, size)]
+        samples = [Sample(Z, rate, memory, outputs, self._images([(1.0, t + h, trial.kept)]), decay)]
+        if trial.quadrature:
+            # Slow modes feel the residual's mean over the stages, and only fast ones its last value.
+            mean = np.asarray(sum(weight * stage for weight, _, stage in trial.quadrature))
+            samples = [Sample(mean, rate, memory, outputs, self._images(trial.quadrature), decay), samples[0]]
+            samples[1] = samples[1]._replace(rate=rate + 1 / (h or 1.0), memory=memory + 1 / (GAMMA * h or 1.0))
+        elif not any(basis.pencil.means for basis in self.bases.distinct):
+            # An exponential step passes over transients, unless A holds the mean of products.
+            samples.append(Sample(Y - Z, 1 / (h or 1.0), memory, outputs, (), decay, mean_over=h))
         if (error := space.bound(samples, modes, self.tolerance)) > self.tolerance:
             verdict = space.estimate(samples, modes, self.tolerance)
             if verdict.error > self.tolerance:
@@ -99,6 +106,21 @@ class Judge:
         space.suffices()
         self.latest = trial
         return error
+
+    def _images(self, quadrature: Sequence[tuple[float, float, Array]]) -> list[Image]:
+        """Of the terms, summed with these weights."""
+        terms = [term for term in self.space.equation().terms if term.has_images]
+        if not terms:
+            return []
+        with self.team.together("a term failed", local=True):
+            found = [[(weight, term.image(t, S)) for weight, t, S in quadrature] for term in terms]
+        return [
+            parts[0][1]._replace(
+                core=sum(weight * image.core for weight, image in parts),
+                factor=sum(weight * image.factor for weight, image in parts),
+            )
+            for parts in found
+        ]
 
     def _extend_for_terms(self, t: float, S: Array, atol: float) -> bool:
         """Whether the bases had to grow to hold the terms within atol."""

@@ -184,7 +184,7 @@ class SteppingRun:
             if isinstance(equation, RebuiltEquation):  # a rejected step starts again in the bases that it leaves
                 self.Y = self.team.decide(Truncation(bases.symmetric, 0.0, most), bases.fit(equation.start))[0]
         outcome = self.team.share(outcome)
-        return Trial(t, h, ahead, step.start, step.end, outcome.Y.S, step.linearised), outcome
+        return Trial(t, h, ahead, step.start, step.end, outcome.Y.S, step.linearised, step.quadrature), outcome
 
     def _stiff(self, equation: ReducedEquation, t: float, h: float) -> bool:
         if self.state.steps % 4:  # stiffness changes slowly, and costs a third of a step to find

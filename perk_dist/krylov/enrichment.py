@@ -8,8 +8,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg.lapack import dgeqrt
 
-from perk_dist.arrays import Array, dominant, norm, rank_for
+from perk_dist.arrays import Array, norm, rank_for
 from perk_dist.krylov.estimate import Estimate, Side
 from perk_dist.krylov.poles import grid_poles
 
@@ -17,13 +18,19 @@ from perk_dist.krylov.poles import grid_poles
 POLES_PER_ROUND = 10
 # A round gains about this factor, so what is that much lighter than the heaviest part can wait.
 ROUND_GAIN = 0.01
+# An operator within the root of this factor of the ideal one removes half of the error.
+MULTIPLES_RATIO = 6.0
 
 
 class Promotion(NamedTuple):
-    """Rotate the frontier, and move its first `width` columns into Q."""
+    """Reflect the frontier by I - V W^T, and move as many of its columns into Q as V has."""
 
-    rotation: Array
-    width: int
+    V: Array
+    W: Array
+
+    def reflect(self, C: Array) -> Array:
+        """The new coordinates."""
+        return C - self.W @ (self.V.T @ C)
 
 
 class Solve(NamedTuple):
@@ -31,6 +38,7 @@ class Solve(NamedTuple):
 
     pole: complex
     coordinates: list[Array]
+    changes: Sequence[float] = ()  # multiples of those operators that are added to A for this solve
 
 
 class Enrichment(NamedTuple):
@@ -42,49 +50,83 @@ def promotion(C: Array, atol: float) -> Promotion | None:
     """Of the frontier's directions in which its coordinates C exceed atol."""
     if norm(C) <= atol:
         return None
-    U, s, _ = np.linalg.svd(C, full_matrices=len(C) > C.shape[1])
-    return Promotion(U, max(1, rank_for(s, atol)))
+    U, s, _ = np.linalg.svd(C, full_matrices=False)
+    width = max(1, rank_for(s, atol))
+    reflectors, T, _ = dgeqrt(width, U[:, :width])
+    V = np.tril(reflectors, -1) + np.eye(*reflectors.shape)
+    return Promotion(V @ T, V)
 
 
 def enrichment(
     side: Side, estimate: Estimate, atol: float, unit: float, stalled: bool, given: Sequence[complex] = ()
 ) -> Enrichment:
     """To bring the error down to atol, with the `given` poles or those of the grid over `unit`."""
-    whole, poles = _real(estimate.parts), grid_poles(unit, estimate.rates)
-    parts = {pole: _real(estimate.parts[:, poles == pole]) for pole in np.unique(poles).tolist()}
-    heaviest = sorted(parts, key=lambda pole: -norm(parts[pole]))[:POLES_PER_ROUND]
-    least = min(max(atol, ROUND_GAIN * estimate.error), norm(parts[heaviest[0]]) / 2)
-    parts = {pole: parts[pole] for pole in heaviest if norm(parts[pole]) > least}
+    poles, everything = grid_poles(unit, estimate.rates), np.ones(len(estimate.rates), bool)
+    # A target is a pole, and the changes that go with it.
+    table = np.vstack([poles.real, poles.imag, _grid_changes(estimate.changes, np.array(side.means)[:, None])])
+    targets, labels = np.unique(table, axis=1, return_inverse=True)
+    heft = (
+        np.sqrt(np.bincount(labels.ravel(), (np.linalg.norm(estimate.parts / estimate.error, axis=0)) ** 2))
+        * estimate.error
+    )
+    least, unchanged = min(max(atol, ROUND_GAIN * estimate.error), heft.max() / 2), (0.0,) * len(side.means)
+    chosen = {
+        (complex(*targets[:2, j]), *targets[2:, j].tolist()): labels.ravel() == j
+        for j in np.argsort(-heft)[:POLES_PER_ROUND]
+        if heft[j] > least
+    }
     if given:
-        parts = dict.fromkeys(given, whole)
+        chosen = {(pole, *unchanged): everything for pole in given}
     elif atol < ROUND_GAIN**2 * estimate.error and not poles.imag.any():
         # The Ritz values are still few, and the poles between them will be needed too.
-        rungs = grid_poles(unit, np.geomspace(abs(poles).min(), max(map(abs, parts)), 64))
-        parts = dict.fromkeys(np.unique(rungs).tolist(), whole) | parts
+        rungs = grid_poles(unit, np.geomspace(abs(poles).min(), max(abs(pole) for pole, *_ in chosen), 64))
+        chosen = {(pole, *unchanged): everything for pole in np.unique(rungs).tolist()} | chosen
     # The frontier costs no solve, and always reaches the residual. It also brings a new basis the slow modes.
-    free = parts.pop(unit, None)
-    promoted = whole if stalled or estimate.error > 1 else free
-    solves = [_continuation(side, pole, dominant(part, least)) for pole, part in parts.items()]
-    return Enrichment(None if promoted is None else promotion(promoted, least), solves)
+    free = chosen.pop((unit, *unchanged), None)
+    promoted = everything if stalled or estimate.error > 1 else free
+    solves = []
+    for (pole, *changes), columns in chosen.items():
+        U, s, Vt = np.linalg.svd(_real(estimate.parts[:, columns]), full_matrices=False)
+        count = max(1, rank_for(s, least))
+        if estimate.coefficients is None:
+            solves.append(_continuation(side, pole, U[:, :count]))
+        else:
+            solves.append(
+                _residual(side, pole, changes, _real(estimate.coefficients[:, columns]) @ Vt[:count].T / s[:count])
+            )
+    return Enrichment(None if promoted is None else promotion(_real(estimate.parts[:, promoted]), least), solves)
+
+
+def _grid_changes(changes: Array, means: Array) -> Array:
+    """Like poles, the multiples of an operator count by their ratio, and lie on a geometric grid."""
+    ratios = np.clip(1 + changes / np.where(means != 0, means, 1.0), MULTIPLES_RATIO**-4, MULTIPLES_RATIO**4)
+    return means * (MULTIPLES_RATIO ** np.round(np.log(ratios) / np.log(MULTIPLES_RATIO)) - 1)
 
 
 def _real(C: Array) -> Array:
     return np.hstack([C.real, C.imag]) if np.iscomplexobj(C) else C
 
 
+def _shifted(side: Side, pole: complex) -> Array:
+    return (pole if pole.imag else pole.real) * np.eye(len(side.galerkin.H)) - side.galerkin.matrix
+
+
 def _continuation(side: Side, pole: complex, directions: Array) -> Solve:
-    """The least right-hand side whose solution reaches these directions of the residual.
+    """The least z for which the solve reaches these directions of A's residual.
 
     A larger one would bury the new direction under what Q already holds.
     """
-    shifted = (pole if pole.imag else pole.real) * np.eye(len(side.galerkin.H)) - side.galerkin.matrix
+    shifted = _shifted(side, pole)
     try:
-        through_mass = np.linalg.solve(shifted.T, side.smoothed[None].T).T
+        reach = np.linalg.solve(shifted.T, side.outside.T).T
     except np.linalg.LinAlgError:  # the pole is a Ritz value
-        through_mass = side.smoothed[None] + 0 * shifted[0]
-    reach = [through_mass, *(side.smoothed[M] + through_mass @ H for M, H in side.projected.items())]
-    sizes = [norm(abs(block)) or 1.0 for block in reach]
+        reach = side.outside.astype(shifted.dtype)
     # Directions that are reached a million times more weakly than the rest would be mostly rounding.
-    inverse = np.linalg.pinv(np.hstack([block / size for block, size in zip(reach, sizes)]), rcond=1e-6)
-    blocks = np.split(np.linalg.qr(inverse @ directions)[0], len(reach))
-    return Solve(pole, [z * (min(sizes) / size) for z, size in zip(blocks, sizes)])
+    return Solve(pole, [np.linalg.qr(np.linalg.pinv(reach, rcond=1e-6) @ directions)[0]])
+
+
+def _residual(side: Side, pole: complex, changes: Sequence[float], coefficients: Array) -> Solve:
+    """The residual with these coefficients itself, but for the shifted matrix times Q c, which would only add Q c."""
+    own, *others = np.split(coefficients, 1 + len(side.projected))
+    z = _shifted(side, pole) @ own - sum(H @ c for H, c in zip(side.projected.values(), others))
+    return Solve(pole, [z, *((c - change * own).astype(z.dtype) for c, change in zip(others, changes))], changes)

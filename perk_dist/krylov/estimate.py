@@ -11,11 +11,12 @@ The frontier holds the last factor. The bracket, the gain, is taken at its large
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, norm
+from perk_dist.arrays import EPS, Array, norm, pad
 from perk_dist.flows.equation import Image
 from perk_dist.flows.galerkin import Galerkin
 
@@ -34,7 +35,7 @@ class Sample(NamedTuple):
     residual: float = math.inf  # if finite, the residual itself also counts, against this norm
 
     def transposed(self) -> "Sample":
-        return self._replace(S=self.S.T, images=[Image(right, core.T, left) for left, core, right in self.images])
+        return self._replace(S=self.S.T, images=[Image(R, core.T, L, factor) for L, core, R, factor in self.images])
 
 
 class Frequency(NamedTuple):
@@ -57,30 +58,62 @@ class Side:
     pole: float
     smoothed: dict[Hashable, Array]  # (p E - A)^-1 (M Q - E Q projected[M]) in the coordinates of the frontier
     projected: dict[Hashable, Array]
+    means: list[float]  # the multiple of each M that A contains
     frequency: Frequency | None = None
-    _means: dict[float, Array] = field(default_factory=dict)
+    _filters: dict[float, Array] = field(default_factory=dict)
 
-    def residual(self, sample: Sample, other: "Side") -> Array:
-        """Outside this basis, and inside the other; smoothed."""
-        R = (self._mean(sample.mean_over) if sample.mean_over else self.smoothed[None]) @ sample.S
-        for left, core, right in sample.images:
-            if left is not None:
-                part = self.smoothed[left] @ core
-                R += part if right is None else part @ other.projected[right].T
-        return R
+    @cached_property
+    def outside(self) -> Array:
+        """Takes stacked coefficients, of A and of each other operator, to their smoothed residual."""
+        return np.hstack([self.smoothed[key] for key in (None, *self.projected)])
+
+    def coefficients(self, sample: Sample, other: "Side") -> Array:
+        """Of the residual outside this basis and inside the other."""
+        own = self._mean(sample.mean_over) @ sample.S if sample.mean_over else sample.S
+        return self._stacked(
+            own, [(L, C if R is None else C @ other.projected[R].T) for L, C, R, _ in sample.images if L]
+        )
 
     def corner(self, sample: Sample, other: "Side") -> Array | None:
-        """Outside both bases; smoothed on both sides."""
-        parts = [self.smoothed[L] @ core @ other.smoothed[R].T for L, core, R in sample.images if L and R]
-        return sum(parts[1:], parts[0]) if parts else None
+        """The coefficients of the residual outside both bases, smoothed on the other side."""
+        loads = [(L, core @ other.smoothed[R].T) for L, core, R, _ in sample.images if L and R]
+        return self._stacked(0 * loads[0][1], loads) if loads else None
+
+    def _stacked(self, own: Array, loads: list[tuple[Hashable, Array]]) -> Array:
+        if not self.projected:
+            return own
+        return np.vstack([own, *(sum((C for L, C in loads if L is key), 0 * own) for key in self.projected)])
+
+    def other_modes(self, sample: Sample, other: "Side", modes: Galerkin) -> tuple[Array, Array, Array]:
+        """Ritz values and orthonormal vectors of the other side; and for each, the multiples of M that add to A.
+
+        A product L X R^T acts like r L X along a mode of R with the value r. So the modes should be those of R too.
+        """
+        values, vectors = modes.schur
+        varying = [image for image in sample.images if image.factor and image.left in self._contained]
+        paired = [image for image in varying if image.right]
+        if paired and modes.symmetric:
+            S = sample.S / (norm(sample.S) or 1.0)
+            K = modes.matrix + sum(f * np.vdot(S, self.projected[L] @ S) * other.projected[R] for L, _, R, f in paired)
+            vectors = np.linalg.eigh(K + K.T)[1]
+            values = np.einsum("ij,ij->j", vectors, modes.matrix @ vectors)
+        changes = np.zeros((len(self.projected), len(values)))
+        for L, _, R, factor in varying:
+            quotients = np.einsum("ij,ij->j", vectors.conj(), other.projected[R] @ vectors).real if R else 1.0
+            changes[list(self.projected).index(L)] += factor * quotients
+        return values, vectors, changes
+
+    @cached_property
+    def _contained(self) -> set[Hashable]:
+        return {M for M, mean in zip(self.projected, self.means) if mean}
 
     def _mean(self, h: float) -> Array:
         """The mean of exp(t H) over a step is about (I - h H)^-1."""
-        if h not in self._means:
+        if h not in self._filters:
             own = self.galerkin
             implicit = (1 + h * max(own.abscissa, 0.0)) * np.eye(len(own.H)) - h * own.matrix
-            self._means = {h: np.linalg.solve(implicit.T, self.smoothed[None].T).T}
-        return self._means[h]
+            self._filters = {h: np.linalg.inv(implicit)}
+        return self._filters[h]
 
     def gains(self, memory: float, rates: Array, frequency: float) -> Array:
         """For the other side's real `rates`, over the modes that oscillate or are slower than `frequency`."""
@@ -102,6 +135,8 @@ class Estimate(NamedTuple):
     rounding: float  # what it cannot
     parts: Array
     rates: Array
+    changes: Array  # for each operator besides A, the multiple that the ideal solve adds to A
+    coefficients: Array | None  # of the parts, if the side has operators besides A
 
 
 def bound(own: Side, other: Side, abscissa: float, samples: Sequence[Sample]) -> float:
@@ -110,7 +145,7 @@ def bound(own: Side, other: Side, abscissa: float, samples: Sequence[Sample]) ->
     if any(image.left and image.right for image in first.images):
         return math.inf
     gain = float(own.gains(first.memory, np.array([abscissa + first.decay]), math.inf)[0])
-    return gain * max(norm(own.residual(sample, other)) / sample.outputs[0][1] for sample in samples)
+    return gain * max(norm(own.outside @ own.coefficients(sample, other)) / sample.outputs[0][1] for sample in samples)
 
 
 def estimate(
@@ -118,39 +153,54 @@ def estimate(
 ) -> Estimate:
     """`modes` are the linearised equation's own and other side. Errors within `slack` times rounding count as that."""
     assert own.frequency and other.frequency
-    values, vectors = modes[1].schur
-    mirrored, growth = abs(values.real) + 1j * values.imag, values.real + modes[0].abscissa
-    errors, roundings, parts, rates = [0.0], [0.0], [np.zeros((len(own.smoothed[None]), 0))], [np.zeros(0)]
+    # With A alone the coefficients are not needed, and the residual has far fewer rows.
+    keep = (lambda Z: Z) if own.projected else (lambda Z: own.outside @ Z)
+    finish = (lambda Z: own.outside @ Z) if own.projected else (lambda R: R)
+    errors, roundings, parts, rates = [0.0], [0.0], [keep(np.zeros((own.outside.shape[1], 0)))], [np.zeros(0)]
+    all_changes = [np.zeros((len(own.projected), 0))]
     for sample in samples:
-        R = own.residual(sample, other)
-        frequency = own.frequency(R)
+        values, vectors, changes = own.other_modes(sample, other, modes[1])
+        mirrored, growth = abs(values.real) + 1j * values.imag, values.real + modes[0].abscissa
+        R = keep(own.coefficients(sample, other))
+        frequency = own.frequency(finish(R))
         # How much of an error is left at the output that minds it most, relative to the norm there.
         felt = np.exp(np.max([ahead * growth - math.log(size) for ahead, size in sample.outputs], axis=0).clip(max=700))
         gains = own.gains(sample.memory, values.real + sample.decay, frequency) * felt
         gains = np.maximum(gains, (own.pole + frequency) / sample.residual)
         found = [((R @ vectors) * gains, sample.rate + mirrored)]
         if (corner := own.corner(sample, other)) is not None:
-            mine, theirs = own.frequency(corner), other.frequency(corner.T)
+            mine, theirs = own.frequency(finish(corner)), other.frequency(finish(corner).T)
             gain = (own.pole + mine) * (other.pole + theirs) / (sample.memory + mine + theirs) * felt.max(initial=0)
             found.append((corner * gain, np.full(corner.shape[1], sample.rate + theirs)))
-        error = math.hypot(*(norm(abs(part)) for part, _ in found))
+        error = math.hypot(*(norm(abs(finish(part))) for part, _ in found))
         if not max(slack * own.rounding(sample) * gains.max(initial=0), EPS) < error < math.inf:
             roundings.append(error)
             continue
         errors.append(error)
         if swings := _own_oscillations(own, sample):
-            found.append((swings[0] * error, swings[1]))
+            found.append((keep(swings[0]) * error, swings[1]))
         parts += [part for part, _ in found]
         rates += [rate for _, rate in found]
-    return Estimate(max(errors), max(roundings), np.hstack(parts), np.concatenate(rates))
+        all_changes.append(pad(changes, len(changes), sum(len(rate) for _, rate in found)))
+    whole = np.hstack(parts)
+    return Estimate(
+        max(errors),
+        max(roundings),
+        finish(whole),
+        np.concatenate(rates),
+        np.hstack(all_changes),
+        whole if own.projected else None,
+    )
 
 
 def _own_oscillations(own: Side, sample: Sample) -> tuple[Array, Array] | None:
-    """The residual swings with this side's modes too, and is then removed by poles next to those. Of norm 1."""
+    """The residual swings with this side's modes too, and is then removed by poles next to those. Returns
+    the coefficients of such a residual of norm 1, and its rates.
+    """
     swinging = abs(own.galerkin.values.imag) > np.maximum(abs(own.galerkin.values.real), sample.rate)
     if not (sample.rate and swinging.any()):
         return None
     values, vectors = own.galerkin.pairs
     amplitudes = np.linalg.norm(own.galerkin.inverse_vectors @ (sample.S / (norm(sample.S) or 1.0)), axis=1)
-    parts = own.smoothed[None] @ vectors * amplitudes
-    return parts / (norm(abs(parts)) or 1.0), sample.rate + abs(values.real) + 1j * values.imag
+    Z = pad(vectors * amplitudes, own.outside.shape[1])
+    return Z / (norm(abs(own.outside @ Z)) or 1.0), sample.rate + abs(values.real) + 1j * values.imag

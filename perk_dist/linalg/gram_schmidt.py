@@ -77,15 +77,20 @@ class Orthonormal:
             self.size += N.shape[1]
             return np.vstack([C, R])
 
-    def rotate(self, C: Array, first: int = 0) -> None:
-        """Replaces the columns from `first` on by their combinations C, which must keep them orthonormal."""
+    def rotate(self, C: Array) -> None:
+        """Replaces the columns by their combinations C, which must keep them orthonormal."""
         with self.team.phase("orthogonalise"):
-            size, old = first + C.shape[1], self._store
-            if first < self._lent:
+            old = self._store
+            if self._lent:
                 self._store, self._lent = empty(*old.shape), 0
-                self._store[:, :first] = old[:, :first]
-            combine(old[:, first : first + len(C)], C, out=self._store[:, first:size])
-            self.size = size
+            combine(old[:, : len(C)], C, out=self._store[:, : C.shape[1]])
+            self.size = C.shape[1]
+
+    def reflect(self, V: Array, W: Array, first: int) -> None:
+        """Multiplies the columns from `first` on, which have not been lent, by the orthogonal I - V W^T."""
+        with self.team.phase("orthogonalise"):
+            F = self._store[:, first : self.size]
+            subtract(F, combine(F, V), W.T)
 
     def _spare(self, count: int) -> Array:
         if self.size + count > self._store.shape[1]:

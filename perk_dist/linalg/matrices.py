@@ -87,18 +87,19 @@ class Matrix:
         return sparse_checksum(self.team, entries.row.astype(np.int64) + self.rows.start, entries.col, entries.data)
 
 
-def weighted_sum(parts: Sequence[tuple[float, Matrix]]) -> Matrix:
+def weighted_sum(parts: Sequence[tuple[float, Matrix]], cleanup: ExitStack | None = None) -> Matrix:
     first = parts[0][1]
+    cleanup = cleanup or first.cleanup
     if len(parts) == 1 and parts[0][0] == 1:
         return first
     if any(M.shell for _, M in parts):
         return Matrix.from_function(
-            first.cleanup,
+            cleanup,
             first.rows,
             lambda X: sum(factor * (M @ X) for factor, M in parts),
             lambda X: sum(factor * M.transposed_times(X) for factor, M in parts),
         )
-    return Matrix(first.cleanup, first.rows, sparse.csr_matrix(sum(factor * csr_rows(M.mat) for factor, M in parts)))
+    return Matrix(cleanup, first.rows, sparse.csr_matrix(sum(factor * csr_rows(M.mat) for factor, M in parts)))
 
 
 def fingerprint(layout: Layout, X: Array) -> list[float]:

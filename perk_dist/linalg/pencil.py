@@ -11,7 +11,7 @@ from perk_dist.arrays import EPS, Array
 from perk_dist.errors import InputError
 from perk_dist.linalg.bands import bands_of, gershgorin_bound, shifted_bands
 from perk_dist.linalg.inputs import csr_rows, identity_rows
-from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.matrices import Matrix, weighted_sum
 from perk_dist.linalg.partitioned import Partitioned
 from perk_dist.linalg.solvers import SolveError, Solver, user_chose_preconditioner
 from perk_dist.linalg.tall import empty, inner, tall_norm
@@ -35,6 +35,8 @@ class Pencil:
         self.capacity = KEPT_FACTORISATIONS
         self._resolvents: dict[complex, Resolvent] = {}
         self._operators: dict[object, Matrix] = {}
+        self.means: dict[Matrix, float] = {}  # the multiples of other operators that A contains
+        self._variants: dict[object, Pencil] = {}
         self._free_choice = not (A.shell or (E and E.shell) or user_chose_preconditioner(prefix))
         self._try_multigrid = self._free_choice and self.layout.size >= MULTIGRID_ROWS
         A.cleanup.callback(self.release)
@@ -73,6 +75,19 @@ class Pencil:
                 self._operators[key] = self.units.matrix(M)
             self._operators[M] = self._operators[key]
         return self._operators[M]
+
+    def varied(self, changes: tuple[tuple[float, Matrix], ...]) -> "Pencil":
+        """With these multiples of other operators added to A. The latest few are kept, with few factorisations."""
+        if not changes:
+            return self
+        if changes not in self._variants:
+            if len(self._variants) >= KEPT_FACTORISATIONS // 2:
+                self._variants.pop(next(iter(self._variants))).A.cleanup.close()
+            A = weighted_sum([(1.0, self.A), *changes], self.A.cleanup.enter_context(ExitStack()))
+            self._variants[changes] = Pencil(A, self.E, self.prefix, self.symmetric and A.is_transpose_of(A))
+            self._variants[changes].capacity = 2
+        self._variants[changes] = self._variants.pop(changes)
+        return self._variants[changes]
 
     @cached_property
     def identity(self) -> Matrix:
