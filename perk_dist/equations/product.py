@@ -73,7 +73,7 @@ class BoundProduct(TallBound):
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         left, right = (M and basis.pencil.operator(M) for M, basis in ((self.L, bases.left), (self.R, bases.right)))
         L, R = (basis.projected(M) if M else None for M, basis in ((left, bases.left), (right, bases.right)))
-        return [ReducedProduct(L, R, self.factor, (left, right))]
+        return [ReducedProduct(L, R, self.factor, (left, right), cancels=not (self.given or self.time))]
 
     def value(self, t: float, X: LowRank, atol: float) -> Factored:
         left, right = self.sides

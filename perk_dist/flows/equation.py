@@ -77,6 +77,8 @@ class ReducedProduct(ReducedTerm):
     R: Array | None
     time: Scalar | None = None
     keys: tuple[Hashable, Hashable] = (None, None)
+    # Whether it only cancels what has been moved from another product into H or K.
+    cancels: bool = False
     has_images = True
 
     def factor(self, t: float) -> float:
@@ -87,6 +89,8 @@ class ReducedProduct(ReducedTerm):
         return self.factor(t) * (S if self.R is None else S @ self.R.T)
 
     def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
+        if self.cancels:
+            return 0.0, 0.0
         if self.L is None:
             return 0.0, self.factor(t) * (1.0 if self.R is None else self.R)
         return self.factor(t) * self.L if self.R is None else 0.0, 0.0

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from perk_dist.arrays import EPS, Array
+from perk_dist.arrays import EPS, Array, norm
 
 # Beyond this ratio of its Ritz values, eigh loses more than 1e-10 of the slowest.
 GRADED = 1e6
@@ -78,7 +78,8 @@ class Galerkin:
     def plus(self, change: Array | float) -> "Galerkin":
         """With a matrix, or a multiple of the identity, added to M^-1 H."""
         if isinstance(change, np.ndarray):
-            return Galerkin(self.matrix + change, None, False)
+            H = self.matrix + change
+            return Galerkin(H, None, self.symmetric and self.M is None and norm(H - H.T) <= 100 * EPS * norm(H))
         if not change:
             return self
         moved = Galerkin(self.H + change * (np.eye(len(self.H)) if self.M is None else self.M), self.M, self.symmetric)

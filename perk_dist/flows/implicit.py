@@ -1,14 +1,15 @@
 """An L-stable Runge-Kutta method, for equations whose g is stiff."""
 
 from collections.abc import Callable
+from typing import TypeGuard
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg.lapack import dposv, dtrsyl
 
-from perk_dist.arrays import EPS, Array, norm, one_norm
+from perk_dist.arrays import EPS, Array, norm, one_norm, pad
 from perk_dist.errors import BlowUpError
-from perk_dist.flows.equation import ReducedEquation
+from perk_dist.flows.equation import ReducedEquation, ReducedProduct, ReducedTerm
 from perk_dist.flows.exponential import Step
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.flows.truncation import Iterate, Truncation
@@ -44,6 +45,7 @@ class ImplicitFlow:
 
     def __init__(self, rtol: float) -> None:
         self.rtol = max(rtol, 100 * EPS)
+        self._latest: tuple[float, float, list[Array]] = (0.0, 0.0, [])
 
     def step(
         self, equation: ReducedEquation, t: float, Y: Iterate, h: float, truncation: Truncation | None = None,
@@ -52,17 +54,24 @@ class ImplicitFlow:
         """The stages are neither truncated nor projected."""
         with equation.guard():
             linearised = equation.linearised(t, Y.S)
+            products = [(term.factor(t), term.L, term.R) for term in equation.terms if _couples(term)]
         resolvent = sylvester_resolvent(*linearised, GAMMA * h)
+        if products and not equation.symmetric and all(side.symmetric for side in linearised):
+            resolvent = _diagonal_resolvent(*linearised, GAMMA * h, products, Y.S)
         stages, increments = [Y.S], [h * (equation.linear(Y.S) + equation.g(t, Y.S))]
-        for row, c in zip(ROWS, NODES[1:]):
+        # A step that is repeated in larger bases starts from its stages in the smaller ones.
+        earlier = self._latest[2] if self._latest[:2] == (t, h) else []
+        for i, (row, c) in enumerate(zip(ROWS, NODES[1:]), 1):
             known = Y.S + sum(a * K for a, K in zip(row, increments))
 
             def correction(Z: Array, time: float = t + c * h, known: Array = known) -> Array:
                 return resolvent(known - Z + GAMMA * h * (equation.linear(Z) + equation.g(time, Z)))
 
-            stages.append(anderson(correction, _extrapolated(stages, c), self.rtol, equation.agree))
+            guess = pad(earlier[i], *equation.shape) if earlier else _extrapolated(stages, c)
+            stages.append(anderson(correction, guess, self.rtol, equation.agree))
             increments.append((stages[-1] - known) / GAMMA)
         # The embedded method is not stiffly accurate, so its stiff error is filtered out (Shampine).
+        self._latest = t, h, stages
         error = resolvent(np.tensordot(_ERROR, increments, 1))
         quadrature = [(b, t + c * h, Z) for b, c, Z in zip((*ROWS[-1], GAMMA), NODES, stages) if b]
         return Step(Y.S, stages[-1], error, 0.0, linearised, quadrature)
@@ -117,3 +126,34 @@ def sylvester_resolvent(left: Galerkin, right: Galerkin, tau: float) -> Map:
         return U @ (Z / scale) @ V.T
 
     return resolvent
+
+
+def _couples(term: ReducedTerm) -> TypeGuard[ReducedProduct]:
+    """Whether it is left out of the Sylvester part."""
+    return isinstance(term, ReducedProduct) and (term.cancels or not (term.L is None or term.R is None))
+
+
+def _diagonal_resolvent(
+    left: Galerkin, right: Galerkin, tau: float, products: list[tuple[float, Array | None, Array | None]], S: Array
+) -> Map:
+    """Like `sylvester_resolvent` for symmetric sides, with the diagonals of the products in their modes.
+
+    A side's modes are those of its operator together with its factors of the products, as the solution weighs them.
+    """
+    S, bases = S / (norm(S) or 1.0), []
+    for side, core, order in ((left, S, 1), (right, S.T, -1)):
+        pairs = [(factor, *(L, R)[::order]) for factor, L, R in products]
+        H = side.matrix + sum(
+            f * L * (1.0 if R is None else np.vdot(core, core @ R)) for f, L, R in pairs if L is not None
+        )
+        stiffer = one_norm(H - side.matrix) > one_norm(side.matrix)
+        bases.append(np.linalg.eigh(H + H.T)[1] if stiffer else side.diagonalised[1])
+
+    def diagonal(M: Array | None, Z: Array) -> Array:
+        return np.ones(len(Z)) if M is None else np.einsum("ij,ij->j", Z, M @ Z)
+
+    P, R = bases
+    sylvester = diagonal(left.matrix, P)[:, None] + diagonal(right.matrix, R)
+    rates = sylvester + sum(factor * np.outer(diagonal(L, P), diagonal(M, R)) for factor, L, M in products)
+    factors = 1 / (1 - tau * np.minimum(rates, np.maximum(sylvester, 0.0)))
+    return lambda Z: P @ (factors * (P.T @ Z @ R)) @ R.T

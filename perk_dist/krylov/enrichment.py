@@ -87,10 +87,10 @@ def enrichment(
     solves = []
     for (pole, *changes), columns in chosen.items():
         U, s, Vt = np.linalg.svd(_real(estimate.parts[:, columns]), full_matrices=False)
-        count = max(1, rank_for(s, least))
         if estimate.coefficients is None:
-            solves.append(_continuation(side, pole, U[:, :count]))
+            solves.append(_continuation(side, pole, U[:, : max(1, rank_for(s, least))]))
         else:
+            count = max(1, np.count_nonzero(s > least))
             solves.append(
                 _residual(side, pole, changes, _real(estimate.coefficients[:, columns]) @ Vt[:count].T / s[:count])
             )

@@ -32,6 +32,8 @@ SPARE_COLUMNS = 16
 HORIZONS = 4.0
 # Enrichment aims this far below its target, which saves rounds of tall work.
 OVERSHOOT = 0.1
+# Under a product every new column has a residual of its own, so directions that are not needed breed others.
+PRODUCT_OVERSHOOT = 0.35
 # The part of the target that the frontier may leave unseen.
 UNSEEN = 1e-3
 # An estimate that has not halved in so many rounds may be the noise of inexact solves, up to this far above rounding.
@@ -114,11 +116,12 @@ class KeptSpace:
 
     def enrich(self, verdict: Verdict, target: float) -> None:
         """One round."""
-        errors, atol = self._errors, OVERSHOOT * target
+        errors = self._errors
         errors.append(verdict.error)
         self.check_size(target)
         slow = len(errors) > 2 and errors[-1] > errors[-3] / 2
         for basis, side, found in zip(self.bases.distinct, self._sides(math.inf), verdict.sides):
+            atol = (PRODUCT_OVERSHOOT if side.projected else OVERSHOOT) * target
             if found.error > min(atol, verdict.error / 2):
                 given = [next(basis.poles) for _ in range(min(self._poles, POLES_PER_ROUND))] if basis.poles else []
                 with self.team.phase("reduced"):
