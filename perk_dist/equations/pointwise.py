@@ -14,11 +14,12 @@ from perk_dist.equations.term import TallBound
 from perk_dist.flows.equation import Image, ReducedTerm, Shift
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
-from perk_dist.krylov.sampling import Rows, sampled_rows
+from perk_dist.krylov.sampling import sampled_rows
 from perk_dist.linalg.tall import chunks, combine
 from perk_dist.parallel.team import Team
 
-AUDITED_LINES = 8
+# Whole columns of f in an audit, and at most in a round of enrichment.
+AUDITED_LINES, MOST_LINES = 8, 24
 # The rounding errors of sampled entries, relative to their norm, as the fit magnifies them.
 NOISE = 200 * EPS
 
@@ -53,7 +54,7 @@ class Pointwise(TallBound):
                 X = rows.states @ core @ columns.states.T
                 F = rows.weights * self.entries(t, X.copy()) * columns.weights.T
             least = team.share(max(atol * _mass_scale(bases), NOISE * norm(F)))
-            chosen, mixture = team.decide(_spread_lines, X) if blind else team.decide(_missed_lines, rows, F, least)
+            chosen, mixture = team.decide(_spread_lines, X) if blind else team.decide(_missed_lines, rows.Q, F, least)
             if len(chosen):
                 with team.phase("terms"):
                     lines = own.pencil.units.users_state(own.lift(core @ columns.states[chosen].T))
@@ -67,11 +68,15 @@ def _mass_scale(bases: Bases[Basis]) -> float:
     return bases.left.pencil.mass_scale * bases.right.pencil.mass_scale
 
 
-def _missed_lines(rows: Rows, F: Array, atol: float) -> tuple[Array, Array]:
+def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
     """Columns of the weighted sample F that span what Q misses, and combinations of them that are as heavy."""
-    Q = np.linalg.qr(rows.Q)[0]
-    R, order = scipy.linalg.qr(F - Q @ (Q.T @ F), mode="r", pivoting=True, check_finite=False)
-    count = rank_for(np.linalg.norm(R / (atol or 1.0), axis=1), float(atol > 0))
+    missed: Array = F - Q @ np.linalg.solve(Q.T @ Q, Q.T @ F)
+    if len(missed) > 2 * MOST_LINES:  # a sketch of its rows has the same pivots
+        missed = (
+            np.random.default_rng(0).standard_normal((2 * MOST_LINES, len(missed))) @ missed / (2 * MOST_LINES) ** 0.5
+        )
+    R, order = scipy.linalg.qr(missed, mode="r", pivoting=True, check_finite=False)
+    count = min(rank_for(np.linalg.norm(R / (atol or 1.0), axis=1), float(atol > 0)), MOST_LINES)
     if not count:
         return order[:0], R
     interpolation = scipy.linalg.solve_triangular(R[:count, :count], R[:count], check_finite=False)

@@ -154,7 +154,7 @@ class ExactRun:
         while True:
             trajectory, modes, samples = self.survey(residual_part * self._sources())
             space.tune(trajectory.slowest)
-            verdict = space.estimate(samples, modes, aim / trajectory.leverage)
+            verdict = space.estimate(samples, modes)
             if verdict.error <= aim and not searched:
                 searched = True
                 if space.add_growing_modes(1 / self.settings.duration or -space.resolution):

@@ -97,8 +97,8 @@ class Judge:
         elif not any(basis.pencil.means for basis in self.bases.distinct):
             # An exponential step passes over transients, unless A holds the mean of products.
             samples.append(Sample(Y - Z, 1 / (h or 1.0), memory, outputs, (), decay, mean_over=h))
-        if (error := space.bound(samples, modes, self.tolerance)) > self.tolerance:
-            verdict = space.estimate(samples, modes, self.tolerance)
+        if (error := space.bound(samples, modes)) > self.tolerance:
+            verdict = space.estimate(samples, modes)
             if verdict.error > self.tolerance:
                 space.enrich(verdict, self.tolerance)
                 return None
@@ -156,7 +156,7 @@ class Judge:
         except BlowUpError:
             return False
         samples = [Sample(Z, 1 / h, 1 / h, [(0.0, norm(Z) or 1.0)])]
-        verdict = space.estimate(samples, (equation.left, equation.right), self.tolerance)
+        verdict = space.estimate(samples, (equation.left, equation.right))
         if verdict.error > self.tolerance:
             space.enrich(verdict, self.tolerance)
         return verdict.error > self.tolerance

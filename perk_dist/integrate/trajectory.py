@@ -32,7 +32,6 @@ class Trajectory(NamedTuple):
     reached: float
     failure: str | None = None  # why there is no solution beyond that time
     slowest: float = 0.0  # the slowest rate of the linearised equation
-    leverage: float = 1.0  # the most by which a sample outweighs an output that feels it
     leeway: float = 1.0  # times the tolerance, for the time of a failure
 
 
@@ -170,21 +169,18 @@ class Survey:
         slowest = self._linearise(equation, last)
         watched = {t: S for t, S in points.items() if t in watch}
         sizes = {t: norm(S) for t, S in watched.items() if S.any()}
-        growth, leverage = self._modes[0].abscissa + self._modes[1].abscissa, 1.0
         for t, S in points.items():
             # An output that has underflowed may have done so because the bases lack the slow modes.
             if S.any():
                 felt = [(later - t, at) for later, at in sizes.items() if later >= t] or [(0.0, norm(S))]
                 self._samples.append(Sample(S, 1 / t, 1 / t, felt))
-                weight = max(math.exp(min(ahead * growth, 600)) * (norm(S) / at) for ahead, at in felt)
-                leverage = max(leverage, min(weight, 1e16))
         # A source that varies starts transients at any time, which are like those that it would start at the beginning.
         for response in flow.responses if sizes else ():
             peak, impulse = response.time.size(*self.settings.span), end * response.time.mean_modulus()
             for t in early:
                 if finite(S := flow.leave(response.rung(t).moments[0]) * min(peak, impulse / t)):
                     self._samples.append(Sample(S, 1 / t, 1 / t, [(0.0, max(norm(S), *sizes.values()))]))
-        return Trajectory(watched, last, reached, failure, slowest, leverage, leeway)
+        return Trajectory(watched, last, reached, failure, slowest, leeway)
 
 
 def _suspects(equation: ReducedEquation, resolution: float) -> Array:

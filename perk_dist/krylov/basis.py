@@ -10,9 +10,11 @@ from perk_dist.flows.galerkin import Galerkin
 from perk_dist.linalg.gram_schmidt import Orthonormal
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import column_scales, combine, inner
+from perk_dist.linalg.tall import beside, column_scales, combine, inner
 
 T = TypeVar("T")
+# With so few new columns, a product with Q is bound by reading Q.
+FEW_COLUMNS = 8
 
 
 class Basis:
@@ -24,16 +26,17 @@ class Basis:
 
     def __init__(self, pencil: Pencil, energy: bool = True) -> None:
         self.pencil, self.team = pencil, pencil.team
-        self.block = Orthonormal(pencil.layout, pencil.E if energy else None)  # Q comes first
+        self.block = Orthonormal(pencil.layout, pencil.E if energy else None)
         self.size = 0
         self.version = 0
         self.pinned: dict[object, tuple[Array, Array]] = {}
         self._projections: dict[Matrix, Array] = {}  # leading blocks of Q^T M Q
+        self._symmetric: dict[Matrix, bool] = {}
         self._derived: dict[Hashable, Any] = {}
 
     @property
     def Q(self) -> Array:
-        return self.block.columns[:, : self.size]
+        return self.block.columns
 
     @property
     def whole(self) -> bool:
@@ -95,12 +98,9 @@ class Basis:
         """Q <- Q C, where C has orthonormal columns."""
         self._projections = {M: C.T @ H @ C for M, H in self._projections.items() if len(H) == self.size}
         self.pinned = self.team.decide(self._pinned_within, C)
-        self._rotate(C)
+        self.block.rotate(C)
         self.size = C.shape[1]
         self._changed()
-
-    def _rotate(self, C: Array) -> None:
-        self.block.rotate(C)
 
     def _pinned_within(self, C: Array) -> dict[object, tuple[Array, Array]]:
         padded = {key: (pad(S, self.size), scales) for key, (S, scales) in self.pinned.items()}
@@ -125,21 +125,31 @@ class Basis:
 
     def projected(self, operator: Matrix) -> Array:
         """The Galerkin projection of E^-1 times another operator. Needs `energy`."""
-        return self._project(operator, False)
+        known = self._symmetric.get(operator)
+        return self._project(operator, operator.is_transpose_of(operator) if known is None else known)
 
     def _project(self, A: Matrix, symmetric: bool) -> Array:
-        """Q^T A Q."""
-        old = self._projections.get(A, np.zeros((0, 0)))
-        if len(old) == self.size:
-            return old
-        with self.team.phase("galerkin"):
-            Q, H = self.Q, pad(old, self.size, self.size)
-            known = 0 if A.shell and not symmetric else len(old)  # a shell need not offer its transpose
-            H[:, known:] = inner(self.team, Q, A @ Q[:, known:])
-            if symmetric:
-                H[known:, :known] = H[:known, known:].T
-                H = (H + H.T) / 2
-            elif known:
-                H[known:, :known] = inner(self.team, A.transposed_times(Q[:, known:]), Q[:, :known])
-        self._projections[A] = H
-        return H
+        """Q^T A Q. All projections that are as far behind are brought up to date in the same pass over Q."""
+        known = len(self._projections.setdefault(A, np.zeros((0, 0))))
+        self._symmetric[A] = symmetric
+        if known < self.size:
+            with self.team.phase("galerkin"):
+                behind = [M for M, H in self._projections.items() if len(H) == known]
+                self._extend_projections(behind if self.size - known <= FEW_COLUMNS else [A], known)
+        return self._projections[A]
+
+    def _extend_projections(self, operators: list[Matrix], known: int) -> None:
+        Q, blocks = self.Q, []
+        for M in operators:
+            anew = M.shell and not self._symmetric[M]  # a shell need not offer its transpose
+            blocks.append([M @ (Q if anew else Q[:, known:])])
+            blocks[-1] += [M.transposed_times(Q[:, known:])] if known and not (anew or self._symmetric[M]) else []
+        flat = [block for pair in blocks for block in pair]
+        products = inner(self.team, Q, beside(*flat) if len(flat) > 1 else flat[0])
+        parts = iter(np.split(products, np.cumsum([block.shape[1] for block in flat]), axis=1))
+        for M, pair in zip(operators, blocks):
+            H, columns = pad(self._projections[M], self.size, self.size), next(parts)
+            H[:, self.size - columns.shape[1] :] = columns
+            if self._symmetric[M] or len(pair) > 1:
+                H[known:, :known] = (columns if self._symmetric[M] else next(parts))[:known].T
+            self._projections[M] = (H + H.T) / 2 if self._symmetric[M] else H

@@ -8,9 +8,8 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrt
 
-from perk_dist.arrays import Array, norm, rank_for
+from perk_dist.arrays import Array, rank_for
 from perk_dist.krylov.estimate import Estimate, Side
 from perk_dist.krylov.poles import grid_poles
 
@@ -22,17 +21,6 @@ ROUND_GAIN = 0.01
 MULTIPLES_RATIO = 6.0
 
 
-class Promotion(NamedTuple):
-    """Reflect the frontier by I - V W^T, and move as many of its columns into Q as V has."""
-
-    V: Array
-    W: Array
-
-    def reflect(self, C: Array) -> Array:
-        """The new coordinates."""
-        return C - self.W @ (self.V.T @ C)
-
-
 class Solve(NamedTuple):
     """(pole E - A)^-1 times the sum of M Q z joins Q, with a z for E and for each of the side's operators M."""
 
@@ -41,25 +29,9 @@ class Solve(NamedTuple):
     changes: Sequence[float] = ()  # multiples of those operators that are added to A for this solve
 
 
-class Enrichment(NamedTuple):
-    promotion: Promotion | None
-    solves: list[Solve]
-
-
-def promotion(C: Array, atol: float) -> Promotion | None:
-    """Of the frontier's directions in which its coordinates C exceed atol."""
-    if norm(C) <= atol:
-        return None
-    U, s, _ = np.linalg.svd(C, full_matrices=False)
-    width = max(1, rank_for(s, atol))
-    reflectors, T, _ = dgeqrt(width, U[:, :width])
-    V = np.tril(reflectors, -1) + np.eye(*reflectors.shape)
-    return Promotion(V @ T, V)
-
-
 def enrichment(
     side: Side, estimate: Estimate, atol: float, unit: float, stalled: bool, given: Sequence[complex] = ()
-) -> Enrichment:
+) -> list[Solve]:
     """To bring the error down to atol, with the `given` poles or those of the grid over `unit`."""
     poles, everything = grid_poles(unit, estimate.rates), np.ones(len(estimate.rates), bool)
     # A target is a pole, and the changes that go with it.
@@ -81,9 +53,8 @@ def enrichment(
         # The Ritz values are still few, and the poles between them will be needed too.
         rungs = grid_poles(unit, np.geomspace(abs(poles).min(), max(abs(pole) for pole, *_ in chosen), 64))
         chosen = {(pole, *unchanged): everything for pole in np.unique(rungs).tolist()} | chosen
-    # The frontier costs no solve, and always reaches the residual. It also brings a new basis the slow modes.
-    free = chosen.pop((unit, *unchanged), None)
-    promoted = everything if stalled or estimate.error > 1 else free
+    if stalled or estimate.error > 1:  # this pole always reaches the residual, and brings a new basis the slow modes
+        chosen[unit, *unchanged] = everything
     solves = []
     for (pole, *changes), columns in chosen.items():
         U, s, Vt = np.linalg.svd(_real(estimate.parts[:, columns]), full_matrices=False)
@@ -94,7 +65,7 @@ def enrichment(
             solves.append(
                 _residual(side, pole, changes, _real(estimate.coefficients[:, columns]) @ Vt[:count].T / s[:count])
             )
-    return Enrichment(None if promoted is None else promotion(_real(estimate.parts[:, promoted]), least), solves)
+    return solves
 
 
 def _grid_changes(changes: Array, means: Array) -> Array:
@@ -118,9 +89,9 @@ def _continuation(side: Side, pole: complex, directions: Array) -> Solve:
     """
     shifted = _shifted(side, pole)
     try:
-        reach = np.linalg.solve(shifted.T, side.outside.T).T
+        reach = np.linalg.solve(shifted.T, side.smoothed.T).T
     except np.linalg.LinAlgError:  # the pole is a Ritz value
-        reach = side.outside.astype(shifted.dtype)
+        reach = side.smoothed.astype(shifted.dtype)
     # Directions that are reached a million times more weakly than the rest would be mostly rounding.
     return Solve(pole, [np.linalg.qr(np.linalg.pinv(reach, rcond=1e-6) @ directions)[0]])
 

@@ -5,7 +5,8 @@ outside one basis and goes with a Ritz value mu of the other side. If it acts fo
 
     e = (r - mu - A)^-1 w = [(r - mu - A)^-1 (p - A)] (p - A)^-1 w.
 
-The frontier holds the last factor. The bracket, the gain, is taken at its largest over the spectrum on which that lies.
+The basis has a sketch of the last factor. The bracket, the gain, is taken at its largest over the spectrum on which
+that lies, and the ratio of the two residuals tells how far out that is.
 """
 
 import math
@@ -38,34 +39,28 @@ class Sample(NamedTuple):
         return self._replace(S=self.S.T, images=[Image(R, core.T, L, factor) for L, core, R, factor in self.images])
 
 
-class Frequency(NamedTuple):
-    """A Rayleigh quotient of A on the frontier: of A itself if that is symmetric, else the root of A^T A's."""
-
-    stiffness: Array
-    mass: Array
-    power: float
-
-    def __call__(self, R: Array) -> float:
-        R = R / (norm(R) or 1.0)
-        return max(float(np.vdot(R, self.stiffness @ R)) / (float(np.vdot(R, self.mass @ R)) or 1.0), 0.0) ** self.power
-
-
 @dataclass(eq=False)
 class Side:
-    """A kept basis in small matrices. The keys are operators M, and None is A."""
+    """A kept basis in small matrices. Residuals have coefficients for A and for each other operator M, stacked."""
 
     galerkin: Galerkin
     pole: float
-    smoothed: dict[Hashable, Array]  # (p E - A)^-1 (M Q - E Q projected[M]) in the coordinates of the frontier
-    projected: dict[Hashable, Array]
+    projected: dict[Hashable, Array]  # Q^T M Q
     means: list[float]  # the multiple of each M that A contains
-    frequency: Frequency | None = None
+    # These take coefficients to sketches of the residual: of its smoothed part outside Q, and of itself.
+    smoothed: Array
+    raw: Array
     _filters: dict[float, Array] = field(default_factory=dict)
 
     @cached_property
-    def outside(self) -> Array:
-        """Takes stacked coefficients, of A and of each other operator, to their smoothed residual."""
-        return np.hstack([self.smoothed[key] for key in (None, *self.projected)])
+    def _reached(self) -> dict[Hashable, Array]:
+        """For each M, its columns of `smoothed` in no more rows than all of them need."""
+        k = len(self.galerkin.H)
+        return dict(zip(self.projected, np.split(np.linalg.qr(self.smoothed[:, k:], mode="r"), len(self.projected), 1)))
+
+    def frequency(self, coefficients: Array, smoothed: Array) -> float:
+        """How fast A is on a residual."""
+        return max(norm(self.raw @ coefficients) / (norm(smoothed) or 1.0) - self.pole, 0.0)
 
     def coefficients(self, sample: Sample, other: "Side") -> Array:
         """Of the residual outside this basis and inside the other."""
@@ -76,8 +71,12 @@ class Side:
 
     def corner(self, sample: Sample, other: "Side") -> Array | None:
         """The coefficients of the residual outside both bases, smoothed on the other side."""
-        loads = [(L, core @ other.smoothed[R].T) for L, core, R, _ in sample.images if L and R]
+        loads = [(L, core @ other._reached[R].T) for L, core, R, _ in sample.images if L and R]
         return self._stacked(0 * loads[0][1], loads) if loads else None
+
+    def corner_frequency(self, sample: Sample, other: "Side") -> float:
+        Z = self.corner(sample, other)
+        return 0.0 if Z is None else self.frequency(Z, self.smoothed @ Z)
 
     def _stacked(self, own: Array, loads: list[tuple[Hashable, Array]]) -> Array:
         if not self.projected:
@@ -125,11 +124,11 @@ class Side:
 
     def rounding(self, sample: Sample) -> float:
         """What rounding errors alone put in the smoothed residual."""
-        return 4 * EPS * (norm(self.smoothed[None]) + 8) * norm(sample.S)
+        return 4 * EPS * (norm(self.smoothed[:, : len(sample.S)]) + 8) * norm(sample.S)
 
 
 class Estimate(NamedTuple):
-    """Relative errors. Column j of `parts`, in the coordinates of the frontier, is removed by the pole `rates[j]`."""
+    """Relative errors. Column j of `parts`, a sketch, is removed by the pole `rates[j]`."""
 
     error: float  # what enrichment can remove
     rounding: float  # what it cannot
@@ -139,68 +138,65 @@ class Estimate(NamedTuple):
     coefficients: Array | None  # of the parts, if the side has operators besides A
 
 
+class _Part(NamedTuple):
+    residual: Array
+    rates: Array
+    coefficients: Array | None
+    changes: Array | None = None
+
+
 def bound(own: Side, other: Side, abscissa: float, samples: Sequence[Sample]) -> float:
     """Cheaper and larger than `estimate`, for samples of one step; `abscissa` is that of the other side."""
     first = samples[0]
     if any(image.left and image.right for image in first.images):
         return math.inf
     gain = float(own.gains(first.memory, np.array([abscissa + first.decay]), math.inf)[0])
-    return gain * max(norm(own.outside @ own.coefficients(sample, other)) / sample.outputs[0][1] for sample in samples)
+    return gain * max(norm(own.smoothed @ own.coefficients(sample, other)) / sample.outputs[0][1] for sample in samples)
 
 
 def estimate(
     own: Side, other: Side, modes: tuple[Galerkin, Galerkin], samples: Sequence[Sample], slack: float = 1.0
 ) -> Estimate:
     """`modes` are the linearised equation's own and other side. Errors within `slack` times rounding count as that."""
-    assert own.frequency and other.frequency
-    # With A alone the coefficients are not needed, and the residual has far fewer rows.
-    keep = (lambda Z: Z) if own.projected else (lambda Z: own.outside @ Z)
-    finish = (lambda Z: own.outside @ Z) if own.projected else (lambda R: R)
-    errors, roundings, parts, rates = [0.0], [0.0], [keep(np.zeros((own.outside.shape[1], 0)))], [np.zeros(0)]
-    all_changes = [np.zeros((len(own.projected), 0))]
+    errors, roundings = [0.0], [0.0]
+    found = [_Part(np.zeros((len(own.smoothed), 0)), np.zeros(0), np.zeros((own.smoothed.shape[1], 0)))]
     for sample in samples:
         values, vectors, changes = own.other_modes(sample, other, modes[1])
-        mirrored, growth = abs(values.real) + 1j * values.imag, values.real + modes[0].abscissa
-        R = keep(own.coefficients(sample, other))
-        frequency = own.frequency(finish(R))
+        Z = own.coefficients(sample, other)
+        frequency = own.frequency(Z, R := own.smoothed @ Z)
         # How much of an error is left at the output that minds it most, relative to the norm there.
-        felt = np.exp(np.max([ahead * growth - math.log(size) for ahead, size in sample.outputs], axis=0).clip(max=700))
+        logarithms = [ahead * (values.real + modes[0].abscissa) - math.log(size) for ahead, size in sample.outputs]
+        felt = np.exp(np.max(logarithms, axis=0).clip(max=700))
         gains = own.gains(sample.memory, values.real + sample.decay, frequency) * felt
         gains = np.maximum(gains, (own.pole + frequency) / sample.residual)
-        found = [((R @ vectors) * gains, sample.rate + mirrored)]
-        if (corner := own.corner(sample, other)) is not None:
-            mine, theirs = own.frequency(finish(corner)), other.frequency(finish(corner).T)
+        rates, weights = sample.rate + abs(values.real) + 1j * values.imag, vectors * gains
+        parts = [_Part(R @ weights, rates, Z @ weights if own.projected else None, changes)]
+        if (Z := own.corner(sample, other)) is not None and Z.size:
+            mine, theirs = own.frequency(Z, R := own.smoothed @ Z), other.corner_frequency(sample.transposed(), own)
             gain = (own.pole + mine) * (other.pole + theirs) / (sample.memory + mine + theirs) * felt.max(initial=0)
-            found.append((corner * gain, np.full(corner.shape[1], sample.rate + theirs)))
-        error = math.hypot(*(norm(abs(finish(part))) for part, _ in found))
+            parts.append(_Part(gain * R, np.full(Z.shape[1], sample.rate + theirs), gain * Z))
+        error = math.hypot(*(norm(abs(part.residual)) for part in parts))
         if not max(slack * own.rounding(sample) * gains.max(initial=0), EPS) < error < math.inf:
             roundings.append(error)
             continue
         errors.append(error)
-        if swings := _own_oscillations(own, sample):
-            found.append((keep(swings[0]) * error, swings[1]))
-        parts += [part for part, _ in found]
-        rates += [rate for _, rate in found]
-        all_changes.append(pad(changes, len(changes), sum(len(rate) for _, rate in found)))
-    whole = np.hstack(parts)
-    return Estimate(
-        max(errors),
-        max(roundings),
-        finish(whole),
-        np.concatenate(rates),
-        np.hstack(all_changes),
-        whole if own.projected else None,
+        found += [*parts, *_own_oscillations(own, sample, error)]
+    count = len(own.projected)
+    changes = np.hstack(
+        [np.zeros((count, len(part.rates))) if part.changes is None else part.changes for part in found]
     )
+    stacked = np.hstack([part.coefficients for part in found if part.coefficients is not None]) if count else None
+    residuals, rates = np.hstack([part.residual for part in found]), np.concatenate([part.rates for part in found])
+    return Estimate(max(errors), max(roundings), residuals, rates, changes, stacked)
 
 
-def _own_oscillations(own: Side, sample: Sample) -> tuple[Array, Array] | None:
-    """The residual swings with this side's modes too, and is then removed by poles next to those. Returns
-    the coefficients of such a residual of norm 1, and its rates.
-    """
+def _own_oscillations(own: Side, sample: Sample, error: float) -> list[_Part]:
+    """The residual swings with this side's modes too, and is then removed by poles next to those."""
     swinging = abs(own.galerkin.values.imag) > np.maximum(abs(own.galerkin.values.real), sample.rate)
     if not (sample.rate and swinging.any()):
-        return None
+        return []
     values, vectors = own.galerkin.pairs
     amplitudes = np.linalg.norm(own.galerkin.inverse_vectors @ (sample.S / (norm(sample.S) or 1.0)), axis=1)
-    Z = pad(vectors * amplitudes, own.outside.shape[1])
-    return Z / (norm(abs(own.outside @ Z)) or 1.0), sample.rate + abs(values.real) + 1j * values.imag
+    Z = pad(vectors * amplitudes, own.smoothed.shape[1])
+    scale = error / (norm(abs(R := own.smoothed @ Z)) or 1.0)
+    return [_Part(scale * R, sample.rate + abs(values.real) + 1j * values.imag, scale * Z)]

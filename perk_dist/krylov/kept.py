@@ -1,28 +1,32 @@
 """A rational Krylov basis that is kept through the run, with what its error estimate needs. All collective.
 
-Behind Q lie a few more orthonormal columns, the frontier F, such that (p E - A)^-1 M Q = [Q F] T_M for a fixed pole p,
-for M = E and for each other operator M of the equation. So the residual, smoothed by that resolvent, is known without
-tall work; and F holds the next Krylov vectors for that pole.
+Each operator M of the equation leaves the residual M Q - E Q (Q^T M Q). The basis keeps a random sketch of it, and of
+its image under the resolvent (p E - A)^-1 at one fixed pole p. So a new column costs one more solve for each operator,
+and a trajectory is judged without any tall work.
 """
 
 from collections.abc import Hashable, Sequence
 from itertools import cycle
 
 import numpy as np
+import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, complement, dominant, norm, pad
+from perk_dist.arrays import EPS, Array, norm, rank_for
 from perk_dist.krylov.basis import Basis
-from perk_dist.krylov.enrichment import Enrichment, Promotion, promotion
-from perk_dist.krylov.estimate import Frequency, Side
+from perk_dist.krylov.enrichment import Solve
+from perk_dist.krylov.estimate import Side
 from perk_dist.linalg.inputs import identity_rows
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import beside, column_scales, combine, inner
+from perk_dist.linalg.sketch import Sketch
+from perk_dist.linalg.tall import chunks, column_scales, combine, empty
 
 # Up to this many rows the basis would soon be complete anyway. Unit vectors then keep every entry's own accuracy.
 WHOLE_SPACE = 24
-# The rounding errors of a solve.
-NOISE = 1e-14
+# Q takes up as many of the sketch's rows as it has columns. With this many left, norms are right to 20 %.
+SKETCH_ROWS, FREE_ROWS = 384, 96
+# Columns are solved for in groups of this many bytes, which bounds the memory that it takes.
+GROUP_BYTES = 1 << 25
 
 
 class KeptBasis(Basis):
@@ -31,156 +35,109 @@ class KeptBasis(Basis):
         super().__init__(pencil)
         self.unit = self._p = pole
         self.poles = cycle(poles) if poles else None
-        self._T: dict[Matrix | None, Array] = {None: np.zeros((0, 0))}  # None stands for p E
-        self._negligible = 1.0
-        self._grams: list[Array] = []  # on the leading columns of F; see Frequency
+        self.operators: list[Matrix] = []
+        self._sketch = Sketch(pencil.layout, SKETCH_ROWS)
+        # By operator, E first: M Q, and its image. And for A: A Q, and Q.
+        self._sketches = np.zeros((0, 2, 0, 0))
         if pencil.layout.size <= WHOLE_SPACE:
             self.block.fill(identity_rows(pencil.layout).toarray())
             self._resize(self.block.size)
 
-    def embed(self, X: Array, atol: float) -> Array:
-        C = self.block.absorb(X, atol)
-        outside = C[self.size :]
-        if plan := self.team.decide(promotion, outside, max(atol, 8 * EPS * norm(C))):
-            C = np.vstack([C[: self.size], plan.reflect(outside)])
-            self._promote(plan)
-        return C[: self.size]
-
     def projected(self, operator: Matrix) -> Array:
         """From now on the estimate covers this operator too."""
-        self._T.setdefault(operator, np.zeros((0, 0)))
+        if operator not in self.operators:
+            self.operators.append(operator)
+            self.retune(self.unit)
         return super().projected(operator)
 
     def retune(self, pole: float) -> None:
-        """Discards the frontier, and goes on with another p."""
-        self.unit, self.block.size, self._grams = pole, self.size, []
-        self._T = dict.fromkeys(self._T, np.zeros((0, 0)))
+        """Goes on with another p."""
+        self.unit, self._sketches = pole, np.zeros((0, 2, 0, 0))
         self._derived.pop("side", None)
 
-    def side(self, negligible: float) -> Side:
-        """What the estimate needs. It will not see a residual below `negligible` times the solution."""
-        if 30 * negligible < self._negligible:
-            self._negligible = negligible
-            self.retune(self.unit)
+    def side(self) -> Side:
+        """What the estimate needs."""
         return self.derived("side", self._side)
 
     def _side(self) -> Side:
-        k, galerkin = self.size, self.galerkin()
-        if not self.whole and any(T.shape[1] < k for T in self._T.values()):
-            self._extend_frontier()
-        outside = {operator: pad(T, self.block.size, k)[k:] for operator, T in self._T.items()}
-        T_E = outside.pop(None) / self._p
-        projected: dict[Hashable, Array] = {M: self.projected(M) for M in outside if M}
-        smoothed: dict[Hashable, Array] = {M: T - T_E @ projected[M] for M, T in outside.items()}
-        smoothed[None] = self._p * T_E - T_E @ galerkin.matrix
-        return Side(galerkin, self._p, smoothed, projected, [self.pencil.means.get(M, 0.0) for M in outside if M])
+        k, galerkin, means = self.size, self.galerkin(), [self.pencil.means.get(M, 0.0) for M in self.operators]
+        projected: dict[Hashable, Array] = {M: self.projected(M) for M in self.operators}
+        if self.whole or not k:
+            return Side(galerkin, self._p, projected, means, *np.zeros((2, 0, k * (1 + len(projected)))))
+        self._update_sketches()
+        with self.team.phase("reduced"):
+            rows = self._sketch.rows
+            lost = 1.0 if self._sketch.exact else (rows / (rows - k)) ** 0.5
+            residuals = self.team.decide(
+                _residuals, self._sketches, galerkin.matrix, [*projected.values()], self._p, lost
+            )
+        return Side(galerkin, self._p, projected, means, *residuals)
 
-    def _extend_frontier(self) -> None:
-        """Brings T up to date with Q, in one block for all operators."""
-        resolvent, images, scales = self.pencil.resolvent(self.unit, self.unit), [], []
-        self._p = p = resolvent.pole.real
-        for operator, T in self._T.items():
-            X = self.Q[:, T.shape[1] :]
-            images.append(image := resolvent.solve(operator @ X) if operator else resolvent(X))
-            if operator:
-                lengths = np.sqrt(abs(self.team.sum(np.einsum("ij,ij->j", image, self.block.weighted(image)))))
-                scales.append(np.where(lengths > 0, lengths, 1.0))
-            else:
-                scales.append(np.full(X.shape[1], 1 / max(p, abs(p - self.galerkin().abscissa))))
-        block, scale = images[0] if len(images) == 1 else beside(*images), np.concatenate(scales)
-        del images, image
-        block /= scale
-        new = self.block.absorb(block, max(NOISE, self._negligible)) * scale
-        for (operator, T), C in zip(self._T.items(), np.split(new, np.cumsum([*map(len, scales)]), axis=1)):
-            self._T[operator] = np.hstack([pad(T, len(C)), C if operator else p * C])
+    def _update_sketches(self) -> None:
+        pencil, weights = self.pencil, self.pencil.mass_roots
+        while not self._sketch.exact and self.size + FREE_ROWS > self._sketch.rows:
+            self._sketch = Sketch(pencil.layout, 3 * self._sketch.rows)
+            self.retune(self.unit)
+        resolvent, sketch = pencil.resolvent(self.unit, self.unit), self._sketch
+        self._p, dual = resolvent.pole.real, None if weights is None else 1 / weights
+        group = max(4, GROUP_BYTES * self.team.size // (8 * pencil.layout.size))
+        for columns in chunks(self.size, group, first=self._sketches.shape[3]):
+            X, new = self.Q[:, columns], []
+            with self.team.phase("galerkin"):
+                plain = sketch(X, weights)
+                for M in (pencil.E, *self.operators):
+                    image = M @ X if M else X
+                    new.append([sketch(image, dual) if M else plain, sketch(resolvent.solve(image), weights)])
+                new.append([sketch(pencil.A @ X, dual), plain])
+            self._sketches = np.concatenate([self._sketches, new], axis=3) if columns.start else np.array(new)
 
-    def measure_frequency(self, side: Side) -> None:
-        """Lets the estimate tell how fast A is on the frontier."""
-        if side.frequency is None:
-            self._measure()
-            count, symmetric = len(side.smoothed[None]), self.pencil.symmetric
-            stiffness, *mass = (G[:count, :count] for G in self._grams)
-            side.frequency = Frequency(stiffness, mass[0] if mass else np.eye(count), 1.0 if symmetric else 0.5)
-
-    def _measure(self) -> None:
-        """Brings the Gram matrices up to date with the frontier."""
-        with self.team.phase("galerkin"):
-            F, pencil = self.block.columns[:, self.size :], self.pencil
-            known = len(self._grams[0]) if self._grams and not (pencil.A.shell or (pencil.E and pencil.E.shell)) else 0
-            if pencil.symmetric:
-                new = [-inner(self.team, F, pencil.A @ F[:, known:])]
-            else:
-                new = [_normal_gram(M, F, known) for M in (pencil.A, pencil.E) if M]
-            for index, columns in enumerate(new):
-                new[index] = G = pad(
-                    self._grams[index][:known, :known] if known else columns[:0, :0], *[len(columns)] * 2
-                ).copy()
-                G[:, known:], G[known:] = columns, columns.T
-            self._grams = new
-
-    def enrich(self, plan: Enrichment) -> None:
-        k = self.size
-        if plan.promotion:
-            self._promote(plan.promotion)
-        if not plan.solves:
-            return
+    def enrich(self, solves: Sequence[Solve]) -> None:
         with self.team.phase("orthogonalise"):
             # One pass over Q for all poles, and for the real and imaginary parts.
-            z = np.hstack([part for solve in plan.solves for z in solve.coordinates for part in _parts(z)])
-            lifted, first = combine(self.Q[:, :k], z), 0
-        new = []
-        for pole, coordinates, changes in plan.solves:
-            B = []
-            for operator, z in zip(self._T, coordinates):
-                width = z.shape[1] * len(_parts(z))
-                X, first = lifted[:, first : first + width], first + width
-                B.append(operator @ X if operator else self.pencil.mass(X))
-            total = sum(B[1:], B[0])
-            total = total[:, : width // 2] + 1j * total[:, width // 2 :] if pole.imag else total
-            pencil = self.pencil.varied(tuple((c, M) for c, M in zip(changes, list(self._T)[1:]) if c and M))
-            new += _parts(pencil.resolvent(pole, self.unit).solve(total))
-        del lifted, X, B, total
+            lifted = combine(
+                self.Q, np.hstack([part for solve in solves for z in solve.coordinates for part in _parts(z)])
+            )
+        count = 1 + len(self.operators)
+        new, first = empty(len(lifted), lifted.shape[1] // count) if self.operators else lifted, 0
+        for pole, coordinates, changes in solves:
+            width = coordinates[0].shape[1] * (2 if pole.imag else 1)
+            blocks = [lifted[:, count * first + j * width :][:, :width] for j in range(count)]
+            B = sum((M @ X for M, X in zip(self.operators, blocks[1:])), self.pencil.mass(blocks[0]))
+            B = B[:, : width // 2] + 1j * B[:, width // 2 :] if pole.imag else B
+            pencil = self.pencil.varied(tuple((change, M) for change, M in zip(changes, self.operators) if change))
+            for part in _parts(pencil.resolvent(pole, self.unit).solve(B)):
+                new[:, first : first + part.shape[1]] = part
+                first += part.shape[1]
         with self.team.phase("orthogonalise"):
-            X = beside(*new)
-            del new
-            X /= column_scales(self.team, X)
-        self.embed(X, 0.0)
+            new /= column_scales(self.team, new)
+        self.embed(new, 0.0)
 
-    def _promote(self, plan: Promotion) -> None:
-        k = self.size
-        for operator, T in self._T.items():
-            T = self._T[operator] = pad(T, self.block.size).copy()
-            T[k:] = plan.reflect(T[k:])
-        width, count = plan.V.shape[1], len(plan.V)
-        if self._grams and len(self._grams[0]) < count:
-            self._measure()
-        self._grams = [plan.reflect(plan.reflect(G).T)[width:, width:] for G in self._grams]
-        self.block.reflect(plan.V, plan.W, first=k)
-        self._resize(k + width)
-
-    def _rotate(self, C: Array) -> None:
-        """What leaves Q joins the frontier, so that no solve is repeated."""
-        rotation, images = self.team.decide(_restart, [pad(T, self.block.size) for T in self._T.values()], C)
-        self._T, self._grams = dict(zip(self._T, images)), []
-        self.block.rotate(rotation)
-
-
-def _normal_gram(M: Matrix, F: Array, known: int) -> Array:
-    """The columns of (M F)^T M F from `known` on."""
-    image = M @ F[:, known:]
-    return inner(M.team, F, M.transposed_times(image)) if known else inner(M.team, image, image)
+    def restrict(self, C: Array) -> None:
+        self._sketches = self._sketches @ C if self._sketches.shape[3] == self.size else np.zeros((0, 2, 0, 0))
+        super().restrict(C)
 
 
 def _parts(X: Array) -> list[Array]:
     return [X.real, X.imag] if np.iscomplexobj(X) else [X]
 
 
-def _restart(images: list[Array], C: Array) -> tuple[Array, list[Array]]:
-    """The combinations of [Q F] that form Q C and its frontier, and the new T."""
-    kept = pad(C, len(images[0]))
-    if any(T.shape[1] < len(C) for T in images):
-        return kept, [np.zeros((0, 0)) for _ in images]
-    rest, images = complement(kept), [T @ C for T in images]
-    reached = np.hstack([rest.T @ T / (norm(T) or 1.0) for T in images])
-    rotation = np.hstack([kept, rest @ dominant(reached, NOISE)])
-    return rotation, [rotation.T @ T for T in images]
+def _residuals(sketches: Array, H: Array, projected: list[Array], p: float, lost: float) -> tuple[Array, Array]:
+    """The sketches of the residuals of A and of each other operator, side by side: smoothed and outside Q, and raw."""
+    (mass, of_mass), *others, (stiffness, Q) = sketches
+    U = np.linalg.qr(Q)[0]
+
+    def outside(X: Array) -> Array:
+        X = X - U @ (U.T @ X)
+        return lost * (X - U @ (U.T @ X))
+
+    # (p E - A)^-1 A Q is p (p E - A)^-1 E Q - Q, which saves its solve.
+    of_mass = outside(of_mass)
+    smoothed = [p * of_mass - of_mass @ H, *(outside(image) - of_mass @ L for (_, image), L in zip(others, projected))]
+    raw = [stiffness - mass @ H, *(product - mass @ L for (product, _), L in zip(others, projected))]
+    return np.hstack(smoothed) if others else _fewer_rows(smoothed[0]), np.hstack(raw)
+
+
+def _fewer_rows(N: Array) -> Array:
+    """With the same norms. In a Krylov space the residual has only as many directions as the space was started from."""
+    R, order = scipy.linalg.qr(N, mode="r", pivoting=True, check_finite=False)
+    return R[: rank_for(np.linalg.norm(R, axis=1), 50 * EPS * (1 + norm(R)))][:, np.argsort(order)]

@@ -2,7 +2,7 @@
 
 Rows are drawn with a density that is half leverage and half uniform, and weighted by its inverse (Cohen and Migliorati,
 2017). So every feature that the basis holds gets rows, however narrow, and norms on the sample estimate true norms.
-The fit takes the pivots among them (Q-DEIM; Drmac and Gugercin, 2016), and as many rows again.
+The fit takes the pivots among them (Q-DEIM; Drmac and Gugercin, 2016), and a third as many rows again.
 """
 
 from typing import NamedTuple
@@ -71,6 +71,6 @@ def _fit_rows(Q: Array, gram: Array | None) -> tuple[Array, Array] | None:
         return None
     order = scipy.linalg.qr(Q.T, mode="r", pivoting=True, check_finite=False)[1] if k else np.arange(count)
     others = np.sort(order[k:])
-    chosen = np.concatenate([order[:k], others[np.linspace(0, len(others) - 1, min(k, len(others))).astype(int)]])
+    chosen = np.concatenate([order[:k], others[np.linspace(0, len(others) - 1, min(k // 3 + 4, len(others))).astype(int)]])
     U, R = np.linalg.qr(Q[chosen])
     return chosen, np.linalg.solve(R, U.T)

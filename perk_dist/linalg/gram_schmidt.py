@@ -18,7 +18,7 @@ class Orthonormal:
         self.team, self.mass = layout.team, mass
         self.size = 0
         self._store = empty(layout.count, 64)  # pages cost memory only once they are written
-        self._lent = 0
+        self._lent = False
 
     @property
     def columns(self) -> Array:
@@ -43,10 +43,10 @@ class Orthonormal:
             gram = inner(self.team, self.columns, self.mass @ self.columns)
             self.rotate(self.team.decide(_inverse_cholesky, gram))
 
-    def lend(self, count: int) -> Array:
-        """The leading columns, which will not be overwritten."""
-        self._lent = max(self._lent, count)
-        return self._store[:, :count]
+    def lend(self) -> Array:
+        """The columns, which will not be overwritten."""
+        self._lent = True
+        return self.columns
 
     def absorb(self, X: Array, atol: float) -> Array:
         """Appends what X has outside the columns, up to atol, and returns the coordinates of X. Collective."""
@@ -82,15 +82,9 @@ class Orthonormal:
         with self.team.phase("orthogonalise"):
             old = self._store
             if self._lent:
-                self._store, self._lent = empty(*old.shape), 0
+                self._store, self._lent = empty(*old.shape), False
             combine(old[:, : len(C)], C, out=self._store[:, : C.shape[1]])
             self.size = C.shape[1]
-
-    def reflect(self, V: Array, W: Array, first: int) -> None:
-        """Multiplies the columns from `first` on, which have not been lent, by the orthogonal I - V W^T."""
-        with self.team.phase("orthogonalise"):
-            F = self._store[:, first : self.size]
-            subtract(F, combine(F, V), W.T)
 
     def _spare(self, count: int) -> Array:
         if self.size + count > self._store.shape[1]:

@@ -13,7 +13,7 @@ from perk_dist.linalg.bands import bands_of, gershgorin_bound, shifted_bands
 from perk_dist.linalg.inputs import csr_rows, identity_rows
 from perk_dist.linalg.matrices import Matrix, weighted_sum
 from perk_dist.linalg.partitioned import Partitioned
-from perk_dist.linalg.solvers import SolveError, Solver, user_chose_preconditioner
+from perk_dist.linalg.solvers import SolveError, Solver, Strategy, user_chose_preconditioner
 from perk_dist.linalg.tall import empty, inner, tall_norm
 from perk_dist.linalg.units import Units
 from perk_dist.parallel.hashing import noise
@@ -109,6 +109,13 @@ class Pencil:
         return abs(float(inner(self.team, x, self.mass(x))[0, 0] / inner(self.team, x, x)[0, 0])) ** 0.5
 
     @cached_property
+    def mass_roots(self) -> Array | None:
+        """Weights of the rows under which the plain norm is close to that of E."""
+        if not self.E:
+            return None
+        return np.full((self.layout.count, 1), self.mass_scale) if self.E.shell else np.sqrt(self.E.diagonal())
+
+    @cached_property
     def resolution(self) -> float:
         """Ritz values below this are zero up to rounding. The errors of the rows average out over a fine mesh."""
         return EPS * self.stiffness * min(100.0, 1e3 / self.layout.size**0.5)
@@ -148,24 +155,28 @@ class Pencil:
             return None
         return E, A, float("inf") if self.E else gershgorin_bound(self.layout, A)
 
-    def _attempts(self, pole: complex, scale: float) -> Iterator[tuple[complex, Array | None, bool]]:
-        """The pole, the bands of its matrix, and whether to use multigrid. The next is asked for after a failure."""
+    def _attempts(self, pole: complex, scale: float) -> Iterator[tuple[complex, Array | None, Strategy]]:
+        """The pole, the bands of its matrix, and a strategy. The next is asked for after a failure."""
         if self._try_multigrid and not self._bands and not pole.imag:
-            yield pole, None, True
+            yield pole, None, "multigrid"
             self._try_multigrid = False
+        if self._free_choice and not self._bands and self.team.size == 1:
+            yield pole, None, "serial"
         # The partitioned solver does not pivot across ranks, so the last try goes without it.
         for move, bands in ((0.0, self._bands), (0.0731, self._bands), (0.1937, None)):
             moved = pole + move * (abs(pole.real) or scale)
-            yield moved, shifted_bands(moved, *bands[:2]) if bands else None, False
+            yield moved, shifted_bands(moved, *bands[:2]) if bands else None, None
 
     def _factorise(self, pole: complex, scale: float) -> "Resolvent":
-        for moved, bands, multigrid in self._attempts(pole, scale):
+        for moved, bands, strategy in self._attempts(pole, scale):
             dominant = self._bands and moved.real > self._bands[2] + 1e-3 * scale and not moved.imag
             with ExitStack() as cleanup:
                 try:
-                    resolvent = Resolvent(cleanup, self, moved, bands, multigrid)
+                    resolvent = Resolvent(cleanup, self, moved, bands, strategy)
                     if bands is None or not dominant:
-                        with resolvent.solver.at_most(MULTIGRID_ITERATIONS) if multigrid else nullcontext():
+                        with (
+                            resolvent.solver.at_most(MULTIGRID_ITERATIONS) if strategy == "multigrid" else nullcontext()
+                        ):
                             resolvent.check(scale)
                 except SolveError as error:
                     failure = error
@@ -184,13 +195,13 @@ class Pencil:
 class Resolvent:
     """X -> (p E - A)^-1 E X. A complex pole gives a real system with real and imaginary parts interleaved."""
 
-    def __init__(self, cleanup: ExitStack, pencil: Pencil, pole: complex, bands: Array | None, multigrid: bool) -> None:
+    def __init__(
+        self, cleanup: ExitStack, pencil: Pencil, pole: complex, bands: Array | None, strategy: Strategy
+    ) -> None:
         self.cleanup, self.pencil, self.pole = cleanup, pencil, pole if pole.imag else pole.real
         self.matrix = self._shifted(assemble=bands is None)
         banded = None if bands is None else Partitioned(self.matrix.rows, bands)
-        self.solver = Solver(
-            self.matrix, pencil.prefix, banded, pencil.symmetric and not pole.imag, multigrid=multigrid
-        )
+        self.solver = Solver(self.matrix, pencil.prefix, banded, pencil.symmetric and not pole.imag, strategy=strategy)
         # On a fine mesh the pole is lost in the diagonal's last digits. One round of refinement brings it back.
         self.refines = self.solver.direct and EPS * pencil.stiffness > REFINE_ABOVE * abs(pole)
 

@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import cache
+from typing import Literal
 
 import numpy as np
 from petsc4py import PETSc
@@ -17,6 +18,8 @@ LARGEST_REDUNDANT = 200_000
 ITERATIVE_RTOL = 1e-12
 MOST_ITERATIONS = 10_000
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
+# What to try before the solver that always applies.
+Strategy = Literal["multigrid", "serial"] | None
 
 
 class SolveError(ComputationError):
@@ -27,6 +30,14 @@ class SolveError(ComputationError):
 def parallel_direct_solver() -> str | None:
     """Not collective."""
     return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
+
+
+@cache
+def serial_direct_solver(symmetric: bool) -> tuple[str, str] | None:
+    """The factorisation and the package that are fastest on one rank: about three times MUMPS. Not collective."""
+    if not PETSc.Sys.hasExternalPackage("suitesparse"):
+        return None
+    return ("cholesky", "cholmod") if symmetric else ("lu", "umfpack")
 
 
 def user_chose_preconditioner(prefix: str) -> bool:
@@ -44,7 +55,7 @@ class Solver:
         banded: Partitioned | None = None,
         symmetric: bool = False,
         mass: bool = False,
-        multigrid: bool = False,
+        strategy: Strategy = None,
     ) -> None:
         self.matrix, self.prefix, self.team, self.banded = matrix, prefix, matrix.team, banded
         self.ksp = PETSc.KSP().create(self.team.comm)
@@ -55,20 +66,24 @@ class Solver:
         self.ksp.setOperators(matrix.mat)
         self.ksp.setTolerances(rtol=ITERATIVE_RTOL, atol=0.0, max_it=MOST_ITERATIONS)
         with self.team.together(f"setting up the solver with the options prefix -{prefix}", InputError):
-            self._choose(symmetric, mass, multigrid)
+            self._choose(symmetric, mass, strategy)
             self.ksp.setFromOptions()
         with self.team.together(f"factorising for the solver with the options prefix -{prefix}", SolveError):
             self.ksp.setUp()
         self.direct = self.ksp.getType() == "preonly"
 
-    def _choose(self, symmetric: bool, mass: bool, multigrid: bool) -> None:
+    def _choose(self, symmetric: bool, mass: bool, strategy: Strategy) -> None:
         ksp, pc, matrix = self.ksp, self.pc, self.matrix
         chosen = PETSc.Options(self.prefix).getString("pc_type", "")
         if self.banded:
             ksp.setType("preonly")
             pc.setType("python")
             pc.setPythonContext(self.banded)
-        elif multigrid:
+        elif strategy == "serial" and (choice := serial_direct_solver(symmetric)):
+            ksp.setType("preonly")
+            pc.setType(choice[0])
+            pc.setFactorSolverType(choice[1])
+        elif strategy == "multigrid":
             ksp.setType("cg" if symmetric else "gmres")
             pc.setType("hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg")
         elif chosen in ("lu", "cholesky"):

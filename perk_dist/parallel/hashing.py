@@ -20,11 +20,16 @@ def _positions(rows: Array, columns: Array | int) -> Array:
     return rows.astype(np.uint64) ^ _mix(np.atleast_1d(columns).astype(np.uint64))
 
 
+def random_bits(indices: Array, column: int) -> Array:
+    """64 for each index. Not collective."""
+    return _mix(_positions(indices, column))
+
+
 def noise(layout: Layout, columns: int) -> Array:
     """This rank's rows of a fixed pseudo-random matrix with mean 0 and variance 1. Not collective."""
     X = np.empty((layout.count, columns), order="F")
     for j in range(columns):
-        X[:, j] = _mix(_positions(layout.indices, j)).view(np.int64) * (3**0.5 / 2**63)
+        X[:, j] = random_bits(layout.indices, j).view(np.int64) * (3**0.5 / 2**63)
     return X
 
 

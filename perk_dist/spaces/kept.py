@@ -28,14 +28,12 @@ Modes = tuple[Galerkin, Galerkin]
 LARGEST_BASIS = 3000
 # Compressing fewer columns than this costs more than it saves.
 SPARE_COLUMNS = 16
-# The frontier's pole is this over the length of the run. One that followed the step would have to be applied anew.
+# The estimate's pole is this over the length of the run. One that followed the step would have to be applied anew.
 HORIZONS = 4.0
 # Enrichment aims this far below its target, which saves rounds of tall work.
 OVERSHOOT = 0.1
 # Under a product every new column has a residual of its own, so directions that are not needed breed others.
 PRODUCT_OVERSHOOT = 0.35
-# The part of the target that the frontier may leave unseen.
-UNSEEN = 1e-3
 # An estimate that has not halved in so many rounds may be the noise of inexact solves, up to this far above rounding.
 STALLED_ROUNDS, STALLED_SLACK = 8, 1e3
 
@@ -80,23 +78,21 @@ class KeptSpace:
             self._equation = bases.version, equation
         return self._equation[1]
 
-    def _sides(self, tolerance: float) -> list[Side]:
-        return [basis.side(UNSEEN * tolerance) for basis in self.bases.distinct]
+    def _sides(self) -> list[Side]:
+        return [basis.side() for basis in self.bases.distinct]
 
-    def bound(self, samples: Sequence[Sample], modes: Modes, tolerance: float) -> float:
+    def bound(self, samples: Sequence[Sample], modes: Modes) -> float:
         """For the samples of one step: larger than the estimate, and much cheaper."""
-        sides = self._sides(tolerance)
+        sides = self._sides()
         with self.team.phase("reduced"):
             left = bound(sides[0], sides[-1], modes[1].abscissa, samples)
             flipped = [] if self.bases.symmetric else [sample.transposed() for sample in samples]
             right = bound(sides[1], sides[0], modes[0].abscissa, flipped) if flipped else left
             return self.team.share(math.hypot(left, right))
 
-    def estimate(self, samples: Sequence[Sample], modes: Modes, tolerance: float) -> Verdict:
+    def estimate(self, samples: Sequence[Sample], modes: Modes) -> Verdict:
         """The error of a trajectory, for a linearised equation with these `modes`. Only the first rank needs either."""
-        sides, errors = self._sides(tolerance), self._errors
-        for basis, side in zip(self.bases.distinct, sides):
-            basis.measure_frequency(side)
+        sides, errors = self._sides(), self._errors
         recent, earlier = errors[-STALLED_ROUNDS:], errors[:-STALLED_ROUNDS]
         slack = STALLED_SLACK if earlier and min(recent) > min(earlier) / 2 else 1.0
 
@@ -120,7 +116,7 @@ class KeptSpace:
         errors.append(verdict.error)
         self.check_size(target)
         slow = len(errors) > 2 and errors[-1] > errors[-3] / 2
-        for basis, side, found in zip(self.bases.distinct, self._sides(math.inf), verdict.sides):
+        for basis, side, found in zip(self.bases.distinct, self._sides(), verdict.sides):
             atol = (PRODUCT_OVERSHOOT if side.projected else OVERSHOOT) * target
             if found.error > min(atol, verdict.error / 2):
                 given = [next(basis.poles) for _ in range(min(self._poles, POLES_PER_ROUND))] if basis.poles else []
@@ -136,7 +132,7 @@ class KeptSpace:
             )
 
     def tune(self, slowest: float) -> None:
-        """Keeps the frontier's pole fit for a solution whose slowest rate is this."""
+        """Keeps the estimate's pole fit for a solution whose slowest rate is this."""
         for basis in self.bases.distinct:
             wanted = max(HORIZONS / self.duration, slowest, 30 * basis.pencil.resolution)
             # Next to a singular A, a pole that is far too small would drown all else in the null space.

@@ -31,7 +31,7 @@ class UsersBasis(NamedTuple):
 
 def _users_basis(basis: Basis) -> UsersBasis:
     if basis.plain or not basis.size:
-        return UsersBasis(basis.block.lend(basis.size), None)
+        return UsersBasis(basis.block.lend(), None)
     # Householder reflections err by eps times the largest unit in every row. A product keeps each row's own digits.
     team, U = basis.team, basis.pencil.units.users_state(basis.Q)
     R = basis.metric()
@@ -80,7 +80,7 @@ class Gain:
         self._matrices: dict[float, Array] = {}
         self.wide = quadratic.gain(0.0, left.pencil.units.users_state(left.Q)) if quadratic.wide else None
         self._wide_core = None if self.wide is None else gram_root(inner(team, self.wide, self.wide))
-        self.columns = right.pencil.units.users_equation(right.pencil.mass(right.block.lend(right.size)))
+        self.columns = right.pencil.units.users_equation(right.pencil.mass(right.block.lend()))
         self.metric = gram_root(inner(team, self.columns, self.columns))
 
     def matrix(self, t: float) -> Array:
