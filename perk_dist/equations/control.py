@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import combinations_with_replacement
 from typing import Any
 
@@ -17,7 +17,7 @@ from perk_dist.equations.time_function import product_of
 from perk_dist.equations.varying import parts_of
 from perk_dist.errors import InputError
 from perk_dist.linalg.inputs import factor_rows, square_rows, transposed
-from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.lowrank import LowRank, from_rows, own_rows
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.tall import beside
 from perk_dist.parallel.layout import Layout
@@ -71,6 +71,7 @@ def feedback(equation: Equation, X: LowRank, t: float | None = None) -> LowRank:
     if term is None:
         raise InputError("only a Riccati equation has a feedback matrix")
     team = equation_team(equation)
+    X = own_rows(replace(X, comm=team.comm))
     layout = Layout.stacked(team, len(X.U))
     with ExitStack() as cleanup:
         quadratic = BoundQuadratic(cleanup, layout, term)
@@ -83,7 +84,7 @@ def feedback(equation: Equation, X: LowRank, t: float | None = None) -> LowRank:
         if quadratic.S is not None:
             U, V = beside(U, quadratic.R_inverse[quadratic.inputs.rows]), beside(V, quadratic.S)
             s = np.concatenate([s, np.ones(quadratic.inputs.size)])
-    return LowRank(U, s, V, team.comm)
+    return from_rows(quadratic.inputs, layout, U, s, V)
 
 
 @dataclass(frozen=True, eq=False)

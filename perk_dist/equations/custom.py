@@ -1,7 +1,7 @@
 """A user's own term: any function (t, X) -> (left, right) with G = left @ right.T."""
 
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,7 @@ from perk_dist.flows.equation import ReducedTerm
 from perk_dist.flows.truncation import Truncation
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
-from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.lowrank import LowRank, orthonormal
 from perk_dist.linalg.tall import combine
 from perk_dist.linalg.tsqr import tsqr
 
@@ -39,7 +39,7 @@ class _BoundCustom(TallBound):
 
     def value(self, t: float, X: LowRank, atol: float) -> Factored:
         team, what = self.team, f"the term {name_of(self.function)}"
-        own = LowRank(X.U.copy("F"), abs(X.s), X.V * np.where(X.s < 0, -1.0, 1.0), X.comm)
+        own = replace(X, U=X.U.copy("F"), s=abs(X.s), V=X.V * np.where(X.s < 0, -1.0, 1.0))
         with team.together(f"{what} failed at t = {t:g}"):
             left, right = (np.column_stack([factor]) for factor in self.function(t, own))
             if (len(left), len(right), left.shape[1]) != (len(X.U), len(X.V), right.shape[1]):
@@ -59,7 +59,7 @@ class _BoundCustom(TallBound):
             Y = self.team.decide(Truncation(bases.symmetric), S)[0].svd
             assert Y
             X = bases.lift(Y)
-            G = self.value(t, X.orthonormal() if bases.scaled else X, 0.0)
+            G = self.value(t, orthonormal(X) if bases.scaled else X, 0.0)
             left, right = bases.left.pencil, bases.right.pencil
             return left.solve_mass(left.units.equation(G.left)), right.solve_mass(right.units.equation(G.right))
 

@@ -11,7 +11,7 @@ from perk_dist.errors import InputError
 from perk_dist.parallel.team import Team, team_of
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Equation:
     """E X' F = A X F + E X B + G(t, X), where G is the sum of the terms.
 
@@ -31,6 +31,20 @@ class Equation:
     E: Any = None
     F: Any = None
     comm: Any = None
+
+    def __repr__(self) -> str:
+        given = [f"{name} {_described(M)}" for name in "ABEF" if (M := getattr(self, name)) is not None]
+        count = len(self.terms) if isinstance(self.terms, Sequence) else "?"
+        return f"<Equation: {', '.join(given)}, {count} term(s)>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A communicator cannot be saved, so the copy belongs to all ranks."""
+        return vars(self) | {"comm": None}
+
+
+def _described(M: Any) -> str:
+    shape = M.getSize() if isinstance(M, PETSc.Mat) else getattr(M, "shape", None)
+    return " x ".join(map(str, shape)) if shape else type(M).__name__
 
 
 def equation_team(equation: Equation) -> Team:

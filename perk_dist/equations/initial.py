@@ -6,8 +6,9 @@ import numpy as np
 
 from perk_dist.equations.term import Sides
 from perk_dist.errors import InputError
+from perk_dist.linalg.compression import compress
 from perk_dist.linalg.inputs import Rows, factor_pair, factor_rows, label, real_matrix
-from perk_dist.linalg.lowrank import LowRank, compress
+from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.linalg.matrices import fingerprint
 from perk_dist.linalg.tall import combine, empty, inner
 from perk_dist.parallel.hashing import noise
@@ -17,7 +18,7 @@ def initial_value(sides: Sides, given: Any) -> LowRank:
     """Checked factors, from None (zero), a LowRank, or a dense matrix. Collective."""
     rows, columns, team = sides.left.layout, sides.right.layout, sides.left.team
     if given is None:
-        return LowRank(empty(rows.count, 0), np.zeros(0), empty(columns.count, 0), team.comm)
+        return from_rows(rows, columns, empty(rows.count, 0), np.zeros(0), empty(columns.count, 0))
     if not isinstance(given, LowRank):
         X = factor_rows(rows, given, "the initial value")
         if X.shape[1] != columns.size:
@@ -33,7 +34,7 @@ def initial_value(sides: Sides, given: Any) -> LowRank:
         s = s.toarray() if hasattr(s, "toarray") else s
         if s.size != U.shape[1] or s.size not in s.shape:
             raise InputError(f"{name} must be a list of {U.shape[1]} numbers, one for each column, not {s.size}")
-    return LowRank(U, s.ravel(), V, team.comm)
+    return from_rows(rows, columns, U, s.ravel(), V)
 
 
 def initial_fingerprint(sides: Sides, X: LowRank) -> list[float]:

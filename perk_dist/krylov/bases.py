@@ -9,7 +9,7 @@ from perk_dist.arrays import Array, norm, pad
 from perk_dist.errors import InputError
 from perk_dist.flows.truncation import Factors
 from perk_dist.krylov.basis import Basis
-from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.lowrank import LowRank, from_rows
 
 B = TypeVar("B", bound=Basis, covariant=True)
 
@@ -67,7 +67,7 @@ class Bases(Generic[B]):
         """In the user's units, where the factors are orthonormal unless the bases are `scaled`."""
         U = self.left.pencil.units.users_state(self.left.lift(Y.U))
         V = U if self.symmetric and Y.V is Y.U else self.right.pencil.units.users_state(self.right.lift(Y.V))
-        return LowRank(U, Y.s, V, self.team.comm)
+        return from_rows(self.left.pencil.layout, self.right.pencil.layout, U, Y.s, V)
 
     def users_core(self, S: Array) -> Array:
         """Has the singular values of the user's X. Local once it has been called for these bases."""

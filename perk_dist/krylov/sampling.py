@@ -71,6 +71,8 @@ def _fit_rows(Q: Array, gram: Array | None) -> tuple[Array, Array] | None:
         return None
     order = scipy.linalg.qr(Q.T, mode="r", pivoting=True, check_finite=False)[1] if k else np.arange(count)
     others = np.sort(order[k:])
-    chosen = np.concatenate([order[:k], others[np.linspace(0, len(others) - 1, min(k // 3 + 4, len(others))).astype(int)]])
+    chosen = np.concatenate(
+        [order[:k], others[np.linspace(0, len(others) - 1, min(k // 3 + 4, len(others))).astype(int)]]
+    )
     U, R = np.linalg.qr(Q[chosen])
     return chosen, np.linalg.solve(R, U.T)

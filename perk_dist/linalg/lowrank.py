@@ -1,63 +1,252 @@
 """Low-rank matrices."""
 
+import zlib
 from dataclasses import dataclass, field, replace
-from typing import Any
+from numbers import Integral
+from typing import Any, NamedTuple
 
 import numpy as np
+import scipy.sparse as sparse
+from petsc4py import PETSc
 
-from perk_dist.arrays import EPS, Array, norm, rank_for
-from perk_dist.linalg.tall import beside, column_scales, combine, inner, tall_norm
+from perk_dist.arrays import EPS, Array, norm
+from perk_dist.errors import InputError
+from perk_dist.linalg.inputs import Rows, csr_rows, factor_rows, local_rows, real_matrix
+from perk_dist.linalg.tall import beside, column_scales, combine, inner
 from perk_dist.linalg.tsqr import tsqr
-from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
-from perk_dist.parallel.team import team_of
+from perk_dist.parallel.team import Team, team_of
 
 
-@dataclass(frozen=True, eq=False)
-class LowRank:
-    """X = U diag(s) V^T, where U and V are this rank's rows and s is the same on all ranks of `comm` (default: all).
+class _Split(NamedTuple):
+    """A low-rank matrix as each rank's own rows of checked factors."""
 
-    In a result, U and V have orthonormal columns and s is non-negative and descending. An initial value needs
-    neither, and its factors may also be whole.
-    """
-
+    rows: Layout
     U: Array
     s: Array
+    columns: Layout
     V: Array
-    comm: Any = field(default=None, repr=False)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class LowRank:
+    """X = U diag(s) V^T. Making one is not collective.
+
+    U, V: the factors, whole or as each rank's own rows. A vector is one column, and V may be None for U.
+    s: the weights, the same on all ranks; None for ones.
+    comm: the communicator; None for all ranks.
+    global_shape: (m, n), to say how the factors are meant where that is not plain. Without it, factors that are equal on
+        all ranks are whole.
+
+    In a result, U and V are this rank's rows and have orthonormal columns, and s is non-negative and descending.
+    """
+
+    U: Any
+    s: Any
+    V: Any
+    comm: Any = None
+    global_shape: tuple[int, int] | None = field(default=None, kw_only=True)
+
+    __array_ufunc__ = None  # so that NumPy leaves v @ X to us
+
+    def __post_init__(self) -> None:
+        same = self.V is None or self.V is self.U
+        U = _as_factor(self.U)
+        s = np.ones(np.shape(_data(U))[-1]) if self.s is None and not isinstance(U, PETSc.Mat) else self.s
+        s = s if s is None or isinstance(s, Rows) or sparse.issparse(s) else np.atleast_1d(s)
+        s = s.ravel() if isinstance(s, np.ndarray) and s.size in s.shape else s
+        for name, value in {"U": U, "s": s, "V": U if same else _as_factor(self.V)}.items():
+            object.__setattr__(self, name, value)
 
     @property
     def rank(self) -> int:
         """The number of columns. Not collective."""
-        return len(self.s)
+        return self.U.getSize()[1] if isinstance(self.U, PETSc.Mat) else np.shape(_data(self.U))[-1]
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """(m, n). Not collective for a result; else collective."""
+        if self.global_shape:
+            return self.global_shape
+        X = self._split()
+        return X.rows.size, X.columns.size
+
+    @property
+    def T(self) -> "LowRank":
+        """The transpose, which shares the factors. Not collective."""
+        return LowRank(self.V, self.s, self.U, self.comm, global_shape=self.global_shape and self.global_shape[::-1])
 
     def norm(self) -> float:
         """The Frobenius norm. Collective."""
-        return norm(self._core())
+        X = self._split()
+        return _norm(X.rows.team, X.U, X.s, X.V)
 
     def distance(self, other: "LowRank") -> float:
-        """The Frobenius norm of the difference from a matrix with the same split of rows. Collective."""
-        U = beside(self.U, other.U)
-        V = U if team_of(self.comm).all(self.V is self.U and other.V is other.U) else beside(self.V, other.V)
-        return LowRank(U, np.concatenate([self.s, -other.s]), V, self.comm).norm()
+        """The Frobenius norm of the difference from another LowRank, which is whole or split alike. Collective."""
+        first, second = (other, self) if other.global_shape and not self.global_shape else (self, other)
+        X = first._split()
+        Y, team = second._split(X), X.rows.team
+        if (X.rows.size, X.columns.size) != (Y.rows.size, Y.columns.size):
+            raise InputError(f"the matrices are {X.rows.size} x {X.columns.size} and {Y.rows.size} x {Y.columns.size}")
+        if not (X.rows.matches(Y.rows) and X.columns.matches(Y.columns)):
+            raise InputError("the rows of the two matrices are not split over the ranks alike")
+        U = beside(X.U, Y.U)
+        return _norm(
+            team, U, np.concatenate([X.s, -Y.s]), U if team.all(X.V is X.U and Y.V is Y.U) else beside(X.V, Y.V)
+        )
 
     def dense(self) -> Array:
         """The whole m x n matrix on every rank, for small problems. Collective."""
-        U, V = (np.vstack(team_of(self.comm).comm.allgather(factor)) for factor in (self.U, self.V))
-        return (U * self.s) @ V.T
+        X = self._split()
+        U, V = (np.vstack(X.rows.team.comm.allgather(factor)) for factor in (X.U, X.V))
+        return (U * X.s) @ V.T
 
-    def orthonormal(self) -> "LowRank":
-        """The same matrix as a singular value decomposition. Collective."""
-        team = team_of(self.comm)
-        (U, left), (V, right) = tsqr(team, self.U), tsqr(team, self.V)
-        C, s, Dt = team.decide(lambda: np.linalg.svd((left * self.s) @ right.T, full_matrices=False))
-        return LowRank(combine(U, C), s, combine(V, Dt.T), self.comm)
+    def trace(self, M: Any = None) -> float:
+        """tr(X), or tr(M X) for an n x m matrix M that is given as A would be. Collective."""
+        X = self._split()
+        if M is None:
+            if X.rows.size != X.columns.size:
+                raise InputError(f"a {X.rows.size} x {X.columns.size} matrix has no trace")
+            M = sparse.identity(X.rows.size, format="csr")
+        rows = sparse.csr_matrix(local_rows(X.columns, M, "M"))
+        if rows.shape[1] != X.rows.size:
+            raise InputError(f"M has {rows.shape[1]} columns, but the trace needs {X.rows.size}")
+        needed, places = np.unique(rows.indices, return_inverse=True)
+        image = sparse.csr_matrix((rows.data, places, rows.indptr), (len(X.V), len(needed))) @ X.rows.at_columns(
+            X.U, needed
+        )
+        return float(X.rows.team.sum(np.einsum("ij,j,ij->", image, X.s, X.V)))
 
-    def _core(self) -> Array:
+    def __getitem__(self, key: Any) -> Any:
+        """Entries by global indices, as in NumPy; all ranks ask for the same and get them. Collective."""
+        X, key = self._split(), key if isinstance(key, tuple) else (key,)
+        if len(key) > 2:
+            raise IndexError(f"a matrix has two indices, not {len(key)}")
+        key = (*key, slice(None))[:2]
+        i, j = (_positions(index, layout.size) for index, layout in zip(key, (X.rows, X.columns)))
+        U, V = (
+            layout.fetch(F, at.ravel()).reshape(*at.shape, len(X.s))
+            for layout, F, at in ((X.rows, X.U, i), (X.columns, X.V, j))
+        )
+        if any(isinstance(index, slice) or index is Ellipsis for index in key):
+            return np.tensordot(U * X.s, V, (-1, -1))
+        return (U * X.s * V).sum(axis=-1)
+
+    def __matmul__(self, v: Any) -> Array:
+        """X v for a vector or a narrow matrix: whole if v is whole, and this rank's rows if v is. Collective."""
+        X, team = self._split(), team_of(self.comm)
+        if isinstance(v, LowRank):
+            return NotImplemented
+        product = combine(X.U, X.s[:, None] * inner(team, X.V, factor_rows(X.columns, v, "the vector")))
+        if not isinstance(v, PETSc.Mat) and team.all(np.shape(v)[0] == X.columns.size):
+            product = np.vstack(team.comm.allgather(product))
+        return product[:, 0] if np.ndim(v) == 1 else product
+
+    def __rmatmul__(self, v: Any) -> Array:
+        return (self.T @ (v.T if sparse.issparse(v) else np.transpose(v))).T
+
+    def __repr__(self) -> str:
+        shape = "{} x {}, ".format(*self.global_shape) if self.global_shape else ""
+        return f"<LowRank: {shape}rank {self.rank}>"
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """This rank's part. A communicator cannot be saved, so the copy belongs to all ranks."""
+        return _restored, (self.U, self.s, self.V, self.global_shape)
+
+    def _split(self, like: _Split | None = None) -> _Split:
+        """Whole factors are split evenly, or `like` another matrix."""
         team = team_of(self.comm)
-        left = tsqr(team, self.U)[1]
-        right = left if team.all(self.V is self.U) else tsqr(team, self.V)[1]
-        return (left * self.s) @ right.T
+        U = _checked(team, self.U, "U")
+        V = U if team.all(self.V is self.U) else _checked(team, self.V, "V")
+        totals = team.sum([len(U), len(V)]).tolist()
+        sizes = self.global_shape or (like and (like.rows.size, like.columns.size))
+        if sizes:
+            whole = [team.all(len(F) == size) for F, size in zip((U, V), sizes)]
+            if self.global_shape and not all(w or total == size for w, total, size in zip(whole, totals, sizes)):
+                raise InputError("some rows of the factors are missing; a pickle holds those of one rank only")
+        else:
+            equal = [_equal_on_all_ranks(team, F) for F in (U, V)]
+            # Beside a split factor, an equal one is a constant that is split too, unless it makes the matrix square.
+            whole = [all(equal) or (equal[i] and len(F) == totals[1 - i]) for i, F in enumerate((U, V))]
+        rows, own_U = _own_rows(team, U, whole[0], like and like.rows)
+        columns, own_V = _own_rows(team, V, whole[1], like and like.columns)
+        U, V = own_U, own_U if V is U and team.all(rows == columns) else own_V
+        with team.together("the weights", InputError, local=True):
+            s = real_matrix(np.ones(U.shape[1]) if self.s is None else _data(self.s), "s")
+            s = (s.toarray() if sparse.issparse(s) else s).ravel()
+            if not U.shape[1] == len(s) == V.shape[1]:
+                raise InputError(f"U has {U.shape[1]} columns and V has {V.shape[1]}, but there are {len(s)} weights")
+        return _Split(rows, U, s, columns, V)
+
+
+def _restored(U: Any, s: Any, V: Any, shape: tuple[int, int] | None) -> LowRank:
+    return LowRank(U, s, V, global_shape=shape)
+
+
+def _data(value: Any) -> Any:
+    return value.data if isinstance(value, Rows) else value
+
+
+def _as_factor(value: Any) -> Any:
+    if isinstance(value, Rows | PETSc.Mat) or sparse.issparse(value):
+        return value
+    value = np.asarray(value)
+    return value if value.ndim > 1 else value.reshape(-1, 1)
+
+
+def _checked(team: Team, factor: Any, name: str) -> Array:
+    with team.together(name, InputError, local=True):
+        X = real_matrix(csr_rows(factor) if isinstance(factor, PETSc.Mat) else _data(factor), name)
+    return X.toarray() if sparse.issparse(X) else X
+
+
+def _equal_on_all_ranks(team: Team, X: Array) -> bool:
+    digest = (X.shape, zlib.crc32(X.tobytes())) if team.size > 1 else None
+    return team.all(team.share(digest) == digest)
+
+
+def _own_rows(team: Team, X: Array, whole: bool, like: Layout | None) -> tuple[Layout, Array]:
+    if not whole:
+        return Layout.stacked(team, len(X)), X
+    layout = like if like and like.size == len(X) else Layout.even(team, len(X))
+    return layout, X[layout.rows]
+
+
+def _positions(index: Any, size: int) -> Array:
+    if isinstance(index, slice) or index is Ellipsis:
+        return np.arange(*(slice(None) if index is Ellipsis else index).indices(size))
+    at = np.asarray(index)
+    if at.dtype == bool and at.shape == (size,):
+        return np.flatnonzero(at)
+    if at.size and not (at.dtype.kind in "iu" or isinstance(index, Integral)):
+        raise IndexError("indices must be integers, slices, or arrays of integers or of as many booleans as rows")
+    if at.size and not -size <= at.min() <= at.max() < size:
+        raise IndexError(f"an index is out of bounds for size {size}")
+    return at.astype(np.int64) % size
+
+
+def _norm(team: Team, U: Array, s: Array, V: Array) -> float:
+    left = tsqr(team, U)[1]
+    return norm((left * s) @ (left if team.all(V is U) else tsqr(team, V)[1]).T)
+
+
+def from_rows(rows: Layout, columns: Layout, U: Array, s: Array, V: Array) -> LowRank:
+    """From this rank's rows of the factors. Not collective."""
+    return LowRank(U, s, V, rows.team.comm, global_shape=(rows.size, columns.size))
+
+
+def own_rows(X: LowRank) -> LowRank:
+    """With checked factors that are this rank's rows. Collective."""
+    rows, U, s, columns, V = X._split()
+    return from_rows(rows, columns, U, s, V)
+
+
+def orthonormal(X: LowRank) -> LowRank:
+    """The singular value decomposition, from this rank's rows of any factors. Collective."""
+    team = team_of(X.comm)
+    (U, left), (V, right) = tsqr(team, X.U), tsqr(team, X.V)
+    C, s, Dt = team.decide(lambda: np.linalg.svd((left * X.s) @ right.T, full_matrices=False))
+    return replace(X, U=combine(U, C), s=s, V=combine(V, Dt.T))
 
 
 def is_symmetric(X: LowRank) -> bool:
@@ -74,39 +263,3 @@ def is_symmetric(X: LowRank) -> bool:
 def with_positive_weights(X: LowRank) -> LowRank:
     """Moves the signs of s into V."""
     return replace(X, s=np.abs(X.s), V=X.V * np.where(X.s < 0, -1.0, 1.0)) if (X.s < 0).any() else X
-
-
-def compress(rows: Layout, columns: Layout, X: Array) -> LowRank:
-    """Factors of the dense X (this rank's rows), exact up to rounding in any units, from a sketch. Collective."""
-    team, width = rows.team, 16
-    left, right = _equilibrate(rows, X)
-    X = X / left[:, None] / right
-    floor = 100 * EPS * tall_norm(team, X)
-    while True:
-        sketch = noise(Layout(team, columns.size, 0, columns.size), width)
-        Q = tsqr(team, combine(X, sketch), rtol=EPS)[0]
-        W = inner(team, X, Q)
-        if width >= 2 * min(rows.size, columns.size) or tall_norm(team, X - Q @ W.T) <= floor:
-            break
-        width *= 2
-    V, s, Ut = team.decide(lambda: np.linalg.svd(W, full_matrices=False))
-    rank = rank_for(s, 8 * EPS * norm(s))
-    V = np.asfortranarray((V[:, :rank] * right[:, None])[columns.rows])
-    return LowRank(combine(Q, Ut[:rank].T) * left[:, None], s[:rank], V, team.comm)
-
-
-def _equilibrate(rows: Layout, X: Array) -> tuple[Array, Array]:
-    """Powers of 2 that bring the largest entry of each row and column near 1 (Ruiz, 2001)."""
-    left, right = np.ones(len(X)), np.ones(X.shape[1])
-    size: Array = abs(X)
-    # Units do not spread further than this. Smaller entries are the tails of a profile, and would add to its rank.
-    size += 1e-32 * rows.team.max(size.max(initial=0))
-    for _ in range(8):
-        down, across = size.max(axis=1, initial=0), rows.team.max(size.max(axis=0, initial=0))
-        down, across = (np.exp2(np.round(np.log2(np.where(x > 0, x, 1.0)) / 2)) for x in (down, across))
-        if rows.team.all((down == 1).all() and (across == 1).all()):
-            break
-        size /= down[:, None]
-        size /= across
-        left, right = left * down, right * across
-    return left, right

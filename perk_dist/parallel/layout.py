@@ -51,11 +51,11 @@ class Layout:
         return self.team.sum(rows)
 
     def at_columns(self, x: Array, indices: Array) -> Array:
-        """Entries of the tall vector x, at each rank's own choice of global indices. Collective."""
+        """Rows of the tall x, at each rank's own choice of global indices. Collective."""
         comm, mine = self.team.comm, (self.start <= indices) & (indices < self.stop)
         ghosts, place = np.unique(indices[~mine], return_inverse=True)
         asked = comm.alltoall(np.split(ghosts, np.searchsorted(ghosts, comm.allgather(self.stop)[:-1])))
-        values = np.empty(len(indices), x.dtype)
+        values = np.empty((len(indices), *x.shape[1:]), x.dtype)
         values[mine] = x[indices[mine] - self.start]
         values[~mine] = np.concatenate(comm.alltoall([x[wanted - self.start] for wanted in asked]))[place]
         return values

@@ -13,7 +13,7 @@ from perk_dist.flows.equation import ReducedQuadratic
 from perk_dist.flows.truncation import ROUNDING, Factors, Truncation, decompose
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
-from perk_dist.linalg.lowrank import LowRank, with_positive_weights
+from perk_dist.linalg.lowrank import LowRank, from_rows, with_positive_weights
 from perk_dist.linalg.tall import beside, combine, inner
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.threads import one_blas_thread
@@ -53,6 +53,7 @@ class View:
 
     def __init__(self, bases: Bases[Basis], quadratic: BoundQuadratic | None) -> None:
         self.team, self.symmetric, self.version = bases.team, bases.symmetric, bases.version
+        self.layouts = bases.left.pencil.layout, bases.right.pencil.layout
         self.lazy = self.team.uniform
         with self.team.phase("output"):
             self.left = _users_basis(bases.left)
@@ -76,7 +77,7 @@ class Gain:
         team, left, right = bases.team, bases.left, bases.right
         (term,) = quadratic.project(bases)
         assert isinstance(term, ReducedQuadratic)
-        self.term, self.inputs = term, quadratic.inputs.rows
+        self.term, self.inputs = term, quadratic.inputs
         self._matrices: dict[float, Array] = {}
         self.wide = quadratic.gain(0.0, left.pencil.units.users_state(left.Q)) if quadratic.wide else None
         self._wide_core = None if self.wide is None else gram_root(inner(team, self.wide, self.wide))
@@ -97,7 +98,7 @@ class Gain:
         return self.matrix(t) @ S if N is None else self.matrix(t) @ S + self.term.R_inverse @ N.T
 
     def rows(self, t: float, S: Array) -> Array:
-        return self.small(t, S)[self.inputs] if self.wide is None else self.wide @ S
+        return self.small(t, S)[self.inputs.rows] if self.wide is None else self.wide @ S
 
     def norm(self, t: float, S: Array) -> float:
         """Of K. One that vanishes is rounding error, which must not count as a miss of the tolerance."""
@@ -155,13 +156,14 @@ class Output:
         view, Y = self.view, self.factors
         U = combine(view.left.U, Y.U)
         V = U if view.symmetric else combine(view.right.U, Y.V)
-        return with_positive_weights(LowRank(U, Y.s, V, view.team.comm))
+        return with_positive_weights(from_rows(*view.layouts, U, Y.s, V))
 
     def feedback(self) -> LowRank | None:
         """Of the solution before its truncation. Its right factor is shared with other times."""
         if not (gain := self.view.gain):
             return None
-        return LowRank(gain.rows(self.t, self.S()), np.ones(gain.columns.shape[1]), gain.columns, self.view.team.comm)
+        rows = gain.rows(self.t, self.S())
+        return from_rows(gain.inputs, self.view.layouts[1], rows, np.ones(rows.shape[1]), gain.columns)
 
 
 def _regraded(view: View, Y: Factors) -> Factors:

@@ -18,7 +18,7 @@ from perk_dist.flows.tableaus import Row, phi, row
 from perk_dist.flows.truncation import Factors, Iterate, normal_part
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.classic import ClassicBasis
-from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.lowrank import LowRank, orthonormal
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import beside, empty, inner, subtract, tall_norm
 from perk_dist.linalg.tsqr import tsqr
@@ -48,7 +48,7 @@ class RebuiltSpace:
         left, right, X = bases.left, bases.right, bases.lift(Y)
         # Where the units are not the balanced ones, this makes atol safe for the largest of the states.
         users_atol = atol * min(1.0, bases.users_norm(Y.matrix) / (norm(Y.s) or 1.0))
-        users = X.orthonormal() if bases.scaled else X
+        users = orthonormal(X) if bases.scaled else X
         G = _Total([term.value(t, users, users_atol) for term in self.tall], left.pencil, right.pencil)
         X = LowRank(left.pencil.units.state(X.U), X.s, right.pencil.units.state(X.V))
         U, U_small, sketched = X.U, Y.U, 0.0

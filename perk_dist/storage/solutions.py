@@ -11,10 +11,10 @@ import numpy as np
 from mpi4py import MPI
 
 from perk_dist.arrays import Array
-from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.linalg.tall import chunks, combine
 from perk_dist.parallel.hashing import checksum
-from perk_dist.parallel.layout import Layout, even_rows
+from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
 from perk_dist.storage.folder import (
     FORMAT_VERSION,
@@ -127,7 +127,7 @@ def read_rows(path: Path, rows: Layout, columns: Layout) -> LowRank:
     U, s, V = map_factors(path)
     if (len(U), len(V)) != (rows.size, columns.size):
         raise DamagedError(f"{path} is damaged: its factors have the wrong number of rows")
-    return LowRank(np.array(U[rows.rows], order="F"), s, np.array(V[columns.rows], order="F"), rows.team.comm)
+    return from_rows(rows, columns, np.array(U[rows.rows], order="F"), s, np.array(V[columns.rows], order="F"))
 
 
 def read_solution(path: Path, meta: dict[str, Any], rows: Layout, columns: Layout) -> LowRank:
@@ -171,5 +171,5 @@ def _read_feedback(path: Path, columns: Layout) -> LowRank:
         U, s = np.eye(V.shape[1]), np.ones(V.shape[1])
     else:
         U, s, V = (map_array(path / f"K_{name}.npy") for name in "UsV")
-    own = even_rows(len(U), team.rank, team.size)
-    return LowRank(np.array(U[own], order="F"), np.array(s), np.array(V[columns.rows], order="F"), team.comm)
+    inputs = Layout.even(team, len(U))
+    return from_rows(inputs, columns, np.array(U[inputs.rows]), np.array(s), np.array(V[columns.rows], order="F"))

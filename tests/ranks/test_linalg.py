@@ -6,8 +6,9 @@ import scipy.sparse as sparse
 from oracles import dense, error, laplacian, mass_matrix
 
 from perk_dist import ComputationError, LowRank
+from perk_dist.linalg.compression import compress
 from perk_dist.linalg.gram_schmidt import Orthonormal
-from perk_dist.linalg.lowrank import compress, is_symmetric
+from perk_dist.linalg.lowrank import is_symmetric
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tsqr import tsqr
