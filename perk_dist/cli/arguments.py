@@ -55,8 +55,10 @@ def parser() -> argparse.ArgumentParser:
 
     run = command("run", "solve a problem file", _PROBLEM, _PETSC, _EXIT_CODES)
     run.add_argument("file", type=Path, metavar="FILE.toml", help="the problem file")
-    example = command("example", "solve one of the paper's problems, generated rank by rank", _PETSC, _EXIT_CODES)
-    example.add_argument("name", choices=SIZES, type=str.lower, help="heat also prints its exact error")
+    example = command("example", "solve a built-in problem, generated rank by rank", _PETSC, _EXIT_CODES)
+    example.add_argument(
+        "name", choices=SIZES, type=str.lower, help="heat, rotation and anisotropic also print their exact errors"
+    )
     sizes = ", ".join(f"{name} {size}" for name, size in SIZES.items())
     example.add_argument("--size", type=int, metavar="N", help=f"X is N x N (default: {sizes})")
     example.add_argument("--method", help="auto, implicit, euler, runge, runge-phi1, rk3 or rk4")

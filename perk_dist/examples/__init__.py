@@ -1,4 +1,4 @@
-"""The paper's problems at any size, generated rank by rank."""
+"""Built-in problems at any size, generated rank by rank."""
 
 # Their default sizes.
-SIZES = {"heat": 1023, "riccati": 200, "allen-cahn": 256, "rank-adaptive": 128}
+SIZES = {"heat": 1023, "riccati": 200, "allen-cahn": 256, "rank-adaptive": 128, "rotation": 4096, "anisotropic": 4096}

@@ -1,4 +1,4 @@
-"""The four problems of the paper's section 5."""
+"""The four problems of the paper's section 5, and two with products."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -13,6 +13,7 @@ from perk_dist.equations.control import riccati
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.source import Source
+from perk_dist.examples.gaussians import Gaussian
 from perk_dist.examples.grids import diffusion, fourier_columns, tridiagonal
 from perk_dist.examples.sines import heat_error
 from perk_dist.linalg.inputs import Rows
@@ -36,8 +37,9 @@ class Example:
 
 def example(name: str, size: int, comm: Any = None) -> Example:
     """Collective."""
-    build = {"heat": _heat, "riccati": _riccati, "allen-cahn": _allen_cahn, "rank-adaptive": _five_phases}[name]
-    return build(Layout.even(team_of(comm), size))
+    build = {"heat": _heat, "riccati": _riccati, "allen-cahn": _allen_cahn, "rank-adaptive": _five_phases}
+    build |= {"rotation": _rotation, "anisotropic": _anisotropic}
+    return build[name](Layout.even(team_of(comm), size))
 
 
 def _heat(layout: Layout) -> Example:
@@ -91,3 +93,16 @@ def _five_phases(layout: Layout) -> Example:
 
     terms = [source(first, lambda t: 1 - blend(t)), source(second, blend)]
     return Example(Equation(A, terms=terms, comm=team.comm), (0.0, 1.0), LowRank(Q, -first, Q))
+
+
+def _rotation(layout: Layout) -> Example:
+    return _gaussian(Gaussian(layout, turn=1.0, diffusion=0.01, mixed=0.0), np.pi / 2)
+
+
+def _anisotropic(layout: Layout) -> Example:
+    """It ends before it feels the boundary."""
+    return _gaussian(Gaussian(layout, turn=0.0, diffusion=1.0, mixed=1.8), 0.25)
+
+
+def _gaussian(model: Gaussian, end: float) -> Example:
+    return Example(model.equation, (0.0, end), model.initial, {"tolerance": 1e-4}, lambda X: model.error(end, X))
