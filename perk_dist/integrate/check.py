@@ -1,8 +1,8 @@
 """The error of the result, from a second run that shares none of the first one's errors. All collective.
 
 Local estimates cannot see how the dynamics amplify an error. So a companion runs alongside, with its own steps, bases
-and samples at looser tolerances, and never truncated. Its distance from the run bounds the run's error, unless both
-are equally wrong. Where that exceeds the tolerance, both start again with tighter ones.
+and samples at other tolerances. Its distance from the run bounds the run's error, unless both are equally wrong. Where
+that exceeds the tolerance, both start again with tighter ones.
 """
 
 import math
@@ -15,15 +15,14 @@ from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
 from perk_dist.integrate.exact_run import ExactRun, missed
 from perk_dist.integrate.run import Record, Run, Start, State
-from perk_dist.integrate.settings import KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
+from perk_dist.integrate.settings import DEFAULT_TOLERANCE, KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
 from perk_dist.integrate.stepping_run import SteppingRun
 from perk_dist.spaces.outputs import Comparison, Output
 
-# The companion's tolerances are this much looser. If its error is at least three times the run's, half of their
+# The companion's tolerances are this much looser. If its error is at least four times the run's, a third of their
 # distance bounds that.
-LOOSER, DISTANCE_PART = 10.0, 0.5
-# The companion of a run at a fixed step.
-REFERENCE_TOLERANCE = 1e-7
+LOOSER, DISTANCE_PART = 10.0, 1 / 3
+TIGHTER = 0.2
 MOST_PASSES = 6
 _PREFIX = "check_"
 
@@ -54,10 +53,10 @@ class CheckedRun:
         theirs = {name.removeprefix(_PREFIX): block for name, block in start.arrays.items() if name not in own}
         self.run = SteppingRun(self.systems[0], settings, state, start._replace(arrays=own))
         exact = self.systems[1].has_exact_flow
-        # The exact flow is cheap at any tolerance, so it serves as a reference.
-        tolerance = (
-            min(settings.tolerance * (0.3 if exact else LOOSER), 0.1) if settings.tolerance else REFERENCE_TOLERANCE
-        )
+        # Truncation errs like a loose basis does, so beside a run that truncates the companion must be the tighter.
+        self.reference = exact or self.run.truncates or not settings.tolerance
+        tolerance = min((settings.tolerance or DEFAULT_TOLERANCE) * (TIGHTER if self.reference else LOOSER), 0.1)
+        tolerance = max(tolerance, 10 * LEAST_TOLERANCE)
         self.inner = KRYLOV_PART * (settings.tolerance or tolerance)
         other = replace(
             settings, method="auto", c2=1.0, step=None, tolerance=tolerance, rank_tolerance=RANK_PART * tolerance,
@@ -118,12 +117,8 @@ class CheckedRun:
             distance = self._compare(run.output(), companion.output(), feedback=not run.paper)
         if run.judge and self.state.t == settings.span[1]:
             self._rounding = run.judge.rounding()
-        # Errors that no tolerance steers are the run's alone.
-        steered = (
-            isinstance(companion, SteppingRun) and run.judge and settings.tolerance and not self._limited(distance)
-        )
         shared = (companion.state.error_estimate or companion.state.dropped) + run.unresolved + self._rounding
-        return (DISTANCE_PART if steered else 1.0) * distance + max(shared, self.inner)
+        return (1.0 if self.reference else DISTANCE_PART) * distance + max(shared, self.inner)
 
     def _limited(self, error: float) -> bool:
         """Whether the limit on the rank may account for this error."""
@@ -136,22 +131,23 @@ class CheckedRun:
         state.warnings.pop("error", None)
         limit = f"rank {settings.most_rank} is too small for the solution"
         if not tolerance or estimate <= tolerance:
-            if not tolerance and state.most_dropped > (settings.rank_tolerance or REFERENCE_TOLERANCE):
+            if not tolerance and state.most_dropped > (settings.rank_tolerance or DEFAULT_TOLERANCE):
                 state.warnings["error"] = f"{limit}: what was dropped adds up to {state.most_dropped:.1e} of its norm"
             return False
+        # Bases grow in jumps, so one pass may gain nothing. And an error of the size of the solution cannot fall.
+        slow = [earlier / 2 < estimate < 0.1 for earlier in state.failed[-2:]]
         # A method of low order pays dearly for a guess that is too tight.
-        factor = min(max(0.3 * tolerance / estimate, 0.1**self.run.flow.order, 1e-3), 0.3)
-        # An error of the size of the solution cannot show that it is falling.
-        stuck = state.failed and state.failed[-1] / 2 < estimate < 0.1
+        factor = 0.01 if any(slow[-1:]) else min(0.3 * tolerance / estimate, 0.3)
+        factor = max(factor, 0.1**self.run.flow.order, 1e-3)
         if self._limited(estimate):
             cause = limit
         elif self.run.unresolved > estimate / 3:
             cause = "a time function is too rough to be resolved"
-        elif not self.run.judge and (stuck or len(state.failed) > 1):
+        elif not self.run.judge and (any(slow) or len(state.failed) > 1):
             cause = f"the {settings.krylov} Krylov space is too small"
         elif self._rounding > estimate / 3 or tolerance * state.tightening <= 10 * LEAST_TOLERANCE:
             cause = "rounding errors leave no room for tighter inner tolerances"
-        elif (stuck and len(state.failed) > 1) or len(state.failed) + 1 >= MOST_PASSES:
+        elif slow == [True, True] or len(state.failed) + 1 >= MOST_PASSES:
             cause = "the problem is ill conditioned, and tighter inner tolerances did not help"
             cause = f"{limit}, or {cause}" if state.most_dropped else cause
         else:

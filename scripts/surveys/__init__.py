@@ -1,0 +1,1 @@
+"""Random problems with dense references, for scripts/survey.py."""

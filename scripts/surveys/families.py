@@ -1,0 +1,192 @@
+"""Each family draws a problem, and states it twice: for the solver, and as a dense right-hand side."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+import scipy.sparse as sparse
+
+from perk_dist import Entrywise, Equation, Polynomial, Product, Source, Varying, riccati
+
+
+@dataclass
+class Problem:
+    equation: Equation
+    slope: object  # the dense X' of (t, X), in the reference's units
+    start: np.ndarray
+    end: float
+    breaks: list = field(default_factory=list)  # where the reference must stop and look
+    units: object = 1.0  # the user's X over the reference's
+
+
+def points(n):
+    return np.arange(1, n + 1) / (n + 1)
+
+
+def transport(n, diffusion, speed=0.0):
+    d, c = diffusion * (n + 1) ** 2, speed * (n + 1) / 2
+    return sparse.diags([d + c, -2 * d, d - c], [-1, 0, 1], (n, n)).toarray()
+
+
+def between(random, low, high):
+    return float(np.exp(random.uniform(np.log(low), np.log(high))))
+
+
+def bump(random, n):
+    return np.exp(-(((points(n) - random.uniform(0.25, 0.75)) / random.uniform(0.06, 0.25)) ** 2))
+
+
+def sides(random, speed=1.0):
+    m, n = random.integers(28, 56, 2)
+    return [transport(size, between(random, 0.003, 0.05), speed * random.uniform(-1, 1)) for size in (m, n)]
+
+
+def mass(random, n):
+    widths = random.uniform(0.5, 2.0, n + 1)
+    return sparse.diags([widths[1:-1] / 6, (widths[:-1] + widths[1:]) / 3, widths[1:-1] / 6], [-1, 0, 1]).toarray()
+
+
+def signal(random, end):
+    """A function of time, and the times around which it is rough."""
+    centre, width, kind = end * random.uniform(0.1, 0.95), end * between(random, 5e-4, 0.03), random.integers(5)
+    if kind == 0:
+        return (lambda t: np.exp(-(((t - centre) / width) ** 2)) / width), list(centre + width * np.arange(-6, 7))
+    if kind == 1:
+        return (lambda t: float(centre <= t < centre + width) / width), [centre, centre + width]
+    if kind == 2:
+        return (lambda t: 1.0 if t < centre else -0.5), [centre]
+    rate = between(random, 1, 200 if kind == 3 else 8) / end
+    return (lambda t: np.cos(rate * t) if kind == 3 else np.exp(rate * t)), []
+
+
+def stated(random, A, B, terms, G, start, end, breaks=(), masses=0.25):
+    E, F = (mass(random, len(M)) for M in (A, B)) if random.random() < masses else (None, None)
+    left, right = (np.eye(len(M)) if N is None else np.linalg.inv(N) for M, N in ((A, E), (B, F)))
+    a, b = left @ A, B @ right
+    equation = Equation(A, B, terms, E=E, F=F)
+    return Problem(equation, lambda t, X: a @ X + X @ b + left @ G(t, X) @ right, start, end, list(breaks))
+
+
+def sources(random):
+    """Pulses, jumps and swings, with or without a reaction."""
+    (A, B), end = sides(random), between(random, 0.2, 2)
+    f, g, u, v = (bump(random, len(M)) for M in (A, B, A, B))
+    (time, breaks), cubic = signal(random, end), random.random() < 0.5
+    terms = [Source(0.1 * f, g), Source(u, v, time), *[Polynomial([0, 0, 0, -0.1])] * cubic]
+
+    def G(t, X):
+        return 0.1 * np.outer(f, g) + time(t) * np.outer(u, v) - 0.1 * cubic * X**3
+
+    return stated(random, A, B, terms, G, np.zeros((len(A), len(B))), end, breaks)
+
+
+def leaving(random):
+    """A bump is carried out of the domain, and little is left of it."""
+    m, n = random.integers(40, 70, 2)
+    A, B = transport(m, between(random, 0.01, 0.03), 1.0), transport(n, between(random, 0.01, 0.03), random.random())
+    c = random.choice([0.0, 1.0])
+    start = np.outer(bump(random, m), bump(random, n))
+    return stated(
+        random, A, B, [Polynomial([0, 0, -c])] * int(c), lambda t, X: -c * X * X, start, random.uniform(0.5, 1.8)
+    )
+
+
+def decay(random):
+    """By many orders, until a faint slow mode is all that is left."""
+    m, n = random.integers(28, 50, 2)
+    A, B, k, c = transport(m, 0.05), transport(n, 0.05), random.integers(3, 6), random.choice([0.0, 1.0])
+    fast, slow = (np.outer(np.sin(j * np.pi * points(m)), np.sin(j * np.pi * points(n))) for j in (k, 1))
+    start, end = fast + between(random, 1e-8, 1e-2) * slow, random.uniform(8, 25) / k**2
+    terms = [Product(time=lambda t: -np.cos(t))] * int(c)
+    return stated(random, A, B, terms, lambda t, X: -c * np.cos(t) * X, start, end, masses=0)
+
+
+def growth(random):
+    """A small seed grows, and may saturate."""
+    (A, B), rate, seed = sides(random, 0.1), random.uniform(3, 12), between(random, 1e-9, 1e-2)
+    start = seed * np.outer(bump(random, len(A)), bump(random, len(B)))
+    end = random.uniform(0.5, 1.4) * -np.log(seed) / rate
+    if random.random() < 0.5:
+        return stated(random, A, B, [Polynomial([0, rate, 0, -1])], lambda t, X: rate * X - X**3, start, end)
+    return stated(random, A, B, [Entrywise(lambda t, X: rate * np.sin(X))], lambda t, X: rate * np.sin(X), start, end)
+
+
+def front(random):
+    """Fisher's front runs into an unstable state."""
+    n = random.integers(40, 64)
+    A, x = transport(n, between(random, 3e-4, 1e-3)), points(n)
+    u = np.cos(np.pi / 2 * np.clip((abs(x - random.uniform(0.3, 0.7)) - 0.05) / 0.08, 0, 1)) ** 2
+    u[u < 1e-20] = 0
+    return stated(
+        random, A, A, [Polynomial([0, 1, -1])], lambda t, X: X - X * X, np.outer(u, u), random.uniform(3, 10), masses=0
+    )
+
+
+def products(random):
+    """A variable coefficient, a mixed derivative or a rotation, whose strength may vary."""
+    (A, B), kind, swing = sides(random, 0.3), random.integers(3), random.choice([0.0, 0.5])
+    m, n = len(A), len(B)
+    x, y, Dx, Dy = np.diag(points(m)), np.diag(points(n)), transport(m, 0, 1), transport(n, 0, 1)
+    mixed = (A[0, 0] * B[0, 0]) ** 0.5 / (2 * (m + 1) * (n + 1))
+    pairs = [[(transport(m, 0.05), y)], [(mixed * Dx, Dy)], [(2 * Dx, y - np.eye(n) / 2), (2 * x - np.eye(m), Dy)]][
+        kind
+    ]
+    time = (lambda t: 1 + swing * np.sin(4 * t)) if swing else None
+    f, g = bump(random, m), bump(random, n)
+
+    def G(t, X):
+        return (time(t) if time else 1) * sum(L @ X @ R for L, R in pairs) + np.outer(f, g)
+
+    start = np.outer(bump(random, m), bump(random, n)) * random.integers(2)
+    return stated(
+        random, A, B, [*(Product(L, R, time) for L, R in pairs), Source(f, g)], G, start, between(random, 0.2, 1)
+    )
+
+
+def reaction(random):
+    """A stiff one, or the user's own."""
+    (A, B), k = sides(random), between(random, 1, 500)
+    f, g = bump(random, len(A)), bump(random, len(B))
+    own = random.random() < 0.4
+    k = min(k, 5.0) if own else k
+    term = (lambda t, X: (-k * X.U * X.s * (1 + np.sin(t)), X.V)) if own else Polynomial([0, -k, 0, -k])
+
+    def G(t, X):
+        return k * np.cos(3 * t) * np.outer(f, g) - k * (X * (1 + np.sin(t)) if own else X + X**3)
+
+    return stated(random, A, B, [term, Source(k * f, g, lambda t: np.cos(3 * t))], G, np.outer(g[:1] * f, g), 1.0)
+
+
+def control(random):
+    """A Riccati equation in mixed units, stable or not, with constant or varying data."""
+    n = random.integers(28, 44)
+    A = transport(n, between(random, 0.005, 0.05), random.uniform(-0.5, 0.5)) + random.choice([0, 3]) * np.eye(n)
+    B, C, R = bump(random, n)[:, None], np.array([bump(random, n), bump(random, n)]) / n, between(random, 1e-4, 10)
+    d, swing = 10 ** (random.choice([0, 3]) * random.uniform(-1, 1, n)), random.choice([0.0, 0.4])
+
+    def given(M):
+        return Varying([(M, 1.0), (swing * M, np.sin)]) if swing else M
+
+    def slope(t, X):
+        c = 1 + swing * np.sin(t)
+        return c * (A.T @ X + X @ A) + c * c * (C.T @ C - (X @ B) @ (B.T @ X) / R)
+
+    equation = riccati(given(A * d / d[:, None]), given(B / d[:, None]), given(C * d), R=R)
+    start = np.outer(*[bump(random, n)] * 2) * random.choice([0, 1e-3, 1])
+    return Problem(equation, slope, start, between(random, 0.3, 3), units=np.outer(d, d))
+
+
+def scaled(random):
+    """A Sylvester equation with a product, in mixed units on both sides."""
+    (A, B), c = sides(random), random.choice([0.0, 2.0])
+    d, e = (10 ** random.uniform(-4, 4, len(M)) for M in (A, B))
+    f, g, x, y = bump(random, len(A)), bump(random, len(B)), points(len(A)), points(len(B))
+    terms = [Source(d * f, e * g, np.cos), *[Product(c * np.diag(x), np.diag(y))] * bool(c)]
+    equation = Equation(A * d[:, None] / d, B * e / e[:, None], terms)
+
+    def slope(t, X):
+        return A @ X + X @ B + np.cos(t) * np.outer(f, g) + c * np.outer(x, y) * X
+
+    return Problem(equation, slope, np.zeros((len(A), len(B))), 1.0, units=np.outer(d, e))
+
+
+FAMILIES = [sources, leaving, decay, growth, front, products, reaction, control, scaled]

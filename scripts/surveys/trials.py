@@ -1,0 +1,82 @@
+"""One seeded problem, solved with random settings and held against a dense solution."""
+
+import warnings
+from dataclasses import replace
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.integrate import solve_ivp
+
+from perk_dist import PerkError, solve
+from surveys.families import FAMILIES, between
+
+
+class Trial(NamedTuple):
+    seed: int
+    family: str
+    options: dict
+    error: float  # the worst over the outputs
+    estimate: float
+    warning: str
+    seconds: float
+
+    @property
+    def limited(self):
+        """Whether it was given a rank or a Krylov space that may be too small."""
+        return "max_rank" in self.options or "krylov" in self.options
+
+    def faults(self):
+        tolerance = self.options["tolerance"]
+        found = {
+            "silently wrong": not (self.warning or self.error <= 3 * tolerance),
+            "estimate too low": not self.estimate >= self.error / 3,
+            "estimate too high": self.error > tolerance / 100 and self.estimate > 100 * self.error,
+        }
+        return [name for name, holds in found.items() if holds]
+
+
+def reference(problem, times):
+    """By an explicit method with tiny steps, whose error is relative for every entry that could ever matter."""
+    X, found = problem.start, {}
+    for a, b in pairwise(sorted({0.0, *times, *(t for t in problem.breaks if 0 < t < problem.end)})):
+
+        def slope(t, y, a=a, b=b):
+            return problem.slope(min(max(t, a), np.nextafter(b, a)), y.reshape(problem.start.shape)).ravel()
+
+        atol = 1e-20 * abs(X).max() or 1e-15
+        X = solve_ivp(slope, (a, b), X.ravel(), "DOP853", [b], rtol=1e-11, atol=atol).y.reshape(X.shape)
+        found[b] = X * problem.units
+    return {t: found[t] for t in times}
+
+
+def trial(seed, comm=None):
+    random = np.random.default_rng(seed)
+    family = FAMILIES[seed % len(FAMILIES)]
+    problem, options, choice = family(random), {"tolerance": between(random, 1e-7, 1e-3)}, random.random()
+    if choice < 0.08:
+        options["max_rank"] = int(random.integers(2, 8))
+    elif choice < 0.16:
+        options["method"] = "implicit"
+    elif choice < 0.3 and family.__name__ != "control":  # an explicit method would crawl under cheap control
+        options |= {"method": str(random.choice(["rk3", "rk4"])), "tolerance": between(random, 1e-5, 1e-3)}
+        if choice < 0.19:
+            options |= {"krylov": "extended", "krylov_size": 2, "tolerance": 1e-3}
+    times = [*sorted(problem.end * random.uniform(0.05, 1, random.choice([0, 0, 2, 6]))), problem.end]
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            result = solve(
+                replace(problem.equation, comm=comm),
+                (0, problem.end),
+                problem.start * problem.units,
+                times=times,
+                **options,
+            )
+    except PerkError as failure:
+        return Trial(seed, family.__name__, options, np.nan, np.nan, f"failed: {failure}", 0.0)
+    errors = [
+        np.linalg.norm(result.snapshots[t].dense() - X) / np.linalg.norm(X)
+        for t, X in reference(problem, times).items()
+    ]
+    warning = "; ".join(result.warnings)
+    return Trial(seed, family.__name__, options, max(errors), result.error_estimate, warning, result.solve_seconds)
