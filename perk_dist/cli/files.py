@@ -11,10 +11,10 @@ import scipy.io
 import scipy.sparse as sparse
 
 from perk_dist.errors import InputError
+from perk_dist.reading.detect import find, read_whole, reading
+from perk_dist.reading.limits import check_memory
+from perk_dist.reading.mapped import write_petsc
 from perk_dist.storage.folder import Folder, map_array, map_factors, read_meta
-from perk_dist.storage.formats.detect import find, read_whole, reading
-from perk_dist.storage.formats.limits import check_memory
-from perk_dist.storage.formats.mapped import write_petsc
 
 
 def info(path: Path) -> None:

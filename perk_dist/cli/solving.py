@@ -19,12 +19,12 @@ from perk_dist.linalg.inputs import check_index_range
 from perk_dist.parallel.launcher import check_launcher
 from perk_dist.parallel.team import Team, team_of
 from perk_dist.parallel.threads import one_blas_thread
+from perk_dist.problem.file import parse, solve_options
+from perk_dist.problem.loading import load
+from perk_dist.reading.limits import check_memory
 from perk_dist.solver import solve, time_limits
 from perk_dist.storage.claim import check_output
 from perk_dist.storage.folder import Folder
-from perk_dist.storage.formats.limits import check_memory
-from perk_dist.storage.problem import load
-from perk_dist.storage.problem_file import parse, solve_options
 
 # Less than any example needs for each row.
 BYTES_PER_ROW = 300

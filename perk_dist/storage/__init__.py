@@ -1,1 +1,1 @@
-"""Files: matrices, problems, results and checkpoints."""
+"""Results and checkpoints."""

@@ -86,6 +86,8 @@ def test_imports_point_one_way():
         "spaces",
         "integrate",
         "storage",
+        "reading",
+        "problem",
         "solver",
         "examples",
         "cli",

@@ -13,7 +13,7 @@ from petsc4py import PETSc
 
 from perk_dist import InputError
 from perk_dist.linalg.inputs import csr_rows, real_matrix
-from perk_dist.storage.matrices import read_split
+from perk_dist.reading.matrices import read_split
 
 pytestmark = pytest.mark.mpi
 X = np.array([[1.5, 0, -2e-3], [0, 0, 0], [4, 5e10, 0], [0, 0.25, 7]])

@@ -19,9 +19,9 @@ from perk_dist.integrate.settings import numbers
 from perk_dist.linalg.inputs import Rows
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.parallel.team import Team
-from perk_dist.storage.expressions import Expression, Tabulated
-from perk_dist.storage.matrices import read_small, read_split
-from perk_dist.storage.problem_file import Table
+from perk_dist.problem.expressions import Expression, Tabulated
+from perk_dist.problem.file import Table
+from perk_dist.reading.matrices import read_small, read_split
 
 
 def load(team: Team, folder: Path, tables: Table) -> tuple[Equation, Any]:

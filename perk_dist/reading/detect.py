@@ -12,11 +12,11 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.errors import InputError
-from perk_dist.storage.formats.archives import read_hdf5_mat, read_mat, read_npz
-from perk_dist.storage.formats.limits import check_memory
-from perk_dist.storage.formats.mapped import NPY_MAGIC, MappedSparse, map_npy, map_petsc, petsc_index_type
-from perk_dist.storage.formats.matrix_market import BANNER, read_matrix_market
-from perk_dist.storage.formats.text import as_text, read_table
+from perk_dist.reading.archives import read_hdf5_mat, read_mat, read_npz
+from perk_dist.reading.limits import check_memory
+from perk_dist.reading.mapped import NPY_MAGIC, MappedSparse, map_npy, map_petsc, petsc_index_type
+from perk_dist.reading.matrix_market import BANNER, read_matrix_market
+from perk_dist.reading.text import as_text, read_table
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 

@@ -9,8 +9,8 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
-from perk_dist.storage.formats.limits import check_memory
-from perk_dist.storage.formats.text import FORTRAN_EXPONENTS
+from perk_dist.reading.limits import check_memory
+from perk_dist.reading.text import FORTRAN_EXPONENTS
 
 BANNER = re.compile(r"\s*%+\s*matrixmarket\b", re.IGNORECASE)
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}

@@ -7,7 +7,7 @@ from typing import Any
 
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import choice, suggestion
-from perk_dist.storage.formats.text import as_text
+from perk_dist.reading.text import as_text
 
 Table = dict[str, Any]
 

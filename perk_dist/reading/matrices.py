@@ -10,9 +10,9 @@ from perk_dist.errors import InputError
 from perk_dist.linalg.inputs import Rows, check_index_range, real_matrix
 from perk_dist.parallel.layout import even_rows
 from perk_dist.parallel.team import Team
-from perk_dist.storage.formats.detect import find, map_file, read_whole, reading
-from perk_dist.storage.formats.limits import check_memory
-from perk_dist.storage.formats.mapped import MappedSparse
+from perk_dist.reading.detect import find, map_file, read_whole, reading
+from perk_dist.reading.limits import check_memory
+from perk_dist.reading.mapped import MappedSparse
 
 
 def read_small(team: Team, folder: Path, text: str) -> Rows:

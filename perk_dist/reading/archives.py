@@ -9,8 +9,8 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sparse
 
-from perk_dist.storage.formats.limits import check_memory
-from perk_dist.storage.formats.mapped import npy_header
+from perk_dist.reading.limits import check_memory
+from perk_dist.reading.mapped import npy_header
 
 
 def _pick(names: Iterable[str], variable: str | None) -> str:

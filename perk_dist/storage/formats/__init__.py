@@ -1,1 +1,0 @@
-"""Readers for the matrix formats. They need no MPI, and say what is wrong by raising ValueError."""
