@@ -80,10 +80,10 @@ def parser() -> argparse.ArgumentParser:
     which = export.add_mutually_exclusive_group()
     which.add_argument("--time", type=float, metavar="T", help="a snapshot instead of the final value")
     which.add_argument("--all", action="store_true", help="every output time, along a first axis")
-    convert = command("convert", "rewrite a matrix in a format that the ranks read in parallel")
+    convert = command("convert", "rewrite a matrix in another format; .petsc and .npy are read in parallel")
     convert.add_argument("source", metavar="IN", help="any readable file, or FILE:VARIABLE")
     convert.add_argument(
-        "file", type=Path, metavar="OUT", help="a new file: dense if it ends in .npy, else PETSc binary"
+        "file", type=Path, metavar="OUT", help="a new file: .npy, .npz, .mtx, .mat, .csv, .txt, or else PETSc binary"
     )
     command("doctor", "report MPI, PETSc, BLAS and threads, and how to mend what is wrong")
     return top

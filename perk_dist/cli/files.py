@@ -1,10 +1,10 @@
 """The commands info, export and convert. They need no MPI."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 import numpy as np
 import scipy.io
@@ -15,6 +15,37 @@ from perk_dist.reading.detect import find, read_whole, reading
 from perk_dist.reading.limits import check_memory
 from perk_dist.reading.mapped import write_petsc
 from perk_dist.storage.folder import Folder, map_array, map_factors, read_meta
+
+_WRITERS: dict[str, Callable[[IO[bytes], Any], object]] = {
+    ".npy": np.save,
+    ".npz": lambda stream, X: sparse.save_npz(stream, X) if sparse.issparse(X) else np.savez(stream, X=X),
+    ".mtx": lambda stream, X: scipy.io.mmwrite(stream, X, precision=17, symmetry="general"),
+    ".mat": lambda stream, X: scipy.io.savemat(stream, {"X": X}),
+    ".csv": lambda stream, X: np.savetxt(stream, X, delimiter=","),
+    ".txt": np.savetxt,
+}
+# Names that promise another format. Any others get PETSc's, which has no ending of its own.
+_NOT_WRITTEN = [
+    ".gz",
+    ".bz2",
+    ".xz",
+    ".zip",
+    ".tar",
+    ".tgz",
+    ".h5",
+    ".hdf5",
+    ".tsv",
+    ".xls",
+    ".xlsx",
+    ".ods",
+    ".json",
+    ".pkl",
+    ".mm",
+    ".rb",
+    ".hb",
+    ".rua",
+    ".rsa",
+]
 
 
 def info(path: Path) -> None:
@@ -104,21 +135,21 @@ def _stacked(solutions: list[dict[str, Any]]) -> dict[str, Any]:
 
 
 def convert(source: str, file: Path) -> None:
-    found, dense = find(Path(), source), file.suffix.lower() == ".npy"
+    found, suffix = find(Path(), source), file.suffix.lower()
+    if suffix in _NOT_WRITTEN:
+        raise InputError(f"cannot write {file}: convert writes {', '.join(_WRITERS)}, and PETSc binary as in .petsc")
     with reading(found):
         X = read_whole(found)
         if X.dtype.kind not in "biuf" or X.ndim > 2:
             raise ValueError("it is complex" if X.dtype.kind == "c" else "it is not a matrix of numbers")
-        check_memory(8 * math.prod(X.shape) * dense, f"a matrix of shape {X.shape}")
         X = X.astype(float)
-    with _new_file(file) as partial:
-        if dense:
-            with partial.open("xb") as stream:
-                np.save(stream, X.toarray() if sparse.issparse(X) else X)
-        else:
-            rows = sparse.csr_matrix(X if X.ndim == 2 else X.reshape(-1, 1))
-            rows.sum_duplicates()
-            write_petsc(partial, rows)
+        if not np.isfinite(entries := X.data if sparse.issparse(X) else X).all():
+            raise ValueError(f"it contains {'NaN' if np.isnan(entries).any() else 'Inf'}")
+        if suffix in (".npy", ".csv", ".txt") and sparse.issparse(X):
+            check_memory(8 * math.prod(X.shape), f"a matrix of shape {X.shape}")
+            X = X.toarray()
+    with _new_file(file) as partial, partial.open("xb") as stream:
+        _WRITERS.get(suffix, write_petsc)(stream, X if X.ndim == 2 or suffix == ".npy" else X.reshape(-1, 1))
 
 
 @contextmanager

@@ -11,12 +11,14 @@ from typing import Any
 from petsc4py import PETSc
 
 from perk_dist.cli.progress import Progress, on_terminal, report
-from perk_dist.errors import InputError, PerkError, PerkWarning
+from perk_dist.errors import InputError, PerkError, PerkWarning, Stopped
 from perk_dist.examples import SIZES
 from perk_dist.examples.problems import Example, example
+from perk_dist.integrate.run import Record
 from perk_dist.integrate.settings import make_settings
 from perk_dist.linalg.inputs import check_index_range
 from perk_dist.parallel.launcher import check_launcher
+from perk_dist.parallel.signals import stop_requests
 from perk_dist.parallel.team import Team, team_of
 from perk_dist.parallel.threads import one_blas_thread
 from perk_dist.problem.file import parse, solve_options
@@ -57,7 +59,10 @@ def _from_file(team: Team, arguments: Namespace) -> Example:
     except InputError as error:
         raise InputError(f"{arguments.file}: {error}") from None
     del options["span"]
-    equation, initial = load(team, arguments.file.parent, tables)
+    say = (lambda _: None) if team.rank else (lambda line: print(f"read {line}", flush=True))
+    equation, initial, doubts = load(team, arguments.file.parent, tables, say)
+    for doubt in doubts if team.rank == 0 else ():
+        print(f"perk-dist: warning: {doubt}", file=sys.stderr, flush=True)
     return Example(equation, span, initial, options | limits)
 
 
@@ -85,8 +90,14 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
     limits = [time_limits(None, wall)[1] for wall in (options.get("wall_seconds"), arguments.wall_seconds)]
     if any(limits):
         options["wall_seconds"] = max(min(filter(None, limits)) - (time.monotonic() - started), 1e-9)
-    with closing(Progress(problem.span, sys.stdout, on_terminal())) as progress:
-        callback = progress if team.rank == 0 else None
+    with closing(Progress(problem.span, sys.stdout, on_terminal())) as progress, stop_requests() as signals:
+
+        def callback(record: Record) -> None:
+            if team.rank == 0:
+                progress(record)
+            if signals and not arguments.out:
+                raise Stopped(f"stopped by a signal at t = {record.time:g}; without --out nothing was saved")
+
         result = solve(problem.equation, problem.span, problem.initial, callback=callback, **options)
     error = problem.error(result.final) if problem.error else None
     shape = team.sum([len(result.final.U), len(result.final.V)])

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 from petsc4py import PETSc
+from scipy.sparse.linalg import LinearOperator
 
 from perk_dist.arrays import Array
 from perk_dist.errors import InputError
@@ -19,6 +20,7 @@ class Rows:
 
     data: Any
     origin: str
+    from_petsc: bool = False  # whose binary format does not say if only a triangle was saved
 
 
 def real_matrix(value: Any, name: str) -> Any:
@@ -26,6 +28,8 @@ def real_matrix(value: Any, name: str) -> Any:
     X = value if sparse.issparse(value) else np.asarray(value)
     if X.dtype.kind == "c":
         raise InputError(f"{name} is complex; only real data is supported")
+    if isinstance(value, LinearOperator):
+        raise InputError(f"{name} is a LinearOperator, but its entries are needed")
     if X.dtype.kind not in "biuf":
         raise InputError(f"{name} does not hold numbers")
     if X.ndim > 2:
@@ -82,10 +86,20 @@ def factor_rows(layout: Layout, value: Any, name: str) -> Array:
 
 
 def square_rows(team: Team, value: Any, name: str, layout: Layout | None = None) -> tuple[Layout, Any]:
-    """The layout of a square operator, and the operator as CSR rows or as the PETSc matrix it is."""
+    """The layout of a square operator, and the operator as CSR rows or as the PETSc matrix or operator it is."""
     name = label(value, name)
     if isinstance(value, PETSc.Mat):
         own, X = _petsc_layout(team, value, name), value
+    elif isinstance(value, LinearOperator):
+        count, size = value.shape
+        own = Layout.stacked(team, count)
+        if team.all(count == size):
+            own = layout if layout and layout.size == size else Layout.even(team, size)
+        elif not team.all(own.size == size):
+            raise InputError(
+                f"{name} is {count} x {size} on rank {team.rank}, but must be square, whole or as own rows"
+            )
+        X = value
     else:
         X = _checked(team, value, name)
         count, size = X.shape
@@ -125,12 +139,18 @@ def _petsc_layout(team: Team, A: PETSc.Mat, name: str) -> Layout:
         if not A.isAssembled():
             raise InputError(f"{name} is not assembled")
         _checked(team, csr_rows(A), name)
-    return Layout(team, size, *A.getOwnershipRange())
+    return Layout.stacked(team, count)  # a converted SELL matrix forgets its range
 
 
 def is_shell(A: PETSc.Mat) -> bool:
     """Whether A can only be applied, its entries being unknown. Not collective."""
+    if A.getType() == "nest":
+        return any(is_shell(block) for _, _, block in _blocks(A))
     return not any(kind in A.getType() for kind in ("aij", "dense", "sell"))
+
+
+def _blocks(A: PETSc.Mat) -> list[tuple[int, int, PETSc.Mat]]:
+    return [(i, j, block) for i, j in np.ndindex(A.getNestSize()) if (block := A.getNestSubMatrix(i, j)).handle]
 
 
 def csr_rows(A: PETSc.Mat) -> sparse.csr_matrix:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 from mpi4py import MPI
+from mpi4py.util import pkl5
 
 from perk_dist.arrays import Array
 from perk_dist.errors import ComputationError, PerkError, describe
@@ -25,6 +26,7 @@ class Team:
         self.comm = comm.Dup()
         # Failures travel on their own communicator, where they cannot be mistaken for data.
         self._alarm = comm.Dup()
+        self.large = pkl5.Intracomm(self.comm)  # for objects that may exceed 2 GiB
         self.rank: int = comm.rank
         self.size: int = comm.size
         self.phase = Phases()

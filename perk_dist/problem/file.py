@@ -66,6 +66,8 @@ def _hint(text: str, message: str) -> str:
     line = text.split("\n")[int(found[1]) - 1] if found else ""
     if re.search(r"=\s*-?\d+,\d", line):
         return "; write a decimal point, not a decimal comma"
+    if re.search(r'"[^"]*\\', line):
+        return "; a Windows path needs / between its folders"
     return f" in {line.strip()[:60]!r}" if line else ""
 
 

@@ -3,6 +3,7 @@
 import importlib
 import importlib.util
 import sys
+from collections.abc import Callable
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -24,14 +25,24 @@ from perk_dist.problem.file import Table
 from perk_dist.reading.matrices import read_small, read_split
 
 
-def load(team: Team, folder: Path, tables: Table) -> tuple[Equation, Any]:
+def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) -> tuple[Equation, Any, list[str]]:
+    """Also returns warnings. `say` gets a line for each input."""
     table, start = tables["equation"], tables.get("initial", {})
+
+    warnings: list[str] = []
+
+    def small(entries: Table, key: str, default: Any) -> Any:
+        value = entries.get(key, default)
+        if isinstance(value, str):
+            value = read_small(team, folder, value, "table" if key == "time" else None)
+            say(f"{key}: {value.origin}, {' x '.join(map(str, value.data.shape))}")
+        return value
 
     @cache
     def function_of_time(text: str, is_table: bool) -> Any:
         if not is_table:
             return Expression(text, ("t",), "time")
-        function = Tabulated(read_small(team, folder, text))
+        function = Tabulated(small({"time": text}, "time", None))
         function.check_span(*tables["time"]["span"])
         return function
 
@@ -59,11 +70,23 @@ def load(team: Team, folder: Path, tables: Table) -> tuple[Equation, Any]:
             return Varying([(read(part, "matrix", length, axis), time(part) or 1.0) for part in entries[key]])
         if key in entries and not isinstance(entries[key], str):
             raise InputError(f"{key} must be the name of a file, not {entries[key]!r}")
-        return read_once(entries[key], axis, length) if key in entries else None
-
-    def small(entries: Table, key: str, default: Any) -> Any:
-        value = entries.get(key, default)
-        return read_small(team, folder, value) if isinstance(value, str) else value
+        if key not in entries:
+            return None
+        rows = read_once(entries[key], axis, length)
+        shape = list(rows.data.shape)
+        shape[axis] = int(team.sum(shape[axis]))
+        say(f"{key}: {rows.origin}, {shape[0]} x {shape[1]}")
+        if (
+            key in ("A", "B", "E", "F", "matrix")
+            and rows.from_petsc
+            and shape[0] == shape[1]
+            and _is_upper(team, rows.data)
+        ):
+            warnings.append(
+                f"{rows.origin} is upper triangular; PETSc saves a symmetric (SBAIJ) matrix so, and it is then misread."
+                " Convert such a matrix to AIJ before saving it"
+            )
+        return rows
 
     A, E = read(table, "A"), read(table, "E")
     m = _size(A)
@@ -89,8 +112,18 @@ def load(team: Team, folder: Path, tables: Table) -> tuple[Equation, Any]:
             comm=team.comm,
         )
     if "left" in start:
-        return equation, LowRank(read(start, "left", m), small(start, "weights", None), read(start, "right", n))
-    return equation, read(start, "matrix")
+        return (
+            equation,
+            LowRank(read(start, "left", m), small(start, "weights", None), read(start, "right", n)),
+            warnings,
+        )
+    return equation, read(start, "matrix"), warnings
+
+
+def _is_upper(team: Team, rows: Any) -> bool:
+    entries = rows.tocoo()
+    offsets = (entries.col - entries.row - team.before(rows.shape[0]))[entries.data != 0]
+    return team.all((offsets >= 0).all()) and not team.all((offsets == 0).all())
 
 
 def _size(square: Any) -> int:

@@ -1,8 +1,8 @@
 """Files of named variables: .npz and .mat."""
 
 import math
+import warnings
 import zipfile
-from collections.abc import Iterable
 from typing import IO, Any
 
 import numpy as np
@@ -11,18 +11,10 @@ import scipy.sparse as sparse
 
 from perk_dist.reading.limits import check_memory
 from perk_dist.reading.mapped import npy_header
+from perk_dist.reading.names import follow, pick, steps
 
 
-def _pick(names: Iterable[str], variable: str | None) -> str:
-    names = list(names)
-    matches = [variable] if variable in names else [n for n in names if not variable or n.lower() == variable.lower()]
-    if len(matches) != 1:
-        problem = f"it has no variable {variable!r}" if variable else "name a variable, as in FILE:NAME"
-        raise ValueError(f"{problem}; it holds {', '.join(names) or 'nothing'}")
-    return str(matches[0])
-
-
-def _checked(X: Any) -> Any:
+def checked(X: Any) -> Any:
     """SciPy trusts the indices of a compressed matrix, and crashes on bad ones."""
     if hasattr(X, "check_format"):
         X.check_format(full_check=True)
@@ -32,45 +24,45 @@ def _checked(X: Any) -> Any:
 def read_npz(stream: IO[bytes], variable: str | None) -> Any:
     with zipfile.ZipFile(stream) as archive:
         names = [name.removesuffix(".npy") for name in archive.namelist() if name.endswith(".npy")]
+        if not names:
+            if "[Content_Types].xml" in archive.namelist() or "content.xml" in archive.namelist():
+                raise ValueError("it is a spreadsheet; save the sheet as CSV")
+            raise ValueError(
+                f"it is a zip archive of {', '.join(archive.namelist()[:5]) or 'nothing'}; unpack it first"
+            )
         is_sparse = variable is None and {"format", "shape", "data"} <= set(names)
-        needed = names if is_sparse else [_pick(names, variable)]
+        needed = names if is_sparse else [pick(names, variable)]
         for name in needed:
             with archive.open(f"{name}.npy") as member:
                 shape, _, dtype = npy_header(member)
             check_memory(math.prod(shape) * (8 + dtype.itemsize), f"an array of shape {shape}")
     stream.seek(0)
-    return _checked(sparse.load_npz(stream)) if is_sparse else np.load(stream, allow_pickle=False)[needed[0]]
+    return checked(sparse.load_npz(stream)) if is_sparse else np.load(stream, allow_pickle=False)[needed[0]]
 
 
 def read_mat(stream: IO[bytes], variable: str | None) -> Any:
-    contents = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
-    name = _pick(contents, variable)
-    shape, kind = contents[name]
+    """Versions 4 to 7."""
+    first, *rest = steps(variable) or [""]
+    try:
+        contents = {name: (shape, kind) for name, shape, kind in scipy.io.whosmat(stream)}
+    except TypeError:  # SciPy cannot list a file that holds an object, such as a string, but can split it
+        stream.seek(0)
+        parts = {name: part for name, part in scipy.io.matlab.varmats_from_mat(stream) if name not in ("", "None")}
+        return read_mat(parts[pick(parts, first)], variable)
+    contents.pop("__function_workspace__", None)
+    shape, kind = contents[name := pick(contents, first)]
     check_memory(8 * (max(shape) if kind in ("sparse", "logical") else math.prod(shape)), f"an array of shape {shape}")
     stream.seek(0)
-    return _checked(scipy.io.loadmat(stream, variable_names=[name])[name])
+    with warnings.catch_warnings(action="ignore"):
+        item = scipy.io.loadmat(stream, variable_names=[name])[name]
+    return checked(follow(_nested(item), rest, name))
 
 
-def read_hdf5_mat(stream: IO[bytes], variable: str | None) -> Any:
-    """MATLAB's v7.3, which stores arrays transposed."""
-    try:
-        import h5py
-    except ImportError:
-        raise ValueError("a v7.3 file needs h5py: pip install h5py") from None
-    with h5py.File(stream, "r") as file:
-        item = file[_pick((name for name in file if not name.startswith("#")), variable)]
-
-        def read(dataset: Any) -> Any:
-            if dataset.dtype.names:
-                raise ValueError("it is complex; only real data is supported")
-            check_memory(16 * dataset.size, f"an array of shape {dataset.shape[::-1]}")
-            return dataset[()]
-
-        if "MATLAB_sparse" in item.attrs:
-            starts = read(item["jc"]).astype(np.int64).ravel()
-            values, rows = (read(item[part]).ravel() if part in item else np.zeros(0) for part in ("data", "ir"))
-            shape = (int(item.attrs["MATLAB_sparse"]), len(starts) - 1)
-            return _checked(sparse.csc_matrix((values, rows.astype(np.int64), starts), shape))
-        if not isinstance(item, h5py.Dataset) or item.attrs.get("MATLAB_class") in (b"char", b"cell", "char", "cell"):
-            raise ValueError("the variable is not a matrix of numbers")
-        return np.zeros(read(item)) if item.attrs.get("MATLAB_empty") else np.transpose(read(item))
+def _nested(item: Any) -> Any:
+    """Structs as mappings, and cells as lists."""
+    if not isinstance(item, np.ndarray) or not (item.dtype.names or item.dtype.hasobject):
+        return item
+    if not (fields := item.dtype.names):
+        return [_nested(cell) for cell in item.ravel("F")]
+    entries = [{field: _nested(entry[field]) for field in fields} for entry in item.ravel("F")]
+    return entries[0] if len(entries) == 1 else entries

@@ -3,6 +3,7 @@
 import bz2
 import gzip
 import lzma
+import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from pathlib import Path
@@ -12,13 +13,26 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.errors import InputError
-from perk_dist.reading.archives import read_hdf5_mat, read_mat, read_npz
+from perk_dist.reading import harwell_boeing, octave
+from perk_dist.reading.archives import read_mat, read_npz
+from perk_dist.reading.hdf5 import read_hdf5
 from perk_dist.reading.limits import check_memory
 from perk_dist.reading.mapped import NPY_MAGIC, MappedSparse, map_npy, map_petsc, petsc_index_type
 from perk_dist.reading.matrix_market import BANNER, read_matrix_market
-from perk_dist.reading.text import as_text, read_table
+from perk_dist.reading.tables import read_table
+from perk_dist.reading.text import as_text
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
+_HDF5 = b"\x89HDF\r\n\x1a\n"
+_REFUSED = (
+    (0, b"\x80", "it is a pickle, which is never loaded"),
+    (257, b"ustar", "it is a tar archive; unpack it first, and name the matrix inside"),
+    (0, b"7z\xbc\xaf", "it is a 7z archive; unpack it first"),
+    (0, b"Rar!", "it is a RAR archive; unpack it first"),
+    (0, b"\x28\xb5\x2f\xfd", "it is packed with zstd; unpack it first"),
+    (0, b"\xd0\xcf\x11\xe0", "it is a spreadsheet; save the sheet as CSV"),
+    (0, b"Octave-1-", "it is in Octave's binary format; save it with -v7 or -text"),
+)
 
 
 class MatrixFile(NamedTuple):
@@ -33,6 +47,10 @@ def find(folder: Path, text: str) -> MatrixFile:
     for candidate, inside in [(text, None), *([(name, variable.strip())] if name else [])]:
         if path := _existing(folder / Path(candidate).expanduser()):
             return MatrixFile(path, inside, text)
+    if re.search(r"[\\\x00-\x1f]|^[A-Za-z]:/", text):
+        raise InputError(
+            f"the file {text!r} does not exist; it looks like a Windows path. Write / between folders, and no drive"
+        )
     raise InputError(f"the file {folder / (name or text)} does not exist")
 
 
@@ -64,10 +82,10 @@ def map_file(file: MatrixFile) -> Any:
     """An array or MappedSparse that reads on demand; None for the formats that must be read whole."""
     with file.path.open("rb") as stream:
         mapper = _mapper(stream.read(8))
-    return mapper(np.asarray(np.memmap(file.path, np.uint8, "r"))) if mapper and not file.variable else None
+    return mapper(np.asarray(np.memmap(file.path, np.uint8, "r")), file.variable) if mapper else None
 
 
-def read_whole(file: MatrixFile) -> Any:
+def read_whole(file: MatrixFile, reading_of_text: str | None = None) -> Any:
     """An array or CSR matrix, of the type that the file has."""
     with ExitStack() as files:
         stream: IO[bytes] = files.enter_context(file.path.open("rb"))
@@ -76,7 +94,7 @@ def read_whole(file: MatrixFile) -> Any:
         for magic, unpack in _UNPACKERS.items():
             if head.startswith(magic):
                 stream = files.enter_context(unpack(stream))
-        X = _parse(stream, file.variable)
+        X = _parse(stream, file.variable, reading_of_text)
     if isinstance(X, MappedSparse):
         return X.read_rows(slice(0, X.shape[0]), 0)
     if sparse.issparse(X):
@@ -85,26 +103,38 @@ def read_whole(file: MatrixFile) -> Any:
     return X
 
 
-def _parse(stream: IO[bytes], variable: str | None) -> Any:
-    head = stream.read(128)
+def _parse(stream: IO[bytes], variable: str | None, reading_of_text: str | None) -> Any:
+    head = stream.read(1024)
     stream.seek(0)
     if not head:
         raise ValueError("it is empty")
-    if head.startswith(b"PK"):
+    if head.startswith((b"PK\3\4", b"PK\5\6")):
         return read_npz(stream, variable)
-    if head.startswith((b"MATLAB 7.3", b"\x89HDF")) or head[124:] in (b"\0\2IM", b"\2\0MI"):
-        if head.startswith(b"\x89HDF"):
-            raise ValueError("it is HDF5 but not a MATLAB v7.3 file, so the order of its axes is unknown")
-        return read_hdf5_mat(stream, variable)
-    if head[124:] in (b"\0\1IM", b"\1\0MI") or (variable and head[1:4] == b"\0\0\0"):  # v4 has no signature
-        return read_mat(stream, variable)
-    if variable:
-        raise ValueError("only .mat and .npz files hold named variables")
+    if _HDF5 in (head[:8], head[512:520]):
+        return read_hdf5(stream, variable, matlab=head.startswith(b"MATLAB"))
     if mapper := _mapper(head):
-        return mapper(np.frombuffer(stream.read(), np.uint8))
-    if head.startswith(b"\x80"):
-        raise ValueError("it is a pickle, which is never loaded")
+        return mapper(np.frombuffer(stream.read(), np.uint8), variable)
+    if head[124:128] in (b"\0\1IM", b"\1\0MI") or _is_mat_4(head):
+        return read_mat(stream, variable)
+    for offset, magic, refusal in _REFUSED:
+        if head[offset:].startswith(magic):
+            raise ValueError(refusal)
     text = as_text(stream)
-    is_matrix_market = BANNER.match(text.read(4096))
+    start = text.read(4096)
     text.seek(0)
-    return read_matrix_market(text) if is_matrix_market else read_table(text)
+    if octave.HEADER.match(start):
+        return octave.read_octave(text, variable)
+    reader = read_matrix_market if BANNER.match(start) else None
+    reader = reader or (harwell_boeing.read_harwell_boeing if harwell_boeing.HEADER.match(start) else None)
+    if reader and variable:
+        raise ValueError("its format holds no named variables")
+    return reader(text) if reader else read_table(text, variable or reading_of_text)
+
+
+def _is_mat_4(head: bytes) -> bool:
+    """It has no signature, but five small integers and a name."""
+    for order in "<>" if len(head) > 22 else "":
+        kind, rows, columns, imaginary, length = np.frombuffer(head[:20], f"{order}i4").tolist()
+        if 0 <= kind <= 1052 and min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < length < 256:
+            return head[19 + length : 20 + length] == b"\0"
+    return False

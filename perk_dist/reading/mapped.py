@@ -2,7 +2,6 @@
 
 import io
 import math
-from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
@@ -25,7 +24,9 @@ def npy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype[Any]]
     return shape, fortran, dtype
 
 
-def map_npy(buffer: Array) -> Array:
+def map_npy(buffer: Array, variable: str | None = None) -> Array:
+    if variable:
+        raise ValueError("a .npy file holds no named variables")
     stream = io.BytesIO(buffer[:65536].tobytes())
     shape, fortran, dtype = npy_header(stream)
     return _view(buffer, stream.tell(), dtype, math.prod(shape)).reshape(shape, order="F" if fortran else "C")
@@ -72,18 +73,49 @@ class MappedSparse:
         return sparse.vstack(parts, "csr")
 
 
-def map_petsc(buffer: Array) -> Array | MappedSparse:
-    """The first object in the file, written with indices of either width."""
+def map_petsc(buffer: Array, variable: str | None = None) -> Array | MappedSparse:
+    """The object at the position `variable`, from 1. Without one: the only object, or vectors side by side."""
+    objects, offsets = list[Any](), [0]
+    while not objects or petsc_index_type(buffer[offsets[-1] :][:8].tobytes()):
+        X, end = _petsc_object(buffer[offsets[-1] :])
+        objects.append(X)
+        offsets.append(offsets[-1] + end)
+    if offsets[-1] < len(buffer) and not variable:
+        raise ValueError(
+            f"{len(buffer) - offsets[-1]} bytes that are no matrix or vector follow; add :1 to read the first"
+        )
+    first = objects[0]
+    if variable and variable.isdigit() and 1 <= int(variable) <= len(objects):
+        return objects[int(variable) - 1]
+    if len(objects) == 1 and not variable:
+        return first
+    if (
+        not variable
+        and isinstance(first, np.ndarray)
+        and first.ndim == 1
+        and all(X.shape == first.shape for X in objects)
+    ):
+        return np.lib.stride_tricks.as_strided(first, (len(first), len(objects)), (first.itemsize, offsets[1]))
+    listed = [
+        f"{j}: {' x '.join(map(str, X.shape))} {'matrix' if len(X.shape) > 1 else 'vector'}"
+        for j, X in enumerate(objects[:9], 1)
+    ]
+    raise ValueError(f"it holds {len(objects)} object(s) ({', '.join(listed)}); name one by its position, as in FILE:1")
+
+
+def _petsc_object(buffer: Array) -> tuple[Array | MappedSparse, int]:
+    """The first, written with indices of either width, and where it ends."""
     index = petsc_index_type(buffer[:8].tobytes())
     width = np.dtype(index).itemsize
     kind, m = _view(buffer, 0, index, 2).tolist()
     if kind == VEC_ID:
-        return _scalars(buffer, 2 * width, m)
+        return (values := _scalars(buffer, 2 * width, m)), 2 * width + values.nbytes
     n, count = _view(buffer, 2 * width, index, 2).tolist()
     if count == -1:
-        return _scalars(buffer, 4 * width, m * n).reshape(m, n)
+        return (values := _scalars(buffer, 4 * width, m * n)).reshape(m, n), 4 * width + values.nbytes
     lengths, columns = _view(buffer, 4 * width, index, m), _view(buffer, (4 + m) * width, index, count)
-    return MappedSparse((m, n), lengths, columns, _scalars(buffer, (4 + m + count) * width, count))
+    values = _scalars(buffer, start := (4 + m + count) * width, count)
+    return MappedSparse((m, n), lengths, columns, values), start + values.nbytes
 
 
 def _scalars(buffer: Array, offset: int, count: int) -> Array:
@@ -97,9 +129,10 @@ def _scalars(buffer: Array, offset: int, count: int) -> Array:
     return _view(buffer, offset, ">f8", count)
 
 
-def write_petsc(path: Path, X: sparse.csr_matrix) -> None:
+def write_petsc(stream: IO[bytes], matrix: Any) -> None:
+    X = sparse.csr_matrix(matrix)
+    X.sum_duplicates()
     index = ">i4" if max(*X.shape, X.nnz) < 2**31 else ">i8"
-    with path.open("xb") as file:
-        for part in ([MAT_ID, *X.shape, X.nnz], np.diff(X.indptr), X.indices):
-            np.asarray(part).astype(index).tofile(file)
-        X.data.astype(">f8").tofile(file)
+    for part in ([MAT_ID, *X.shape, X.nnz], np.diff(X.indptr), X.indices):
+        np.asarray(part).astype(index).tofile(stream)
+    X.data.astype(">f8").tofile(stream)

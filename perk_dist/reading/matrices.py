@@ -15,13 +15,13 @@ from perk_dist.reading.limits import check_memory
 from perk_dist.reading.mapped import MappedSparse
 
 
-def read_small(team: Team, folder: Path, text: str) -> Rows:
-    """The whole matrix on every rank."""
+def read_small(team: Team, folder: Path, text: str, reading_of_text: str | None = None) -> Rows:
+    """The whole matrix on every rank. A table is read as `reading_of_text` says, unless its name says otherwise."""
 
     def read() -> Any:
         file = find(folder, text)
         with reading(file):
-            return read_whole(file)
+            return read_whole(file, reading_of_text)
 
     return Rows(team.decide(read), text)
 
@@ -40,7 +40,7 @@ def read_split(team: Team, folder: Path, text: str, axis: int = 0, length: int |
         before = team.before(0 if axis else X.entries_in(own))
         with team.together(text, InputError, local=True), reading(file):
             part = X.read_columns(own) if axis else X.read_rows(own, before)
-        return Rows(part, text)
+        return Rows(part, text, from_petsc=True)
     with team.together(text, InputError, local=True):
         if X is not None:
             X = _oriented(X, text, axis, length)
@@ -50,10 +50,10 @@ def read_split(team: Team, folder: Path, text: str, axis: int = 0, length: int |
                     check_memory(8 * X.size / team.size, f"an array of shape {X.shape}")
                 part = _part(X, axis, team.rank, team.size)
     if not mapped and team.rank:
-        part = team.receive(0)
+        part = team.large.recv(source=0)
     elif not mapped:
         for rank in range(1, team.size):
-            team.send(_part(X, axis, rank, team.size), rank)
+            team.large.send(_part(X, axis, rank, team.size), rank)
     return Rows(part, text)
 
 

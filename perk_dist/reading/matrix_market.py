@@ -40,7 +40,7 @@ def read_matrix_market(text: IO[str]) -> Any:
     check_memory(64 * (int(sizes[2]) + max(shape)), f"{shape[0]} x {shape[1]} with {sizes[2]} entries")
     table = _table(lines, int(sizes[2]), 1 + (kind == "matrix") + (field != "pattern"))
     table = np.insert(table, 1, 1, axis=1) if kind == "vector" else table
-    return _coordinate(table[:, :2], np.ones(len(table)) if field == "pattern" else table[:, 2], shape, mirror)
+    return from_triplets(table[:, :2], np.ones(len(table)) if field == "pattern" else table[:, 2], shape, mirror)
 
 
 def _table(lines: Iterator[str], count: int, width: int) -> Array:
@@ -71,7 +71,8 @@ def _array(lines: Iterator[str], shape: tuple[int, int], mirror: int) -> Array:
     return X + mirror * np.tril(X, -1).T
 
 
-def _coordinate(indices: Array, values: Array, shape: tuple[int, int], mirror: int) -> sparse.csr_matrix:
+def from_triplets(indices: Array, values: Array, shape: tuple[int, int], mirror: int = 0) -> sparse.csr_matrix:
+    """Indices count from 1. One triangle is mirrored with the sign `mirror`."""
     if (bad := ((indices < 1) | (indices > shape) | (indices != np.floor(indices))).any(axis=1)).any():
         i, j = indices[bad][0]
         raise ValueError(f"the index ({i:g}, {j:g}) is outside 1..{shape[0]} x 1..{shape[1]}")

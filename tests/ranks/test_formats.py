@@ -52,6 +52,49 @@ def petsc_binary(index, scalar=">f8"):
     return integers.tobytes() + rows.data.astype(scalar).tobytes()
 
 
+def petsc_vector(x):
+    return np.array([1211214, len(x)], ">i4").tobytes() + x.astype(">f8").tobytes()
+
+
+def plain_hdf5(stream):
+    with h5py.File(stream, "w") as file:
+        file["model/X"], rows, group = X, sparse.csr_matrix(X), file.create_group("packed")
+        group.attrs.update({"format": "csr", "shape": X.shape})
+        group["data"], group["indices"], group["indptr"] = rows.data, rows.indices, rows.indptr
+
+
+def mat_with_object():
+    """An opaque element, as MATLAB writes for a string: flags, three names, and a matrix."""
+
+    def element(kind, content):
+        return np.array([kind, len(content)], "<u4").tobytes() + content + bytes(-len(content) % 8)
+
+    names = b"".join(element(1, name) for name in (b"title", b"MCOS", b"string"))
+    opaque = element(6, np.array([17, 0], "<u4").tobytes()) + names + written(scipy.io.savemat, {"y": 1.0})[128:]
+    return written(scipy.io.savemat, {"X": X}) + element(14, opaque)
+
+
+def octave_matrix(name):
+    return f"# name: {name}\n# type: matrix\n# rows: 4\n# columns: 3\n{CSV.replace(',', ' ')}\n\n"
+
+
+def labelled(header, label):
+    return "\n".join([header, *(f"{label.format(i + 1)},{line}" for i, line in enumerate(CSV.split()))]).encode()
+
+
+OCTAVE_STRUCT = "# name: s\n# type: scalar struct\n# ndims: 2\n 1 1\n# length: 2\n"
+OCTAVE_STRING = "# name: note\n# type: string\n# elements: 1\n# length: 5\n1 2 3\n\n\n"
+TRIPLETS = "".join(f"{i + 1} {j + 1} {X[i, j]}\n" for i, j in zip(*X.nonzero()))
+HARWELL_BOEING = """\
+A rectangular matrix whose fields touch
+             4             1             1             2             0
+RRA                        4             3             6             0
+(4I1)           (6I1)           (1P,3D9.2)
+1357
+133414
+ 1.50D+00 4.00D+00 5.00D+10
+ 2.50D-01-2.00D-03 7.00D+00
+"""
 MARKET = written(scipy.io.mmwrite, sparse.coo_matrix(X), precision=6).decode()
 CSV = "\n".join(",".join(map(repr, row)) for row in X.tolist()) + "\n"
 SPELLINGS = {
@@ -75,6 +118,27 @@ SPELLINGS = {
     "petsc 64": petsc_binary(">i8"),
     "petsc dense": np.array([1211216, *X.shape, -1], ">i4").tobytes() + X.astype(">f8").tobytes(),
     "text": written(np.savetxt, X, header="a comment"),
+    "struct:model.parts{2}": written(scipy.io.savemat, {"model": {"parts": np.array([X[:1], X], object)}}),
+    "mat with an object:X": mat_with_object(),
+    "mat 4": written(scipy.io.savemat, {"X": X}, format="4"),
+    "hdf5:model/X": written(plain_hdf5),
+    "hdf5 csr:packed": written(plain_hdf5),
+    "petsc objects:2": petsc_vector(X[:, 0]) + petsc_binary(">i4"),
+    "petsc vectors": b"".join(map(petsc_vector, X.T)),
+    "octave:X": f"# Created by Octave\n{OCTAVE_STRING}{octave_matrix('X')}".encode(),
+    "octave struct:s.X": f"{OCTAVE_STRUCT}{OCTAVE_STRING}{octave_matrix('X')}".encode(),
+    "octave sparse": f"# name: X\n# type: sparse matrix\n# nnz: 6\n# rows: 4\n# columns: 3\n{TRIPLETS}".encode(),
+    "harwell-boeing": HARWELL_BOEING.encode(),
+    "triplets": f"row col value\n{TRIPLETS}".encode(),
+    "bare triplets:triplets": TRIPLETS.encode(),
+    "pandas index": labelled(",0,1,2", "{}"),
+    "pandas named index": labelled("node,0,1,2", "{}"),
+    "named rows": labelled("sensor,a,b,c", "T{}"),
+    "r table": labelled('"a","b","c"', '"{}"').replace(b",", b" "),
+    "told:index": labelled("step,a,b,c", "{}"),
+    "told:header": f"0,1,2\n{CSV}".encode(),
+    "titles": f"Model 7,,,,\n,,,,\nin 1,in 2,in 3,,\n{CSV.replace(chr(10), ',,' + chr(10))}".encode(),
+    "matlab rows": CSV.replace("\n", ";\n").encode(),
     "csv bom": CSV.encode("utf-8-sig"),
     "csv utf-16 unmarked cr": CSV.replace("\n", "\r").encode("utf-16-be"),
     "csv header": f"first,second,third\n{CSV}".encode(),
@@ -87,7 +151,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("name", SPELLINGS)
 def test_every_spelling_is_found_by_content(team, folder, once, name):
-    path, variable = folder / "matrix.dat", ":X" * name.endswith(":X")
+    path, variable = folder / "matrix.dat", "".join(name.partition(":")[1:])
     once(path.write_bytes, SPELLINGS[name])
     for axis in (0, 1):
         assert np.array_equal(load(team, path, variable, axis), X)
@@ -110,7 +174,17 @@ BROKEN = [
     (petsc_binary(">i4", ">c16"), "complex"),
     (gzip.compress(MARKET.encode())[:-20], "ended"),
     (b"1,5\n2,25\n", "decimal comma"),
-    (b",a,b\n0,1.5,2\n", "index column"),
+    (b"step,a\n0,1.5\n1,2.5\n2,4\n", "first column 'step'.*:index or :table"),
+    (b"0,1,2\n0.5,7.0,1e-3\n", "line 1 .*:header or :table"),
+    (b"2 1 0.5\n4 1 0.25\n", ":table or :triplets"),
+    (b"3,1;\n0,2;\n", "decimal commas"),
+    (b'0.5,"12,000"\n', "line 1, column 2: the comma in '12,000'"),
+    (b'7,"12,000"\n1,2\n', "thousands"),
+    (b"4\t\t1\n2\t3\t\n", "line 1, column 2 is empty"),
+    (b"4,,1\n2,,3\n", "line 1, column 2 is empty"),
+    (petsc_binary(">i4") * 2, r"2 object.*2: 4 x 3 matrix.*FILE:1"),
+    (b"model.mtx".ljust(257, b"\0") + b"ustar", "tar archive"),
+    (written(scipy.io.savemat, {"model": {"X": X, "Y": X}}), "FILE:model.X"),
     (b"#DIV/0!,2.5\n3,4\n", "'#DIV/0!' is not a number"),
     (b"n/a\n3\n", "'n/a' is not a number"),
     (b"> " + MARKET.encode(), "stray characters"),
