@@ -3,6 +3,13 @@ set -uo pipefail
 . "$PERK_DIST_SLURM/site.sh"
 load_modules
 
+# The last task of an array has the array's own job ID, which would stand for all tasks.
+job=${SLURM_ARRAY_JOB_ID:+${SLURM_ARRAY_JOB_ID}_$SLURM_ARRAY_TASK_ID}
+: "${job:=${SLURM_JOB_ID:-}}"
+# After a signal, Open MPI's mpirun waits this long before it sends SIGTERM, and as long again before SIGKILL.
+: "${OMPI_MCA_odls_base_sigkill_timeout:=$(((${PERK_DIST_MARGIN_SECONDS%.*} + 1) / 2))}"
+export OMPI_MCA_odls_base_sigkill_timeout
+
 # launch RANKS ARGUMENTS...: runs perk-dist and returns its exit code.
 launch() {
     local ranks=$1
@@ -17,7 +24,7 @@ launch() {
 
 # The option that stops a run in time, or nothing for a job without a limit. Signals do not always reach the ranks.
 wall_option() {
-    squeue --noheader --jobs "$SLURM_JOB_ID" --format %L | awk -F '[-:]' -v margin="$PERK_DIST_MARGIN_SECONDS" '
+    squeue --noheader --jobs "$job" --format %L | awk -F '[-:]' -v margin="$PERK_DIST_MARGIN_SECONDS" '
         NR == 1 && /^[0-9]/ {
             split("1 60 3600 86400", unit, " ")
             for (i = NF; i >= 1; i--) left += $i * unit[NF - i + 1]

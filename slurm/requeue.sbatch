@@ -10,7 +10,7 @@
 launch "${SLURM_NTASKS:-1}" run "${1:?a problem file}" --out "${2:?a result folder}" --resume $(wall_option) "${@:3}"
 status=$?
 if [ $status = 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "$PERK_DIST_MOST_REQUEUES" ]; then
-    echo "requeueing job $SLURM_JOB_ID"
-    scontrol requeue "$SLURM_JOB_ID"
+    echo "requeueing job $job"
+    scontrol requeue "$job"
 fi
 exit $status

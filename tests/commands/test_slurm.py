@@ -50,3 +50,44 @@ def test_single_runs_and_scaling_studies(tmp_path, launcher, mode):
     rows = (tmp_path / "study" / f"{mode}.csv").read_text().splitlines()
     assert [row.split(",")[:2] for row in rows[1:]] == [["1", "500"], ["2", "500" if mode == "strong" else "1000"]]
     assert (tmp_path / "study" / f"{mode}.png").exists()
+
+
+SLOW = "import time\ndef term(t, X):\n    time.sleep(0.02)\n    return 0 * X.U, X.V\n"
+SLOW_PROBLEM = f"""{PROBLEM}step = 0.002
+method = "rk4"
+[output]
+checkpoint_seconds = 0
+[[equation.term]]
+python = "slow.py:term"
+"""
+STARTED = "until [ -d out/checkpoints ]; do sleep 0.2; done"
+# SLURM holds a requeued job back for a while.
+RELEASE = """while [ -n "$(squeue --noheader)" ]; do
+    for id in $(squeue --noheader --array --states PD --format %i); do
+        scontrol update job=$id starttime=now || true
+    done
+    sleep 0.5
+done"""
+
+
+def test_a_single_run_that_slurm_requeues_goes_on_and_keeps_its_log(tmp_path):
+    (tmp_path / "slow.py").write_text(SLOW)
+    write_problem(tmp_path, SLOW_PROBLEM)
+    submit = f"job=$({SUBMIT} --parsable --requeue --output=log {ROOT}/slurm/run.sbatch problem.toml out)"
+    on_slurm(tmp_path, f"{submit}; {STARTED}; scontrol requeue $job; {RELEASE}")
+    assert (tmp_path / "log").read_text().count("read A:") == 2
+    assert json.loads((tmp_path / "out" / "run.json").read_text())["resumed_from"] > 0
+    assert error(saved(tmp_path / "out" / "final"), exact()) < 1e-7
+
+
+def test_a_task_of_an_array_requeues_itself_alone(tmp_path):
+    """The last task, whose job ID is the array's, stops once with exit code 75."""
+    launcher = tmp_path / "launcher"
+    launcher.write_text(
+        "#!/bin/sh\necho $SLURM_ARRAY_TASK_ID >>starts\n"
+        '[ "$SLURM_ARRAY_TASK_ID${SLURM_RESTART_COUNT:-0}" != 20 ] || exit 75\nsleep 4\n'
+    )
+    launcher.chmod(0o755)
+    submit = f"{ROOT}/slurm/submit --time=1 --array=1-2 {ROOT}/slurm/requeue.sbatch problem.toml out"
+    on_slurm(tmp_path, f"{submit}; {RELEASE}", PERK_DIST_LAUNCHER=str(launcher))
+    assert sorted((tmp_path / "starts").read_text().split()) == ["1", "2", "2"]
