@@ -95,7 +95,12 @@ def _blas() -> Iterator[Finding]:
             f"{pool['internal_api']} {pool['version']}, up to {pool['num_threads']} thread(s), {pool['filepath']}",
         )
     chosen = [f"{name}={os.environ[name]}" for name in THREAD_VARIABLES if os.environ.get(name)]
-    yield "threads", f"as set by {', '.join(chosen)}" if chosen else "one for each rank; OMP_NUM_THREADS overrides that"
+    yield (
+        "threads",
+        f"one for each rank, unless the BLAS heeds {', '.join(chosen)}"
+        if chosen
+        else "one for each rank; OMP_NUM_THREADS overrides that",
+    )
     loaded = ""
     with suppress(OSError), open("/proc/self/maps") as maps:
         loaded = maps.read()

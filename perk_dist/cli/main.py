@@ -1,5 +1,6 @@
 """Dispatch, messages and exit codes."""
 
+import signal
 import sys
 import time
 from argparse import Namespace
@@ -24,14 +25,17 @@ def main(argv: Sequence[str] | None = None) -> int:
         if arguments.command in ("run", "example"):
             with stop_requests():  # from now on, as loading libraries and input can take long
                 stack.load(words[cut + 1 :])
-                from perk_dist.cli.solving import solve_command
+                with stop_requests():  # PETSc may have taken the signals
+                    from perk_dist.cli.solving import solve_command
 
-                return solve_command(arguments, started)
+                    return solve_command(arguments, started)
         return _serial(arguments) if launch().rank == 0 or arguments.command == "doctor" else 0
     except (PerkError, stack.StackError) as error:
         if launch().rank:
             time.sleep(GRACE_SECONDS)
         return report(error, launch().rank == 0)
+    except KeyboardInterrupt:
+        return 128 + signal.SIGINT
 
 
 def _serial(arguments: Namespace) -> int:

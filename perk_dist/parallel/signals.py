@@ -1,4 +1,4 @@
-"""SIGTERM and SIGUSR1 as requests to stop at the end of the step. Local."""
+"""Ctrl-C, SIGTERM and SIGUSR1 as requests to stop at the end of the step. Local."""
 
 import signal
 import threading
@@ -10,18 +10,25 @@ _received: list[str] = []
 
 def _note(number: int, _: object) -> None:
     _received.append(signal.Signals(number).name)
+    if number == signal.SIGINT:  # the next one ends the process at once, even inside a library
+        signal.signal(number, signal.SIG_DFL)
 
 
 @contextmanager
 def stop_requests() -> Iterator[list[str]]:
     """Yields the list of signals received so far. Nested uses share it."""
-    if threading.current_thread() is not threading.main_thread() or signal.getsignal(signal.SIGTERM) is _note:
+    if threading.current_thread() is not threading.main_thread():
         yield _received
         return
-    before = {number: signal.signal(number, _note) for number in (signal.SIGTERM, signal.SIGUSR1)}
+    numbers = [signal.SIGTERM, signal.SIGUSR1]
+    if signal.getsignal(signal.SIGINT) is not signal.SIG_IGN and "SIGINT" not in _received:
+        numbers.append(signal.SIGINT)
+    # Set even if Python believes that they are: PetscInitialize replaces handlers behind its back.
+    before = {number: signal.signal(number, _note) for number in numbers}
     try:
         yield _received
     finally:
-        _received.clear()
-        for number, handler in before.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        if before[signal.SIGTERM] is not _note:
+            _received.clear()
+            for number, handler in before.items():
+                signal.signal(number, signal.SIG_DFL if handler is None else handler)

@@ -7,7 +7,9 @@ from platform import node
 
 from threadpoolctl import ThreadpoolController
 
-THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "BLIS_NUM_THREADS")
+# Each library heeds its own variable, and OpenMP's.
+_OWN_VARIABLES = {"openblas": "OPENBLAS_NUM_THREADS", "mkl": "MKL_NUM_THREADS", "blis": "BLIS_NUM_THREADS"}
+THREAD_VARIABLES = ("OMP_NUM_THREADS", *_OWN_VARIABLES.values())
 
 
 @cache
@@ -17,7 +19,11 @@ def _controller() -> ThreadpoolController:
 
 def one_blas_thread() -> AbstractContextManager[object]:
     """Ranks already fill the cores, so each gets one thread unless the environment asks for more."""
-    return nullcontext() if any(map(os.environ.get, THREAD_VARIABLES)) else _controller().limit(limits=1)
+    if os.environ.get("OMP_NUM_THREADS"):
+        return nullcontext()
+    present = {library.internal_api for library in _controller().lib_controllers}
+    unset = [name for name in present if not os.environ.get(_OWN_VARIABLES.get(name, ""))]
+    return _controller().select(internal_api=unset).limit(limits=1)
 
 
 def arithmetic() -> list[tuple[object, ...]]:

@@ -1,6 +1,5 @@
 """One saved solution: U.npy, s.npy, V.npy and meta.json, in a folder that appears atomically. All collective."""
 
-import errno
 import io
 import os
 import shutil
@@ -8,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from mpi4py import MPI
 
 from perk_dist.arrays import Array
 from perk_dist.linalg.lowrank import LowRank, from_rows
@@ -96,30 +94,18 @@ def _write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool
         if team.rank == 0:
             with path.open("wb") as stream:
                 stream.write(header.getvalue())
-                _reserve(stream.fileno(), header.tell() + layout.size * row_bytes)
     with team.together(what, local=True):
         if X.size:
-            # Opened by each rank alone: a collective open that fails on some ranks can hang the others.
-            file, status = MPI.File.Open(MPI.COMM_SELF, str(path), MPI.MODE_WRONLY), MPI.Status()
-            try:
+            # Plain positional writes: MPI-IO takes a colon in the path for a driver's name, and crashes on a long one.
+            with path.open("r+b", buffering=0) as file:
                 for rows in chunks(len(X), max(1, 8 * WRITE_ENTRIES // row_bytes)):
-                    data = np.ascontiguousarray(X[rows], "<f8")
-                    file.Write_at(header.tell() + (layout.start + rows.start) * row_bytes, [data, MPI.BYTE], status)
-                    if status.Get_count(MPI.BYTE) != data.nbytes:
-                        raise OSError(errno.ENOSPC, "the write was cut short; is the disk full?")
-            finally:
-                file.Close()
+                    data = np.ascontiguousarray(X[rows], "<f8").data.cast("B")
+                    offset = header.tell() + (layout.start + rows.start) * row_bytes
+                    while data:
+                        written = os.pwrite(file.fileno(), data, offset)
+                        data, offset = data[written:], offset + written
         if X.size or team.rank == 0:
             sync(path)
-
-
-def _reserve(descriptor: int, size: int) -> None:
-    """A full disk then fails here with a clear error, which MPI-IO does not always give."""
-    try:
-        os.posix_fallocate(descriptor, 0, size)
-    except (AttributeError, OSError) as error:
-        if getattr(error, "errno", None) in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
-            raise
 
 
 def read_rows(path: Path, rows: Layout, columns: Layout) -> LowRank:

@@ -95,6 +95,7 @@ def test_a_full_disk_ends_all(tmp_path):
         (["run", "missing.toml", "--out", "out"], "cannot read missing.toml"),
         (["run", "missing.toml"], "--out"),
         (["example", "heat", "--size", 10**15], "too large"),
+        (["example", "heat", "--step", 1e-12], "limit is 1e+09"),
         (["example", "heat", "--", "-left_pc_type", "nonsense"], "-left_"),
     ],
 )

@@ -1,14 +1,15 @@
 import json
 import os
 import pty
+import resource
 import subprocess
 
 import numpy as np
 import pytest
 import scipy.io
 from launch import command, one_message, python, run
-from oracles import data, error, heat_error, heat_source
-from problems import PROBLEM, A, exact, factors, saved, write_problem
+from oracles import data, dense, error, heat_error, heat_source, riccati_solution
+from problems import PROBLEM, A, exact, f, factors, saved, write_problem
 
 
 def test_the_heat_example_at_full_size(tmp_path):
@@ -65,6 +66,80 @@ def test_info_export_and_convert_need_no_mpi(tmp_path):
     assert "problem:" in run(0, "doctor", code=2, **laptop).stdout
 
 
+@pytest.mark.parametrize("suffix", ["npz", "mtx", "mat", "csv", "txt"])
+def test_convert_writes_the_format_of_the_name(tmp_path, suffix):
+    write_problem(tmp_path)
+    run(0, "convert", "A.mtx", f"A2.{suffix}", cwd=tmp_path)
+    readers = {"npz": scipy.sparse.load_npz, "mtx": scipy.io.mmread, "mat": lambda path: scipy.io.loadmat(path)["X"]}
+    read = readers.get(suffix, lambda path: np.loadtxt(path, delimiter="," if suffix == "csv" else None))
+    assert np.array_equal(dense(read(tmp_path / f"A2.{suffix}")), A.toarray())
+
+
+def test_what_convert_refuses(tmp_path):
+    (tmp_path / "bad.txt").write_text("1 nan\n")
+    (tmp_path / "huge.mtx").write_text("%%MatrixMarket matrix coordinate real general\n30000 30000 1\n1 1 1\n")
+
+    def limit():
+        resource.setrlimit(resource.RLIMIT_AS, (4 << 30, 4 << 30))
+
+    assert "NaN" in one_message(run(0, "convert", "bad.txt", "bad.npy", code=2, cwd=tmp_path))
+    assert "convert writes" in one_message(run(0, "convert", "huge.mtx", "out.h5", code=2, cwd=tmp_path))
+    assert "there are 4 GiB" in one_message(
+        run(0, "convert", "huge.mtx", "out.npy", code=2, cwd=tmp_path, preexec_fn=limit)
+    )
+    assert "Windows path" in one_message(run(0, "convert", "C:\\models\\A.mtx", "out.npy", code=2, cwd=tmp_path))
+
+
+def test_inputs_are_listed_and_a_saved_triangle_is_doubted(tmp_path):
+    problem = write_problem(tmp_path, PROBLEM.replace("A.mtx", "A.petsc"))
+    scipy.io.mmwrite(tmp_path / "upper.mtx", scipy.sparse.triu(A))
+    run(0, "convert", "upper.mtx", "A.petsc", cwd=tmp_path)
+    done = run(2, "run", problem, "--out", tmp_path / ("with:colon" + 230 * "x"))
+    assert "read A: A.petsc, 40 x 40\nread B: B.mtx, 29 x 29\nread left: f.npy, 40 x 2\n" in done.stdout
+    assert "estimated error" in done.stdout.splitlines()[-1]
+    assert "upper triangular" in one_message(done)
+
+
+def test_all_times_and_a_steady_state_go_to_one_file(tmp_path):
+    control = '[equation]\nkind = "riccati"\nA = "A.mtx"\nB = "f.npy"\nC = "C.npy"\n[time]\nspan = [0, {}]\n'
+    np.save(tmp_path / "C.npy", f.T)
+    for name, text in {
+        "gains": control.format(1) + '[output]\ntimes = [0.01]\nsave = "feedback"',
+        "steady": control.format("inf"),
+    }.items():
+        run(0, "run", write_problem(tmp_path, text), "--out", tmp_path / name)
+        run(0, "export", name, f"{name}.npz", "--all", cwd=tmp_path)
+        run(0, "plot", name, cwd=tmp_path)
+        assert "error estimate" in run(0, "info", name, cwd=tmp_path).stdout
+    gains, steady = np.load(tmp_path / "gains.npz"), np.load(tmp_path / "steady.npz")
+    assert (sorted(gains), gains["t"].tolist(), steady["t"].tolist()) == (["K", "t"], [0.01, 1], [np.inf])
+    assert error(gains["K"][0], f.T @ riccati_solution(A, f, f.T, 0.01)) < 1e-6
+    assert error(steady["K"][0], f.T @ scipy.linalg.solve_continuous_are(A.toarray(), f, f @ f.T, np.eye(2))) < 1e-6
+
+
+def test_a_share_of_an_input_above_2_gib(tmp_path):
+    script = """
+import numpy as np
+from perk_dist.parallel.team import team_of
+from perk_dist.reading import matrices
+matrices.find = matrices.map_file = lambda *_: None
+matrices.read_whole = lambda _: np.broadcast_to(1.0, (2**20, 520))
+assert matrices.read_split(team_of(), None, "wide").data.nbytes > 2**31
+"""
+    python(2, "-c", script)
+
+
+def test_another_library_s_variable_does_not_lift_the_thread_limit():
+    script = """
+import numpy, threadpoolctl
+from perk_dist.parallel.threads import one_blas_thread
+with threadpoolctl.threadpool_limits(2), one_blas_thread():
+    pools = threadpoolctl.ThreadpoolController().select(internal_api="openblas").info()
+    assert {pool["num_threads"] for pool in pools} == {1}
+"""
+    python(0, "-c", script, env={**os.environ, "OMP_NUM_THREADS": "", "MKL_NUM_THREADS": "1"})
+
+
 def test_doctor():
     report = run(0, "doctor").stdout
     assert all(subject in report for subject in ("MPI:", "PETSc:", "solvers:", "BLAS:", "threads:", "ready to run"))
@@ -74,7 +149,10 @@ def test_doctor():
 def test_a_terminal_gets_a_bar(ranks):
     reader, terminal = pty.openpty()
     subprocess.run(command(ranks, "example", "heat", "--size", 50), stdout=terminal, timeout=100, check=True)
-    assert "\r[" + "#" * 24 + "] 100%" in os.read(reader, 1 << 16).decode()
+    shown = os.read(reader, 1 << 16).decode()
+    assert "\r[" + "#" * 24 + "] 100%" in shown
+    assert " left" in shown
+    assert max(len(line.partition("\x1b")[0]) for line in shown.split("\r") if line.startswith("[")) < 80
 
 
 def test_memory_stays_flat(tmp_path):
