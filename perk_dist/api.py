@@ -11,4 +11,4 @@ from perk_dist.equations.varying import Varying
 from perk_dist.errors import ComputationError, InputError, PerkError, PerkWarning, Stopped
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.solver import krylov_bounds, solve
-from perk_dist.storage.result import Result
+from perk_dist.storage.result import Result, load

@@ -173,7 +173,7 @@ def _run(
             heard = time.monotonic()
         recorder.step(record, run)
     final = run.output()
-    return final.solution(), final.feedback()
+    return final.solution(), final.feedback(truncated=True)
 
 
 def time_limits(checkpoint_seconds: Any = None, wall_seconds: Any = None) -> tuple[float, float | None]:
@@ -184,7 +184,10 @@ def time_limits(checkpoint_seconds: Any = None, wall_seconds: Any = None) -> tup
 
 
 def krylov_bounds(equation: Equation) -> KrylovBounds:
-    """The a priori bounds for this equation's A and B. Raises InputError where they do not apply. Collective."""
+    """The a priori bounds for this equation's A and B. Collective.
+
+    equation: one with symmetric negative semidefinite A and B and no mass matrices; else `InputError` says why not.
+    """
     team = equation_team(equation)
     with _session(team) as cleanup:
         bounds = bounds_for(*assemble(cleanup, team, equation).sides)

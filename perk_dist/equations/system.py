@@ -27,6 +27,9 @@ from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
 
+# Entries of a mass matrix that differ from their mirror images by 1e-13 add up to this in a row.
+ASSEMBLY_ROUNDING = 3e-12
+
 
 @dataclass(frozen=True)
 class System:
@@ -102,6 +105,8 @@ def _sides(cleanup: ExitStack, equation: Equation, A: Matrix, B: Matrix) -> Side
     def pencil(A: Matrix, transpose: bool, mass: Any, mass_name: str, prefix: str) -> Pencil:
         symmetric = A.is_transpose_of(A)
         E = None if mass is None else matrix(mass, mass_name, A.rows)
+        if E and not E.is_transpose_of(E) and E.is_transpose_of(E, ASSEMBLY_ROUNDING):
+            E = weighted_sum([(0.5, E), (0.5, E.transposed())])
         side = Pencil(A.transposed() if transpose and not symmetric else A, E, prefix, symmetric)
         side.check_mass(label(mass, mass_name))
         return side
@@ -111,7 +116,9 @@ def _sides(cleanup: ExitStack, equation: Equation, A: Matrix, B: Matrix) -> Side
         return Sides(left, left if equation.F is None else pencil(left.A, False, equation.F, "F", "right_"))
     mirrored = A.is_transpose_of(B) and not any(name.startswith("right_") for name in PETSc.Options().getAll())
     if mirrored and left.E and equation.F is not None:
-        mirrored = equation.F is equation.E or left.E.is_transpose_of(matrix(equation.F, "F", B.rows))
+        mirrored = equation.F is equation.E or left.E.is_transpose_of(
+            matrix(equation.F, "F", B.rows), ASSEMBLY_ROUNDING
+        )
     elif left.E or equation.F is not None:
         mirrored = False
     return Sides(left, left if mirrored else pencil(B, True, equation.F, "F", "right_"))

@@ -10,6 +10,8 @@ from perk_dist.arrays import Array
 from perk_dist.errors import ComputationError, InputError, describe
 from perk_dist.flows.pieces import SCAN_POINTS, Pieces, resolve
 
+MOST_SCAN_POINTS = 10**7
+
 
 class TimeFunction:
     """The user's function of t, checked at each call. Local; the caller makes its errors collective."""
@@ -43,7 +45,7 @@ class TimeFunction:
     def pieces(self, span: tuple[float, float], rtol: float, spacing: float | None = None) -> Pieces:
         """Every feature wider than `spacing`, or than the usual part of the span, is resolved."""
         if (key := (span, rtol, spacing)) not in self._pieces:
-            points = max(SCAN_POINTS, math.ceil((span[1] - span[0]) / (spacing or math.inf)))
+            points = max(SCAN_POINTS, min(math.ceil((span[1] - span[0]) / (spacing or math.inf)), MOST_SCAN_POINTS))
             self._pieces[key] = resolve(self._at_each, *span, rtol, self.knots, points)
         return self._pieces[key]
 

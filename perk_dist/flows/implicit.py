@@ -1,7 +1,7 @@
 """An L-stable Runge-Kutta method, for equations whose g is stiff."""
 
 from collections.abc import Callable
-from typing import TypeGuard
+from typing import TypeGuard, cast
 
 import numpy as np
 import scipy.linalg
@@ -142,10 +142,10 @@ def _diagonal_resolvent(
     """
     S, bases = S / (norm(S) or 1.0), []
     for side, core, order in ((left, S, 1), (right, S.T, -1)):
-        pairs = [(factor, *(L, R)[::order]) for factor, L, R in products]
-        H = side.matrix + sum(
-            f * L * (1.0 if R is None else np.vdot(core, core @ R)) for f, L, R in pairs if L is not None
-        )
+        H = side.matrix
+        for factor, *pair in products:
+            own, other = cast(list[Array | None], pair[::order])
+            H = H if own is None else H + factor * own * (1.0 if other is None else np.vdot(core, core @ other))
         stiffer = one_norm(H - side.matrix) > one_norm(side.matrix)
         bases.append(np.linalg.eigh(H + H.T)[1] if stiffer else side.diagonalised[1])
 

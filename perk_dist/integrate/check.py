@@ -22,7 +22,7 @@ from perk_dist.spaces.outputs import Comparison, Output
 # The companion's tolerances are this much looser. If its error is at least four times the run's, a third of their
 # distance bounds that.
 LOOSER, DISTANCE_PART = 10.0, 1 / 3
-TIGHTER = 0.2
+TIGHTER = 0.05
 MOST_PASSES = 6
 _PREFIX = "check_"
 
@@ -53,15 +53,17 @@ class CheckedRun:
         theirs = {name.removeprefix(_PREFIX): block for name, block in start.arrays.items() if name not in own}
         self.run = SteppingRun(self.systems[0], settings, state, start._replace(arrays=own))
         exact = self.systems[1].has_exact_flow
-        # Truncation errs like a loose basis does, so beside a run that truncates the companion must be the tighter.
-        self.reference = exact or self.run.truncates or not settings.tolerance
+        # A looser companion errs more only if it differs in nothing else. Otherwise it must be the tighter one.
+        self.reference = exact or self.run.truncates or settings.method != "auto"
         tolerance = min((settings.tolerance or DEFAULT_TOLERANCE) * (TIGHTER if self.reference else LOOSER), 0.1)
         tolerance = max(tolerance, 10 * LEAST_TOLERANCE)
-        self.inner = KRYLOV_PART * (settings.tolerance or tolerance)
+        # What both runs may get wrong alike, if nothing amplifies it.
+        self.inner = KRYLOV_PART * (self.settings.tolerance or tolerance)
         other = replace(
             settings, method="auto", c2=1.0, step=None, tolerance=tolerance, rank_tolerance=RANK_PART * tolerance,
             most_rank=settings.most_rank and 2 * settings.most_rank + 16, krylov="adaptive", krylov_size=None, poles=(),
-            krylov_tolerance=KRYLOV_PART * tolerance, fewest_steps=settings.fewest_steps * 2 // 3,
+            krylov_tolerance=KRYLOV_PART * tolerance,
+            fewest_steps=2 * settings.fewest_steps if self.reference else settings.fewest_steps // 2,
         )  # fmt: skip
         before = State(**state.companion) if state.companion else State(settings.span[0])
         if any(state.t < t < before.t for t in settings.outputs):  # it has passed an output time that is new
@@ -117,8 +119,9 @@ class CheckedRun:
             distance = self._compare(run.output(), companion.output(), feedback=not run.paper)
         if run.judge and self.state.t == settings.span[1]:
             self._rounding = run.judge.rounding()
+        alike = not self.reference and companion.state.flow == self.state.flow
         shared = (companion.state.error_estimate or companion.state.dropped) + run.unresolved + self._rounding
-        return (1.0 if self.reference else DISTANCE_PART) * distance + max(shared, self.inner)
+        return (DISTANCE_PART if alike else 1.0) * distance + max(shared, self.inner)
 
     def _limited(self, error: float) -> bool:
         """Whether the limit on the rank may account for this error."""
@@ -145,7 +148,7 @@ class CheckedRun:
             cause = "a time function is too rough to be resolved"
         elif not self.run.judge and (any(slow) or len(state.failed) > 1):
             cause = f"the {settings.krylov} Krylov space is too small"
-        elif self._rounding > estimate / 3 or tolerance * state.tightening <= 10 * LEAST_TOLERANCE:
+        elif self._rounding > estimate / 3 or tolerance * state.tightening < 20 * LEAST_TOLERANCE:
             cause = "rounding errors leave no room for tighter inner tolerances"
         elif slow == [True, True] or len(state.failed) + 1 >= MOST_PASSES:
             cause = "the problem is ill conditioned, and tighter inner tolerances did not help"

@@ -116,7 +116,7 @@ class Judge:
             found = [[(weight, term.image(t, S)) for weight, t, S in quadrature] for term in terms]
         return [
             parts[0][1]._replace(
-                core=sum(weight * image.core for weight, image in parts),
+                core=np.asarray(sum(weight * image.core for weight, image in parts)),
                 factor=sum(weight * image.factor for weight, image in parts),
             )
             for parts in found

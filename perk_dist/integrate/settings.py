@@ -21,6 +21,8 @@ FIXED_STEP_TOLERANCE = 1e-8
 # The parts of the tolerance that truncation and the Krylov spaces may spend.
 RANK_PART, KRYLOV_PART = 0.3, 0.1
 LEAST_TOLERANCE = 1e-14
+# Days of work even for the smallest problem, and a history of 100 GB.
+MOST_STEPS = 10**9
 SAVED = ("solution", "feedback")
 
 
@@ -103,6 +105,8 @@ def make_settings(
     for name, length in {"step": step, "max_step": max_step}.items():
         if length and max(map(abs, span)) + length / 64 == max(map(abs, span)):
             raise InputError(f"{name} = {length:g} is too small to advance the time over this span")
+        if length and (count := (span[1] - span[0]) / length) > MOST_STEPS * (1 + 1e-9):
+            raise InputError(f"{name} = {length:g} means {count:.3g} steps, and the limit is {MOST_STEPS:.0e}")
     tolerance = None if step else _tolerance(tolerance, "tolerance", DEFAULT_TOLERANCE)
     c2 = 1.0 if c2 is None else positive(c2, "c2")
     if c2 > 1:

@@ -63,7 +63,12 @@ def enrichment(
         else:
             count = max(1, np.count_nonzero(s > least))
             solves.append(
-                _residual(side, pole, changes, _real(estimate.coefficients[:, columns]) @ Vt[:count].T / s[:count])
+                _residual(
+                    side,
+                    pole,
+                    np.real(changes).tolist(),
+                    _real(estimate.coefficients[:, columns]) @ Vt[:count].T / s[:count],
+                )
             )
     return solves
 

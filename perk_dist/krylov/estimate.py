@@ -171,7 +171,8 @@ def estimate(
         gains = np.maximum(gains, (own.pole + frequency) / sample.residual)
         rates, weights = sample.rate + abs(values.real) + 1j * values.imag, vectors * gains
         parts = [_Part(R @ weights, rates, Z @ weights if own.projected else None, changes)]
-        if (Z := own.corner(sample, other)) is not None and Z.size:
+        if (corner := own.corner(sample, other)) is not None and corner.size:
+            Z = corner
             mine, theirs = own.frequency(Z, R := own.smoothed @ Z), other.corner_frequency(sample.transposed(), own)
             gain = (own.pole + mine) * (other.pole + theirs) / (sample.memory + mine + theirs) * felt.max(initial=0)
             parts.append(_Part(gain * R, np.full(Z.shape[1], sample.rate + theirs), gain * Z))

@@ -76,8 +76,11 @@ def balancing_units(side: Pencil, duration: float, weights: Weights | None) -> U
         if weights and team.all(free.all()):
             x = _between_parts(graph, side.A.cleanup, Weights(weights.sources * mass, weights.inputs * mass))
         if not side.symmetric or not team.all(not x.any()):
-            x = _osborne(graph, x, free, 1 / (duration * graph.unit))
-            x = _symmetrising(graph, x) if team.all(free.all()) else x
+            slowest = 1 / (duration * graph.unit)
+            mutual = team.all(free.all())
+            x = _symmetrising(graph, x, slowest) if mutual else x
+            if (swept := _osborne(graph, x, free, slowest)) is not x:
+                x = _symmetrising(graph, swept, slowest) if mutual else swept
     top = team.max([np.log(mass).max(initial=-np.inf), -np.log(mass).min(initial=np.inf)])
     if team.all(not x.any()) and top.sum() < math.log(HARMLESS):
         return Units()
@@ -102,11 +105,11 @@ def _osborne(graph: _Graph, x: Array, free: Array, slowest: float) -> Array:
     return x
 
 
-def _symmetrising(graph: _Graph, x: Array) -> Array:
+def _symmetrising(graph: _Graph, x: Array, slowest: float) -> Array:
     """Makes |a_ij| = |a_ji| in the sense of least squares, which Osborne's iteration needs n^2 sweeps for.
 
     A stiff operator must be balanced that well, or its Galerkin projections are unstable. But convection would be
-    removed by exponentially graded units. So the correction is smoothed less and less, only while it stays moderate.
+    removed by exponentially graded units. So a large correction is kept as local as stability allows.
     """
     layout, team, mutual = graph.layout, graph.team, graph.mutual
     weights = np.sqrt(graph.forward) * np.sqrt(graph.backward)
@@ -124,12 +127,24 @@ def _symmetrising(graph: _Graph, x: Array) -> Array:
         edges = sparse.csr_matrix((weights, (graph.i, graph.j)), shape)
         laplacian = edges - sparse.csr_matrix((graph.by_row(weights), (own, layout.indices)), shape)
         pencil = Pencil(Matrix(cleanup, layout, laplacian), Matrix(cleanup, layout, mass), "balance_", True)
-        pencil.capacity, allowed, best = 1, math.inf, x
-        for damping in (1e-2, 1e-5, 1e-8, 1e-11):
-            trial = x + pencil.resolvent(damping, damping).solve(pull[:, None])[:, 0]
-            if graph.spread(trial) > allowed:
+        pencil.capacity = 1
+
+        def corrected(damping: float) -> Array:
+            return x + pencil.resolvent(damping, damping).solve(pull[:, None])[:, 0]
+
+        def growth(x: Array | None) -> float:
+            """The mean rate at which the symmetric part lets a smooth vector grow; None stands for symmetry."""
+            excess = weights * np.cosh(0.0 if x is None else np.where(mutual, skew + graph.differences(x), 0.0))
+            return float(team.sum((graph.by_row(excess) - graph.diagonal).sum())) / layout.size
+
+        harmless, best = max(growth(None), 0.0) + 4 * slowest, corrected(0.3)
+        allowed = graph.spread(best) + math.log(HARMLESS)
+        if graph.spread(trial := corrected(1e-11)) <= allowed:
+            return trial
+        for damping in 0.1 ** np.arange(1, 11):
+            if growth(best) <= harmless or graph.spread(trial := corrected(damping)) > allowed:
                 break
-            allowed, best = min(allowed, graph.spread(trial) + 2 * math.log(HARMLESS)), trial
+            best = trial
     return best
 
 

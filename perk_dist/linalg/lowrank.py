@@ -35,8 +35,8 @@ class LowRank:
     U, V: the factors, whole or as each rank's own rows. A vector is one column, and V may be None for U.
     s: the weights, the same on all ranks; None for ones.
     comm: the communicator; None for all ranks.
-    global_shape: (m, n), to say how the factors are meant where that is not plain. Without it, factors that are equal on
-        all ranks are whole.
+    global_shape: (m, n), to say how the factors are meant where that is not plain. Without it, factors that are
+        equal on all ranks are whole.
 
     In a result, U and V are this rank's rows and have orthonormal columns, and s is non-negative and descending.
     """

@@ -2,19 +2,29 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 from petsc4py import PETSc
+from scipy.sparse.linalg import LinearOperator
 
 from perk_dist.arrays import EPS, Array
+from perk_dist.errors import InputError, PerkError
 from perk_dist.linalg.inputs import csr_rows, is_shell
 from perk_dist.linalg.tall import empty, inner
+from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.hashing import noise, sparse_checksum
 from perk_dist.parallel.layout import Layout
 
 Action = Callable[[Array], Any]
+
+
+class Hints(NamedTuple):
+    """What the user has told PETSc of a matrix for the sake of multigrid."""
+
+    block_size: int = 1
+    near_null_space: Array | None = None
 
 
 class Matrix:
@@ -22,9 +32,12 @@ class Matrix:
 
     def __init__(self, cleanup: ExitStack, rows: Layout, data: Any, columns: Layout | None = None) -> None:
         self.cleanup, self.rows, self.columns, self.team = cleanup, rows, columns or rows, rows.team
+        self.hints = _hints(data) if isinstance(data, PETSc.Mat) else Hints()
+        if isinstance(data, LinearOperator):
+            data = Matrix.from_function(cleanup, rows, *_actions(rows, data)).mat
         if isinstance(data, PETSc.Mat) and not is_shell(data) and data.getType() not in ("seqaij", "mpiaij"):
             data = csr_rows(data)
-        self.mat = data if isinstance(data, PETSc.Mat) else self._own(self._assemble(data))
+        self.mat: PETSc.Mat = data if isinstance(data, PETSc.Mat) else self._own(self._assemble(data))
         self.shell = is_shell(self.mat)
         self._in, self._out = (self._own(_vector(layout)) for layout in (self.columns, rows))
 
@@ -64,12 +77,29 @@ class Matrix:
 
     def transposed(self) -> "Matrix":
         mat = PETSc.Mat().createTranspose(self.mat) if self.shell else self.mat.transpose(PETSc.Mat())
-        return Matrix(self.cleanup, self.columns, self._own(mat), self.rows)
+        return Matrix(self.cleanup, self.columns, self._own(mat), self.rows).hinted(self.hints)
+
+    def hinted(self, hints: Hints) -> "Matrix":
+        """Not collective."""
+        self.hints = hints
+        return self
+
+    def pass_hints(self) -> None:
+        """To PETSc, for a matrix of our own."""
+        block_size, vectors = self.hints
+        if block_size > 1:
+            self.mat.setBlockSize(block_size)
+        if vectors is not None:
+            Q = tsqr(self.team, vectors, rtol=EPS)[0]
+            basis = [self._own(_vector(self.rows)) for _ in Q.T]
+            for vector, column in zip(basis, Q.T):
+                vector.array[:] = column
+            self.mat.setNearNullSpace(self._own(PETSc.NullSpace().create(vectors=basis, comm=self.team.comm)))
 
     def diagonal(self) -> Array:
         return self.by_column(lambda _, y: self.mat.getDiagonal(y), empty(self.rows.count, 1))
 
-    def is_transpose_of(self, other: "Matrix") -> bool:
+    def is_transpose_of(self, other: "Matrix", rtol: float = 32 * EPS) -> bool:
         """Whether the two agree to rounding in every row of a random product. Unknown counts as no."""
         if self.shell or other.shell:
             return other is self and self.mat.isSymmetricKnown() == (True, True)
@@ -77,7 +107,7 @@ class Matrix:
             return False
         x = noise(self.columns, 1)
         y = self @ x
-        return self.team.all((abs(y - other.transposed_times(x)) <= 32 * EPS * (abs(self.diagonal()) + abs(y))).all())
+        return self.team.all((abs(y - other.transposed_times(x)) <= rtol * (abs(self.diagonal()) + abs(y))).all())
 
     def fingerprint(self) -> str | list[float]:
         """The same for equal matrices, however their rows are split."""
@@ -99,12 +129,48 @@ def weighted_sum(parts: Sequence[tuple[float, Matrix]], cleanup: ExitStack | Non
             lambda X: sum(factor * (M @ X) for factor, M in parts),
             lambda X: sum(factor * M.transposed_times(X) for factor, M in parts),
         )
-    return Matrix(cleanup, first.rows, sparse.csr_matrix(sum(factor * csr_rows(M.mat) for factor, M in parts)))
+    return Matrix(cleanup, first.rows, sparse.csr_matrix(sum(factor * csr_rows(M.mat) for factor, M in parts))).hinted(
+        first.hints
+    )
 
 
 def fingerprint(layout: Layout, X: Array) -> list[float]:
     """Of a tall block. Numbers rather than a hash, as factors computed on other ranks may differ by rounding."""
     return inner(layout.team, noise(layout, 2), X).ravel().tolist()
+
+
+def _hints(A: PETSc.Mat) -> Hints:
+    space = A.getNearNullSpace()
+    if not space.handle:
+        return Hints(max(A.getBlockSize(), 1))
+    vectors = [vector.array_r.copy() for vector in space.getVecs()] + [
+        np.ones(A.getLocalSize()[0])
+    ] * space.hasConstant()
+    return Hints(max(A.getBlockSize(), 1), np.column_stack(vectors) if vectors else None)
+
+
+def _actions(layout: Layout, operator: LinearOperator) -> tuple[Action, Action]:
+    """Of a SciPy operator and its transpose. It needs whole vectors, so each is gathered on all ranks."""
+    team = layout.team
+    whole = team.all(operator.shape[0] == layout.size)
+
+    def called(function: Action, X: Array) -> Array:
+        with team.together("a LinearOperator failed", local=True):
+            try:
+                Y = np.asarray(function(X[:, 0])).reshape(-1, 1)
+            except NotImplementedError:
+                raise InputError("a LinearOperator that acts from the right needs rmatvec") from None
+            if Y.dtype.kind == "c":
+                raise InputError("a LinearOperator is complex; only real data is supported")
+        return Y
+
+    def gathered(X: Array) -> Array:
+        return np.vstack(team.comm.allgather(X))
+
+    def transposed(X: Array) -> Array:
+        return (called(operator.rmatvec, gathered(X)) if whole else team.sum(called(operator.rmatvec, X)))[layout.rows]
+
+    return lambda X: called(operator.matvec, gathered(X))[layout.rows if whole else slice(None)], transposed
 
 
 def _vector(layout: Layout) -> PETSc.Vec:
@@ -118,6 +184,10 @@ def _by_column(action: Callable[[PETSc.Vec, PETSc.Vec], None], X: Array, x: PETS
         y.placeArray(target)
         try:
             action(x, y)
+        except PETSc.Error as error:
+            if isinstance(cause := error.__cause__ or error.__context__, PerkError):  # from inside a shell
+                raise cause from None
+            raise
         finally:
             x.resetArray()
             y.resetArray()

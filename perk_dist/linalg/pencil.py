@@ -11,7 +11,7 @@ from perk_dist.arrays import EPS, Array
 from perk_dist.errors import InputError
 from perk_dist.linalg.bands import bands_of, gershgorin_bound, shifted_bands
 from perk_dist.linalg.inputs import csr_rows, identity_rows
-from perk_dist.linalg.matrices import Matrix, weighted_sum
+from perk_dist.linalg.matrices import Hints, Matrix, weighted_sum
 from perk_dist.linalg.partitioned import Partitioned
 from perk_dist.linalg.solvers import SolveError, Solver, Strategy, user_chose_preconditioner
 from perk_dist.linalg.tall import empty, inner, tall_norm
@@ -262,7 +262,9 @@ class Resolvent:
             rows = sparse.kron(mass, rotation, "csr") - sparse.kron(csr_rows(A.mat), sparse.eye(2), "csr")
         else:
             rows = p * mass - csr_rows(A.mat)
-        return Matrix(self.cleanup, doubled, _with_diagonal(doubled, rows.tocoo()))
+        shifted = Matrix(self.cleanup, doubled, _with_diagonal(doubled, rows.tocoo()))
+        shifted.hinted(Hints() if p.imag else A.hints).pass_hints()
+        return shifted
 
 
 def _with_diagonal(layout: Layout, rows: sparse.coo_matrix) -> sparse.csr_matrix:

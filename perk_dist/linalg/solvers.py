@@ -17,6 +17,8 @@ from perk_dist.linalg.tall import empty
 LARGEST_REDUNDANT = 200_000
 ITERATIVE_RTOL = 1e-12
 MOST_ITERATIONS = 10_000
+# Pivoting can outgrow the workspace that MUMPS's analysis foresaw. These are percentages to add, for ICNTL(14).
+MORE_WORKSPACE = (200, 1000, 5000, 25_000)
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 # What to try before the solver that always applies.
 Strategy = Literal["multigrid", "serial"] | None
@@ -45,6 +47,22 @@ def user_chose_preconditioner(prefix: str) -> bool:
     return any(PETSc.Options(prefix).hasName(name) for name in ("pc_type", "pc_factor_mat_solver_type"))
 
 
+@contextmanager
+def _option(prefix: str, name: str, value: int | None) -> Iterator[None]:
+    """Overrides the user's for a while, unless it is None."""
+    options = PETSc.Options(prefix)
+    before = options.getString(name) if value and options.hasName(name) else None
+    if value:
+        options.setValue(name, value)
+    try:
+        yield
+    finally:
+        if before:
+            options.setValue(name, before)
+        elif value:
+            options.delValue(name)
+
+
 class Solver:
     """Solves with one matrix, and lives as long as it does. A `mass` matrix is well conditioned and definite."""
 
@@ -58,6 +76,17 @@ class Solver:
         strategy: Strategy = None,
     ) -> None:
         self.matrix, self.prefix, self.team, self.banded = matrix, prefix, matrix.team, banded
+        self._set_up(symmetric, mass, strategy, None)
+        for workspace in MORE_WORKSPACE:
+            if not self._lacks_workspace():
+                break
+            self.pc.destroy()
+            self.ksp.destroy()
+            self._set_up(symmetric, mass, strategy, workspace)
+        self.direct = self.ksp.getType() == "preonly"
+
+    def _set_up(self, symmetric: bool, mass: bool, strategy: Strategy, workspace: int | None) -> None:
+        matrix, prefix = self.matrix, self.prefix
         self.ksp = PETSc.KSP().create(self.team.comm)
         matrix.cleanup.callback(self.ksp.destroy)
         self.pc = self.ksp.getPC()
@@ -68,9 +97,17 @@ class Solver:
         with self.team.together(f"setting up the solver with the options prefix -{prefix}", InputError):
             self._choose(symmetric, mass, strategy)
             self.ksp.setFromOptions()
-        with self.team.together(f"factorising for the solver with the options prefix -{prefix}", SolveError):
+        what = f"factorising for the solver with the options prefix -{prefix}"
+        with self.team.together(what, SolveError), _option(prefix, "mat_mumps_icntl_14", workspace):
             self.ksp.setUp()
-        self.direct = self.ksp.getType() == "preonly"
+
+    def _lacks_workspace(self) -> bool:
+        if self.pc.getType() not in ("lu", "cholesky") or self.pc.getFactorSolverType() != "mumps":
+            return False
+        factor = self.pc.getFactorMatrix()
+        code = factor.getMumpsInfog(1)
+        factor.destroy()
+        return not self.team.all(code not in (-8, -9, -14, -15, -17, -20))
 
     def _choose(self, symmetric: bool, mass: bool, strategy: Strategy) -> None:
         ksp, pc, matrix = self.ksp, self.pc, self.matrix
@@ -85,7 +122,9 @@ class Solver:
             pc.setFactorSolverType(choice[1])
         elif strategy == "multigrid":
             ksp.setType("cg" if symmetric else "gmres")
-            pc.setType("hypre" if PETSc.Sys.hasExternalPackage("hypre") else "gamg")
+            # Smoothed aggregation is the one that builds on a near-null space.
+            classical = PETSc.Sys.hasExternalPackage("hypre") and matrix.hints.near_null_space is None
+            pc.setType("hypre" if classical else "gamg")
         elif chosen in ("lu", "cholesky"):
             self._use_direct(chosen)
         elif chosen or matrix.shell or mass:

@@ -6,7 +6,7 @@ import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
 from perk_dist.linalg.inputs import csr_rows
-from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.matrices import Hints, Matrix
 
 
 class Units(NamedTuple):
@@ -40,4 +40,6 @@ class Units(NamedTuple):
             return Matrix.from_function(M.cleanup, M.rows, lambda X: self.equation(M @ self.users_state(X)))
         rows = csr_rows(M.mat).tocoo()
         values = self.equations[rows.row, 0] * rows.data * M.rows.at_columns(self.states[:, 0], rows.col)
-        return Matrix(M.cleanup, M.rows, sparse.csr_matrix((values, (rows.row, rows.col)), rows.shape))
+        block_size, vectors = M.hints
+        scaled = Matrix(M.cleanup, M.rows, sparse.csr_matrix((values, (rows.row, rows.col)), rows.shape))
+        return scaled.hinted(Hints(block_size, None if vectors is None else self.state(vectors)))

@@ -10,7 +10,7 @@ from scipy.linalg.lapack import dgejsv
 from perk_dist.arrays import EPS, Array, gram_root, norm, rank_for
 from perk_dist.equations.quadratic import BoundQuadratic
 from perk_dist.flows.equation import ReducedQuadratic
-from perk_dist.flows.truncation import ROUNDING, Factors, Truncation, decompose
+from perk_dist.flows.truncation import Factors, Truncation, decompose
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank, from_rows, with_positive_weights
@@ -135,22 +135,28 @@ class Output:
             with view.team.together("B failed"):
                 view.gain.matrix(t)
         if not view.lazy:
-            self.factors = view.team.decide(lambda: self.factors)
+            self._truncated, self.factors = view.team.decide(lambda: (self._truncated, self.factors))
+
+    @cached_property
+    def _truncated(self) -> Factors:
+        """In the coordinates of the bases."""
+        view, gain = self.view, self.view.gain
+        if self.svd:
+            return self.svd
+        with one_blas_thread():
+            Y = decompose(S := self.S(), view.symmetric)
+            measures = [Measure(None, None, norm(S)), *self.more]
+            measures += [Measure(gain.matrix(self.t), gain.metric, gain.norm(self.t, S))] if gain else []
+            measures += [Measure(view.left.R, view.right.R, norm(view.core(S)))] if view.scaled else []
+            rank = max(measure.rank(Y, self.truncation.rtol) for measure in measures)
+            return Y.leading(min(rank, rank_for(abs(Y.s), EPS * norm(S))))
 
     @cached_property
     def factors(self) -> Factors:
         """The singular value decomposition in the user's bases."""
-        view, rtol, Y, gain = self.view, self.truncation.rtol, self.svd, self.view.gain
         with one_blas_thread():
-            if Y is None:
-                Y = decompose(S := self.S(), view.symmetric)
-                measures = [Measure(None, None, norm(S)), *self.more]
-                measures += [Measure(gain.matrix(self.t), gain.metric, gain.norm(self.t, S))] if gain else []
-                measures += [Measure(view.left.R, view.right.R, norm(view.core(S)))] if view.scaled else []
-                rank = max(measure.rank(Y, rtol) for measure in measures)
-                Y = Y.leading(min(rank, rank_for(abs(Y.s), ROUNDING / 8 * norm(S))))
-            Y = _regraded(view, Y) if view.scaled else Y
-            return Y.leading(self.truncation.most or len(Y.s))
+            Y = _regraded(self.view, self._truncated) if self.view.scaled else self._truncated
+        return Y.leading(self.truncation.most or len(Y.s))
 
     def solution(self) -> LowRank:
         view, Y = self.view, self.factors
@@ -158,11 +164,11 @@ class Output:
         V = U if view.symmetric else combine(view.right.U, Y.V)
         return with_positive_weights(from_rows(*view.layouts, U, Y.s, V))
 
-    def feedback(self) -> LowRank | None:
-        """Of the solution before its truncation. Its right factor is shared with other times."""
+    def feedback(self, truncated: bool = False) -> LowRank | None:
+        """Its right factor is shared with other times. With `truncated`, it fits `solution` to the last digit."""
         if not (gain := self.view.gain):
             return None
-        rows = gain.rows(self.t, self.S())
+        rows = gain.rows(self.t, self._truncated.matrix if truncated else self.S())
         return from_rows(gain.inputs, self.view.layouts[1], rows, np.ones(rows.shape[1]), gain.columns)
 
 

@@ -167,7 +167,7 @@ class FolderRecorder:
     def snapshot(self, output: Output) -> None:
         with self.team.phase("output"):
             X = output.solution() if self.settings.save == "solution" else None
-            write_solution(self.team, self.folder.snapshot(output.t), {"time": output.t}, X, output.feedback())
+            write_solution(self.team, self.folder.snapshot(output.t), {"time": output.t}, X, output.feedback(bool(X)))
 
     def step(self, record: Record, run: Run) -> None:
         if record.step:

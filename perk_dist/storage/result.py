@@ -1,11 +1,18 @@
 """What `solve` returns."""
 
 import math
+import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 from perk_dist.arrays import Array
+from perk_dist.errors import InputError
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.parallel.layout import Layout
+from perk_dist.parallel.team import team_of
+from perk_dist.storage.folder import Folder, read_meta
+from perk_dist.storage.solutions import read_series, read_solution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -41,3 +48,27 @@ class Result:
         warned = f", {len(self.warnings)} warning(s)" if self.warnings else ""
         outputs = f"{len(self.snapshots)} output time(s)"
         return f"<Result: rank {self.final.rank} after {self.steps} steps, {outputs}{estimate}{warned}>"
+
+
+def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
+    """The result of a complete run, of any format version, with its rows split evenly. Collective.
+
+    folder: the run's `out`.
+    comm: the communicator; None for all ranks.
+    """
+    team, found = team_of(comm), Folder(os.path.abspath(folder))
+
+    def read() -> tuple[dict[str, Any], dict[str, Any]]:
+        run = found.read_run()
+        if not found.final.exists():
+            raise InputError(f"{found.path} has no final value, because its run is not complete; resume it")
+        return run, read_meta(found.final)
+
+    run, meta = team.decide(read)
+    layouts = [Layout.even(team, size) for size in run["shape"]]
+    X, state, estimate = read_solution(found.final, meta, *layouts), meta["state"], run.get("error_estimate")
+    snapshots, gains = (read_series(found, layouts[0], layouts[1], feedback) for feedback in (False, True))
+    return Result(
+        X, snapshots, state["steps"], list(state["warnings"].values()), run["solve_seconds"], run["phase_seconds"],
+        found.read_history, math.nan if estimate is None else estimate, gains,
+    )  # fmt: skip
