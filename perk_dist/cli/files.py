@@ -64,7 +64,7 @@ def info(path: Path) -> None:
         "error estimate": run.get("error_estimate") and f"{run['error_estimate']:.1e}",
         "steps": f"{run['steps']} ({run['rejected_steps']} more were rejected)",
         "resumed from": None if run["resumed_from"] is None else f"t = {run['resumed_from']:g}",
-        "solve time": f"{run['solve_seconds']:.2f} s on {run['ranks']} MPI rank(s)",
+        "solve time": f"{run['solve_seconds']:.2f} s on {run['ranks']} MPI process(es)",
         "phases": ", ".join(f"{name} {seconds:.2f} s" for name, seconds in phases),
         "snapshots": _listed(list(folder.snapshots())),
         "checkpoints": ", ".join(checkpoint.name for checkpoint in folder.checkpoints()),

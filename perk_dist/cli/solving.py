@@ -113,7 +113,7 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
     estimate = "" if math.isnan(result.error_estimate) else f"; estimated error {result.error_estimate:.1e}"
     print(
         f"solved {shape[0]} x {shape[1]} to {end} in {result.steps} steps and {result.solve_seconds:.2f} s"
-        f" on {team.size} MPI rank{'s' * (team.size > 1)}; X has rank {result.final.rank}{estimate}"
+        f" on {team.size} MPI process{'es' * (team.size > 1)}; X has rank {result.final.rank}{estimate}"
     )
 
 

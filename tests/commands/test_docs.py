@@ -55,7 +55,10 @@ def test_the_users_term(tmp_path):
 
 
 def test_the_worked_examples(tmp_path):
-    _, logistic, _ = follow("docs/examples.md", tmp_path)
+    _, loop, density, logistic, *_ = follow("docs/examples.md", tmp_path)
+    for printed, rtol in ((loop, 1e-5), (density, 1e-4)):
+        found, expected = map(float, printed.split())
+        assert found == pytest.approx(expected, rel=rtol)
     A, B, C, E = (scipy.sparse.csr_matrix(scipy.io.mmread(tmp_path / f"{name}.mtx")).toarray() for name in "ABCE")
     A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)
     K = 1e4 * B.T @ scipy.linalg.solve_continuous_are(A, B, C.T @ C, 1e-4 * np.eye(2))
