@@ -15,6 +15,8 @@ from perk_dist.linalg.matrices import Matrix, weighted_sum
 from perk_dist.linalg.pencil import Pencil
 
 MEAN_POINTS = 64
+# The added viscosity damps a wave as fast as it swings once it swings through this many radians in the span.
+CUTOFF = 1500.0
 
 
 Means = list[tuple[float, Matrix]]
@@ -37,6 +39,7 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
     The equation stays the same. But poles and the estimate start from A and B, and explicit methods rely on them.
     """
     moved: list[Means] = [[], []]
+    viscous: list[Means] = [[], []]
     terms: list[Bound] = []
     for term in system.terms:
         if not isinstance(term, BoundProduct) or not (products or term.given is None):
@@ -60,18 +63,48 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
                 else:
                     L, R = (None, M) if index else (M, None)
                     terms.append(BoundProduct(system.sides, L, R, scale=-share * mean))
-    if not any(moved):
+        for index, M in enumerate(matrices):
+            if M and not shares[index] and (viscosity := _viscosity(term, index, mean, span[1] - span[0])):
+                viscous[index].append((-1.0, viscosity))
+                terms.append(BoundProduct(system.sides, None if index else viscosity, viscosity if index else None))
+    if not any(moved + viscous):
         return system, []
 
     def pencil(side: Pencil, more: Means, prefix: str) -> Pencil:
         A = weighted_sum([(1.0, side.A), *more])
         return Pencil(A, side.E, prefix, A.is_transpose_of(A))
 
-    left = pencil(system.sides.left, moved[0], "left_")
-    right = pencil(system.sides.right, moved[1], "right_")
+    left = pencil(system.sides.left, moved[0] + viscous[0], "left_")
+    right = pencil(system.sides.right, moved[1] + viscous[1], "right_")
     if system.symmetric and not left.A.is_transpose_of(right.A.transposed()):
         return system, []  # the terms mirror each other only as a sum
     return System(Sides(left, left if system.symmetric else right), terms, system.symmetric), moved
+
+
+def _viscosity(term: BoundProduct, index: int, factor: float, duration: float) -> Matrix | None:
+    """For a transport L X R whose side has too little diffusion: a multiple of L^T L, to take from A and give back.
+
+    Without it nothing would smooth a residual, and each new column would be rougher than the last by the norm of L.
+    """
+    (L, R), (side, other) = ((term.L, term.R), term.sides) if index == 0 else ((term.R, term.L), term.sides[::-1])
+    if not (L and R) or any(M and M.shell for M in (L, R, side.A, side.E, other.E)) or _as_multiplier(L, side):
+        return None
+    team, rows, inverse_mass = (
+        side.team,
+        csr_rows(L.mat),
+        1 / side.E.diagonal() if side.E else np.ones((L.rows.count, 1)),
+    )
+    speeds = R.diagonal() / (other.E.diagonal() if other.E else 1)
+    speed = abs(factor or term.scale) * float(team.sum((speeds**2).sum()) / R.rows.size) ** 0.5
+    fastest = speed * float(team.max(abs(rows.multiply(inverse_mass)).max() if rows.nnz else 0.0))
+    cutoff = CUTOFF * (1 / duration or fastest / L.rows.size)
+    if not fastest**2 > cutoff * max(side.stiffness, 1 / duration):
+        return None
+    weighted = Matrix(L.cleanup, L.rows, rows.multiply(speed**2 / cutoff * inverse_mass).tocsr())
+    product = L.mat.transposeMatMult(weighted.mat)
+    L.cleanup.callback(product.destroy)
+    M = Matrix(L.cleanup, L.rows, product)
+    return weighted_sum([(0.5, M), (0.5, M.transposed())])
 
 
 def _as_multiplier(M: Matrix | None, side: Pencil) -> float:

@@ -29,7 +29,7 @@ RESIDUAL_PART = 3.0
 
 
 class _Round(NamedTuple):
-    residual: float  # as the error that it would cause without amplification
+    residuals: list[float]  # of each side, as the error that it would cause without amplification
     trajectory: Trajectory
 
 
@@ -160,9 +160,9 @@ class ExactRun:
                 if space.add_growing_modes(1 / self.settings.duration or -space.resolution):
                     continue
             if verdict.error <= aim:
-                coarse = next((past for past in reversed(rounds) if past.residual >= SATURATION * verdict.error), None)
+                coarse = next((past for past in reversed(rounds) if _fall(past, verdict) <= 1 / SATURATION), None)
                 if verdict.error and not coarse:
-                    aim = verdict.error / SATURATION
+                    aim = min(side.error for side in verdict.sides if side.error) / SATURATION
                 else:
                     errors = self._errors(verdict, trajectory, coarse)
                     worst.append(max(errors))
@@ -170,8 +170,10 @@ class ExactRun:
                     stuck = not verdict.error or (len(worst) > 2 and worst[-1] > worst[-3] / 2)
                     if stuck or worst[-1] <= trajectory.leeway * self.tolerance / 2:
                         break
-                    aim = verdict.error * min(max(self.tolerance / 4 / worst[-1], 1e-3), 1 / SATURATION)
-            rounds.append(_Round(verdict.error, trajectory))
+                    aim = min(side.error for side in verdict.sides if side.error) * min(
+                        max(self.tolerance / 4 / worst[-1], 1e-3), 1 / SATURATION
+                    )
+            rounds.append(_Round([side.error for side in verdict.sides], trajectory))
             space.enrich(verdict, aim)
             if verdict.error > aim * SATURATION or len(rounds) > 1:  # else a resumed run would never get to compare
                 size = max(self.bases.shape)
@@ -192,9 +194,9 @@ class ExactRun:
         amplified = True
         if coarse:
             changes = self._changes(trajectory, coarse.trajectory)
-            fall = SAFETY * (verdict.error + verdict.rounding) / coarse.residual
+            fall = SAFETY * max(_fall(coarse, verdict), verdict.rounding / max(coarse.residuals))
             errors = np.maximum(errors, changes * min(max(fall, 1 / MOST_GAIN if verdict.error else 0.0), 1.0))
-            amplified = changes.max() > SAFETY * coarse.residual
+            amplified = changes.max() > SAFETY * max(coarse.residuals)
         if (amplified or not verdict.error) and not trajectory.failure:
             errors = np.maximum(errors, self._changes(trajectory, self.survey.jittered()))
         return errors.tolist()
@@ -215,6 +217,11 @@ class ExactRun:
         return self.team.decide(
             lambda: np.array([change(S, S - pad(old.watched[t], *S.shape)) for t, S in new.watched.items()])
         )
+
+
+def _fall(past: _Round, verdict: Verdict) -> float:
+    """Of the residual since that round, on the side where it fell least. An error that has not changed does not show."""
+    return max(side.error and side.error / (old or side.error) for side, old in zip(verdict.sides, past.residuals))
 
 
 def missed(tolerance: float, estimate: float, cause: str) -> str:

@@ -35,6 +35,9 @@ class Sample(NamedTuple):
     mean_over: float = 0.0  # if not zero, S is a transient that dies out, and counts by its mean over this time
     residual: float = math.inf  # if finite, the residual itself also counts, against this norm
 
+    def magnified(self, factor: float) -> "Sample":
+        return self._replace(outputs=[(ahead, size / factor) for ahead, size in self.outputs])
+
     def transposed(self) -> "Sample":
         return self._replace(S=self.S.T, images=[Image(R, core.T, L, factor) for L, core, R, factor in self.images])
 

@@ -19,7 +19,7 @@ from perk_dist.krylov.estimate import Estimate, Sample, Side, bound, estimate
 from perk_dist.krylov.growing import growing_modes
 from perk_dist.krylov.kept import KeptBasis
 from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import inner
+from perk_dist.linalg.tall import inner, tall_norm
 from perk_dist.parallel.team import Team
 
 T = TypeVar("T")
@@ -62,6 +62,7 @@ class KeptSpace:
         self._equation: tuple[tuple[int, int], ReducedEquation] | None = None
         self._errors: list[float] = []  # of the rounds since the bases last sufficed
         self._steps = self._limit = 0  # since the last compression; the size that calls for the next
+        self._units = [_typical_unit(side) for side in system.sides]
         for term in self.terms:
             term.seed(self.bases)
 
@@ -81,6 +82,14 @@ class KeptSpace:
     def _sides(self) -> list[Side]:
         return [basis.side() for basis in self.bases.distinct]
 
+    def _leverage(self, samples: Sequence[Sample]) -> float:
+        """How much more an error on all rows alike weighs in the user's units than in balanced ones. Local."""
+        if not (any(self._units) and samples and (S := max((sample.S for sample in samples), key=norm)).any()):
+            return 1.0
+        left, right = self.bases.left.metric(), self.bases.right.metric()
+        spread = max(self._units[0] * norm(S @ right.T), self._units[1] * norm(left @ S))
+        return max(1.0, spread / (self.bases.users_norm(S) or spread))
+
     def bound(self, samples: Sequence[Sample], modes: Modes) -> float:
         """For the samples of one step: larger than the estimate, and much cheaper."""
         sides = self._sides()
@@ -88,7 +97,7 @@ class KeptSpace:
             left = bound(sides[0], sides[-1], modes[1].abscissa, samples)
             flipped = [] if self.bases.symmetric else [sample.transposed() for sample in samples]
             right = bound(sides[1], sides[0], modes[0].abscissa, flipped) if flipped else left
-            return self.team.share(math.hypot(left, right))
+            return self.team.share(math.hypot(left, right) * self._leverage(samples))
 
     def estimate(self, samples: Sequence[Sample], modes: Modes) -> Verdict:
         """The error of a trajectory, for a linearised equation with these `modes`. Only the first rank needs either."""
@@ -97,9 +106,11 @@ class KeptSpace:
         slack = STALLED_SLACK if earlier and min(recent) > min(earlier) / 2 else 1.0
 
         def both() -> Verdict:
-            found = [estimate(sides[0], sides[-1], modes, samples, slack)]
+            leverage = self._leverage(samples)
+            weighted = [sample.magnified(leverage) for sample in samples]
+            found = [estimate(sides[0], sides[-1], modes, weighted, slack)]
             if not self.bases.symmetric:
-                flipped = [sample.transposed() for sample in samples]
+                flipped = [sample.transposed() for sample in weighted]
                 found.append(estimate(sides[1], sides[0], (modes[1], modes[0]), flipped, slack))
             return Verdict(math.hypot(found[0].error, found[-1].error), max(side.rounding for side in found), found)
 
@@ -176,6 +187,13 @@ class KeptSpace:
         self._steps = 0
         self.bases.restrict(*found)
         return found
+
+
+def _typical_unit(side: Pencil) -> float:
+    """Zero for the user's own. With a mass matrix, errors follow its norm and not the rows."""
+    if side.units.states is None or side.E:
+        return 0.0
+    return tall_norm(side.team, side.units.states) / side.layout.size**0.5
 
 
 def _main_direction(S: Array) -> Array:
