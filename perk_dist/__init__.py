@@ -27,6 +27,7 @@ __all__ = [  # noqa: F405
     "load",
     "lyapunov",
     "riccati",
+    "second_order",
     "solve",
 ]
 

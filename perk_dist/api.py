@@ -6,6 +6,7 @@ from perk_dist.equations.entrywise import Entrywise
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.product import Product
+from perk_dist.equations.second_order import second_order
 from perk_dist.equations.source import Source
 from perk_dist.equations.varying import Varying
 from perk_dist.errors import ComputationError, InputError, PerkError, PerkWarning, Stopped

@@ -10,8 +10,10 @@ import numpy as np
 import scipy.linalg
 
 from perk_dist.equations.equation import Equation, equation_team
+from perk_dist.equations.preparation import prepared
 from perk_dist.equations.quadratic import BoundQuadratic, Quadratic
 from perk_dist.equations.source import BoundSource, weight_matrix
+from perk_dist.equations.system import assemble
 from perk_dist.equations.term import Bound, Sides, Term
 from perk_dist.equations.time_function import product_of
 from perk_dist.equations.varying import parts_of
@@ -79,7 +81,12 @@ def feedback(equation: Equation, X: LowRank, t: float | None = None) -> LowRank:
             raise InputError("B varies, so the feedback needs the time t")
         V = X.V
         if equation.E is not None:
-            V = Matrix(cleanup, *square_rows(team, equation.E, "E", layout)).transposed_times(V)
+            E = Matrix(cleanup, *square_rows(team, equation.E, "E", layout))
+            V = E @ V if E.shell else E.transposed_times(V)
+            if not E.shell and not team.all(E.diagonal().all()):
+                # Inputs of algebraic equations act through those.
+                side = prepared(assemble(cleanup, team, equation), (0.0, 1.0), False).sides.left
+                quadratic.B = [side.units.state(side.seen(B)) for B in quadratic.B]
         U, s = quadratic.gain(t or 0.0, X.U), X.s
         if quadratic.S is not None:
             U, V = beside(U, quadratic.R_inverse[quadratic.inputs.rows]), beside(V, quadratic.S)

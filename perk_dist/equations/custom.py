@@ -61,7 +61,7 @@ class _BoundCustom(TallBound):
             X = bases.lift(Y)
             G = self.value(t, orthonormal(X) if bases.scaled else X, 0.0)
             left, right = bases.left.pencil, bases.right.pencil
-            return left.solve_mass(left.units.equation(G.left)), right.solve_mass(right.units.equation(G.right))
+            return left.load(G.left), right.load(G.right)
 
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         return [_Lifted(self, bases)]
@@ -74,7 +74,12 @@ class _BoundCustom(TallBound):
         """For each basis, a block with the same range and norms as E^-1 G F^-1."""
         factors, found = self.factors(bases, t, S), []
         for basis, partner, own, other in zip(bases.distinct, (bases.right, bases.left), factors, factors[::-1]):
-            found.append((basis, combine(own, tsqr(self.team, other)[1].T * partner.pencil.mass_scale)))
+            found.append(
+                (
+                    basis,
+                    combine(own, tsqr(self.team, other)[1].T * (partner.pencil.mass_scale if partner.pencil.E else 1)),
+                )
+            )
         return found
 
 

@@ -18,9 +18,9 @@ class Equation:
     Not collective: `solve` checks the data.
 
     A, B: square; a `PETSc.Mat`, or a SciPy or NumPy matrix, whole or as each rank's own rows; or a `Varying`. If one is
-        None it is the transpose of the other, and F defaults to E.
+        None it is the transpose of the other, and without F the mass matrices are E and its transpose.
     terms: `Source`, `Product`, `Polynomial` and `Entrywise` objects, and functions (t, X) -> (left, right).
-    E, F: constant mass matrices, symmetric positive definite; None is the identity.
+    E, F: constant mass matrices; None is the identity. They are regular, or have zero rows and columns for constraints.
     comm: the communicator. It defaults to that of a PETSc matrix, else to all ranks.
     """
 

@@ -4,6 +4,7 @@ With rows I of Q and J of P, the coordinates of f are pinv(Q_I) f(Q_I S P_J^T) p
 interpolation (Kirsten and Simoncini, arXiv:2006.13289). Further rows check the fit, and a miss extends the bases.
 """
 
+import math
 from abc import abstractmethod
 
 import numpy as np
@@ -60,12 +61,12 @@ class Pointwise(TallBound):
                     lines = own.pencil.units.users_state(own.lift(core @ columns.states[chosen].T))
                     lines = own.pencil.units.equation(self.tall_entries(team, t, lines))
                     lines = combine(lines, columns.weights[chosen] * mixture)
-                own.embed(lines, least * own.pencil.mass_scale)
+                own.embed(lines, least * (own.pencil.mass_scale if own.pencil.E else 1.0))
 
 
 def _mass_scale(bases: Bases[Basis]) -> float:
     """The typical ratio of the plain norm of f to that of the coordinates of E^-1 f F^-1."""
-    return bases.left.pencil.mass_scale * bases.right.pencil.mass_scale
+    return math.prod(side.mass_scale ** (1 if side.E else 2) for side in (bases.left.pencil, bases.right.pencil))
 
 
 def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
@@ -97,12 +98,12 @@ class _Sampled(ReducedTerm):
     def __init__(self, term: Pointwise, bases: Bases[Basis]) -> None:
         self.entries, self.left, self.right = term.entries, sampled_rows(bases.left), sampled_rows(bases.right)
         # The bases hold f, and the equation needs E^-1 f F^-1.
-        keys = [basis.pencil.identity if basis.pencil.E else None for basis in (bases.left, bases.right)]
+        keys = [basis.pencil.unweighting for basis in (bases.left, bases.right)]
         self.keys, self.mass_scale = (keys[0], keys[1]), _mass_scale(bases)
         self.has_images = any(keys)
         units = [basis.pencil.units for basis in (bases.left, bases.right)]
         # Balancing multiplies the identity by the product of the units, and the mass matrices then divide it.
-        self.weight = self.mass_scale**-2
+        self.weight = (bases.left.pencil.mass_scale * bases.right.pencil.mass_scale) ** -2
         for rows, (states, _) in zip((self.left.check, self.right.check), units):
             if states is not None and rows.Q.size:
                 self.weight *= float(np.vdot(rows.Q, rows.weights * rows.states) / np.vdot(rows.Q, rows.Q))

@@ -6,13 +6,17 @@ from dataclasses import replace
 import numpy as np
 
 from perk_dist.equations.product import BoundProduct
+from perk_dist.equations.quadratic import FEW_INPUTS
 from perk_dist.equations.source import BoundSource
 from perk_dist.equations.system import System
 from perk_dist.equations.term import Bound, Sides
+from perk_dist.errors import InputError
 from perk_dist.linalg.balancing import Weights, balancing_units
+from perk_dist.linalg.descriptor import StandardForm
 from perk_dist.linalg.inputs import csr_rows
 from perk_dist.linalg.matrices import Matrix, weighted_sum
 from perk_dist.linalg.pencil import Pencil
+from perk_dist.parallel.hashing import noise
 
 MEAN_POINTS = 64
 # The added viscosity damps a wave as fast as it swings once it swings through this many radians in the span.
@@ -28,9 +32,39 @@ def prepared(system: System, span: tuple[float, float], products: bool) -> Syste
         system, moved = _with_mean_operators(system, span, products)
         system = _balanced(system, span[1] - span[0])
         for side, means in zip(system.sides, moved[: 2 - system.symmetric]):
-            for mean, M in means:
+            for mean, M in means if side.definite else ():
                 side.means[side.operator(M)] = side.means.get(side.operator(M), 0.0) + mean
-    return system
+        return _in_standard_form(system)
+
+
+def _in_standard_form(system: System) -> System:
+    """Where a mass matrix is not positive definite, it gives no inner product, and Q^T E Q may be singular."""
+    forms = {side: side if side.definite else StandardForm(side) for side in dict.fromkeys(system.sides)}
+    left, quadratic = forms[system.sides.left], system.quadratic
+    if any(side.restricts for side in forms.values()):
+        for term in system.terms:
+            if isinstance(term, BoundProduct):
+                _check_differential(term, [forms[side] for side in system.sides])
+    if quadratic and isinstance(left, StandardForm) and left.structure:
+        if quadratic.wide:
+            raise InputError(f"with a singular {left.name}, B may have at most {FEW_INPUTS} columns")
+        outputs = [term.left for term in system.terms if isinstance(term, BoundSource)]
+        if any(left.feeds_through(B, C) for B in quadratic.B for C in (*outputs, quadratic.S) if C is not None):
+            raise InputError(
+                "the algebraic equations give a direct feed-through D from the inputs to the outputs; state the outputs"
+                " on the differential unknowns, with the cross weight S = C^T Q D and with R + D^T Q D"
+            )
+    return replace(system, sides=Sides(left, forms[system.sides.right]))
+
+
+def _check_differential(term: BoundProduct, sides: list[Pencil]) -> None:
+    """X has no algebraic rows, so a product that acted on them would lose its effect."""
+    for M, given, side in zip((term.L, term.R), term.given or (term.L, term.R), sides):
+        if M and given and isinstance(side, StandardForm) and side.structure:
+            x = noise(side.layout, 1)
+            touched = (M @ (x * (1 - side.differential))).any() | (M @ x)[side.structure.equations].any()
+            if not side.team.all(not touched):
+                raise InputError(f"a product or a varying part touches the algebraic rows or columns of {side.name}")
 
 
 def _with_mean_operators(system: System, span: tuple[float, float], products: bool) -> tuple[System, list[Means]]:
@@ -52,7 +86,10 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
         matrices = term.L, term.R
         values = [_as_multiplier(M, side) for M, side in zip(matrices, system.sides)]
         # L X R^T is close to r L X if R is close to a number r, and to l X R^T if L is. If both are, each takes half.
-        shares = [0.0 if M is None or M.shell else values[1 - i] for i, M in enumerate(matrices)]
+        shares = [
+            0.0 if M is None or M.shell or (term.given and not system.sides[i].definite) else values[1 - i]
+            for i, M in enumerate(matrices)
+        ]
         shares = [share / 2 for share in shares] if all(shares) else shares
         terms.append(term)
         for index, (M, share) in enumerate(zip(matrices, shares)):
@@ -72,7 +109,7 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
 
     def pencil(side: Pencil, more: Means, prefix: str) -> Pencil:
         A = weighted_sum([(1.0, side.A), *more])
-        return Pencil(A, side.E, prefix, A.is_transpose_of(A))
+        return Pencil(A, side.E, prefix, A.is_transpose_of(A)).like(side)
 
     left = pencil(system.sides.left, moved[0] + viscous[0], "left_")
     right = pencil(system.sides.right, moved[1] + viscous[1], "right_")
@@ -87,7 +124,11 @@ def _viscosity(term: BoundProduct, index: int, factor: float, duration: float) -
     Without it nothing would smooth a residual, and each new column would be rougher than the last by the norm of L.
     """
     (L, R), (side, other) = ((term.L, term.R), term.sides) if index == 0 else ((term.R, term.L), term.sides[::-1])
-    if not (L and R) or any(M and M.shell for M in (L, R, side.A, side.E, other.E)) or _as_multiplier(L, side):
+    if (
+        not (L and R and side.definite and other.definite)
+        or any(M and M.shell for M in (L, R, side.A, side.E, other.E))
+        or _as_multiplier(L, side)
+    ):
         return None
     team, rows, inverse_mass = (
         side.team,
@@ -111,7 +152,7 @@ def _as_multiplier(M: Matrix | None, side: Pencil) -> float:
     """The multiple of the mass matrix that is close to M; zero for a difference operator, whose row sums vanish."""
     if M is None:
         return 1.0
-    if M.shell or (side.E and side.E.shell):
+    if M.shell or (side.E and side.E.shell) or not side.definite:
         return 0.0
     rows = csr_rows(M.mat)
     diagonal, sums = rows.diagonal(M.rows.start), np.asarray(rows.sum(axis=1)).ravel()
@@ -136,7 +177,7 @@ def _balanced(system: System, duration: float) -> System:
         if units.states is None:
             return side
         A = units.matrix(side.A)
-        return Pencil(A, side.E and units.matrix(side.E), side.prefix, A.is_transpose_of(A), units)
+        return Pencil(A, side.E and units.matrix(side.E), side.prefix, A.is_transpose_of(A), units).like(side)
 
     left = pencil(left)
     right = left if system.sides.right is system.sides.left else pencil(system.sides.right)

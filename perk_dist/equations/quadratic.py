@@ -20,6 +20,7 @@ from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.inputs import factor_rows, label, local_rows
 from perk_dist.linalg.matrices import Matrix, fingerprint
+from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import combine, inner
 from perk_dist.parallel.layout import Layout
 
@@ -68,6 +69,7 @@ class BoundQuadratic(Bound):
         self.wide = Matrix(cleanup, layout, sparse.csr_matrix(rows[0]), self.inputs) if wide else None
         self.B = [] if wide else [B.toarray(order="F") if sparse.issparse(B) else np.asfortranarray(B) for B in rows]
         self.R_inverse = 1 / weight.diagonal()[:, None] if wide else np.linalg.inv(weight.toarray())
+        self._seen: dict[Pencil, list[Array]] = {}
         self._key = self.team.share(id(self))
 
     def gain(self, t: float, X: Array) -> Array:
@@ -109,4 +111,6 @@ class BoundQuadratic(Bound):
 
     def _inputs(self, basis: Basis) -> Inputs:
         N = None if self.S is None else np.multiply(*basis.pin(self._key, self.S))
-        return Inputs([inner(self.team, basis.Q, basis.pencil.units.users_state(B)) for B in self.B], N)
+        if basis.pencil not in self._seen:
+            self._seen[basis.pencil] = [basis.pencil.seen(B) for B in self.B]
+        return Inputs([inner(self.team, basis.Q, B) for B in self._seen[basis.pencil]], N)

@@ -18,6 +18,7 @@ from perk_dist.equations.term import Bound, Sides, Term
 from perk_dist.equations.time_function import TimeFunction
 from perk_dist.equations.varying import Part, Varying, parts_of
 from perk_dist.errors import InputError
+from perk_dist.linalg.constraints import without_dirichlet_nodes
 from perk_dist.linalg.inputs import label, square_rows
 from perk_dist.linalg.lowrank import LowRank, is_symmetric
 from perk_dist.linalg.matrices import Matrix, weighted_sum
@@ -102,26 +103,39 @@ def _sides(cleanup: ExitStack, equation: Equation, A: Matrix, B: Matrix) -> Side
     def matrix(value: Any, name: str, layout: Layout) -> Matrix:
         return Matrix(cleanup, *square_rows(A.team, value, name, layout))
 
-    def pencil(A: Matrix, transpose: bool, mass: Any, mass_name: str, prefix: str) -> Pencil:
-        symmetric = A.is_transpose_of(A)
-        E = None if mass is None else matrix(mass, mass_name, A.rows)
+    def mass(value: Any, name: str, layout: Layout) -> Matrix | None:
+        E = None if value is None else matrix(value, name, layout)
         if E and not E.is_transpose_of(E) and E.is_transpose_of(E, ASSEMBLY_ROUNDING):
-            E = weighted_sum([(0.5, E), (0.5, E.transposed())])
-        side = Pencil(A.transposed() if transpose and not symmetric else A, E, prefix, symmetric)
-        side.check_mass(label(mass, mass_name))
+            return weighted_sum([(0.5, E), (0.5, E.transposed())])
+        return E
+
+    def flipped(M: Matrix | None) -> Matrix | None:
+        """A shell as a mass matrix is taken to be symmetric."""
+        return M if M is None or M.shell or M.is_transpose_of(M) else M.transposed()
+
+    def pencil(A: Matrix, transpose: bool, E: Matrix | None, name: str, prefix: str) -> Pencil:
+        symmetric = A.is_transpose_of(A)
+        A = A.transposed() if transpose and not symmetric else A
+        E, dirichlet = without_dirichlet_nodes(A, E)
+        side = Pencil(A, E, prefix, symmetric)
+        side.mass_name, side.dirichlet = name, dirichlet
+        side.definite = side.has_definite_mass()
         return side
 
-    left = pencil(A, equation.A is None, equation.E, "E", "left_")
+    E, F, names = (
+        mass(equation.E, "E", A.rows),
+        mass(equation.F, "F", B.rows),
+        (label(equation.E, "E"), label(equation.F, "F")),
+    )
+    left = pencil(A, equation.A is None, flipped(E) if equation.A is None and not F else E, names[0], "left_")
     if equation.A is None or equation.B is None:
-        return Sides(left, left if equation.F is None else pencil(left.A, False, equation.F, "F", "right_"))
+        return Sides(left, pencil(left.A, False, flipped(F), names[1], "right_") if F else left)
     mirrored = A.is_transpose_of(B) and not any(name.startswith("right_") for name in PETSc.Options().getAll())
-    if mirrored and left.E and equation.F is not None:
-        mirrored = equation.F is equation.E or left.E.is_transpose_of(
-            matrix(equation.F, "F", B.rows), ASSEMBLY_ROUNDING
-        )
-    elif left.E or equation.F is not None:
+    if mirrored and E and F:
+        mirrored = (E.shell and equation.F is equation.E) or E.is_transpose_of(F, ASSEMBLY_ROUNDING)
+    elif E or F:
         mirrored = False
-    return Sides(left, left if mirrored else pencil(B, True, equation.F, "F", "right_"))
+    return Sides(left, left if mirrored else pencil(B, True, flipped(F), names[1], "right_"))
 
 
 def _keeps_symmetry(side: Pencil, terms: list[Bound]) -> bool:

@@ -24,26 +24,36 @@ from perk_dist.spaces.outputs import Comparison, Output
 LOOSER, DISTANCE_PART = 10.0, 1 / 3
 TIGHTER = 0.05
 MOST_PASSES = 6
+# A start that was computed from solves fits the constraints to about this.
+CONSISTENT = 1e-9
 _PREFIX = "check_"
 
 
 def start_run(system: System, settings: Settings, state: State, start: Start) -> Run:
     """The flow that the settings ask for, checked if they ask for that."""
     exact = settings.method == "auto" and system.has_exact_flow
+    ready = prepared(system, settings.span, settings.solves_products)
+    if any(side.restricts for side in ready.sides):
+        X = start.initial
+        U, V = (
+            side.units.users_state(side.consistent(side.units.state(F))) for side, F in zip(ready.sides, (X.U, X.V))
+        )
+        if (moved := system.team.share(X.distance(replace(X, U=U, V=V)) / (X.norm() or 1.0))) > CONSISTENT:
+            state.warnings["start"] = (
+                f"the start does not fit the constraints; it was projected, which moved it by {moved:.1e} of its norm"
+            )
     if settings.check and not exact:
-        return CheckedRun(system, settings, state, start)
-    system = prepared(system, settings.span, settings.solves_products)
-    return (ExactRun if exact else SteppingRun)(system, settings, state, start)
+        other = ready if settings.solves_products or system.has_exact_flow else prepared(system, settings.span, True)
+        return CheckedRun([ready, other], settings, state, start)
+    return (ExactRun if exact else SteppingRun)(ready, settings, state, start)
 
 
 class CheckedRun:
     saves_enrichment = False
 
-    def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
-        self.settings, self.state = settings, state
-        self.systems = [prepared(system, settings.span, settings.solves_products)] * 2
-        if not (settings.solves_products or system.has_exact_flow):
-            self.systems[1] = prepared(system, settings.span, True)
+    def __init__(self, systems: list[System], settings: Settings, state: State, start: Start) -> None:
+        """The systems are prepared for the run and for its companion."""
+        self.systems, self.settings, self.state = systems, settings, state
         self.fresh = Start(start.initial, start.initial, {}, start.symmetric)
         self._begin(start)
 
@@ -93,7 +103,10 @@ class CheckedRun:
                     yield from self._catch_up(record)
             if not self._tighten():
                 return
-            vars(state).update(vars(State(self.settings.span[0], tightening=state.tightening, failed=state.failed)))
+            kept = {key: text for key, text in state.warnings.items() if key == "start"}
+            vars(state).update(
+                vars(State(self.settings.span[0], warnings=kept, tightening=state.tightening, failed=state.failed))
+            )
             del self.run, self.companion, self._steps, self._compare
             self._begin(self.fresh)
             yield None

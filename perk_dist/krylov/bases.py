@@ -37,6 +37,7 @@ class Bases(Generic[B]):
     def embed(self, X: LowRank) -> Factors:
         """Extends the bases by the user's factors, which need not be orthonormal, and returns their coordinates."""
         U, V = self.left.pencil.units.state(X.U), self.right.pencil.units.state(X.V)
+        U, V = self.left.pencil.consistent(U), self.right.pencil.consistent(V)
         L, left_scales = self.left.embed_columns(U)
         if not self.symmetric:
             R, right_scales = self.right.embed_columns(V)

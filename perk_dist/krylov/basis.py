@@ -26,7 +26,9 @@ class Basis:
 
     def __init__(self, pencil: Pencil, energy: bool = True) -> None:
         self.pencil, self.team = pencil, pencil.team
-        self.block = Orthonormal(pencil.layout, pencil.E if energy else None)
+        self.block = Orthonormal(
+            pencil.layout, pencil.E if energy else None, pencil.consistent if pencil.restricts else None
+        )
         self.size = 0
         self.version = 0
         self.pinned: dict[object, tuple[Array, Array]] = {}
@@ -81,7 +83,7 @@ class Basis:
     def pin(self, key: object, factor: Array) -> tuple[Array, Array]:
         """`embed_columns` for E^-1 times a constant factor of the user's equation, remembered under `key`."""
         if key not in self.pinned:
-            self.pinned[key] = self.embed_columns(self.pencil.solve_mass(self.pencil.units.equation(factor)))
+            self.pinned[key] = self.embed_columns(self.pencil.load(factor))
         C, scales = self.pinned[key]
         return pad(C, self.size), scales
 

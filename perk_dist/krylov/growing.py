@@ -9,6 +9,7 @@ import numpy as np
 from perk_dist.arrays import EPS, Array
 from perk_dist.krylov.basis import Basis
 from perk_dist.krylov.poles import GRID_RATIO, grid_poles
+from perk_dist.linalg.descriptor import StandardForm
 from perk_dist.linalg.inputs import csr_rows
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import empty
@@ -28,7 +29,7 @@ def growing_modes(pencil: Pencil, rate: float, unit: float) -> Array:
     real_poles = np.unique(grid_poles(unit, np.geomspace(unit, max(reach, unit), 64)))
     # One vector finds one copy of a multiple eigenvalue, so go on until another finds nothing new.
     for probe in range(MOST_PROBES):
-        x = noise(pencil.layout, probe + 1)[:, probe:]
+        x = pencil.consistent(noise(pencil.layout, probe + 1)[:, probe:])
         for pole in real_poles.tolist():
             x = _arnoldi(basis, x, pole, unit)
         for _ in range(0 if pencil.symmetric else SOLVES_PER_POLE):
@@ -68,6 +69,8 @@ def _invariant(pairs: tuple[Array, Array], rate: float) -> Array:
 
 def _abscissa_bound(pencil: Pencil) -> float:
     """From Gershgorin's discs of the symmetric part. With a mass matrix only its sign is sure."""
+    if isinstance(pencil, StandardForm):
+        return pencil.stiffness
     if pencil.A.shell or (pencil.E and pencil.E.shell):
         return GRID_RATIO**2 * max(pencil.stiffness, 1.0)
     rows = csr_rows(pencil.A.mat)

@@ -39,7 +39,7 @@ class KeptBasis(Basis):
         self._sketch = Sketch(pencil.layout, SKETCH_ROWS)
         # By operator, E first: M Q, and its image. And for A: A Q, and Q.
         self._sketches = np.zeros((0, 2, 0, 0))
-        if pencil.layout.size <= WHOLE_SPACE:
+        if pencil.layout.size <= WHOLE_SPACE and not pencil.restricts:
             self.block.fill(identity_rows(pencil.layout).toarray())
             self._resize(self.block.size)
 

@@ -69,7 +69,7 @@ def balancing_units(side: Pencil, duration: float, weights: Weights | None) -> U
         diagonal = rows.diagonal(layout.start)
         mass = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         # A similarity would spoil the symmetry of E wherever that is not diagonal.
-        free = np.asarray(rows.sum(axis=1)).ravel() == diagonal
+        free = (np.asarray(rows.sum(axis=1)).ravel() == diagonal) & (diagonal > 0)
     x = np.zeros(layout.count)
     if (weights or not side.symmetric) and not team.all(not free.any()):
         graph = _Graph(side.A, side.symmetric, mass)

@@ -5,7 +5,7 @@ import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, norm, rank_for
 from perk_dist.errors import BlowUpError
-from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.matrices import Action, Matrix
 from perk_dist.linalg.tall import combine, empty, inner, subtract, tall_norm
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.layout import Layout
@@ -14,8 +14,9 @@ from perk_dist.parallel.layout import Layout
 class Orthonormal:
     """In the inner product of the positive definite `mass`, if there is one."""
 
-    def __init__(self, layout: Layout, mass: Matrix | None = None) -> None:
-        self.team, self.mass = layout.team, mass
+    def __init__(self, layout: Layout, mass: Matrix | None = None, consistent: Action | None = None) -> None:
+        """`consistent` projects on a subspace, which the columns must not drift out of."""
+        self.team, self.mass, self.consistent = layout.team, mass, consistent
         self.size = 0
         self._store = empty(layout.count, 64)  # pages cost memory only once they are written
         self._lent = False
@@ -66,11 +67,13 @@ class Orthonormal:
             if self.mass:
                 Z, R = self.team.decide(_reweighted, inner(self.team, N, self.mass @ N), R, atol)
                 N = combine(N, Z, out=N[:, : Z.shape[1]])
+            if self.consistent:
+                N[:] = self.consistent(N)
             # Normalising has magnified what rounding left of P in N, so project once more.
             D = inner(self.team, P, self.weighted(N))
             subtract(N, P, D)
             C += D @ R
-            gram = inner(self.team, N, self.mass @ N) if self.mass else np.eye(len(R)) - D.T @ D
+            gram = inner(self.team, N, self.weighted(N)) if self.mass or self.consistent else np.eye(len(R)) - D.T @ D
             if (repair := self.team.decide(_renormalise, gram)) is not None:
                 N = combine(N, repair[0], out=N[:, : repair[0].shape[1]])
                 R = repair[1] @ R

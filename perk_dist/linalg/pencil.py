@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 from perk_dist.arrays import EPS, Array
 from perk_dist.errors import InputError
 from perk_dist.linalg.bands import bands_of, gershgorin_bound, shifted_bands
+from perk_dist.linalg.constraints import Dirichlet
 from perk_dist.linalg.inputs import csr_rows, identity_rows
 from perk_dist.linalg.matrices import Hints, Matrix, weighted_sum
 from perk_dist.linalg.partitioned import Partitioned
@@ -28,8 +29,19 @@ MULTIGRID_ROWS, MULTIGRID_ITERATIONS = 200_000, 50
 class Pencil:
     """With `units`, A and E are the user's matrices in balanced states and equations."""
 
-    def __init__(self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool, units: Units | None = None) -> None:
+    # Whether states must be kept `consistent`.
+    restricts = False
+
+    def __init__(
+        self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool, units: Units | None = None,
+        plain_solvers: bool = False,
+    ) -> None:  # fmt: skip
+        """With `plain_solvers`, only those are tried that pivot freely."""
         self.units = units or Units()
+        # What is known of the user's E.
+        self.definite, self.mass_name = True, "E"
+        self.dirichlet: Dirichlet | None = None
+        self._plain = plain_solvers
         self.A, self.E, self.prefix, self.symmetric = A, E, prefix, symmetric
         self.layout, self.team = A.rows, A.team
         self.capacity = KEPT_FACTORISATIONS
@@ -38,11 +50,40 @@ class Pencil:
         self.means: dict[Matrix, float] = {}  # the multiples of other operators that A contains
         self._variants: dict[object, Pencil] = {}
         self._free_choice = not (A.shell or (E and E.shell) or user_chose_preconditioner(prefix))
-        self._try_multigrid = self._free_choice and self.layout.size >= MULTIGRID_ROWS
+        self._try_multigrid = self._free_choice and self.layout.size >= MULTIGRID_ROWS and not plain_solvers
         A.cleanup.callback(self.release)
 
     def mass(self, X: Array) -> Array:
         return self.E @ X if self.E else X
+
+    def like(self, other: "Pencil") -> "Pencil":
+        """Takes over what is known of the mass matrix."""
+        self.definite, self.mass_name, self.dirichlet = other.definite, other.mass_name, other.dirichlet
+        return self
+
+    def users_mass(self, X: Array) -> Array:
+        """The user's E times a state."""
+        return self.units.users_equation(self.mass(X))
+
+    def load(self, X: Array) -> Array:
+        """E^-1 times a right-hand side of the user's equation."""
+        return self.solve_mass(self.units.equation(X))
+
+    def load_transposed(self, X: Array) -> Array:
+        return self.units.equation(self.solve_mass(X))
+
+    def seen(self, B: Array) -> Array:
+        """Its transpose does to a state what B^T does to the user's."""
+        return self.units.users_state(B)
+
+    def consistent(self, X: Array) -> Array:
+        """The projection of states on any constraints."""
+        return X
+
+    @cached_property
+    def unweighting(self) -> Matrix | None:
+        """The operator whose projection applies E^-1 to a state."""
+        return self.identity if self.E else None
 
     def solve_mass(self, X: Array) -> Array:
         return self._mass_solver(X) if self.E else X
@@ -65,7 +106,8 @@ class Pencil:
         """About the fastest rate, from the diagonals; 0 if they are unknown."""
         if self.A.shell or (self.E and self.E.shell):
             return 0.0
-        return float(self.team.max(abs(self.A.diagonal() / (self.E.diagonal() if self.E else 1)).max(initial=0)))
+        mass = self.E.diagonal() if self.E else np.ones(1)
+        return float(self.team.max(abs(self.A.diagonal() / np.where(mass != 0, mass, np.inf)).max(initial=0)))
 
     def operator(self, M: Matrix) -> Matrix:
         """Another of the user's matrices in these units. Equal ones become one object, so they are projected once."""
@@ -120,19 +162,21 @@ class Pencil:
         """Ritz values below this are zero up to rounding. The errors of the rows average out over a fine mesh."""
         return EPS * self.stiffness * min(100.0, 1e3 / self.layout.size**0.5)
 
-    def check_mass(self, name: str) -> None:
+    def has_definite_mass(self) -> bool:
         """Conjugate gradients solve for a random vector only if the matrix is positive definite."""
         if self.E is None:
-            return
-        refusal = f"the mass matrix {name} must be symmetric positive definite, but it is"
-        if not self.E.shell and not self.E.is_transpose_of(self.E):
-            raise InputError(f"{refusal} not symmetric")
-        if not self.E.shell and not self.team.all((self.E.diagonal() > 0).all()):
-            raise InputError(f"{refusal} singular or indefinite: its diagonal is not positive")
+            return True
+        if not (self.E.shell or (self.E.is_transpose_of(self.E) and self.team.all((self.E.diagonal() > 0).all()))):
+            return False
         try:
             self._mass_iteration(noise(self.layout, 1))
         except SolveError as error:
-            raise InputError(f"{refusal} singular or indefinite: {error}") from error
+            if self.E.shell:
+                raise InputError(
+                    f"a shell as the mass matrix {self.mass_name} must be positive definite: {error}"
+                ) from error
+            return False
+        return True
 
     def resolvent(self, pole: complex, scale: float) -> "Resolvent":
         """Kept for reuse. A pole on an eigenvalue is moved a little; `scale`, a rate, says what is little."""
@@ -147,7 +191,7 @@ class Pencil:
     @cached_property
     def _bands(self) -> tuple[Array | None, Array, float] | None:
         """Of E and A, and a real part beyond which p E - A is diagonally dominant. None unless both are banded."""
-        if not self._free_choice:
+        if self._plain or not self._free_choice:
             return None
         A = bands_of(self.layout, csr_rows(self.A.mat))
         E = bands_of(self.layout, csr_rows(self.E.mat)) if self.E and A is not None else None
@@ -262,12 +306,12 @@ class Resolvent:
             rows = sparse.kron(mass, rotation, "csr") - sparse.kron(csr_rows(A.mat), sparse.eye(2), "csr")
         else:
             rows = p * mass - csr_rows(A.mat)
-        shifted = Matrix(self.cleanup, doubled, _with_diagonal(doubled, rows.tocoo()))
+        shifted = Matrix(self.cleanup, doubled, with_diagonal(doubled, rows.tocoo()))
         shifted.hinted(Hints() if p.imag else A.hints).pass_hints()
         return shifted
 
 
-def _with_diagonal(layout: Layout, rows: sparse.coo_matrix) -> sparse.csr_matrix:
+def with_diagonal(layout: Layout, rows: sparse.coo_matrix) -> sparse.csr_matrix:
     """SciPy drops an entry that cancels, but PETSc's factorisations need every diagonal entry stored."""
     own = np.arange(layout.count, dtype=rows.row.dtype)
     places = np.append(rows.row, own), np.append(rows.col, own + layout.start)

@@ -37,6 +37,8 @@ KINDS = {
     "lyapunov": (("A",), ("B", "C", "E", "transpose")),
     "riccati": (("A", "B", "C"), ("E", "Q", "R", "S")),
 }
+# In place of A, E and C.
+SECOND_ORDER = ("M", "D", "K", "Cp", "Cv")
 TERM_LISTS = {
     "source": (("left",), ("right", "time")),
     "product": ((), ("left", "right", "time")),
@@ -76,9 +78,20 @@ def _check(tables: Table) -> None:
     for name, keys in OPTIONS.items():
         _keys(tables.get(name, {}), f"[{name}]", ("span",) if name == "time" else (), tuple(keys))
     equation, common = tables["equation"], ("kind", "polynomial", "entrywise", *TERM_LISTS)
-    _keys(equation, "[equation]", ("kind",), (*common, *(key for keys in KINDS.values() for key in sum(keys, ()))))
+    _keys(
+        equation,
+        "[equation]",
+        ("kind",),
+        (*common, *SECOND_ORDER, *(key for keys in KINDS.values() for key in sum(keys, ()))),
+    )
     kind = equation["kind"] = choice(equation["kind"], KINDS, "kind")
-    _keys(equation, f"[equation] of kind {kind}", KINDS[kind][0], (*common, *KINDS[kind][1]))
+    required, optional = KINDS[kind]
+    if kind != "sylvester" and "M" in equation:
+        required = ("M", "K", *(key for key in required if key == "B"))
+        optional = (*SECOND_ORDER, *(key for key in optional if key not in ("C", "E")))
+        if kind == "riccati" and not {"Cp", "Cv"} & set(equation):
+            raise InputError("[equation] of second order needs the key 'Cp' or 'Cv'")
+    _keys(equation, f"[equation] of kind {kind}", required, (*common, *optional))
     if not isinstance(equation.get("transpose", False), bool):
         raise InputError(f"transpose must be true or false, not {equation['transpose']!r}")
     for name, entry_keys in TERM_LISTS.items():

@@ -13,6 +13,7 @@ from perk_dist.equations.entrywise import Entrywise
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.product import Product
+from perk_dist.equations.second_order import second_order
 from perk_dist.equations.source import Source
 from perk_dist.equations.varying import Varying
 from perk_dist.errors import InputError
@@ -88,13 +89,17 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
             )
         return rows
 
-    A, E = read(table, "A"), read(table, "E")
+    if "M" in table:
+        M, D, K = (read(table, key) for key in "MDK")
+        Cp, Cv = (read(table, key, _size(M), axis=1) for key in ("Cp", "Cv"))
+        A, B, C, E = second_order(M, D, K, read(table, "B", _size(M)), Cp, Cv, comm=team.comm)
+    else:
+        A, E = read(table, "A"), read(table, "E")
+        B, C = read(table, "B", None if table["kind"] == "sylvester" else _size(A)), read(table, "C", _size(A), axis=1)
     m = _size(A)
-    B = read(table, "B", None if table["kind"] == "sylvester" else m)
     n = _size(B) if table["kind"] == "sylvester" else m
     terms += [Source(read(entry, "left", m), read(entry, "right", n), time(entry)) for entry in table["source"]]
     terms += [Product(read(entry, "left"), read(entry, "right"), time(entry)) for entry in table["product"]]
-    C = read(table, "C", m, axis=1)
     if table["kind"] == "sylvester":
         equation = Equation(A, B, terms, E=E, F=read(table, "F"), comm=team.comm)
     elif table["kind"] == "lyapunov":

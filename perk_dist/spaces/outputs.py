@@ -81,7 +81,7 @@ class Gain:
         self._matrices: dict[float, Array] = {}
         self.wide = quadratic.gain(0.0, left.pencil.units.users_state(left.Q)) if quadratic.wide else None
         self._wide_core = None if self.wide is None else gram_root(inner(team, self.wide, self.wide))
-        self.columns = right.pencil.units.users_equation(right.pencil.mass(right.block.lend()))
+        self.columns = right.pencil.users_mass(right.block.lend())
         self.metric = gram_root(inner(team, self.columns, self.columns))
 
     def matrix(self, t: float) -> Array:

@@ -158,11 +158,11 @@ class _Total(NamedTuple):
     right: Pencil
 
     def times(self, V: Array) -> Array:
-        V = self.right.units.equation(self.right.solve_mass(V))
+        V = self.right.load_transposed(V)
         first, *others = (value.times(V) for value in self.values)
-        return self.left.solve_mass(self.left.units.equation(sum(others, first)))
+        return self.left.load(sum(others, first))
 
     def transposed_times(self, U: Array) -> Array:
-        U = self.left.units.equation(self.left.solve_mass(U))
+        U = self.left.load_transposed(U)
         first, *others = (value.transposed_times(U) for value in self.values)
-        return self.right.solve_mass(self.right.units.equation(sum(others, first)))
+        return self.right.load(sum(others, first))

@@ -4,7 +4,7 @@ import scipy.io
 import scipy.sparse as sparse
 from oracles import data, dense, error, integrate, laplacian, mass_matrix, riccati_solution
 
-from perk_dist import InputError, LowRank, Source, feedback, lyapunov, riccati, solve
+from perk_dist import LowRank, Source, feedback, lyapunov, riccati, solve
 
 pytestmark = pytest.mark.mpi
 n = 70
@@ -43,20 +43,6 @@ def test_riccati_without_symmetry():
     equation, G = riccati(A, 0.1 * B, C, terms=[Source(B[:, 0], C[0])]), C.T @ C + np.outer(B[:, 0], C[0])
     exact = integrate(A.T, A, lambda t, X: G - 0.01 * X @ B @ B.T @ X, (0, 0.2))
     assert error(solve(equation, (0, 0.2), tolerance=1e-5).final, exact) < 1e-5
-
-
-@pytest.mark.parametrize(
-    ("mass", "cause"),
-    [
-        (E + sparse.eye(n, k=1), "not symmetric"),
-        (sparse.diags(np.arange(n, dtype=float)), "singular or indefinite"),
-        (sparse.diags([0.6, 1.0, 0.6], [-1, 0, 1], (n, n)), "singular or indefinite"),
-        (-laplacian(n, ends="neumann"), "singular or indefinite"),
-    ],
-)
-def test_other_mass_matrices_are_refused(mass, cause):
-    with pytest.raises(InputError, match=cause):
-        solve(lyapunov(A, B, E=mass), (0, 1))
 
 
 @pytest.mark.parametrize("R", [1.0, 1e-4])

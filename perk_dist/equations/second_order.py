@@ -1,0 +1,77 @@
+"""Second-order systems in first-order form."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.sparse as sparse
+from petsc4py import PETSc
+
+from perk_dist.errors import InputError
+from perk_dist.linalg.inputs import Rows, csr_rows, identity_rows, local_rows, square_rows, transposed
+from perk_dist.parallel.layout import Layout, even_rows
+from perk_dist.parallel.team import team_of
+
+
+class FirstOrder(NamedTuple):
+    """E z' = A z + B u and y = C z, for `lyapunov` and `riccati`. Each rank holds its part."""
+
+    A: Any
+    B: Any
+    C: Any
+    E: Any
+
+
+def second_order(
+    M: Any, D: Any, K: Any, B: Any = None, Cp: Any = None, Cv: Any = None, *, comm: Any = None
+) -> FirstOrder:
+    """M x'' + D x' + K x = B u and y = Cp x + Cv x', for the state z = (x, x'). Collective.
+
+    M, D, K: square matrices with known entries, given as the A of an `Equation` is. D may be None.
+    B: the inputs, whole or as each rank's own rows.
+    Cp, Cv: the outputs on positions and on velocities, whole or as each rank's own columns; None is zero.
+    comm: the communicator; None for all ranks.
+    """
+    team = team_of(comm)
+    layout, _ = square_rows(team, M, "M")
+
+    def square(value: Any, name: str) -> sparse.csr_matrix:
+        rows = square_rows(team, value, name, layout)[1]
+        return (
+            csr_rows(rows)
+            if isinstance(rows, PETSc.Mat)
+            else sparse.csr_matrix(local_rows(layout, Rows(rows, name), name))
+        )
+
+    identity, name = identity_rows(layout), "the first-order form"
+    zero = sparse.csr_matrix(identity.shape)
+    A = _stacked(
+        layout, sparse.hstack([zero, identity]), -sparse.hstack([square(K, "K"), zero if D is None else square(D, "D")])
+    )
+    E = _stacked(layout, sparse.hstack([identity, zero]), sparse.hstack([zero, square(M, "M")]))
+    inputs = outputs = None
+    if B is not None:
+        forces = sparse.csr_matrix(local_rows(layout, B, "B"))
+        inputs = Rows(_stacked(layout, 0 * forces, forces), name)
+    parts = [
+        sparse.csr_matrix(local_rows(layout, transposed(C), f"the transpose of {key}")) if C is not None else None
+        for key, C in (("Cp", Cp), ("Cv", Cv))
+    ]
+    if shapes := {part.shape for part in parts if part is not None}:
+        if len(shapes) > 1:
+            raise InputError("Cp and Cv must have the same number of rows")
+        none = sparse.csr_matrix(shapes.pop())
+        outputs = Rows(_stacked(layout, *(none if part is None else part for part in parts)).T, name)
+    return FirstOrder(Rows(A, name), inputs, outputs, Rows(E, name))
+
+
+def _stacked(layout: Layout, top: Any, bottom: Any) -> sparse.csr_matrix:
+    """Two matrices with this layout, one above the other and split evenly."""
+    team, halves = layout.team, []
+    for half, rows in enumerate((sparse.csr_matrix(top), sparse.csr_matrix(bottom))):
+        shares = (even_rows(2 * layout.size, rank, team.size) for rank in range(team.size))
+        ends = [
+            np.clip(np.subtract((share.start, share.stop), half * layout.size + layout.start), 0, layout.count)
+            for share in shares
+        ]
+        halves += team.comm.alltoall([rows[start:stop] for start, stop in ends])
+    return sparse.vstack(halves, "csr")

@@ -1,0 +1,214 @@
+"""A pencil whose E is not positive definite, in the standard form x' = E^-1 A x. All collective.
+
+If E is singular, x holds the differential unknowns and zeros. Then K takes the place of E: it is E with the columns of A
+that belong to algebraic unknowns, and with the rows of A that are constraints. For index 1, K^-1 A is
+E11^-1 (A11 - A12 A22^-1 A21). For index 2 it has the Leray projection in it. Neither is formed.
+"""
+
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any, cast
+
+import numpy as np
+
+from perk_dist.arrays import Array, norm
+from perk_dist.errors import InputError
+from perk_dist.linalg.constraints import masked, structure_of, with_pressure_fixed
+from perk_dist.linalg.inputs import csr_rows
+from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.pencil import Pencil, Resolvent, with_diagonal
+from perk_dist.linalg.solvers import SolveError, Solver
+from perk_dist.linalg.tall import inner, tall_norm
+from perk_dist.parallel.hashing import noise
+
+# A feed-through below this part of the terms that make it up is their rounding.
+NEGLIGIBLE = 1e-9
+
+
+class _Composed:
+    """K^-1 M, with as much of a `Matrix` as a basis needs."""
+
+    def __init__(self, pencil: "StandardForm", M: Matrix) -> None:
+        self.pencil, self.M, self.shell, self.rows, self.team, self.cleanup = (
+            pencil,
+            M,
+            M.shell,
+            M.rows,
+            M.team,
+            M.cleanup,
+        )
+
+    def __matmul__(self, X: Array) -> Array:
+        return self.pencil.derivative(self.M @ X)
+
+    def transposed_times(self, X: Array) -> Array:
+        return self.M.transposed_times(self.pencil.derivative_transposed(X))
+
+    def is_transpose_of(self, _: object) -> bool:
+        return False
+
+
+class _Resolvent:
+    """(p - K^-1 A)^-1 is (p E - A)^-1 E."""
+
+    def __init__(self, resolvent: Resolvent, differential: Array) -> None:
+        self.resolvent, self.pole, self.differential = resolvent, resolvent.pole, differential
+
+    def __call__(self, X: Array) -> Array:
+        return self.resolvent(X) * self.differential
+
+    solve = __call__
+
+
+class StandardForm(Pencil):
+    def __init__(self, given: Pencil) -> None:
+        assert given.E
+        A, E, layout, self.name = given.A, given.E, given.layout, given.mass_name
+        self.structure, self.dirichlet = structure_of(A, E, self.name), given.dirichlet
+        K, self.differential = csr_rows(E.mat), np.ones((layout.count, 1))
+        if self.structure:
+            A, self.structure = with_pressure_fixed(A, self.structure)
+            rows, self.differential = csr_rows(A.mat), ~self.structure.unknowns[:, None] * 1.0
+            K = (
+                K
+                + masked(layout, rows, None, self.structure.unknowns)
+                + masked(layout, rows, self.structure.constraints, None)
+            )
+        self.given = Pencil(A, E, given.prefix, False, given.units, plain_solvers=True)
+        self.K = Matrix(A.cleanup, layout, with_diagonal(layout, K.tocoo()))
+        super().__init__(cast(Matrix, _Composed(self, A)), None, given.prefix, False, given.units)
+        self.constrained = not self.team.all(not (self.structure and self.structure.constraints.any()))
+        self.restricts = self.structure is not None
+        self._solver = self._factorised(self.K)
+
+    def _factorised(self, K: Matrix) -> Solver:
+        """Refuses a K that does not give back one of its own solutions, which is a test in any units."""
+        try:
+            with self.team.phase("factorise"):
+                solver = Solver(K, f"{self.prefix}mass_", strategy="serial" if self.team.size == 1 else None)
+            x = solver(noise(self.layout, 1)) / 3
+            if self.team.share(tall_norm(self.team, solver(K @ x) - x) < 1e-3 * tall_norm(self.team, x)):
+                return solver
+        except SolveError:
+            pass
+        if not self.structure:
+            raise InputError(
+                f"the mass matrix {self.name} is singular, and has no zero rows and columns to mark constraints"
+            )
+        try:
+            self.given.resolvent(1.7 * (self.stiffness or 1.0), self.stiffness or 1.0)
+        except SolveError:
+            raise InputError(
+                f"the pencil of {self.name} is singular: its equations do not determine all unknowns"
+            ) from None
+        raise InputError(
+            f"the pencil of {self.name} has an index above 2, or constraints that its zero rows do not mark;"
+            " it must be semi-explicit of index 1, or a saddle point of index 2"
+        )
+
+    @cached_property
+    def _transposed_solver(self) -> Solver:
+        return self._factorised(self.K.transposed())
+
+    def derivative(self, X: Array) -> Array:
+        """The state's derivative for this right-hand side, whose constraints hold at rest."""
+        return self._solver(self._unconstrained(X)) * self.differential
+
+    def derivative_transposed(self, X: Array) -> Array:
+        return self._unconstrained(self._transposed_solver(X * self.differential))
+
+    def _unconstrained(self, X: Array) -> Array:
+        return X * ~self.structure.constraints[:, None] if self.structure else X
+
+    def _responses(self, X: Array) -> tuple[Array, Array]:
+        """All unknowns for a source: with the derivative; and what a source in the constraints displaces at once."""
+        if not self.constrained:
+            return self._solver(X), 0 * X
+        displaced = self._solver(X - self._unconstrained(X))
+        return self._solver(self._unconstrained(X - self.given.A @ (displaced * self.differential))), displaced
+
+    def load(self, X: Array) -> Array:
+        X = self.units.equation(X)
+        Z = self._responses(X)[0]
+        if self.dirichlet:
+            moved = tall_norm(self.team, Z * self.dirichlet.unknowns[:, None]) * self.stiffness
+            if self.team.share(moved > NEGLIGIBLE * tall_norm(self.team, Z * self.differential)):
+                raise InputError(
+                    f"a source moves a Dirichlet node, whose derivative {self.name} feeds through; eliminate that node"
+                )
+        return Z * self.differential
+
+    def load_transposed(self, X: Array) -> Array:
+        return self.units.equation(self.derivative_transposed(X))
+
+    def seen(self, B: Array) -> Array:
+        """What B^T sees of the algebraic unknowns is moved to the differential ones, of which they are functions."""
+        B = self.units.users_state(B)
+        algebraic = B * (1 - self.differential)
+        if self.team.all(not algebraic.any()):
+            return B
+        adjoint = self._unconstrained(self._transposed_solver(algebraic))
+        if self.dirichlet:
+            moved = tall_norm(self.team, adjoint * self.dirichlet.equations[:, None]) * self.stiffness
+            if self.team.share(moved > NEGLIGIBLE * tall_norm(self.team, B)):
+                raise InputError(
+                    f"an input moves a Dirichlet node, whose derivative {self.name} feeds through; eliminate that node"
+                )
+        return (B - self.given.A.transposed_times(adjoint)) * self.differential
+
+    def feeds_through(self, B: Array, C: Array) -> bool:
+        """Whether the outputs C^T of a Riccati equation depend on its inputs B directly, or on their derivatives."""
+        if not self.structure:
+            return False
+        B, (Z, displaced) = self.units.users_state(B), self._responses(self.units.equation(C))
+        algebraic = 1 - self.differential
+        for part in (Z * algebraic + displaced * self.differential, displaced * algebraic):
+            if self.team.share(
+                norm(inner(self.team, B, part)) > NEGLIGIBLE * tall_norm(self.team, B) * tall_norm(self.team, part)
+            ):
+                return True
+        return False
+
+    def consistent(self, X: Array) -> Array:
+        return self.derivative(self.given.mass(X)) if self.constrained else X * self.differential
+
+    def users_mass(self, X: Array) -> Array:
+        return self.given.users_mass(X)
+
+    def operator(self, M: Matrix) -> Matrix:
+        return self._composed(self.given.operator(M))
+
+    @cached_property
+    def _composed(self) -> Callable[[Matrix], Matrix]:
+        made: dict[Matrix, Any] = {}
+        return lambda M: made.setdefault(M, _Composed(self, M))
+
+    @cached_property
+    def unweighting(self) -> Matrix:
+        if self.structure:
+            raise InputError(f"a polynomial or entrywise term needs a regular mass matrix, but {self.name} is singular")
+        return self._composed(self.identity)
+
+    @cached_property
+    def mass_scale(self) -> float:
+        """Of E^-1, in the sense of `Pencil`'s."""
+        x = noise(self.layout, 1)
+        return (tall_norm(self.team, self.given.mass(x)) / tall_norm(self.team, x)) ** 0.5
+
+    def varied(self, changes: tuple[tuple[float, Matrix], ...]) -> Pencil:
+        assert not changes
+        return self
+
+    def resolvent(self, pole: complex, scale: float) -> Resolvent:
+        self.given.capacity = self.capacity
+        return cast(Resolvent, _Resolvent(self.given.resolvent(pole, scale), self.differential))
+
+    @cached_property
+    def stiffness(self) -> float:
+        """By a few steps of the power method, as the diagonals say little here."""
+        x = self.consistent(noise(self.layout, 1)) if "_solver" in vars(self) else None
+        if x is None:
+            return self.given.stiffness
+        for _ in range(4):
+            x = self.A @ (x / (tall_norm(self.team, x) or 1.0))
+        return tall_norm(self.team, x)

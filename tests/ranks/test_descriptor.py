@@ -1,0 +1,201 @@
+"""Mass matrices that are not positive definite, constraints, and second-order systems."""
+
+import numpy as np
+import pytest
+import scipy.io
+import scipy.linalg
+import scipy.sparse as sparse
+from descriptors import cavity, index_1, index_2, saddle_point
+from oracles import data, dense, error, grid, integrate, laplacian, linear_solution, mass_matrix, riccati_solution
+from problems import saved
+
+from perk_dist import (
+    Equation,
+    InputError,
+    LowRank,
+    Polynomial,
+    Product,
+    Source,
+    feedback,
+    lyapunov,
+    riccati,
+    second_order,
+    solve,
+)
+from perk_dist.cli.main import main
+
+pytestmark = pytest.mark.mpi
+n = 40
+x = grid(n)
+A, f, g = laplacian(n, 3.0) / 40, np.exp(-20 * (x - 0.4) ** 2), np.cos(3 * grid(31))
+SKEWED = mass_matrix(n) + sparse.diags([0.2], [1], (n, n))
+SIGNS = sparse.diags(np.where(x < 0.5, 1.0, -1.0))
+
+
+def gramian(system, t):
+    return system.states @ linear_solution(system.A, system.A.T, system.B @ system.B.T, t) @ system.states.T
+
+
+def cost(system, t):
+    """X and K."""
+    Z = riccati_solution(system.A, system.B, system.C, t)
+    return system.duals @ Z @ system.duals.T, system.B.T @ Z
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"method": "implicit"}, {"step": 0.002, "method": "rk4", "krylov": "extended", "krylov_size": 3}]
+)
+def test_regular_mass_matrices_with_every_term(options, once):
+    a, E, b, F, L = SIGNS @ A, SIGNS @ SKEWED, laplacian(31) / 40, SKEWED.tocsr()[:31, :31], sparse.diags(x)
+    terms = [Source(f, g, np.cos), Polynomial([0, 0, -1]), Product(L), lambda t, X: (-X.U * X.s, X.V)]
+    exact = once(
+        integrate, a, b, lambda t, X: np.cos(t) * np.outer(f, g) - X * X + L @ X - X, (0, 0.1), np.outer(f, g), E, F
+    )
+    assert error(solve(Equation(a, b, terms, E=E, F=F), (0, 0.1), LowRank(f, [1.0], g), **options).final, exact) < 1e-6
+
+
+def test_control_equations_with_a_mass_matrix_that_is_not_symmetric():
+    a, b = np.linalg.solve(dense(SKEWED), dense(A)), np.linalg.solve(dense(SKEWED), f)
+    assert error(solve(lyapunov(A, f, E=SKEWED), (0, 1)).final, linear_solution(a, a.T, np.outer(b, b), 1)) < 1e-6
+    equation, exact = riccati(A, f, x[None], E=SKEWED), riccati_solution(A, f[:, None], x[None], 1, SKEWED)
+    result = solve(equation, (0, 1))
+    assert error(result.final, exact) < 1e-6
+    assert (
+        max(error(K, f[None] @ exact @ SKEWED) for K in (result.feedback[1], feedback(equation, result.final))) < 1e-6
+    )
+
+
+@pytest.mark.parametrize("way", ["identity", "zeroed", "penalty"])
+def test_dirichlet_nodes_as_codes_leave_them(way):
+    a, E, B, inner = dense(A), dense(mass_matrix(n)), np.pad(f[1:-1], 1), slice(1, -1)
+    reduced = np.linalg.solve(E[inner, inner], np.column_stack([a[inner, inner], B[inner]]))
+    exact = np.pad(linear_solution(reduced[:, :-1], reduced[:, :-1].T, np.outer(*[reduced[:, -1]] * 2), 1), 1)
+    X = riccati_solution(a[inner, inner], B[inner, None], x[None, inner], 1, E[inner, inner])
+    K = B[None, inner] @ X @ E[inner, inner]
+    if way == "penalty":
+        a[0, 0] = a[-1, -1] = -1e30
+    else:
+        a[[0, -1]], E[[0, -1]] = -np.eye(n)[[0, -1]], np.eye(n)[[0, -1]] * (way == "identity")
+    assert error(solve(lyapunov(a, B, E=E), (0, 1)).final, exact) < 1e-6
+    assert error(solve(riccati(a, B, x[None], E=E), (0, 1)).feedback[1].dense()[:, inner], K) < 1e-6
+
+
+@pytest.mark.parametrize("touched", ["inputs", "outputs"])
+def test_index_1_in_any_order(touched):
+    random, size = np.random.default_rng(0), n + 15
+    a = sparse.block_diag([A, -3 * np.eye(15)]) + 0.4 * sparse.random(size, size, 0.05, random_state=1)
+    E, B, C = sparse.block_diag([SKEWED, np.zeros((15, 15))]), *random.standard_normal((2, size, 2))
+    (C if touched == "inputs" else B)[n:] = 0
+    system, rows, columns = index_1(a, B, C.T, E, n), random.permutation(size), random.permutation(size)
+    a, E = (sparse.csr_matrix(M)[rows][:, columns] for M in (a, E))
+    assert error(solve(lyapunov(a, B[rows], E=E), (0, 1)).final, gramian(system, 1)[columns][:, columns]) < 1e-6
+    equation, (X, K) = riccati(a, B[rows], C[columns].T, E=E), cost(system, 1)
+    result = solve(equation, (0, 1))
+    assert error(result.final, X[rows][:, rows]) < 1e-6
+    for found in (result.feedback[1], feedback(equation, result.final)):
+        assert error(found, (K @ system.states.T)[:, columns]) < 1e-6
+
+
+def test_an_enclosed_flow_that_is_unstable():
+    parts = cavity(8, growth=3.0)
+    (a, B, C, E), system = saddle_point(*parts), index_2(*parts)
+    assert np.linalg.eigvals(system.A).real.max() > 0.1
+    assert error(solve(lyapunov(a, B, E=E), (0, 1)).final, gramian(system, 1)) < 1e-6
+    assert error(solve(riccati(a, B, C, E=E), (0, 2)).final, cost(system, 2)[0]) < 1e-6
+    K = solve(riccati(a, B, C, E=E), (0, np.inf)).feedback[np.inf].dense() @ system.states
+    assert (
+        error(K, system.B.T @ scipy.linalg.solve_continuous_are(system.A, system.B, system.C.T @ system.C, np.eye(2)))
+        < 1e-6
+    )
+    assert np.linalg.eigvals(system.A - system.B @ K).real.max() < 0
+
+
+def test_an_output_on_the_pressure():
+    """A difference of pressures, which is a function of the velocities."""
+    a, G, M, B, C = parts = cavity(7)
+    probe, weighted = np.eye(49)[3] - np.eye(49)[30], np.linalg.solve(dense(M), dense(G))
+    system = index_2(a, G, M, B, -(probe @ np.linalg.pinv(G.T @ weighted, 1e-10) @ weighted.T @ a)[None])
+    big, _, _, E = saddle_point(*parts)
+    X = solve(lyapunov(big, C=np.r_[0 * C[0], probe][None], E=E, transpose=True), (0, 1)).final
+    assert (
+        error(X, system.duals @ linear_solution(system.A.T, system.A, system.C.T @ system.C, 1) @ system.duals.T) < 1e-6
+    )
+
+
+@pytest.mark.filterwarnings("ignore:the start")
+@pytest.mark.parametrize("options", [{}, {"step": 0.01}])
+def test_an_inconsistent_start_is_projected(options):
+    parts = cavity(6)
+    (a, B, _, E), system = saddle_point(*parts), index_2(*parts)
+    result = solve(lyapunov(a, E=E), (0, 0.1), LowRank(B[:, 0], [1.0], B[:, 0]), **options)
+    u = system.states @ scipy.linalg.expm(0.1 * system.A) @ system.states.T @ E @ B[:, 0]
+    assert error(result.final, np.outer(u, u)) < 1e-6
+    assert "projected" in result.warnings[0]
+
+
+@pytest.mark.parametrize(
+    ("equation", "cause"),
+    [
+        (lyapunov(A, f, E=-laplacian(n, ends="neumann")), "singular, and has no zero rows"),
+        (lyapunov([[0, 1, 0], [-1, 0, 1], [1, 0, 0]], [0, 1, 0], E=np.diag([1, 1, 0])), "index above 2"),
+        (lyapunov([[-1, 0], [1, 0]], [1, 0], E=np.diag([1, 0])), "do not determine"),
+        (lyapunov(-np.eye(2)[::-1], [1, 0], E=[[1, 1], [0, 0]]), "equally many"),
+        (riccati([[-1, 1], [1, -2]], [0, 1], [[0, 1]], E=np.diag([1, 0])), "feed-through"),
+        (lyapunov([[-1, 1], [1, -2]], E=np.diag([1, 0]), terms=[Polynomial([1, 1])]), "needs a regular mass matrix"),
+        (lyapunov([[-1, 1], [0, -1]], [0, 1], E=[[1, 0.2], [0, 0]]), "Dirichlet node"),
+    ],
+)
+def test_what_is_refused(equation, cause):
+    with pytest.raises(InputError, match=cause):
+        solve(equation, (0, 1))
+
+
+def test_a_second_order_system_in_python_and_in_a_file(folder, once):
+    M, K = mass_matrix(n), -laplacian(n) / 10
+    D, zero = 0.5 * M + 0.01 * K, np.zeros((n, n))
+    a, E = np.block([[zero, np.eye(n)], [-dense(K), -dense(D)]]), scipy.linalg.block_diag(np.eye(n), dense(M))
+    exact = riccati_solution(a, np.r_[0 * f, f][:, None], np.r_[x, f][None], 2, E)
+    plant = second_order(M, D, K, f, x[None], f[None])
+    assert error(solve(riccati(plant.A, plant.B, plant.C, E=plant.E), (0, 2)).final, exact) < 1e-6
+    once(scipy.io.savemat, folder / "rod.mat", {"M": M, "D": D, "K": K, "B": f, "Cp": x, "Cv": f})
+    keys = "".join(f'{key} = "rod.mat:{key}"\n' for key in ("M", "D", "K", "B", "Cp", "Cv"))
+    once((folder / "rod.toml").write_text, f'[equation]\nkind = "riccati"\n{keys}[time]\nspan = [0, 2]')
+    assert main(["run", str(folder / "rod.toml"), "--out", str(folder / "out")]) == 0
+    assert error(saved(folder / "out" / "final"), exact) < 1e-6
+
+
+@pytest.mark.long
+def test_the_triple_chain_in_three_forms():
+    M, D, K = (scipy.io.mmread(data(f"triple-chain/{name}.mtx")).tocsr() for name in "MDK")
+    force = np.repeat([0.0, 1.0], 301)
+    plant = second_order(M, D, K, force[301:])
+    a, b = (np.linalg.solve(dense(plant.E.data), dense(part)) for part in (plant.A.data, force))
+    forms = [(sparse.bmat([[None, N], [-K, -D]]), force, sparse.block_diag([N, M])) for N in (K, -K)]
+    exact = linear_solution(a, a.T, np.outer(b, b), 10)
+    for A, B, E in [(plant.A, plant.B, plant.E), *forms]:
+        assert error(solve(lyapunov(A, B, E=E), (0, 10)).final, exact) < 1e-6
+
+
+def power_grid():
+    A11, A12, A21, A22, E11, B, C = (
+        scipy.io.mmread(data(f"power-grid/{name}.mtx")).tocsr()
+        for name in ("A11", "A12", "A21", "A22", "E11", "B", "C")
+    )
+    return (
+        sparse.bmat([[A11 + (1e4 - 0.08) * E11, A12], [A21, A22]], "csr"),
+        B,
+        C,
+        sparse.block_diag([E11, 0 * A22], "csr"),
+    )
+
+
+def oseen():
+    return [scipy.io.mmread(data(f"oseen/{name}.mtx.gz")) for name in "AGMBC"]
+
+
+@pytest.mark.long
+def test_the_power_grid():
+    a, B, C, E = power_grid()
+    system, X = index_1(a, B, C, E, 606), solve(lyapunov(a, B, E=E), (0, 10)).final
+    assert error(X[:606, :606], linear_solution(system.A, system.A.T, system.B @ system.B.T, 10)) < 1e-5
+    assert not X[606:, :3].any()
