@@ -13,7 +13,6 @@ from perk_dist.equations.term import Bound, Sides
 from perk_dist.errors import InputError
 from perk_dist.linalg.balancing import Weights, balancing_units
 from perk_dist.linalg.descriptor import StandardForm
-from perk_dist.linalg.inputs import csr_rows
 from perk_dist.linalg.matrices import Matrix, weighted_sum
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.parallel.hashing import noise
@@ -132,7 +131,7 @@ def _viscosity(term: BoundProduct, index: int, factor: float, duration: float) -
         return None
     team, rows, inverse_mass = (
         side.team,
-        csr_rows(L.mat),
+        L.csr(),
         1 / side.E.diagonal() if side.E else np.ones((L.rows.count, 1)),
     )
     speeds = R.diagonal() / (other.E.diagonal() if other.E else 1)
@@ -154,7 +153,7 @@ def _as_multiplier(M: Matrix | None, side: Pencil) -> float:
         return 1.0
     if M.shell or (side.E and side.E.shell) or not side.definite:
         return 0.0
-    rows = csr_rows(M.mat)
+    rows = M.csr()
     diagonal, sums = rows.diagonal(M.rows.start), np.asarray(rows.sum(axis=1)).ravel()
     mass = side.E.diagonal().sum() if side.E else M.rows.count
     lumped = np.where(diagonal * sums > 0, np.minimum(abs(diagonal), abs(sums)), 0.0)

@@ -220,7 +220,7 @@ class ExactRun:
 
 
 def _fall(past: _Round, verdict: Verdict) -> float:
-    """Of the residual since that round, on the side where it fell least. An error that has not changed does not show."""
+    """Of the residual since that round, on the side where it fell least. An error that stays does not show."""
     return max(side.error and side.error / (old or side.error) for side, old in zip(verdict.sides, past.residuals))
 
 

@@ -143,10 +143,7 @@ class Survey:
         depth = max(depth, math.ceil(math.log2(end / outputs[0])) + 1) if by_proxy else depth
         early = [end / 2**j for j in range(4, depth + 1) if j % 2 == 0 or (by_proxy and end / 2**j > outputs[0] / 2)]
         times = sorted({*early, *(end * j / EVEN_SAMPLES for j in range(1, EVEN_SAMPLES + 1))})
-        if by_proxy:
-            watch = {t for t in times if t > outputs[0] / 2}
-        else:
-            watch = set(outputs)
+        watch = {t for t in times if t > outputs[0] / 2} if by_proxy else set(outputs)
         points, reached, failure, leeway = dict[float, Array](), end, None, 1.0
         try:
             for t in sorted({*times, *watch}):

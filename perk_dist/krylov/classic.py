@@ -16,7 +16,7 @@ class ClassicBasis(Basis):
     def __init__(self, pencil: Pencil, kind: str, order: int, poles: Callable[[float], Sequence[complex]]) -> None:
         super().__init__(pencil, energy=False)
         self.kind, self.order, self.poles = kind, order, poles
-        pencil.capacity = max(pencil.capacity, order)
+        pencil.resolvents.capacity = max(pencil.resolvents.capacity, order)
 
     def rebuild(self, operands: list[Array], h: float, ahead: float) -> Array:
         """From the operands' columns, which span Q C for the C returned. `ahead` is the time to the next output."""
@@ -37,7 +37,7 @@ class ClassicBasis(Basis):
 
     def _rational(self, block: slice, poles: Sequence[complex], scale: float) -> None:
         for pole in poles:
-            X = self.pencil.resolvent(pole, scale)(self.Q[:, block])
+            X = self.pencil.solve(pole, self.pencil.mass(self.Q[:, block]), scale)[0]
             block = self._append(X.real)
             if pole.imag and (second := self._append(X.imag)).stop > second.start:
                 block = second

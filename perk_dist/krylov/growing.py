@@ -10,7 +10,6 @@ from perk_dist.arrays import EPS, Array
 from perk_dist.krylov.basis import Basis
 from perk_dist.krylov.poles import GRID_RATIO, grid_poles
 from perk_dist.linalg.descriptor import StandardForm
-from perk_dist.linalg.inputs import csr_rows
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import empty
 from perk_dist.parallel.hashing import noise
@@ -45,9 +44,8 @@ def growing_modes(pencil: Pencil, rate: float, unit: float) -> Array:
 
 def _arnoldi(basis: Basis, x: Array, pole: complex, unit: float) -> Array:
     """Returns the last column."""
-    resolvent = basis.pencil.resolvent(pole, unit)
     for _ in range(SOLVES_PER_POLE):
-        y = resolvent(x)
+        y = basis.pencil.solve(pole, basis.pencil.mass(x), unit)[0]
         basis.embed_columns(np.column_stack([y.real, y.imag]) if pole.imag else y)
         x = basis.Q[:, -1:]
     return x
@@ -73,8 +71,8 @@ def _abscissa_bound(pencil: Pencil) -> float:
         return pencil.stiffness
     if pencil.A.shell or (pencil.E and pencil.E.shell):
         return GRID_RATIO**2 * max(pencil.stiffness, 1.0)
-    rows = csr_rows(pencil.A.mat)
-    rows = rows if pencil.symmetric else (rows + csr_rows(pencil.A.transposed().mat)) / 2
+    rows = pencil.A.csr()
+    rows = rows if pencil.symmetric else (rows + pencil.A.transposed().csr()) / 2
     diagonal, sums = rows.diagonal(pencil.layout.start), np.asarray(abs(rows).sum(axis=1)).ravel()
     excess = sums - abs(diagonal) + diagonal - 16 * EPS * sums
     mass = abs(pencil.E.diagonal()[:, 0]) if pencil.E else np.ones(len(excess))

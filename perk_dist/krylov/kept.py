@@ -5,6 +5,7 @@ its image under the resolvent (p E - A)^-1 at one fixed pole p. So a new column 
 and a trajectory is judged without any tall work.
 """
 
+from collections import defaultdict
 from collections.abc import Hashable, Sequence
 from itertools import cycle
 
@@ -78,8 +79,7 @@ class KeptBasis(Basis):
         while not self._sketch.exact and self.size + FREE_ROWS > self._sketch.rows:
             self._sketch = Sketch(pencil.layout, 3 * self._sketch.rows)
             self.retune(self.unit)
-        resolvent, sketch = pencil.resolvent(self.unit, self.unit), self._sketch
-        self._p, dual = resolvent.pole.real, None if weights is None else 1 / weights
+        sketch, dual = self._sketch, None if weights is None else 1 / weights
         group = max(4, GROUP_BYTES * self.team.size // (8 * pencil.layout.size))
         for columns in chunks(self.size, group, first=self._sketches.shape[3]):
             X, new = self.Q[:, columns], []
@@ -87,7 +87,9 @@ class KeptBasis(Basis):
                 plain = sketch(X, weights)
                 for M in (pencil.E, *self.operators):
                     image = M @ X if M else X
-                    new.append([sketch(image, dual) if M else plain, sketch(resolvent.solve(image), weights)])
+                    smoothed, pole = pencil.solve(self.unit, image, self.unit)
+                    new.append([sketch(image, dual) if M else plain, sketch(smoothed, weights)])
+                    self._p = pole.real
                 new.append([sketch(pencil.A @ X, dual), plain])
             self._sketches = np.concatenate([self._sketches, new], axis=3) if columns.start else np.array(new)
 
@@ -99,15 +101,20 @@ class KeptBasis(Basis):
             )
         count = 1 + len(self.operators)
         new, first = empty(len(lifted), lifted.shape[1] // count) if self.operators else lifted, 0
+        tasks: dict[tuple[float, ...], list[tuple[complex, Array, Array]]] = defaultdict(list)
         for pole, coordinates, changes in solves:
             width = coordinates[0].shape[1] * (2 if pole.imag else 1)
             blocks = [lifted[:, count * first + j * width :][:, :width] for j in range(count)]
             B = sum((M @ X for M, X in zip(self.operators, blocks[1:])), self.pencil.mass(blocks[0]))
             B = B[:, : width // 2] + 1j * B[:, width // 2 :] if pole.imag else B
+            tasks[tuple(changes) if any(changes) else ()].append((pole, B, new[:, first : first + width]))
+            first += width
+        for changes, alike in tasks.items():
             pencil = self.pencil.varied(tuple((change, M) for change, M in zip(changes, self.operators) if change))
-            for part in _parts(pencil.resolvent(pole, self.unit).solve(B)):
-                new[:, first : first + part.shape[1]] = part
-                first += part.shape[1]
+            poles, loads, places = zip(*alike)
+            for j, X in pencil.solve_each(poles, loads, self.unit):
+                np.concatenate(_parts(X), axis=1, out=places[j])
+        del tasks, alike, loads
         with self.team.phase("orthogonalise"):
             new /= column_scales(self.team, new)
         self.embed(new, 0.0)

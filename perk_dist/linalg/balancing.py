@@ -13,7 +13,6 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import connected_components
 
 from perk_dist.arrays import Array
-from perk_dist.linalg.inputs import csr_rows
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.units import Units
@@ -37,8 +36,8 @@ class _Graph:
 
     def __init__(self, A: Matrix, symmetric: bool, mass_scales: Array) -> None:
         self.layout, self.team = A.rows, A.team
-        rows = abs(csr_rows(A.mat))
-        both = (rows + 1j * (rows if symmetric else abs(csr_rows(A.transposed().mat)))).tocoo()
+        rows = abs(A.csr())
+        both = (rows + 1j * (rows if symmetric else abs(A.transposed().csr()))).tocoo()
         values = both.data * mass_scales[both.row] * self.layout.at_columns(mass_scales, both.col)
         self.unit = float(self.team.max(abs(values).max(initial=0))) or 1.0  # squares must not overflow
         off = both.col != both.row + self.layout.start
@@ -65,7 +64,7 @@ def balancing_units(side: Pencil, duration: float, weights: Weights | None) -> U
     layout, team = side.layout, side.team
     mass, free = np.ones(layout.count), np.ones(layout.count, bool)
     if side.E:
-        rows = abs(csr_rows(side.E.mat))
+        rows = abs(side.E.csr())
         diagonal = rows.diagonal(layout.start)
         mass = 1 / np.sqrt(np.where(diagonal > 0, diagonal, 1.0))
         # A similarity would spoil the symmetry of E wherever that is not diagonal.
@@ -127,10 +126,10 @@ def _symmetrising(graph: _Graph, x: Array, slowest: float) -> Array:
         edges = sparse.csr_matrix((weights, (graph.i, graph.j)), shape)
         laplacian = edges - sparse.csr_matrix((graph.by_row(weights), (own, layout.indices)), shape)
         pencil = Pencil(Matrix(cleanup, layout, laplacian), Matrix(cleanup, layout, mass), "balance_", True)
-        pencil.capacity = 1
+        pencil.resolvents.capacity = 1
 
         def corrected(damping: float) -> Array:
-            return x + pencil.resolvent(damping, damping).solve(pull[:, None])[:, 0]
+            return x + pencil.solve(damping, pull[:, None], damping)[0][:, 0]
 
         def growth(x: Array | None) -> float:
             """The mean rate at which the symmetric part lets a smooth vector grow; None stands for symmetry."""

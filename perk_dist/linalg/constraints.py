@@ -7,7 +7,7 @@ import scipy.sparse as sparse
 
 from perk_dist.arrays import EPS, Array
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import csr_rows, identity_rows
+from perk_dist.linalg.inputs import identity_rows
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.parallel.layout import Layout
 
@@ -16,7 +16,7 @@ PENALTY = 1e12
 
 
 class Dirichlet(NamedTuple):
-    """This rank's nodes whose time derivative was dropped from other equations; and those whose equation lost theirs."""
+    """This rank's nodes whose derivative was dropped from other equations; and those whose equation lost any."""
 
     unknowns: Array
     equations: Array
@@ -32,7 +32,7 @@ class Structure(NamedTuple):
 
 def _moduli(M: Matrix) -> tuple[Array, Array, Array]:
     """The diagonal, and the sums off it in each row and column."""
-    rows = abs(csr_rows(M.mat))
+    rows = abs(M.csr())
     diagonal = rows.diagonal(M.rows.start)
     off = rows - identity_rows(M.rows).multiply(diagonal[:, None])
     columns = Matrix(M.cleanup, M.rows, sparse.csr_matrix(off)).transposed_times(np.ones((M.rows.count, 1)))
@@ -68,7 +68,7 @@ def without_dirichlet_nodes(A: Matrix, E: Matrix | None) -> tuple[Matrix | None,
     if team.all(not fixed.any()):
         return given, None
     dropped = Dirichlet((penalty | zeroed_row) & (e_columns > 0), (penalty | zeroed_column) & (e_rows > 0))
-    return Matrix(E.cleanup, layout, masked(layout, csr_rows(E.mat), ~fixed, ~fixed)), dropped
+    return Matrix(E.cleanup, layout, masked(layout, E.csr(), ~fixed, ~fixed)), dropped
 
 
 def structure_of(A: Matrix, E: Matrix, name: str) -> Structure | None:
@@ -86,7 +86,7 @@ def structure_of(A: Matrix, E: Matrix, name: str) -> Structure | None:
         )
     if A.shell:
         raise InputError(f"the mass matrix {name} is singular, so the entries of its operator are needed")
-    reached = np.asarray(abs(masked(layout, csr_rows(A.mat), equations, unknowns)).sum(axis=1)).ravel()
+    reached = np.asarray(abs(masked(layout, A.csr(), equations, unknowns)).sum(axis=1)).ravel()
     return Structure(equations, unknowns, equations & (reached == 0))
 
 
@@ -95,7 +95,7 @@ def with_pressure_fixed(A: Matrix, structure: Structure) -> tuple[Matrix, Struct
 
     That constraint is replaced by one that sets a pressure to zero. The velocities stay as they were.
     """
-    team, layout, rows = A.team, A.rows, csr_rows(A.mat)
+    team, layout, rows = A.team, A.rows, A.csr()
     magnitudes = Matrix(A.cleanup, layout, abs(rows))
     coupled = magnitudes.transposed_times(structure.equations[:, None] * 1.0)[:, 0] > 0
     pressures, constraints = (structure.unknowns & ~coupled)[:, None] * 1.0, structure.constraints[:, None] * 1.0

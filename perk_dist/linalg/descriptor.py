@@ -1,12 +1,12 @@
 """A pencil whose E is not positive definite, in the standard form x' = E^-1 A x. All collective.
 
-If E is singular, x holds the differential unknowns and zeros. Then K takes the place of E: it is E with the columns of A
-that belong to algebraic unknowns, and with the rows of A that are constraints. For index 1, K^-1 A is
+If E is singular, x holds the differential unknowns and zeros. Then K takes the place of E: it is E with the columns of
+A that belong to algebraic unknowns, and with the rows of A that are constraints. For index 1, K^-1 A is
 E11^-1 (A11 - A12 A22^-1 A21). For index 2 it has the Leray projection in it. Neither is formed.
 """
 
-from collections.abc import Callable
-from functools import cached_property
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property, partial
 from typing import Any, cast
 
 import numpy as np
@@ -14,10 +14,12 @@ import numpy as np
 from perk_dist.arrays import Array, norm
 from perk_dist.errors import InputError
 from perk_dist.linalg.constraints import masked, structure_of, with_pressure_fixed
-from perk_dist.linalg.inputs import csr_rows
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.pencil import Pencil, Resolvent, with_diagonal
-from perk_dist.linalg.solvers import SolveError, Solver
+from perk_dist.linalg.groups import Fill, Groups
+from perk_dist.linalg.matrices import Action, Matrix
+from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.resolvent import Shifts, by_parts, on_one_pattern
+from perk_dist.linalg.resolvents import Resolvents
+from perk_dist.linalg.solvers import SolveError, Solver, user_chose_preconditioner
 from perk_dist.linalg.tall import inner, tall_norm
 from perk_dist.parallel.hashing import noise
 
@@ -29,14 +31,8 @@ class _Composed:
     """K^-1 M, with as much of a `Matrix` as a basis needs."""
 
     def __init__(self, pencil: "StandardForm", M: Matrix) -> None:
-        self.pencil, self.M, self.shell, self.rows, self.team, self.cleanup = (
-            pencil,
-            M,
-            M.shell,
-            M.rows,
-            M.team,
-            M.cleanup,
-        )
+        self.pencil, self.M = pencil, M
+        self.shell, self.rows, self.team, self.cleanup = M.shell, M.rows, M.team, M.cleanup
 
     def __matmul__(self, X: Array) -> Array:
         return self.pencil.derivative(self.M @ X)
@@ -48,44 +44,36 @@ class _Composed:
         return False
 
 
-class _Resolvent:
-    """(p - K^-1 A)^-1 is (p E - A)^-1 E."""
-
-    def __init__(self, resolvent: Resolvent, differential: Array) -> None:
-        self.resolvent, self.pole, self.differential = resolvent, resolvent.pole, differential
-
-    def __call__(self, X: Array) -> Array:
-        return self.resolvent(X) * self.differential
-
-    solve = __call__
-
-
 class StandardForm(Pencil):
     def __init__(self, given: Pencil) -> None:
         assert given.E
         A, E, layout, self.name = given.A, given.E, given.layout, given.mass_name
-        self.structure, self.dirichlet = structure_of(A, E, self.name), given.dirichlet
-        K, self.differential = csr_rows(E.mat), np.ones((layout.count, 1))
+        self.structure = structure_of(A, E, self.name)
+        K, self.differential = E.csr(), np.ones((layout.count, 1))
         if self.structure:
             A, self.structure = with_pressure_fixed(A, self.structure)
-            rows, self.differential = csr_rows(A.mat), ~self.structure.unknowns[:, None] * 1.0
+            rows, self.differential = A.csr(), ~self.structure.unknowns[:, None] * 1.0
             K = (
                 K
                 + masked(layout, rows, None, self.structure.unknowns)
                 + masked(layout, rows, self.structure.constraints, None)
             )
-        self.given = Pencil(A, E, given.prefix, False, given.units, plain_solvers=True)
-        self.K = Matrix(A.cleanup, layout, with_diagonal(layout, K.tocoo()))
+        self.given = Pencil(A, E, given.prefix, False, given.units)
+        self.K = Matrix(A.cleanup, layout, on_one_pattern(layout, K)[0])
+        self._groups = Groups(layout, Fill.of(layout, K, False))
         super().__init__(cast(Matrix, _Composed(self, A)), None, given.prefix, False, given.units)
         self.constrained = not self.team.all(not (self.structure and self.structure.constraints.any()))
-        self.restricts = self.structure is not None
+        self.restricts, self.dirichlet = self.structure is not None, given.dirichlet
         self._solver = self._factorised(self.K)
 
-    def _factorised(self, K: Matrix) -> Solver:
+    def _factorised(self, K: Matrix) -> Action:
         """Refuses a K that does not give back one of its own solutions, which is a test in any units."""
         try:
             with self.team.phase("factorise"):
-                solver = Solver(K, f"{self.prefix}mass_", strategy="serial" if self.team.size == 1 else None)
+                own, prefix = self._groups.copy(K), f"{self.prefix}mass_"
+                serial = own.team.size == 1 and not user_chose_preconditioner(prefix)
+                direct = self._groups.each(lambda: Solver(own, prefix, strategy="serial" if serial else None))
+            solver = partial(self._groups.share_columns, direct)
             x = solver(noise(self.layout, 1)) / 3
             if self.team.share(tall_norm(self.team, solver(K @ x) - x) < 1e-3 * tall_norm(self.team, x)):
                 return solver
@@ -96,7 +84,7 @@ class StandardForm(Pencil):
                 f"the mass matrix {self.name} is singular, and has no zero rows and columns to mark constraints"
             )
         try:
-            self.given.resolvent(1.7 * (self.stiffness or 1.0), self.stiffness or 1.0)
+            self.solve(1.7 * (self.stiffness or 1.0), noise(self.layout, 1), self.stiffness or 1.0)
         except SolveError:
             raise InputError(
                 f"the pencil of {self.name} is singular: its equations do not determine all unknowns"
@@ -107,7 +95,7 @@ class StandardForm(Pencil):
         )
 
     @cached_property
-    def _transposed_solver(self) -> Solver:
+    def _transposed_solver(self) -> Action:
         return self._factorised(self.K.transposed())
 
     def derivative(self, X: Array) -> Array:
@@ -199,9 +187,21 @@ class StandardForm(Pencil):
         assert not changes
         return self
 
-    def resolvent(self, pole: complex, scale: float) -> Resolvent:
-        self.given.capacity = self.capacity
-        return cast(Resolvent, _Resolvent(self.given.resolvent(pole, scale), self.differential))
+    @cached_property
+    def resolvents(self) -> Resolvents:
+        given = self.given
+        return Resolvents(Shifts(given.A, given.E, self.prefix, False, given.stiffness), pivoting=True)
+
+    def solve(self, pole: complex, B: Array, scale: float) -> tuple[Array, complex]:
+        """(p - K^-1 A)^-1 is (p E - A)^-1 E."""
+        X, moved = super().solve(pole, by_parts(self.given.mass, B), scale)
+        return X * self.differential, moved
+
+    def solve_each(
+        self, poles: Sequence[complex], blocks: Sequence[Array], scale: float
+    ) -> Iterator[tuple[int, Array]]:
+        for j, X in super().solve_each(poles, [by_parts(self.given.mass, B) for B in blocks], scale):
+            yield j, X * self.differential
 
     @cached_property
     def stiffness(self) -> float:

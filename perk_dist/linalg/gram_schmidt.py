@@ -85,7 +85,7 @@ class Orthonormal:
         with self.team.phase("orthogonalise"):
             old = self._store
             if self._lent:
-                self._store, self._lent = empty(*old.shape), False
+                self._store, self._lent = np.empty_like(old), False
             combine(old[:, : len(C)], C, out=self._store[:, : C.shape[1]])
             self.size = C.shape[1]
 

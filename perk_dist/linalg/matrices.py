@@ -45,10 +45,14 @@ class Matrix:
         self.cleanup.callback(item.destroy)
         return item
 
+    def assign(self, rows: sparse.csr_matrix) -> None:
+        """New values on the same pattern."""
+        self.mat.setValuesCSR(*_csr(rows))
+        self.mat.assemble()
+
     def _assemble(self, rows: sparse.csr_matrix) -> PETSc.Mat:
-        csr = (rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data)
         sizes = [(layout.count, layout.size) for layout in (self.rows, self.columns)]
-        mat = PETSc.Mat().createAIJ(sizes, csr=csr, comm=self.team.comm)
+        mat = PETSc.Mat().createAIJ(sizes, csr=_csr(rows), comm=self.team.comm)
         mat.assemble()
         return mat
 
@@ -96,6 +100,10 @@ class Matrix:
                 vector.array[:] = column
             self.mat.setNearNullSpace(self._own(PETSc.NullSpace().create(vectors=basis, comm=self.team.comm)))
 
+    def csr(self) -> sparse.csr_matrix:
+        """A copy of this rank's rows."""
+        return csr_rows(self.mat)
+
     def diagonal(self) -> Array:
         return self.by_column(lambda _, y: self.mat.getDiagonal(y), empty(self.rows.count, 1))
 
@@ -113,7 +121,7 @@ class Matrix:
         """The same for equal matrices, however their rows are split."""
         if self.shell:
             return fingerprint(self.rows, self @ noise(self.columns, 1))
-        entries = csr_rows(self.mat).tocoo()
+        entries = self.csr().tocoo()
         return sparse_checksum(self.team, entries.row.astype(np.int64) + self.rows.start, entries.col, entries.data)
 
 
@@ -129,7 +137,7 @@ def weighted_sum(parts: Sequence[tuple[float, Matrix]], cleanup: ExitStack | Non
             lambda X: sum(factor * (M @ X) for factor, M in parts),
             lambda X: sum(factor * M.transposed_times(X) for factor, M in parts),
         )
-    return Matrix(cleanup, first.rows, sparse.csr_matrix(sum(factor * csr_rows(M.mat) for factor, M in parts))).hinted(
+    return Matrix(cleanup, first.rows, sparse.csr_matrix(sum(factor * M.csr() for factor, M in parts))).hinted(
         first.hints
     )
 
@@ -137,6 +145,10 @@ def weighted_sum(parts: Sequence[tuple[float, Matrix]], cleanup: ExitStack | Non
 def fingerprint(layout: Layout, X: Array) -> list[float]:
     """Of a tall block. Numbers rather than a hash, as factors computed on other ranks may differ by rounding."""
     return inner(layout.team, noise(layout, 2), X).ravel().tolist()
+
+
+def _csr(rows: sparse.csr_matrix) -> tuple[Array, Array, Array]:
+    return rows.indptr.astype(PETSc.IntType, copy=False), rows.indices.astype(PETSc.IntType, copy=False), rows.data
 
 
 def _hints(A: PETSc.Mat) -> Hints:

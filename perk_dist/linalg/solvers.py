@@ -12,7 +12,6 @@ from perk_dist.arrays import Array
 from perk_dist.errors import ComputationError, InputError
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.partitioned import Partitioned
-from perk_dist.linalg.tall import empty
 
 LARGEST_REDUNDANT = 200_000
 ITERATIVE_RTOL = 1e-12
@@ -101,6 +100,12 @@ class Solver:
         with self.team.together(what, SolveError), _option(prefix, "mat_mumps_icntl_14", workspace):
             self.ksp.setUp()
 
+    def refactorise(self) -> None:
+        """After the matrix has got new values. PETSc keeps the ordering and the symbolic factorisation."""
+        with self.team.together(f"factorising for the solver with the options prefix -{self.prefix}", SolveError):
+            self.ksp.setOperators(self.matrix.mat)
+            self.ksp.setUp()
+
     def _lacks_workspace(self) -> bool:
         if self.pc.getType() not in ("lu", "cholesky") or self.pc.getFactorSolverType() != "mumps":
             return False
@@ -178,7 +183,7 @@ class Solver:
 
     def _solve_block(self, B: Array) -> Array:
         rows = self.matrix.rows
-        X = empty(*B.shape)
+        X = np.empty_like(B, order="F")
         sizes = ((rows.count, rows.size), (PETSc.DECIDE, B.shape[1]))
         given, found = (
             PETSc.Mat().createDense(sizes, array=block.ravel("F"), comm=self.team.comm)

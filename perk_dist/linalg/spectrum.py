@@ -1,19 +1,19 @@
 """Spectral estimates by SLEPc."""
 
 from contextlib import ExitStack
+from functools import partial
 
 from slepc4py import SLEPc
 
 from perk_dist.arrays import EPS
 from perk_dist.errors import ComputationError
-from perk_dist.linalg.inputs import csr_rows
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
 
 
 def largest_eigenvalue(side: Pencil) -> tuple[float, float]:
     """Of a symmetric, assembled A; and the size of its rounding error. Collective."""
-    sums = abs(csr_rows(side.A.mat)).sum(axis=1).A1
+    sums = abs(side.A.csr()).sum(axis=1).A1
     diagonal = side.A.diagonal()[:, 0]
     rounding = 8 * EPS * float(side.team.max(sums.max(initial=0.0)))
     if not rounding:
@@ -23,10 +23,11 @@ def largest_eigenvalue(side: Pencil) -> tuple[float, float]:
     value = float(side.team.max((sums - abs(diagonal) + diagonal).max(initial=-float("inf"))))
     while True:
         close = gap <= max(abs(value), 1e4 * rounding)
-        resolvent = side.resolvent(value + gap, 1e-3 * gap)
+        solve = partial(side.solve, value + gap, scale=1e-3 * gap)
         with ExitStack() as cleanup:
-            distance = 1 / _dominant(Matrix.from_function(cleanup, side.layout, resolvent), 1e-9 if close else 1e-3)
-        value, gap = resolvent.pole.real - distance, distance / 100
+            resolvent = Matrix.from_function(cleanup, side.layout, lambda X, solve=solve: solve(X)[0])  # type: ignore[misc]
+            distance = 1 / _dominant(resolvent, 1e-9 if close else 1e-3)
+        value, gap = solve(diagonal[:, None])[1].real - distance, distance / 100
         if close:
             return value, rounding
 

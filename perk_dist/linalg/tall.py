@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy.linalg.blas import dgemm
 
 from perk_dist.arrays import Array
@@ -15,8 +16,8 @@ def chunks(rows: int, size: int = CHUNK_ROWS, first: int = 0) -> Iterator[slice]
     return (slice(start, min(start + size, rows)) for start in range(first, rows, size))
 
 
-def empty(rows: int, columns: int) -> Array:
-    return np.empty((rows, columns), order="F")
+def empty(rows: int, columns: int, dtype: DTypeLike = float) -> Array:
+    return np.empty((rows, columns), dtype, order="F")
 
 
 def beside(*blocks: Array) -> Array:

@@ -5,7 +5,6 @@ from typing import NamedTuple
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
-from perk_dist.linalg.inputs import csr_rows
 from perk_dist.linalg.matrices import Hints, Matrix
 
 
@@ -38,7 +37,7 @@ class Units(NamedTuple):
             return M
         if M.shell:
             return Matrix.from_function(M.cleanup, M.rows, lambda X: self.equation(M @ self.users_state(X)))
-        rows = csr_rows(M.mat).tocoo()
+        rows = M.csr().tocoo()
         values = self.equations[rows.row, 0] * rows.data * M.rows.at_columns(self.states[:, 0], rows.col)
         block_size, vectors = M.hints
         scaled = Matrix(M.cleanup, M.rows, sparse.csr_matrix((values, (rows.row, rows.col)), rows.shape))

@@ -3,7 +3,7 @@
 import sys
 import time
 from collections import Counter
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from functools import cached_property
 from typing import Any, TypeVar
@@ -14,6 +14,7 @@ from mpi4py.util import pkl5
 
 from perk_dist.arrays import Array
 from perk_dist.errors import ComputationError, PerkError, describe
+from perk_dist.parallel.memory import memory_limit, processes_on_node
 from perk_dist.parallel.phases import Phases
 from perk_dist.parallel.threads import arithmetic
 
@@ -31,6 +32,7 @@ class Team:
         self.size: int = comm.size
         self.phase = Phases()
         self.traffic: Counter[str] = Counter()
+        self._groups: dict[int, Team] = {}
         # A binomial tree in which every subtree is a run of consecutive ranks.
         reach = self.rank & -self.rank or self.size
         self.parent = self.rank - reach if self.rank else None
@@ -42,6 +44,31 @@ class Team:
         """Whether all ranks round alike, because they run the same kernels."""
         own = arithmetic()
         return self.all(self.share(own) == own)
+
+    @cached_property
+    def memory(self) -> float:
+        """The bytes that each rank may count on, if those of a node share them evenly."""
+        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
+        share = memory_limit() / max(node.size, processes_on_node())
+        node.Free()
+        return -float(self.max(-share))
+
+    def group(self, count: int) -> "Team":
+        """This rank's, when the team is cut into so many runs of ranks."""
+        if count not in self._groups:
+            comm = self.comm.Split(self.rank * count // self.size, self.rank)
+            self._groups[count] = Team(comm)
+            self._groups[count].phase = self.phase
+            comm.Free()
+        return self._groups[count]
+
+    def exchange(self, parts: Sequence[Array], sizes: Sequence[int]) -> list[Array]:
+        """Sends a flat array to each rank, and returns the one of known size from each."""
+        sent = np.concatenate(parts)
+        received = np.empty(sum(sizes), sent.dtype)
+        self._count("collectives", sent)
+        self.comm.Alltoallv([sent, [part.size for part in parts]], [received, list(sizes)])
+        return np.split(received, np.cumsum(sizes)[:-1])
 
     def _count(self, kind: str, payload: Any = None) -> None:
         self.traffic[kind] += 1

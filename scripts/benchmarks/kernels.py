@@ -11,6 +11,8 @@ from slepc4py import SLEPc
 from perk_dist import Equation
 from perk_dist.equations.system import assemble
 from perk_dist.examples.grids import diffusion
+from perk_dist.linalg.bands import shifted_bands
+from perk_dist.linalg.partitioned import Partitioned
 from perk_dist.linalg.tall import combine, inner, subtract
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.hashing import noise
@@ -40,6 +42,10 @@ def unit(n):
 def _block(n):
     layout = Layout.even(team_of(), n)
     return layout, noise(layout, COLUMNS)
+
+
+def _solver(side, pole):
+    return Partitioned(side.layout, shifted_bands(pole, *side.resolvents.bands[:2])).solve
 
 
 def orthogonalisation(n):
@@ -74,7 +80,7 @@ def tridiagonal(n, pole=1e6):
     factors = lapack.dpttrf(np.full(layout.count, pole + 2 * d), np.full(layout.count - 1, -d))[:2]
     with ExitStack() as cleanup:
         side = assemble(cleanup, team, Equation(diffusion(layout))).sides.left
-        solver = side.resolvent(pole, pole).solver
+        solver = _solver(side, pole)
         X = solver(B)
         error = team.max(abs(pole * X - side.A @ X - B).max()) / (4 * d * team.max(abs(X).max()))
         ours, local = seconds(lambda: solver(B)), seconds(lambda: lapack.dpttrs(*factors, B))
@@ -89,7 +95,7 @@ def rates(n):
     bandwidth = 3 * X.nbytes / seconds(lambda: blas.daxpy(X.ravel("F"), Y.ravel("F")))
     with ExitStack() as cleanup:
         side = assemble(cleanup, team, Equation(diffusion(layout))).sides.left
-        solver = side.resolvent(1e6, 1e6).solver
+        solver = _solver(side, 1e6)
         # Operations, and bytes that must pass, for each entry of the block.
         kernels = {
             "X^T Y": (lambda: inner(team, X, Y), 2 * COLUMNS, 16),

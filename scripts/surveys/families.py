@@ -3,9 +3,11 @@
 from dataclasses import dataclass, field
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sparse
+from mpi4py import MPI
 
-from perk_dist import Entrywise, Equation, Polynomial, Product, Source, Varying, riccati
+from perk_dist import Entrywise, Equation, Polynomial, Product, Source, Varying, lyapunov, riccati, second_order
 
 
 @dataclass
@@ -189,4 +191,56 @@ def scaled(random):
     return Problem(equation, slope, np.zeros((len(A), len(B))), 1.0, units=np.outer(d, e))
 
 
+def irregular(random):
+    """Mass matrices that are indefinite or not symmetric, with or without a reaction."""
+    (A, B), c = sides(random), random.choice([0.0, 0.3])
+    E, F = (mass(random, len(M)) + random.uniform(-0.2, 0.2) * np.eye(len(M), k=1) for M in (A, B))
+    signs = np.where(points(len(A)) < random.random(), -1.0, 1.0)[:, None]
+    f, g, a, b = bump(random, len(A)), bump(random, len(B)), np.linalg.solve(E, A), B @ np.linalg.inv(F)
+    left, right = np.linalg.inv(signs * E), np.linalg.inv(F)
+    equation = Equation(signs * A, B, [Source(f, g, np.cos), *[Polynomial([0, 0, -c])] * bool(c)], E=signs * E, F=F)
+
+    def slope(t, X):
+        return a @ X + X @ b + left @ (np.cos(t) * np.outer(f, g) - c * X * X) @ right
+
+    return Problem(equation, slope, np.zeros((len(A), len(B))), between(random, 0.2, 1))
+
+
+def constrained(random):
+    """A Lyapunov or Riccati equation of index 1 or 2, with its unknowns in any order."""
+    n, k, second = random.integers(28, 44), random.integers(2, 9), random.random() < 0.5
+    a = transport(n, between(random, 0.005, 0.05), random.uniform(-0.5, 0.5)) + random.choice([0, 2]) * np.eye(n)
+    M, G = mass(random, n), random.standard_normal((n, k)) * (random.random((n, k)) < 0.2) + np.eye(n, k)
+    if second:
+        Z = scipy.linalg.null_space(G.T)
+        A, reduced, inverse = np.block([[a, G], [G.T, np.zeros((k, k))]]), a, Z @ np.linalg.inv(Z.T @ M @ Z) @ Z.T
+    else:
+        D = random.uniform(2, 9) * np.eye(k) + np.eye(k, k=1)
+        A, reduced, inverse = np.block([[a, -G], [G.T, -D]]), a - G @ np.linalg.solve(D, G.T), np.linalg.inv(M)
+    order, B, C = random.permutation(n + k), np.pad(bump(random, n), (0, k)), np.pad(bump(random, n), (0, k)) / n
+    A, E, reduced, inverse = (np.pad(X, (0, n + k - len(X)))[order][:, order] for X in (A, M, reduced, inverse))
+    B, C, start = B[order, None], C[None, order], np.zeros((n + k, n + k))
+    if random.random() < 0.5:
+        a, b = inverse @ reduced, inverse @ B
+        return Problem(lyapunov(A, B, E=E), lambda t, X: a @ X + X @ a.T + b @ b.T, start, between(random, 0.3, 2))
+    a, c, R = reduced @ inverse, C @ inverse, between(random, 1e-3, 10)
+
+    def slope(t, X):
+        return a.T @ X + X @ a + c.T @ c - (X @ B) @ (B.T @ X) / R
+
+    return Problem(riccati(A, B, C, E=E, R=R), slope, start, between(random, 0.3, 2))
+
+
+def structure(random):
+    """The Gramian of a damped chain, from M, D and K."""
+    n = random.integers(14, 30)
+    M, K, f = mass(random, n), -transport(n, between(random, 0.01, 1)), bump(random, n)
+    D = between(random, 0.01, 1) * M + between(random, 1e-4, 0.1) * K
+    plant, forces = second_order(M, D, K, f, comm=MPI.COMM_SELF), np.linalg.solve(M, np.column_stack([-K, -D, f]))
+    a, b = np.vstack([np.eye(n, 2 * n, n), forces[:, :-1]]), np.r_[0 * f, forces[:, -1]]
+    equation = lyapunov(plant.A.data, np.r_[0 * f, f], E=plant.E.data)
+    return Problem(equation, lambda t, X: a @ X + X @ a.T + np.outer(b, b), 0 * a, between(random, 0.5, 5))
+
+
 FAMILIES = [sources, leaving, decay, growth, front, products, reaction, control, scaled]
+FAMILIES += [irregular, constrained, structure]

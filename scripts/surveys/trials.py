@@ -58,7 +58,10 @@ def trial(seed, comm=None):
         options["max_rank"] = int(random.integers(2, 8))
     elif choice < 0.16:
         options["method"] = "implicit"
-    elif choice < 0.3 and family.__name__ != "control":  # an explicit method would crawl under cheap control
+    elif choice < 0.3 and family.__name__ not in (
+        "control",
+        "constrained",
+    ):  # an explicit method would crawl under cheap control
         options |= {"method": str(random.choice(["rk3", "rk4"])), "tolerance": between(random, 1e-5, 1e-3)}
         if choice < 0.19:
             options |= {"krylov": "extended", "krylov_size": 2, "tolerance": 1e-3}

@@ -1,5 +1,7 @@
 """Mass matrices that are not positive definite, constraints, and second-order systems."""
 
+import os
+
 import numpy as np
 import pytest
 import scipy.io
@@ -189,13 +191,19 @@ def power_grid():
     )
 
 
-def oseen():
-    return [scipy.io.mmread(data(f"oseen/{name}.mtx.gz")) for name in "AGMBC"]
-
-
 @pytest.mark.long
 def test_the_power_grid():
     a, B, C, E = power_grid()
     system, X = index_1(a, B, C, E, 606), solve(lyapunov(a, B, E=E), (0, 10)).final
     assert error(X[:606, :606], linear_solution(system.A, system.A.T, system.B @ system.B.T, 10)) < 1e-5
     assert not X[606:, :3].any()
+
+
+@pytest.mark.long
+@pytest.mark.timeout(3600)
+@pytest.mark.skipif(not os.environ.get("PERK_DIST_TEST_DENSE"), reason="its dense solutions take a quarter of an hour")
+def test_the_flow_round_a_cylinder():
+    parts = [scipy.io.mmread(data(f"oseen/{name}.mtx.gz")) for name in "AGMBC"]
+    (a, B, C, E), system = saddle_point(*parts), index_2(*parts)
+    assert error(solve(lyapunov(a, B, E=E), (0, 4)).final, gramian(system, 4)) < 1e-5
+    assert error(solve(riccati(a, B, C, E=E), (0, 4)).final, cost(system, 4)[0]) < 1e-5

@@ -67,7 +67,7 @@ def test_large_plants_in_random_units(kind, seed, once):
         {"method": "rk4"},
         {"method": "implicit"},
         {"step": 0.05},
-        {"step": 0.01, "krylov": "extended", "krylov_size": 6},
+        {"step": 0.01, "krylov": "extended", "krylov_size": 8},
     ],
 )
 def test_units_on_both_sides_and_in_every_flow(options):

@@ -8,9 +8,12 @@ from oracles import dense, error, laplacian, mass_matrix
 from perk_dist import ComputationError, LowRank
 from perk_dist.linalg.compression import compress
 from perk_dist.linalg.gram_schmidt import Orthonormal
+from perk_dist.linalg.groups import MEMORY_PART, Fill, Groups
 from perk_dist.linalg.lowrank import is_symmetric
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.resolvents import KEPT_FACTORISATIONS
+from perk_dist.linalg.solvers import Solver
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.hashing import checksum, noise
 from perk_dist.parallel.layout import Layout
@@ -89,9 +92,9 @@ def test_shifted_solves_match_dense_ones(team, kind, n, pole, with_mass):
     layout, X = uneven(team, n, n + with_mass), np.random.default_rng(0).standard_normal((n, 3))
     with ExitStack() as cleanup:
         mass = Matrix(cleanup, layout, E[layout.rows]) if with_mass else None
-        resolvent = Pencil(Matrix(cleanup, layout, A[layout.rows]), mass, "left_", False).resolvent(pole, 1.0)
-        Y = whole(team, resolvent(X[layout.rows]))
-        assert (resolvent.solver.banded is None) == (kind == "scattered" and n == 61)
+        pencil = Pencil(Matrix(cleanup, layout, A[layout.rows]), mass, "left_", False)
+        Y = whole(team, pencil.solve(pole, pencil.mass(X[layout.rows]), 1.0)[0])
+        assert (pencil.resolvents.bands is None) == (kind == "scattered" and n == 61)
     assert error(Y, np.linalg.solve(dense(pole * E) - dense(A), E @ X)) < 1e-10
 
 
@@ -103,29 +106,72 @@ def test_a_pole_on_an_eigenvalue_is_moved(team, petsc_options, chosen):
         petsc_options(left_pc_type=chosen)
     A, layout = sparse.diags(np.arange(1.0, 10), format="csr"), Layout.even(team, 9)
     with ExitStack() as cleanup:
-        resolvent = Pencil(Matrix(cleanup, layout, A[layout.rows]), None, "left_", True).resolvent(4.0, 1.0)
-        Y = whole(team, resolvent(np.ones((layout.count, 1))))
-    assert resolvent.pole != 4
-    assert error(Y[:, 0], 1 / (resolvent.pole - A.diagonal())) < 1e-12
+        pencil = Pencil(Matrix(cleanup, layout, A[layout.rows]), None, "left_", True)
+        Y, pole = pencil.solve(4.0, np.ones((layout.count, 1)), 1.0)
+    assert pole != 4
+    assert error(whole(team, Y)[:, 0], 1 / (pole - A.diagonal())) < 1e-12
+
+
+@pytest.fixture
+def strategies(monkeypatch):
+    """Of the solvers that this rank sets up."""
+    made, make = [], Solver.__init__
+
+    def noted(self, *arguments, strategy=None):
+        made.append(strategy)
+        make(self, *arguments, strategy=strategy)
+
+    monkeypatch.setattr(Solver, "__init__", noted)
+    return made
 
 
 @pytest.mark.parametrize(("convection", "growth"), [(0.0, 0.0), (10.0, 0.0), (0.0, 3000.0)])
-def test_large_matrices_get_multigrid_only_where_it_converges(team, monkeypatch, convection, growth):
-    monkeypatch.setattr("perk_dist.linalg.pencil.MULTIGRID_ROWS", 100)
+def test_multigrid_serves_where_it_converges_until_a_factorisation_pays(
+    team, monkeypatch, strategies, convection, growth
+):
+    monkeypatch.setattr("perk_dist.linalg.resolvents.Resolvents._break_even", 5)
     A = (sparse.kronsum(laplacian(30, convection), laplacian(30)) + growth * sparse.eye(900)).tocsr()
     layout, X = Layout.even(team, 900), np.random.default_rng(0).standard_normal((900, 2))
     with ExitStack() as cleanup:
-        resolvent = Pencil(Matrix(cleanup, layout, A[layout.rows]), None, "left_", not convection).resolvent(7.0, 1.0)
-        Y = whole(team, resolvent(X[layout.rows]))
-        assert resolvent.solver.direct == bool(growth)
-    assert error(Y, np.linalg.solve(7 * np.eye(900) - dense(A), X)) < 1e-9
+        pencil = Pencil(Matrix(cleanup, layout, A[layout.rows]), None, "left_", not convection)
+        for call in range(3):
+            Y = whole(team, pencil.solve(7.0, X[layout.rows], 1.0)[0])
+            assert (strategies == ["multigrid"]) == (call < 2 and not growth)
+            assert error(Y, np.linalg.solve(7 * np.eye(900) - dense(A), X)) < 1e-9
+
+
+@pytest.mark.parametrize("room", [0.5, 2.1, 100])
+def test_groups_of_any_size_share_the_poles_and_reuse_an_analysis(team, monkeypatch, strategies, room):
+    """A rank has room for so many factorisations. Three ranks then make one group, two, and three."""
+    monkeypatch.setattr(Fill, "of", lambda *_: Fill(MEMORY_PART * team.memory / room, 0.0))
+    A, layout = sparse.kronsum(laplacian(20, 5.0), laplacian(20), "csr"), uneven(team, 400, 1)
+    X, poles = np.random.default_rng(0).standard_normal((400, 3)), [*range(1, 41), 2 + 5j, 3 + 9j]
+    with ExitStack() as cleanup:
+        pencil = Pencil(Matrix(cleanup, layout, A[layout.rows]), None, "left_", False)
+        found = dict(pencil.solve_each(poles, [X[layout.rows]] * len(poles), 1.0))
+    for j, pole in enumerate(poles):
+        assert error(whole(team, found[j]), sparse.linalg.spsolve(pole * sparse.eye(400, format="csc") - A, X)) < 1e-12
+    assert len(strategies) <= KEPT_FACTORISATIONS + 2
+
+
+def test_a_failure_in_one_group_is_raised_on_all(team):
+    groups = Groups(Layout.even(team, 10), Fill(0.0, 0.0))
+
+    def work():
+        if groups.index == groups.count - 1:
+            raise ComputationError("in the last group")
+
+    with pytest.raises(ComputationError, match="in the last group"), team.together("outside"):
+        groups.each(work)
 
 
 def test_a_failed_solve_is_reported(team, petsc_options):
     petsc_options(left_pc_type="none", left_ksp_max_it=2)
     layout = Layout.even(team, 200)
     with ExitStack() as cleanup, pytest.raises(ComputationError, match=r"-left_ failed with DIVERGED_(MAX_)?IT"):
-        Pencil(Matrix(cleanup, layout, laplacian(200)[layout.rows]), None, "left_", True).resolvent(1.0, 1.0)
+        Pencil(Matrix(cleanup, layout, laplacian(200)[layout.rows]), None, "left_", True).solve(
+            1.0, noise(layout, 1), 1.0
+        )
 
 
 def test_noise_and_checksums_ignore_the_split(team):

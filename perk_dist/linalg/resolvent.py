@@ -1,0 +1,154 @@
+"""Solves with p E - A for one pole p. All collective.
+
+PETSc is real, so a complex system becomes one of twice the size, with real and imaginary parts interleaved.
+"""
+
+from collections.abc import Callable
+from contextlib import ExitStack
+from functools import cached_property
+
+import numpy as np
+import scipy.sparse as sparse
+
+from perk_dist.arrays import EPS, Array
+from perk_dist.linalg.inputs import identity_rows
+from perk_dist.linalg.matrices import Hints, Matrix
+from perk_dist.linalg.partitioned import Partitioned
+from perk_dist.linalg.solvers import SolveError, Solver, Strategy
+from perk_dist.linalg.tall import empty, tall_norm
+from perk_dist.parallel.hashing import noise
+from perk_dist.parallel.layout import Layout
+
+REFINE_ABOVE = 1e-8
+
+
+class Shifts:
+    """The matrices p E - A, which all have one pattern. `stiffness` is about the fastest rate."""
+
+    def __init__(self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool, stiffness: float) -> None:
+        self.A, self.E, self.prefix, self.symmetric, self.stiffness = A, E, prefix, symmetric, stiffness
+        self.layout, self.team, self.shell = A.rows, A.team, A.shell or bool(E and E.shell)
+
+    def mass(self, X: Array) -> Array:
+        return self.E @ X if self.E else X
+
+    def is_complex(self, pole: complex) -> bool:
+        return bool(pole.imag)
+
+    @cached_property
+    def _aligned(self) -> list[sparse.csr_matrix]:
+        return on_one_pattern(self.layout, self.E.csr() if self.E else identity_rows(self.layout), self.A.csr())
+
+    @property
+    def pattern(self) -> sparse.csr_matrix:
+        return self._aligned[0]
+
+    def rows(self, pole: complex) -> sparse.csr_matrix:
+        E, A = self._aligned
+        values = (pole if pole.imag else pole.real) * E.data - A.data
+        rows = sparse.csr_matrix((values, E.indices, E.indptr), E.shape)
+        return interleaved(rows) if self.is_complex(pole) else rows
+
+
+class Resolvent:
+    """Its PETSc objects live until `cleanup` closes."""
+
+    def __init__(
+        self, cleanup: ExitStack, shifts: Shifts, pole: complex, bands: Array | None, strategy: Strategy
+    ) -> None:
+        self.cleanup, self.shifts, self.pole, self.strategy = (
+            cleanup,
+            shifts,
+            pole if pole.imag else pole.real,
+            strategy,
+        )
+        self.doubled = shifts.is_complex(pole)
+        layout = doubled(shifts.layout) if self.doubled else shifts.layout
+        if bands is not None or shifts.shell:
+            self.matrix = Matrix.from_function(cleanup, layout, self._apply)
+        else:
+            self.matrix = Matrix(cleanup, layout, shifts.rows(pole))
+            self.matrix.hinted(Hints() if self.doubled else shifts.A.hints).pass_hints()
+        banded = None if bands is None else Partitioned(layout, bands)
+        self.solver = Solver(
+            self.matrix, shifts.prefix, banded, shifts.symmetric and not self.doubled, strategy=strategy
+        )
+
+    def move(self, pole: complex) -> bool:
+        """To another pole, if that can keep the analysis of the pattern."""
+        if self.matrix.shell or not self.solver.direct or self.doubled != self.shifts.is_complex(pole):
+            return False
+        self.pole, rows = pole if pole.imag else pole.real, self.shifts.rows(pole)
+        self.matrix.assign(rows)
+        self.solver.refactorise()
+        return True
+
+    def solve(self, B: Array) -> Array:
+        """(p E - A)^-1 B."""
+        B = split(B) if self.doubled else B
+        Y = self.solver(B)
+        # On a fine mesh the pole is lost in the diagonal's last digits. One round of refinement brings it back.
+        if self.solver.direct and EPS * self.shifts.stiffness > REFINE_ABOVE * abs(self.pole):
+            with self.shifts.team.phase("solve"):
+                residual = self._apply(Y)
+                residual -= B
+                Y -= self.solver(residual)
+        return join(Y) if self.doubled else Y
+
+    def check(self, scale: float) -> None:
+        """Raises unless a random system is solved well and the pole is clear of the spectrum."""
+        team, x = self.shifts.team, noise(self.shifts.layout, 1)
+        x, b = (split(v) if self.doubled else v for v in (x, self.shifts.mass(x)))
+        y = self.solver(b)
+        size = tall_norm(team, y)
+        if not size * scale < 1e7 * tall_norm(team, x):
+            raise SolveError("the shifted matrix is singular")
+        reach = tall_norm(team, self.matrix @ x) / tall_norm(team, x)
+        # KSP measures the residual through the preconditioner, so a bad one can pass off a wrong solution.
+        allowed = 1e-11 if self.solver.direct else 1e3 * max(self.solver.ksp.getTolerances()[0], 1e-14)
+        if tall_norm(team, self.matrix @ y - b) > allowed * (reach * size + tall_norm(team, b)):
+            raise SolveError(f"the solver with the options prefix -{self.shifts.prefix} is inaccurate")
+
+    def _apply(self, Y: Array) -> Array:
+        X = join(Y) if self.doubled else Y
+        product = by_parts(self.shifts.mass, self.pole * X)
+        product -= by_parts(self.shifts.A.__matmul__, X)
+        return split(product) if self.doubled else product
+
+
+def by_parts(real_map: Callable[[Array], Array], X: Array) -> Array:
+    """A real linear map on a block that may be complex."""
+    if not np.iscomplexobj(X):
+        return real_map(X)
+    both = real_map(np.concatenate([X.real.T, X.imag.T]).T)
+    Y = empty(len(both), X.shape[1], complex)
+    Y.real, Y.imag = both[:, : X.shape[1]], both[:, X.shape[1] :]
+    return Y
+
+
+def doubled(layout: Layout) -> Layout:
+    return Layout(layout.team, 2 * layout.size, 2 * layout.start, 2 * layout.stop)
+
+
+def split(X: Array) -> Array:
+    """Complex numbers lie in memory as their interleaved parts."""
+    return np.asfortranarray(X, complex).T.view(float).T
+
+
+def join(Y: Array) -> Array:
+    return np.asfortranarray(Y).T.view(complex).T
+
+
+def interleaved(rows: sparse.csr_matrix) -> sparse.csr_matrix:
+    blocks = np.stack([rows.data.real, -rows.data.imag, rows.data.imag, rows.data.real], axis=1).reshape(-1, 2, 2)
+    return sparse.bsr_matrix((blocks, rows.indices, rows.indptr), (2 * rows.shape[0], 2 * rows.shape[1])).tocsr()
+
+
+def on_one_pattern(layout: Layout, *matrices: sparse.csr_matrix) -> list[sparse.csr_matrix]:
+    """With zeros stored, also on the whole diagonal, as PETSc's factorisations need."""
+    parts = [M.tocoo() for M in (*matrices, identity_rows(layout))]
+    places = np.concatenate([M.row for M in parts]), np.concatenate([M.col for M in parts])
+    return [
+        sparse.csr_matrix((np.concatenate([M.data * (M is own) for M in parts]), places), own.shape)
+        for own in parts[:-1]
+    ]
