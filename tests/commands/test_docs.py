@@ -55,7 +55,9 @@ def test_the_users_term(tmp_path):
 
 
 def test_the_worked_examples(tmp_path):
-    _, loop, density, logistic, *_ = follow("docs/examples.md", tmp_path)
+    _, loop, density, logistic, plate, *_ = follow("docs/examples.md", tmp_path)
+    grown, held = map(float, plate.split())
+    assert grown > 5 and held < 0.05
     for printed, rtol in ((loop, 1e-5), (density, 1e-4)):
         found, expected = map(float, printed.split())
         assert found == pytest.approx(expected, rel=rtol)
