@@ -24,6 +24,7 @@ __all__ = [  # noqa: F405
     "Varying",
     "feedback",
     "krylov_bounds",
+    "lindblad",
     "load",
     "lyapunov",
     "riccati",

@@ -4,6 +4,7 @@
 from perk_dist.equations.control import feedback, lyapunov, riccati
 from perk_dist.equations.entrywise import Entrywise
 from perk_dist.equations.equation import Equation
+from perk_dist.equations.lindblad import lindblad
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.product import Product
 from perk_dist.equations.second_order import second_order

@@ -4,7 +4,7 @@ from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy.linalg.blas import dnrm2
+from scipy.linalg.blas import dnrm2, dznrm2
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
@@ -13,7 +13,32 @@ OVERFLOW = 1e280
 
 def norm(S: Array) -> float:
     """The Frobenius norm, free of overflow in the squares."""
-    return dnrm2(S.ravel("K")) if S.size else 0.0
+    return (dznrm2 if S.dtype.kind == "c" else dnrm2)(S.ravel("K")) if S.size else 0.0
+
+
+def adjoint(S: Array) -> Array:
+    """The conjugate transpose; of a real matrix, a view."""
+    return S.conj().T
+
+
+def hermitian_part(S: Array) -> Array:
+    return (S + adjoint(S)) / 2
+
+
+def is_complex(S: Any) -> bool:
+    return S.dtype.kind == "c"
+
+
+def narrowed(value: complex) -> Any:
+    """A float where that holds it, so that real arithmetic stays real."""
+    return complex(value) if value.imag else float(value.real)
+
+
+def product(A: Array, B: Array) -> Array:
+    """A @ B, at half the cost if only one of them is complex."""
+    if is_complex(A) == is_complex(B):
+        return A @ B
+    return product(B.T, A.T).T if is_complex(A) else (A @ np.ascontiguousarray(B).view(float)).view(complex)
 
 
 def pad(S: Array, rows: int, columns: int | None = None) -> Array:
@@ -43,15 +68,15 @@ def complement(C: Array) -> Array:
 
 
 def gram_root(gram: Array) -> Array:
-    """R with R^T R = gram, for columns of any lengths."""
-    lengths = np.sqrt(gram.diagonal())
+    """R with R^H R = gram, for columns of any lengths."""
+    lengths = np.sqrt(gram.diagonal().real)
     lengths = np.where(lengths > 0, lengths, 1.0)
     gram = gram / lengths / lengths[:, None]
     try:
-        return np.linalg.cholesky(gram).T * lengths
+        return adjoint(np.linalg.cholesky(gram)) * lengths
     except np.linalg.LinAlgError:
         values, Z = np.linalg.eigh(gram)
-        return (Z * np.sqrt(values.clip(min=0))).T * lengths
+        return adjoint(Z * np.sqrt(values.clip(min=0))) * lengths
 
 
 def one_norm(A: Array) -> float:

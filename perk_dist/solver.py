@@ -4,7 +4,7 @@ import math
 import os
 import time
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
 from typing import Any
@@ -14,18 +14,20 @@ from mpi4py import MPI
 
 from perk_dist.equations.equation import Equation, equation_team
 from perk_dist.equations.initial import initial_value
-from perk_dist.equations.system import System, assemble
+from perk_dist.equations.lindblad import Lindblad
+from perk_dist.equations.system import System, assemble, started
 from perk_dist.errors import InputError, PerkWarning
 from perk_dist.integrate.check import start_run
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import Settings, make_settings, number, positive
 from perk_dist.krylov.bounds import KrylovBounds, bounds_for
-from perk_dist.linalg.lowrank import LowRank, is_symmetric
+from perk_dist.linalg.lowrank import LowRank, is_hermitian
 from perk_dist.parallel.launcher import check_launcher
 from perk_dist.parallel.signals import stop_requests
 from perk_dist.parallel.team import Team
 from perk_dist.parallel.threads import one_blas_thread
 from perk_dist.storage.claim import check_output
+from perk_dist.storage.expectations import Observables
 from perk_dist.storage.folder import Folder
 from perk_dist.storage.folder_recorder import FolderRecorder
 from perk_dist.storage.identity import as_json
@@ -57,6 +59,7 @@ def solve(
     poles: str | Sequence[complex] | None = None,
     times: Sequence[float] = (),
     save: str = "solution",
+    observables: Mapping[str, Any] | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     checkpoint_seconds: float | None = None,
@@ -65,7 +68,7 @@ def solve(
 ) -> Result:
     """Integrates from span[0] to span[1]. Collective over the equation's communicator, and so are its errors.
 
-    equation: an `Equation`, or what `lyapunov` or `riccati` returns.
+    equation: an `Equation`, or what `lyapunov`, `riccati` or `lindblad` returns.
     span: (start, end). An infinite end asks for the steady state.
     initial: None for zero, a `LowRank`, or a dense matrix.
     tolerance: the relative Frobenius error wanted at the end and at each output time; 1e-6 unless `step` is given.
@@ -84,7 +87,8 @@ def solve(
     krylov_size: the blocks of a polynomial or rational space, or the iterations of an extended one.
     poles: a list of poles, or for a rational space "repeated" or "optimal".
     times: further output times.
-    save: what is kept at those: "solution", or the "feedback" of a Riccati equation alone.
+    save: what is kept at those: "solution", or only the "feedback" of a Riccati equation, or the "expectations".
+    observables: matrices M by name, given as A is, for which tr(M X) is recorded at each output time.
     out: a folder for the result, the snapshots and checkpoints. With it, `wall_seconds`, Ctrl-C, SIGTERM and SIGUSR1
         raise `Stopped` after a checkpoint.
     resume: whether to go on from the newest checkpoint in `out`.
@@ -94,7 +98,7 @@ def solve(
         time, it also gets rows with step 0.
     """
     team = equation_team(equation)
-    started = time.monotonic()
+    began = time.monotonic()
     with _session(team) as cleanup:
         settings = make_settings(
             span, times=times, method=method, c2=c2, step=step, tolerance=tolerance, rank=rank,
@@ -112,33 +116,39 @@ def solve(
         elif resume or checkpoint_seconds is not None or wall_seconds is not None:
             raise InputError("resume, checkpoint_seconds and wall_seconds need an output folder")
         with team.phase("setup"):
-            system = assemble(cleanup, team, equation)
-            X = first = initial_value(system.sides, initial)
-            settings = _fitted(system, settings)
-        recorder: MemoryRecorder | FolderRecorder = MemoryRecorder(settings)
+            system = assemble(cleanup, team, equation, settings.span)
+            if quantum := isinstance(equation, Lindblad):
+                equation.check(settings.span, initial)  # type: ignore[attr-defined]
+            X = first = initial_value(system.sides, initial, kets=quantum)
+            system = started(system, settings.span, X, keeps_trace=quantum)
+            symmetric = system.symmetric and is_hermitian(X)
+            measured = Observables(cleanup, system, observables, symmetric)
+            settings = _fitted(system, settings, measured)
+        recorder: MemoryRecorder | FolderRecorder = MemoryRecorder(settings, measured)
         if out is not None:
-            recorder = FolderRecorder(cleanup, folder, resume, schedule, system, settings)
+            recorder = FolderRecorder(cleanup, folder, resume, schedule, system, settings, measured)
         state, X, arrays = recorder.begin(State(settings.span[0]), X)
         settings, K, run = recorder.settings, None, None
         if state.t < settings.span[1]:
-            symmetric = system.symmetric and is_symmetric(first)
             run = start_run(system, settings, state, Start(first, X, arrays, symmetric))
             del X, first, arrays
             X, K = _run(team, run, settings, recorder, callback)
-        seconds, phases = time.monotonic() - started, dict(team.phase.seconds)
+        seconds, phases = time.monotonic() - began, dict(team.phase.seconds)
         recorder.finish(X, K, run.arrays if run else dict, {"solve_seconds": seconds, "phase_seconds": phases})
-        snapshots, gains = recorder.snapshots(), recorder.feedback()
+        snapshots, gains, values = recorder.snapshots(), recorder.feedback(), recorder.expectations()
     messages = list(state.warnings.values())
     for message in messages if team.rank == 0 else ():
         warnings.warn(message, PerkWarning, stacklevel=2)
     estimate = state.error_estimate if settings.check and state.error_estimate is not None else math.nan
-    return Result(X, snapshots, state.steps, messages, seconds, phases, recorder.history(), estimate, gains)
+    return Result(X, snapshots, state.steps, messages, seconds, phases, recorder.history(), estimate, gains, values)
 
 
-def _fitted(system: System, settings: Settings) -> Settings:
+def _fitted(system: System, settings: Settings, observables: Observables) -> Settings:
     """Refuses what this equation cannot have. A rational space without a size gets it from the a priori bound."""
     if settings.save == "feedback" and not system.quadratic:
         raise InputError("only a Riccati equation has a feedback matrix to save")
+    if settings.save == "expectations" and not observables:
+        raise InputError("to save the expectations alone, give observables")
     if settings.duration == math.inf and system.time_functions:
         raise InputError("a steady state needs data that does not depend on time")
     if settings.krylov != "rational" or settings.krylov_size:

@@ -27,7 +27,7 @@ def error(X, reference):
 
 
 def dense(A):
-    return A.toarray() if sparse.issparse(A) else np.asarray(A, dtype=float)
+    return A.toarray() if sparse.issparse(A) else 1.0 * np.asarray(A)
 
 
 def grid(n):
@@ -68,7 +68,7 @@ def integrate(A, B, G, span, X0=None, E=None, F=None):
 
 def linear_solution(A, B, C, t, rate=0.0, X0=None):
     """X' = A X + X B + exp(rate t) C, through an algebraic Sylvester equation."""
-    A, B = dense(A), dense(B)
+    A, B = (dense(M).astype(np.result_type(dense(A), dense(B), C)) for M in (A, B))
     P = scipy.linalg.solve_sylvester(A - rate * np.eye(len(A)), B, -C)
     return np.exp(rate * t) * P + scipy.linalg.expm(t * A) @ ((0 if X0 is None else X0) - P) @ scipy.linalg.expm(t * B)
 

@@ -43,4 +43,4 @@ def factors(path):
 
 def saved(path):
     U, s, V = factors(path)
-    return (U * s) @ V.T
+    return (U * s) @ V.conj().T

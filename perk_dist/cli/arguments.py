@@ -14,6 +14,7 @@ _PETSC = """options after -- go to PETSc; the solvers for A and B have the prefi
 _PROBLEM = """a problem file, with paths relative to it:
   [equation]
   kind = "riccati"     # sylvester: A B [E F]; lyapunov: A [B E] or A C transpose [E]; riccati: A B C [E Q R S]
+                       # lindblad: H [jumps]
   A = "A.mtx"          # Matrix Market, PETSc binary, .npy, text, or "model.mat:A", "model.npz:A"
   B = "B.mtx"
   C = "C.mtx"
@@ -57,7 +58,7 @@ def parser() -> argparse.ArgumentParser:
     run.add_argument("file", type=Path, metavar="FILE.toml", help="the problem file")
     example = command("example", "solve a built-in problem, generated rank by rank", _PETSC, _EXIT_CODES)
     example.add_argument(
-        "name", choices=SIZES, type=str.lower, help="heat, rotation and anisotropic also print their exact errors"
+        "name", choices=SIZES, type=str.lower, help="those with an exact solution also print their error"
     )
     sizes = ", ".join(f"{name} {size}" for name, size in SIZES.items())
     example.add_argument("--size", type=int, metavar="N", help=f"X is N x N (default: {sizes})")
@@ -71,8 +72,8 @@ def parser() -> argparse.ArgumentParser:
         solving.add_argument("--wall-seconds", type=float, metavar="S", help="checkpoint and exit with 75 before then")
 
     info = command("info", "summarise a result folder")
-    plot = command("plot", "draw history.png, singular_values.png and field.png for a result folder")
-    export = command("export", "write a solution's U, s, V (X = U diag(s) V^T), t and any feedback K to one file")
+    plot = command("plot", "draw the history, singular values, field and any expectation values of a result folder")
+    export = command("export", "write a solution's U, s, V (X = U diag(s) V^H), t and any feedback K to one file")
     for reading in (info, plot, export):
         reading.add_argument("folder", type=Path, metavar="DIR", help="the result folder")
     plot.add_argument("--out", type=Path, metavar="FOLDER", help="where the pictures go (default: DIR/plots)")

@@ -26,26 +26,9 @@ _WRITERS: dict[str, Callable[[IO[bytes], Any], object]] = {
 }
 # Names that promise another format. Any others get PETSc's, which has no ending of its own.
 _NOT_WRITTEN = [
-    ".gz",
-    ".bz2",
-    ".xz",
-    ".zip",
-    ".tar",
-    ".tgz",
-    ".h5",
-    ".hdf5",
-    ".tsv",
-    ".xls",
-    ".xlsx",
-    ".ods",
-    ".json",
-    ".pkl",
-    ".mm",
-    ".rb",
-    ".hb",
-    ".rua",
-    ".rsa",
-]
+    ".gz", ".bz2", ".xz", ".zip", ".tar", ".tgz", ".h5", ".hdf5", ".tsv", ".xls", ".xlsx", ".ods", ".json", ".pkl",
+    ".mm", ".rb", ".hb", ".rua", ".rsa",
+]  # fmt: skip
 
 
 def info(path: Path) -> None:
@@ -128,7 +111,7 @@ def _stacked(solutions: list[dict[str, Any]]) -> dict[str, Any]:
             check_memory(8 * math.prod(shape), f"{name} of shape {tuple(map(int, shape))}")
         except ValueError as error:
             raise InputError(f"cannot export all times at once: {error}") from None
-        stacked[name] = np.zeros(shape)
+        stacked[name] = np.zeros(shape, np.result_type(*(arrays[name] for arrays in solutions[-1:]), float))
         for index, arrays in enumerate(solutions):
             stacked[name][index, *map(slice, np.shape(arrays[name]))] = arrays[name]
     return stacked
@@ -140,9 +123,9 @@ def convert(source: str, file: Path) -> None:
         raise InputError(f"cannot write {file}: convert writes {', '.join(_WRITERS)}, and PETSc binary as in .petsc")
     with reading(found):
         X = read_whole(found)
-        if X.dtype.kind not in "biuf" or X.ndim > 2:
-            raise ValueError("it is complex" if X.dtype.kind == "c" else "it is not a matrix of numbers")
-        X = X.astype(float)
+        if X.dtype.kind not in "biufc" or X.ndim > 2:
+            raise ValueError("it is not a matrix of numbers")
+        X = X.astype(complex if X.dtype.kind == "c" else float)
         if not np.isfinite(entries := X.data if sparse.issparse(X) else X).all():
             raise ValueError(f"it contains {'NaN' if np.isnan(entries).any() else 'Inf'}")
         if suffix in (".npy", ".csv", ".txt") and sparse.issparse(X):

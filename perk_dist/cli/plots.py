@@ -27,6 +27,8 @@ def plot(path: Path, out: Path) -> None:
             "singular_values": (_singular_values, solutions, (7, 4.5)),
             "field": (_field, solutions, (6.5, 5.2)),
         }
+    if (folder.path / "expectations.csv").exists() and len(table := folder.read_expectations()):
+        pictures["expectations"] = (_expectations, table, (7, 4.5))
     out.mkdir(parents=True, exist_ok=True)
     for name, (draw, data, size) in pictures.items():
         figure = Figure(figsize=size, layout="constrained")
@@ -52,6 +54,17 @@ def _history(figure: Any, history: Array) -> None:
         errors.legend()
 
 
+def _expectations(figure: Any, table: Array) -> None:
+    axes, t = figure.subplots(), np.where(np.isfinite(table["time"]), table["time"], 0.0)
+    for name in (table.dtype.names or ())[1:]:
+        values = table[name]
+        curves = {f"Re {name}": values.real, f"Im {name}": values.imag} if np.iscomplexobj(values) else {name: values}
+        for label, curve in curves.items():
+            axes.plot(t, curve, ".-", markersize=3, label=label)
+    axes.set(xlabel="t", ylabel="tr(M X)")
+    axes.legend()
+
+
 def _singular_values(figure: Any, solutions: dict[float, Path]) -> None:
     axes, times = figure.subplots(), sorted(solutions)
     for index in np.unique(np.linspace(0, len(times) - 1, MOST_CURVES).round().astype(int)):
@@ -66,10 +79,11 @@ def _field(figure: Any, solutions: dict[float, Path]) -> None:
     t = max(solutions)
     U, s, V = map_factors(solutions[t])
     rows, columns = (np.linspace(0, len(F) - 1, min(len(F), FIELD_SAMPLES)).round().astype(int) for F in (U, V))
-    X = (U[rows] * s) @ V[columns].T
+    X = (U[rows] * s) @ V[columns].conj().T
+    name, X = ("|X|", abs(X)) if np.iscomplexobj(X) else ("X", X)
     reach = abs(X).max() or 1.0
     colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if min(X.max(), -X.min()) > 0.01 * reach else {}
     axes = figure.subplots()
     figure.colorbar(axes.imshow(X, extent=(0, len(V), len(U), 0), aspect="auto", **colours))
     sampled = f", sampled at {len(rows)} x {len(columns)}" if X.size < len(U) * len(V) else ""
-    axes.set(title=f"X at t = {t:g}{sampled}", xlabel="column", ylabel="row")
+    axes.set(title=f"{name} at t = {t:g}{sampled}", xlabel="column", ylabel="row")

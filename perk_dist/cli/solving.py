@@ -60,10 +60,10 @@ def _from_file(team: Team, arguments: Namespace) -> Example:
         raise InputError(f"{arguments.file}: {error}") from None
     del options["span"]
     say = (lambda _: None) if team.rank else (lambda line: print(f"read {line}", flush=True))
-    equation, initial, doubts = load(team, arguments.file.parent, tables, say)
+    equation, initial, observables, doubts = load(team, arguments.file.parent, tables, say)
     for doubt in doubts if team.rank == 0 else ():
         print(f"perk-dist: warning: {doubt}", file=sys.stderr, flush=True)
-    return Example(equation, span, initial, options | limits)
+    return Example(equation, span, initial, options | limits | {"observables": observables})
 
 
 def _built_in(team: Team, arguments: Namespace) -> Example:
@@ -77,7 +77,8 @@ def _built_in(team: Team, arguments: Namespace) -> Example:
         raise InputError(f"--size: {error}") from None
     problem = example(arguments.name, size)
     if arguments.tolerance is not None:
-        problem.options.clear()
+        for key in ("method", "step", "rank", "krylov_tolerance"):
+            problem.options.pop(key, None)
     elif arguments.step is not None:
         problem.options.pop("tolerance", None)
     chosen = {key: getattr(arguments, key) for key in ("method", "step", "tolerance", "rank")}

@@ -3,11 +3,10 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from itertools import combinations_with_replacement
+from itertools import product
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
 from perk_dist.equations.equation import Equation, equation_team
 from perk_dist.equations.preparation import prepared
@@ -18,7 +17,7 @@ from perk_dist.equations.term import Bound, Sides, Term
 from perk_dist.equations.time_function import product_of
 from perk_dist.equations.varying import parts_of
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import factor_rows, square_rows, transposed
+from perk_dist.linalg.inputs import adjoint_of, factor_rows, square_rows
 from perk_dist.linalg.lowrank import LowRank, from_rows, own_rows
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.tall import beside
@@ -29,7 +28,7 @@ def lyapunov(
     A: Any, B: Any = None, *, C: Any = None, E: Any = None, transpose: bool = False, terms: Sequence[Any] = (),
     comm: Any = None,
 ) -> Equation:  # fmt: skip
-    """E X' E^T = A X E^T + E X A^T + B B^T + G; with `transpose`, E^T X' E = A^T X E + E^T X A + C^T C + G.
+    """E X' E^H = A X E^H + E X A^H + B B^H + G; with `transpose`, E^H X' E = A^H X E + E^H X A + C^H C + G.
 
     Not collective.
 
@@ -50,20 +49,20 @@ def riccati(
     A: Any, B: Any, C: Any, *, E: Any = None, Q: Any = 1.0, R: Any = 1.0, S: Any = None, terms: Sequence[Any] = (),
     comm: Any = None,
 ) -> Equation:  # fmt: skip
-    """E^T X' E = A^T X E + E^T X A + C^T Q C - (E^T X B + S) R^-1 (B^T X E + S^T) + G. Not collective.
+    """E^H X' E = A^H X E + E^H X A + C^H Q C - (E^H X B + S) R^-1 (B^H X E + S^H) + G. Not collective.
 
     A, E, comm: as for `Equation`.
     B: the inputs, narrow or sparse, whole or as each rank's own rows; or a `Varying`.
     C: the outputs, whole or as each rank's own columns; or a `Varying`.
-    Q, R: the weights of outputs and inputs: numbers, diagonals or symmetric matrices, whole. They may be indefinite.
-    S: the cross weight 2 x^T S u, with the shape of B.
+    Q, R: the weights of outputs and inputs: numbers, diagonals or Hermitian matrices, whole. They may be indefinite.
+    S: the cross weight 2 x^H S u, with the shape of B.
     terms: G, as for `Equation`.
     """
     return Equation(None, A, [_Gram(C, True, Q), Quadratic(B, R, S), *terms], E=E, comm=comm)
 
 
 def feedback(equation: Equation, X: LowRank, t: float | None = None) -> LowRank:
-    """K = R^-1 (B^T X E + S^T), as factors that are not orthonormal. Collective.
+    """K = R^-1 (B^H X E + S^H), as factors that are not orthonormal. Collective.
 
     equation: from `riccati`.
     X: its solution.
@@ -82,7 +81,7 @@ def feedback(equation: Equation, X: LowRank, t: float | None = None) -> LowRank:
         V = X.V
         if equation.E is not None:
             E = Matrix(cleanup, *square_rows(team, equation.E, "E", layout))
-            V = E @ V if E.shell else E.transposed_times(V)
+            V = E @ V if E.shell else E.adjoint_times(V)
             if not E.shell and not team.all(E.diagonal().all()):
                 # Inputs of algebraic equations act through those.
                 side = prepared(assemble(cleanup, team, equation), (0.0, 1.0), False).sides.left
@@ -96,7 +95,7 @@ def feedback(equation: Equation, X: LowRank, t: float | None = None) -> LowRank:
 
 @dataclass(frozen=True, eq=False)
 class _Gram(Term):
-    """B B^T, or C^T Q C for an `output` matrix."""
+    """B B^H, or C^H Q C for an `output` matrix."""
 
     matrix: Any
     output: bool
@@ -104,16 +103,15 @@ class _Gram(Term):
 
     def bind(self, sides: Sides) -> list[Bound]:
         name = "the transpose of C" if self.output else "B"
-        parts, factors = parts_of(self.matrix, name[-1]), []
+        parts = [part.conjugate() if self.output else part for part in parts_of(self.matrix, name[-1])]
+        factors = []
         for matrix, scale, _ in parts:
-            factor = factor_rows(sides.left.layout, transposed(matrix) if self.output else matrix, name)
+            factor = factor_rows(sides.left.layout, adjoint_of(matrix) if self.output else matrix, name)
             factors.append(factor if scale == 1 else scale * factor)
         if len({factor.shape[1] for factor in factors}) > 1:
             raise InputError(f"the parts of the varying {name[-1]} must all have the same shape")
         core = weight_matrix(sides.left.team, self.Q, factors[0].shape[1], "Q").toarray()
-        sources: list[Bound] = []
-        for i, j in combinations_with_replacement(range(len(parts)), 2):
-            factor = factors[i] if i == j else beside(factors[i], factors[j])
-            weights = core if i == j else np.roll(scipy.linalg.block_diag(core, core), len(core), axis=0)
-            sources.append(BoundSource(sides, factor, weights, factor, product_of(parts[i].time, parts[j].time)))
-        return sources
+        return [
+            BoundSource(sides, left, core, right, product_of(first.time, second.conjugate().time))
+            for (first, left), (second, right) in product(zip(parts, factors), repeat=2)
+        ]

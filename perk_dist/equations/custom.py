@@ -1,4 +1,4 @@
-"""A user's own term: any function (t, X) -> (left, right) with G = left @ right.T."""
+"""A user's own term: any function (t, X) -> (left, right) with G = left right^H."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, norm
+from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
 from perk_dist.equations.term import Bound, Factored, Sides, TallBound, Term
 from perk_dist.equations.time_function import name_of
 from perk_dist.errors import BlowUpError, ComputationError
@@ -37,7 +37,20 @@ class _BoundCustom(TallBound):
     def fingerprint(self, times: Sequence[float]) -> Any:
         return name_of(self.function)
 
+    def probe(self, span: tuple[float, float], X: LowRank | None) -> None:
+        if X:
+            factors = self._call(span[0], orthonormal(X) if X.rank else X)
+            self.real = self.team.all(not any(map(is_complex, factors)))
+
     def value(self, t: float, X: LowRank, atol: float) -> Factored:
+        left, right = self._call(t, X)
+        if not self.team.all(all(is_complex(F) <= is_complex(X.U) and np.isfinite(F).all() for F in (left, right))):
+            raise BlowUpError(
+                f"the term {name_of(self.function)} is not finite{'' if is_complex(X.U) else ' and real'}"
+            )
+        return Factored(self.team, np.asfortranarray(left, X.U.dtype), np.asfortranarray(right, X.U.dtype))
+
+    def _call(self, t: float, X: LowRank) -> tuple[Array, Array]:
         team, what = self.team, f"the term {name_of(self.function)}"
         own = replace(X, U=X.U.copy("F"), s=abs(X.s), V=X.V * np.where(X.s < 0, -1.0, 1.0))
         with team.together(f"{what} failed at t = {t:g}"):
@@ -47,11 +60,9 @@ class _BoundCustom(TallBound):
                     f"{what} returned factors of shapes {left.shape} and {right.shape} on rank {team.rank};"
                     f" they need {len(X.U)} and {len(X.V)} rows, and equally many columns"
                 )
-            if any(factor.dtype.kind == "c" or not np.isfinite(factor).all() for factor in (left, right)):
-                raise BlowUpError(f"{what} is not finite and real")
         if not team.all(left.shape[1] == team.max(left.shape[1])):
             raise ComputationError(f"{what} returned different numbers of columns on different ranks")
-        return Factored(team, np.asfortranarray(left, dtype=float), np.asfortranarray(right, dtype=float))
+        return left, right
 
     def factors(self, bases: Bases[Basis], t: float, S: Array) -> tuple[Array, Array]:
         """Of E^-1 G F^-1, in balanced units."""
@@ -77,7 +88,9 @@ class _BoundCustom(TallBound):
             found.append(
                 (
                     basis,
-                    combine(own, tsqr(self.team, other)[1].T * (partner.pencil.mass_scale if partner.pencil.E else 1)),
+                    combine(
+                        own, adjoint(tsqr(self.team, other)[1]) * (partner.pencil.mass_scale if partner.pencil.E else 1)
+                    ),
                 )
             )
         return found
@@ -91,7 +104,7 @@ class _Lifted(ReducedTerm):
 
     def __call__(self, t: float, S: Array) -> Array:
         left, right = self.term.factors(self.bases, t, S)
-        return self.bases.left.coordinates(left) @ self.bases.right.coordinates(right).T
+        return self.bases.left.coordinates(left) @ adjoint(self.bases.right.coordinates(right))
 
     def misfit(self, t: float, S: Array) -> float:
         misses = []

@@ -1,15 +1,16 @@
 """Any entrywise function of a low-rank matrix, from a few of its rows and columns (after arXiv:2510.19518)."""
 
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array
+from perk_dist.arrays import EPS, Array, adjoint, is_complex
 from perk_dist.equations.pointwise import Pointwise
 from perk_dist.equations.term import Bound, Factored, Sides, Term
-from perk_dist.equations.time_function import name_of
+from perk_dist.equations.time_function import TYPE_PROBES, name_of, probe_times
 from perk_dist.errors import BlowUpError, ComputationError, InputError, describe
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
@@ -46,13 +47,27 @@ class _BoundEntrywise(Pointwise):
     def entries(self, t: float, X: Array) -> Array:
         try:
             values = np.asarray(self.function(t, X) if X.size else X)
-            if values.dtype.kind != "c":
-                values = np.broadcast_to(values.astype(float, copy=False), X.shape)
+            if is_complex(values) <= is_complex(X):
+                values = np.broadcast_to(values.astype(X.dtype, copy=False), X.shape)
         except (Exception, SystemExit) as error:
             raise ComputationError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error
-        if values.dtype.kind == "c" or not np.isfinite(values).all():
-            raise BlowUpError(f"{self.what} is not finite and real")
+        if values.dtype != X.dtype or not np.isfinite(values).all():
+            raise BlowUpError(f"{self.what} is not finite{'' if is_complex(X) else ' and real'}")
         return values
+
+    def probe(self, span: tuple[float, float], X: LowRank | None) -> None:
+        """It keeps X Hermitian if it commutes with conjugation."""
+        holds, z = True, np.outer(np.logspace(-6, 6, 25), [1.0] if X else np.exp([0.4j, 1.3j, 2.6j]))
+        for t in probe_times(span, 5 if X else TYPE_PROBES):
+            with suppress(Exception, SystemExit):  # the run reports a failure, if it ever meets one
+                values = np.asarray(self.function(t, z.copy()))
+                if X:
+                    holds = holds and not is_complex(values)
+                else:
+                    mirrored = np.conj(self.function(t, z.conj()))
+                    holds = holds and np.allclose(values, mirrored, 1e-14, 0.0, equal_nan=True)
+        holds = self.layouts[0].team.all(holds)
+        self.real, self.symmetric = (holds, True) if X else (self.real, holds)
 
     def fingerprint(self, times: Sequence[float]) -> Any:
         return ["entrywise", name_of(self.function)]
@@ -76,7 +91,7 @@ class _Cross:
     columns: Layout
 
     def approximate(self, atol: float) -> Factored:
-        """G = Q R^T, with Q from sampled columns and R fitted to sampled rows, until unseen columns agree."""
+        """G = Q R^H, with Q from sampled columns and R fitted to sampled rows, until unseen columns agree."""
         X, rows, columns, team = self.X, self.rows, self.columns, self.rows.team
         random = np.random.default_rng(0)
         row_pivots = pivot_rows(rows, X.U)
@@ -89,13 +104,13 @@ class _Cross:
             Q = tsqr(team, C, 0.03 * max(atol, floor) / spread)[0]
             I = np.union1d(pivot_rows(rows, Q), [*row_pivots, *random.integers(rows.size, size=RANDOM_SAMPLES)])
             fit = team.decide(np.linalg.pinv, rows.fetch(Q, I))
-            R = combine(self._sample(X.V, rows.fetch(X.U, I)), fit.T)
+            R = combine(self._sample(X.V, rows.fetch(X.U, I), mirror=True), adjoint(fit))
             # New pivots look for local features; random columns stand for all the rest.
             drawn = random.integers(columns.size, size=RANDOM_SAMPLES)
             tested = np.concatenate([drawn, np.setdiff1d(pivot_rows(columns, R), J)])
             fresh = self._columns(tested)
             misfit = fresh.copy(order="F")
-            subtract(misfit, Q, columns.fetch(R, tested).T)
+            subtract(misfit, Q, adjoint(columns.fetch(R, tested)))
             misfit[:, :RANDOM_SAMPLES] *= np.sqrt(columns.size / RANDOM_SAMPLES)
             error = tall_norm(team, misfit)
             if team.share(error <= max(atol, 10 * floor)):
@@ -110,5 +125,5 @@ class _Cross:
     def _columns(self, J: Array) -> Array:
         return self._sample(self.X.U, self.columns.fetch(self.X.V, J))
 
-    def _sample(self, tall: Array, picked: Array) -> Array:
-        return self.term.tall_entries(self.rows.team, self.t, combine(tall, (picked * self.X.s).T))
+    def _sample(self, tall: Array, picked: Array, mirror: bool = False) -> Array:
+        return self.term.tall_entries(self.rows.team, self.t, combine(tall, adjoint(picked * self.X.s)), mirror)

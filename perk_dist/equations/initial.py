@@ -14,13 +14,15 @@ from perk_dist.linalg.tall import combine, empty, inner
 from perk_dist.parallel.hashing import noise
 
 
-def initial_value(sides: Sides, given: Any) -> LowRank:
-    """Checked factors, from None (zero), a LowRank, or a dense matrix. Collective."""
+def initial_value(sides: Sides, given: Any, kets: bool = False) -> LowRank:
+    """Checked factors, from None (zero), a LowRank, a dense matrix, or with `kets` a pure state. Collective."""
     rows, columns, team = sides.left.layout, sides.right.layout, sides.left.team
     if given is None:
         return from_rows(rows, columns, empty(rows.count, 0), np.zeros(0), empty(columns.count, 0))
     if not isinstance(given, LowRank):
         X = factor_rows(rows, given, "the initial value")
+        if kets and X.shape[1] == 1 < columns.size:
+            return from_rows(rows, columns, X, np.ones(1), X)
         if X.shape[1] != columns.size:
             name = label(given, "the initial value")
             raise InputError(f"{name} has {X.shape[1]} columns, but the equation needs {columns.size}")

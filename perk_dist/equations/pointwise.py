@@ -1,6 +1,6 @@
 """Terms f(t, X) that act entry by entry, from sampled rows of bases that hold f(t, X) as well as X.
 
-With rows I of Q and J of P, the coordinates of f are pinv(Q_I) f(Q_I S P_J^T) pinv(P_J)^T: two-sided discrete empirical
+With rows I of Q and J of P, the coordinates of f are pinv(Q_I) f(Q_I S P_J^H) pinv(P_J)^H: two-sided discrete empirical
 interpolation (Kirsten and Simoncini, arXiv:2006.13289). Further rows check the fit, and a miss extends the bases.
 """
 
@@ -10,7 +10,7 @@ from abc import abstractmethod
 import numpy as np
 import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, norm, rank_for
+from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm, rank_for
 from perk_dist.equations.term import TallBound
 from perk_dist.flows.equation import Image, ReducedTerm, Shift
 from perk_dist.krylov.bases import Bases
@@ -33,11 +33,15 @@ class Pointwise(TallBound):
     def entries(self, t: float, X: Array) -> Array:
         """f, which may overwrite X. Local."""
 
-    def tall_entries(self, team: Team, t: float, X: Array) -> Array:
+    def mirrored(self, t: float, X: Array) -> Array:
+        """The adjoint of f, from entries of the adjoint of X."""
+        return self.entries(t, X.conj()).conj()
+
+    def tall_entries(self, team: Team, t: float, X: Array, mirror: bool = False) -> Array:
         """In place."""
         with team.together(f"{self.what} failed at t = {t:g}", local=True):
             for rows in chunks(len(X)):
-                X[rows] = self.entries(t, X[rows])
+                X[rows] = (self.mirrored if mirror else self.entries)(t, X[rows])
         return X
 
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
@@ -48,18 +52,18 @@ class Pointwise(TallBound):
 
     def embed_lines(self, bases: Bases[Basis], t: float, S: Array, atol: float, blind: bool) -> None:
         """Embeds whole columns and rows of f: those that miss most, or if `blind` those that differ most in X."""
-        team, views = bases.team, [(bases.left, bases.right, S), (bases.right, bases.left, S.T)]
+        team, views = bases.team, [(bases.left, bases.right, S), (bases.right, bases.left, adjoint(S))]
         samples = [(sampled_rows(own).check, sampled_rows(other).check) for own, other, _ in views]
         for (own, _, core), (rows, columns) in zip(views[: len(bases.distinct)], samples):
             with team.together(f"{self.what} failed at t = {t:g}", local=True):
-                X = rows.states @ core @ columns.states.T
-                F = rows.weights * self.entries(t, X.copy()) * columns.weights.T
+                X, mirror = rows.states @ core @ adjoint(columns.states), own is not bases.left
+                F = rows.weights * (self.mirrored if mirror else self.entries)(t, X.copy()) * columns.weights.T
             least = team.share(max(atol * _mass_scale(bases), NOISE * norm(F)))
             chosen, mixture = team.decide(_spread_lines, X) if blind else team.decide(_missed_lines, rows.Q, F, least)
             if len(chosen):
                 with team.phase("terms"):
-                    lines = own.pencil.units.users_state(own.lift(core @ columns.states[chosen].T))
-                    lines = own.pencil.units.equation(self.tall_entries(team, t, lines))
+                    lines = own.pencil.units.users_state(own.lift(core @ adjoint(columns.states[chosen])))
+                    lines = own.pencil.units.equation(self.tall_entries(team, t, lines, mirror))
                     lines = combine(lines, columns.weights[chosen] * mixture)
                 own.embed(lines, least * (own.pencil.mass_scale if own.pencil.E else 1.0))
 
@@ -71,7 +75,7 @@ def _mass_scale(bases: Bases[Basis]) -> float:
 
 def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
     """Columns of the weighted sample F that span what Q misses, and combinations of them that are as heavy."""
-    missed: Array = F - Q @ np.linalg.solve(Q.T @ Q, Q.T @ F)
+    missed: Array = F - Q @ np.linalg.solve(adjoint(Q) @ Q, adjoint(Q) @ F)
     if len(missed) > 2 * MOST_LINES:  # a sketch of its rows has the same pivots
         missed = (
             np.random.default_rng(0).standard_normal((2 * MOST_LINES, len(missed))) @ missed / (2 * MOST_LINES) ** 0.5
@@ -81,14 +85,14 @@ def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
     if not count:
         return order[:0], R
     interpolation = scipy.linalg.solve_triangular(R[:count, :count], R[:count], check_finite=False)
-    return order[:count], np.linalg.qr(interpolation.T)[1].T
+    return order[:count], adjoint(np.linalg.qr(adjoint(interpolation))[1])
 
 
 def _spread_lines(X: Array) -> tuple[Array, Array]:
     """Columns where X has its features and its extremes, and some evenly spread. Each stands for its share."""
     pivots = scipy.linalg.qr(X, mode="r", pivoting=True, check_finite=False)[1][: AUDITED_LINES // 2]
     even = np.linspace(0, X.shape[1] - 1, AUDITED_LINES // 2 + 2)[1:-1].astype(int)
-    chosen = np.unique([*pivots, *even, X.max(axis=0).argmax(), X.min(axis=0).argmin()])
+    chosen = np.unique([*pivots, *even, X.real.max(axis=0).argmax(), X.real.min(axis=0).argmin()])
     return chosen, np.sqrt(X.shape[1] / len(chosen)) * np.eye(len(chosen))
 
 
@@ -106,16 +110,16 @@ class _Sampled(ReducedTerm):
         self.weight = (bases.left.pencil.mass_scale * bases.right.pencil.mass_scale) ** -2
         for rows, (states, _) in zip((self.left.check, self.right.check), units):
             if states is not None and rows.Q.size:
-                self.weight *= float(np.vdot(rows.Q, rows.weights * rows.states) / np.vdot(rows.Q, rows.Q))
+                self.weight *= float(np.vdot(rows.Q, rows.weights * rows.states).real / norm(rows.Q) ** 2)
         self.L, self.R = (basis.projected(key) if key else None for key, basis in zip(keys, (bases.left, bases.right)))
 
     def _coordinates(self, t: float, S: Array) -> Array:
-        values = self.entries(t, self.left.fit.states @ S @ self.right.fit.states.T)
-        return self.left.inverse @ values @ self.right.inverse.T
+        values = self.entries(t, self.left.fit.states @ S @ adjoint(self.right.fit.states))
+        return self.left.inverse @ values @ adjoint(self.right.inverse)
 
     def _unweighted(self, C: Array) -> Array:
         C = C if self.L is None else self.L @ C
-        return C if self.R is None else C @ self.R.T
+        return C if self.R is None else C @ adjoint(self.R)
 
     def __call__(self, t: float, S: Array) -> Array:
         return self._unweighted(self._coordinates(t, S))
@@ -125,23 +129,24 @@ class _Sampled(ReducedTerm):
 
     def misfit(self, t: float, S: Array) -> float:
         rows, columns = self.left.check, self.right.check
-        F: Array = self.entries(t, rows.states @ S @ columns.states.T) * rows.weights
+        F: Array = self.entries(t, rows.states @ S @ adjoint(columns.states)) * rows.weights
         F *= columns.weights.T
         size = norm(F)
-        F -= rows.Q @ self._coordinates(t, S) @ columns.Q.T
+        F -= rows.Q @ self._coordinates(t, S) @ adjoint(columns.Q)
         return max(norm(F) - 10 * NOISE * size, 0.0) / self.mass_scale
 
     def _slopes(self, t: float, S: Array) -> Array:
         """f' on the sample, by a difference towards zero, which stays where f is defined."""
-        X = self.left.fit.states @ S @ self.right.fit.states.T
-        step = -np.copysign(np.sqrt(EPS) * abs(X) + EPS * (abs(X).max(initial=0) or 1.0) * (X == 0), X - (X == 0))
+        X = self.left.fit.states @ S @ adjoint(self.right.fit.states)
+        step = EPS * (abs(X).max(initial=0) or 1.0) * (X == 0) - np.sqrt(EPS) * X
         return (self.entries(t, X + step) - self.entries(t, X)) / step * self.weight
 
     def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
         """The middle of the range of f', which leaves the least of it out."""
         slopes = self._slopes(t, S)
-        return (float(slopes.max() + slopes.min()) / 2 if slopes.size else 0.0), 0.0
+        real, imag = (float(part.max() + part.min()) / 2 if part.size else 0.0 for part in (slopes.real, slopes.imag))
+        return narrowed(complex(real, imag)), 0.0
 
     def stiffness(self, t: float, S: Array) -> float:
         """Growth has to be followed by any method, so only decay counts."""
-        return float((-self._slopes(t, S)).max(initial=0))
+        return float((-self._slopes(t, S).real).max(initial=0))

@@ -1,7 +1,7 @@
 """Entrywise polynomials of a low-rank matrix.
 
 The kept bases sample it like any pointwise term. For the paper's spaces it is formed exactly:
-the d-th entrywise power of sum_i s_i u_i v_i^T is a sum over the monomials of degree d in the columns of U and of V.
+the d-th entrywise power of sum_i s_i u_i v_i^H is a sum over the monomials of degree d in the columns of U and of V.
 There are too many to store, so each product makes them anew for one chunk of rows at a time.
 """
 
@@ -18,7 +18,7 @@ from perk_dist.arrays import Array
 from perk_dist.equations.pointwise import Pointwise
 from perk_dist.equations.term import Bound, Sides, Term
 from perk_dist.errors import ComputationError
-from perk_dist.linalg.inputs import real_matrix
+from perk_dist.linalg.inputs import matrix_of
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.tall import chunks, empty
 from perk_dist.parallel.team import Team
@@ -34,16 +34,18 @@ class Polynomial(Term):
     coefficients: numbers, the lowest degree first.
     """
 
-    coefficients: Sequence[float]
+    coefficients: Sequence[complex]
 
     def bind(self, sides: Sides) -> list[Bound]:
-        return [_BoundPolynomial(np.trim_zeros(real_matrix(self.coefficients, "polynomial").ravel(), "b"), sides)]
+        return [_BoundPolynomial(np.trim_zeros(matrix_of(self.coefficients, "polynomial").ravel(), "b"), sides)]
 
 
 class _BoundPolynomial(Pointwise):
     what = "the polynomial"
 
     def __init__(self, coefficients: Array, sides: Sides) -> None:
+        self.real = self.symmetric = not coefficients.imag.any()
+        coefficients = coefficients.real if self.real else coefficients
         self.coefficients, self.team = coefficients, sides.left.team
         self._descending = coefficients[::-1].tolist() or [0.0]
 
@@ -78,17 +80,17 @@ class _Value:
         self.weights = self.recipe.factors * next(_monomials(X.s[None, :], self.recipe))[1][:, 0]
 
     def times(self, V: Array) -> Array:
-        return self._product(self.X.U, self.X.V, V)
+        return self._product(self.X.U, self.weights, self.X.V, V)
 
-    def transposed_times(self, U: Array) -> Array:
-        return self._product(self.X.V, self.X.U, U)
+    def adjoint_times(self, U: Array) -> Array:
+        return self._product(self.X.V, self.weights.conj(), self.X.U, U)
 
-    def _product(self, left: Array, right: Array, block: Array) -> Array:
-        C = np.zeros((block.shape[1], len(self.weights)))
+    def _product(self, left: Array, weights: Array, right: Array, block: Array) -> Array:
+        C = np.zeros((block.shape[1], len(weights)), left.dtype)
         for rows, monomials in _monomials(right, self.recipe):
-            C += block[rows].T @ monomials.T
-        C = self.team.sum(C) * self.weights
-        product = empty(len(left), block.shape[1])
+            C += block[rows].T.conj() @ monomials.T
+        C = self.team.sum(C).conj() * weights
+        product = empty(len(left), block.shape[1], left.dtype)
         for rows, monomials in _monomials(left, self.recipe):
             np.matmul(C, monomials, out=product[rows].T)
         return product
@@ -104,7 +106,7 @@ class _Recipe(NamedTuple):
 
 
 @lru_cache(maxsize=16)
-def _recipe(rank: int, coefficients: tuple[float, ...]) -> _Recipe:
+def _recipe(rank: int, coefficients: tuple[complex, ...]) -> _Recipe:
     coefficients = coefficients or (0.0,)
     # Each monomial's multiplicity, its lowest column, and the power of that column; by degree.
     multiplicities, lowest, repeats = [np.ones(1)], np.array([rank]), np.zeros(1)
@@ -130,7 +132,7 @@ def _recipe(rank: int, coefficients: tuple[float, ...]) -> _Recipe:
 def _monomials(U: Array, recipe: _Recipe) -> Iterator[tuple[slice, Array]]:
     """Chunks of rows of U, each with the polynomial's monomials as the rows of one reused array."""
     width = max(CHUNK_ENTRIES // recipe.size, min(64, MOST_MONOMIALS // recipe.size))
-    store = np.empty((recipe.size, min(width, len(U))))
+    store = np.empty((recipe.size, min(width, len(U))), U.dtype)
     store[recipe.one] = 1.0
     for rows in chunks(len(U), width):
         columns, monomials = U[rows].T, store[:, : rows.stop - rows.start]

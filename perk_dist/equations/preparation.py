@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from perk_dist.arrays import narrowed
 from perk_dist.equations.product import BoundProduct
 from perk_dist.equations.quadratic import FEW_INPUTS
 from perk_dist.equations.source import BoundSource
@@ -22,22 +23,25 @@ MEAN_POINTS = 64
 CUTOFF = 1500.0
 
 
-Means = list[tuple[float, Matrix]]
+Means = list[tuple[complex, Matrix]]
 
 
 def prepared(system: System, span: tuple[float, float], products: bool) -> System:
-    """With `products`, their stiff part counts as part of A and B."""
+    """With `products`, their stiff part counts as part of A and B. That of jumps, which keep the trace, already is."""
     with system.team.phase("setup"):
-        system, moved = _with_mean_operators(system, span, products)
+        system, moved = _with_mean_operators(system, span, products and system.trace is None)
         system = _balanced(system, span[1] - span[0])
         for side, means in zip(system.sides, moved[: 2 - system.symmetric]):
             for mean, M in means if side.definite else ():
                 side.means[side.operator(M)] = side.means.get(side.operator(M), 0.0) + mean
-        return _in_standard_form(system)
+        system = _in_standard_form(system)
+        for side in system.sides:
+            side.dtype = float if system.real else complex
+        return system
 
 
 def _in_standard_form(system: System) -> System:
-    """Where a mass matrix is not positive definite, it gives no inner product, and Q^T E Q may be singular."""
+    """Where a mass matrix is not positive definite, it gives no inner product, and Q^H E Q may be singular."""
     forms = {side: side if side.definite else StandardForm(side) for side in dict.fromkeys(system.sides)}
     left, quadratic = forms[system.sides.left], system.quadratic
     if any(side.restricts for side in forms.values()):
@@ -51,7 +55,7 @@ def _in_standard_form(system: System) -> System:
         if any(left.feeds_through(B, C) for B in quadratic.B for C in (*outputs, quadratic.S) if C is not None):
             raise InputError(
                 "the algebraic equations give a direct feed-through D from the inputs to the outputs; state the outputs"
-                " on the differential unknowns, with the cross weight S = C^T Q D and with R + D^T Q D"
+                " on the differential unknowns, with the cross weight S = C^H Q D and with R + D^H Q D"
             )
     return replace(system, sides=Sides(left, forms[system.sides.right]))
 
@@ -80,20 +84,21 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
             continue
         with system.team.together("a product failed"):
             times = span[0] + (span[1] - span[0]) * (np.arange(MEAN_POINTS) + 0.5) / MEAN_POINTS
-            mean = float(np.mean([term.factor(t) for t in times.tolist()])) if term.time else term.scale
+            mean = narrowed(sum(map(term.factor, times.tolist())) / MEAN_POINTS) if term.time else term.scale
         mean = system.team.share(mean)
         matrices = term.L, term.R
         values = [_as_multiplier(M, side) for M, side in zip(matrices, system.sides)]
-        # L X R^T is close to r L X if R is close to a number r, and to l X R^T if L is. If both are, each takes half.
+        # L X R^H is close to r L X if R is close to a number r, and to l X R^H if L is. If both are, each takes half.
         shares = [
             0.0 if M is None or M.shell or (term.given and not system.sides[i].definite) else values[1 - i]
             for i, M in enumerate(matrices)
         ]
+        shares = [shares[0].conjugate(), shares[1]]
         shares = [share / 2 for share in shares] if all(shares) else shares
         terms.append(term)
         for index, (M, share) in enumerate(zip(matrices, shares)):
             if M and share * mean and not system.sides[index].A.shell:
-                moved[index].append((share * mean, M))
+                moved[index].append(((share * mean).conjugate() if index else share * mean, M))
                 if matrices[1 - index] is None:
                     terms[-1:] = [replace(term, mean=mean)] if term.time else []
                 else:
@@ -108,17 +113,17 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
 
     def pencil(side: Pencil, more: Means, prefix: str) -> Pencil:
         A = weighted_sum([(1.0, side.A), *more])
-        return Pencil(A, side.E, prefix, A.is_transpose_of(A)).like(side)
+        return Pencil(A, side.E, prefix, A.is_adjoint_of(A)).like(side)
 
     left = pencil(system.sides.left, moved[0] + viscous[0], "left_")
     right = pencil(system.sides.right, moved[1] + viscous[1], "right_")
-    if system.symmetric and not left.A.is_transpose_of(right.A.transposed()):
+    if system.symmetric and not left.A.is_adjoint_of(right.A.adjoint()):
         return system, []  # the terms mirror each other only as a sum
-    return System(Sides(left, left if system.symmetric else right), terms, system.symmetric), moved
+    return replace(system, sides=Sides(left, left if system.symmetric else right), terms=terms), moved
 
 
-def _viscosity(term: BoundProduct, index: int, factor: float, duration: float) -> Matrix | None:
-    """For a transport L X R whose side has too little diffusion: a multiple of L^T L, to take from A and give back.
+def _viscosity(term: BoundProduct, index: int, factor: complex, duration: float) -> Matrix | None:
+    """For a transport L X R whose side has too little diffusion: a multiple of L^H L, to take from A and give back.
 
     Without it nothing would smooth a residual, and each new column would be rougher than the last by the norm of L.
     """
@@ -126,16 +131,17 @@ def _viscosity(term: BoundProduct, index: int, factor: float, duration: float) -
     if (
         not (L and R and side.definite and other.definite)
         or any(M and M.shell for M in (L, R, side.A, side.E, other.E))
+        or L.imag
         or _as_multiplier(L, side)
     ):
         return None
     team, rows, inverse_mass = (
         side.team,
         L.csr(),
-        1 / side.E.diagonal() if side.E else np.ones((L.rows.count, 1)),
+        1 / side.E.diagonal().real if side.E else np.ones((L.rows.count, 1)),
     )
     speeds = R.diagonal() / (other.E.diagonal() if other.E else 1)
-    speed = abs(factor or term.scale) * float(team.sum((speeds**2).sum()) / R.rows.size) ** 0.5
+    speed = abs(factor or term.scale) * float(team.sum((abs(speeds) ** 2).sum()) / R.rows.size) ** 0.5
     fastest = speed * float(team.max(abs(rows.multiply(inverse_mass)).max() if rows.nnz else 0.0))
     cutoff = CUTOFF * (1 / duration or fastest / L.rows.size)
     if not fastest**2 > cutoff * max(side.stiffness, 1 / duration):
@@ -144,10 +150,10 @@ def _viscosity(term: BoundProduct, index: int, factor: float, duration: float) -
     product = L.mat.transposeMatMult(weighted.mat)
     L.cleanup.callback(product.destroy)
     M = Matrix(L.cleanup, L.rows, product)
-    return weighted_sum([(0.5, M), (0.5, M.transposed())])
+    return weighted_sum([(0.5, M), (0.5, M.adjoint())])
 
 
-def _as_multiplier(M: Matrix | None, side: Pencil) -> float:
+def _as_multiplier(M: Matrix | None, side: Pencil) -> complex:
     """The multiple of the mass matrix that is close to M; zero for a difference operator, whose row sums vanish."""
     if M is None:
         return 1.0
@@ -155,10 +161,11 @@ def _as_multiplier(M: Matrix | None, side: Pencil) -> float:
         return 0.0
     rows = M.csr()
     diagonal, sums = rows.diagonal(M.rows.start), np.asarray(rows.sum(axis=1)).ravel()
-    mass = side.E.diagonal().sum() if side.E else M.rows.count
-    lumped = np.where(diagonal * sums > 0, np.minimum(abs(diagonal), abs(sums)), 0.0)
-    trace, modulus, surviving, mass = side.team.sum([diagonal.sum(), abs(diagonal).sum(), lumped.sum(), mass])
-    return float(trace / mass) if 2 * surviving > modulus and abs(trace) > 1e-12 * modulus else 0.0
+    mass = side.E.diagonal().real.sum() if side.E else M.rows.count
+    lumped = np.where((diagonal * sums.conj()).real > 0, np.minimum(abs(diagonal), abs(sums)), 0.0)
+    trace = side.team.sum(diagonal.sum())
+    modulus, surviving, mass = side.team.sum([abs(diagonal).sum(), lumped.sum(), mass])
+    return narrowed(trace.item() / mass) if 2 * surviving > modulus and abs(trace) > 1e-12 * modulus else 0.0
 
 
 def _balanced(system: System, duration: float) -> System:
@@ -176,7 +183,7 @@ def _balanced(system: System, duration: float) -> System:
         if units.states is None:
             return side
         A = units.matrix(side.A)
-        return Pencil(A, side.E and units.matrix(side.E), side.prefix, A.is_transpose_of(A), units).like(side)
+        return Pencil(A, side.E and units.matrix(side.E), side.prefix, A.is_adjoint_of(A), units).like(side)
 
     left = pencil(left)
     right = left if system.sides.right is system.sides.left else pencil(system.sides.right)

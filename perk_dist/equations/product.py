@@ -25,16 +25,16 @@ class Product(Term):
 
     left: Any = None
     right: Any = None
-    time: Callable[[float], float] | None = None
+    time: Callable[[float], complex] | None = None
 
     def bind(self, sides: Sides) -> list[Bound]:
         L, R = _matrix(sides.left, self.left, "left"), _matrix(sides.right, self.right, "right")
-        time = None if self.time is None else TimeFunction(self.time, "a product")
-        symmetric = L.is_transpose_of(R) if L and R else L is R
+        time = None if self.time is None else TimeFunction.of(self.time, "a product")
+        symmetric = L.is_adjoint_of(R) if L and R else L is R
         given = L, R
         # Without a mass matrix, None stands for it as well as for the identity.
         L = L or (sides.left.identity if sides.left.E else None)
-        R = R.transposed() if R else sides.right.identity if sides.right.E else None
+        R = R.adjoint() if R else sides.right.identity if sides.right.E else None
         return [BoundProduct(sides, L, R, time, symmetric=symmetric, given=given)]
 
 
@@ -46,22 +46,23 @@ def _matrix(side: Pencil, value: Any, position: str) -> Matrix | None:
 
 @dataclass(eq=False)
 class BoundProduct(TallBound):
-    """G = (scale * time(t) - mean) L X R^T, where None is the mass matrix."""
+    """G = (scale * time(t) - mean) L X R^H, where None is the mass matrix."""
 
     sides: Sides
     L: Matrix | None
     R: Matrix | None
     time: TimeFunction | None = None
-    scale: float = 1.0
-    mean: float = 0.0  # the part that has been moved into A or B
+    scale: complex = 1.0
+    mean: complex = 0.0  # the part that has been moved into A or B
     symmetric: bool = False
     given: tuple[Matrix | None, Matrix | None] | None = None  # the user's, if this is one of their products
     misfits = False
 
     def __post_init__(self) -> None:
         self.times = [self.time] if self.time else []
+        self.real = not any(M and M.imag for M in (self.L, self.R))
 
-    def factor(self, t: float) -> float:
+    def factor(self, t: float) -> complex:
         return self.scale * (self.time(t) if self.time else 1.0) - self.mean
 
     def fingerprint(self, times: Sequence[float]) -> Any:

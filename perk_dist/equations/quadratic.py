@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from perk_dist.arrays import EPS, Array
+from perk_dist.arrays import EPS, Array, is_complex
 from perk_dist.equations.source import weight_matrix
 from perk_dist.equations.term import Bound, Sides, Term
 from perk_dist.equations.time_function import samples
@@ -31,7 +31,7 @@ MOST_DENSE_INPUTS = 4096
 
 @dataclass(frozen=True, eq=False)
 class Quadratic(Term):
-    """-(E^T X B + S) R^-1 (B^T X E + S^T)."""
+    """-(E^H X B + S) R^-1 (B^H X E + S^H)."""
 
     B: Any
     R: Any
@@ -68,17 +68,18 @@ class BoundQuadratic(Bound):
             raise InputError(f"{label(term.R, 'R')} is singular")
         self.wide = Matrix(cleanup, layout, sparse.csr_matrix(rows[0]), self.inputs) if wide else None
         self.B = [] if wide else [B.toarray(order="F") if sparse.issparse(B) else np.asfortranarray(B) for B in rows]
-        self.R_inverse = 1 / weight.diagonal()[:, None] if wide else np.linalg.inv(weight.toarray())
+        self.R_inverse = 1 / weight.diagonal().real[:, None] if wide else np.linalg.inv(weight.toarray())
+        self.real = not any(M is not None and is_complex(M) for M in (*rows, self.S, weight))
         self._seen: dict[Pencil, list[Array]] = {}
         self._key = self.team.share(id(self))
 
     def gain(self, t: float, X: Array) -> Array:
-        """R^-1 B^T X."""
+        """R^-1 B^H X."""
         if self.wide:
-            return self.R_inverse[self.inputs.rows] * self.wide.transposed_times(X)
+            return self.R_inverse[self.inputs.rows] * self.wide.adjoint_times(X)
         with self.team.together("B failed"):
             factors = [time(t) if time else 1.0 for time in self._times]
-        seen = sum(factor * inner(self.team, B, X) for factor, B in zip(factors, self.B))
+        seen = sum(factor.conjugate() * inner(self.team, B, X) for factor, B in zip(factors, self.B))
         return combine(self.R_inverse[self.inputs.rows], np.asarray(seen))
 
     def row_norms(self) -> Array:
@@ -103,8 +104,8 @@ class BoundQuadratic(Bound):
             left = self._inputs(bases.left)
             right = left if bases.symmetric else self._inputs(bases.right)
             return [ReducedQuadratic(left, right, self.R_inverse, self._times)]
-        # There are more inputs than coordinates, so B R^-1 B^T is projected as a whole, and factorised anew.
-        seen = [self.wide.transposed_times(basis.pencil.units.users_state(basis.Q)) for basis in bases.distinct]
+        # There are more inputs than coordinates, so B R^-1 B^H is projected as a whole, and factorised anew.
+        seen = [self.wide.adjoint_times(basis.pencil.units.users_state(basis.Q)) for basis in bases.distinct]
         G = inner(self.team, seen[-1], self.R_inverse[self.inputs.rows] * seen[0])
         U, s, V = self.team.decide(decompose, G, bases.symmetric)
         return [ReducedQuadratic(Inputs([V]), Inputs([U]), np.diag(s))]

@@ -4,10 +4,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
-from petsc4py import PETSc
 
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import Rows, csr_rows, identity_rows, local_rows, square_rows, transposed
+from perk_dist.linalg.inputs import Rows, adjoint_of, assembled_rows, identity_rows, local_rows, square_rows
 from perk_dist.parallel.layout import Layout, even_rows
 from perk_dist.parallel.team import team_of
 
@@ -35,12 +34,7 @@ def second_order(
     layout, _ = square_rows(team, M, "M")
 
     def square(value: Any, name: str) -> sparse.csr_matrix:
-        rows = square_rows(team, value, name, layout)[1]
-        return (
-            csr_rows(rows)
-            if isinstance(rows, PETSc.Mat)
-            else sparse.csr_matrix(local_rows(layout, Rows(rows, name), name))
-        )
+        return assembled_rows(team, value, name, layout)[1]
 
     identity, name = identity_rows(layout), "the first-order form"
     zero = sparse.csr_matrix(identity.shape)
@@ -53,14 +47,14 @@ def second_order(
         forces = sparse.csr_matrix(local_rows(layout, B, "B"))
         inputs = Rows(_stacked(layout, 0 * forces, forces), name)
     parts = [
-        sparse.csr_matrix(local_rows(layout, transposed(C), f"the transpose of {key}")) if C is not None else None
+        sparse.csr_matrix(local_rows(layout, adjoint_of(C), f"the transpose of {key}")) if C is not None else None
         for key, C in (("Cp", Cp), ("Cv", Cv))
     ]
     if shapes := {part.shape for part in parts if part is not None}:
         if len(shapes) > 1:
             raise InputError("Cp and Cv must have the same number of rows")
         none = sparse.csr_matrix(shapes.pop())
-        outputs = Rows(_stacked(layout, *(none if part is None else part for part in parts)).T, name)
+        outputs = Rows(_stacked(layout, *(none if part is None else part for part in parts)).conj().T, name)
     return FirstOrder(Rows(A, name), inputs, outputs, Rows(E, name))
 
 

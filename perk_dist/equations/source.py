@@ -7,22 +7,22 @@ from typing import Any
 import numpy as np
 import scipy.sparse as sparse
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, adjoint, hermitian_part, is_complex
 from perk_dist.equations.term import Bound, Sides, Term
 from perk_dist.equations.time_function import TimeFunction, samples
 from perk_dist.errors import InputError
 from perk_dist.flows.equation import ReducedSource, ReducedTerm
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
-from perk_dist.linalg.inputs import Rows, factor_pair, label, real_matrix
-from perk_dist.linalg.lowrank import LowRank, is_symmetric
+from perk_dist.linalg.inputs import Rows, factor_pair, label, matrix_of
+from perk_dist.linalg.lowrank import LowRank, is_hermitian
 from perk_dist.linalg.matrices import fingerprint
 from perk_dist.parallel.team import Team
 
 
 @dataclass(frozen=True, eq=False)
 class Source(Term):
-    """G = time(t) * left @ right.T. Not collective.
+    """G = time(t) * left right^H. Not collective.
 
     left, right: the factors, whole or as each rank's own rows; `right` defaults to `left`.
     time: a function of t that returns a number; the default is 1.
@@ -30,16 +30,16 @@ class Source(Term):
 
     left: Any
     right: Any = None
-    time: Callable[[float], float] | None = None
+    time: Callable[[float], complex] | None = None
 
     def bind(self, sides: Sides) -> list[Bound]:
-        time = None if self.time is None else TimeFunction(self.time, "a source")
+        time = None if self.time is None else TimeFunction.of(self.time, "a source")
         left, right = factor_pair(sides.left.layout, sides.right.layout, self.left, self.right, "a source")
         return [BoundSource(sides, left, np.eye(left.shape[1]), right, time)]
 
 
 class BoundSource(Bound):
-    """G = time(t) * left @ core @ right.T, with a symmetric core."""
+    """G = time(t) * left core right^H, with a Hermitian core."""
 
     depends_on_state = False
 
@@ -48,14 +48,15 @@ class BoundSource(Bound):
         self.layouts, self.times = (sides.left.layout, sides.right.layout), [time] if time else []
         team, mirrored = sides.left.team, sides.left is sides.right
         same = team.all(mirrored and (left is right or np.array_equal(left, right)))
-        self.symmetric = same or (mirrored and is_symmetric(LowRank(left @ core, np.ones(len(core)), right, team.comm)))
+        self.symmetric = same or (mirrored and is_hermitian(LowRank(left @ core, np.ones(len(core)), right, team.comm)))
+        self.real = not any(map(is_complex, (left, core, right)))
         self._keys = team.share((id(left), id(left if same else right)))
 
     def fingerprint(self, times: Sequence[float]) -> Any:
         factors = [fingerprint(layout, factor) for layout, factor in zip(self.layouts, (self.left, self.right))]
         with self.layouts[0].team.together("a source failed"):
             amplitudes = samples(self.time, times)
-        return ["source", *factors, self.core.ravel().tolist(), *amplitudes]
+        return ["source", *factors, self.core.ravel().view(float).tolist(), *amplitudes]
 
     def seed(self, bases: Bases[Basis]) -> None:
         self.project(bases)
@@ -63,18 +64,18 @@ class BoundSource(Bound):
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         L, left_scales = bases.left.pin(self._keys[0], self.left)
         R, right_scales = bases.right.pin(self._keys[1], self.right)
-        return [ReducedSource(L @ (left_scales[:, None] * self.core * right_scales) @ R.T, self.time)]
+        return [ReducedSource(L @ (left_scales[:, None] * self.core * right_scales) @ adjoint(R), self.time)]
 
 
 def weight_matrix(team: Team, value: Any, size: int, name: str) -> sparse.csr_matrix:
     """A symmetric weight given as a number, a diagonal or a matrix, whole on every rank. Collective."""
     name = label(value, name)
     with team.together(name, InputError, local=True):
-        W = sparse.csr_matrix(real_matrix(value.data if isinstance(value, Rows) else value, name))
+        W = sparse.csr_matrix(matrix_of(value.data if isinstance(value, Rows) else value, name))
         if W.shape in ((1, 1), (size, 1), (1, size)):
             W = sparse.diags(np.broadcast_to(W.toarray().ravel(), size), format="csr")
         if W.shape != (size, size):
             raise InputError(f"{name} is {W.shape[0]} x {W.shape[1]}, but must be a number or {size} x {size}")
-        if size and abs(W - W.T).max() > 1e-12 * abs(W).max():
-            raise InputError(f"{name} must be symmetric")
-    return (W + W.T) / 2
+        if size and abs(W - adjoint(W)).max() > 1e-12 * abs(W).max():
+            raise InputError(f"{name} must be {'Hermitian' if is_complex(W) else 'symmetric'}")
+    return hermitian_part(W)

@@ -3,12 +3,13 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from petsc4py import PETSc
 
+from perk_dist.arrays import is_complex
 from perk_dist.equations.custom import Custom
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.product import BoundProduct
@@ -20,7 +21,7 @@ from perk_dist.equations.varying import Part, Varying, parts_of
 from perk_dist.errors import InputError
 from perk_dist.linalg.constraints import without_dirichlet_nodes
 from perk_dist.linalg.inputs import label, square_rows
-from perk_dist.linalg.lowrank import LowRank, is_symmetric
+from perk_dist.linalg.lowrank import LowRank, is_hermitian
 from perk_dist.linalg.matrices import Matrix, weighted_sum
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import beside
@@ -36,7 +37,9 @@ ASSEMBLY_ROUNDING = 3e-12
 class System:
     sides: Sides
     terms: list[Bound]
-    symmetric: bool  # whether a symmetric X stays so
+    symmetric: bool  # whether a Hermitian X stays so
+    real: bool = True  # whether X does
+    trace: float | None = None  # of X, if the equation keeps it
 
     @property
     def team(self) -> Team:
@@ -65,7 +68,7 @@ class System:
         return {"size": size, **parts, "terms": [term.fingerprint(times) for term in self.terms]}
 
 
-def assemble(cleanup: ExitStack, team: Team, equation: Equation) -> System:
+def assemble(cleanup: ExitStack, team: Team, equation: Equation, span: tuple[float, float] = (0.0, 1.0)) -> System:
     """Its PETSc objects live until `cleanup` closes. The parts of A and B that vary become products."""
     if np.dtype(PETSc.ScalarType) != np.float64:
         raise InputError(f"this PETSc computes with {np.dtype(PETSc.ScalarType)}; a build with real doubles is needed")
@@ -84,9 +87,31 @@ def assemble(cleanup: ExitStack, team: Team, equation: Equation) -> System:
     terms = [
         bound for term in equation.terms for bound in (term if isinstance(term, Term) else Custom(term)).bind(sides)
     ]
-    terms += [BoundProduct(sides, M.transposed() if equation.A is None else M, None, f) for M, _, f in of_A]
-    terms += [BoundProduct(sides, None, M if equation.B is None else M.transposed(), f) for M, _, f in of_B]
-    return System(sides, terms, sides.left is sides.right and _keeps_symmetry(sides.left, terms))
+    for M, _, f in (part.conjugate() if equation.A is None else part for part in of_A):
+        terms.append(BoundProduct(sides, M.adjoint() if equation.A is None else M, None, f))
+    for M, _, f in (part.conjugate() if equation.B is None else part for part in of_B):
+        terms.append(BoundProduct(sides, None, M if equation.B is None else M.adjoint(), f))
+    functions = list(dict.fromkeys(f for term in terms for time in term.times for f, _ in time.factors))
+    for function in functions:
+        function.real = team.all(function.looks_real(span))
+    real = all(side.dtype is float for side in sides) and all(item.real for item in (*terms, *functions))  # type: ignore[attr-defined]
+    return System(sides, terms, sides.left is sides.right and _keeps_symmetry(sides.left, terms), real)
+
+
+def started(system: System, span: tuple[float, float], X: LowRank, keeps_trace: bool) -> System:
+    """With what depends on the initial value."""
+    real = system.real and not (is_complex(X.U) or is_complex(X.V))
+    for term in system.terms:
+        if real:
+            term.probe(span, X)
+            real = term.real
+    symmetric = not real and system.symmetric and is_hermitian(X)
+    for term in system.terms if symmetric else ():
+        if term.symmetric:
+            term.probe(span, None)
+            symmetric = symmetric and term.symmetric
+    trace = system.team.share(X.trace().real) if keeps_trace else None
+    return replace(system, trace=trace, real=real, symmetric=system.symmetric and (real or symmetric))
 
 
 def _coefficient(cleanup: ExitStack, team: Team, value: Any, name: str) -> tuple[Matrix, list[Part]]:
@@ -105,17 +130,17 @@ def _sides(cleanup: ExitStack, equation: Equation, A: Matrix, B: Matrix) -> Side
 
     def mass(value: Any, name: str, layout: Layout) -> Matrix | None:
         E = None if value is None else matrix(value, name, layout)
-        if E and not E.is_transpose_of(E) and E.is_transpose_of(E, ASSEMBLY_ROUNDING):
-            return weighted_sum([(0.5, E), (0.5, E.transposed())])
+        if E and not E.is_adjoint_of(E) and E.is_adjoint_of(E, ASSEMBLY_ROUNDING):
+            return weighted_sum([(0.5, E), (0.5, E.adjoint())])
         return E
 
     def flipped(M: Matrix | None) -> Matrix | None:
-        """A shell as a mass matrix is taken to be symmetric."""
-        return M if M is None or M.shell or M.is_transpose_of(M) else M.transposed()
+        """A shell as a mass matrix is taken to be Hermitian."""
+        return M if M is None or M.shell or M.is_adjoint_of(M) else M.adjoint()
 
     def pencil(A: Matrix, transpose: bool, E: Matrix | None, name: str, prefix: str) -> Pencil:
-        symmetric = A.is_transpose_of(A)
-        A = A.transposed() if transpose and not symmetric else A
+        symmetric = A.is_adjoint_of(A)
+        A = A.adjoint() if transpose and not symmetric else A
         E, dirichlet = without_dirichlet_nodes(A, E)
         side = Pencil(A, E, prefix, symmetric)
         side.mass_name, side.dirichlet = name, dirichlet
@@ -130,33 +155,38 @@ def _sides(cleanup: ExitStack, equation: Equation, A: Matrix, B: Matrix) -> Side
     left = pencil(A, equation.A is None, flipped(E) if equation.A is None and not F else E, names[0], "left_")
     if equation.A is None or equation.B is None:
         return Sides(left, pencil(left.A, False, flipped(F), names[1], "right_") if F else left)
-    mirrored = A.is_transpose_of(B) and not any(name.startswith("right_") for name in PETSc.Options().getAll())
+    mirrored = A.is_adjoint_of(B) and not any(name.startswith("right_") for name in PETSc.Options().getAll())
     if mirrored and E and F:
-        mirrored = (E.shell and equation.F is equation.E) or E.is_transpose_of(F, ASSEMBLY_ROUNDING)
+        mirrored = (E.shell and equation.F is equation.E) or E.is_adjoint_of(F, ASSEMBLY_ROUNDING)
     elif E or F:
         mirrored = False
     return Sides(left, left if mirrored else pencil(B, True, flipped(F), names[1], "right_"))
 
 
 def _keeps_symmetry(side: Pencil, terms: list[Bound]) -> bool:
-    """Sources and products that vary alike may be symmetric as a sum. Their value at a random u u^T tells."""
-    team, groups = side.team, defaultdict(list)
+    """Sources and products that vary alike, or as conjugates, may be Hermitian as a sum. Their value at u u^H tells."""
+    team, groups = side.team, defaultdict[Any, list[BoundSource | BoundProduct]](list)
     for term in terms:
-        if not term.symmetric:
-            if not isinstance(term, BoundSource | BoundProduct):
+        if not isinstance(term, BoundSource | BoundProduct):
+            if not term.symmetric:
                 return False
-            groups[type(term), term.time and term.time.key].append(term)
+        elif not (term.symmetric and (not term.time or term.time.real)):
+            groups[type(term), term.time and frozenset([term.time.key, term.time.conjugate().key])].append(term)
     if not team.all(len(groups) == team.max(len(groups))):
         return False
     for group in groups.values():
-        u = noise(side.layout, 1)
+        u, first = noise(side.layout, 2) @ np.array([[1], [1j]]), group[0].time
         pairs = [
             (term.left @ term.core, term.right)
             if isinstance(term, BoundSource)
             else tuple(M @ u if M else side.mass(u) for M in (term.L, term.R))
             for term in group
         ]
-        left, right = (beside(*factors) for factors in zip(*pairs))
-        if not is_symmetric(LowRank(left, np.ones(left.shape[1]), right, team.comm)):
-            return False
+        for value in (1, 1j) if first and not first.real else (1,):
+            weights = [
+                np.conj(value) if term.time and first and term.time.key != first.key else value for term in group
+            ]
+            left, right = beside(*(w * L for w, (L, _) in zip(weights, pairs))), beside(*(R for _, R in pairs))
+            if not is_hermitian(LowRank(left, np.ones(left.shape[1]), right, team.comm)):
+                return False
     return True

@@ -16,7 +16,7 @@ from perk_dist.parallel.team import Team
 
 
 class Sides(NamedTuple):
-    """(A, E), and (B^T, F^T): the same object if they are equal."""
+    """(A, E), and (B^H, F^H): the same object if they are equal."""
 
     left: Pencil
     right: Pencil
@@ -27,11 +27,11 @@ class Value(Protocol):
 
     def times(self, V: Array) -> Array: ...
 
-    def transposed_times(self, U: Array) -> Array: ...
+    def adjoint_times(self, U: Array) -> Array: ...
 
 
 class Factored(NamedTuple):
-    """The value left @ right.T."""
+    """The value left right^H."""
 
     team: Team
     left: Array
@@ -40,15 +40,17 @@ class Factored(NamedTuple):
     def times(self, V: Array) -> Array:
         return combine(self.left, inner(self.team, self.right, V))
 
-    def transposed_times(self, U: Array) -> Array:
+    def adjoint_times(self, U: Array) -> Array:
         return combine(self.right, inner(self.team, self.left, U))
 
 
 class Bound(ABC):
     """A term whose data has been checked and distributed, in the user's units. All methods are collective."""
 
-    # Whether G is symmetric when X is.
+    # Whether G is Hermitian when X is, and any time function is real.
     symmetric = False
+    # Whether G is real when X is, likewise.
+    real = True
     # Whether its reduced form communicates.
     collective = False
     depends_on_state = True
@@ -57,6 +59,9 @@ class Bound(ABC):
     @abstractmethod
     def fingerprint(self, times: Sequence[float]) -> Any:
         """Plain data that tells this term from another when a run is resumed."""
+
+    def probe(self, span: tuple[float, float], X: LowRank | None) -> None:  # noqa: B027
+        """Finds out `real` by calling the user's code, with the start X; or without it `symmetric`, for a complex X."""
 
     def seed(self, bases: Bases[Basis]) -> None:  # noqa: B027
         """Embeds what the bases must always hold."""

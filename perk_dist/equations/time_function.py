@@ -1,7 +1,10 @@
 """Scalar functions of time."""
 
+import cmath
 import math
-from collections.abc import Callable, Sequence
+from collections import Counter
+from collections.abc import Callable, Hashable, Sequence
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
@@ -11,59 +14,98 @@ from perk_dist.errors import ComputationError, InputError, describe
 from perk_dist.flows.pieces import SCAN_POINTS, Pieces, resolve
 
 MOST_SCAN_POINTS = 10**7
+# A function is taken to be real if it returns no complex number at so many times.
+TYPE_PROBES = 129
 
 
-class TimeFunction:
+class UsersFunction:
     """The user's function of t, checked at each call. Local; the caller makes its errors collective."""
 
-    def __init__(self, function: Callable[[float], float], owner: str) -> None:
+    def __init__(self, function: Callable[[float], complex], owner: str) -> None:
         if not callable(function):
             raise InputError(f"the time of {owner} must be a function of t")
-        self.function, self.owner = function, owner
-        # Terms with equal keys vary alike.
+        self.function, self.what = function, f"the time function of {owner}"
         self.key: Any = getattr(function, "text", None) or function
-        self.knots: Array = np.asarray(getattr(function, "knots", ()), float)
-        self._pieces: dict[tuple[Any, ...], Pieces] = {}
+        self.real = False  # until it has been probed
 
-    def __call__(self, t: float) -> float:
+    def __call__(self, t: float) -> complex:
         try:
-            value = float(self.function(t))
+            value = self.function(t)
+            value = complex(value) if not isinstance(value, float) and np.iscomplexobj(value) else float(value)  # type: ignore
         except (Exception, SystemExit) as error:
-            what = f"the time function of {self.owner}"
-            raise ComputationError(f"{what} failed at t = {t:g}: {describe(error)}") from error
-        if not math.isfinite(value):
-            raise ComputationError(f"the time function of {self.owner} is {value} at t = {t:g}")
-        return value
+            raise ComputationError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error
+        if not cmath.isfinite(value):
+            raise ComputationError(f"{self.what} is {value} at t = {t:g}")
+        if self.real and value.imag:
+            raise ComputationError(f"{self.what} is complex at t = {t:g} alone; let it return a complex number always")
+        return value.real if self.real else value
 
-    def times(self, other: "TimeFunction | None") -> "TimeFunction":
-        if other is None:
-            return self
-        product = TimeFunction(lambda t: self(t) * other(t), self.owner)
-        product.key, product.knots = (self.key, other.key), np.union1d(self.knots, other.knots)
-        return product
-
-    def pieces(self, span: tuple[float, float], rtol: float, spacing: float | None = None) -> Pieces:
-        """Every feature wider than `spacing`, or than the usual part of the span, is resolved."""
-        if (key := (span, rtol, spacing)) not in self._pieces:
-            points = max(SCAN_POINTS, min(math.ceil((span[1] - span[0]) / (spacing or math.inf)), MOST_SCAN_POINTS))
-            self._pieces[key] = resolve(self._at_each, *span, rtol, self.knots, points)
-        return self._pieces[key]
-
-    def _at_each(self, times: Array) -> Array:
+    def at_each(self, times: Array) -> Array:
         if getattr(self.function, "vectorised", False):
             values = np.broadcast_to(self.function(times), times.shape)  # type: ignore[arg-type]
             if np.isfinite(values).all():
                 return values
         return np.array([self(t) for t in times.tolist()])
 
+    def looks_real(self, span: tuple[float, float]) -> bool:
+        for t in probe_times(span):
+            with suppress(ComputationError):  # the run reports it, if it ever asks for that time
+                if isinstance(self(t), complex):
+                    return False
+        return True
+
+
+class TimeFunction:
+    """A product of the user's functions, each with whether it is conjugated. Local."""
+
+    def __init__(self, factors: list[tuple[UsersFunction, bool]]) -> None:
+        self.factors = factors
+        self.knots: Array = np.concatenate([np.asarray(getattr(f.function, "knots", ()), float) for f, _ in factors])
+        self._pieces: dict[tuple[Any, ...], Pieces] = {}
+
+    @classmethod
+    def of(cls, function: Callable[[float], complex], owner: str) -> "TimeFunction":
+        return cls([(UsersFunction(function, owner), False)])
+
+    def __call__(self, t: float) -> complex:
+        return math.prod(f(t).conjugate() if conjugated else f(t) for f, conjugated in self.factors)  # type: ignore
+
+    def conjugate(self) -> "TimeFunction":
+        return TimeFunction([(f, not conjugated) for f, conjugated in self.factors])
+
+    @property
+    def key(self) -> Hashable:
+        """Terms with equal keys vary alike."""
+        return frozenset(Counter((f.key, conjugated and not f.real) for f, conjugated in self.factors).items())
+
+    @property
+    def real(self) -> bool:
+        return self.key == self.conjugate().key
+
+    def pieces(self, span: tuple[float, float], rtol: float, spacing: float | None = None) -> Pieces:
+        """Every feature wider than `spacing`, or than the usual part of the span, is resolved."""
+        if (key := (span, rtol, spacing)) not in self._pieces:
+            points = max(SCAN_POINTS, min(math.ceil((span[1] - span[0]) / (spacing or math.inf)), MOST_SCAN_POINTS))
+            self._pieces[key] = resolve(self._at_each, *span, rtol, np.unique(self.knots), points)
+        return self._pieces[key]
+
+    def _at_each(self, times: Array) -> Array:
+        return np.prod(
+            [f.at_each(times).conj() if conjugated else f.at_each(times) for f, conjugated in self.factors], 0
+        )
+
+
+def probe_times(span: tuple[float, float], count: int = TYPE_PROBES) -> list[float]:
+    return np.linspace(span[0], span[1] if span[1] < math.inf else span[0] + 1, count).tolist()
+
 
 def product_of(first: TimeFunction | None, second: TimeFunction | None) -> TimeFunction | None:
-    return first.times(second) if first else second
+    return TimeFunction(first.factors + second.factors) if first and second else first or second
 
 
 def samples(time: TimeFunction | None, times: Sequence[float]) -> list[list[float]]:
     """For a fingerprint."""
-    return [[time(t) if time else 1.0] for t in times]
+    return [np.array([time(t) if time else 1.0]).view(float).tolist() for t in times]
 
 
 def name_of(function: Any) -> str:

@@ -2,9 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from numbers import Real
+from numbers import Complex
 from typing import Any, NamedTuple
 
+from perk_dist.arrays import narrowed
 from perk_dist.equations.time_function import TimeFunction
 from perk_dist.errors import InputError
 
@@ -23,8 +24,12 @@ class Part(NamedTuple):
     """scale * time(t) * matrix."""
 
     matrix: Any
-    scale: float = 1.0
+    scale: complex = 1.0
     time: TimeFunction | None = None
+
+    def conjugate(self) -> "Part":
+        """With the scalars of the adjoint."""
+        return Part(self.matrix, self.scale.conjugate(), self.time and self.time.conjugate())
 
 
 def parts_of(value: Any, name: str) -> list[Part]:
@@ -34,6 +39,9 @@ def parts_of(value: Any, name: str) -> list[Part]:
     pairs = value.parts
     if not (isinstance(pairs, Sequence) and pairs and all(isinstance(p, tuple | list) and len(p) == 2 for p in pairs)):
         raise InputError(f"a varying {name} takes a list of pairs (matrix, number or function of t)")
-    if any(isinstance(f, Real) and not abs(float(f)) < float("inf") for _, f in pairs):
+    if any(isinstance(f, Complex) and not abs(complex(f)) < float("inf") for _, f in pairs):
         raise InputError(f"a factor of the varying {name} is not finite")
-    return [Part(M, float(f)) if isinstance(f, Real) else Part(M, 1.0, TimeFunction(f, name)) for M, f in pairs]
+    return [
+        Part(M, narrowed(complex(f))) if isinstance(f, Complex) else Part(M, 1.0, TimeFunction.of(f, name))
+        for M, f in pairs
+    ]

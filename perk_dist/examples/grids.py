@@ -15,7 +15,7 @@ def interior_points(layout: Layout) -> Array:
     return (layout.indices + 1) / (layout.size + 1)
 
 
-def tridiagonal(layout: Layout, stencil: tuple[Array | float, ...], periodic: bool = False) -> Rows:
+def tridiagonal(layout: Layout, stencil: tuple[Array | complex, ...], periodic: bool = False) -> Rows:
     index = np.int32 if 4 * layout.size < 2**31 else np.int64
     columns = layout.indices.astype(index)[:, None] + np.array([-1, 0, 1], index)
     values = np.column_stack([np.broadcast_to(entry, layout.count) for entry in stencil])

@@ -1,4 +1,4 @@
-"""The four problems of the paper's section 5, and two with products."""
+"""The four problems of the paper's section 5, two with products, and two complex ones."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -15,6 +15,7 @@ from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.source import Source
 from perk_dist.examples.gaussians import Gaussian
 from perk_dist.examples.grids import diffusion, fourier_columns, tridiagonal
+from perk_dist.examples.quantum import Cavity, Packet
 from perk_dist.examples.sines import heat_error
 from perk_dist.linalg.inputs import Rows
 from perk_dist.linalg.lowrank import LowRank
@@ -38,7 +39,7 @@ class Example:
 def example(name: str, size: int, comm: Any = None) -> Example:
     """Collective."""
     build = {"heat": _heat, "riccati": _riccati, "allen-cahn": _allen_cahn, "rank-adaptive": _five_phases}
-    build |= {"rotation": _rotation, "anisotropic": _anisotropic}
+    build |= {"rotation": _rotation, "anisotropic": _anisotropic, "schroedinger": _packet, "cavity": _cavity}
     return build[name](Layout.even(team_of(comm), size))
 
 
@@ -106,3 +107,18 @@ def _anisotropic(layout: Layout) -> Example:
 
 def _gaussian(model: Gaussian, end: float) -> Example:
     return Example(model.equation, (0.0, end), model.initial, {"tolerance": 1e-4}, lambda X: model.error(end, X))
+
+
+def _packet(layout: Layout) -> Example:
+    return _quantum(Packet(layout), 1.0, {"tolerance": 1e-5})
+
+
+def _cavity(layout: Layout) -> Example:
+    model = Cavity(layout)
+    outputs = {"times": np.linspace(0, 1, 11), "observables": {"n": model.number}, "save": "expectations"}
+    return _quantum(model, 1.0, {"tolerance": 1e-4} | outputs)
+
+
+def _quantum(model: Packet | Cavity, end: float, options: dict[str, Any]) -> Example:
+    exact = model.state(end)
+    return Example(model.equation, (0.0, end), model.state(0.0), options, lambda X: X.distance(exact) / exact.norm())

@@ -1,6 +1,6 @@
-"""The exact flow of S' = H S + S K^T + W - S G S over a time t, as a map of the start:
+"""The exact flow of S' = H S + S K^H + W - S G S over a time t, as a map of the start:
 
-    S(0) -> Y + P S(0) (I + G_t S(0))^-1 R^T.
+    S(0) -> Y + P S(0) (I + G_t S(0))^-1 R^H.
 
 For a tiny t it comes from the exponential of the Hamiltonian. Longer times come by doubling (B. D. O. Anderson, 1978),
 so the cost is the logarithm of the stiffness. Without G it is the flow of a Sylvester equation.
@@ -12,9 +12,9 @@ from math import factorial, sqrt
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg.lapack import dgesv
+from scipy.linalg import get_lapack_funcs
 
-from perk_dist.arrays import EPS, Array, one_norm
+from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, one_norm
 from perk_dist.flows.truncation import Factors
 
 # Nine terms of the exponential series are exact to rounding within this radius.
@@ -56,17 +56,17 @@ class FlowMap(NamedTuple):
     def __call__(self, S: Array) -> Array:
         if self.G is not None:
             S = solve(np.eye(len(S)) + S @ self.G, S)
-        return self._tidy(self.Y + self.left.P @ S @ self.right.P.T)
+        return self._tidy(self.Y + self.left.P @ S @ adjoint(self.right.P))
 
     def of_factors(self, start: Factors) -> Array:
         """The weights stay apart, so that a huge one does not round the others away."""
         root = np.sqrt(abs(start.s))
         U, V = start.U * root, start.V * (root * np.sign(start.s))
-        carried = (self.right.P @ V).T
+        carried = adjoint(self.right.P @ V)
         if self.G is not None:
-            capacitance = np.eye(len(root)) + V.T @ self.G @ U
+            capacitance = np.eye(len(root)) + adjoint(V) @ self.G @ U
             scales = np.sqrt(np.maximum(abs(capacitance.diagonal()), 1.0))[:, None]
-            carried = solve(capacitance / scales / scales.T, carried / scales) / scales
+            carried = solve(capacitance / scales / adjoint(scales), carried / scales) / scales
         return self._tidy(self.Y + self.left.P @ U @ carried)
 
     def after(self, first: "FlowMap") -> "FlowMap":
@@ -77,12 +77,12 @@ class FlowMap(NamedTuple):
             return FlowMap(self(first.Y), None, left, left if symmetric else self.right.after(first.right))
         ZY = solve(np.eye(len(P)) + first.Y @ self.G, first.Y)
         GP = self.G @ first.left.P
-        GR = GP if symmetric else self.G.T @ first.right.P
+        GR = GP if symmetric else adjoint(self.G) @ first.right.P
         loss = ZY @ GP
         left = self.left.after(first.left, loss)
-        right = left if symmetric else self.right.after(first.right, ZY.T @ GR)
-        G = first.G + GR.T @ (first.left.P - loss)
-        return FlowMap(self._tidy(self.Y + P @ ZY @ R.T), self._tidy(G), left, right)
+        right = left if symmetric else self.right.after(first.right, adjoint(ZY) @ GR)
+        G = first.G + adjoint(GR) @ (first.left.P - loss)
+        return FlowMap(self._tidy(self.Y + P @ ZY @ adjoint(R)), self._tidy(G), left, right)
 
     def escapes(self, S: Array) -> bool:
         """Whether I + S G_t has passed through a singular matrix, as it does where the solution is infinite."""
@@ -94,12 +94,12 @@ class FlowMap(NamedTuple):
         return bool(((values.real <= -1) & (abs(values.imag) <= sqrt(EPS) * abs(values))).any())
 
     def _tidy(self, S: Array) -> Array:
-        return (S + S.T) / 2 if self.left is self.right else S
+        return hermitian_part(S) if self.left is self.right else S
 
 
 @dataclass(frozen=True, eq=False)
 class Riccati:
-    """S' = H S + S K^T + W - S G S. If K is H, then W, G and S are symmetric."""
+    """S' = H S + S K^H + W - S G S. If K is H, then W, G and S are Hermitian."""
 
     H: Array
     K: Array
@@ -116,19 +116,19 @@ class Riccati:
         """The equation of S - centre, whose linear part is the closed loop."""
         assert self.G is not None
         H: Array = self.H - centre @ self.G
-        K: Array = H if self.K is self.H else self.K - centre.T @ self.G.T
-        W = H @ centre + centre @ self.K.T + self.W
-        return Riccati(H, K, (W + W.T) / 2 if K is H else W, self.G)
+        K: Array = H if self.K is self.H else self.K - adjoint(centre) @ adjoint(self.G)
+        W = H @ centre + centre @ adjoint(self.K) + self.W
+        return Riccati(H, K, hermitian_part(W) if K is H else W, self.G)
 
     def short_flow(self, t: float) -> FlowMap:
         """For t * rate within the Taylor radius. S = V U^-1, where (U, V) follows the Hamiltonian."""
         k, l = self.W.shape
         G = np.zeros((l, k)) if self.G is None else self.G
-        D = _expm1(t * np.block([[-self.K.T, G], [self.W, self.H]]))
+        D = _expm1(t * np.block([[-adjoint(self.K), G], [self.W, self.H]]))
         inverse = solve(np.eye(l) + D[:l, :l], np.eye(l))
         Y = D[l:, :l] @ inverse
         left = Exponential.near_identity(D[l:, l:] - Y @ D[:l, l:])
-        right = left if self.K is self.H else Exponential.near_identity(-(D[:l, :l] @ inverse).T)
+        right = left if self.K is self.H else Exponential.near_identity(-adjoint(D[:l, :l] @ inverse))
         return FlowMap(Y, None if self.G is None else inverse @ D[:l, l:], left, right)
 
 
@@ -136,7 +136,7 @@ def solve(A: Array, B: Array) -> Array:
     """Not finite if A is singular."""
     if not B.size:
         return B
-    *_, X, singular = dgesv(A, B)
+    *_, X, singular = get_lapack_funcs("gesv", (A, B))(A, B)
     return X * np.nan if singular else X
 
 

@@ -1,4 +1,4 @@
-"""The reduced equation S' = H S + S K^T + g(t, S), where g is a sum of terms."""
+"""The reduced equation S' = H S + S K^H + g(t, S), where g is a sum of terms."""
 
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from perk_dist.arrays import Array, finite, norm, one_norm
+from perk_dist.arrays import Array, adjoint, finite, narrowed, norm, one_norm
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.flows.phi import Diagonalised, Squared, phi_functions
@@ -16,17 +16,17 @@ from perk_dist.flows.tableaus import Row
 from perk_dist.flows.truncation import Iterate, normal_part
 
 T = TypeVar("T")
-Scalar = Callable[[float], float]
-Shift = Array | float
+Scalar = Callable[[float], complex]
+Shift = Array | complex
 
 
 class Image(NamedTuple):
-    """The m x n matrix L Q core P^T R, where the keys name L and R^T to the bases, and None is a mass matrix."""
+    """The m x n matrix L Q core P^H R, where the keys name L and R^H to the bases, and None is a mass matrix."""
 
     left: Hashable
     core: Array
     right: Hashable
-    factor: float = 0.0  # if the core is this times S
+    factor: complex = 0.0  # if the core is this times S
 
 
 class ReducedTerm:
@@ -40,7 +40,7 @@ class ReducedTerm:
         raise NotImplementedError
 
     def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
-        """Matrices or numbers dH and dK such that Z -> dH Z + Z dK^T is close to the Jacobian."""
+        """Matrices or numbers dH and dK such that Z -> dH Z + Z dK^H is close to the Jacobian. Numbers just add."""
         return 0.0, 0.0
 
     def stiffness(self, t: float, S: Array) -> float:
@@ -71,7 +71,7 @@ class ReducedSource(ReducedTerm):
 
 @dataclass(eq=False)
 class ReducedProduct(ReducedTerm):
-    """time(t) L S R^T, where None is the identity."""
+    """time(t) L S R^H, where None is the identity."""
 
     L: Array | None
     R: Array | None
@@ -81,18 +81,18 @@ class ReducedProduct(ReducedTerm):
     cancels: bool = False
     has_images = True
 
-    def factor(self, t: float) -> float:
+    def factor(self, t: float) -> complex:
         return self.time(t) if self.time else 1.0
 
     def __call__(self, t: float, S: Array) -> Array:
         S = S if self.L is None else self.L @ S
-        return self.factor(t) * (S if self.R is None else S @ self.R.T)
+        return self.factor(t) * (S if self.R is None else S @ adjoint(self.R))
 
     def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
         if self.cancels:
             return 0.0, 0.0
         if self.L is None:
-            return 0.0, self.factor(t) * (1.0 if self.R is None else self.R)
+            return 0.0, self.factor(t) if self.R is None else self.factor(t).conjugate() * self.R
         return self.factor(t) * self.L if self.R is None else 0.0, 0.0
 
     @cached_property
@@ -116,7 +116,7 @@ class Inputs(NamedTuple):
 
 @dataclass(eq=False)
 class ReducedQuadratic(ReducedTerm):
-    """-(S B + N) R^-1 (B^T S + N^T), where B is the sum of its parts times their functions of t.
+    """-(S B + N) R^-1 (B^H S + N^H), where B is the sum of its parts times their functions of t.
 
     The first bracket has the right basis's B and the left one's N, and the second has the others.
     """
@@ -135,23 +135,23 @@ class ReducedQuadratic(ReducedTerm):
 
     def _brackets(self, t: float, S: Array) -> tuple[Array, Array, Array, Array]:
         B_left, B_right = self.inputs(t)
-        first, second = S @ B_right, S.T @ B_left
+        first, second = S @ B_right, adjoint(S) @ B_left
         if self.left.N is not None and self.right.N is not None:
             first, second = first + self.left.N, second + self.right.N
         return first, second, B_left, B_right
 
     def __call__(self, t: float, S: Array) -> Array:
         first, second, _, _ = self._brackets(t, S)
-        return -(first @ self.R_inverse) @ second.T
+        return -(first @ self.R_inverse) @ adjoint(second)
 
     def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
         """The feedback, which closes the loop."""
         first, second, B_left, B_right = self._brackets(t, S)
-        return -(first @ self.R_inverse) @ B_left.T, -(second @ self.R_inverse.T) @ B_right.T
+        return -(first @ self.R_inverse) @ adjoint(B_left), -(second @ adjoint(self.R_inverse)) @ adjoint(B_right)
 
     def stiffness(self, t: float, S: Array) -> float:
         first, _, B_left, _ = self._brackets(t, S)
-        return 2 * norm(B_left.T @ first @ self.R_inverse)
+        return 2 * norm(adjoint(B_left) @ first @ self.R_inverse)
 
 
 class Slope(NamedTuple):
@@ -160,18 +160,18 @@ class Slope(NamedTuple):
 
 
 class ReducedEquation:
-    """Symmetric, with a symmetric S, if `right` is `left`."""
+    """Symmetric, with a Hermitian S, if `right` is `left`."""
 
     def __init__(self, left: Galerkin, right: Galerkin, terms: Sequence[ReducedTerm] = ()) -> None:
         self.left, self.right, self.terms = left, right, terms
         self.symmetric = left is right
-        self.shape = len(left.H), len(right.H)
+        self.shape, self.dtype = (len(left.H), len(right.H)), left.H.dtype
         self.depends_on_state = any(term.depends_on_state for term in terms)
         self.in_bases = all(term.in_bases for term in terms)
         self._modes: list[tuple[Array, Array]] = []
 
     def g(self, t: float, S: Array, terms: Sequence[ReducedTerm] | None = None) -> Array:
-        G = np.zeros(self.shape)
+        G = np.zeros(self.shape, self.dtype)
         for term in self.terms if terms is None else terms:
             with self.guard():
                 G += term(t, S)
@@ -180,7 +180,7 @@ class ReducedEquation:
         return G
 
     def linear(self, S: Array) -> Array:
-        return self.left.matrix @ S + S @ self.right.matrix.T
+        return self.left.matrix @ S + S @ adjoint(self.right.matrix)
 
     def slope(self, t: float, Y: Iterate, tangent: bool) -> Slope:
         """With `tangent`, the terms whose values are not in the bases are projected on the tangent space at Y."""
@@ -197,11 +197,13 @@ class ReducedEquation:
         """The Sylvester operator next to the Jacobian; for a Riccati equation, the closed loop."""
         sides = []
         parts = [term.sylvester_part(t, S) for term in self.terms]
+        # Half of a multiple of the identity goes to each side.
+        half = sum(x for part in parts for x in part if not isinstance(x, np.ndarray)) / 2
+        shifts = [half.real] if self.symmetric else [half, half.conjugate()]
         for index, side in enumerate((self.left,) if self.symmetric else (self.left, self.right)):
             matrices = [part[index] for part in parts if isinstance(part[index], np.ndarray)]
             side = side.plus(sum(matrices)) if matrices else side
-            # Half of a multiple of the identity goes to each side.
-            sides.append(side.plus(sum(x for part in parts for x in part if not isinstance(x, np.ndarray)) / 2))
+            sides.append(side.plus(narrowed(shifts[index])))
         return sides[0], sides[-1]
 
     def stiffness(self, t: float, S: Array) -> float:
@@ -220,7 +222,7 @@ class ReducedEquation:
         self._modes = [
             (S, seen[id(S)] if id(S) in seen else phi.enter(S).ravel()) for S in operands[: 1 + len(row.weights)]
         ]
-        stacked, Z = np.array([modes for _, modes in self._modes]), np.zeros(self.shape)
+        stacked, Z = np.array([modes for _, modes in self._modes]), np.zeros(self.shape, self.dtype)
         for c, factors in row.by_node.items():
             Z += phi(c * h, (factors @ stacked).reshape(len(factors), *self.shape))
         Z = phi.leave(Z)

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 import numpy as np
 import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, finite, pad
+from perk_dist.arrays import EPS, Array, adjoint, finite, hermitian_part, pad
 from perk_dist.flows.doubling import Riccati
 from perk_dist.flows.equation import ReducedEquation, ReducedQuadratic, ReducedSource, Scalar
 from perk_dist.flows.phi import evenly_shifted
@@ -17,7 +17,7 @@ from perk_dist.flows.truncation import Factors
 
 
 class _Coordinates:
-    """S = T Z T'^T for each side's T: coordinates in which doubling keeps its digits.
+    """S = T Z T'^H for each side's T: coordinates in which doubling keeps its digits.
 
     The inputs act on the leading ones alone, so that the rounding errors of a large G do not act as inputs elsewhere.
     """
@@ -28,17 +28,17 @@ class _Coordinates:
         if B is not None and 0 < B.shape[1] < size:
             # Gaussian elimination, unlike a rotation, leaves the states that no input touches as they are.
             order, L, U = scipy.linalg.lu(B, p_indices=True, check_finite=False)
-            full = np.eye(size)
+            full = np.eye(size, dtype=B.dtype)
             full[:, : L.shape[1]] = L
             back = scipy.linalg.solve_triangular(full, self.T, lower=True, check_finite=False)
-            self.T, self.inverse = back[:, order].T, full[order].T
+            self.T, self.inverse = adjoint(back[:, order]), adjoint(full[order])
             self.B, self._order, self._inputs = pad(U, size), order, len(U)
 
     def leave(self, Z: Array) -> Array:
         """T Z. Only the pivots' rows of T are more than a permutation."""
         if not self._inputs:
             return Z
-        S, pivots = Z[self._order], self._order < self._inputs
+        S, pivots = Z[self._order].astype(self.T.dtype, copy=False), self._order < self._inputs
         S[pivots] = self.T[pivots] @ Z
         return S
 
@@ -67,15 +67,17 @@ class ExactFlow:
         H, K = evenly_shifted(equation.left, equation.right)
         H = left.inverse @ data(H) @ left.T
         K = H if self.symmetric else right.inverse @ data(K) @ right.T
-        W = self._enter(data(sum((term.W for term in sources if not term.time), np.zeros(equation.shape))))
+        W = self._enter(
+            data(sum((term.W for term in sources if not term.time), np.zeros(equation.shape, equation.dtype)))
+        )
         G = None
         if quadratic and left.B is not None and right.B is not None:
-            G = right.B @ quadratic.R_inverse @ left.B.T
+            G = right.B @ quadratic.R_inverse @ adjoint(left.B)
             if quadratic.left.N is not None and quadratic.right.N is not None:
                 N_left, N_right = left.inverse @ quadratic.left.N, right.inverse @ quadratic.right.N
-                H = H - N_left @ quadratic.R_inverse @ left.B.T
-                K = H if self.symmetric else K - N_right @ quadratic.R_inverse.T @ right.B.T
-                W = W - N_left @ quadratic.R_inverse @ N_right.T
+                H = H - N_left @ quadratic.R_inverse @ adjoint(left.B)
+                K = H if self.symmetric else K - N_right @ adjoint(quadratic.R_inverse) @ adjoint(right.B)
+                W = W - N_left @ quadratic.R_inverse @ adjoint(N_right)
         self.equation = Riccati(H, K, W, G)
         self.start = Factors(left.inverse @ data(start.U), start.s, right.inverse @ data(start.V))
         self.responses = [
@@ -86,11 +88,11 @@ class ExactFlow:
         self._flow: RiccatiFlow | None = None
 
     def _enter(self, S: Array) -> Array:
-        return self._left.inverse @ S @ self._right.inverse.T
+        return self._left.inverse @ S @ adjoint(self._right.inverse)
 
     def leave(self, Z: Array) -> Array:
-        S = self._left.leave(self._right.leave(Z.T).T)
-        return (S + S.T) / 2 if self.symmetric else S
+        S = self._left.leave(adjoint(self._right.leave(adjoint(Z))))
+        return hermitian_part(S) if self.symmetric else S
 
     def after(self, elapsed: float) -> Array:
         """The solution so long after the start. Cheapest for ascending times. Raises Escape."""

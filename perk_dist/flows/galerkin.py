@@ -6,17 +6,17 @@ from functools import cached_property
 import numpy as np
 import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, norm
+from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
 
 # Beyond this ratio of its Ritz values, eigh loses more than 1e-10 of the slowest.
 GRADED = 1e6
 
 
 class Galerkin:
-    """M^-1 H, with H = Q^T A Q and M = Q^T E Q (None without a mass matrix)."""
+    """M^-1 H, with H = Q^H A Q and M = Q^H E Q (None without a mass matrix)."""
 
     def __init__(self, H: Array, M: Array | None, symmetric: bool) -> None:
-        self.H, self.M, self.symmetric = H, M, symmetric or H.size == 0
+        self.H, self.M, self.symmetric, self.real = H, M, symmetric or H.size == 0, not is_complex(H)
 
     @cached_property
     def matrix(self) -> Array:
@@ -32,7 +32,7 @@ class Galerkin:
         if values.size and abs(values[0]) > GRADED * abs(values[-1]):
             with suppress(np.linalg.LinAlgError):
                 values, Z = self._slow_modes_kept(values[-1] + abs(values[-1]) + 1e3 * EPS * abs(values[0]))
-        return values, Z, Z.T if self.M is None else Z.T @ self.M
+        return values, Z, adjoint(Z) if self.M is None else adjoint(Z) @ self.M
 
     def _slow_modes_kept(self, shift: float) -> tuple[Array, Array]:
         """eigh errs by eps ||H|| in every value. A Cholesky factor has only the square root of that range."""
@@ -41,7 +41,7 @@ class Galerkin:
             return shift - s**2, Z
         unweight = np.linalg.inv(np.linalg.cholesky(self.M))
         Z, s, _ = np.linalg.svd(unweight @ np.linalg.cholesky(shift * self.M - self.H))
-        return shift - s**2, unweight.T @ Z
+        return shift - s**2, adjoint(unweight) @ Z
 
     @cached_property
     def values(self) -> Array:
@@ -66,23 +66,27 @@ class Galerkin:
 
     @cached_property
     def schur(self) -> tuple[Array, Array]:
-        """Ritz values, the slowest first, and the Schur vectors of the transposed matrix in that order."""
+        """Ritz values, the slowest first, and the Schur vectors of the adjoint in that order."""
         if self.symmetric:
-            values, Z = self.values, self.diagonalised[2].T
+            values, Z = self.values, adjoint(self.diagonalised[2])
         else:
-            values, Z = np.linalg.eig(self.matrix.T)
-            vars(self).setdefault("values", values)
+            values, Z = np.linalg.eig(adjoint(self.matrix))
+            vars(self).setdefault("values", values := values.conj())
         order = np.argsort(-values.real, kind="stable")
         return values[order], np.linalg.qr(Z[:, order])[0]
 
-    def plus(self, change: Array | float) -> "Galerkin":
+    def plus(self, change: Array | complex) -> "Galerkin":
         """With a matrix, or a multiple of the identity, added to M^-1 H."""
         if isinstance(change, np.ndarray):
             H = self.matrix + change
-            return Galerkin(H, None, self.symmetric and self.M is None and norm(H - H.T) <= 100 * EPS * norm(H))
+            return Galerkin(H, None, self.symmetric and self.M is None and norm(H - adjoint(H)) <= 100 * EPS * norm(H))
         if not change:
             return self
-        moved = Galerkin(self.H + change * (np.eye(len(self.H)) if self.M is None else self.M), self.M, self.symmetric)
-        if self.symmetric:
+        moved = Galerkin(
+            self.H + change * (np.eye(len(self.H)) if self.M is None else self.M),
+            self.M,
+            self.symmetric and not change.imag,
+        )
+        if moved.symmetric:
             moved.diagonalised = (self.values + change, *self.diagonalised[1:])
         return moved

@@ -5,9 +5,9 @@ from typing import TypeGuard, cast
 
 import numpy as np
 import scipy.linalg
-from scipy.linalg.lapack import dposv, dtrsyl
+from scipy.linalg.lapack import dposv, dtrsyl, ztrsyl
 
-from perk_dist.arrays import EPS, Array, norm, one_norm, pad
+from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm, one_norm, pad
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.equation import ReducedEquation, ReducedProduct, ReducedTerm
 from perk_dist.flows.exponential import Step
@@ -86,6 +86,9 @@ def _extrapolated(stages: list[Array], c: float) -> Array:
 
 def anderson(correction: Map, Z: Array, rtol: float, agree: Callable[[bool], bool] = bool) -> Array:
     """The root of `correction`, which is about the distance to it (Anderson, 1965; Walker and Ni, 2011)."""
+    if is_complex(Z):  # a term such as |X|^2 X is differentiable in the real and imaginary parts alone
+        parts = anderson(lambda Y: _parts(correction(Y.view(complex))), _parts(Z), rtol, agree)
+        return parts.view(complex)
     changes, moves = np.empty((2, MOST_ITERATIONS, Z.size))
     gram = np.empty((MOST_ITERATIONS, MOST_ITERATIONS))
     last_r = last_next = Z.ravel()
@@ -111,19 +114,26 @@ def anderson(correction: Map, Z: Array, rtol: float, agree: Callable[[bool], boo
     raise BlowUpError("the implicit stages do not converge")
 
 
+def _parts(Z: Array) -> Array:
+    return np.ascontiguousarray(Z).view(float)
+
+
 def sylvester_resolvent(left: Galerkin, right: Galerkin, tau: float) -> Map:
-    """R -> Z with Z - tau (H Z + Z K^T) = R: in eigenvectors where those are sound, else by Bartels and Stewart."""
+    """R -> Z with Z - tau (H Z + Z K^H) = R: in eigenvectors where those are sound, else by Bartels and Stewart."""
     (a, P, P_inverse), (b, R, R_inverse) = (
         side.diagonalised if side.symmetric else (*side.pairs, side.inverse_vectors) for side in (left, right)
     )
     if all(side.symmetric or one_norm(side.inverse_vectors) < WORST_CONDITION for side in (left, right)):
-        factors = 1 / (1 - tau * (a[:, None] + b))
-        return lambda S: (P @ (factors * (P_inverse @ S @ R_inverse.T)) @ R.T).real
+        factors = 1 / (1 - tau * (a[:, None] + b.conj()))
+        enter, leave, typed = adjoint(R_inverse), adjoint(R), np.real if left.real else np.asarray
+        return lambda S: typed(P @ (factors * (P_inverse @ S @ enter)) @ leave)
     (T, U), (T_right, V) = (scipy.linalg.schur(np.eye(len(side.H)) / 2 - tau * side.matrix) for side in (left, right))
 
     def resolvent(S: Array) -> Array:
-        Z, scale, _ = dtrsyl(T, T_right, U.T @ S @ V, tranb="T") if S.size else (S, 1.0, 0)
-        return U @ (Z / scale) @ V.T
+        Z, scale, _ = (
+            (dtrsyl if left.real else ztrsyl)(T, T_right, adjoint(U) @ S @ V, tranb="C") if S.size else (S, 1.0, 0)
+        )
+        return U @ (Z / scale) @ adjoint(V)
 
     return resolvent
 
@@ -134,26 +144,29 @@ def _couples(term: ReducedTerm) -> TypeGuard[ReducedProduct]:
 
 
 def _diagonal_resolvent(
-    left: Galerkin, right: Galerkin, tau: float, products: list[tuple[float, Array | None, Array | None]], S: Array
+    left: Galerkin, right: Galerkin, tau: float, products: list[tuple[complex, Array | None, Array | None]], S: Array
 ) -> Map:
     """Like `sylvester_resolvent` for symmetric sides, with the diagonals of the products in their modes.
 
     A side's modes are those of its operator together with its factors of the products, as the solution weighs them.
     """
     S, bases = S / (norm(S) or 1.0), []
-    for side, core, order in ((left, S, 1), (right, S.T, -1)):
+    for side, core, order in ((left, S, 1), (right, adjoint(S), -1)):
         H = side.matrix
         for factor, *pair in products:
             own, other = cast(list[Array | None], pair[::order])
-            H = H if own is None else H + factor * own * (1.0 if other is None else np.vdot(core, core @ other))
+            weight = (factor if order > 0 else factor.conjugate()) * (
+                1.0 if other is None else np.vdot(core @ other, core)
+            )
+            H = H if own is None else H + weight * own
         stiffer = one_norm(H - side.matrix) > one_norm(side.matrix)
-        bases.append(np.linalg.eigh(H + H.T)[1] if stiffer else side.diagonalised[1])
+        bases.append(np.linalg.eigh(H + adjoint(H))[1] if stiffer else side.diagonalised[1])
 
     def diagonal(M: Array | None, Z: Array) -> Array:
-        return np.ones(len(Z)) if M is None else np.einsum("ij,ij->j", Z, M @ Z)
+        return np.ones(len(Z)) if M is None else np.einsum("ij,ij->j", Z.conj(), M @ Z)
 
     P, R = bases
-    sylvester = diagonal(left.matrix, P)[:, None] + diagonal(right.matrix, R)
-    rates = sylvester + sum(factor * np.outer(diagonal(L, P), diagonal(M, R)) for factor, L, M in products)
-    factors = 1 / (1 - tau * np.minimum(rates, np.maximum(sylvester, 0.0)))
-    return lambda Z: P @ (factors * (P.T @ Z @ R)) @ R.T
+    sylvester = diagonal(left.matrix, P).real[:, None] + diagonal(right.matrix, R).real
+    rates = sylvester + sum(factor * np.outer(diagonal(L, P), diagonal(M, R).conj()) for factor, L, M in products)
+    factors = 1 / (1 - tau * (rates - np.maximum(rates.real - np.maximum(sylvester, 0.0), 0.0)))
+    return lambda Z: P @ (factors * (adjoint(P) @ Z @ R)) @ adjoint(R)

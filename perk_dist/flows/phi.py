@@ -1,11 +1,11 @@
-"""phi-functions of the reduced operator L S = H S + S K^T."""
+"""phi-functions of the reduced operator L S = H S + S K^H."""
 
 from functools import lru_cache
 from math import factorial
 
 import numpy as np
 
-from perk_dist.arrays import Array, one_norm
+from perk_dist.arrays import Array, adjoint, one_norm
 from perk_dist.flows.galerkin import Galerkin
 
 HIGHEST = 3
@@ -16,7 +16,7 @@ _SERIES = np.array([1 / factorial(j + HIGHEST) for j in range(14)])
 def phi_values(z: Array) -> Array:
     """phi_0(z), ..., phi_3(z), entry by entry."""
     small = abs(z) < 0.5
-    values = np.empty((HIGHEST + 1, *z.shape))
+    values = np.empty((HIGHEST + 1, *z.shape), z.dtype)
     safe = np.where(small, 1.0, z)
     values[0] = np.exp(z)
     for k in range(1, HIGHEST + 1):
@@ -40,10 +40,10 @@ class Diagonalised:
         self._values = lru_cache(maxsize=4)(lambda tau: phi_values(tau * rates))
 
     def enter(self, S: Array) -> Array:
-        return self.P_inverse @ S @ self.R_inverse.T
+        return self.P_inverse @ S @ adjoint(self.R_inverse)
 
     def leave(self, modes: Array) -> Array:
-        return self.P @ modes @ self.R.T
+        return self.P @ modes @ adjoint(self.R)
 
     def __call__(self, tau: float, Z: Array) -> Array:
         """sum_k phi_k(tau L) Z[k], between `enter` and `leave`."""
@@ -65,7 +65,7 @@ class Squared:
     def __call__(self, tau: float, Z: Array) -> Array:
         """sum_k phi_k(tau L) Z[k]: the solution at s = 1 of S' = tau L S + g(s), with derivatives Z[1:] of g at 0."""
         left, right = self._ladder(tau)
-        result = left[-1] @ Z[0] @ right[-1].T
+        result = left[-1] @ Z[0] @ adjoint(right[-1])
         if len(Z) == 1:
             return result
         g, delta = Z[1:], 0.5 ** (len(left) - 1)
@@ -73,12 +73,12 @@ class Squared:
         w = term = delta * g
         H, K = delta * tau * self.H, delta * tau * self.K
         for m in range(2, TAYLOR_TERMS + len(g) + 1):
-            term = (H @ term + term @ K.T) / m
+            term = (H @ term + term @ adjoint(K)) / m
             if m <= len(g):
                 term[: 1 - m] += delta**m / factorial(m) * g[m - 1 :]
             w = w + term
         for E_left, E_right in zip(left[:-1], right[:-1]):
-            doubled = E_left @ w @ E_right.T + w
+            doubled = E_left @ w @ adjoint(E_right) + w
             for j in range(1, len(g)):
                 doubled[:-j] += delta**j / factorial(j) * w[j:]
             w, delta = doubled, 2 * delta

@@ -13,7 +13,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import legendre
 
-from perk_dist.arrays import EPS, Array, norm, one_norm
+from perk_dist.arrays import EPS, Array, adjoint, norm, one_norm
 from perk_dist.flows.doubling import TAYLOR_RADIUS, Exponential
 from perk_dist.flows.pieces import Pieces
 
@@ -45,7 +45,7 @@ class _Rung(NamedTuple):
 
 
 class Response:
-    """Of S' = H S + S K^T + time(t) W, from zero. Times count from the start of the time function."""
+    """Of S' = H S + S K^H + time(t) W, from zero. Times count from the start of the time function."""
 
     def __init__(self, H: Array, K: Array, W: Array, time: Pieces, rtol: float) -> None:
         self.H, self.K, self.W, self.time, self.rtol = H, K, W, time, rtol
@@ -60,7 +60,7 @@ class Response:
         if t > self.t:
             h = t - self.t
             rung = self.rung(h)
-            carried = rung.left.P @ self.S @ rung.right.P.T
+            carried = rung.left.P @ self.S @ adjoint(rung.right.P)
             a = self.time.start + self.t
             floor = EPS * self.time.size(a, a + h) * norm(rung.moments[0])
             # Each pass finds the size of the result, which says how accurate the next must be.
@@ -76,12 +76,12 @@ class Response:
         rung = self.rung(h)
 
         def carried(S: Array) -> Array:
-            return S if later is None else later[0] @ S @ later[1].T
+            return S if later is None else later[0] @ S @ adjoint(later[1])
 
         x, w, values = self.time.quadrature(a, a + h)
         basis = legendre_basis(x)
         coefficients = (w * values) @ basis
-        tail = math.sqrt(w @ (values - basis @ coefficients) ** 2)
+        tail = math.sqrt(w @ abs(values - basis @ coefficients) ** 2)
         resolved = h * self._rate <= TAYLOR_RADIUS or h <= 64 * math.ulp(a + h)
         if resolved or not tail * max(norm(carried(S)) for S in rung.moments[-2:]) > atol:
             return carried(np.tensordot(coefficients, rung.moments, 1))
@@ -99,7 +99,7 @@ class Response:
     def _taylor(self, h: float) -> _Rung:
         powers: list[Array] = [h * self.W]
         for _ in range(1, TAYLOR_TERMS):
-            powers.append(h * self.H @ powers[-1] + powers[-1] @ (h * self.K.T))
+            powers.append(h * self.H @ powers[-1] + powers[-1] @ (h * adjoint(self.K)))
         left = Exponential.of_small(h * self.H)
         right = left if self.K is self.H else Exponential.of_small(h * self.K)
         return _Rung(left, right, np.tensordot(_tables()[2].T, powers, 1))
@@ -107,6 +107,8 @@ class Response:
 
 def _doubled(half: _Rung) -> _Rung:
     early, late, _ = _tables()
-    moments = half.left.P @ np.tensordot(early, half.moments, 1) @ half.right.P.T + np.tensordot(late, half.moments, 1)
+    moments = half.left.P @ np.tensordot(early, half.moments, 1) @ adjoint(half.right.P) + np.tensordot(
+        late, half.moments, 1
+    )
     left = half.left.after(half.left)
     return _Rung(left, left if half.right is half.left else half.right.after(half.right), moments)

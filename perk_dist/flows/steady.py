@@ -6,7 +6,7 @@ from itertools import count
 import numpy as np
 import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, finite, norm, one_norm
+from perk_dist.arrays import EPS, Array, adjoint, finite, hermitian_part, norm, one_norm
 from perk_dist.errors import ComputationError
 from perk_dist.flows.doubling import Riccati, solve
 from perk_dist.flows.riccati import Escape, Ladder, RiccatiFlow
@@ -53,7 +53,7 @@ def _doubled_out(equation: Riccati, resolution: float) -> Array | None:
 
 def pair_rates(equation: Riccati) -> Array:
     """The eigenvalues of the linear part."""
-    return (np.linalg.eigvals(equation.H)[:, None] + np.linalg.eigvals(equation.K)).ravel()
+    return (np.linalg.eigvals(equation.H)[:, None] + np.linalg.eigvals(equation.K).conj()).ravel()
 
 
 def settling_time(rates: Array, resolution: float) -> float:
@@ -87,7 +87,7 @@ def _stabilising(equation: Riccati, resolution: float) -> Array:
     sizes = one_norm(equation.W), one_norm(equation.G)
     scale = math.sqrt(sizes[0] / sizes[1]) if all(sizes) else (equation.rate or 1.0) / (sizes[1] or 1.0)
     scale = max(scale, EPS**0.25 * equation.rate / sizes[1]) if sizes[1] else scale
-    hamiltonian = np.block([[-equation.K.T, scale * equation.G], [equation.W / scale, equation.H]])
+    hamiltonian = np.block([[-adjoint(equation.K), scale * equation.G], [equation.W / scale, equation.H]])
     balanced, (units, _) = scipy.linalg.matrix_balance(hamiltonian, permute=False, separate=True)
     try:
         _, Z, growing = scipy.linalg.schur(balanced, sort="rhp")
@@ -96,7 +96,7 @@ def _stabilising(equation: Riccati, resolution: float) -> Array:
     if growing == l:
         Z = units[:, None] * Z[:, :l]
         S = scale * solve(Z[:l].T, Z[l:].T).T
-        S = (S + S.T) / 2 if equation.K is equation.H else S
+        S = hermitian_part(S) if equation.K is equation.H else S
         if finite(S) and (correction := _doubled_out(equation.about(S), resolution)) is not None:
             return S + correction
     values, vectors = np.linalg.eig(equation.H)

@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, norm, pad, rank_for
+from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, norm, pad, rank_for
 
 # Singular values below this part of the norm are rounding errors.
 ROUNDING = 8 * EPS
 
 
 class Factors(NamedTuple):
-    """U diag(s) V^T. From `decompose`, U and V are orthonormal; if symmetric, V is U and s has signs."""
+    """U diag(s) V^H. From `decompose`, U and V are orthonormal; if symmetric, V is U and s has signs."""
 
     U: Array
     s: Array
@@ -21,7 +21,7 @@ class Factors(NamedTuple):
 
     @property
     def matrix(self) -> Array:
-        return (self.U * self.s) @ self.V.T
+        return (self.U * self.s) @ adjoint(self.V)
 
     def leading(self, rank: int) -> "Factors":
         U = self.U[:, :rank]
@@ -46,7 +46,9 @@ class Iterate(NamedTuple):
 
     def restricted(self, C: Array, D: Array) -> "Iterate":
         """In the bases Q C and P D, which must hold it."""
-        return Iterate(C.T @ self.S @ D, self.svd and Factors(C.T @ self.svd.U, self.svd.s, D.T @ self.svd.V))
+        return Iterate(
+            adjoint(C) @ self.S @ D, self.svd and Factors(adjoint(C) @ self.svd.U, self.svd.s, adjoint(D) @ self.svd.V)
+        )
 
 
 @dataclass(frozen=True)
@@ -70,7 +72,7 @@ class Truncation:
 def decompose(Z: Array, symmetric: bool) -> Factors:
     """With weights of descending modulus."""
     if symmetric:
-        s, U = np.linalg.eigh((Z + Z.T) / 2)
+        s, U = np.linalg.eigh(hermitian_part(Z))
         order = np.argsort(-abs(s))
         U = U[:, order]
         return Factors(U, s[order], U)
@@ -78,7 +80,7 @@ def decompose(Z: Array, symmetric: bool) -> Factors:
         U, s, Vt = np.linalg.svd(Z, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices
         U, s, Vt = scipy.linalg.svd(Z, full_matrices=False, lapack_driver="gesvd")
-    return Factors(U, s, Vt.T)
+    return Factors(U, s, adjoint(Vt))
 
 
 def singular_values(Z: Array, symmetric: bool) -> Array:
@@ -86,6 +88,6 @@ def singular_values(Z: Array, symmetric: bool) -> Array:
 
 
 def normal_part(G: Array, svd: Factors) -> Array:
-    """(I - U U^T) G (I - V V^T): what the projection on the tangent space leaves out."""
-    outside: Array = G - svd.U @ (svd.U.T @ G)
-    return outside - (outside @ svd.V) @ svd.V.T
+    """(I - U U^H) G (I - V V^H): what the projection on the tangent space leaves out."""
+    outside: Array = G - svd.U @ (adjoint(svd.U) @ G)
+    return outside - (outside @ svd.V) @ adjoint(svd.V)

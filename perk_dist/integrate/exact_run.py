@@ -20,8 +20,8 @@ from perk_dist.integrate.trajectory import Survey, Trajectory
 from perk_dist.spaces.kept import KeptSpace, Verdict
 from perk_dist.spaces.outputs import Gain, Measure, Output, View
 
-# A round tells the error of an earlier one only if its residual is this much smaller.
-SATURATION = 8.0
+# A round tells the error of an earlier one only if its residual is this much smaller. Rounds aim for the second.
+SATURATED, SATURATION = 4.0, 8.0
 # The error is taken to fall like the residual, within this factor; and by no more than the second.
 SAFETY, MOST_GAIN = 10.0, 30.0
 # A steady state's residual may be this many times the tolerance, relative to the sources.
@@ -60,7 +60,7 @@ class ExactRun:
 
     def view(self) -> View:
         if not self._view or self._view.version != self.bases.version:
-            self._view = View(self.bases, self.system.quadratic)
+            self._view = View(self.bases, self.system)
         return self._view
 
     def output(self) -> Output:
@@ -160,7 +160,7 @@ class ExactRun:
                 if space.add_growing_modes(1 / self.settings.duration or -space.resolution):
                     continue
             if verdict.error <= aim:
-                coarse = next((past for past in reversed(rounds) if _fall(past, verdict) <= 1 / SATURATION), None)
+                coarse = next((past for past in reversed(rounds) if _fall(past, verdict) <= 1 / SATURATED), None)
                 if verdict.error and not coarse:
                     aim = min(side.error for side in verdict.sides if side.error) / SATURATION
                 else:

@@ -172,5 +172,5 @@ class Judge:
         """Of the latest step's linearised equation, that is not zero."""
         assert self.latest
         left, right = self.modes(self.latest)
-        rates = np.abs(left.values[:, None] + right.values)
+        rates = np.abs(left.values[:, None] + right.values.conj())
         return self.team.share(float(rates[rates > self.space.resolution].min(initial=math.inf)))

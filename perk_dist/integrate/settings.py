@@ -23,7 +23,7 @@ RANK_PART, KRYLOV_PART = 0.3, 0.1
 LEAST_TOLERANCE = 1e-14
 # Days of work even for the smallest problem, and a history of 100 GB.
 MOST_STEPS = 10**9
-SAVED = ("solution", "feedback")
+SAVED = ("solution", "feedback", "expectations")
 
 
 @dataclass(frozen=True)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, norm
+from perk_dist.arrays import Array, adjoint, hermitian_part, norm
 from perk_dist.equations.system import System
 from perk_dist.errors import BlowUpError, ComputationError
 from perk_dist.flows.equation import ReducedEquation
@@ -96,7 +96,7 @@ class SteppingRun:
 
     def output(self) -> Output:
         if not self._view or self._view.version != self.bases.version:
-            self._view = View(self.bases, self.system.quadratic)
+            self._view = View(self.bases, self.system)
         rtol, Y = OUTPUT_SHARE * self.settings.rank_tolerance, self.Y.padded(*self.bases.shape)
         truncation = Truncation(self.bases.symmetric, rtol, self.settings.most_rank)
         return Output(self._view, self.state.t, lambda: Y.S, truncation, Y.svd if self.paper else None)
@@ -105,7 +105,7 @@ class SteppingRun:
         if self.paper:
             return {}
         identity = np.eye(len(self.Y.S))
-        X = self.bases.lift(Factors(identity, identity.diagonal(), self.Y.S.T))
+        X = self.bases.lift(Factors(identity, identity.diagonal(), adjoint(self.Y.S)))
         return {"left": X.U, "right": X.V}
 
     def steps(self) -> Iterator[Record]:
@@ -200,7 +200,7 @@ class SteppingRun:
             Y, dropped = truncation(Z)
             rank = len(Y.svd.s) if Y.svd else 0
         else:
-            Y, dropped = Iterate((Z + Z.T) / 2 if bases.symmetric else Z), 0.0
+            Y, dropped = Iterate(hermitian_part(Z) if bases.symmetric else Z), 0.0
             output = Truncation(bases.symmetric, OUTPUT_SHARE * self.settings.rank_tolerance)
             rank = output.rank(singular_values(Y.S, bases.symmetric))
         measures = (norm, bases.users_norm) if bases.scaled else (norm,)

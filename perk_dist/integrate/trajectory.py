@@ -111,7 +111,7 @@ class Survey:
     def _linearise(self, equation: ReducedEquation, S: Array) -> float:
         """Sets the modes, and returns the slowest rate that is not zero."""
         self._modes = equation.linearised(self.settings.span[0], S)
-        rates = abs(self._modes[0].schur[0][:, None] + self._modes[1].schur[0])
+        rates = abs(self._modes[0].schur[0][:, None] + self._modes[1].schur[0].conj())
         return float(rates[rates > self.space.resolution].min(initial=math.inf))
 
     def _steady(self, equation: ReducedEquation, residual: float) -> Trajectory:
@@ -184,4 +184,5 @@ class Survey:
 def _suspects(equation: ReducedEquation, resolution: float) -> Array:
     """Coordinates made of the pairs of Ritz vectors that do not decay."""
     (a, U), (b, V) = equation.left.pairs, equation.right.pairs
-    return ((U @ ((a[:, None] + b.conj()).real >= -resolution) * 1.0) @ V.conj().T).real
+    S = (U @ ((a[:, None] + b.conj()).real >= -resolution) * 1.0) @ V.conj().T
+    return S.real if equation.left.real else S

@@ -5,7 +5,7 @@ from typing import Generic, TypeVar
 
 import numpy as np
 
-from perk_dist.arrays import Array, norm, pad
+from perk_dist.arrays import Array, adjoint, norm, pad
 from perk_dist.errors import InputError
 from perk_dist.flows.truncation import Factors
 from perk_dist.krylov.basis import Basis
@@ -15,7 +15,7 @@ B = TypeVar("B", bound=Basis, covariant=True)
 
 
 class Bases(Generic[B]):
-    """X = left.Q S right.Q^T in balanced units. A symmetric problem has the same basis on both sides."""
+    """X = left.Q S right.Q^H in balanced units. A symmetric problem has the same basis on both sides."""
 
     def __init__(self, left: B, right: B) -> None:
         self.left, self.right, self.team = left, right, left.team
@@ -58,7 +58,7 @@ class Bases(Generic[B]):
     def in_use(self, operands: Sequence[Array], atol: float) -> tuple[Array, Array]:
         """C and D such that Q C and P D hold the sources, and the operands up to atol."""
         C = self.team.decide(self.left.in_use, operands, atol)
-        return C, C if self.symmetric else self.team.decide(self.right.in_use, [S.T for S in operands], atol)
+        return C, C if self.symmetric else self.team.decide(self.right.in_use, [adjoint(S) for S in operands], atol)
 
     def restrict(self, C: Array, D: Array) -> None:
         for basis, kept in zip(self.distinct, (C, D)):
@@ -74,7 +74,7 @@ class Bases(Generic[B]):
         """Has the singular values of the user's X. Local once it has been called for these bases."""
         if not self.scaled:
             return S
-        return self.left.metric()[:, : len(S)] @ S @ self.right.metric()[:, : S.shape[1]].T
+        return self.left.metric()[:, : len(S)] @ S @ adjoint(self.right.metric()[:, : S.shape[1]])
 
     def users_norm(self, S: Array) -> float:
         return norm(self.users_core(S))

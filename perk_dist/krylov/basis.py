@@ -5,7 +5,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, complement, dominant, gram_root, norm, pad
+from perk_dist.arrays import EPS, Array, adjoint, complement, dominant, gram_root, hermitian_part, norm, pad
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.linalg.gram_schmidt import Orthonormal
 from perk_dist.linalg.matrices import Matrix
@@ -27,12 +27,12 @@ class Basis:
     def __init__(self, pencil: Pencil, energy: bool = True) -> None:
         self.pencil, self.team = pencil, pencil.team
         self.block = Orthonormal(
-            pencil.layout, pencil.E if energy else None, pencil.consistent if pencil.restricts else None
+            pencil.layout, pencil.E if energy else None, pencil.consistent if pencil.restricts else None, pencil.dtype
         )
-        self.size = 0
+        self.size, self.real = 0, pencil.dtype is float
         self.version = 0
         self.pinned: dict[object, tuple[Array, Array]] = {}
-        self._projections: dict[Matrix, Array] = {}  # leading blocks of Q^T M Q
+        self._projections: dict[Matrix, Array] = {}  # leading blocks of Q^H M Q
         self._symmetric: dict[Matrix, bool] = {}
         self._derived: dict[Hashable, Any] = {}
 
@@ -75,6 +75,14 @@ class Basis:
         self._resize(self.block.size)
         return C
 
+    def parts(self, X: Array) -> list[Array]:
+        """Blocks for this basis that span X. A real one takes a complex X with its conjugate."""
+        return [X.real, X.imag] if self.real and np.iscomplexobj(X) else [X]
+
+    def listed(self, poles: Sequence[complex]) -> list[complex]:
+        """Of poles that stand for conjugate pairs, those for which this basis must solve."""
+        return [p for pole in poles for p in ([pole, pole.conjugate()] if pole.imag and not self.real else [pole])]
+
     def embed_columns(self, X: Array) -> tuple[Array, Array]:
         """C and d with X = Q C diag(d) up to rounding in every column, however the columns are scaled."""
         scales = column_scales(self.team, X)
@@ -94,11 +102,11 @@ class Basis:
             return np.eye(k)
         pinned = dominant(np.hstack([np.zeros((k, 0)), *(pad(S, k) for S, _ in self.pinned.values())]), EPS)
         rest = complement(pinned)
-        return np.hstack([pinned, rest @ dominant(rest.T @ np.hstack(operands), atol)])
+        return np.hstack([pinned, rest @ dominant(adjoint(rest) @ np.hstack(operands), atol)])
 
     def restrict(self, C: Array) -> None:
         """Q <- Q C, where C has orthonormal columns."""
-        self._projections = {M: C.T @ H @ C for M, H in self._projections.items() if len(H) == self.size}
+        self._projections = {M: adjoint(C) @ H @ C for M, H in self._projections.items() if len(H) == self.size}
         self.pinned = self.team.decide(self._pinned_within, C)
         self.block.rotate(C)
         self.size = C.shape[1]
@@ -106,7 +114,11 @@ class Basis:
 
     def _pinned_within(self, C: Array) -> dict[object, tuple[Array, Array]]:
         padded = {key: (pad(S, self.size), scales) for key, (S, scales) in self.pinned.items()}
-        return {key: (C.T @ S, d) for key, (S, d) in padded.items() if norm(S - C @ (C.T @ S)) <= 100 * EPS * norm(S)}
+        return {
+            key: (adjoint(C) @ S, d)
+            for key, (S, d) in padded.items()
+            if norm(S - C @ (adjoint(C) @ S)) <= 100 * EPS * norm(S)
+        }
 
     def _resize(self, size: int) -> None:
         if size != self.size:
@@ -128,11 +140,11 @@ class Basis:
     def projected(self, operator: Matrix) -> Array:
         """The Galerkin projection of E^-1 times another operator. Needs `energy`."""
         known = self._symmetric.get(operator)
-        return self._project(operator, operator.is_transpose_of(operator) if known is None else known)
+        return self._project(operator, operator.is_adjoint_of(operator) if known is None else known)
 
     def _project(self, A: Matrix, symmetric: bool) -> Array:
-        """Q^T A Q. All projections that are as far behind are brought up to date in the same pass over Q."""
-        known = len(self._projections.setdefault(A, np.zeros((0, 0))))
+        """Q^H A Q. All projections that are as far behind are brought up to date in the same pass over Q."""
+        known = len(self._projections.setdefault(A, np.zeros((0, 0), self.pencil.dtype)))
         self._symmetric[A] = symmetric
         if known < self.size:
             with self.team.phase("galerkin"):
@@ -145,7 +157,7 @@ class Basis:
         for M in operators:
             anew = M.shell and not self._symmetric[M]  # a shell need not offer its transpose
             blocks.append([M @ (Q if anew else Q[:, known:])])
-            blocks[-1] += [M.transposed_times(Q[:, known:])] if known and not (anew or self._symmetric[M]) else []
+            blocks[-1] += [M.adjoint_times(Q[:, known:])] if known and not (anew or self._symmetric[M]) else []
         flat = [block for pair in blocks for block in pair]
         products = inner(self.team, Q, beside(*flat) if len(flat) > 1 else flat[0])
         parts = iter(np.split(products, np.cumsum([block.shape[1] for block in flat]), axis=1))
@@ -153,5 +165,5 @@ class Basis:
             H, columns = pad(self._projections[M], self.size, self.size), next(parts)
             H[:, self.size - columns.shape[1] :] = columns
             if self._symmetric[M] or len(pair) > 1:
-                H[known:, :known] = (columns if self._symmetric[M] else next(parts))[:known].T
-            self._projections[M] = (H + H.T) / 2 if self._symmetric[M] else H
+                H[known:, :known] = adjoint((columns if self._symmetric[M] else next(parts))[:known])
+            self._projections[M] = hermitian_part(H) if self._symmetric[M] else H

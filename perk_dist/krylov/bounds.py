@@ -41,8 +41,8 @@ def bounds_for(left: Pencil, right: Pencil) -> KrylovBounds:
         refusal = "the a priori Krylov bounds need symmetric negative semidefinite A and B without mass matrices, but"
         if side.E or side.A.shell:
             raise InputError(f"{refusal} {name} {'has a mass matrix' if side.E else 'is a shell with unknown entries'}")
-        if not side.symmetric:
-            raise InputError(f"{refusal} {name} is not symmetric")
+        if not side.symmetric or side.A.imag:
+            raise InputError(f"{refusal} {name} is {'complex' if side.A.imag else 'not symmetric'}")
         value, rounding = largest_eigenvalue(side)
         if value > rounding:
             raise InputError(f"{refusal} {name} has the eigenvalue {value:.6g}")

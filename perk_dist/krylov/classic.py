@@ -36,11 +36,11 @@ class ClassicBasis(Basis):
             block = self._append(self.pencil.solve_mass(self.pencil.A @ self.Q[:, block]))
 
     def _rational(self, block: slice, poles: Sequence[complex], scale: float) -> None:
-        for pole in poles:
-            X = self.pencil.solve(pole, self.pencil.mass(self.Q[:, block]), scale)[0]
-            block = self._append(X.real)
-            if pole.imag and (second := self._append(X.imag)).stop > second.start:
-                block = second
+        for pole in self.listed(poles):
+            first, *second = self.parts(self.pencil.solve(pole, self.pencil.mass(self.Q[:, block]), scale)[0])
+            block = self._append(first)
+            if second and (added := self._append(second[0])).stop > added.start:
+                block = added
 
     def _append(self, X: Array) -> slice:
         first = self.size

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, rank_for
+from perk_dist.arrays import Array, adjoint, is_complex, norm, rank_for
 from perk_dist.krylov.estimate import Estimate, Side
 from perk_dist.krylov.poles import grid_poles
 
@@ -26,16 +26,20 @@ class Solve(NamedTuple):
 
     pole: complex
     coordinates: list[Array]
-    changes: Sequence[float] = ()  # multiples of those operators that are added to A for this solve
+    changes: Sequence[complex] = ()  # multiples of those operators that are added to A for this solve
 
 
 def enrichment(
     side: Side, estimate: Estimate, atol: float, unit: float, stalled: bool, given: Sequence[complex] = ()
 ) -> list[Solve]:
     """To bring the error down to atol, with the `given` poles or those of the grid over `unit`."""
-    poles, everything = grid_poles(unit, estimate.rates), np.ones(len(estimate.rates), bool)
+    real, rates, means = side.galerkin.real, estimate.rates, np.array(side.means)
+    poles, everything = (
+        grid_poles(unit, rates.real + 1j * abs(rates.imag) if real else rates),
+        np.ones(len(rates), bool),
+    )
     # A target is a pole, and the changes that go with it.
-    table = np.vstack([poles.real, poles.imag, _grid_changes(estimate.changes, np.array(side.means)[:, None])])
+    table = np.vstack([poles.real, poles.imag, _grid_changes(estimate.changes, means[:, None])])
     targets, labels = np.unique(table, axis=1, return_inverse=True)
     heft = (
         np.sqrt(np.bincount(labels.ravel(), (np.linalg.norm(estimate.parts / estimate.error, axis=0)) ** 2))
@@ -57,30 +61,34 @@ def enrichment(
         chosen[unit, *unchanged] = everything
     solves = []
     for (pole, *changes), columns in chosen.items():
-        U, s, Vt = np.linalg.svd(_real(estimate.parts[:, columns]), full_matrices=False)
+        parts = _spanning(estimate.parts[:, columns], real)
+        U, s = _left_singular(parts)
         if estimate.coefficients is None:
             solves.append(_continuation(side, pole, U[:, : max(1, rank_for(s, least))]))
         else:
             count = max(1, np.count_nonzero(s > least))
-            solves.append(
-                _residual(
-                    side,
-                    pole,
-                    np.real(changes).tolist(),
-                    _real(estimate.coefficients[:, columns]) @ Vt[:count].T / s[:count],
-                )
-            )
+            mixture = adjoint(parts) @ (U[:, :count] / s[:count] / s[:count])
+            coefficients = _spanning(estimate.coefficients[:, columns], real) @ mixture
+            solves.append(_residual(side, pole, (np.real(changes) * means).tolist(), coefficients))
     return solves
 
 
+def _left_singular(parts: Array) -> tuple[Array, Array]:
+    """Only the leading ones are needed, so the Gram matrix of the wide block has digits enough."""
+    scale = norm(parts) or 1.0
+    squares, U = np.linalg.eigh((scaled := parts / scale) @ adjoint(scaled))
+    kept = np.flatnonzero(squares >= 1e-14 * squares[-1])[::-1]
+    return U[:, kept], scale * np.sqrt(squares[kept])
+
+
 def _grid_changes(changes: Array, means: Array) -> Array:
-    """Like poles, the multiples of an operator count by their ratio, and lie on a geometric grid."""
-    ratios = np.clip(1 + changes / np.where(means != 0, means, 1.0), MULTIPLES_RATIO**-4, MULTIPLES_RATIO**4)
-    return means * (MULTIPLES_RATIO ** np.round(np.log(ratios) / np.log(MULTIPLES_RATIO)) - 1)
+    """In units of the means. Like poles, the multiples of an operator count by their ratio, on a geometric grid."""
+    ratios = np.clip(1 + (changes / np.where(means != 0, means, np.inf)).real, MULTIPLES_RATIO**-4, MULTIPLES_RATIO**4)
+    return MULTIPLES_RATIO ** np.round(np.log(ratios) / np.log(MULTIPLES_RATIO)) - 1
 
 
-def _real(C: Array) -> Array:
-    return np.hstack([C.real, C.imag]) if np.iscomplexobj(C) else C
+def _spanning(C: Array, real: bool) -> Array:
+    return np.hstack([C.real, C.imag]) if real and is_complex(C) else C
 
 
 def _shifted(side: Side, pole: complex) -> Array:
@@ -101,7 +109,7 @@ def _continuation(side: Side, pole: complex, directions: Array) -> Solve:
     return Solve(pole, [np.linalg.qr(np.linalg.pinv(reach, rcond=1e-6) @ directions)[0]])
 
 
-def _residual(side: Side, pole: complex, changes: Sequence[float], coefficients: Array) -> Solve:
+def _residual(side: Side, pole: complex, changes: Sequence[complex], coefficients: Array) -> Solve:
     """The residual with these coefficients itself, but for the shifted matrix times Q c, which would only add Q c."""
     own, *others = np.split(coefficients, 1 + len(side.projected))
     z = _shifted(side, pole) @ own - sum(H @ c for H, c in zip(side.projected.values(), others))

@@ -17,7 +17,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, norm, pad
+from perk_dist.arrays import EPS, Array, adjoint, norm, pad, product
 from perk_dist.flows.equation import Image
 from perk_dist.flows.galerkin import Galerkin
 
@@ -38,8 +38,11 @@ class Sample(NamedTuple):
     def magnified(self, factor: float) -> "Sample":
         return self._replace(outputs=[(ahead, size / factor) for ahead, size in self.outputs])
 
-    def transposed(self) -> "Sample":
-        return self._replace(S=self.S.T, images=[Image(R, core.T, L, factor) for L, core, R, factor in self.images])
+    def adjoint(self) -> "Sample":
+        return self._replace(
+            S=adjoint(self.S),
+            images=[Image(R, adjoint(core), L, factor.conjugate()) for L, core, R, factor in self.images],
+        )
 
 
 @dataclass(eq=False)
@@ -48,8 +51,8 @@ class Side:
 
     galerkin: Galerkin
     pole: float
-    projected: dict[Hashable, Array]  # Q^T M Q
-    means: list[float]  # the multiple of each M that A contains
+    projected: dict[Hashable, Array]  # Q^H M Q
+    means: list[complex]  # the multiple of each M that A contains
     # These take coefficients to sketches of the residual: of its smoothed part outside Q, and of itself.
     smoothed: Array
     raw: Array
@@ -61,6 +64,15 @@ class Side:
         k = len(self.galerkin.H)
         return dict(zip(self.projected, np.split(np.linalg.qr(self.smoothed[:, k:], mode="r"), len(self.projected), 1)))
 
+    @cached_property
+    def modal_residuals(self) -> Array:
+        """Of A on each Ritz vector, smoothed."""
+        return product(self.smoothed[:, : len(self.galerkin.H)], self.galerkin.pairs[1])
+
+    def amplitudes(self, S: Array) -> Array:
+        """Of each Ritz vector."""
+        return np.linalg.norm(product(self.galerkin.inverse_vectors, S), axis=1)
+
     def frequency(self, coefficients: Array, smoothed: Array) -> float:
         """How fast A is on a residual."""
         return max(norm(self.raw @ coefficients) / (norm(smoothed) or 1.0) - self.pole, 0.0)
@@ -69,12 +81,12 @@ class Side:
         """Of the residual outside this basis and inside the other."""
         own = self._mean(sample.mean_over) @ sample.S if sample.mean_over else sample.S
         return self._stacked(
-            own, [(L, C if R is None else C @ other.projected[R].T) for L, C, R, _ in sample.images if L]
+            own, [(L, C if R is None else C @ adjoint(other.projected[R])) for L, C, R, _ in sample.images if L]
         )
 
     def corner(self, sample: Sample, other: "Side") -> Array | None:
         """The coefficients of the residual outside both bases, smoothed on the other side."""
-        loads = [(L, core @ other._reached[R].T) for L, core, R, _ in sample.images if L and R]
+        loads = [(L, core @ adjoint(other._reached[R])) for L, core, R, _ in sample.images if L and R]
         return self._stacked(0 * loads[0][1], loads) if loads else None
 
     def corner_frequency(self, sample: Sample, other: "Side") -> float:
@@ -89,19 +101,21 @@ class Side:
     def other_modes(self, sample: Sample, other: "Side", modes: Galerkin) -> tuple[Array, Array, Array]:
         """Ritz values and orthonormal vectors of the other side; and for each, the multiples of M that add to A.
 
-        A product L X R^T acts like r L X along a mode of R with the value r. So the modes should be those of R too.
+        A product L X R^H acts like r L X along a mode of R with the value r. So the modes should be those of R too.
         """
         values, vectors = modes.schur
         varying = [image for image in sample.images if image.factor and image.left in self._contained]
         paired = [image for image in varying if image.right]
         if paired and modes.symmetric:
             S = sample.S / (norm(sample.S) or 1.0)
-            K = modes.matrix + sum(f * np.vdot(S, self.projected[L] @ S) * other.projected[R] for L, _, R, f in paired)
-            vectors = np.linalg.eigh(K + K.T)[1]
-            values = np.einsum("ij,ij->j", vectors, modes.matrix @ vectors)
-        changes = np.zeros((len(self.projected), len(values)))
+            K = modes.matrix + sum(
+                np.conj(f * np.vdot(S, self.projected[L] @ S)) * other.projected[R] for L, _, R, f in paired
+            )
+            vectors = np.linalg.eigh(K + adjoint(K))[1]
+            values = np.einsum("ij,ij->j", vectors.conj(), modes.matrix @ vectors).real
+        changes = np.zeros((len(self.projected), len(values)), complex)
         for L, _, R, factor in varying:
-            quotients = np.einsum("ij,ij->j", vectors.conj(), other.projected[R] @ vectors).real if R else 1.0
+            quotients = np.einsum("ij,ij->j", vectors, (other.projected[R] @ vectors).conj()) if R else 1.0
             changes[list(self.projected).index(L)] += factor * quotients
         return values, vectors, changes
 
@@ -173,13 +187,13 @@ def estimate(
         gains = own.gains(sample.memory, values.real + sample.decay, frequency) * felt
         gains = np.maximum(gains, (own.pole + frequency) / sample.residual)
         rates, weights = sample.rate + abs(values.real) + 1j * values.imag, vectors * gains
-        parts = [_Part(R @ weights, rates, Z @ weights if own.projected else None, changes)]
+        parts = [_Part(product(R, weights), rates, product(Z, weights) if own.projected else None, changes)]
         if (corner := own.corner(sample, other)) is not None and corner.size:
             Z = corner
-            mine, theirs = own.frequency(Z, R := own.smoothed @ Z), other.corner_frequency(sample.transposed(), own)
+            mine, theirs = own.frequency(Z, R := own.smoothed @ Z), other.corner_frequency(sample.adjoint(), own)
             gain = (own.pole + mine) * (other.pole + theirs) / (sample.memory + mine + theirs) * felt.max(initial=0)
             parts.append(_Part(gain * R, np.full(Z.shape[1], sample.rate + theirs), gain * Z))
-        error = math.hypot(*(norm(abs(part.residual)) for part in parts))
+        error = math.hypot(*(norm(part.residual) for part in parts))
         if not max(slack * own.rounding(sample) * gains.max(initial=0), EPS) < error < math.inf:
             roundings.append(error)
             continue
@@ -200,7 +214,7 @@ def _own_oscillations(own: Side, sample: Sample, error: float) -> list[_Part]:
     if not (sample.rate and swinging.any()):
         return []
     values, vectors = own.galerkin.pairs
-    amplitudes = np.linalg.norm(own.galerkin.inverse_vectors @ (sample.S / (norm(sample.S) or 1.0)), axis=1)
-    Z = pad(vectors * amplitudes, own.smoothed.shape[1])
-    scale = error / (norm(abs(R := own.smoothed @ Z)) or 1.0)
-    return [_Part(scale * R, sample.rate + abs(values.real) + 1j * values.imag, scale * Z)]
+    weights = own.amplitudes(sample.S / (norm(sample.S) or 1.0))
+    weights *= error / (norm(own.modal_residuals * weights) or 1.0)
+    Z = pad(vectors * weights, own.smoothed.shape[1]) if own.projected else None
+    return [_Part(own.modal_residuals * weights, sample.rate + abs(values.real) + 1j * values.imag, Z)]

@@ -7,11 +7,12 @@ take over the solution, and a stabilising feedback must hold it in any case. A r
 import numpy as np
 
 from perk_dist.arrays import EPS, Array
+from perk_dist.flows.galerkin import Galerkin
 from perk_dist.krylov.basis import Basis
 from perk_dist.krylov.poles import GRID_RATIO, grid_poles
 from perk_dist.linalg.descriptor import StandardForm
 from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import empty
+from perk_dist.linalg.tall import beside, empty
 from perk_dist.parallel.hashing import noise
 
 # Each pole of the grid damps the stable modes near it by about 4, against the unstable ones.
@@ -33,9 +34,9 @@ def growing_modes(pencil: Pencil, rate: float, unit: float) -> Array:
             x = _arnoldi(basis, x, pole, unit)
         for _ in range(0 if pencil.symmetric else SOLVES_PER_POLE):
             # Lightly damped and unstable oscillations are told apart only by poles next to them.
-            pole, z = pencil.team.decide(_most_suspect, basis.galerkin().pairs, unit)
+            pole, z = pencil.team.decide(_most_suspect, basis.galerkin(), unit)
             _arnoldi(basis, basis.lift(z), pole, unit)
-        C = pencil.team.decide(_invariant, basis.galerkin().pairs, rate)
+        C = pencil.team.decide(_invariant, basis.galerkin(), rate)
         if C.shape[1] <= found.shape[1]:
             break
         found = basis.lift(C)
@@ -46,23 +47,23 @@ def _arnoldi(basis: Basis, x: Array, pole: complex, unit: float) -> Array:
     """Returns the last column."""
     for _ in range(SOLVES_PER_POLE):
         y = basis.pencil.solve(pole, basis.pencil.mass(x), unit)[0]
-        basis.embed_columns(np.column_stack([y.real, y.imag]) if pole.imag else y)
+        basis.embed_columns(beside(*basis.parts(y)))
         x = basis.Q[:, -1:]
     return x
 
 
-def _most_suspect(pairs: tuple[Array, Array], unit: float) -> tuple[complex, Array]:
+def _most_suspect(galerkin: Galerkin, unit: float) -> tuple[complex, Array]:
     """The pole and the Ritz vector that lie at the smallest angle from the positive axis, beyond the real ones."""
-    values, vectors = pairs
-    j = np.argmax(np.where(values.imag > 0, values.real / (abs(values) + unit), -np.inf))
-    rate = np.array([abs(values[j].real) + 1j * values[j].imag])
-    return complex(grid_poles(unit, rate)[0]), (vectors[:, j].real + vectors[:, j].imag)[:, None]
+    values, vectors = galerkin.pairs
+    j = np.argmax(np.where((values.imag > 0) | (not galerkin.real), values.real / (abs(values) + unit), -np.inf))
+    rate, z = np.array([abs(values[j].real) + 1j * values[j].imag]), vectors[:, j, None]
+    return complex(grid_poles(unit, rate)[0]), z.real + z.imag if galerkin.real else z
 
 
-def _invariant(pairs: tuple[Array, Array], rate: float) -> Array:
-    values, vectors = pairs
-    growing = values.real > rate
-    return np.linalg.qr(np.where(values[growing].imag < 0, vectors[:, growing].imag, vectors[:, growing].real))[0]
+def _invariant(galerkin: Galerkin, rate: float) -> Array:
+    values, vectors = galerkin.pairs
+    Z = vectors[:, growing := values.real > rate]
+    return np.linalg.qr(np.where(values[growing].imag < 0, Z.imag, Z.real) if galerkin.real else Z)[0]
 
 
 def _abscissa_bound(pencil: Pencil) -> float:
@@ -72,8 +73,8 @@ def _abscissa_bound(pencil: Pencil) -> float:
     if pencil.A.shell or (pencil.E and pencil.E.shell):
         return GRID_RATIO**2 * max(pencil.stiffness, 1.0)
     rows = pencil.A.csr()
-    rows = rows if pencil.symmetric else (rows + pencil.A.transposed().csr()) / 2
-    diagonal, sums = rows.diagonal(pencil.layout.start), np.asarray(abs(rows).sum(axis=1)).ravel()
+    rows = rows if pencil.symmetric else (rows + pencil.A.adjoint().csr()) / 2
+    diagonal, sums = rows.diagonal(pencil.layout.start).real, np.asarray(abs(rows).sum(axis=1)).ravel()
     excess = sums - abs(diagonal) + diagonal - 16 * EPS * sums
     mass = abs(pencil.E.diagonal()[:, 0]) if pencil.E else np.ones(len(excess))
     return float(pencil.team.max((excess[mass > 0] / mass[mass > 0]).max(initial=-np.inf)))

@@ -1,6 +1,6 @@
 """A rational Krylov basis that is kept through the run, with what its error estimate needs. All collective.
 
-Each operator M of the equation leaves the residual M Q - E Q (Q^T M Q). The basis keeps a random sketch of it, and of
+Each operator M of the equation leaves the residual M Q - E Q (Q^H M Q). The basis keeps a random sketch of it, and of
 its image under the resolvent (p E - A)^-1 at one fixed pole p. So a new column costs one more solve for each operator,
 and a trajectory is judged without any tall work.
 """
@@ -12,7 +12,7 @@ from itertools import cycle
 import numpy as np
 import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, norm, rank_for
+from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
 from perk_dist.krylov.basis import Basis
 from perk_dist.krylov.enrichment import Solve
 from perk_dist.krylov.estimate import Side
@@ -35,7 +35,7 @@ class KeptBasis(Basis):
         """`pole` is p, and the unit of the grid of poles. `poles` are the user's, which replace that grid."""
         super().__init__(pencil)
         self.unit = self._p = pole
-        self.poles = cycle(poles) if poles else None
+        self.poles = cycle(self.listed(poles)) if poles else None
         self.operators: list[Matrix] = []
         self._sketch = Sketch(pencil.layout, SKETCH_ROWS)
         # By operator, E first: M Q, and its image. And for A: A Q, and Q.
@@ -97,23 +97,24 @@ class KeptBasis(Basis):
         with self.team.phase("orthogonalise"):
             # One pass over Q for all poles, and for the real and imaginary parts.
             lifted = combine(
-                self.Q, np.hstack([part for solve in solves for z in solve.coordinates for part in _parts(z)])
+                self.Q, np.hstack([part for solve in solves for z in solve.coordinates for part in self.parts(z)])
             )
         count = 1 + len(self.operators)
-        new, first = empty(len(lifted), lifted.shape[1] // count) if self.operators else lifted, 0
-        tasks: dict[tuple[float, ...], list[tuple[complex, Array, Array]]] = defaultdict(list)
+        new, first = empty(len(lifted), lifted.shape[1] // count, lifted.dtype) if self.operators else lifted, 0
+        tasks: dict[tuple[complex, ...], list[tuple[complex, Array, Array]]] = defaultdict(list)
         for pole, coordinates, changes in solves:
-            width = coordinates[0].shape[1] * (2 if pole.imag else 1)
+            paired = self.real and bool(pole.imag)
+            width = coordinates[0].shape[1] * (1 + paired)
             blocks = [lifted[:, count * first + j * width :][:, :width] for j in range(count)]
             B = sum((M @ X for M, X in zip(self.operators, blocks[1:])), self.pencil.mass(blocks[0]))
-            B = B[:, : width // 2] + 1j * B[:, width // 2 :] if pole.imag else B
+            B = B[:, : width // 2] + 1j * B[:, width // 2 :] if paired else B
             tasks[tuple(changes) if any(changes) else ()].append((pole, B, new[:, first : first + width]))
             first += width
         for changes, alike in tasks.items():
             pencil = self.pencil.varied(tuple((change, M) for change, M in zip(changes, self.operators) if change))
             poles, loads, places = zip(*alike)
             for j, X in pencil.solve_each(poles, loads, self.unit):
-                np.concatenate(_parts(X), axis=1, out=places[j])
+                np.concatenate(self.parts(X), axis=1, out=places[j])
         del tasks, alike, loads
         with self.team.phase("orthogonalise"):
             new /= column_scales(self.team, new)
@@ -124,24 +125,22 @@ class KeptBasis(Basis):
         super().restrict(C)
 
 
-def _parts(X: Array) -> list[Array]:
-    return [X.real, X.imag] if np.iscomplexobj(X) else [X]
-
-
 def _residuals(sketches: Array, H: Array, projected: list[Array], p: float, lost: float) -> tuple[Array, Array]:
     """The sketches of the residuals of A and of each other operator, side by side: smoothed and outside Q, and raw."""
     (mass, of_mass), *others, (stiffness, Q) = sketches
     U = np.linalg.qr(Q)[0]
 
     def outside(X: Array) -> Array:
-        X = X - U @ (U.T @ X)
-        return lost * (X - U @ (U.T @ X))
+        X = X - U @ (adjoint(U) @ X)
+        return lost * (X - U @ (adjoint(U) @ X))
 
     # (p E - A)^-1 A Q is p (p E - A)^-1 E Q - Q, which saves its solve.
     of_mass = outside(of_mass)
     smoothed = [p * of_mass - of_mass @ H, *(outside(image) - of_mass @ L for (_, image), L in zip(others, projected))]
     raw = [stiffness - mass @ H, *(product - mass @ L for (product, _), L in zip(others, projected))]
-    return np.hstack(smoothed) if others else _fewer_rows(smoothed[0]), np.hstack(raw)
+    if others:
+        return np.hstack(smoothed), np.hstack(raw)
+    return _fewer_rows(smoothed[0]), np.asarray(np.linalg.qr(raw[0], mode="r"))
 
 
 def _fewer_rows(N: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Choices of poles. A complex pole stands for its conjugate pair. Local."""
+"""Choices of poles. In a real basis, and in any list of them, a complex pole stands for its conjugate pair. Local."""
 
 import math
 from functools import cache
@@ -25,7 +25,7 @@ def grid_poles(unit: float, rates: Array) -> Array:
     real = unit * GRID_RATIO ** np.round(np.log(np.maximum(rates.real / unit, 1.0)) / math.log(GRID_RATIO))
     spacing = 2 * np.maximum(real, abs(rates.imag) / POLES_PER_OCTAVE)
     spacing = unit * 2.0 ** np.round(np.log2(spacing / unit))
-    return real + 1j * spacing * np.round(abs(rates.imag) / spacing)
+    return real + 1j * spacing * np.round(rates.imag / spacing)
 
 
 def repeated_poles(size: int, h: float) -> list[complex]:

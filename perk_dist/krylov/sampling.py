@@ -10,8 +10,9 @@ from typing import NamedTuple
 import numpy as np
 import scipy.linalg
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, adjoint
 from perk_dist.krylov.basis import Basis
+from perk_dist.linalg.tall import row_squares
 
 ROWS_PER_COLUMN, SPARE_ROWS = 4, 48
 # The weighted sample of orthonormal columns has singular values near 1, unless it misses a feature.
@@ -41,7 +42,7 @@ def _sample(basis: Basis) -> SampledRows:
     with team.phase("terms"):
         count, Q = ROWS_PER_COLUMN * k + SPARE_ROWS, basis.Q
         gram = basis.projected(basis.pencil.identity) if basis.block.mass else np.eye(k)
-        density = (np.einsum("ij,ij->i", Q, Q) / (np.trace(gram) or 1) + 1 / layout.size) / (2 if k else 1)
+        density = (row_squares(Q) / (np.trace(gram).real or 1) + 1 / layout.size) / (2 if k else 1)
         ends = np.cumsum([0.0, *team.comm.allgather(float(density.sum()))])
         cumulative = ends[team.rank] + np.cumsum(density)
         while True:
@@ -57,7 +58,7 @@ def _sample(basis: Basis) -> SampledRows:
                 weights = np.sqrt(repeats / (count * density[mine]))
             scales = [np.ones(len(mine)) if d is None else d[mine, 0] for d in units]
             table = np.vstack(team.comm.allgather(np.column_stack([weights, *scales, Q[mine]])))
-            weights, states, equations, rows = table[:, :1], table[:, 1:2], table[:, 2:3], table[:, 3:]
+            (weights, states, equations), rows = np.hsplit(table[:, :3].real, 3), table[:, 3:]
             check = Rows(states * rows, weights * equations, weights * rows)
             if (chosen := team.decide(_fit_rows, check.Q, None if count >= layout.size else gram)) is not None:
                 fit = Rows(*(part[chosen[0]] for part in check))
@@ -67,7 +68,7 @@ def _sample(basis: Basis) -> SampledRows:
 
 def _fit_rows(Q: Array, gram: Array | None) -> tuple[Array, Array] | None:
     count, k = Q.shape
-    if k and gram is not None and scipy.linalg.eigvalsh(Q.T @ Q, gram)[0] < LEAST_SINGULAR_VALUE**2:
+    if k and gram is not None and scipy.linalg.eigvalsh(adjoint(Q) @ Q, gram)[0] < LEAST_SINGULAR_VALUE**2:
         return None
     order = scipy.linalg.qr(Q.T, mode="r", pivoting=True, check_finite=False)[1] if k else np.arange(count)
     others = np.sort(order[k:])
@@ -75,4 +76,4 @@ def _fit_rows(Q: Array, gram: Array | None) -> tuple[Array, Array] | None:
         [order[:k], others[np.linspace(0, len(others) - 1, min(k // 3 + 4, len(others))).astype(int)]]
     )
     U, R = np.linalg.qr(Q[chosen])
-    return chosen, np.linalg.solve(R, U.T)
+    return chosen, np.linalg.solve(R, adjoint(U))

@@ -37,7 +37,7 @@ class _Graph:
     def __init__(self, A: Matrix, symmetric: bool, mass_scales: Array) -> None:
         self.layout, self.team = A.rows, A.team
         rows = abs(A.csr())
-        both = (rows + 1j * (rows if symmetric else abs(A.transposed().csr()))).tocoo()
+        both = (rows + 1j * (rows if symmetric else abs(A.adjoint().csr()))).tocoo()
         values = both.data * mass_scales[both.row] * self.layout.at_columns(mass_scales, both.col)
         self.unit = float(self.team.max(abs(values).max(initial=0))) or 1.0  # squares must not overflow
         off = both.col != both.row + self.layout.start
@@ -160,7 +160,7 @@ def _between_parts(graph: _Graph, cleanup: ExitStack, weights: Weights) -> Array
     members = sparse.csr_matrix((np.ones(layout.count), (np.arange(layout.count), labels)), (layout.count, layout.size))
     membership = Matrix(cleanup, layout, members)
     squares = np.column_stack([(w / scale) ** 2 for w, scale in zip(weights, scales)])
-    observed, controlled = np.sqrt(membership @ membership.transposed_times(squares)).T
+    observed, controlled = np.sqrt(membership @ membership.adjoint_times(squares)).T
     first = labels == layout.indices
     now = math.sqrt(np.prod(team.sum(squares.sum(axis=0))))
     least = float(team.sum((observed * controlled)[first].sum()))

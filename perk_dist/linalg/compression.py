@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, norm, rank_for
+from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
 from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.linalg.tall import combine, inner, tall_norm
 from perk_dist.linalg.tsqr import tsqr
@@ -20,13 +20,13 @@ def compress(rows: Layout, columns: Layout, X: Array) -> LowRank:
         sketch = noise(Layout(team, columns.size, 0, columns.size), width)
         Q = tsqr(team, combine(X, sketch), rtol=EPS)[0]
         W = inner(team, X, Q)
-        if width >= 2 * min(rows.size, columns.size) or tall_norm(team, X - Q @ W.T) <= floor:
+        if width >= 2 * min(rows.size, columns.size) or tall_norm(team, X - Q @ adjoint(W)) <= floor:
             break
         width *= 2
     V, s, Ut = team.decide(lambda: np.linalg.svd(W, full_matrices=False))
     rank = rank_for(s, 8 * EPS * norm(s))
     V = np.asfortranarray((V[:, :rank] * right[:, None])[columns.rows])
-    return from_rows(rows, columns, combine(Q, Ut[:rank].T) * left[:, None], s[:rank], V)
+    return from_rows(rows, columns, combine(Q, adjoint(Ut[:rank])) * left[:, None], s[:rank], V)
 
 
 def _equilibrate(rows: Layout, X: Array) -> tuple[Array, Array]:

@@ -35,7 +35,7 @@ def _moduli(M: Matrix) -> tuple[Array, Array, Array]:
     rows = abs(M.csr())
     diagonal = rows.diagonal(M.rows.start)
     off = rows - identity_rows(M.rows).multiply(diagonal[:, None])
-    columns = Matrix(M.cleanup, M.rows, sparse.csr_matrix(off)).transposed_times(np.ones((M.rows.count, 1)))
+    columns = Matrix(M.cleanup, M.rows, sparse.csr_matrix(off)).adjoint_times(np.ones((M.rows.count, 1)))
     return diagonal, np.asarray(off.sum(axis=1)).ravel(), columns[:, 0]
 
 
@@ -97,11 +97,11 @@ def with_pressure_fixed(A: Matrix, structure: Structure) -> tuple[Matrix, Struct
     """
     team, layout, rows = A.team, A.rows, A.csr()
     magnitudes = Matrix(A.cleanup, layout, abs(rows))
-    coupled = magnitudes.transposed_times(structure.equations[:, None] * 1.0)[:, 0] > 0
+    coupled = magnitudes.adjoint_times(structure.equations[:, None] * 1.0)[:, 0] > 0
     pressures, constraints = (structure.unknowns & ~coupled)[:, None] * 1.0, structure.constraints[:, None] * 1.0
     sums = [
         (A @ pressures, magnitudes @ pressures),
-        (A.transposed_times(constraints), magnitudes.transposed_times(constraints)),
+        (A.adjoint_times(constraints), magnitudes.adjoint_times(constraints)),
     ]
     first = [
         -int(team.max(-layout.indices[mask[:, 0] > 0].min(initial=layout.size))) for mask in (constraints, pressures)

@@ -6,7 +6,7 @@ E11^-1 (A11 - A12 A22^-1 A21). For index 2 it has the Leray projection in it. Ne
 """
 
 from collections.abc import Callable, Iterator, Sequence
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
@@ -17,9 +17,9 @@ from perk_dist.linalg.constraints import masked, structure_of, with_pressure_fix
 from perk_dist.linalg.groups import Fill, Groups
 from perk_dist.linalg.matrices import Action, Matrix
 from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.resolvent import Shifts, by_parts, on_one_pattern
+from perk_dist.linalg.resolvent import Shifts, on_one_pattern, solver_for
 from perk_dist.linalg.resolvents import Resolvents
-from perk_dist.linalg.solvers import SolveError, Solver, user_chose_preconditioner
+from perk_dist.linalg.solvers import SolveError, user_chose_preconditioner
 from perk_dist.linalg.tall import inner, tall_norm
 from perk_dist.parallel.hashing import noise
 
@@ -33,14 +33,15 @@ class _Composed:
     def __init__(self, pencil: "StandardForm", M: Matrix) -> None:
         self.pencil, self.M = pencil, M
         self.shell, self.rows, self.team, self.cleanup = M.shell, M.rows, M.team, M.cleanup
+        self.imag = M.imag or pencil.K.imag
 
     def __matmul__(self, X: Array) -> Array:
         return self.pencil.derivative(self.M @ X)
 
-    def transposed_times(self, X: Array) -> Array:
-        return self.M.transposed_times(self.pencil.derivative_transposed(X))
+    def adjoint_times(self, X: Array) -> Array:
+        return self.M.adjoint_times(self.pencil.derivative_adjoint(X))
 
-    def is_transpose_of(self, _: object) -> bool:
+    def is_adjoint_of(self, _: object) -> bool:
         return False
 
 
@@ -72,8 +73,11 @@ class StandardForm(Pencil):
             with self.team.phase("factorise"):
                 own, prefix = self._groups.copy(K), f"{self.prefix}mass_"
                 serial = own.team.size == 1 and not user_chose_preconditioner(prefix)
-                direct = self._groups.each(lambda: Solver(own, prefix, strategy="serial" if serial else None))
-            solver = partial(self._groups.share_columns, direct)
+                direct = self._groups.each(lambda: solver_for(own, prefix, strategy="serial" if serial else None))
+
+            def solver(B: Array) -> Array:
+                return self._groups.share_columns(direct, B.astype(complex, copy=False) if K.imag else B)
+
             x = solver(noise(self.layout, 1)) / 3
             if self.team.share(tall_norm(self.team, solver(K @ x) - x) < 1e-3 * tall_norm(self.team, x)):
                 return solver
@@ -95,15 +99,15 @@ class StandardForm(Pencil):
         )
 
     @cached_property
-    def _transposed_solver(self) -> Action:
-        return self._factorised(self.K.transposed())
+    def _adjoint_solver(self) -> Action:
+        return self._factorised(self.K.adjoint())
 
     def derivative(self, X: Array) -> Array:
         """The state's derivative for this right-hand side, whose constraints hold at rest."""
         return self._solver(self._unconstrained(X)) * self.differential
 
-    def derivative_transposed(self, X: Array) -> Array:
-        return self._unconstrained(self._transposed_solver(X * self.differential))
+    def derivative_adjoint(self, X: Array) -> Array:
+        return self._unconstrained(self._adjoint_solver(X * self.differential))
 
     def _unconstrained(self, X: Array) -> Array:
         return X * ~self.structure.constraints[:, None] if self.structure else X
@@ -126,26 +130,26 @@ class StandardForm(Pencil):
                 )
         return Z * self.differential
 
-    def load_transposed(self, X: Array) -> Array:
-        return self.units.equation(self.derivative_transposed(X))
+    def load_adjoint(self, X: Array) -> Array:
+        return self.units.equation(self.derivative_adjoint(X))
 
     def seen(self, B: Array) -> Array:
-        """What B^T sees of the algebraic unknowns is moved to the differential ones, of which they are functions."""
+        """What B^H sees of the algebraic unknowns is moved to the differential ones, of which they are functions."""
         B = self.units.users_state(B)
         algebraic = B * (1 - self.differential)
         if self.team.all(not algebraic.any()):
             return B
-        adjoint = self._unconstrained(self._transposed_solver(algebraic))
+        dual = self._unconstrained(self._adjoint_solver(algebraic))
         if self.dirichlet:
-            moved = tall_norm(self.team, adjoint * self.dirichlet.equations[:, None]) * self.stiffness
+            moved = tall_norm(self.team, dual * self.dirichlet.equations[:, None]) * self.stiffness
             if self.team.share(moved > NEGLIGIBLE * tall_norm(self.team, B)):
                 raise InputError(
                     f"an input moves a Dirichlet node, whose derivative {self.name} feeds through; eliminate that node"
                 )
-        return (B - self.given.A.transposed_times(adjoint)) * self.differential
+        return (B - self.given.A.adjoint_times(dual)) * self.differential
 
     def feeds_through(self, B: Array, C: Array) -> bool:
-        """Whether the outputs C^T of a Riccati equation depend on its inputs B directly, or on their derivatives."""
+        """Whether the outputs C^H of a Riccati equation depend on its inputs B directly, or on their derivatives."""
         if not self.structure:
             return False
         B, (Z, displaced) = self.units.users_state(B), self._responses(self.units.equation(C))
@@ -183,7 +187,7 @@ class StandardForm(Pencil):
         x = noise(self.layout, 1)
         return (tall_norm(self.team, self.given.mass(x)) / tall_norm(self.team, x)) ** 0.5
 
-    def varied(self, changes: tuple[tuple[float, Matrix], ...]) -> Pencil:
+    def varied(self, changes: tuple[tuple[complex, Matrix], ...]) -> Pencil:
         assert not changes
         return self
 
@@ -194,13 +198,13 @@ class StandardForm(Pencil):
 
     def solve(self, pole: complex, B: Array, scale: float) -> tuple[Array, complex]:
         """(p - K^-1 A)^-1 is (p E - A)^-1 E."""
-        X, moved = super().solve(pole, by_parts(self.given.mass, B), scale)
+        X, moved = super().solve(pole, self.given.mass(B), scale)
         return X * self.differential, moved
 
     def solve_each(
         self, poles: Sequence[complex], blocks: Sequence[Array], scale: float
     ) -> Iterator[tuple[int, Array]]:
-        for j, X in super().solve_each(poles, [by_parts(self.given.mass, B) for B in blocks], scale):
+        for j, X in super().solve_each(poles, [self.given.mass(B) for B in blocks], scale):
             yield j, X * self.differential
 
     @cached_property

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, norm, rank_for
+from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
 from perk_dist.errors import BlowUpError
 from perk_dist.linalg.matrices import Action, Matrix
 from perk_dist.linalg.tall import combine, empty, inner, subtract, tall_norm
@@ -14,11 +14,13 @@ from perk_dist.parallel.layout import Layout
 class Orthonormal:
     """In the inner product of the positive definite `mass`, if there is one."""
 
-    def __init__(self, layout: Layout, mass: Matrix | None = None, consistent: Action | None = None) -> None:
+    def __init__(
+        self, layout: Layout, mass: Matrix | None = None, consistent: Action | None = None, dtype: type = float
+    ) -> None:
         """`consistent` projects on a subspace, which the columns must not drift out of."""
         self.team, self.mass, self.consistent = layout.team, mass, consistent
         self.size = 0
-        self._store = empty(layout.count, 64)  # pages cost memory only once they are written
+        self._store = empty(layout.count, 64, dtype)  # pages cost memory only once they are written
         self._lent = False
 
     @property
@@ -34,7 +36,7 @@ class Orthonormal:
         if not (self.mass and 0 < size < np.inf):
             return size
         X = X / size
-        return size * abs(float(self.team.sum(np.einsum("ij,ij->", X, self.mass @ X)))) ** 0.5
+        return size * float(abs(self.team.sum(np.einsum("ij,ij->", X.conj(), self.mass @ X)))) ** 0.5
 
     def fill(self, identity: Array) -> None:
         """Starts from all unit vectors, of which these are this rank's rows. Collective."""
@@ -73,7 +75,11 @@ class Orthonormal:
             D = inner(self.team, P, self.weighted(N))
             subtract(N, P, D)
             C += D @ R
-            gram = inner(self.team, N, self.weighted(N)) if self.mass or self.consistent else np.eye(len(R)) - D.T @ D
+            gram = (
+                inner(self.team, N, self.weighted(N))
+                if self.mass or self.consistent
+                else np.eye(len(R)) - adjoint(D) @ D
+            )
             if (repair := self.team.decide(_renormalise, gram)) is not None:
                 N = combine(N, repair[0], out=N[:, : repair[0].shape[1]])
                 R = repair[1] @ R
@@ -91,7 +97,7 @@ class Orthonormal:
 
     def _spare(self, count: int) -> Array:
         if self.size + count > self._store.shape[1]:
-            columns, self._store = self.columns, empty(len(self._store), 2 * (self.size + count))
+            columns, self._store = self.columns, empty(len(self._store), 2 * (self.size + count), self._store.dtype)
             self._store[:, : self.size] = columns
         return self._store[:, self.size : self.size + count]
 
@@ -104,7 +110,7 @@ def _reweighted(gram: Array, R: Array, atol: float) -> tuple[Array, Array]:
     """Z and R' with N R = (N Z) R' up to atol, such that N Z is orthonormal if N has this Gram matrix."""
     squares, Z = np.linalg.eigh(gram)
     lengths = np.sqrt(np.maximum(squares, EPS * squares[-1]))
-    U, s, Vt = np.linalg.svd((Z * lengths).T @ R, full_matrices=False)
+    U, s, Vt = np.linalg.svd(adjoint(Z * lengths) @ R, full_matrices=False)
     rank = rank_for(s, atol)
     return Z / lengths @ U[:, :rank], s[:rank, None] * Vt[:rank]
 
@@ -116,4 +122,4 @@ def _renormalise(gram: Array) -> tuple[Array, Array] | None:
     squares, Z = np.linalg.eigh(gram)
     genuine = squares > 0.25  # a direction that shrinks twice is rounding error
     Z, lengths = Z[:, genuine], np.sqrt(squares[genuine])
-    return Z / lengths, (Z * lengths).T
+    return Z / lengths, adjoint(Z * lengths)

@@ -8,7 +8,7 @@ import scipy.sparse as sparse
 from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, is_complex
 from perk_dist.errors import InputError
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
@@ -24,17 +24,28 @@ class Rows:
 
 
 def real_matrix(value: Any, name: str) -> Any:
-    """A finite float64 array or CSR matrix with two dimensions; a vector becomes a column. Not collective."""
+    """Like `matrix_of`. Not collective."""
+    X = matrix_of(value, name)
+    if is_complex(X) and abs(X.imag).sum():
+        raise InputError(f"{name} must be real")
+    return X.real
+
+
+def typed_alike(team: Team, X: Any) -> Any:
+    """Complex on all ranks if it is on any."""
+    return X if team.all(not is_complex(X)) else X.astype(complex, copy=False)
+
+
+def matrix_of(value: Any, name: str) -> Any:
+    """A finite array or CSR matrix in double precision, with two dimensions; a vector is a column. Not collective."""
     X = value if sparse.issparse(value) else np.asarray(value)
-    if X.dtype.kind == "c":
-        raise InputError(f"{name} is complex; only real data is supported")
     if isinstance(value, LinearOperator):
         raise InputError(f"{name} is a LinearOperator, but its entries are needed")
-    if X.dtype.kind not in "biuf":
+    if X.dtype.kind not in "biufc":
         raise InputError(f"{name} does not hold numbers")
     if X.ndim > 2:
         raise InputError(f"{name} has {X.ndim} dimensions; a matrix has two")
-    X = X.astype(float, copy=False)
+    X = X.astype(complex if is_complex(X) else float, copy=False)
     X = X if X.ndim == 2 else X.reshape(-1, 1)
     if sparse.issparse(X):
         X = sparse.csr_matrix(X)
@@ -53,10 +64,10 @@ def label(value: Any, name: str) -> str:
 
 def _checked(team: Team, value: Any, name: str) -> Any:
     with team.together(name, InputError, local=True):
-        X = real_matrix(value.data if isinstance(value, Rows) else value, name)
+        X = matrix_of(value.data if isinstance(value, Rows) else value, name)
     if team.max(X.shape[1]) != -team.max(-X.shape[1]):
         raise InputError(f"{name} has different numbers of columns on different ranks")
-    return X
+    return typed_alike(team, X)
 
 
 def local_rows(layout: Layout, value: Any, name: str) -> Any:
@@ -122,6 +133,14 @@ def square_rows(team: Team, value: Any, name: str, layout: Layout | None = None)
     return own, X
 
 
+def assembled_rows(team: Team, value: Any, name: str, layout: Layout | None = None) -> tuple[Layout, sparse.csr_matrix]:
+    """Like `square_rows`, where the entries are needed."""
+    layout, rows = square_rows(team, value, name, layout)
+    if isinstance(rows, LinearOperator) or (isinstance(rows, PETSc.Mat) and is_shell(rows)):
+        raise InputError(f"{name} can only be applied, but its entries are needed")
+    return layout, csr_rows(rows) if isinstance(rows, PETSc.Mat) else rows
+
+
 def check_index_range(name: str, needed: int) -> None:
     """Not collective."""
     if needed > np.iinfo(PETSc.IntType).max:
@@ -169,7 +188,7 @@ def identity_rows(layout: Layout) -> sparse.csr_matrix:
 
 
 def factor_pair(rows: Layout, columns: Layout, left: Any, right: Any, owner: str) -> tuple[Array, Array]:
-    """The factors of left @ right.T; `right` defaults to `left`."""
+    """The factors of left right^H; `right` defaults to `left`."""
     L = factor_rows(rows, left, f"the left factor of {owner}")
     if right is None and rows.size != columns.size:
         raise InputError(f"{owner} needs a right factor, because X is {rows.size} x {columns.size}")
@@ -184,13 +203,14 @@ def factor_pair(rows: Layout, columns: Layout, left: Any, right: Any, owner: str
     return L, R
 
 
-def transposed(value: Any) -> Any:
-    """The transpose of a matrix given whole, as each rank's columns, or as a PETSc matrix."""
+def adjoint_of(value: Any) -> Any:
+    """The conjugate transpose of a matrix given whole, as each rank's columns, or as a PETSc matrix."""
     if isinstance(value, PETSc.Mat):
         flipped = value.transpose(PETSc.Mat())
         rows = Rows(csr_rows(flipped), "a PETSc matrix")
         flipped.destroy()
         return rows
     if isinstance(value, Rows):
-        return Rows(value.data.T, value.origin)
-    return value.T if sparse.issparse(value) else np.transpose(value)
+        return Rows(adjoint_of(value.data), value.origin)
+    X = value.T if sparse.issparse(value) else np.transpose(value)
+    return X.conj() if is_complex(X) else X

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sparse
 from petsc4py import PETSc
 
-from perk_dist.arrays import EPS, Array, norm
+from perk_dist.arrays import EPS, Array, adjoint, norm
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import Rows, csr_rows, factor_rows, local_rows, real_matrix
+from perk_dist.linalg.inputs import Rows, csr_rows, factor_rows, local_rows, matrix_of, real_matrix, typed_alike
 from perk_dist.linalg.tall import beside, column_scales, combine, inner
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.layout import Layout
@@ -30,10 +30,10 @@ class _Split(NamedTuple):
 
 @dataclass(frozen=True, eq=False, repr=False)
 class LowRank:
-    """X = U diag(s) V^T. Making one is not collective.
+    """X = U diag(s) V^H. Making one is not collective.
 
     U, V: the factors, whole or as each rank's own rows. A vector is one column, and V may be None for U.
-    s: the weights, the same on all ranks; None for ones.
+    s: the real weights, the same on all ranks; None for ones.
     comm: the communicator; None for all ranks.
     global_shape: (m, n), to say how the factors are meant where that is not plain. Without it, factors that are
         equal on all ranks are whole.
@@ -73,7 +73,13 @@ class LowRank:
 
     @property
     def T(self) -> "LowRank":
-        """The transpose, which shares the factors. Not collective."""
+        """The plain transpose. Not collective."""
+        U = _conjugate(self.U)
+        return replace(self, U=U, V=U if self.V is self.U else _conjugate(self.V)).H
+
+    @property
+    def H(self) -> "LowRank":
+        """The conjugate transpose, which shares the factors. Not collective."""
         return LowRank(self.V, self.s, self.U, self.comm, global_shape=self.global_shape and self.global_shape[::-1])
 
     def norm(self) -> float:
@@ -99,9 +105,9 @@ class LowRank:
         """The whole m x n matrix on every rank, for small problems. Collective."""
         X = self._split()
         U, V = (np.vstack(X.rows.team.comm.allgather(factor)) for factor in (X.U, X.V))
-        return (U * X.s) @ V.T
+        return (U * X.s) @ adjoint(V)
 
-    def trace(self, M: Any = None) -> float:
+    def trace(self, M: Any = None) -> Any:
         """tr(X), or tr(M X) for an n x m matrix M that is given as A would be. Collective."""
         X = self._split()
         if M is None:
@@ -115,7 +121,7 @@ class LowRank:
         image = sparse.csr_matrix((rows.data, places, rows.indptr), (len(X.V), len(needed))) @ X.rows.at_columns(
             X.U, needed
         )
-        return float(X.rows.team.sum(np.einsum("ij,j,ij->", image, X.s, X.V)))
+        return X.rows.team.sum(np.einsum("ij,j,ij->", image, X.s, X.V.conj())).item()
 
     def __getitem__(self, key: Any) -> Any:
         """Entries by global indices, as in NumPy; all ranks ask for the same and get them. Collective."""
@@ -128,6 +134,7 @@ class LowRank:
             layout.fetch(F, at.ravel()).reshape(*at.shape, len(X.s))
             for layout, F, at in ((X.rows, X.U, i), (X.columns, X.V, j))
         )
+        V = V.conj()
         if any(isinstance(index, slice) or index is Ellipsis for index in key):
             return np.tensordot(U * X.s, V, (-1, -1))
         return (U * X.s * V).sum(axis=-1)
@@ -187,6 +194,12 @@ def _data(value: Any) -> Any:
     return value.data if isinstance(value, Rows) else value
 
 
+def _conjugate(factor: Any) -> Any:
+    if isinstance(factor, PETSc.Mat) or not np.iscomplexobj(_data(factor)):
+        return factor
+    return replace(factor, data=factor.data.conj()) if isinstance(factor, Rows) else factor.conj()
+
+
 def _as_factor(value: Any) -> Any:
     if isinstance(value, Rows | PETSc.Mat) or sparse.issparse(value):
         return value
@@ -196,7 +209,8 @@ def _as_factor(value: Any) -> Any:
 
 def _checked(team: Team, factor: Any, name: str) -> Array:
     with team.together(name, InputError, local=True):
-        X = real_matrix(csr_rows(factor) if isinstance(factor, PETSc.Mat) else _data(factor), name)
+        X = matrix_of(csr_rows(factor) if isinstance(factor, PETSc.Mat) else _data(factor), name)
+    X = typed_alike(team, X)
     return X.toarray() if sparse.issparse(X) else X
 
 
@@ -227,7 +241,7 @@ def _positions(index: Any, size: int) -> Array:
 
 def _norm(team: Team, U: Array, s: Array, V: Array) -> float:
     left = tsqr(team, U)[1]
-    return norm((left * s) @ (left if team.all(V is U) else tsqr(team, V)[1]).T)
+    return norm((left * s) @ adjoint(left if team.all(V is U) else tsqr(team, V)[1]))
 
 
 def from_rows(rows: Layout, columns: Layout, U: Array, s: Array, V: Array) -> LowRank:
@@ -245,19 +259,19 @@ def orthonormal(X: LowRank) -> LowRank:
     """The singular value decomposition, from this rank's rows of any factors. Collective."""
     team = team_of(X.comm)
     (U, left), (V, right) = tsqr(team, X.U), tsqr(team, X.V)
-    C, s, Dt = team.decide(lambda: np.linalg.svd((left * X.s) @ right.T, full_matrices=False))
-    return replace(X, U=combine(U, C), s=s, V=combine(V, Dt.T))
+    C, s, Dt = team.decide(lambda: np.linalg.svd((left * X.s) @ adjoint(right), full_matrices=False))
+    return replace(X, U=combine(U, C), s=s, V=combine(V, adjoint(Dt)))
 
 
-def is_symmetric(X: LowRank) -> bool:
+def is_hermitian(X: LowRank) -> bool:
     """Up to rounding. The rows of U and V must be split alike. Collective."""
     team = team_of(X.comm)
     if team.all(np.array_equal(X.U, X.V)):
         return True
     left, right = column_scales(team, X.U), column_scales(team, X.V)
     R = tsqr(team, beside(X.U / left, X.V / right))[1]
-    core = (R[:, : X.rank] * (left * X.s * right)) @ R[:, X.rank :].T
-    return team.share(norm(core - core.T) <= 200 * EPS * norm(core))
+    core = (R[:, : X.rank] * (left * X.s * right)) @ adjoint(R[:, X.rank :])
+    return team.share(norm(core - adjoint(core)) <= 200 * EPS * norm(core))
 
 
 def with_positive_weights(X: LowRank) -> LowRank:

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,10 +10,10 @@ import scipy.sparse as sparse
 from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator
 
-from perk_dist.arrays import EPS, Array
+from perk_dist.arrays import EPS, Array, is_complex
 from perk_dist.errors import InputError, PerkError
 from perk_dist.linalg.inputs import csr_rows, is_shell
-from perk_dist.linalg.tall import empty, inner
+from perk_dist.linalg.tall import by_parts, empty, inner
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.hashing import noise, sparse_checksum
 from perk_dist.parallel.layout import Layout
@@ -28,13 +29,22 @@ class Hints(NamedTuple):
 
 
 class Matrix:
-    """A PETSc matrix, destroyed when `cleanup` closes unless it is the user's own."""
+    """A PETSc matrix, destroyed when `cleanup` closes unless it is the user's own.
+
+    PETSc is real, so `mat` is the real part. Any imaginary part is a second matrix.
+    """
 
     def __init__(self, cleanup: ExitStack, rows: Layout, data: Any, columns: Layout | None = None) -> None:
         self.cleanup, self.rows, self.columns, self.team = cleanup, rows, columns or rows, rows.team
         self.hints = _hints(data) if isinstance(data, PETSc.Mat) else Hints()
+        self.imag: Matrix | None = None
         if isinstance(data, LinearOperator):
-            data = Matrix.from_function(cleanup, rows, *_actions(rows, data)).mat
+            real = self.team.all(not is_complex(data))
+            shell = Matrix.from_function(cleanup, rows, *_actions(rows, data, real), real=real)
+            data, self.imag = shell.mat, shell.imag
+        elif sparse.issparse(data) and is_complex(data):
+            data, imag = _part(data, np.real), _part(data, np.imag)
+            self.imag = None if self.team.all(not imag.nnz) else Matrix(cleanup, rows, imag, columns)
         if isinstance(data, PETSc.Mat) and not is_shell(data) and data.getType() not in ("seqaij", "mpiaij"):
             data = csr_rows(data)
         self.mat: PETSc.Mat = data if isinstance(data, PETSc.Mat) else self._own(self._assemble(data))
@@ -58,30 +68,44 @@ class Matrix:
 
     @classmethod
     def from_function(
-        cls, cleanup: ExitStack, layout: Layout, function: Action, transposed: Action | None = None
+        cls, cleanup: ExitStack, layout: Layout, function: Action, adjoint: Action | None = None, real: bool = True
     ) -> "Matrix":
-        """The shell matrix that applies a function of tall blocks."""
+        """The shell matrix that applies a linear function to real tall blocks."""
+        if not real:
+            M = cls.from_function(cleanup, layout, lambda X: function(X).real, adjoint and (lambda X: adjoint(X).real))
+            M.imag = cls.from_function(
+                cleanup, layout, lambda X: function(X).imag, adjoint and (lambda X: -adjoint(X).imag)
+            )
+            return M
         sizes = [(layout.count, layout.size)] * 2
-        mat = PETSc.Mat().createPython(sizes, _Shell(function, transposed), comm=layout.team.comm)
+        mat = PETSc.Mat().createPython(sizes, _Shell(function, adjoint), comm=layout.team.comm)
         cleanup.callback(mat.destroy)
         mat.setUp()
         return cls(cleanup, layout, mat)
 
     def __matmul__(self, X: Array) -> Array:
         self.team.traffic["exchanges"] += X.shape[1]
-        return self.by_column(self.mat.mult, X)
+        Y = by_parts(partial(self.by_column, self.mat.mult), X)
+        return Y + 1j * (self.imag @ X) if self.imag else Y
 
     def by_column(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], X: Array) -> Array:
         """Calls action(x, y) for each column x of X, and returns the columns y."""
         return _by_column(action, X, self._in, self._out)
 
-    def transposed_times(self, X: Array) -> Array:
+    def adjoint_times(self, X: Array) -> Array:
         self.team.traffic["exchanges"] += X.shape[1]
-        return _by_column(self.mat.multTranspose, X, self._out, self._in)
+        Y = by_parts(partial(_by_column, self.mat.multTranspose, x=self._out, y=self._in), X)
+        return Y - 1j * self.imag.adjoint_times(X) if self.imag else Y
 
-    def transposed(self) -> "Matrix":
+    def adjoint(self) -> "Matrix":
         mat = PETSc.Mat().createTranspose(self.mat) if self.shell else self.mat.transpose(PETSc.Mat())
-        return Matrix(self.cleanup, self.columns, self._own(mat), self.rows).hinted(self.hints)
+        M = Matrix(self.cleanup, self.columns, self._own(mat), self.rows).hinted(self.hints)
+        if self.imag and self.shell:
+            return Matrix.from_function(self.cleanup, self.rows, self.adjoint_times, self.__matmul__, real=False)
+        if self.imag:
+            M.imag = self.imag.adjoint()
+            M.imag.mat.scale(-1.0)
+        return M
 
     def hinted(self, hints: Hints) -> "Matrix":
         """Not collective."""
@@ -102,12 +126,13 @@ class Matrix:
 
     def csr(self) -> sparse.csr_matrix:
         """A copy of this rank's rows."""
-        return csr_rows(self.mat)
+        return csr_rows(self.mat) + 1j * self.imag.csr() if self.imag else csr_rows(self.mat)
 
     def diagonal(self) -> Array:
-        return self.by_column(lambda _, y: self.mat.getDiagonal(y), empty(self.rows.count, 1))
+        real = self.by_column(lambda _, y: self.mat.getDiagonal(y), empty(self.rows.count, 1))
+        return real + 1j * self.imag.diagonal() if self.imag else real
 
-    def is_transpose_of(self, other: "Matrix", rtol: float = 32 * EPS) -> bool:
+    def is_adjoint_of(self, other: "Matrix", rtol: float = 32 * EPS) -> bool:
         """Whether the two agree to rounding in every row of a random product. Unknown counts as no."""
         if self.shell or other.shell:
             return other is self and self.mat.isSymmetricKnown() == (True, True)
@@ -115,7 +140,7 @@ class Matrix:
             return False
         x = noise(self.columns, 1)
         y = self @ x
-        return self.team.all((abs(y - other.transposed_times(x)) <= rtol * (abs(self.diagonal()) + abs(y))).all())
+        return self.team.all((abs(y - other.adjoint_times(x)) <= rtol * (abs(self.diagonal()) + abs(y))).all())
 
     def fingerprint(self) -> str | list[float]:
         """The same for equal matrices, however their rows are split."""
@@ -125,7 +150,7 @@ class Matrix:
         return sparse_checksum(self.team, entries.row.astype(np.int64) + self.rows.start, entries.col, entries.data)
 
 
-def weighted_sum(parts: Sequence[tuple[float, Matrix]], cleanup: ExitStack | None = None) -> Matrix:
+def weighted_sum(parts: Sequence[tuple[complex, Matrix]], cleanup: ExitStack | None = None) -> Matrix:
     first = parts[0][1]
     cleanup = cleanup or first.cleanup
     if len(parts) == 1 and parts[0][0] == 1:
@@ -135,7 +160,8 @@ def weighted_sum(parts: Sequence[tuple[float, Matrix]], cleanup: ExitStack | Non
             cleanup,
             first.rows,
             lambda X: sum(factor * (M @ X) for factor, M in parts),
-            lambda X: sum(factor * M.transposed_times(X) for factor, M in parts),
+            lambda X: sum(factor.conjugate() * M.adjoint_times(X) for factor, M in parts),
+            real=not any(M.imag or isinstance(factor, complex) for factor, M in parts),
         )
     return Matrix(cleanup, first.rows, sparse.csr_matrix(sum(factor * M.csr() for factor, M in parts))).hinted(
         first.hints
@@ -144,7 +170,13 @@ def weighted_sum(parts: Sequence[tuple[float, Matrix]], cleanup: ExitStack | Non
 
 def fingerprint(layout: Layout, X: Array) -> list[float]:
     """Of a tall block. Numbers rather than a hash, as factors computed on other ranks may differ by rounding."""
-    return inner(layout.team, noise(layout, 2), X).ravel().tolist()
+    return inner(layout.team, noise(layout, 2), X).ravel().view(float).tolist()
+
+
+def _part(rows: sparse.csr_matrix, part: Action) -> sparse.csr_matrix:
+    taken = sparse.csr_matrix((part(rows.data), rows.indices, rows.indptr), rows.shape, copy=True)
+    taken.eliminate_zeros()
+    return taken
 
 
 def _csr(rows: sparse.csr_matrix) -> tuple[Array, Array, Array]:
@@ -161,8 +193,8 @@ def _hints(A: PETSc.Mat) -> Hints:
     return Hints(max(A.getBlockSize(), 1), np.column_stack(vectors) if vectors else None)
 
 
-def _actions(layout: Layout, operator: LinearOperator) -> tuple[Action, Action]:
-    """Of a SciPy operator and its transpose. It needs whole vectors, so each is gathered on all ranks."""
+def _actions(layout: Layout, operator: LinearOperator, real: bool) -> tuple[Action, Action]:
+    """Of a SciPy operator and its adjoint. It needs whole vectors, so each is gathered on all ranks."""
     team = layout.team
     whole = team.all(operator.shape[0] == layout.size)
 
@@ -172,9 +204,9 @@ def _actions(layout: Layout, operator: LinearOperator) -> tuple[Action, Action]:
                 Y = np.asarray(function(X[:, 0])).reshape(-1, 1)
             except NotImplementedError:
                 raise InputError("a LinearOperator that acts from the right needs rmatvec") from None
-            if Y.dtype.kind == "c":
-                raise InputError("a LinearOperator is complex; only real data is supported")
-        return Y
+            if real and is_complex(Y):
+                raise InputError("a LinearOperator gives complex values, but its dtype is real")
+        return Y.astype(float if real else complex, copy=False)
 
     def gathered(X: Array) -> Array:
         return np.vstack(team.comm.allgather(X))

@@ -9,10 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 from petsc4py import PETSc
-from scipy.linalg import lapack
+from scipy.linalg import get_lapack_funcs, lapack
 
-from perk_dist.arrays import Array
-from perk_dist.linalg.tall import subtract
+from perk_dist.arrays import Array, is_complex
+from perk_dist.linalg.tall import join, split, subtract
 from perk_dist.parallel.layout import Layout
 
 
@@ -35,7 +35,7 @@ class _Merge:
         needs = np.setdiff1d(np.concatenate([part.needs for part in parts]), own)
         place = {index: position for position, index in enumerate([*own, *needs])}
         self.wanted = [np.array([place[index] for index in part.needs], dtype=int) for part in parts]
-        system, row = np.eye(len(own), len(place)), 0
+        system, row = np.eye(len(own), len(place), dtype=parts[0].S.dtype), 0
         for part, wanted in zip(parts, self.wanted):
             system[row : row + len(part.own), wanted] += part.S
             row += len(part.own)
@@ -56,13 +56,13 @@ class Partitioned:
         j = i + k - width
         k, i, j = (index[(j < 0) | (j >= count)] for index in (k, i, j))
         needs, column = np.unique((j + layout.start) % layout.size, return_inverse=True)
-        coupling = np.zeros((count, len(needs)), order="F")
+        coupling = np.zeros((count, len(needs)), bands.dtype, order="F")
         np.add.at(coupling, (i, column), bands[k, i])
         self.local = _band_solver(bands)
         self.spikes = self.local(coupling)
         # They decay into subnormal numbers, which are slow. This rounds those to zero, faster than a mask does.
-        self.spikes += 1e-150
-        self.spikes -= 1e-150
+        self.spikes += (tiny := 1e-150 + 1e-150j if is_complex(bands) else 1e-150)
+        self.spikes -= tiny
         leaf = _Interface(layout.start, layout.stop, self.ends + layout.start, needs, self.spikes[self.ends])
         self.merges = [_Merge([leaf], width)]
         for child in self.team.children:
@@ -71,6 +71,10 @@ class Partitioned:
             self.team.send(self.merges[-1].interface, self.team.parent)
 
     def solve(self, B: Array) -> Array:
+        """For real columns. Those of a complex matrix are `split`."""
+        return split(self._solve(join(B))) if is_complex(self.spikes) else self._solve(B)
+
+    def _solve(self, B: Array) -> Array:
         team, X = self.team, self.local(np.array(B, order="F"))
         g = [self.merges[0].solve(X[self.ends])]
         for child, below, merge in zip(team.children, self.merges, self.merges[1:]):
@@ -94,8 +98,9 @@ class Partitioned:
 def _dense_solver(D: Array) -> Callable[[Array], Array]:
     if D.size == 0:
         return lambda B: B
-    lu, pivots, _ = lapack.dgetrf(D)
-    return lambda B: lapack.dgetrs(lu, pivots, B)[0] if B.size else B
+    getrf, getrs = get_lapack_funcs(("getrf", "getrs"), (D,))
+    lu, pivots, _ = getrf(D)
+    return lambda B: getrs(lu, pivots, B)[0] if B.size else B
 
 
 def _band_solver(bands: Array) -> Callable[[Array], Array]:
@@ -103,17 +108,18 @@ def _band_solver(bands: Array) -> Callable[[Array], Array]:
     width, count = len(bands) // 2, bands.shape[1]
     if count == 0:
         return lambda B: B
+    gttrf, gttrs, gbtrf, gbtrs = get_lapack_funcs(("gttrf", "gttrs", "gbtrf", "gbtrs"), (bands,))
     if width == 1 and count > 2:
         lower, diagonal, upper = bands[0, 1:], bands[1], bands[2, :-1]
-        if np.array_equal(lower, upper):
+        if not is_complex(bands) and np.array_equal(lower, upper):
             d, e, indefinite = lapack.dpttrf(diagonal, upper)
             if not indefinite:
                 return lambda B: lapack.dpttrs(d, e, B, overwrite_b=True)[0] if B.size else B
-        factors = lapack.dgttrf(lower, diagonal, upper)[:-1]
-        return lambda B: lapack.dgttrs(*factors, B, overwrite_b=True)[0] if B.size else B
+        factors = gttrf(lower, diagonal, upper)[:-1]
+        return lambda B: gttrs(*factors, B, overwrite_b=True)[0] if B.size else B
     width = min(width, count - 1)
-    band = np.zeros((3 * width + 1, count), order="F")
+    band = np.zeros((3 * width + 1, count), bands.dtype, order="F")
     for k in range(-width, width + 1):
         band[2 * width - k, max(k, 0) : count + min(k, 0)] = bands[len(bands) // 2 + k, max(-k, 0) : count - max(k, 0)]
-    lu, pivots, _ = lapack.dgbtrf(band, width, width, overwrite_ab=True)
-    return lambda B: lapack.dgbtrs(lu, width, width, B, pivots, overwrite_b=True)[0] if B.size else B
+    lu, pivots, _ = gbtrf(band, width, width, overwrite_ab=True)
+    return lambda B: gbtrs(lu, width, width, B, pivots, overwrite_b=True)[0] if B.size else B

@@ -10,11 +10,11 @@ from perk_dist.arrays import EPS, Array
 from perk_dist.errors import InputError
 from perk_dist.linalg.constraints import Dirichlet
 from perk_dist.linalg.inputs import identity_rows
-from perk_dist.linalg.matrices import Matrix, weighted_sum
+from perk_dist.linalg.matrices import Action, Matrix, weighted_sum
 from perk_dist.linalg.partitioned import Partitioned
-from perk_dist.linalg.resolvent import Shifts
+from perk_dist.linalg.resolvent import Shifts, solver_for
 from perk_dist.linalg.resolvents import Resolvents
-from perk_dist.linalg.solvers import SolveError, Solver, user_chose_preconditioner
+from perk_dist.linalg.solvers import SolveError, user_chose_preconditioner
 from perk_dist.linalg.tall import inner
 from perk_dist.linalg.units import Units
 from perk_dist.parallel.hashing import noise
@@ -33,10 +33,11 @@ class Pencil:
         # What is known of the user's E.
         self.definite, self.mass_name = True, "E"
         self.dirichlet: Dirichlet | None = None
+        self.dtype: type = complex if A.imag or (E and E.imag) else float  # of the states
         self.A, self.E, self.prefix, self.symmetric = A, E, prefix, symmetric
         self.layout, self.team = A.rows, A.team
         self._operators: dict[object, Matrix] = {}
-        self.means: dict[Matrix, float] = {}  # the multiples of other operators that A contains
+        self.means: dict[Matrix, complex] = {}  # the multiples of other operators that A contains
         self._variants: dict[object, Pencil] = {}
 
     def mass(self, X: Array) -> Array:
@@ -55,11 +56,11 @@ class Pencil:
         """E^-1 times a right-hand side of the user's equation."""
         return self.solve_mass(self.units.equation(X))
 
-    def load_transposed(self, X: Array) -> Array:
+    def load_adjoint(self, X: Array) -> Array:
         return self.units.equation(self.solve_mass(X))
 
     def seen(self, B: Array) -> Array:
-        """Its transpose does to a state what B^T does to the user's."""
+        """Its transpose does to a state what B^H does to the user's."""
         return self.units.users_state(B)
 
     def consistent(self, X: Array) -> Array:
@@ -75,18 +76,18 @@ class Pencil:
         return self._mass_solver(X) if self.E else X
 
     @cached_property
-    def _mass_solver(self) -> Solver:
+    def _mass_solver(self) -> Action:
         bands = self.resolvents.bands
         E = bands[0] if bands and not user_chose_preconditioner(f"{self.prefix}mass_") else None
         return self._mass_iteration if E is None else self._solver_for_mass(Partitioned(self.layout, E))
 
     @cached_property
-    def _mass_iteration(self) -> Solver:
+    def _mass_iteration(self) -> Action:
         return self._solver_for_mass(None)
 
-    def _solver_for_mass(self, banded: Partitioned | None) -> Solver:
+    def _solver_for_mass(self, banded: Partitioned | None) -> Action:
         assert self.E
-        return Solver(self.E, f"{self.prefix}mass_", banded, mass=True)
+        return solver_for(self.E, f"{self.prefix}mass_", banded=banded, mass=True)
 
     @cached_property
     def stiffness(self) -> float:
@@ -105,7 +106,7 @@ class Pencil:
             self._operators[M] = self._operators[key]
         return self._operators[M]
 
-    def varied(self, changes: tuple[tuple[float, Matrix], ...]) -> "Pencil":
+    def varied(self, changes: tuple[tuple[complex, Matrix], ...]) -> "Pencil":
         """With these multiples of other operators added to A. The latest few are kept, with few factorisations."""
         if not changes:
             return self
@@ -113,7 +114,7 @@ class Pencil:
             if len(self._variants) >= KEPT_VARIANTS:
                 self._variants.pop(next(iter(self._variants))).A.cleanup.close()
             A = weighted_sum([(1.0, self.A), *changes], self.A.cleanup.enter_context(ExitStack()))
-            self._variants[changes] = Pencil(A, self.E, self.prefix, self.symmetric and A.is_transpose_of(A))
+            self._variants[changes] = Pencil(A, self.E, self.prefix, self.symmetric and A.is_adjoint_of(A))
             self._variants[changes].resolvents.capacity = 2
         self._variants[changes] = self._variants.pop(changes)
         return self._variants[changes]
@@ -135,14 +136,14 @@ class Pencil:
         if not self.E:
             return 1.0
         x = noise(self.layout, 1)
-        return abs(float(inner(self.team, x, self.mass(x))[0, 0] / inner(self.team, x, x)[0, 0])) ** 0.5
+        return float(abs(inner(self.team, x, self.mass(x))[0, 0] / inner(self.team, x, x)[0, 0])) ** 0.5
 
     @cached_property
     def mass_roots(self) -> Array | None:
         """Weights of the rows under which the plain norm is close to that of E."""
         if not self.E:
             return None
-        return np.full((self.layout.count, 1), self.mass_scale) if self.E.shell else np.sqrt(self.E.diagonal())
+        return np.full((self.layout.count, 1), self.mass_scale) if self.E.shell else np.sqrt(self.E.diagonal().real)
 
     @cached_property
     def resolution(self) -> float:
@@ -153,7 +154,7 @@ class Pencil:
         """Conjugate gradients solve for a random vector only if the matrix is positive definite."""
         if self.E is None:
             return True
-        if not (self.E.shell or (self.E.is_transpose_of(self.E) and self.team.all((self.E.diagonal() > 0).all()))):
+        if not (self.E.shell or (self.E.is_adjoint_of(self.E) and self.team.all((self.E.diagonal().real > 0).all()))):
             return False
         try:
             self._mass_iteration(noise(self.layout, 1))

@@ -1,7 +1,7 @@
 """Rows that represent a tall block."""
 
 import numpy as np
-from scipy.linalg.lapack import dgetrf
+from scipy.linalg import get_lapack_funcs
 
 from perk_dist.arrays import Array
 from perk_dist.linalg.tall import chunks
@@ -13,7 +13,7 @@ Candidates = tuple[Array, Array]
 def _winners(indices: Array, rows: Array) -> Candidates:
     order = np.arange(len(rows))
     if rows.size:
-        for i, j in enumerate(dgetrf(rows)[1]):
+        for i, j in enumerate(get_lapack_funcs("getrf", (rows,))(rows)[1]):
             order[i], order[j] = order[j], order[i]
     order = order[: rows.shape[1]]
     return indices[order], rows[order]

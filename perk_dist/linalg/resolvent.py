@@ -3,19 +3,19 @@
 PETSc is real, so a complex system becomes one of twice the size, with real and imaginary parts interleaved.
 """
 
-from collections.abc import Callable
 from contextlib import ExitStack
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
-from perk_dist.arrays import EPS, Array
+from perk_dist.arrays import EPS, Array, narrowed
 from perk_dist.linalg.inputs import identity_rows
-from perk_dist.linalg.matrices import Hints, Matrix
+from perk_dist.linalg.matrices import Action, Hints, Matrix
 from perk_dist.linalg.partitioned import Partitioned
 from perk_dist.linalg.solvers import SolveError, Solver, Strategy
-from perk_dist.linalg.tall import empty, tall_norm
+from perk_dist.linalg.tall import join, split, tall_norm
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 
@@ -33,7 +33,7 @@ class Shifts:
         return self.E @ X if self.E else X
 
     def is_complex(self, pole: complex) -> bool:
-        return bool(pole.imag)
+        return bool(pole.imag or self.A.imag or (self.E and self.E.imag))
 
     @cached_property
     def _aligned(self) -> list[sparse.csr_matrix]:
@@ -45,7 +45,7 @@ class Shifts:
 
     def rows(self, pole: complex) -> sparse.csr_matrix:
         E, A = self._aligned
-        values = (pole if pole.imag else pole.real) * E.data - A.data
+        values = narrowed(pole) * E.data - A.data
         rows = sparse.csr_matrix((values, E.indices, E.indptr), E.shape)
         return interleaved(rows) if self.is_complex(pole) else rows
 
@@ -59,7 +59,7 @@ class Resolvent:
         self.cleanup, self.shifts, self.pole, self.strategy = (
             cleanup,
             shifts,
-            pole if pole.imag else pole.real,
+            narrowed(pole),
             strategy,
         )
         self.doubled = shifts.is_complex(pole)
@@ -69,7 +69,7 @@ class Resolvent:
         else:
             self.matrix = Matrix(cleanup, layout, shifts.rows(pole))
             self.matrix.hinted(Hints() if self.doubled else shifts.A.hints).pass_hints()
-        banded = None if bands is None else Partitioned(layout, bands)
+        banded = None if bands is None else Partitioned(shifts.layout, bands)
         self.solver = Solver(
             self.matrix, shifts.prefix, banded, shifts.symmetric and not self.doubled, strategy=strategy
         )
@@ -78,7 +78,7 @@ class Resolvent:
         """To another pole, if that can keep the analysis of the pattern."""
         if self.matrix.shell or not self.solver.direct or self.doubled != self.shifts.is_complex(pole):
             return False
-        self.pole, rows = pole if pole.imag else pole.real, self.shifts.rows(pole)
+        self.pole, rows = narrowed(pole), self.shifts.rows(pole)
         self.matrix.assign(rows)
         self.solver.refactorise()
         return True
@@ -111,32 +111,25 @@ class Resolvent:
 
     def _apply(self, Y: Array) -> Array:
         X = join(Y) if self.doubled else Y
-        product = by_parts(self.shifts.mass, self.pole * X)
-        product -= by_parts(self.shifts.A.__matmul__, X)
+        product = self.shifts.mass(self.pole * X)
+        product -= self.shifts.A @ X
         return split(product) if self.doubled else product
 
 
-def by_parts(real_map: Callable[[Array], Array], X: Array) -> Array:
-    """A real linear map on a block that may be complex."""
-    if not np.iscomplexobj(X):
-        return real_map(X)
-    both = real_map(np.concatenate([X.real.T, X.imag.T]).T)
-    Y = empty(len(both), X.shape[1], complex)
-    Y.real, Y.imag = both[:, : X.shape[1]], both[:, X.shape[1] :]
-    return Y
+def solver_for(M: Matrix, prefix: str, **options: Any) -> Action:
+    """A `Solver` for a matrix that may be complex."""
+    if not M.imag:
+        return Solver(M, prefix, **options)
+    if M.shell:
+        real = Matrix.from_function(M.cleanup, doubled(M.rows), lambda Y: split(M @ join(Y)))
+    else:
+        real = Matrix(M.cleanup, doubled(M.rows), interleaved(on_one_pattern(M.rows, M.csr())[0]))
+    solver = Solver(real, prefix, **options)
+    return lambda B: join(solver(split(B)))
 
 
 def doubled(layout: Layout) -> Layout:
     return Layout(layout.team, 2 * layout.size, 2 * layout.start, 2 * layout.stop)
-
-
-def split(X: Array) -> Array:
-    """Complex numbers lie in memory as their interleaved parts."""
-    return np.asfortranarray(X, complex).T.view(float).T
-
-
-def join(Y: Array) -> Array:
-    return np.asfortranarray(Y).T.view(complex).T
 
 
 def interleaved(rows: sparse.csr_matrix) -> sparse.csr_matrix:

@@ -12,6 +12,7 @@ from perk_dist.arrays import Array
 from perk_dist.errors import ComputationError, InputError
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.partitioned import Partitioned
+from perk_dist.linalg.tall import by_parts
 
 LARGEST_REDUNDANT = 200_000
 ITERATIVE_RTOL = 1e-12
@@ -160,6 +161,9 @@ class Solver:
             self.ksp.setTolerances(max_it=before)
 
     def __call__(self, B: Array) -> Array:
+        return by_parts(self._solve, B)
+
+    def _solve(self, B: Array) -> Array:
         with self.team.phase("solve"):
             if B.shape[1] == 0:
                 return B

@@ -1,12 +1,12 @@
 """Products with tall blocks: this rank's rows, in Fortran order. Rows are taken in chunks that stay in cache."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from numpy.typing import DTypeLike
-from scipy.linalg.blas import dgemm
+from scipy.linalg.blas import dgemm, zgemm
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, is_complex
 from perk_dist.parallel.team import Team
 
 CHUNK_ROWS = 4096
@@ -25,16 +25,16 @@ def beside(*blocks: Array) -> Array:
 
 
 def inner(team: Team, X: Array, Y: Array) -> Array:
-    """X^T Y. Collective."""
-    local = X[:CHUNK_ROWS].T @ Y[:CHUNK_ROWS]
+    """X^H Y. Collective."""
+    local = X[:CHUNK_ROWS].T @ Y[:CHUNK_ROWS].conj()  # Y is mostly the narrower
     for rows in chunks(len(X), first=CHUNK_ROWS):
-        local += X[rows].T @ Y[rows]
-    return team.sum(local)
+        local += X[rows].T @ Y[rows].conj()
+    return team.sum(local).conj()
 
 
 def combine(X: Array, C: Array, out: Array | None = None) -> Array:
     """X C. `out` may overlap X."""
-    out = empty(len(X), C.shape[1]) if out is None else out
+    out = empty(len(X), C.shape[1], np.result_type(X, C)) if out is None else out
     for rows in chunks(len(X)):
         np.matmul(C.T, X[rows].T, out=out[rows].T)
     return out
@@ -43,21 +43,47 @@ def combine(X: Array, C: Array, out: Array | None = None) -> Array:
 def subtract(Y: Array, X: Array, C: Array) -> None:
     """Y -= X C."""
     if C.size and Y.size and Y.flags.f_contiguous and X.flags.f_contiguous:
-        dgemm(-1.0, X, C, 1.0, Y, overwrite_c=True)
+        (zgemm if is_complex(Y) else dgemm)(-1.0, X, C, 1.0, Y, overwrite_c=True)
     elif C.size:
         Y -= X @ C
 
 
 def column_scales(team: Team, X: Array) -> Array:
-    """The largest modulus in each column, or 1 for a zero column. Collective."""
+    """The largest real or imaginary part in each column, or 1 for a zero column. Collective."""
+    X = split(X) if is_complex(X) else X
     largest = team.max(np.maximum(X.max(axis=0, initial=0), -X.min(axis=0, initial=0)))
     return np.where(largest > 0, largest, 1.0)
 
 
 def tall_norm(team: Team, X: Array) -> float:
     """The Frobenius norm, free of overflow in the squares; NaN or infinite if an entry is. Collective."""
+    X = split(X) if is_complex(X) else X
     square = float(team.sum(np.einsum("ij,ij->", X, X)))
     if 1e-280 < square < 1e280 or np.isnan(square):
         return square**0.5
     scale = float(column_scales(team, X.reshape(-1, 1, order="A"))[0])
     return scale * float(team.sum(np.square(X / scale).sum())) ** 0.5
+
+
+def row_squares(X: Array) -> Array:
+    return np.asarray(sum(np.einsum("ij,ij->i", part, part) for part in ((X.real, X.imag) if is_complex(X) else (X,))))
+
+
+def split(X: Array) -> Array:
+    """As real rows, with real and imaginary parts interleaved. That is how they lie in memory."""
+    return np.ascontiguousarray(X.T, complex).view(float).T
+
+
+def join(Y: Array) -> Array:
+    """Undoes `split`."""
+    return np.ascontiguousarray(Y.T).view(complex).T
+
+
+def by_parts(real_map: Callable[[Array], Array], X: Array) -> Array:
+    """A real linear map on a block that may be complex."""
+    if not is_complex(X):
+        return real_map(X)
+    both = real_map(beside(X.real, X.imag))
+    Y = empty(len(both), X.shape[1], complex)
+    Y.real, Y.imag = both[:, : X.shape[1]], both[:, X.shape[1] :]
+    return Y

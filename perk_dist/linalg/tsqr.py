@@ -1,9 +1,9 @@
 """Rank-revealing QR of a tall block: Householder reflections on a tree, inside each rank and across the ranks."""
 
 import numpy as np
-from scipy.linalg.lapack import dgeqrt
+from scipy.linalg.lapack import dgeqrt, zgeqrt
 
-from perk_dist.arrays import Array, rank_for
+from perk_dist.arrays import Array, is_complex, rank_for
 from perk_dist.errors import BlowUpError
 from perk_dist.linalg.tall import chunks, empty
 from perk_dist.parallel.team import Team
@@ -12,12 +12,14 @@ LEAF_ENTRIES = 1 << 16
 
 
 class _Leaf:
-    """X = Q R for a block that fits in cache, with Q = I - V T V^T. X is overwritten."""
+    """X = Q R for a block that fits in cache, with Q = I - V T V^H. X is overwritten."""
 
     def __init__(self, X: Array) -> None:
         width = min(X.shape)
         self.T: Array
-        both, self.T = dgeqrt(width, X, overwrite_a=True)[:2] if width else (X, X[:0, :0])
+        both, self.T = (
+            (zgeqrt if is_complex(X) else dgeqrt)(width, X, overwrite_a=True)[:2] if width else (X, X[:0, :0])
+        )
         upper = np.arange(width)[:, None] <= np.arange(X.shape[1])
         self.R: Array = np.where(upper, both[:width], 0.0)
         self.V = both[:, :width]
@@ -25,7 +27,7 @@ class _Leaf:
 
     def expand(self, C: Array, out: Array) -> None:
         """out = Q C. As C has only the leading rows, that takes one tall product where LAPACK makes two."""
-        np.matmul(-C.T @ self.V[: len(C)] @ self.T.T, self.V.T, out=out.T)
+        np.matmul(-C.T @ self.V[: len(C)].conj() @ self.T.T, self.V.T, out=out.T)
         out[: len(C)] += C
 
 
@@ -36,7 +38,7 @@ class _Tree:
         self.rows = list(chunks(len(X), leaf_rows))
         self.leaves = []
         width = X.shape[1]
-        store = np.empty(X.size)  # one allocation, as page faults cost a third of the arithmetic
+        store = np.empty(X.size, X.dtype)  # one allocation, as page faults cost a third of the arithmetic
         for rows in self.rows:
             leaf = store[rows.start * width : rows.stop * width].reshape(width, -1).T
             leaf[:] = X[rows]
@@ -46,7 +48,7 @@ class _Tree:
 
     def expand(self, C: Array, out: Array) -> None:
         heights = np.cumsum([len(leaf.R) for leaf in self.leaves])
-        stacked = empty(heights[-1], C.shape[1])
+        stacked = empty(heights[-1], C.shape[1], C.dtype)
         self.top.expand(C, stacked)
         for leaf, rows, part in zip(self.leaves, self.rows, np.split(stacked, heights[:-1])):
             leaf.expand(part, out[rows])
@@ -72,7 +74,7 @@ def tsqr(team: Team, X: Array, atol: float = 0.0, rtol: float = 0.0, out: Array 
     Q is the leading columns of `out`, which may be X. Collective.
     """
     if X.shape[1] == 0:
-        return X, np.zeros((0, 0))
+        return X, np.zeros((0, 0), X.dtype)
     local = _factorise(X)
     R, merges = local.R, []
     for child in team.children:
@@ -85,10 +87,10 @@ def tsqr(team: Team, X: Array, atol: float = 0.0, rtol: float = 0.0, out: Array 
     if team.parent is not None:
         C = team.receive(team.parent)
     for child, own, merge in reversed(merges):
-        both = empty(len(merge.V), len(R))
+        both = empty(len(merge.V), len(R), R.dtype)
         merge.expand(C, both)
         team.send(both[own:], child)
         C = both[:own]
-    Q = empty(len(X), len(R)) if out is None else out[:, : len(R)]
+    Q = empty(len(X), len(R), R.dtype) if out is None else out[:, : len(R)]
     local.expand(C, Q)
     return Q, R

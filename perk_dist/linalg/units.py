@@ -36,7 +36,9 @@ class Units(NamedTuple):
         if self.states is None or self.equations is None:
             return M
         if M.shell:
-            return Matrix.from_function(M.cleanup, M.rows, lambda X: self.equation(M @ self.users_state(X)))
+            return Matrix.from_function(
+                M.cleanup, M.rows, lambda X: self.equation(M @ self.users_state(X)), real=not M.imag
+            )
         rows = M.csr().tocoo()
         values = self.equations[rows.row, 0] * rows.data * M.rows.at_columns(self.states[:, 0], rows.col)
         block_size, vectors = M.hints

@@ -34,6 +34,8 @@ def noise(layout: Layout, columns: int) -> Array:
 
 
 def _digest(rows: Array, columns: Array | int, values: Array) -> int:
+    if values.dtype.kind == "c":
+        return _digest(rows, columns, values.real) + _digest(rows, ~np.asarray(columns), values.imag)
     bits = np.ascontiguousarray(values, dtype=float).view(np.uint64)
     return int(_mix(_mix(_positions(rows, columns)) ^ bits).sum(dtype=np.uint64))
 

@@ -46,7 +46,7 @@ class Layout:
     def fetch(self, X: Array, indices: Array) -> Array:
         """A few rows of the tall X, on every rank. Collective."""
         mine = (self.start <= indices) & (indices < self.stop)
-        rows = np.zeros((len(indices), X.shape[1]))
+        rows = np.zeros((len(indices), X.shape[1]), X.dtype)
         rows[mine] = X[indices[mine] - self.start]
         return self.team.sum(rows)
 

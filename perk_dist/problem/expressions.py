@@ -9,13 +9,14 @@ import numpy as np
 
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import suggestion
-from perk_dist.linalg.inputs import Rows, real_matrix
+from perk_dist.linalg.inputs import Rows, matrix_of
 
 _SAME_NAME = "exp expm1 log log1p log2 log10 sqrt sin cos tan arcsin arccos arctan sinh cosh tanh abs sign floor ceil"
 FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {
     "asin": np.arcsin, "acos": np.arccos, "atan": np.arctan, "min": np.minimum, "max": np.maximum, "where": np.where,
+    "conj": np.conj, "real": np.real, "imag": np.imag,
 }  # fmt: skip
-CONSTANTS = {"pi": np.pi, "e": np.e}
+CONSTANTS = {"pi": np.pi, "e": np.e, "i": 1j}
 _OPERATORS: dict[type, Any] = {
     ast.Add: np.add, ast.Sub: np.subtract, ast.Mult: np.multiply, ast.Div: np.divide, ast.Pow: np.power,
     ast.Mod: np.mod, ast.USub: np.negative, ast.UAdd: np.positive,
@@ -43,8 +44,8 @@ class Expression:
 
     def _build(self, node: ast.expr) -> Node:
         match node:
-            case ast.Constant(value=int() | float() as value):
-                constant = float(value)
+            case ast.Constant(value=int() | float() | complex() as value):
+                constant = 1.0 * value
                 return lambda _: constant
             case ast.Name(id=name) if name in self.variables:
                 position = self.variables.index(name)
@@ -58,7 +59,7 @@ class Expression:
             ):
                 return self._call(_OPERATORS[type(op)], [a, b])
             case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in FUNCTIONS:
-                if len(arguments) != (count := getattr(FUNCTIONS[name], "nin", 3)):
+                if len(arguments) != (count := getattr(FUNCTIONS[name], "nin", 3 if name == "where" else 1)):
                     raise ValueError(f"{name} takes {count} argument(s)")
                 return self._call(FUNCTIONS[name], arguments)
             case ast.Name(id=name) | ast.Call(func=ast.Name(id=name)):
@@ -76,12 +77,12 @@ class Tabulated:
     vectorised = True
 
     def __init__(self, table: Rows) -> None:
-        self.origin, rows = table.origin, real_matrix(table.data, f"the table {table.origin}")
+        self.origin, rows = table.origin, matrix_of(table.data, f"the table {table.origin}")
         rows = rows.toarray() if hasattr(rows, "toarray") else rows
         if rows.shape[1] != 2 or len(rows) < 2:
             shape = "{} x {}".format(*rows.shape)
             raise InputError(f"the table {self.origin} is {shape}; it needs two columns, t and the value, and two rows")
-        self.knots, self.values = rows.T.copy()
+        self.knots, self.values = rows[:, 0].real.copy(), rows[:, 1].copy()
         if (back := np.flatnonzero(np.diff(self.knots) < 0)).size:
             raise InputError(f"the times in the table {self.origin} must ascend, but row {back[0] + 2} goes back")
         self.text = f"table {hashlib.sha256(rows.tobytes()).hexdigest()}"

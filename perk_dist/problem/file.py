@@ -27,6 +27,7 @@ OPTIONS = {
     "output": {
         "times": "times",
         "save": "save",
+        "observables": "observables",
         "checkpoint_seconds": "checkpoint_seconds",
         "wall_seconds": "wall_seconds",
     },
@@ -36,7 +37,9 @@ KINDS = {
     "sylvester": (("A", "B"), ("E", "F")),
     "lyapunov": (("A",), ("B", "C", "E", "transpose")),
     "riccati": (("A", "B", "C"), ("E", "Q", "R", "S")),
+    "lindblad": (("H",), ("jumps",)),
 }
+VARYING = ("A", "B", "C", "H")
 # In place of A, E and C.
 SECOND_ORDER = ("M", "D", "K", "Cp", "Cv")
 TERM_LISTS = {
@@ -86,12 +89,19 @@ def _check(tables: Table) -> None:
     )
     kind = equation["kind"] = choice(equation["kind"], KINDS, "kind")
     required, optional = KINDS[kind]
-    if kind != "sylvester" and "M" in equation:
+    if kind in ("lyapunov", "riccati") and "M" in equation:
         required = ("M", "K", *(key for key in required if key == "B"))
         optional = (*SECOND_ORDER, *(key for key in optional if key not in ("C", "E")))
         if kind == "riccati" and not {"Cp", "Cv"} & set(equation):
             raise InputError("[equation] of second order needs the key 'Cp' or 'Cv'")
-    _keys(equation, f"[equation] of kind {kind}", required, (*common, *optional))
+    _keys(
+        equation,
+        f"[equation] of kind {kind}",
+        required,
+        ("kind", *optional) if kind == "lindblad" else (*common, *optional),
+    )
+    if not isinstance(tables.get("output", {}).get("observables", {}), dict):
+        raise InputError('observables must be a table of names and files, as in {n = "N.mtx"}')
     if not isinstance(equation.get("transpose", False), bool):
         raise InputError(f"transpose must be true or false, not {equation['transpose']!r}")
     for name, entry_keys in TERM_LISTS.items():
@@ -100,7 +110,7 @@ def _check(tables: Table) -> None:
         for entry in equation[name]:
             _keys(entry, f"[[equation.{name}]]", *entry_keys)
     timed = [entry for name in ("source", "product") for entry in equation[name]]
-    for name in "ABC":
+    for name in VARYING:
         if isinstance(equation.get(name), list):
             for part in equation[name] or [{}]:
                 _keys(part, f"each part of {name}", ("matrix",), ("time",))
@@ -131,18 +141,19 @@ def _keys(table: Any, where: str, required: tuple[str, ...], optional: tuple[str
 
 
 def solve_options(tables: Table) -> Table:
-    """The arguments of `solve`, with `span`."""
+    """The arguments of `solve`, with `span`, but for the observables."""
     options = {OPTIONS[name][key]: value for name in OPTIONS for key, value in tables.get(name, {}).items()}
+    options.pop("observables", None)
     if isinstance(options.get("poles"), list):
-        options["poles"] = [_pole(pole) for pole in options["poles"]]
+        options["poles"] = [complex_number(pole, "poles") for pole in options["poles"]]
     return options
 
 
-def _pole(value: Any) -> Any:
-    """A complex pole is [real, imaginary] or a string such as "1+2j"."""
+def complex_number(value: Any, key: str) -> Any:
+    """From [real, imaginary] or a string such as "1+2j"."""
     try:
         if isinstance(value, str):
             return complex(value.lower().replace(" ", "").replace("i", "j"))
         return complex(*value) if isinstance(value, list) and len(value) == 2 else value
     except (TypeError, ValueError):
-        raise InputError(f"{value!r} in poles is not a number") from None
+        raise InputError(f"{value!r} in {key} is not a number") from None

@@ -11,23 +11,24 @@ from typing import Any
 from perk_dist.equations.control import lyapunov, riccati
 from perk_dist.equations.entrywise import Entrywise
 from perk_dist.equations.equation import Equation
+from perk_dist.equations.lindblad import lindblad
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.product import Product
 from perk_dist.equations.second_order import second_order
 from perk_dist.equations.source import Source
 from perk_dist.equations.varying import Varying
 from perk_dist.errors import InputError
-from perk_dist.integrate.settings import numbers
+from perk_dist.integrate.settings import number
 from perk_dist.linalg.inputs import Rows
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.parallel.team import Team
 from perk_dist.problem.expressions import Expression, Tabulated
-from perk_dist.problem.file import Table
+from perk_dist.problem.file import VARYING, Table, complex_number
 from perk_dist.reading.matrices import read_small, read_split
 
 
-def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) -> tuple[Equation, Any, list[str]]:
-    """Also returns warnings. `say` gets a line for each input."""
+def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) -> tuple[Equation, Any, Table, list[str]]:
+    """Also returns the observables, and warnings. `say` gets a line for each input."""
     table, start = tables["equation"], tables.get("initial", {})
 
     warnings: list[str] = []
@@ -53,12 +54,12 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
         return None if value is None else function_of_time(str(value["table"] if is_table else value), is_table)
 
     # Cheap to check, so they come before the matrices.
-    varying = [part for name in "ABC" if isinstance(table.get(name), list) for part in table[name]]
+    varying = [part for name in VARYING if isinstance(table.get(name), list) for part in table[name]]
     for entry in (*table["source"], *table["product"], *varying):
         time(entry)
     terms: list[Any] = [_import(team, folder, entry["python"]) for entry in table["term"]]
     if "polynomial" in table:
-        terms.append(Polynomial(numbers(table["polynomial"], "polynomial")))
+        terms.append(Polynomial(_coefficients(table["polynomial"])))
     if "entrywise" in table:
         terms.append(Entrywise(Expression(str(table["entrywise"]), ("t", "x"), "entrywise")))
 
@@ -67,7 +68,7 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
         return read_split(team, folder, text, axis, length)
 
     def read(entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
-        if entries is table and key in "ABC" and isinstance(entries.get(key), list):
+        if entries is table and key in VARYING and isinstance(entries.get(key), list):
             return Varying([(read(part, "matrix", length, axis), time(part) or 1.0) for part in entries[key]])
         if key in entries and not isinstance(entries[key], str):
             raise InputError(f"{key} must be the name of a file, not {entries[key]!r}")
@@ -89,7 +90,9 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
             )
         return rows
 
-    if "M" in table:
+    if table["kind"] == "lindblad":
+        A, B, C, E = read(table, "H"), None, None, None
+    elif "M" in table:
         M, D, K = (read(table, key) for key in "MDK")
         Cp, Cv = (read(table, key, _size(M), axis=1) for key in ("Cp", "Cv"))
         A, B, C, E = second_order(M, D, K, read(table, "B", _size(M)), Cp, Cv, comm=team.comm)
@@ -102,27 +105,26 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
     terms += [Product(read(entry, "left"), read(entry, "right"), time(entry)) for entry in table["product"]]
     if table["kind"] == "sylvester":
         equation = Equation(A, B, terms, E=E, F=read(table, "F"), comm=team.comm)
+    elif table["kind"] == "lindblad":
+        jumps = jumps if isinstance(jumps := table.get("jumps", []), list) else [jumps]
+        equation = lindblad(A, [read({"jumps": name}, "jumps") for name in jumps], comm=team.comm)
     elif table["kind"] == "lyapunov":
         equation = lyapunov(A, B, C=C, E=E, transpose=table.get("transpose", False), terms=terms, comm=team.comm)
     else:
-        equation = riccati(
-            A,
-            B,
-            C,
-            E=E,
-            Q=small(table, "Q", 1.0),
-            R=small(table, "R", 1.0),
-            S=read(table, "S", m),
-            terms=terms,
-            comm=team.comm,
-        )
+        Q, R = small(table, "Q", 1.0), small(table, "R", 1.0)
+        equation = riccati(A, B, C, E=E, Q=Q, R=R, S=read(table, "S", m), terms=terms, comm=team.comm)
+    initial = read(start, "matrix")
     if "left" in start:
-        return (
-            equation,
-            LowRank(read(start, "left", m), small(start, "weights", None), read(start, "right", n)),
-            warnings,
-        )
-    return equation, read(start, "matrix"), warnings
+        initial = LowRank(read(start, "left", m), small(start, "weights", None), read(start, "right", n))
+    files = tables.get("output", {}).get("observables", {})
+    return equation, initial, {name: read(files, name) for name in files}, warnings
+
+
+def _coefficients(values: Any) -> list[complex]:
+    if not isinstance(values, list):
+        raise InputError(f"polynomial must be a list of numbers, not {values!r}")
+    found = [complex_number(value, "polynomial") for value in values]
+    return [c if isinstance(c, complex) else number(c, "each entry of polynomial") for c in found]
 
 
 def _is_upper(team: Team, rows: Any) -> bool:

@@ -17,8 +17,6 @@ _FORMAT = re.compile(r"\((?:[-+]?\d+P,?)?(\d*)\(?[IEDFG]S?(\d+)[^)]*\)", re.IGNO
 def read_harwell_boeing(text: IO[str]) -> Any:
     _, cards, (kind, m, n, count, *_), formats = next(text), next(text).split(), next(text).split(), next(text)
     kind, shape = kind.upper(), (int(m), int(n))
-    if kind[0] == "C":
-        raise ValueError("it is complex; only real data is supported")
     if kind[2] == "E":
         raise ValueError("it holds element matrices; assemble them first")
     if len(cards) > 4 and int(cards[4]):
@@ -31,11 +29,14 @@ def read_harwell_boeing(text: IO[str]) -> Any:
         _section(text, int(cards[1]), fields[0], shape[1] + 1),
         _section(text, int(cards[2]), fields[1], int(count)),
     )
-    values = np.ones(len(rows)) if kind[0] == "P" else _section(text, int(cards[3]), fields[2], len(rows))
+    parts = 1 + (kind[0] == "C")
+    values = np.ones(len(rows)) if kind[0] == "P" else _section(text, int(cards[3]), fields[2], parts * len(rows))
+    values = values.view(complex) if parts > 1 else values
     if starts[0] != 1 or starts[-1] != len(rows) + 1 or (np.diff(starts) < 0).any():
         raise ValueError("its column pointers do not fit its entries")
     columns = np.repeat(np.arange(1, shape[1] + 1), np.diff(starts).astype(np.int64))
-    return from_triplets(np.column_stack([rows, columns]), values, shape, {"S": 1, "H": 1, "Z": -1}.get(kind[1], 0))
+    mirror = {"S": 1, "H": 1, "Z": -1}.get(kind[1], 0)
+    return from_triplets(np.column_stack([rows, columns]), values, shape, mirror, kind[1] == "H")
 
 
 def _section(text: IO[str], lines: int, field: tuple[int, int], count: int) -> Array:

@@ -61,7 +61,10 @@ class MappedSparse:
             raise ValueError("its row lengths do not add up to its number of entries")
         if ((columns < 0) | (columns >= self.shape[1])).any():
             raise ValueError("a column index is out of range")
-        return sparse.csr_matrix((self.values[entries].astype(float), columns, starts), (len(lengths), self.shape[1]))
+        return sparse.csr_matrix(
+            (self.values[entries].astype(np.result_type(self.values, float)), columns, starts),
+            (len(lengths), self.shape[1]),
+        )
 
     def read_columns(self, columns: slice) -> sparse.csr_matrix:
         parts, before = [sparse.csr_matrix((0, columns.stop - columns.start))], 0
@@ -123,8 +126,6 @@ def _scalars(buffer: Array, offset: int, count: int) -> Array:
     for dtype in (">f8", ">c16", ">f4"):
         end = offset + count * np.dtype(dtype).itemsize
         if end == len(buffer) or petsc_index_type(buffer[end : end + 8].tobytes()):
-            if dtype == ">c16":
-                raise ValueError("it is complex; only real data is supported")
             return _view(buffer, offset, dtype, count)
     return _view(buffer, offset, ">f8", count)
 
@@ -135,4 +136,4 @@ def write_petsc(stream: IO[bytes], matrix: Any) -> None:
     index = ">i4" if max(*X.shape, X.nnz) < 2**31 else ">i8"
     for part in ([MAT_ID, *X.shape, X.nnz], np.diff(X.indptr), X.indices):
         np.asarray(part).astype(index).tofile(stream)
-    X.data.astype(">f8").tofile(stream)
+    X.data.astype(">c16" if X.dtype.kind == "c" else ">f8").tofile(stream)

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import Rows, check_index_range, real_matrix
+from perk_dist.linalg.inputs import Rows, check_index_range, matrix_of
 from perk_dist.parallel.layout import even_rows
 from perk_dist.parallel.team import Team
 from perk_dist.reading.detect import find, map_file, read_whole, reading
@@ -59,7 +59,7 @@ def read_split(team: Team, folder: Path, text: str, axis: int = 0, length: int |
 
 def _oriented(X: Any, name: str, axis: int, length: int | None) -> Any:
     if X.ndim > 2:
-        real_matrix(X[:0], name)
+        matrix_of(X[:0], name)
     X = X if X.ndim == 2 else X.reshape((1, -1) if axis else (-1, 1))
     return X.T if X.shape[axis] == 1 and X.shape[1 - axis] == length else X
 

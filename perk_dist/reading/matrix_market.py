@@ -22,9 +22,7 @@ def read_matrix_market(text: IO[str]) -> Any:
     if len(words) < 4 or words[0] not in ("matrix", "vector") or words[1] not in ("coordinate", "array"):
         raise ValueError(f"its banner {banner.strip()[:80]!r} is not that of a Matrix Market matrix")
     kind, storage, field, symmetry = words[:4]
-    if field == "complex":
-        raise ValueError("it is complex; only real data is supported")
-    if field not in ("real", "double", "integer", "unsigned-integer", "pattern") or symmetry not in _MIRROR:
+    if field not in ("real", "double", "complex", "integer", "unsigned-integer", "pattern") or symmetry not in _MIRROR:
         raise ValueError(f"its banner has an unknown field or symmetry: {field} {symmetry}")
     lines = (line.translate(FORTRAN_EXPONENTS) for line in text if line.strip() and not line.lstrip().startswith("%"))
     sizes = next(lines, "").partition("%")[0].split()
@@ -35,12 +33,20 @@ def read_matrix_market(text: IO[str]) -> Any:
     shape, mirror = (int(sizes[0]), int(sizes[1])), _MIRROR[symmetry]
     if mirror and shape[0] != shape[1]:
         raise ValueError(f"it is {symmetry} but {shape[0]} x {shape[1]}")
+    width, hermitian = {"pattern": 0, "complex": 2}.get(field, 1), symmetry == "hermitian"
     if storage == "array":
-        return _array(lines, shape, mirror)
+        return _array(lines, shape, mirror, width, hermitian)
     check_memory(64 * (int(sizes[2]) + max(shape)), f"{shape[0]} x {shape[1]} with {sizes[2]} entries")
-    table = _table(lines, int(sizes[2]), 1 + (kind == "matrix") + (field != "pattern"))
+    table = _table(lines, int(sizes[2]), 1 + (kind == "matrix") + width)
     table = np.insert(table, 1, 1, axis=1) if kind == "vector" else table
-    return from_triplets(table[:, :2], np.ones(len(table)) if field == "pattern" else table[:, 2], shape, mirror)
+    return from_triplets(table[:, :2], _values(table[:, 2:]), shape, mirror, hermitian)
+
+
+def _values(table: Array) -> Array:
+    """From no column for a pattern, one, or real and imaginary parts."""
+    if table.shape[1] == 2:
+        return table[:, 0] + 1j * table[:, 1]
+    return table[:, 0] if table.shape[1] else np.ones(len(table))
 
 
 def _table(lines: Iterator[str], count: int, width: int) -> Array:
@@ -60,19 +66,21 @@ def _table(lines: Iterator[str], count: int, width: int) -> Array:
     return table
 
 
-def _array(lines: Iterator[str], shape: tuple[int, int], mirror: int) -> Array:
-    m, n = shape
-    check_memory(16 * m * n, f"{m} x {n} entries")
+def _array(lines: Iterator[str], shape: tuple[int, int], mirror: int, width: int, hermitian: bool) -> Array:
+    (m, n), width = shape, max(width, 1)
+    check_memory(16 * width * m * n, f"{m} x {n} entries")
     if not mirror:
-        return _table(lines, m * n, 1).reshape(shape, order="F")
-    X = np.zeros(shape)
+        return _values(_table(lines, m * n, width)).reshape(shape, order="F")
+    X = np.zeros(shape, complex if width > 1 else float)
     columns, rows = np.triu_indices(n, mirror < 0)
-    X[rows, columns] = _table(lines, len(rows), 1)[:, 0]
-    return X + mirror * np.tril(X, -1).T
+    X[rows, columns] = _values(_table(lines, len(rows), width))
+    return X + mirror * np.tril(X.conj() if hermitian else X, -1).T
 
 
-def from_triplets(indices: Array, values: Array, shape: tuple[int, int], mirror: int = 0) -> sparse.csr_matrix:
-    """Indices count from 1. One triangle is mirrored with the sign `mirror`."""
+def from_triplets(
+    indices: Array, values: Array, shape: tuple[int, int], mirror: int = 0, hermitian: bool = False
+) -> sparse.csr_matrix:
+    """Indices count from 1. One triangle is mirrored with the sign `mirror`, and conjugated if `hermitian`."""
     if (bad := ((indices < 1) | (indices > shape) | (indices != np.floor(indices))).any(axis=1)).any():
         i, j = indices[bad][0]
         raise ValueError(f"the index ({i:g}, {j:g}) is outside 1..{shape[0]} x 1..{shape[1]}")
@@ -82,4 +90,4 @@ def from_triplets(indices: Array, values: Array, shape: tuple[int, int], mirror:
     off = X - sparse.diags(X.diagonal())
     if abs(off).multiply(abs(off.T)).count_nonzero():
         raise ValueError("it is declared symmetric, but stores entries in both triangles")
-    return sparse.csr_matrix(X + mirror * off.T)
+    return sparse.csr_matrix(X + mirror * (off.conj() if hermitian else off).T)

@@ -63,9 +63,8 @@ def _matrix(kind: str, keys: dict[str, str], body: list[str]) -> Any:
     if not re.search(r"matrix|scalar|bool|range", kind):
         return None
     shape, words = _shape(keys, body), " ".join(body["ndims" in keys :]).replace("NA", "NaN")
-    if "complex" in kind:
-        raise ValueError("it is complex; only real data is supported")
-    values = np.array(words.split(), float)
+    words = re.sub(r"\((\S+?),([-+]?)(\S+?)\)", lambda pair: f"{pair[1]}{pair[2] or '+'}{pair[3]}j", words)
+    values = np.array(words.split(), complex if "complex" in kind else float)
     if "range" in kind:
         check_memory(8 * (count := math.floor((values[1] - values[0]) / values[2] + 1e-10) + 1), "a range")
         return values[0] + values[2] * np.arange(count)[None]
@@ -75,7 +74,7 @@ def _matrix(kind: str, keys: dict[str, str], body: list[str]) -> Any:
         raise ValueError(f"it declares {expected} numbers, but holds {len(values)}")
     check_memory(64 * max(shape), f"a matrix of shape {shape}")
     if compressed:
-        return from_triplets(values.reshape(-1, 3)[:, :2], values[2::3], (shape[0], shape[1]))
+        return from_triplets(values.real.reshape(-1, 3)[:, :2], values[2::3], (shape[0], shape[1]))
     if "permutation" in kind:
         raise ValueError("it is a permutation; save sparse() of it")
     if diagonal:

@@ -215,11 +215,13 @@ def _labels_columns(rows: list[_Row]) -> bool:
 def _may_be_triplets(X: Array) -> bool:
     if X.shape[1] != 3 or len(X) < 2:
         return False
-    indices, values = X[:, :2], X[:, 2]
+    if X[:, :2].imag.any():
+        return False
+    indices, values = X[:, :2].real, X[:, 2]
     if not ((indices == np.floor(indices)) & (indices >= 0)).all() or len(np.unique(indices, axis=0)) < len(X):
         return False
     ordered = any((np.lexsort(keys) == np.arange(len(X))).all() for keys in (indices.T, indices.T[::-1]))
-    if (values != np.floor(values)).any():
+    if (values != np.floor(values.real)).any():
         return bool(ordered or indices.min() >= 1)
     return bool(ordered and len(X) > 3 and indices.max() <= len(X) and values.all())
 
@@ -228,9 +230,9 @@ def _sparse(X: Array) -> Any:
     """Indices count from 1, unless one is 0. The last row and column must have an entry, which may be zero."""
     if X.shape[1] != 3:
         raise ValueError(f"triplets have 3 columns, but it has {X.shape[1]}")
-    indices = X[:, :2] + (X[:, :2].min() == 0)
-    if not np.isfinite(indices).all():
-        raise ValueError("an index is not finite")
+    indices = X[:, :2].real + (X[:, :2].real.min() == 0)
+    if not np.isfinite(indices).all() or X[:, :2].imag.any():
+        raise ValueError("an index is not finite and real")
     m, n = (max(int(size), 1) for size in indices.max(axis=0))
     check_memory(64 * max(m, n), f"a matrix of shape {(m, n)}")
     return from_triplets(indices, X[:, 2], (m, n))
@@ -249,7 +251,9 @@ def _numbers(rows: list[_Row], commas_are_decimal: bool) -> Array:
                 commas.append((row, j, cell))
             points = points or "." in cell
             try:
-                X[i, j] = _number(cell)
+                if isinstance(value := _number(cell), complex):
+                    X = X.astype(complex, copy=False)
+                X[i, j] = value
             except ValueError:
                 hint = "; save it without thousands separators" if re.fullmatch(r"[-+\d.,' ]+", cell) else ""
                 hint = hint or "; is that a header row?" * (row.number == 1)
@@ -264,13 +268,15 @@ def _numbers(rows: list[_Row], commas_are_decimal: bool) -> Array:
     return X
 
 
-def _number(cell: str) -> float:
+def _number(cell: str) -> complex:
+    """A complex one is written as NumPy or MATLAB does."""
     if "_" in cell:
         raise ValueError
-    return float(cell.translate(FORTRAN_EXPONENTS).replace(",", ".").replace("\N{MINUS SIGN}", "-"))
+    text = cell.translate(FORTRAN_EXPONENTS).replace(",", ".").replace("\N{MINUS SIGN}", "-")
+    return complex(text.replace("i", "j").replace("+-", "-")) if re.search(r"[\d.][ij]\)?$", text) else float(text)
 
 
-def _value(cell: str) -> float | None:
+def _value(cell: str) -> complex | None:
     try:
         return _number(cell)
     except ValueError:

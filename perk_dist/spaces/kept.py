@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, norm
+from perk_dist.arrays import EPS, Array, adjoint, norm
 from perk_dist.equations.system import System
 from perk_dist.equations.term import TallBound
 from perk_dist.errors import ComputationError
@@ -87,7 +87,7 @@ class KeptSpace:
         if not (any(self._units) and samples and (S := max((sample.S for sample in samples), key=norm)).any()):
             return 1.0
         left, right = self.bases.left.metric(), self.bases.right.metric()
-        spread = max(self._units[0] * norm(S @ right.T), self._units[1] * norm(left @ S))
+        spread = max(self._units[0] * norm(S @ adjoint(right)), self._units[1] * norm(left @ S))
         return max(1.0, spread / (self.bases.users_norm(S) or spread))
 
     def bound(self, samples: Sequence[Sample], modes: Modes) -> float:
@@ -95,7 +95,7 @@ class KeptSpace:
         sides = self._sides()
         with self.team.phase("reduced"):
             left = bound(sides[0], sides[-1], modes[1].abscissa, samples)
-            flipped = [] if self.bases.symmetric else [sample.transposed() for sample in samples]
+            flipped = [] if self.bases.symmetric else [sample.adjoint() for sample in samples]
             right = bound(sides[1], sides[0], modes[0].abscissa, flipped) if flipped else left
             return self.team.share(math.hypot(left, right) * self._leverage(samples))
 
@@ -110,7 +110,7 @@ class KeptSpace:
             weighted = [sample.magnified(leverage) for sample in samples]
             found = [estimate(sides[0], sides[-1], modes, weighted, slack)]
             if not self.bases.symmetric:
-                flipped = [sample.transposed() for sample in weighted]
+                flipped = [sample.adjoint() for sample in weighted]
                 found.append(estimate(sides[1], sides[0], (modes[1], modes[0]), flipped, slack))
             return Verdict(math.hypot(found[0].error, found[-1].error), max(side.rounding for side in found), found)
 
@@ -162,7 +162,7 @@ class KeptSpace:
     def projection_rounding(self, S: Array, modes: Modes) -> float:
         """The relative error that rounding in the products with A leaves in the solution S, which no basis removes."""
         errors = []
-        for basis, core, own, other in zip(self.bases.distinct, (S, S.T), modes, modes[::-1]):
+        for basis, core, own, other in zip(self.bases.distinct, (S, adjoint(S)), modes, modes[::-1]):
             if basis.whole or not self.team.share(bool(S.any())):
                 continue
             u = basis.lift(self.team.decide(_main_direction, core))
@@ -198,7 +198,7 @@ def _typical_unit(side: Pencil) -> float:
 
 def _main_direction(S: Array) -> Array:
     S = S / norm(S)
-    u = S @ S[np.argmax(np.linalg.norm(S, axis=1))]
+    u = S @ S[np.argmax(np.linalg.norm(S, axis=1))].conj()
     return (u / norm(u))[:, None]
 
 

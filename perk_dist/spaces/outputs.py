@@ -5,10 +5,12 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.linalg
 from scipy.linalg.lapack import dgejsv
 
-from perk_dist.arrays import EPS, Array, gram_root, norm, rank_for
+from perk_dist.arrays import EPS, Array, adjoint, gram_root, is_complex, norm, rank_for
 from perk_dist.equations.quadratic import BoundQuadratic
+from perk_dist.equations.system import System
 from perk_dist.flows.equation import ReducedQuadratic
 from perk_dist.flows.truncation import Factors, Truncation, decompose
 from perk_dist.krylov.bases import Bases
@@ -37,9 +39,9 @@ def _users_basis(basis: Basis) -> UsersBasis:
     R = basis.metric()
     if (inverse := team.decide(_sound_inverse, R)) is None:
         R = tsqr(team, U, rtol=10 * EPS)[1]
-        inverse = R.T / np.linalg.norm(R, axis=1) ** 2
+        inverse = adjoint(R) / np.linalg.norm(R, axis=1) ** 2
     U = combine(U, inverse)
-    repair = team.decide(np.linalg.cholesky, inner(team, U, U)).T
+    repair = adjoint(team.decide(np.linalg.cholesky, inner(team, U, U)))
     return UsersBasis(combine(U, team.decide(np.linalg.inv, repair)), repair @ R)
 
 
@@ -51,7 +53,8 @@ def _sound_inverse(R: Array) -> Array | None:
 class View:
     """The bases as they are now, for as long as an output needs them. Making one is collective; the rest is local."""
 
-    def __init__(self, bases: Bases[Basis], quadratic: BoundQuadratic | None) -> None:
+    def __init__(self, bases: Bases[Basis], system: System) -> None:
+        quadratic, self.trace = system.quadratic, system.trace if bases.symmetric else None
         self.team, self.symmetric, self.version = bases.team, bases.symmetric, bases.version
         self.layouts = bases.left.pencil.layout, bases.right.pencil.layout
         self.lazy = self.team.uniform
@@ -63,11 +66,11 @@ class View:
 
     def core(self, S: Array) -> Array:
         """The coordinates in the user's orthonormal bases."""
-        return self.right.core(self.left.core(S).T).T
+        return adjoint(self.right.core(adjoint(self.left.core(S))))
 
 
 class Gain:
-    """The feedback is K = rows(t, S) columns^T. Making one is collective; the rest is local."""
+    """The feedback is K = rows(t, S) columns^H. Making one is collective; the rest is local."""
 
     @classmethod
     def of(cls, bases: Bases[Basis], quadratic: BoundQuadratic) -> "Gain":
@@ -85,33 +88,33 @@ class Gain:
         self.metric = gram_root(inner(team, self.columns, self.columns))
 
     def matrix(self, t: float) -> Array:
-        """R^-1 B^T Q, or a small matrix that gives the same norms."""
+        """R^-1 B^H Q, or a small matrix that gives the same norms."""
         if self._wide_core is not None:
             return self._wide_core
         t = t if any(self.term.times) else 0.0
         if t not in self._matrices:
-            self._matrices[t] = self.term.R_inverse @ self.term.inputs(t)[0].T
+            self._matrices[t] = self.term.R_inverse @ adjoint(self.term.inputs(t)[0])
         return self._matrices[t]
 
     def small(self, t: float, S: Array) -> Array:
         N = self.term.right.N
-        return self.matrix(t) @ S if N is None else self.matrix(t) @ S + self.term.R_inverse @ N.T
+        return self.matrix(t) @ S if N is None else self.matrix(t) @ S + self.term.R_inverse @ adjoint(N)
 
     def rows(self, t: float, S: Array) -> Array:
         return self.small(t, S)[self.inputs.rows] if self.wide is None else self.wide @ S
 
     def norm(self, t: float, S: Array) -> float:
         """Of K. One that vanishes is rounding error, which must not count as a miss of the tolerance."""
-        whole = norm(self.matrix(t)) * norm(S @ self.metric.T)
-        return max(norm(self.small(t, S) @ self.metric.T), 1e-9 * whole)
+        whole = norm(self.matrix(t)) * norm(S @ adjoint(self.metric))
+        return max(norm(self.small(t, S) @ adjoint(self.metric)), 1e-9 * whole)
 
     def change(self, t: float, D: Array) -> float:
         """The norm of the change in K for the change D in the coordinates."""
-        return norm(self.matrix(t) @ D @ self.metric.T)
+        return norm(self.matrix(t) @ D @ adjoint(self.metric))
 
 
 class Measure(NamedTuple):
-    """Truncation must also leave |left S right^T| small beside `size`. None is the identity."""
+    """Truncation must also leave |left S right^H| small beside `size`. None is the identity."""
 
     left: Array | None
     right: Array | None
@@ -156,7 +159,11 @@ class Output:
         """The singular value decomposition in the user's bases."""
         with one_blas_thread():
             Y = _regraded(self.view, self._truncated) if self.view.scaled else self._truncated
-        return Y.leading(self.truncation.most or len(Y.s))
+        Y = Y.leading(self.truncation.most or len(Y.s))
+        # Projection and truncation lose a little of a trace that the equation keeps. That of a state exceeds its norm.
+        if self.view.trace and abs(Y.s.sum()) > norm(Y.s) / 2:
+            Y = Y._replace(s=Y.s * abs(self.view.trace / Y.s.sum()))
+        return Y
 
     def solution(self) -> LowRank:
         view, Y = self.view, self.factors
@@ -179,7 +186,7 @@ def _regraded(view: View, Y: Factors) -> Factors:
     V, b, Dt = (U, a, Ct) if view.symmetric else _graded_svd(view.right.core(Y.V * root))
     if view.symmetric and len(set(np.sign(Y.s))) == 1:
         return Factors(U, np.sign(Y.s[0]) * a**2, U)
-    middle = decompose(a[:, None] * ((Ct * np.sign(Y.s)) @ Dt.T) * b, view.symmetric)
+    middle = decompose(a[:, None] * ((Ct * np.sign(Y.s)) @ adjoint(Dt)) * b, view.symmetric)
     U = U @ middle.U
     return Factors(U, middle.s, U if view.symmetric else V @ middle.V)
 
@@ -188,9 +195,14 @@ def _graded_svd(Z: Array) -> tuple[Array, Array, Array]:
     """Where rows differ widely in size, Jacobi's method keeps the digits of each (Drmac and Veselic, 2008)."""
     sizes = np.linalg.norm(Z, axis=1)
     if 0 < Z.shape[1] <= len(Z) and sizes.max() > 1e4 * sizes.min():
+        if is_complex(Z):  # SciPy lacks that routine; a pivoted QR of the sorted rows does most of it
+            order = np.argsort(-sizes)
+            Q, R, pivots = scipy.linalg.qr(Z[order], mode="economic", pivoting=True)
+            V, s, Ut = np.linalg.svd(adjoint(R))
+            return (Q @ adjoint(Ut))[np.argsort(order)], s, adjoint(V[np.argsort(pivots)])
         s, U, V, work, _, failed = dgejsv(Z, joba=2, jobr=0, jobp=1)
         if not failed:
-            return U, s * (work[0] / work[1]), V.T
+            return U, s * (work[0] / work[1]), adjoint(V)
     return np.linalg.svd(Z, full_matrices=False)
 
 
@@ -212,12 +224,12 @@ class Comparison:
                 pairs = [(first.view.left, second.view.left), (first.view.right, second.view.right)]
                 self._joint = [tsqr(team, beside(a.U, b.U))[1] for a, b in pairs[: 2 - first.view.symmetric]]
             L, R, (k, l) = self._joint[0], self._joint[-1], (S := first.factors.matrix).shape
-            distance = norm(L[:, :k] @ S @ R[:, :l].T - L[:, k:] @ second.factors.matrix @ R[:, l:].T)
+            distance = norm(L[:, :k] @ S @ adjoint(R[:, :l]) - L[:, k:] @ second.factors.matrix @ adjoint(R[:, l:]))
         distances = [distance / (norm(first.factors.s) or distance or 1.0)]
         K, other = first.feedback(), second.feedback()
         if feedback and K and other and first.view.gain and first.view.gain.wide is None:
             comm = team.comm
-            own, theirs = (combine(F.V, np.vstack(comm.allgather(F.U)).T) for F in (K, other))
+            own, theirs = (combine(F.V, adjoint(np.vstack(comm.allgather(F.U)))) for F in (K, other))
             squares = team.sum([norm(own - theirs) ** 2, norm(own) ** 2])
             distances.append((squares[0] / (squares[1] or squares[0] or 1.0)) ** 0.5)
         return team.share(float(max(distances)))

@@ -1,6 +1,6 @@
 """The paper's Krylov spaces, built anew at each stage from the tangent part of G. All collective.
 
-At full rank G is projected on the tangent space at Y. That is blind to the normal part (I - U U^T) G (I - V V^T), so
+At full rank G is projected on the tangent space at Y. That is blind to the normal part (I - U U^H) G (I - V V^H), so
 while the rank is free to grow the normal part is kept too.
 """
 
@@ -9,7 +9,7 @@ from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, finite, norm, pad
+from perk_dist.arrays import EPS, Array, adjoint, finite, norm, pad
 from perk_dist.equations.system import System
 from perk_dist.equations.term import TallBound, Value
 from perk_dist.errors import BlowUpError
@@ -67,9 +67,9 @@ class RebuiltSpace:
             L = left.embed(GV, atol)
             R, V_small = L, U_small
         else:
-            L, R, V_small = left.embed(GV, atol), right.embed(G.transposed_times(U), atol), Y.V
+            L, R, V_small = left.embed(GV, atol), right.embed(G.adjoint_times(U), atol), Y.V
         U_small, V_small = pad(U_small, len(L)), pad(V_small, len(R))
-        return U_small @ R.T + (L - U_small @ (U_small.T @ L)) @ V_small.T, sketched
+        return U_small @ adjoint(R) + (L - U_small @ (adjoint(U_small) @ L)) @ adjoint(V_small), sketched
 
     def _find_normal(self, G: Value, X: LowRank, atol: float) -> tuple[Array, Array]:
         """G V, and orthonormal columns that span the normal part up to atol."""
@@ -90,7 +90,7 @@ class RebuiltSpace:
         """G V, and random combinations of the normal part's columns that have about its norm."""
         if self._noise.shape[1] < width:
             self._noise = noise(self.bases.right.pencil.layout, width)
-        probes = self._noise[:, :width] / width**0.5
+        probes = np.divide(self._noise[:, :width], width**0.5, dtype=X.V.dtype)
         subtract(probes, X.V, inner(self.team, X.V, probes))
         product = G.times(beside(X.V, probes))
         GV, sketch = product[:, : X.rank], product[:, X.rank :]
@@ -137,8 +137,8 @@ class RebuiltEquation(ReducedEquation):
         bases = self.bases
         operands = [bases.fit(S) for S in operands]
         C = bases.left.rebuild(operands, h, self.ahead)
-        D = C if bases.symmetric else bases.right.rebuild([S.T for S in operands], h, self.ahead)
-        operands = [C.T @ S @ D for S in operands]
+        D = C if bases.symmetric else bases.right.rebuild([adjoint(S) for S in operands], h, self.ahead)
+        operands = [adjoint(C) @ S @ D for S in operands]
         self.start = operands[0]
         return operands
 
@@ -158,11 +158,11 @@ class _Total(NamedTuple):
     right: Pencil
 
     def times(self, V: Array) -> Array:
-        V = self.right.load_transposed(V)
+        V = self.right.load_adjoint(V)
         first, *others = (value.times(V) for value in self.values)
         return self.left.load(sum(others, first))
 
-    def transposed_times(self, U: Array) -> Array:
-        U = self.left.load_transposed(U)
-        first, *others = (value.transposed_times(U) for value in self.values)
+    def adjoint_times(self, U: Array) -> Array:
+        U = self.left.load_adjoint(U)
+        first, *others = (value.adjoint_times(U) for value in self.values)
         return self.right.load(sum(others, first))

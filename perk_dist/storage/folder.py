@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, is_complex
 from perk_dist.errors import InputError
 
 FORMAT_VERSION = 2
+# Expectation values by name, each as its real part and any imaginary part.
+Values = dict[str, list[float]]
 
 
 class DamagedError(InputError):
@@ -46,6 +48,19 @@ class Folder:
         """What a run can go on from, the newest first."""
         return ([self.final] if self.final.exists() else []) + self.checkpoints()
 
+    def read_expectations(self) -> Array:
+        return expectation_table({t: read_meta(path).get("expectations", {}) for t, path in self.outputs().items()})
+
+    def write_expectations(self) -> None:
+        table, columns = self.read_expectations(), dict[str, Array]()
+        for name in table.dtype.names or ():
+            values = table[name]
+            columns |= (
+                {f"{name}.real": values.real, f"{name}.imag": values.imag} if is_complex(values) else {name: values}
+            )
+        rows = [columns, *zip(*(column.tolist() for column in columns.values()))]
+        replace_text(self.path / "expectations.csv", "".join(",".join(map(str, row)) + "\n" for row in rows))
+
     def read_run(self) -> dict[str, Any]:
         if not self.run.is_file():
             raise InputError(f"{self.path} is not a result folder: it has no run.json")
@@ -60,6 +75,13 @@ class Folder:
                 return np.fromiter((tuple(map(float, row)) for row in rows), dtype)
         except (OSError, ValueError, StopIteration) as error:
             raise DamagedError(f"{self.history} is damaged: {error}") from None
+
+
+def expectation_table(values: dict[float, Values]) -> Array:
+    """A structured array with the time and each observable, and a row for each time."""
+    kinds = [(name, complex if len(parts) > 1 else float) for name, parts in next(iter(values.values()), {}).items()]
+    rows = [(t, *(kind(*values[t][name]) for name, kind in kinds)) for t in sorted(values)]
+    return np.array(rows if kinds else [], [("time", float), *kinds])
 
 
 def _read_json(path: Path) -> dict[str, Any]:
@@ -91,24 +113,28 @@ def map_array(path: Path) -> Array:
         X = np.load(path, mmap_mode="r", allow_pickle=False)
     except Exception as error:  # NumPy's header parser raises many kinds
         raise DamagedError(f"{path} is damaged: {getattr(error, 'strerror', None) or error}") from None
-    if X.dtype != np.float64:
-        raise DamagedError(f"{path} is damaged: it does not hold float64")
+    if X.dtype not in (np.float64, np.complex128):
+        raise DamagedError(f"{path} is damaged: it does not hold float64 or complex128")
     return X
 
 
 def map_factors(solution: Path) -> tuple[Array, Array, Array]:
     """U, s and V, read on demand."""
     U, s, V = (map_array(solution / f"{name}.npy") for name in "UsV")
-    if not (U.ndim == V.ndim == 2 and U.shape[1:] == s.shape == V.shape[1:]):
+    if not (U.ndim == V.ndim == 2 and U.shape[1:] == s.shape == V.shape[1:] and s.dtype == np.float64):
         raise DamagedError(f"{solution} is damaged: the shapes of its factors do not fit")
     return U, np.array(s), V
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:
-    """Replaces the file atomically."""
-    partial = path.with_name(f".{path.name}.partial")
     # JSON has no word for infinity, but its readers take this number for it.
-    partial.write_text(re.sub(r"Infinity(,?)$", r"1e999\1", json.dumps(content, indent=2), flags=re.MULTILINE) + "\n")
+    replace_text(path, re.sub(r"Infinity(,?)$", r"1e999\1", json.dumps(content, indent=2), flags=re.MULTILINE) + "\n")
+
+
+def replace_text(path: Path, text: str) -> None:
+    """Atomically."""
+    partial = path.with_name(f".{path.name}.partial")
+    partial.write_text(text)
     sync(partial)
     partial.replace(path)
 

@@ -21,7 +21,8 @@ from perk_dist.integrate.settings import Settings
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.spaces.outputs import Output
 from perk_dist.storage.claim import check_output, locked
-from perk_dist.storage.folder import FORMAT_VERSION, DamagedError, Folder, read_meta, write_json
+from perk_dist.storage.expectations import Observables
+from perk_dist.storage.folder import FORMAT_VERSION, DamagedError, Folder, expectation_table, read_meta, write_json
 from perk_dist.storage.identity import as_json, check_unchanged, probe_times
 from perk_dist.storage.schedule import Schedule
 from perk_dist.storage.series import Series
@@ -31,8 +32,10 @@ from perk_dist.storage.versions import versions
 
 class FolderRecorder:
     def __init__(
-        self, cleanup: ExitStack, folder: Folder, resume: bool, schedule: Schedule, system: System, settings: Settings
-    ) -> None:
+        self, cleanup: ExitStack, folder: Folder, resume: bool, schedule: Schedule, system: System, settings: Settings,
+        observables: Observables,
+    ) -> None:  # fmt: skip
+        self.observables = observables
         self.cleanup, self.folder, self.resume, self.schedule = cleanup, folder, resume, schedule
         self.system, self.settings, self.team = system, settings, system.team
         self.layouts = system.sides.left.layout, system.sides.right.layout
@@ -78,7 +81,11 @@ class FolderRecorder:
 
     @cached_property
     def _problem(self) -> dict[str, Any]:
-        return self.system.fingerprint(self._probes) | {"the initial value": self._initial}
+        return (
+            self.system.fingerprint(self._probes)
+            | {"the initial value": self._initial}
+            | self.observables.fingerprint()
+        )
 
     def _newest(self) -> tuple[State, LowRank, dict[str, Array]] | None:
         damage = []
@@ -153,6 +160,8 @@ class FolderRecorder:
             "settings": as_json(self.settings),
             "versions": versions(),
         }
+        if self.observables and status != "running":
+            self.folder.write_expectations()
         write_json(self.folder.run, content | more)
 
     def _close(self, _: object, error: BaseException | None, __: object) -> None:
@@ -161,13 +170,20 @@ class FolderRecorder:
             with suppress(OSError):  # the error that brought us here matters more
                 self._history.close()
             if isinstance(error, PerkError):
-                with suppress(OSError):
+                with suppress(OSError, DamagedError):
                     self._report("stopped" if isinstance(error, Stopped) else "failed", message=str(error))
 
     def snapshot(self, output: Output) -> None:
         with self.team.phase("output"):
-            X = output.solution() if self.settings.save == "solution" else None
-            write_solution(self.team, self.folder.snapshot(output.t), {"time": output.t}, X, output.feedback(bool(X)))
+            save, path = self.settings.save, self.folder.snapshot(output.t)
+            X = output.solution() if save == "solution" or self.observables else None
+            K = None if save == "expectations" else output.feedback(save == "solution")
+            write_solution(
+                self.team, path, {"time": output.t} | self._measured(X), X if save == "solution" else None, K
+            )
+
+    def _measured(self, X: LowRank | None) -> dict[str, Any]:
+        return {"expectations": self.observables(X)} if X and self.observables else {}
 
     def step(self, record: Record, run: Run) -> None:
         if record.step:
@@ -176,7 +192,7 @@ class FolderRecorder:
         if self.state.t == self.settings.span[1]:
             return
         columns = record.rank if run.state.flow in METHODS else 2 * record.basis_size
-        size = 8 * columns * sum(layout.size for layout in self.layouts)
+        size = (8 if self.system.real else 16) * columns * sum(layout.size for layout in self.layouts)
         # Stopping at the time limit with nothing gained would be repeated for ever.
         due, reason = self.schedule.after_step(self.team, size, patient=not self._advanced)
         if due and (reason or self._advanced):
@@ -201,7 +217,7 @@ class FolderRecorder:
         with self.team.phase("output"):
             meta = {"time": self.state.t, "state": asdict(self.state), "settings": as_json(self.settings)}
             meta |= {"probe_times": self._probes, "problem": self._problem, "begun_by_1_0": self._begun_by_1_0}
-            write_solution(self.team, path, meta, X, K, arrays)
+            write_solution(self.team, path, meta | self._measured(X), X, K, arrays)
 
     def _prune(self, newest: Path) -> None:
         for path in self.folder.checkpoints() if newest != self._previous else ():
@@ -226,6 +242,9 @@ class FolderRecorder:
 
     def feedback(self) -> Series:
         return read_series(self.folder, *self.layouts, feedback=True)
+
+    def expectations(self) -> Array:
+        return self.team.decide(self.folder.read_expectations) if self.observables else expectation_table({})
 
     def history(self) -> Callable[[], Array]:
         return self.folder.read_history

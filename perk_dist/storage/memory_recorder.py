@@ -1,4 +1,4 @@
-"""Keeps a run's snapshots and history in memory. Local."""
+"""Keeps a run's snapshots and history in memory. Local, but for the observables."""
 
 from array import array
 from collections.abc import Callable
@@ -12,12 +12,15 @@ from perk_dist.integrate.run import Record, Run, State
 from perk_dist.integrate.settings import Settings
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.spaces.outputs import Output
+from perk_dist.storage.expectations import Observables
+from perk_dist.storage.folder import Values, expectation_table
 from perk_dist.storage.series import Series
 
 
 class MemoryRecorder:
-    def __init__(self, settings: Settings) -> None:
-        self.settings = settings
+    def __init__(self, settings: Settings, observables: Observables) -> None:
+        self.settings, self.observables = settings, observables
+        self._values: dict[float, Values] = {}
         self._outputs: dict[float, Output] = {}
         self._end: tuple[LowRank, LowRank | None]
         self._rows = array("d")
@@ -26,17 +29,20 @@ class MemoryRecorder:
         return state, X, {}
 
     def start_again(self) -> None:
-        self._outputs, self._rows = {}, array("d")
+        self._outputs, self._values, self._rows = {}, {}, array("d")
 
     def snapshot(self, output: Output) -> None:
-        self._outputs[output.t] = output
+        if self.settings.save != "expectations":
+            self._outputs[output.t] = output
+        if self.observables:
+            self._values[output.t] = self.observables(output.solution())
 
     def step(self, record: Record, run: Run) -> None:
         if record.step:
             self._rows.extend(record)
 
     def finish(self, X: LowRank, K: LowRank | None, arrays: Callable[[], Any], timing: dict[str, Any]) -> None:
-        self._end = X, K
+        self._end, self._values[self.settings.span[1]] = (X, K), self.observables(X)
         self._outputs.pop(self.settings.span[1], None)
 
     def snapshots(self) -> Series:
@@ -47,6 +53,9 @@ class MemoryRecorder:
         outputs, K = self._outputs, self._end[1]
         times = [*outputs, self.settings.span[1]] if K else []
         return Series(times, lambda t: cast(LowRank, outputs[t].feedback() if t in outputs else K))
+
+    def expectations(self) -> Array:
+        return expectation_table(self._values)
 
     def history(self) -> Callable[[], Array]:
         return partial(np.copy, np.array(self._rows).view([(name, float) for name in Record._fields]))

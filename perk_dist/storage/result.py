@@ -11,7 +11,7 @@ from perk_dist.errors import InputError
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
-from perk_dist.storage.folder import Folder, read_meta
+from perk_dist.storage.folder import Folder, expectation_table, read_meta
 from perk_dist.storage.solutions import read_series, read_solution
 
 
@@ -26,6 +26,7 @@ class Result:
     solve_seconds, phase_seconds: the time of the run, and of its phases.
     error_estimate: the estimated relative error, the worst over the output times; NaN if none was made.
     feedback: K of a Riccati equation, at the same times as the snapshots.
+    expectations: a structured array with a row for each output time: the `time`, and tr(M X) for each observable.
     """
 
     final: LowRank
@@ -37,6 +38,7 @@ class Result:
     _history: Callable[[], Array]
     error_estimate: float = math.nan
     feedback: Mapping[float, LowRank] = field(default_factory=dict)
+    expectations: Array = field(default_factory=lambda: expectation_table({}))
 
     @property
     def history(self) -> Array:
@@ -71,4 +73,5 @@ def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
     return Result(
         X, snapshots, state["steps"], list(state["warnings"].values()), run["solve_seconds"], run["phase_seconds"],
         found.read_history, math.nan if estimate is None else estimate, gains,
+        team.decide(found.read_expectations) if "expectations" in meta else expectation_table({}),
     )  # fmt: skip

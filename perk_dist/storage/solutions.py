@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, is_complex
 from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.linalg.tall import chunks, combine
 from perk_dist.parallel.hashing import checksum
@@ -47,7 +47,7 @@ def write_solution(
             _write_rows(layout, partial / f"resume_{name}.npy", block, what)
             checksums[f"resume_{name}"] = checksum(layout, block)
         if K and (inputs := Layout.stacked(team, len(K.U))).size <= WIDEST_FEEDBACK:
-            columns = combine(K.V, (inputs.fetch(K.U, np.arange(inputs.size)) * K.s).T)
+            columns = combine(K.V.conj(), (inputs.fetch(K.U, np.arange(inputs.size)) * K.s).T)
             _write_rows(Layout.stacked(team, len(K.V)), partial / "K.npy", columns, what, transpose=True)
         elif K:
             _write_factors(team, partial, "K_", K, what)
@@ -87,9 +87,10 @@ def _write_factors(team: Team, folder: Path, prefix: str, X: LowRank, what: str)
 def _write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool = False) -> None:
     """Rows lie one after another, so each rank writes one stretch. Read in Fortran order, that is the transpose."""
     team, shape, header = layout.team, (layout.size, *X.shape[1:]), io.BytesIO()
-    description = {"descr": "<f8", "fortran_order": transpose, "shape": shape[::-1] if transpose else shape}
+    dtype = np.dtype("<c16" if is_complex(X) else "<f8")
+    description = {"descr": dtype.str, "fortran_order": transpose, "shape": shape[::-1] if transpose else shape}
     np.lib.format.write_array_header_1_0(header, description)
-    row_bytes = 8 * int(np.prod(shape[1:]))
+    row_bytes = dtype.itemsize * int(np.prod(shape[1:]))
     with team.together(what, local=True):
         if team.rank == 0:
             with path.open("wb") as stream:
@@ -99,7 +100,7 @@ def _write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool
             # Plain positional writes: MPI-IO takes a colon in the path for a driver's name, and crashes on a long one.
             with path.open("r+b", buffering=0) as file:
                 for rows in chunks(len(X), max(1, 8 * WRITE_ENTRIES // row_bytes)):
-                    data = np.ascontiguousarray(X[rows], "<f8").data.cast("B")
+                    data = np.ascontiguousarray(X[rows], dtype).view("<f8").data.cast("B")
                     offset = header.tell() + (layout.start + rows.start) * row_bytes
                     while data:
                         written = os.pwrite(file.fileno(), data, offset)
@@ -153,9 +154,10 @@ def _read_feedback(path: Path, columns: Layout) -> LowRank:
     """Not collective."""
     team = columns.team
     if (path / "K.npy").exists():
-        V = map_array(path / "K.npy").T
+        V = map_array(path / "K.npy")[:, columns.rows].T.conj()
         U, s = np.eye(V.shape[1]), np.ones(V.shape[1])
     else:
         U, s, V = (map_array(path / f"K_{name}.npy") for name in "UsV")
+        V = V[columns.rows]
     inputs = Layout.even(team, len(U))
-    return from_rows(inputs, columns, np.array(U[inputs.rows]), np.array(s), np.array(V[columns.rows], order="F"))
+    return from_rows(inputs, columns, np.array(U[inputs.rows]), np.array(s), np.array(V, order="F"))

@@ -9,7 +9,7 @@ from perk_dist import ComputationError, LowRank
 from perk_dist.linalg.compression import compress
 from perk_dist.linalg.gram_schmidt import Orthonormal
 from perk_dist.linalg.groups import MEMORY_PART, Fill, Groups
-from perk_dist.linalg.lowrank import is_symmetric
+from perk_dist.linalg.lowrank import is_hermitian
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.resolvents import KEPT_FACTORISATIONS
@@ -195,5 +195,5 @@ def test_low_rank_norms_and_symmetry(team):
     X, Y = LowRank(U[own], s, V[own]), LowRank(U[own], s, -3 * U[own])
     assert X.norm() == pytest.approx(np.linalg.norm((U * s) @ V.T), rel=1e-13)
     assert X.distance(Y) == pytest.approx(np.linalg.norm((U * s) @ (V + 3 * U).T), rel=1e-13)
-    assert is_symmetric(Y)
-    assert not is_symmetric(X)
+    assert is_hermitian(Y)
+    assert not is_hermitian(X)
