@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import norm
 from perk_dist.equations.equation import Equation
-from perk_dist.equations.product import Product
+from perk_dist.equations.product import BoundProduct, Product
+from perk_dist.equations.term import Bound, Sides
 from perk_dist.equations.time_function import probe_times
 from perk_dist.equations.varying import Varying, parts_of
 from perk_dist.errors import InputError
@@ -48,6 +49,11 @@ class Lindblad(Equation):
                     raise InputError(f"H is not Hermitian{f' at t = {t:g}' if any(p.time for p in parts) else ''}")
 
 
+class _Jump(Product):
+    def bind(self, sides: Sides) -> list[Bound]:
+        return [replace(cast(BoundProduct, term), jump=True) for term in super().bind(sides)]
+
+
 def lindblad(H: Any, jumps: Sequence[Any] = (), *, comm: Any = None) -> Equation:
     """X' = -i [H, X] + sum of L X L^H - (L^H L X + X L^H L) / 2. Collective.
 
@@ -70,7 +76,7 @@ def lindblad(H: Any, jumps: Sequence[Any] = (), *, comm: Any = None) -> Equation
     for j, jump in enumerate(jumps, 1):
         L = assembled_rows(team, jump, f"jump {j}", layout)[1]
         loss = loss + _summed(layout, L.conj().T @ L)
-        terms.append(Product(Rows(L, f"jump {j}"), Rows(_summed(layout, _placed(layout, L).conj().T), f"jump {j}")))
+        terms.append(_Jump(Rows(L, f"jump {j}"), Rows(_summed(layout, _placed(layout, L).conj().T), f"jump {j}")))
     return Lindblad(Varying([*parts, (Rows(loss, "from the jumps"), -0.5)]), terms=terms, comm=team.comm)
 
 

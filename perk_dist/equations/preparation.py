@@ -27,9 +27,9 @@ Means = list[tuple[complex, Matrix]]
 
 
 def prepared(system: System, span: tuple[float, float], products: bool) -> System:
-    """With `products`, their stiff part counts as part of A and B. That of jumps, which keep the trace, already is."""
+    """With `products`, their stiff part counts as part of A and B."""
     with system.team.phase("setup"):
-        system, moved = _with_mean_operators(system, span, products and system.trace is None)
+        system, moved = _with_mean_operators(system, span, products)
         system = _balanced(system, span[1] - span[0])
         for side, means in zip(system.sides, moved[: 2 - system.symmetric]):
             for mean, M in means if side.definite else ():
@@ -79,7 +79,7 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
     viscous: list[Means] = [[], []]
     terms: list[Bound] = []
     for term in system.terms:
-        if not isinstance(term, BoundProduct) or not (products or term.given is None):
+        if not isinstance(term, BoundProduct) or term.jump or not (products or term.given is None):
             terms.append(term)
             continue
         with system.team.together("a product failed"):

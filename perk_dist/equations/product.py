@@ -56,6 +56,7 @@ class BoundProduct(TallBound):
     mean: complex = 0.0  # the part that has been moved into A or B
     symmetric: bool = False
     given: tuple[Matrix | None, Matrix | None] | None = None  # the user's, if this is one of their products
+    jump: bool = False
     misfits = False
 
     def __post_init__(self) -> None:
@@ -74,7 +75,7 @@ class BoundProduct(TallBound):
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         left, right = (M and basis.pencil.operator(M) for M, basis in ((self.L, bases.left), (self.R, bases.right)))
         L, R = (basis.projected(M) if M else None for M, basis in ((left, bases.left), (right, bases.right)))
-        return [ReducedProduct(L, R, self.factor, (left, right), cancels=not (self.given or self.time))]
+        return [ReducedProduct(L, R, self.factor, (left, right), not (self.given or self.time), self.jump)]
 
     def value(self, t: float, X: LowRank, atol: float) -> Factored:
         left, right = self.sides

@@ -11,7 +11,7 @@ import numpy as np
 from perk_dist.arrays import Array, adjoint, finite, narrowed, norm, one_norm
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.galerkin import Galerkin
-from perk_dist.flows.phi import Diagonalised, Squared, phi_functions
+from perk_dist.flows.phi import Diagonalised, Squared, diagonalising_error
 from perk_dist.flows.tableaus import Row
 from perk_dist.flows.truncation import Iterate, normal_part
 
@@ -79,6 +79,7 @@ class ReducedProduct(ReducedTerm):
     keys: tuple[Hashable, Hashable] = (None, None)
     # Whether it only cancels what has been moved from another product into H or K.
     cancels: bool = False
+    jump: bool = False  # L S L^H of a Lindblad equation
     has_images = True
 
     def factor(self, t: float) -> complex:
@@ -91,6 +92,11 @@ class ReducedProduct(ReducedTerm):
     def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
         if self.cancels:
             return 0.0, 0.0
+        if self.jump and self.L is not None and (size := norm(S)):
+            # What remains is the jump L - l, with the mean l taken off. It is small for a nearly coherent state.
+            mean = np.vdot(S / size, self.L @ S / size)
+            part = mean.conjugate() * self.L - abs(mean) ** 2 / 2 * np.eye(len(self.L))
+            return part, part
         if self.L is None:
             return 0.0, self.factor(t) if self.R is None else self.factor(t).conjugate() * self.R
         return self.factor(t) * self.L if self.R is None else 0.0, 0.0
@@ -168,7 +174,9 @@ class ReducedEquation:
         self.shape, self.dtype = (len(left.H), len(right.H)), left.H.dtype
         self.depends_on_state = any(term.depends_on_state for term in terms)
         self.in_bases = all(term.in_bases for term in terms)
+        self.rounding = 0.0  # the relative error that the phi-functions may add to a step, to save time
         self._modes: list[tuple[Array, Array]] = []
+        self._entered: Diagonalised | Squared | None = None
 
     def g(self, t: float, S: Array, terms: Sequence[ReducedTerm] | None = None) -> Array:
         G = np.zeros(self.shape, self.dtype)
@@ -211,20 +219,31 @@ class ReducedEquation:
         return sum(term.stiffness(t, S) for term in self.terms)
 
     @cached_property
-    def _phi(self) -> Diagonalised | Squared:
-        return phi_functions(self.left, self.right)
+    def _diagonalised(self) -> Diagonalised:
+        return Diagonalised(self.left, self.right)
+
+    @cached_property
+    def _squared(self) -> Squared:
+        return Squared(self.left, self.right)
+
+    def _phi(self, h: float) -> Diagonalised | Squared:
+        if self.left.symmetric and self.right.symmetric:
+            return self._diagonalised
+        sound = self.rounding and diagonalising_error(self.left, self.right, h) < self.rounding
+        return self._diagonalised if self.agree(bool(sound)) else self._squared
 
     def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
         """The row of a tableau applied to (Y, h G_1, h G_2, ...)."""
-        phi = self._phi
+        phi = self._phi(h)
         # The stages of a step share their operands, so each is transformed once.
-        seen = {id(S): modes for S, modes in self._modes}
+        seen = {id(S): modes for S, modes in self._modes if phi is self._entered}
+        self._entered = phi
         self._modes = [
             (S, seen[id(S)] if id(S) in seen else phi.enter(S).ravel()) for S in operands[: 1 + len(row.weights)]
         ]
-        stacked, Z = np.array([modes for _, modes in self._modes]), np.zeros(self.shape, self.dtype)
+        stacked, Z = np.array([modes for _, modes in self._modes]), np.zeros(self.shape)
         for c, factors in row.by_node.items():
-            Z += phi(c * h, (factors @ stacked).reshape(len(factors), *self.shape))
+            Z = Z + phi(c * h, (factors @ stacked).reshape(len(factors), *self.shape))
         Z = phi.leave(Z)
         if not self.agree(finite(Z)):
             raise BlowUpError("the solution overflows")

@@ -10,6 +10,8 @@ from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
 
 # Beyond this ratio of its Ritz values, eigh loses more than 1e-10 of the slowest.
 GRADED = 1e6
+# Eigenvectors with this condition number still have four good digits on both sides together.
+SOUND = 1e6
 
 
 class Galerkin:
@@ -45,7 +47,7 @@ class Galerkin:
 
     @cached_property
     def values(self) -> Array:
-        return self.diagonalised[0] if self.symmetric else np.linalg.eigvals(self.matrix)
+        return self.diagonalised[0] if self.symmetric else self.pairs[0]
 
     @cached_property
     def abscissa(self) -> float:
@@ -55,7 +57,6 @@ class Galerkin:
     def pairs(self) -> tuple[Array, Array]:
         """Ritz values and vectors. Without symmetry the vectors may be nearly dependent."""
         values, Z = self.diagonalised[:2] if self.symmetric else np.linalg.eig(self.matrix)
-        vars(self).setdefault("values", values)
         return values, Z / np.linalg.norm(Z, axis=0)
 
     @cached_property
@@ -64,14 +65,26 @@ class Galerkin:
         vectors = self.pairs[1]
         return np.linalg.inv(vectors + EPS * np.random.default_rng(0).standard_normal(vectors.shape))
 
+    @property
+    def eigenbasis(self) -> tuple[Array, Array, Array]:
+        """Like `diagonalised`, for any side."""
+        return self.diagonalised if self.symmetric else (*self.pairs, self.inverse_vectors)
+
+    @cached_property
+    def condition(self) -> float:
+        """Of the eigenvectors, roughly."""
+        return 1.0 if self.symmetric else float(np.linalg.norm(self.inverse_vectors, axis=1).max())
+
     @cached_property
     def schur(self) -> tuple[Array, Array]:
         """Ritz values, the slowest first, and the Schur vectors of the adjoint in that order."""
         if self.symmetric:
             values, Z = self.values, adjoint(self.diagonalised[2])
+        elif self.condition < SOUND:
+            values, Z = self.pairs[0], adjoint(self.inverse_vectors)
         else:
             values, Z = np.linalg.eig(adjoint(self.matrix))
-            vars(self).setdefault("values", values := values.conj())
+            values = values.conj()
         order = np.argsort(-values.real, kind="stable")
         return values[order], np.linalg.qr(Z[:, order])[0]
 
@@ -89,4 +102,6 @@ class Galerkin:
         )
         if moved.symmetric:
             moved.diagonalised = (self.values + change, *self.diagonalised[1:])
+        elif not self.symmetric:
+            moved.pairs, moved.inverse_vectors = (self.values + change, self.pairs[1]), self.inverse_vectors
         return moved

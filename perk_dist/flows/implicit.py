@@ -11,7 +11,7 @@ from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm, one_norm, pa
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.equation import ReducedEquation, ReducedProduct, ReducedTerm
 from perk_dist.flows.exponential import Step
-from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.galerkin import SOUND, Galerkin
 from perk_dist.flows.truncation import Iterate, Truncation
 
 # ESDIRK4(3)6L[2]SA of Kennedy and Carpenter (2003): order 4, stage order 2, stiffly accurate, with an embedded order 3.
@@ -29,8 +29,6 @@ EMBEDDED = (
 NODES = (0.0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1.0)
 _ERROR = np.subtract((*ROWS[-1], GAMMA), EMBEDDED)
 MOST_ITERATIONS = 60
-# Eigenvectors with this condition number still give a preconditioner four good digits.
-WORST_CONDITION = 1e6
 
 Map = Callable[[Array], Array]
 
@@ -120,10 +118,8 @@ def _parts(Z: Array) -> Array:
 
 def sylvester_resolvent(left: Galerkin, right: Galerkin, tau: float) -> Map:
     """R -> Z with Z - tau (H Z + Z K^H) = R: in eigenvectors where those are sound, else by Bartels and Stewart."""
-    (a, P, P_inverse), (b, R, R_inverse) = (
-        side.diagonalised if side.symmetric else (*side.pairs, side.inverse_vectors) for side in (left, right)
-    )
-    if all(side.symmetric or one_norm(side.inverse_vectors) < WORST_CONDITION for side in (left, right)):
+    if left.condition * right.condition < SOUND**2:
+        (a, P, P_inverse), (b, R, R_inverse) = left.eigenbasis, right.eigenbasis
         factors = 1 / (1 - tau * (a[:, None] + b.conj()))
         enter, leave, typed = adjoint(R_inverse), adjoint(R), np.real if left.real else np.asarray
         return lambda S: typed(P @ (factors * (P_inverse @ S @ enter)) @ leave)

@@ -1,11 +1,11 @@
 """phi-functions of the reduced operator L S = H S + S K^H."""
 
 from functools import lru_cache
-from math import factorial
+from math import factorial, prod
 
 import numpy as np
 
-from perk_dist.arrays import Array, adjoint, one_norm
+from perk_dist.arrays import EPS, Array, adjoint, one_norm
 from perk_dist.flows.galerkin import Galerkin
 
 HIGHEST = 3
@@ -31,19 +31,20 @@ def phi_values(z: Array) -> Array:
 
 
 class Diagonalised:
-    """For symmetric sides."""
+    """In the eigenvectors of both sides."""
 
     def __init__(self, left: Galerkin, right: Galerkin) -> None:
-        a, self.P, self.P_inverse = left.diagonalised
-        b, self.R, self.R_inverse = right.diagonalised
-        rates = a[:, None] + b
+        (a, self.P, self.P_inverse), (b, R, R_inverse) = left.eigenbasis, right.eigenbasis
+        self.R, self.R_inverse, self.real = adjoint(R), adjoint(R_inverse), left.real
+        rates = a[:, None] + b.conj()
         self._values = lru_cache(maxsize=4)(lambda tau: phi_values(tau * rates))
 
     def enter(self, S: Array) -> Array:
-        return self.P_inverse @ S @ adjoint(self.R_inverse)
+        return self.P_inverse @ S @ self.R_inverse
 
     def leave(self, modes: Array) -> Array:
-        return self.P @ modes @ adjoint(self.R)
+        S = self.P @ modes @ self.R
+        return S.real if self.real else S
 
     def __call__(self, tau: float, Z: Array) -> Array:
         """sum_k phi_k(tau L) Z[k], between `enter` and `leave`."""
@@ -116,5 +117,8 @@ def _exponentials(A: Array, squarings: int) -> list[Array]:
     return ladder
 
 
-def phi_functions(left: Galerkin, right: Galerkin) -> Diagonalised | Squared:
-    return Diagonalised(left, right) if left.symmetric and right.symmetric else Squared(left, right)
+def diagonalising_error(left: Galerkin, right: Galerkin, tau: float) -> float:
+    """What rounding in the eigenvectors and eigenvalues of sides without symmetry may add to a step."""
+    sides = [side for side in (left, right) if not side.symmetric]
+    condition = prod(side.condition for side in sides)
+    return EPS * condition * sum(1 + tau * abs(side.values).max() for side in sides)

@@ -149,33 +149,35 @@ class ExactRun:
     def _enrich(self) -> Generator[Record, None, dict[str, Any]]:
         """Until the residual is small, and the change from an earlier round shows that it is not amplified."""
         space, goal = self.space, self.settings.krylov_tolerance
-        aim, searched, rounds, worst = min(goal, self.tolerance / 2), False, list[_Round](), list[float]()
+        aims = np.full(len(self.bases.distinct), min(goal, self.tolerance / 2) / 2**0.5)  # for each side
+        searched, rounds, worst = False, list[_Round](), list[float]()
         residual_part = RESIDUAL_PART * self.tolerance / goal
         while True:
             trajectory, modes, samples = self.survey(residual_part * self._sources())
             space.tune(trajectory.slowest)
             verdict = space.estimate(samples, modes)
-            if verdict.error <= aim and not searched:
+            residuals = np.array([side.error for side in verdict.sides])
+            if (reached := (residuals <= aims).all()) and not searched:
                 searched = True
                 if space.add_growing_modes(1 / self.settings.duration or -space.resolution):
                     continue
-            if verdict.error <= aim:
+            if reached:
                 coarse = next((past for past in reversed(rounds) if _fall(past, verdict) <= 1 / SATURATED), None)
-                if verdict.error and not coarse:
-                    aim = min(side.error for side in verdict.sides if side.error) / SATURATION
-                else:
+                factor = 1 / SATURATION
+                if coarse or not verdict.error:
                     errors = self._errors(verdict, trajectory, coarse)
                     worst.append(max(errors))
                     # What two more comparisons do not halve is rounding.
                     stuck = not verdict.error or (len(worst) > 2 and worst[-1] > worst[-3] / 2)
                     if stuck or worst[-1] <= trajectory.leeway * self.tolerance / 2:
                         break
-                    aim = min(side.error for side in verdict.sides if side.error) * min(
-                        max(self.tolerance / 4 / worst[-1], 1e-3), 1 / SATURATION
-                    )
-            rounds.append(_Round([side.error for side in verdict.sides], trajectory))
-            space.enrich(verdict, aim)
-            if verdict.error > aim * SATURATION or len(rounds) > 1:  # else a resumed run would never get to compare
+                    # A round far back shows nothing of the present error. Then one more comparison may be all it takes.
+                    if coarse and SAFETY * _fall(coarse, verdict) > 1 / MOST_GAIN:
+                        factor = min(max(self.tolerance / 4 / worst[-1], 1e-3), factor)
+                aims = np.where(residuals > 0, residuals, aims) * factor
+            rounds.append(_Round(residuals.tolist(), trajectory))
+            space.enrich(verdict, aims.tolist())
+            if (residuals > aims * SATURATION).any() or len(rounds) > 1:  # else a resumed run would never compare
                 size = max(self.bases.shape)
                 yield Record(self.state.t, 0.0, 0, size, math.nan, math.nan, verdict.error, norm(self.S()))
         rounding = space.projection_rounding(trajectory.last, modes)

@@ -100,7 +100,7 @@ class Judge:
         if (error := space.bound(samples, modes)) > self.tolerance:
             verdict = space.estimate(samples, modes)
             if verdict.error > self.tolerance:
-                space.enrich(verdict, self.tolerance)
+                space.enrich(verdict, [self.tolerance] * 2)
                 return None
             error = max(verdict.error, verdict.rounding * min(1.0, end / (start or end)))
         space.suffices()
@@ -158,7 +158,7 @@ class Judge:
         samples = [Sample(Z, 1 / h, 1 / h, [(0.0, norm(Z) or 1.0)])]
         verdict = space.estimate(samples, (equation.left, equation.right))
         if verdict.error > self.tolerance:
-            space.enrich(verdict, self.tolerance)
+            space.enrich(verdict, [self.tolerance] * 2)
         return verdict.error > self.tolerance
 
     def rounding(self) -> float:

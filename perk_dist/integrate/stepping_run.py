@@ -29,7 +29,7 @@ from perk_dist.spaces.rebuilt import RebuiltEquation, RebuiltSpace
 # An implicit step costs about five explicit ones, and a run takes some twenty. So it pays once stability alone would
 # force this many explicit steps.
 EXPLICIT_STEPS = 100
-# The stages of an implicit step are solved to this part of its tolerance.
+# Stages are computed to this part of their tolerance.
 STAGE_PART = 0.003
 
 
@@ -142,7 +142,8 @@ class SteppingRun:
         while following in self._breaks and t + length >= following:  # the last stage must not see beyond a jump
             length -= math.ulp(following)
         if judge:
-            self.Y = judge.prepare(t, self.Y, self.truncates)
+            # What keeps the trace is a contraction, under which no small direction can take over.
+            self.Y = judge.prepare(t, self.Y, self.truncates or self.system.trace is not None)
         while True:
             try:
                 trial, outcome = self._try(t, max(length, 0.0), ahead, share)
@@ -173,6 +174,7 @@ class SteppingRun:
         if isinstance(space, RebuiltSpace):
             equation = RebuiltEquation(space, Y.S, h, ahead, rtol, tangent)
         assert equation
+        equation.rounding = STAGE_PART * rtol
         if settings.method == "auto" and self.state.flow != "implicit" and self._stiff(equation, t, h):
             self._use("implicit")
         truncation = Truncation(bases.symmetric, settings.rank_tolerance * share if self.paper else 0.0, most)

@@ -67,14 +67,16 @@ def enrichment(
             solves.append(_continuation(side, pole, U[:, : max(1, rank_for(s, least))]))
         else:
             count = max(1, np.count_nonzero(s > least))
-            mixture = adjoint(parts) @ (U[:, :count] / s[:count] / s[:count])
+            mixture = adjoint(parts) @ (U[:, :count] / s[:count]) / s[:count]
             coefficients = _spanning(estimate.coefficients[:, columns], real) @ mixture
             solves.append(_residual(side, pole, (np.real(changes) * means).tolist(), coefficients))
     return solves
 
 
 def _left_singular(parts: Array) -> tuple[Array, Array]:
-    """Only the leading ones are needed, so the Gram matrix of the wide block has digits enough."""
+    """Only the leading ones are needed, so the Gram matrix of a wide block has digits enough."""
+    if parts.shape[1] < len(parts):
+        return np.linalg.svd(parts, full_matrices=False)[:2]
     scale = norm(parts) or 1.0
     squares, U = np.linalg.eigh((scaled := parts / scale) @ adjoint(scaled))
     kept = np.flatnonzero(squares >= 1e-14 * squares[-1])[::-1]

@@ -69,9 +69,25 @@ class Side:
         """Of A on each Ritz vector, smoothed."""
         return product(self.smoothed[:, : len(self.galerkin.H)], self.galerkin.pairs[1])
 
-    def amplitudes(self, S: Array) -> Array:
-        """Of each Ritz vector."""
-        return np.linalg.norm(product(self.galerkin.inverse_vectors, S), axis=1)
+    @cached_property
+    def _swings(self) -> Array:
+        """Which Ritz values oscillate more than they decay, the fastest first."""
+        values = self.galerkin.values
+        found = np.flatnonzero((abs(values.imag) > -values.real) & (values.imag != 0))
+        return found[np.argsort(-abs(values[found]))]
+
+    def resonant_gain(self, sample: Sample, residual: float, frequency: float) -> float:
+        """A bound on the gain where fast modes are undamped, and this is the norm of the smoothed residual.
+
+        A mode resonates only with a residual that swings as fast. So the modes of S above any frequency may be given up
+        as error, and then the residual reaches no further than that.
+        """
+        if not (self._swings.size and residual and sample.rate):
+            return math.inf
+        amplitudes = np.linalg.norm(product(self.galerkin.inverse_vectors[self._swings], sample.S), axis=1)
+        given_up = np.hypot.accumulate(np.append(0.0, amplitudes[:-1]))
+        reach = self.pole + sample.rate + 2 * abs(self.galerkin.values[self._swings])
+        return min((self.pole + frequency) / sample.memory, (reach / sample.memory + 2 * given_up / residual).min())
 
     def frequency(self, coefficients: Array, smoothed: Array) -> float:
         """How fast A is on a residual."""
@@ -184,7 +200,8 @@ def estimate(
         # How much of an error is left at the output that minds it most, relative to the norm there.
         logarithms = [ahead * (values.real + modes[0].abscissa) - math.log(size) for ahead, size in sample.outputs]
         felt = np.exp(np.max(logarithms, axis=0).clip(max=700))
-        gains = own.gains(sample.memory, values.real + sample.decay, frequency) * felt
+        gains = own.gains(sample.memory, values.real + sample.decay, frequency)
+        gains = np.minimum(gains, own.resonant_gain(sample, norm(R), frequency)) * felt
         gains = np.maximum(gains, (own.pole + frequency) / sample.residual)
         rates, weights = sample.rate + abs(values.real) + 1j * values.imag, vectors * gains
         parts = [_Part(product(R, weights), rates, product(Z, weights) if own.projected else None, changes)]
@@ -209,12 +226,18 @@ def estimate(
 
 
 def _own_oscillations(own: Side, sample: Sample, error: float) -> list[_Part]:
-    """The residual swings with this side's modes too, and is then removed by poles next to those."""
+    """The residual swings with this side's modes too. Its Laplace transform tells which poles near those help."""
     swinging = abs(own.galerkin.values.imag) > np.maximum(abs(own.galerkin.values.real), sample.rate)
     if not (sample.rate and swinging.any()):
         return []
     values, vectors = own.galerkin.pairs
-    weights = own.amplitudes(sample.S / (norm(sample.S) or 1.0))
-    weights *= error / (norm(own.modal_residuals * weights) or 1.0)
-    Z = pad(vectors * weights, own.smoothed.shape[1]) if own.projected else None
-    return [_Part(own.modal_residuals * weights, sample.rate + abs(values.real) + 1j * values.imag, Z)]
+    poles = sample.rate + abs(values.real) + 1j * values.imag
+    # Each pole tries a random combination of the solution's columns.
+    columns = (
+        sample.S / (norm(sample.S) or 1.0) @ np.random.default_rng(0).standard_normal((sample.S.shape[1], len(poles)))
+    )
+    columns /= np.linalg.norm(columns, axis=0) + EPS
+    modal = product(own.galerkin.inverse_vectors, columns) * (abs(own.pole - values) / (poles - values[:, None]))
+    R = own.modal_residuals @ (modal := modal * swinging)
+    scale = error / (norm(R) or 1.0)
+    return [_Part(scale * R, poles, pad(vectors @ (scale * modal), own.smoothed.shape[1]) if own.projected else None)]

@@ -121,13 +121,13 @@ class KeptSpace:
         """Ends a series of rounds."""
         self._errors = []
 
-    def enrich(self, verdict: Verdict, target: float) -> None:
-        """One round."""
+    def enrich(self, verdict: Verdict, targets: Sequence[float]) -> None:
+        """One round, with a target for each side."""
         errors = self._errors
         errors.append(verdict.error)
-        self.check_size(target)
+        self.check_size(max(targets))
         slow = len(errors) > 2 and errors[-1] > errors[-3] / 2
-        for basis, side, found in zip(self.bases.distinct, self._sides(), verdict.sides):
+        for basis, side, found, target in zip(self.bases.distinct, self._sides(), verdict.sides, targets):
             atol = (PRODUCT_OVERSHOOT if side.projected else OVERSHOOT) * target
             if found.error > min(atol, verdict.error / 2):
                 given = [next(basis.poles) for _ in range(min(self._poles, POLES_PER_ROUND))] if basis.poles else []

@@ -6,7 +6,7 @@ import scipy.linalg
 from oracles import error
 
 from perk_dist.flows.galerkin import Galerkin
-from perk_dist.flows.phi import Diagonalised, Squared, phi_functions
+from perk_dist.flows.phi import Diagonalised, Squared
 
 
 def reference(H, K, tau, Z):
@@ -32,7 +32,7 @@ def test_against_an_augmented_exponential(kind, highest, tau):
         H, K = 5 * np.triu(H, 1), np.triu(K, 1)
     if kind == "opposite":
         H, K = H + 1000 * np.eye(5), K - 1000 * np.eye(3)
-    phi = phi_functions(*(Galerkin(M, None, kind == "symmetric") for M in (H, K)))
+    phi = (Diagonalised if kind == "symmetric" else Squared)(*(Galerkin(M, None, kind == "symmetric") for M in (H, K)))
     assert error(phi.leave(phi(tau, phi.enter(Z))), reference(H, K, tau, Z)) < 1e-11
 
 

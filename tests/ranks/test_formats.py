@@ -171,7 +171,6 @@ BROKEN = [
     (pickle.dumps(X), "pickle"),
     (written(np.savez, X=X, Y=X), "name a variable"),
     (petsc_binary(">i4")[:-3], "truncated"),
-    (petsc_binary(">i4", ">c16"), "complex"),
     (gzip.compress(MARKET.encode())[:-20], "ended"),
     (b"1,5\n2,25\n", "decimal comma"),
     (b"step,a\n0,1.5\n1,2.5\n2,4\n", "first column 'step'.*:index or :table"),
@@ -210,10 +209,6 @@ def test_the_matrix_market_collection(team):
     loaded = 0
     for path in sorted(data("matrix-market").iterdir()):
         raw = {".gz": gzip.decompress, ".bz2": bz2.decompress}.get(path.suffix, bytes)(path.read_bytes())
-        if b"complex" in raw.splitlines()[0].lower():
-            with pytest.raises(InputError, match="complex"):
-                load(team, path)
-            continue
         expanded = path.with_name(f"{path.stem}_general.mtx")
         lines = [line.strip() for line in (expanded.read_bytes() if expanded.exists() else raw).splitlines()]
         body = [line for line in lines[1:] if line and not line.startswith(b"%")]

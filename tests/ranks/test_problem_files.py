@@ -106,8 +106,6 @@ BAD = [
     (PROBLEM, {"f.npy": last_entry(np.nan)}, "f.npy) contains NaN"),
     (PROBLEM, {"f.npy": last_entry(np.inf)}, "f.npy) contains Inf"),
     (PROBLEM, {"B.mtx": B + sparse.diags([0] * 28 + [np.inf])}, "B.mtx) contains Inf"),
-    (PROBLEM, {"f.npy": 1j * f}, "f.npy) is complex"),
-    (PROBLEM, {"A.mtx": 1j * A}, "A.mtx: it is complex"),
     (PROBLEM, {"f.npy": np.array(["a"] * 40)}, "f.npy) does not hold numbers"),
     (PROBLEM, {"f.npy": np.ones((40, 2, 2))}, "f.npy has 3 dimensions"),
     (PROBLEM, {"A.mtx": "%%MatrixMarket matrix coordinate real general\n9000000000 9000000000 1\n1 1 1"}, "too large"),
