@@ -1,4 +1,4 @@
-"""Whether the kept bases suffice for a step. All collective."""
+"""Whether the kept bases suffice for a step. Collective unless it says otherwise."""
 
 import math
 from collections.abc import Sequence
@@ -14,7 +14,7 @@ from perk_dist.flows.tableaus import phi, row
 from perk_dist.flows.truncation import ROUNDING, Iterate
 from perk_dist.integrate.settings import Settings
 from perk_dist.krylov.estimate import Sample
-from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, KeptSpace, Modes
+from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, KeptSpace, Modes, Verdict
 
 # How often in a run a term is looked at on whole rows and columns.
 AUDITS = 16
@@ -32,6 +32,15 @@ class Trial(NamedTuple):
     kept: Array  # the end, truncated
     linearised: Modes | None
     quadrature: Sequence[tuple[float, float, Array]]  # see Step
+
+
+class Finding(NamedTuple):
+    """What a trial calls for. If nothing, `error` is the relative error that the bases leave in it."""
+
+    error: float = 0.0
+    verdict: Verdict | None = None  # for an enrichment
+    misfits: list[float] | None = None  # of the terms, if they need a closer look
+    atol: float = 0.0  # for those
 
 
 class Judge:
@@ -68,14 +77,31 @@ class Judge:
         while self._version is None:
             size = self.team.share(norm(Y.S))
             try:
-                if not self._extend_for_terms(t, Y.S, OVERSHOOT**-0.5 * self.tolerance * size / self.horizon(t)):
+                space.equation()
+                misfits = self.team.share(self._misfits(t, Y.S))
+                if not self._extend_for_terms(
+                    t, Y.S, misfits, OVERSHOOT**-0.5 * self.tolerance * size / self.horizon(t)
+                ):
                     self._version = self.bases.version
             except BlowUpError:  # the step will report it
                 break
         return Y
 
-    def __call__(self, trial: Trial) -> float | None:
+    def conclude(self, trial: Trial, finding: Finding) -> float | None:
         """The relative error that the bases leave; or None once they have grown for another try."""
+        if finding.misfits is not None:
+            if self._extend_for_terms(trial.t + trial.h, trial.kept, finding.misfits, finding.atol):
+                return None
+            finding = self.assess(trial, terms=False)
+        if finding.verdict:
+            self.space.enrich(finding.verdict, [self.tolerance] * 2)
+            return None
+        self.space.suffices()
+        self.latest = trial
+        return finding.error
+
+    def assess(self, trial: Trial, terms: bool = True) -> Finding:
+        """It changes nothing, and does no tall work once the space is `ready`, but for a user's own term."""
         space, modes, (t, h, ahead, Y, Z, *_) = self.space, self.modes(trial), trial
         memory, start, end = 1 / self.horizon(t + h), norm(Y), norm(Z)
         damping = -(modes[0].abscissa + modes[1].abscissa)
@@ -83,10 +109,12 @@ class Judge:
         # A solution that a source is building up will be larger by the time that the error has built up too.
         coming = max(growth + min(damping, 0.0), 0.0) * min(1 / max(HORIZONS * memory, damping), ahead / 2)
         size, damping = self.team.share(((end or start) * (1 + coming), max(damping, 0.0)))
-        if self._extend_for_terms(t + h, trial.kept, self.tolerance * size * (memory + damping)):
-            return None
+        if terms and (misfits := self.team.share(self._misfits(t + h, trial.kept))):
+            atol = self.tolerance * size * (memory + damping)
+            if max(misfits) > atol or self._audit_due(t + h):
+                return Finding(misfits=misfits, atol=atol)
         if not size:
-            return 0.0
+            return Finding()
         rate, decay, outputs = HORIZONS * memory + max(growth, 0.0), max(-growth, 0.0), [(0.0, size)]
         samples = [Sample(Z, rate, memory, outputs, self._images([(1.0, t + h, trial.kept)]), decay)]
         if trial.quadrature:
@@ -100,12 +128,9 @@ class Judge:
         if (error := space.bound(samples, modes)) > self.tolerance:
             verdict = space.estimate(samples, modes)
             if verdict.error > self.tolerance:
-                space.enrich(verdict, [self.tolerance] * 2)
-                return None
+                return Finding(verdict=verdict)
             error = max(verdict.error, verdict.rounding * min(1.0, end / (start or end)))
-        space.suffices()
-        self.latest = trial
-        return error
+        return Finding(error)
 
     def _images(self, quadrature: Sequence[tuple[float, float, Array]]) -> list[Image]:
         """Of the terms, summed with these weights."""
@@ -122,18 +147,24 @@ class Judge:
             for parts in found
         ]
 
-    def _extend_for_terms(self, t: float, S: Array, atol: float) -> bool:
+    def _misfits(self, t: float, S: Array) -> list[float]:
+        """Of the terms that the bases must hold."""
+        space = self.space
+        if not (terms := [parts for term, parts in space.reduced.items() if term.misfits]):
+            return []
+        with self.team.phase("terms"), self.team.together("a term failed", local=not space.collective):
+            misfits = [sum(part.misfit(t, self.bases.fit(S)) for part in parts) for parts in terms]
+        return misfits
+
+    def _audit_due(self, t: float) -> bool:
+        return t - self._audited >= self.horizon(t) / AUDITS
+
+    def _extend_for_terms(self, t: float, S: Array, misfits: list[float], atol: float) -> bool:
         """Whether the bases had to grow to hold the terms within atol."""
         space, bases = self.space, self.bases
-        space.equation()
-        terms, S, version = [term for term in space.reduced if term.misfits], bases.fit(S), bases.version
-        if not terms:
-            return False
-        with self.team.phase("terms"), self.team.together("a term failed", local=not space.collective):
-            misfits = [sum(part.misfit(t, S) for part in space.reduced[term]) for term in terms]
-        audit = t - self._audited >= self.horizon(t) / AUDITS
+        S, version, audit = bases.fit(S), bases.version, self._audit_due(t)
         self._audited = t if audit else self._audited
-        for term, misfit in zip(terms, self.team.share(misfits)):
+        for term, misfit in zip([term for term in space.reduced if term.misfits], misfits):
             # The fit magnifies what the bases miss, so a miss may take a second, closer look.
             for aim in (OVERSHOOT * atol, OVERSHOOT**2 * atol) if misfit > atol else ():
                 if bases.version == version:

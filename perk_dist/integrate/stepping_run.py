@@ -16,7 +16,7 @@ from perk_dist.flows.implicit import ImplicitFlow
 from perk_dist.flows.tableaus import METHODS
 from perk_dist.flows.truncation import ROUNDING, Factors, Iterate, Truncation, singular_values
 from perk_dist.integrate.control import AdaptiveSteps, FixedSteps
-from perk_dist.integrate.judge import Judge, Trial
+from perk_dist.integrate.judge import Finding, Judge, Trial
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State, resolved
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, Settings
 from perk_dist.integrate.settling import Settling
@@ -136,7 +136,7 @@ class SteppingRun:
     def _attempt(self, following: float, h: float) -> Generator[Record, None, tuple[_Outcome, float] | None]:
         """One step, unless it is rejected."""
         state, settings, judge, t = self.state, self.settings, self.judge, self.state.t
-        share, start = self.control.share(h, state.steps), self.team.share(norm(self.Y.S))
+        share, start = self.control.share(h, state.steps), norm(self.Y.S)
         ahead = settings.outputs[bisect_right(settings.outputs, t)] - following
         length = h
         while following in self._breaks and t + length >= following:  # the last stage must not see beyond a jump
@@ -146,15 +146,15 @@ class SteppingRun:
             self.Y = judge.prepare(t, self.Y, self.truncates or self.system.trace is not None)
         while True:
             try:
-                trial, outcome = self._try(t, max(length, 0.0), ahead, share)
+                trial, outcome, finding = self._try(t, max(length, 0.0), ahead, share)
             except BlowUpError as error:
                 if judge and judge.stabilise(t, self.Y, h):
                     continue
                 self.control.recover(t, h, start, str(error))
                 return None
             error_after = math.nan
-            if judge and self.control.tolerates(t, h, outcome.step_error, start, share):
-                if (judged := judge(trial)) is None:
+            if judge and finding:
+                if (judged := judge.conclude(trial, finding)) is None:
                     size = max(self.bases.shape)
                     yield Record(t, 0.0, outcome.rank, size, math.nan, math.nan, math.nan, start)
                     continue
@@ -163,7 +163,26 @@ class SteppingRun:
             accepted = self.control.accepts(t, h, outcome.step_error, start, share)
             return (outcome, error_after) if accepted else None
 
-    def _try(self, t: float, h: float, ahead: float, share: float) -> tuple[Trial, _Outcome]:
+    def _try(self, t: float, h: float, ahead: float, share: float) -> tuple[Trial, _Outcome, Finding | None]:
+        """The bases are judged if the step is short enough. Unless a term communicates, it takes one exchange."""
+        trials = []
+
+        def work() -> tuple[_Outcome, Finding | None, str | None]:
+            trial, outcome = self._step(t, h, ahead, share)
+            trials.append(trial)
+            tolerated = self.control.tolerates(t, h, outcome.step_error, norm(self.Y.S), share)
+            return outcome, self.judge.assess(trial) if self.judge and tolerated else None, self.state.flow
+
+        if isinstance(self.space, KeptSpace) and not self.space.collective:
+            self.space.ready()
+            outcome, finding, flow = self.team.settle("a step failed", work)
+        else:
+            outcome, finding, flow = work()
+        if flow and flow != self.state.flow:
+            self._use(flow)
+        return trials[0]._replace(kept=outcome.Y.S), outcome, finding
+
+    def _step(self, t: float, h: float, ahead: float, share: float) -> tuple[Trial, _Outcome]:
         settings, space, bases, most = self.settings, self.space, self.bases, self.settings.most_rank
         equation = space.equation() if isinstance(space, KeptSpace) else None
         Y = self.Y = self.Y.padded(*bases.shape)

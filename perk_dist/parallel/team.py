@@ -1,5 +1,6 @@
 """The ranks of one communicator. Every method is collective unless it says otherwise."""
 
+import pickle
 import sys
 import time
 from collections import Counter
@@ -33,6 +34,8 @@ class Team:
         self.phase = Phases()
         self.traffic: Counter[str] = Counter()
         self._groups: dict[int, Team] = {}
+        self._apart = False  # within `settle`
+        self._capacity = 1024  # the bytes that `settle` sends
         # A binomial tree in which every subtree is a run of consecutive ranks.
         reach = self.rank & -self.rank or self.size
         self.parent = self.rank - reach if self.rank else None
@@ -75,6 +78,7 @@ class Team:
         self.traffic["bytes"] += _bytes(payload)
 
     def _allreduce(self, values: Any, op: MPI.Op) -> Array:
+        assert not self._apart
         total = np.array(values, order="C")
         if self.size > 1:
             total = total.view(total.dtype.char)  # mpi4py rejects a stated byte order, as on data from .mat files
@@ -98,7 +102,7 @@ class Team:
 
     def share(self, value: T) -> T:
         """The first rank's value."""
-        if self.size > 1:
+        if self.size > 1 and not self._apart:
             value = self.comm.bcast(value)
             self._count("collectives", value)
         return value
@@ -106,7 +110,7 @@ class Team:
     def decide(self, function: Callable[..., T], *arguments: Any) -> T:
         """Calls a local function on the first rank alone, so that unlike hardware cannot make the ranks disagree."""
         outcome: Any = None
-        if self.rank == 0:
+        if self.rank == 0 or self._apart:
             try:
                 outcome = function(*arguments)
             except PerkError as error:
@@ -117,6 +121,38 @@ class Team:
         if isinstance(outcome, PerkError):
             raise outcome
         return outcome
+
+    def settle(self, what: str, function: Callable[[], T]) -> T:
+        """Calls a local function on all ranks. Gives the first rank's result, or any rank's error, in one exchange.
+
+        Meanwhile `share`, `decide` and `together` do not communicate.
+        """
+        failure, payload, self._apart = None, b"", True
+        try:
+            with self.together(what):
+                result = function()
+                payload = pickle.dumps(result, 5) if self.rank == 0 < self.size - 1 else b""
+        except PerkError as error:
+            failure = error
+        finally:
+            self._apart = False
+        if self.size > 1:
+            # All but the first rank send zeros, so a bitwise or of the messages is a broadcast.
+            message = np.zeros(2 + self._capacity // 8, np.uint64)
+            message[:2] = failure is not None, len(payload)
+            fits = payload if len(payload) <= self._capacity else b""
+            message[2:].view(np.uint8)[: len(fits)] = np.frombuffer(fits, np.uint8)
+            message = self._allreduce(message, MPI.BOR)
+            if message[0]:
+                failure = self._agree(failure, True)
+            elif (length := int(message[1])) <= self._capacity:
+                result = pickle.loads(message[2:].data) if self.rank else result
+                self._capacity = min(self._capacity, 4 * length // 8 * 8 + 1024)
+            else:
+                result, self._capacity = self.share(result), length // 8 * 16
+        if failure:
+            raise failure
+        return result
 
     def send(self, value: Any, rank: int) -> None:
         """Not collective."""
@@ -159,6 +195,8 @@ class Team:
 
     def _agree(self, error: PerkError | None, patient: bool) -> PerkError | None:
         """The error of the lowest rank that has one."""
+        if self._apart:
+            return error
         if self.size > 1:
             self._count("collectives")
             culprit = np.array([self.rank if error else self.size])

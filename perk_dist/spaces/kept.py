@@ -79,6 +79,11 @@ class KeptSpace:
             self._equation = bases.version, equation
         return self._equation[1]
 
+    def ready(self) -> None:
+        """Does the tall work that a step and its estimate would need."""
+        self.equation()
+        self._sides()
+
     def _sides(self) -> list[Side]:
         return [basis.side() for basis in self.bases.distinct]
 
