@@ -7,12 +7,23 @@ import scipy.linalg
 import scipy.sparse as sparse
 from mpi4py import MPI
 
-from perk_dist import Entrywise, Equation, Polynomial, Product, Source, Varying, lyapunov, riccati, second_order
+from perk_dist import (
+    Entrywise,
+    Equation,
+    Polynomial,
+    Product,
+    Source,
+    Varying,
+    lindblad,
+    lyapunov,
+    riccati,
+    second_order,
+)
 
 
 @dataclass
 class Problem:
-    equation: Equation
+    equation: object  # or a function that makes it on a communicator
     slope: object  # the dense X' of (t, X), in the reference's units
     start: np.ndarray
     end: float
@@ -242,5 +253,33 @@ def structure(random):
     return Problem(equation, lambda t, X: a @ X + X @ a.T + np.outer(b, b), 0 * a, between(random, 0.5, 5))
 
 
+def waves(random):
+    """Complex, rectangular and not normal: anything between diffusion and dispersion, with one further term."""
+    A, B = (np.exp(1j * random.choice([1.0, -1.0, random.uniform(-1, 1)]) * np.pi / 2) * M for M in sides(random, 0))
+    A, B = (M + transport(len(M), 0, random.uniform(-0.3, 0.3)) for M in (A, B))
+    f, g, u, v = (bump(random, len(M)) * np.exp(1j * random.uniform(-9, 9) * points(len(M))) for M in (A, B, A, B))
+    rate, x, y = random.uniform(-20, 20), points(len(A)), points(len(B))
+    term, G = [
+        (Source(f, g, lambda t: np.exp(1j * rate * t)), lambda t, X: np.exp(1j * rate * t) * np.outer(f, g.conj())),
+        (Product(3j * np.diag(x), np.diag(y)), lambda t, X: 3j * np.outer(x, y) * X),
+        (Entrywise(lambda t, X: 1j * abs(X) ** 2 * X), lambda t, X: 1j * abs(X) ** 2 * X),
+    ][random.integers(3)]
+    return stated(random, A, B, [term], G, np.outer(u, v), between(random, 0.2, 1))
+
+
+def cavity(random):
+    """A driven Kerr cavity with loss, and some heating."""
+    n = np.arange(random.integers(26, 40))
+    a = np.diag(np.sqrt(n[1:]), 1)
+    H = np.diag(random.uniform(-1, 1) * n + random.uniform(0, 0.1) * n * n) + random.uniform(0, 2) * 1j * (a - a.T)
+    jumps = [between(random, 0.2, 1.5) * a, random.uniform(0, 0.2) * a.T]
+    A, start = -1j * H - sum(L.T @ L for L in jumps) / 2, np.diag(n == random.integers(4)) + 0j
+
+    def slope(t, X):
+        return A @ X + X @ A.conj().T + sum(L @ X @ L.T for L in jumps)
+
+    return Problem(lambda comm: lindblad(H, jumps, comm=comm), slope, start, between(random, 0.3, 1.5))
+
+
 FAMILIES = [sources, leaving, decay, growth, front, products, reaction, control, scaled]
-FAMILIES += [irregular, constrained, structure]
+FAMILIES += [irregular, constrained, structure, waves, cavity]

@@ -69,7 +69,7 @@ def trial(seed, comm=None):
     try:
         with warnings.catch_warnings(action="ignore"):
             result = solve(
-                replace(problem.equation, comm=comm),
+                problem.equation(comm) if callable(problem.equation) else replace(problem.equation, comm=comm),
                 (0, problem.end),
                 problem.start * problem.units,
                 times=times,

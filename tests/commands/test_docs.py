@@ -55,11 +55,11 @@ def test_the_users_term(tmp_path):
 
 
 def test_the_worked_examples(tmp_path):
-    _, loop, density, logistic, plate, *_ = follow("docs/examples.md", tmp_path)
+    _, loop, density, logistic, plate, packet, cavity, _ = follow("docs/examples.md", tmp_path)
     grown, held = map(float, plate.split())
     assert grown > 5 and held < 0.05
-    for printed, rtol in ((loop, 1e-5), (density, 1e-4)):
-        found, expected = map(float, printed.split())
+    for printed, rtol in ((loop, 1e-5), (density, 1e-4), (packet, 1e-4), (cavity, 1e-4)):
+        found, expected = map(float, printed.split()[:2])
         assert found == pytest.approx(expected, rel=rtol)
     A, B, C, E = (scipy.sparse.csr_matrix(scipy.io.mmread(tmp_path / f"{name}.mtx")).toarray() for name in "ABCE")
     A, B = np.linalg.solve(E, A), np.linalg.solve(E, B)

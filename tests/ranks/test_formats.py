@@ -205,6 +205,25 @@ def test_narrow_types_are_cast_before_any_arithmetic():
     assert real_matrix(repeated, "A")[0, 0] == 200
 
 
+COMPLEX = np.array([[1, 2 - 3j], [2 + 3j, -0.5]])
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"1,2-3i\n2+3i,-5e-1\n",
+        b" (1+0j) (2-3j)\n (2+3j) (-0.5+0j)\n",
+        b"%%MatrixMarket matrix array complex hermitian\n2 2\n1 0\n2 3\n-0.5 0\n",
+        b"# name: X\n# type: complex matrix\n# rows: 2\n# columns: 2\n (1,0) (2,-3)\n (2,3) (-0.5,0)\n",
+        b"title\n 3 1 1 1\nCHA 2 2 3 0\n(3I3) (3I3) (6F5.1)\n  1  3  4\n  1  2  2\n  1.0  0.0  2.0  3.0 -0.5  0.0\n",
+        np.array([1211216, 2, 2, -1], ">i4").tobytes() + COMPLEX.astype(">c16").tobytes(),
+    ],
+)
+def test_complex_files(team, folder, once, content):
+    once((folder / "X").write_bytes, content)
+    assert np.array_equal(load(team, folder / "X"), COMPLEX)
+
+
 def test_the_matrix_market_collection(team):
     loaded = 0
     for path in sorted(data("matrix-market").iterdir()):

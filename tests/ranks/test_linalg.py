@@ -154,6 +154,17 @@ def test_groups_of_any_size_share_the_poles_and_reuse_an_analysis(team, monkeypa
     assert len(strategies) <= KEPT_FACTORISATIONS + 2
 
 
+def test_settling_gives_the_first_result_or_any_error(team):
+    before = team.traffic["collectives"]
+    for size in (3, 50_000, 50_000, 10):
+        assert np.array_equal(
+            team.settle("it", lambda size=size: np.arange(size) + team.share(team.rank)), np.arange(size)
+        )
+    assert team.traffic["collectives"] - before <= 5
+    with pytest.raises(ComputationError, match="it: ZeroDivisionError"):
+        team.settle("it", lambda: 1 / (team.size - 1 - team.rank))
+
+
 def test_a_failure_in_one_group_is_raised_on_all(team):
     groups = Groups(Layout.even(team, 10), Fill(0.0, 0.0))
 

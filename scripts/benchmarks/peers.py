@@ -1,0 +1,60 @@
+"""Other packages on our benchmarks, in a Python that has them: python -m benchmarks.peers NAME FILE ARGUMENTS
+
+Each saves its solution to the file, whole or as a factor Z of Z Z^T, and prints its time as JSON.
+"""
+
+import json
+import sys
+import time
+
+import numpy as np
+import scipy.linalg
+
+from benchmarks import problems
+
+
+def _system(stem):
+    from pymor.core.logger import set_log_levels
+    from pymor.operators.numpy import NumpyMatrixOperator
+
+    set_log_levels({"pymor": "ERROR"})
+    A, B, C, E = problems.rail(stem)
+    A, E = NumpyMatrixOperator(A.tocsc()), NumpyMatrixOperator(E.tocsc())
+    return A, E, A.source.from_numpy(B.toarray()), A.source.from_numpy(C.T.toarray())
+
+
+def radi(stem, tolerance):
+    from pymor.solvers.matrix_equations.equations import RiccatiEquation
+    from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
+
+    equation = RiccatiEquation(*_system(stem), trans=True)
+    return lambda: RADIRiccatiSolver(radi_tol=tolerance).solve(equation).to_numpy()
+
+
+def adi(stem, tolerance):
+    from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+    from pymor.solvers.matrix_equations.equations import LyapunovEquation
+
+    equation = LyapunovEquation(*_system(stem)[:3])
+    return lambda: ADILyapunovSolver(adi_tol=tolerance).solve(equation).to_numpy()
+
+
+def scipy_riccati(stem, tolerance):
+    A, B, C, E = (M.toarray() for M in problems.rail(stem))
+    return lambda: scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(B.shape[1]), E, balanced=False)
+
+
+def mesolve(levels, tolerance):
+    import qutip
+
+    H, jump, ket = map(qutip.Qobj, problems.kerr(levels))
+    options = {"rtol": tolerance, "atol": tolerance / levels, "nsteps": 10**7}
+    return lambda: qutip.mesolve(H, ket.proj(), [0, problems.KERR_END], [jump], options=options).states[-1].full()
+
+
+if __name__ == "__main__":
+    run = globals()[sys.argv[1]](**json.loads(sys.argv[3]))
+    start = time.perf_counter()
+    X = run()
+    print(json.dumps({"seconds": time.perf_counter() - start}))
+    np.save(sys.argv[2], X)
