@@ -1,11 +1,13 @@
 """Matrix Market. SciPy's reader rejects several spellings that users' files have."""
 
+import io
 import re
 import warnings
 from collections.abc import Iterator
 from typing import IO, Any
 
 import numpy as np
+import scipy.io
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
@@ -17,6 +19,10 @@ _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
 def read_matrix_market(text: IO[str]) -> Any:
+    return _read(text, quickly=True)
+
+
+def _read(text: IO[str], quickly: bool) -> Any:
     banner = next(line for line in text if line.strip())
     words = [*BANNER.sub("", banner).lower().split(), "general"]
     if len(words) < 4 or words[0] not in ("matrix", "vector") or words[1] not in ("coordinate", "array"):
@@ -34,12 +40,39 @@ def read_matrix_market(text: IO[str]) -> Any:
     if mirror and shape[0] != shape[1]:
         raise ValueError(f"it is {symmetry} but {shape[0]} x {shape[1]}")
     width, hermitian = {"pattern": 0, "complex": 2}.get(field, 1), symmetry == "hermitian"
+    if quickly and kind == "matrix" and width == 1 and (storage == "coordinate" or not mirror):
+        check_memory(64 * (int(sizes[2]) + max(shape)) if sizes[2:] else 64 * shape[0] * shape[1], _declared(sizes))
+        if (X := _plainly_written(text.read().encode(), storage, sizes)) is None:
+            text.seek(0)
+            return _read(text, quickly=False)
+        return X if storage == "array" else _mirrored(X.tocsr(), mirror, False)
     if storage == "array":
         return _array(lines, shape, mirror, width, hermitian)
-    check_memory(64 * (int(sizes[2]) + max(shape)), f"{shape[0]} x {shape[1]} with {sizes[2]} entries")
+    check_memory(64 * (int(sizes[2]) + max(shape)), _declared(sizes))
     table = _table(lines, int(sizes[2]), 1 + (kind == "matrix") + width)
     table = np.insert(table, 1, 1, axis=1) if kind == "vector" else table
     return from_triplets(table[:, :2], _values(table[:, 2:]), shape, mirror, hermitian)
+
+
+def _declared(sizes: list[str]) -> str:
+    return " x ".join(sizes[:2]) + (f" with {sizes[2]} entries" if sizes[2:] else " entries")
+
+
+def _plainly_written(body: bytes, storage: str, sizes: list[str]) -> Any:
+    """By SciPy, which is thirty times as fast, but drops what it cannot parse. So None unless each line is plain."""
+    line = re.compile(b"  " * (storage == "coordinate") + rb"-?\.?([eE][-+]?)?|")
+    if not all(map(line.fullmatch, set(body.translate(None, b"0123456789").split(b"\n")))):
+        return None
+    codes = np.frombuffer(body, np.uint8)
+    before_minus = codes[np.flatnonzero(codes[1:] == ord("-"))]
+    if not (np.isin(before_minus, list(b" \neE")).all() and body.endswith(b"\n") and all(map(int, sizes))):
+        return None
+    try:
+        return scipy.io.mmread(
+            io.BytesIO(f"%%MatrixMarket matrix {storage} real general\n{' '.join(sizes)}\n".encode() + body)
+        )
+    except (ValueError, OverflowError):
+        return None
 
 
 def _values(table: Array) -> Array:
@@ -84,7 +117,10 @@ def from_triplets(
     if (bad := ((indices < 1) | (indices > shape) | (indices != np.floor(indices))).any(axis=1)).any():
         i, j = indices[bad][0]
         raise ValueError(f"the index ({i:g}, {j:g}) is outside 1..{shape[0]} x 1..{shape[1]}")
-    X = sparse.csr_matrix((values, tuple(indices.T.astype(np.int64) - 1)), shape)
+    return _mirrored(sparse.csr_matrix((values, tuple(indices.T.astype(np.int64) - 1)), shape), mirror, hermitian)
+
+
+def _mirrored(X: sparse.csr_matrix, mirror: int, hermitian: bool) -> sparse.csr_matrix:
     if not mirror:
         return X
     off = X - sparse.diags(X.diagonal())

@@ -205,6 +205,13 @@ def test_narrow_types_are_cast_before_any_arithmetic():
     assert real_matrix(repeated, "A")[0, 0] == 200
 
 
+@pytest.mark.parametrize("line", ["1 1 3-4", "1 1 1.2.3", "1 1 2 7", "1 1 2,5", "1 1", "1.5 1 2", "0 1 2", "1 1 ."])
+def test_a_line_that_a_quick_reader_would_cut_short_is_refused(team, folder, once, line):
+    once((folder / "X").write_text, f"%%MatrixMarket matrix coordinate real general\n2 2 2\n{line}\n2 2 1\n")
+    with pytest.raises(InputError):
+        load(team, folder / "X")
+
+
 COMPLEX = np.array([[1, 2 - 3j], [2 + 3j, -0.5]])
 
 
