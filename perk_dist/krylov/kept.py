@@ -16,6 +16,7 @@ from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
 from perk_dist.krylov.basis import Basis
 from perk_dist.krylov.enrichment import Solve
 from perk_dist.krylov.estimate import Side
+from perk_dist.krylov.poles import GRID_RATIO
 from perk_dist.linalg.inputs import identity_rows
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
@@ -79,6 +80,8 @@ class KeptBasis(Basis):
         while not self._sketch.exact and self.size + FREE_ROWS > self._sketch.rows:
             self._sketch = Sketch(pencil.layout, 3 * self._sketch.rows)
             self.retune(self.unit)
+        if not (self.poles or self._sketches.size):  # a stiff problem soon needs the next poles of the grid
+            pencil.resolvents.expected = [p for j in (1, 2, 3) if (p := self.unit * GRID_RATIO**j) < pencil.stiffness]
         sketch, dual = self._sketch, None if weights is None else 1 / weights
         group = max(4, GROUP_BYTES * self.team.size // (8 * pencil.layout.size))
         for columns in chunks(self.size, group, first=self._sketches.shape[3]):

@@ -105,11 +105,16 @@ class Groups:
             found = self.each(lambda: [solve(j, B) if groups[j] == self.index else B for j, B in enumerate(moved)])
             return [self._move(X, self._of(group), self._rows) for X, group in zip(found, groups)]
 
-    def share_columns(self, solve: Callable[[Array], Array], B: Array) -> Array:
-        """With a solver that every group has."""
-        parts = np.array_split(B, max(min(self.count, B.shape[1]), 1), axis=1)
-        found = self.solve(parts, range(len(parts)), lambda _, part: solve(part))
+    def share_columns(self, solve: Callable[[Array], Array], B: Array, groups: Sequence[int] = ()) -> Array:
+        """With a solver that these groups have, or all."""
+        groups = groups or range(self.count)
+        parts = np.array_split(B, max(min(len(groups), B.shape[1]), 1), axis=1)
+        found = self.solve(parts, groups, lambda _, part: solve(part))
         return beside(*found) if len(found) > 1 else found[0]
+
+    def first_rank(self, group: int) -> int:
+        """Not collective."""
+        return self._members.index(group)
 
     def _of(self, group: int) -> list[slice]:
         return [rows if member == group else slice(0, 0) for rows, member in zip(self._group_rows, self._members)]

@@ -91,6 +91,7 @@ class Resolvents:
         self._whole = _Kept(shifts, self.bands) if self.bands or not free else None
         self._multigrid = None if self._whole or pivoting else _Kept(shifts, None, "multigrid")
         self._columns: Counter[complex] = Counter()  # solved for so far
+        self.expected: list[complex] = []  # poles that groups may factorise while they would be idle
 
     @cached_property
     def _fill(self) -> Fill:
@@ -144,9 +145,29 @@ class Resolvents:
         """(p E - A)^-1 B, and the p that was used. The groups share the columns."""
         if resolvent := self._on_all_ranks(pole, scale, B.shape[1]):
             return resolvent.solve(B), resolvent.pole
-        groups, _ = self._groups, self._direct
-        own = groups.each(lambda: self._factorised(pole, scale))
-        return groups.share_columns(own.solve, self._typed(pole, B)), self.team.share(own.pole)
+        groups, held = self._groups, self._held()
+        sharing = [group for group, poles in enumerate(held) if pole in poles]
+        spare: dict[int, complex] = {}
+        if self._columns[pole] >= FACTORISATION_COLUMNS:  # by now a copy in each group would have paid
+            sharing = list(range(groups.count))
+        elif not sharing:
+            sharing = self._assigned([pole], [0])
+            coming = [p for p in self.expected if p != pole and not any(p in poles for poles in held)]
+            spare = dict(zip((group for group in range(groups.count) if group not in sharing), coming))
+
+        def factorise() -> Resolvent | None:
+            if groups.index in spare:
+                with suppress(SolveError):
+                    self._factorised(spare[groups.index], scale)
+            return self._factorised(pole, scale) if groups.index in sharing else None
+
+        own = groups.each(factorise)
+        moved = self.team.comm.allgather(own and own.pole)[groups.first_rank(sharing[0])]
+        return groups.share_columns(lambda X: own.solve(X) if own else X, self._typed(pole, B), sharing), moved
+
+    def _held(self) -> list[set[complex]]:
+        """The poles that each group has."""
+        return list(dict(self.team.comm.allgather((self._groups.index, set(self._direct.resolvents)))).values())
 
     def solve_each(
         self, poles: Sequence[complex], blocks: Sequence[Array], scale: float
@@ -167,11 +188,10 @@ class Resolvents:
 
     def _assigned(self, poles: Sequence[complex], columns: Sequence[int]) -> list[int]:
         """For each pole, the group that would be done first with it."""
-        count = self._groups.count
-        held = dict(self.team.comm.allgather((self._groups.index, set(self._direct.resolvents))))
-        loads, chosen = np.zeros(count), [0] * len(poles)
+        count, held = self._groups.count, self._held()
+        loads, chosen = np.array([len(kept) / KEPT_FACTORISATIONS for kept in held]), [0] * len(poles)
         # Poles that one group has leave the least choice, then new ones, and then those that several have.
-        for j in sorted(range(len(poles)), key=lambda j: sum(poles[j] in kept for kept in held.values()) or 1.5):
+        for j in sorted(range(len(poles)), key=lambda j: sum(poles[j] in kept for kept in held) or 1.5):
             costs = [columns[j] + FACTORISATION_COLUMNS * (poles[j] not in held[group]) for group in range(count)]
             chosen[j] = int(np.argmin(loads + costs))
             loads[chosen[j]] += costs[chosen[j]]
