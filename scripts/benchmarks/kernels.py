@@ -39,6 +39,13 @@ def unit(n):
     return {"seconds": seconds(lambda: scipy.linalg.qr(X, mode="economic"))}
 
 
+def link(exchanges=100):
+    """What a sum over 2 ranks takes, for one number and for each byte of a megabyte."""
+    team, megabyte = team_of(), np.zeros(2**17)
+    latency = seconds(lambda: [team.sum(0.0) for _ in range(exchanges)]) / exchanges
+    return {"latency": latency, "bandwidth": megabyte.nbytes / seconds(lambda: team.sum(megabyte))}
+
+
 def _block(n):
     layout = Layout.even(team_of(), n)
     return layout, noise(layout, COLUMNS)

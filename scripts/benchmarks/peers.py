@@ -13,35 +13,36 @@ import scipy.linalg
 from benchmarks import problems
 
 
-def _system(stem):
+def _system(model):
     from pymor.core.logger import set_log_levels
     from pymor.operators.numpy import NumpyMatrixOperator
 
     set_log_levels({"pymor": "ERROR"})
-    A, B, C, E = problems.rail(stem)
+    A, B, C, E = problems.system(model)
     A, E = NumpyMatrixOperator(A.tocsc()), NumpyMatrixOperator(E.tocsc())
     return A, E, A.source.from_numpy(B.toarray()), A.source.from_numpy(C.T.toarray())
 
 
-def radi(stem, tolerance):
+def radi(model, tolerance):
     from pymor.solvers.matrix_equations.equations import RiccatiEquation
     from pymor.solvers.matrix_equations.radi import RADIRiccatiSolver
 
-    equation = RiccatiEquation(*_system(stem), trans=True)
+    equation = RiccatiEquation(*_system(model), trans=True)
     return lambda: RADIRiccatiSolver(radi_tol=tolerance).solve(equation).to_numpy()
 
 
-def adi(stem, tolerance):
+def adi(model, tolerance):
     from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
     from pymor.solvers.matrix_equations.equations import LyapunovEquation
 
-    equation = LyapunovEquation(*_system(stem)[:3])
+    equation = LyapunovEquation(*_system(model)[:3])
     return lambda: ADILyapunovSolver(adi_tol=tolerance).solve(equation).to_numpy()
 
 
-def scipy_riccati(stem, tolerance):
-    A, B, C, E = (M.toarray() for M in problems.rail(stem))
-    return lambda: scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(B.shape[1]), E, balanced=False)
+def scipy_riccati(model, tolerance):
+    """It has no tolerance. The model has no mass matrix."""
+    A, B, C = (M.toarray() for M in problems.system(model)[:3])
+    return lambda: scipy.linalg.solve_continuous_are(A, B, C.T @ C, np.eye(B.shape[1]))
 
 
 def mesolve(levels, tolerance):

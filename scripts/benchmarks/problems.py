@@ -1,5 +1,9 @@
 """Models that both we and the peers solve. It needs only NumPy and SciPy."""
 
+import io
+from functools import reduce
+from pathlib import Path
+
 import numpy as np
 import scipy.io
 import scipy.sparse as sparse
@@ -16,14 +20,16 @@ def kerr(levels):
     return H.tocsr(), (0.5**0.5 * a).tocsr(), np.exp((n * np.log(mean) - mean - gammaln(n + 1)) / 2)
 
 
-def rail(stem):
-    """A, B, C and E."""
-    return [scipy.io.mmread(open(f"{stem}.{name}", "rb")).tocsr() for name in "ABCE"]
+def system(model):
+    """A, B, C and E from the files with this stem, or of a square with so many points on a side."""
+    if isinstance(model, int):
+        return heated(model, 2)
+    return [scipy.io.mmread(io.BytesIO(Path(f"{model}.{name}").read_bytes())).tocsr() for name in "ABCE"]
 
 
-def cube(side):
-    """A, B, C and E of heat in a cube, with a heater in one corner and a sensor in the opposite one."""
+def heated(side, dimensions):
+    """A, B, C and E of heat in a square or cube, with a heater in one corner and a sensor in the opposite one."""
     line = (side + 1.0) ** 2 * sparse.diags([1.0, -2.0, 1.0], [-1, 0, 1], (side, side))
-    near = 1.0 * (np.arange(side) < side / 2)
-    B = np.kron(near, np.kron(near, near))
-    return sparse.kronsum(line, sparse.kronsum(line, line), "csr"), B[:, None], B[None, ::-1] / B.sum(), None
+    A = reduce(sparse.kronsum, [line] * dimensions).tocsr()
+    B = reduce(np.kron, [1.0 * (np.arange(side) < side / 2)] * dimensions)
+    return A, sparse.csr_matrix(100 * B[:, None]), sparse.csr_matrix(B[None, ::-1] / B.sum()), None

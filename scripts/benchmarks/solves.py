@@ -1,9 +1,10 @@
 """Whole solves, each with its error. All collective."""
 
-import gc
 import resource
 import time
 from functools import partial
+from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import scipy.fft
@@ -12,13 +13,21 @@ import scipy.sparse as sparse
 from paper import models
 from petsc4py import PETSc
 
-from perk_dist import Equation, LowRank, Source, riccati, solve
+from benchmarks import problems
+from perk_dist import Equation, LowRank, Source, lindblad, riccati, solve
+from perk_dist.examples.grids import fourier_columns
 from perk_dist.examples.problems import example
 from perk_dist.examples.sines import heat_error
-from perk_dist.linalg.gram_schmidt import Orthonormal
-from perk_dist.linalg.partitioned import Partitioned
+from perk_dist.linalg.resolvent import Resolvent
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
+
+HEAT = """
+equation = { kind = "lyapunov", A = "A.mtx", source = [{ left = "f.mtx", time = "exp(4 * t)" }] }
+time = { span = [0, 1], step = 0.01 }
+rank.fixed = 16
+krylov.tolerance = 1e-7
+"""
 
 
 def _peak():
@@ -33,22 +42,33 @@ def _relative(X, reference):
     return X.distance(reference) / reference.norm()
 
 
-def heat(n, steps=100):
-    imports, held, team = _peak(), [], team_of()
-    problem = example("heat", n)
-
-    def weigh(row):
-        """The bases and the tridiagonal factors in use. Each has 8 bytes an entry."""
-        if row.time == 1 / steps:
-            found = [item for item in gc.get_objects() if type(item) in (Orthonormal, Partitioned)]
-            held.extend(x.columns.size if type(x) is Orthonormal else x.spikes.size + 2 * len(x.spikes) for x in found)
-
+def _counted(*arguments, **options):
+    """The result, and the first rank's communication."""
+    team = team_of()
     before = team.traffic.copy()
-    result = solve(problem.equation, problem.span, callback=weigh, **problem.options | {"step": 1 / steps})
-    traffic, peak = team.traffic - before, _peak()
-    share = 8 * sum(held) + 40 * len(result.final.U)  # a row of A has three entries and a pointer
-    memory = {"memory": float(team.max(peak - imports)), "all_memory": float(team.sum(peak)), "share": share}
+    return solve(*arguments, **options), team.traffic - before
+
+
+def heat(n, steps=100):
+    imports, team = _peak(), team_of()
+    problem = example("heat", n)
+    result, traffic = _counted(problem.equation, problem.span, **problem.options | {"step": 1 / steps})
+    memory = {"memory": float(team.max(_peak() - imports)), "all_memory": float(team.sum(_peak()))}
     return _timing(result, error=problem.error(result.final), traffic=traffic, **memory)
+
+
+def quiet_steps(n=4096, steps=1000):
+    """What twice the steps add, which leaves out the start and nearly all tall work."""
+    few, many = (heat(n, count)["traffic"]["collectives"] for count in (steps, 2 * steps))
+    return {"collectives": (many - few) / steps}
+
+
+def write_heat(folder, n):
+    """The built-in heat problem as files. On 1 rank."""
+    scipy.io.mmwrite(Path(folder, "A.mtx"), models.diffusion(n))
+    scipy.io.mmwrite(Path(folder, "f.mtx"), fourier_columns(Layout.even(team_of(), n), 5))
+    Path(folder, "heat.toml").write_text(HEAT)
+    return {}
 
 
 def extended_step(n, steps=5):
@@ -58,31 +78,43 @@ def extended_step(n, steps=5):
     result = solve(problem.equation, (begin, 1.0), start, **problem.options, krylov="extended")
     f = problem.equation.terms[0].left
     error = heat_error(Layout.even(team_of(), n), f, 4.0, 1.0, result.final)
-    return _mean_step(result, error=error)
-
-
-def _mean_step(result, **more):
     phases = {name: seconds / result.steps for name, seconds in result.phase_seconds.items()}
-    return {"seconds": result.solve_seconds / result.steps, "phases": phases, **more}
+    return {"seconds": result.solve_seconds / result.steps, "phases": phases, "error": error}
 
 
-def rail(stem):
-    """The error is the distance from a run with a hundredth of the tolerance."""
-    A, B, C, E = (scipy.io.mmread(open(f"{stem}.{name}", "rb")).tocsr() for name in "ABCE")  # noqa: SIM115
-    result, reference = (solve(riccati(A, B, C, E=E), (0, 4500), tolerance=tolerance) for tolerance in (1e-6, 1e-8))
-    return _timing(result, error=_relative(result.final, reference.final))
+def mesh(model):
+    """A Riccati equation, over the rail's usual span. The error is the distance from a run at 1e-8."""
+    A, B, C, E = problems.system(model)
+    equation, poles = riccati(A, B, C, E=E), set()
+    result, traffic = _counted(equation, (0, 4500))
+    made = Resolvent.__init__
+    with patch.object(Resolvent, "__init__", lambda *given: poles.add(given[3]) or made(*given)):
+        reference = solve(equation, (0, 4500), tolerance=1e-8)
+    return _timing(result, error=_relative(result.final, reference.final), traffic=traffic, poles=len(poles))
+
+
+def cube(side):
+    A, B, C, _ = problems.heated(side, 3)
+    result = solve(riccati(A, B, C), (0, 1))
+    return _timing(result, error=result.error_estimate, memory=float(team_of().sum(_peak())))
+
+
+def kerr(levels, tolerance, reference):
+    H, jump, ket = problems.kerr(levels)
+    result, X = solve(lindblad(H, [jump]), (0, problems.KERR_END), ket, tolerance=tolerance), np.load(reference)
+    return _timing(result, error=np.linalg.norm(result.final.dense() - X) / np.linalg.norm(X))
 
 
 def allen_cahn(n, steps=100, coarse=1024):
     """The error is taken at the points of a coarse grid, against an accurate solution there."""
     team, problem, small = team_of(), example("allen-cahn", n), example("allen-cahn", min(n, coarse))
-    span, before = (0.0, steps / 10), team.traffic.copy()
-    result = solve(problem.equation, span, problem.initial, step=0.1, rank=8, krylov_tolerance=1e-4)
-    traffic, X = team.traffic - before, result.final
+    span = (0.0, steps / 10)
+    result, traffic = _counted(problem.equation, span, problem.initial, step=0.1, rank=8, krylov_tolerance=1e-4)
+    X = result.final
     reference = solve(small.equation, span, small.initial, tolerance=1e-5).final.dense()
     U = Layout.even(team, n).fetch(X.U, np.arange(0, n, n // len(reference)))
     V = Layout.even(team, n).fetch(X.V, np.arange(0, n, n // len(reference)))
-    return _mean_step(result, error=models.distance((U, np.diag(X.s), V), reference), traffic=traffic)
+    return _timing(result, error=models.distance((U, np.diag(X.s), V), reference), traffic=traffic)
 
 
 def small_allen_cahn():
@@ -100,7 +132,7 @@ def methods(name, n, tolerance, names):
     problem = example(name, n)
     run = partial(solve, problem.equation, problem.span, problem.initial)
     reference = run(tolerance=tolerance / 100).final
-    results = {method: run(tolerance=tolerance, method=method) for method in names}
+    results = {method: run(tolerance=tolerance, method=method, check=False) for method in names}
     return {method: _timing(result, error=_relative(result.final, reference)) for method, result in results.items()}
 
 
