@@ -5,10 +5,10 @@ import signal
 
 import numpy as np
 import pytest
-from oracles import ROOT, error
+from oracles import ROOT, error, riccati_solution
 from problems import A, B, exact, f, g, saved, write_problem
 
-from perk_dist import ComputationError, Equation, InputError, LowRank, Source, Stopped, solve
+from perk_dist import ComputationError, Equation, InputError, LowRank, Source, Stopped, load, riccati, solve
 from perk_dist.cli.main import main
 from perk_dist.storage import solutions
 
@@ -148,3 +148,29 @@ def test_a_checkpoint_of_1_0_with_default_settings_keeps_its_method(team, folder
     assert json.loads((folder / "run.json").read_text())["settings"]["method"] == "rk4"
     assert len(result.history) == result.steps
     assert error(result.final, exact()) < 1e-6
+
+
+FORMAT_2 = {
+    "complex": (Equation(A, B, [Source(1j * f, g, EQUATION.terms[0].time)]), {}, lambda t: 1j * exact(t)),
+    "checked": (EQUATION, {"method": "rk4"}, exact),
+    "riccati": (
+        riccati(A, f[:, :1], f.T),
+        {"observables": {"total": np.eye(40)}},
+        lambda t: riccati_solution(A, f[:, :1], f.T, t),
+    ),
+}
+
+
+@pytest.mark.parametrize(("kind", "end"), [("checkpoint", 0.1), ("result", 0.2)])
+@pytest.mark.parametrize("name", FORMAT_2)
+def test_format_version_2_opens_and_resumes(folder, once, name, kind, end):
+    """The fixtures were written by version 1.1.0 for the span (0, 0.1), and must never be regenerated."""
+    equation, options, solution = FORMAT_2[name]
+    once(shutil.copytree, ROOT / "tests" / "fixtures" / "format-2" / f"{name}-{kind}", folder, dirs_exist_ok=True)
+    if kind == "result":
+        assert error(load(folder).final, solution(0.1)) <= 3 * load(folder).error_estimate < 3e-6
+    result = solve(equation, (0, end), times=[0.02], out=folder, resume=True, **options)
+    assert json.loads((folder / "run.json").read_text())["resumed_from"] > 0
+    assert all(error(result.snapshots[t], solution(t)) < 1e-6 for t in (0.02, end))
+    if "observables" in options:
+        assert result.expectations["total"][0] == pytest.approx(np.trace(solution(0.02)), 1e-6)
