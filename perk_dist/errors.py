@@ -2,7 +2,7 @@
 
 
 class PerkError(Exception):
-    """Base of the errors that are raised on all ranks together."""
+    """Base of the errors that are raised on all processes together."""
 
     exit_code = 1
 

@@ -94,7 +94,7 @@ def solve(
     resume: whether to go on from the newest checkpoint in `out`.
     checkpoint_seconds: the time between checkpoints; 600.
     wall_seconds: stop with a checkpoint before this much time has passed.
-    callback: called on every rank with each step's row of the history. During long work that does not advance the
+    callback: called on every process with each step's row of the history. During long work that does not advance the
         time, it also gets rows with step 0.
     """
     team = equation_team(equation)
@@ -107,7 +107,7 @@ def solve(
         )  # fmt: skip
         choices = (as_json(settings), out is None, resume)
         if not team.all(team.share(choices) == choices):
-            raise InputError("the ranks were given different settings")
+            raise InputError("the processes were given different settings")
         if out is not None:
             check_launcher(MPI.COMM_WORLD.size)
             folder = team.share(Folder(os.path.abspath(out)))
@@ -206,8 +206,8 @@ def krylov_bounds(equation: Equation) -> KrylovBounds:
 
 @contextmanager
 def _session(team: Team) -> Iterator[ExitStack]:
-    """The ranks agree on an error before they destroy PETSc's objects, which is collective too."""
+    """The processes agree on an error before they destroy PETSc's objects, which is collective too."""
     team.phase.seconds.clear()
-    # Overflow is looked for where it matters, on all ranks together.
+    # Overflow is looked for where it matters, on all processes together.
     with one_blas_thread(), np.errstate(all="ignore"), ExitStack() as cleanup, team.together("the solver failed"):
         yield cleanup

@@ -53,7 +53,7 @@ def draw(mode, rows, path):
     efficiency.semilogx(ranks, [row["efficiency"] for row in rows], "o-")
     efficiency.set_ylim(bottom=0)
     for axes, label in ((speedup, "speed-up"), (efficiency, "efficiency")):
-        axes.set(xlabel="ranks", ylabel=label)
+        axes.set(xlabel="processes", ylabel=label)
         axes.set_xticks(ranks, map(str, ranks))
         axes.set_xticks([], minor=True)
     below = np.zeros(len(rows))
@@ -61,7 +61,7 @@ def draw(mode, rows, path):
         seconds = [row[phase] for row in rows]
         phases.bar(list(map(str, ranks)), seconds, bottom=below, label=phase)
         below = below + seconds
-    phases.set(xlabel="ranks", ylabel="seconds on the first rank")
+    phases.set(xlabel="processes", ylabel="seconds on the first process")
     phases.legend(loc="upper left", bbox_to_anchor=(1, 1))
     figure.suptitle(f"{mode.title()} scaling")
     figure.savefig(path, dpi=110)
@@ -72,7 +72,7 @@ def main():
     parser.add_argument("mode", choices=["strong", "weak"])
     parser.add_argument("--ranks", type=int, nargs="+", default=[1, 2])
     parser.add_argument("--example", default="heat")
-    parser.add_argument("--size", type=int, default=2**20 - 1, help="rows in all (strong), or on each rank (weak)")
+    parser.add_argument("--size", type=int, default=2**20 - 1, help="rows in all (strong), or on each process (weak)")
     parser.add_argument("--out", type=Path, required=True, help="finished runs in this folder are not repeated")
     parser.add_argument("--slurm", nargs="?", const="", metavar="OPTIONS", help="submit a job, as in --slurm=--time=30")
     arguments = parser.parse_args()

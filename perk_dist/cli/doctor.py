@@ -59,7 +59,7 @@ def _mpi(launcher: str) -> Iterator[Finding]:
     if launcher and open_mpi != ("Open" in launcher):
         yield "problem", f"the mpirun on the PATH is {launcher!r}; put that of {library} first"
     if open_mpi:
-        yield "note", f"for more ranks than cores ({len(os.sched_getaffinity(0))} here), use mpirun --oversubscribe"
+        yield "note", f"for more processes than cores ({len(os.sched_getaffinity(0))} here), use mpirun --oversubscribe"
         if os.geteuid() == 0 and "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM" not in os.environ:
             yield "note", "as root, mpirun needs OMPI_ALLOW_RUN_AS_ROOT=1 and OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
         if shutil.which("srun"):
@@ -97,9 +97,9 @@ def _blas() -> Iterator[Finding]:
     chosen = [f"{name}={os.environ[name]}" for name in THREAD_VARIABLES if os.environ.get(name)]
     yield (
         "threads",
-        f"one for each rank, unless the BLAS heeds {', '.join(chosen)}"
+        f"one for each process, unless the BLAS heeds {', '.join(chosen)}"
         if chosen
-        else "one for each rank; OMP_NUM_THREADS overrides that",
+        else "one for each process; OMP_NUM_THREADS overrides that",
     )
     loaded = ""
     with suppress(OSError), open("/proc/self/maps") as maps:

@@ -33,8 +33,8 @@ def lyapunov(
     Not collective.
 
     A, E, comm: as for `Equation`.
-    B: the inputs, whole or as each rank's own rows; or a `Varying`.
-    C: the outputs, whole or as each rank's own columns; or a `Varying`.
+    B: the inputs, whole or as each process's own rows; or a `Varying`.
+    C: the outputs, whole or as each process's own columns; or a `Varying`.
     transpose: whether it is the equation of the observability Gramian, which takes C and not B.
     terms: G, as for `Equation`.
     """
@@ -52,8 +52,8 @@ def riccati(
     """E^H X' E = A^H X E + E^H X A + C^H Q C - (E^H X B + S) R^-1 (B^H X E + S^H) + G. Not collective.
 
     A, E, comm: as for `Equation`.
-    B: the inputs, narrow or sparse, whole or as each rank's own rows; or a `Varying`.
-    C: the outputs, whole or as each rank's own columns; or a `Varying`.
+    B: the inputs, narrow or sparse, whole or as each process's own rows; or a `Varying`.
+    C: the outputs, whole or as each process's own columns; or a `Varying`.
     Q, R: the weights of outputs and inputs: numbers, diagonals or Hermitian matrices, whole. They may be indefinite.
     S: the cross weight 2 x^H S u, with the shape of B.
     terms: G, as for `Equation`.

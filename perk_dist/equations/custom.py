@@ -61,7 +61,7 @@ class _BoundCustom(TallBound):
                     f" they need {len(X.U)} and {len(X.V)} rows, and equally many columns"
                 )
         if not team.all(left.shape[1] == team.max(left.shape[1])):
-            raise ComputationError(f"{what} returned different numbers of columns on different ranks")
+            raise ComputationError(f"{what} returned different numbers of columns on different processes")
         return left, right
 
     def factors(self, bases: Bases[Basis], t: float, S: Array) -> tuple[Array, Array]:

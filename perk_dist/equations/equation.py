@@ -17,11 +17,11 @@ class Equation:
 
     Not collective: `solve` checks the data.
 
-    A, B: square; a `PETSc.Mat`, or a SciPy or NumPy matrix, whole or as each rank's own rows; or a `Varying`. If one is
-        None it is the transpose of the other, and without F the mass matrices are E and its transpose.
+    A, B: square; a `PETSc.Mat`, or a SciPy or NumPy matrix, whole or as each process's own rows; or a `Varying`. If one
+        is None it is the transpose of the other, and without F the mass matrices are E and its transpose.
     terms: `Source`, `Product`, `Polynomial` and `Entrywise` objects, and functions (t, X) -> (left, right).
     E, F: constant mass matrices; None is the identity. They are regular, or have zero rows and columns for constraints.
-    comm: the communicator. It defaults to that of a PETSc matrix, else to all ranks.
+    comm: the communicator. It defaults to that of a PETSc matrix, else to all processes.
     """
 
     A: Any
@@ -38,7 +38,7 @@ class Equation:
         return f"<Equation: {', '.join(given)}, {count} term(s)>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """A communicator cannot be saved, so the copy belongs to all ranks."""
+        """A communicator cannot be saved, so the copy belongs to all processes."""
         return vars(self) | {"comm": None}
 
 

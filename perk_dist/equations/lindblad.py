@@ -61,7 +61,7 @@ def lindblad(H: Any, jumps: Sequence[Any] = (), *, comm: Any = None) -> Equation
 
     H: the Hamiltonian, with known entries and given as the A of an `Equation` is; or a `Varying`.
     jumps: the constant jump operators L, likewise, each with the root of its rate in it.
-    comm: the communicator; None for all ranks.
+    comm: the communicator; None for all processes.
     """
     team = team_of(comm)
     if not isinstance(jumps, Sequence) or any(isinstance(L, Varying) for L in jumps):
@@ -81,12 +81,12 @@ def lindblad(H: Any, jumps: Sequence[Any] = (), *, comm: Any = None) -> Equation
 
 
 def _placed(layout: Layout, rows: sparse.csr_matrix) -> sparse.coo_matrix:
-    """This rank's rows within the whole matrix."""
+    """This process's rows within the whole matrix."""
     entries = rows.tocoo()
     return sparse.coo_matrix((entries.data, (entries.row + layout.start, entries.col)), (layout.size,) * 2)
 
 
 def _summed(layout: Layout, whole: Any) -> sparse.csr_matrix:
-    """This rank's rows of the sum of every rank's matrix."""
+    """This process's rows of the sum of every process's matrix."""
     comm, whole = layout.team.comm, sparse.csr_matrix(whole)
     return sparse.csr_matrix(sum(comm.alltoall([whole[rows] for rows in comm.allgather(layout.rows)])))

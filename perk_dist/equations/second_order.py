@@ -12,7 +12,7 @@ from perk_dist.parallel.team import team_of
 
 
 class FirstOrder(NamedTuple):
-    """E z' = A z + B u and y = C z, for `lyapunov` and `riccati`. Each rank holds its part."""
+    """E z' = A z + B u and y = C z, for `lyapunov` and `riccati`. Each process holds its part."""
 
     A: Any
     B: Any
@@ -26,9 +26,9 @@ def second_order(
     """M x'' + D x' + K x = B u and y = Cp x + Cv x', for the state z = (x, x'). Collective.
 
     M, D, K: square matrices with known entries, given as the A of an `Equation` is. D may be None.
-    B: the inputs, whole or as each rank's own rows.
-    Cp, Cv: the outputs on positions and on velocities, whole or as each rank's own columns; None is zero.
-    comm: the communicator; None for all ranks.
+    B: the inputs, whole or as each process's own rows.
+    Cp, Cv: the outputs on positions and on velocities, whole or as each process's own columns; None is zero.
+    comm: the communicator; None for all processes.
     """
     team = team_of(comm)
     layout, _ = square_rows(team, M, "M")

@@ -24,7 +24,7 @@ from perk_dist.parallel.team import Team
 class Source(Term):
     """G = time(t) * left right^H. Not collective.
 
-    left, right: the factors, whole or as each rank's own rows; `right` defaults to `left`.
+    left, right: the factors, whole or as each process's own rows; `right` defaults to `left`.
     time: a function of t that returns a number; the default is 1.
     """
 
@@ -68,7 +68,7 @@ class BoundSource(Bound):
 
 
 def weight_matrix(team: Team, value: Any, size: int, name: str) -> sparse.csr_matrix:
-    """A symmetric weight given as a number, a diagonal or a matrix, whole on every rank. Collective."""
+    """A symmetric weight given as a number, a diagonal or a matrix, whole on every process. Collective."""
     name = label(value, name)
     with team.together(name, InputError, local=True):
         W = sparse.csr_matrix(matrix_of(value.data if isinstance(value, Rows) else value, name))

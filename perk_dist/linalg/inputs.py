@@ -1,4 +1,4 @@
-"""Users' matrices, checked and cut to this rank's rows. All collective."""
+"""Users' matrices, checked and cut to this process's rows. All collective."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -16,7 +16,7 @@ from perk_dist.parallel.team import Team
 
 @dataclass(frozen=True)
 class Rows:
-    """A matrix that is known to be split: this rank's rows, and where they came from."""
+    """A matrix that is known to be split: this process's rows, and where they came from."""
 
     data: Any
     origin: str
@@ -32,7 +32,7 @@ def real_matrix(value: Any, name: str) -> Any:
 
 
 def typed_alike(team: Team, X: Any) -> Any:
-    """Complex on all ranks if it is on any."""
+    """Complex on all processes if it is on any."""
     return X if team.all(not is_complex(X)) else X.astype(complex, copy=False)
 
 
@@ -66,12 +66,12 @@ def _checked(team: Team, value: Any, name: str) -> Any:
     with team.together(name, InputError, local=True):
         X = matrix_of(value.data if isinstance(value, Rows) else value, name)
     if team.max(X.shape[1]) != -team.max(-X.shape[1]):
-        raise InputError(f"{name} has different numbers of columns on different ranks")
+        raise InputError(f"{name} has different numbers of columns on different processes")
     return typed_alike(team, X)
 
 
 def local_rows(layout: Layout, value: Any, name: str) -> Any:
-    """This rank's rows, dense or CSR, of a matrix given whole, as each rank's rows, or as a PETSc matrix."""
+    """This process's rows, dense or CSR, of a matrix given whole, as each process's rows, or as a PETSc matrix."""
     team, name = layout.team, label(value, name)
     if isinstance(value, PETSc.Mat):
         value = Rows(csr_rows(value), name)
@@ -82,7 +82,7 @@ def local_rows(layout: Layout, value: Any, name: str) -> Any:
         return X[layout.rows]
     total, most = int(team.sum(X.shape[0])), int(team.max(X.shape[0]))
     if total == layout.size and (isinstance(value, Rows) or not team.all(X.shape[0] == most)):
-        raise InputError(f"the rows of {name} are not split over the ranks like those of the operator")
+        raise InputError(f"the rows of {name} are not split over the processes like those of the operator")
     found = most if not isinstance(value, Rows) and team.all(X.shape[0] == most) else total
     hint = "; is its first row a header?" if found == layout.size + 1 and isinstance(value, Rows) else ""
     raise InputError(f"{name} has {found} rows, but the equation needs {layout.size}{hint}")
@@ -129,7 +129,7 @@ def square_rows(team: Team, value: Any, name: str, layout: Layout | None = None)
     if layout and own.size != layout.size:
         raise InputError(f"{name} is {own.size} x {own.size}, but the equation needs {layout.size} x {layout.size}")
     if layout and not own.matches(layout):
-        raise InputError(f"the rows of {name} are not split over the ranks like those of the operator")
+        raise InputError(f"the rows of {name} are not split over the processes like those of the operator")
     return own, X
 
 
@@ -153,7 +153,7 @@ def _petsc_layout(team: Team, A: PETSc.Mat, name: str) -> Layout:
     if size != columns[1]:
         raise InputError(f"{name} is {size} x {columns[1]}, but must be square")
     if not team.all(count == columns[0]):
-        raise InputError(f"the rows and the columns of {name} must be split over the ranks alike")
+        raise InputError(f"the rows and the columns of {name} must be split over the processes alike")
     if not is_shell(A):
         if not A.isAssembled():
             raise InputError(f"{name} is not assembled")
@@ -173,7 +173,7 @@ def _blocks(A: PETSc.Mat) -> list[tuple[int, int, PETSc.Mat]]:
 
 
 def csr_rows(A: PETSc.Mat) -> sparse.csr_matrix:
-    """A copy of this rank's rows."""
+    """A copy of this process's rows."""
     if A.getType() not in ("seqaij", "mpiaij"):
         converted = A.convert("aij", PETSc.Mat())
         rows = csr_rows(converted)
@@ -204,7 +204,7 @@ def factor_pair(rows: Layout, columns: Layout, left: Any, right: Any, owner: str
 
 
 def adjoint_of(value: Any) -> Any:
-    """The conjugate transpose of a matrix given whole, as each rank's columns, or as a PETSc matrix."""
+    """The conjugate transpose of a matrix given whole, as each process's columns, or as a PETSc matrix."""
     if isinstance(value, PETSc.Mat):
         flipped = value.transpose(PETSc.Mat())
         rows = Rows(csr_rows(flipped), "a PETSc matrix")

@@ -19,7 +19,7 @@ from perk_dist.parallel.team import Team, team_of
 
 
 class _Split(NamedTuple):
-    """A low-rank matrix as each rank's own rows of checked factors."""
+    """A low-rank matrix as each process's own rows of checked factors."""
 
     rows: Layout
     U: Array
@@ -32,13 +32,13 @@ class _Split(NamedTuple):
 class LowRank:
     """X = U diag(s) V^H. Making one is not collective.
 
-    U, V: the factors, whole or as each rank's own rows. A vector is one column, and V may be None for U.
-    s: the real weights, the same on all ranks; None for ones.
-    comm: the communicator; None for all ranks.
+    U, V: the factors, whole or as each process's own rows. A vector is one column, and V may be None for U.
+    s: the real weights, the same on all processes; None for ones.
+    comm: the communicator; None for all processes.
     global_shape: (m, n), to say how the factors are meant where that is not plain. Without it, factors that are
-        equal on all ranks are whole.
+        equal on all processes are whole.
 
-    In a result, U and V are this rank's rows and have orthonormal columns, and s is non-negative and descending.
+    In a result, U and V are this process's rows and have orthonormal columns, and s is non-negative and descending.
     """
 
     U: Any
@@ -95,14 +95,14 @@ class LowRank:
         if (X.rows.size, X.columns.size) != (Y.rows.size, Y.columns.size):
             raise InputError(f"the matrices are {X.rows.size} x {X.columns.size} and {Y.rows.size} x {Y.columns.size}")
         if not (X.rows.matches(Y.rows) and X.columns.matches(Y.columns)):
-            raise InputError("the rows of the two matrices are not split over the ranks alike")
+            raise InputError("the rows of the two matrices are not split over the processes alike")
         U = beside(X.U, Y.U)
         return _norm(
             team, U, np.concatenate([X.s, -Y.s]), U if team.all(X.V is X.U and Y.V is Y.U) else beside(X.V, Y.V)
         )
 
     def dense(self) -> Array:
-        """The whole m x n matrix on every rank, for small problems. Collective."""
+        """The whole m x n matrix on every process, for small problems. Collective."""
         X = self._split()
         U, V = (np.vstack(X.rows.team.comm.allgather(factor)) for factor in (X.U, X.V))
         return (U * X.s) @ adjoint(V)
@@ -124,7 +124,7 @@ class LowRank:
         return X.rows.team.sum(np.einsum("ij,j,ij->", image, X.s, X.V.conj())).item()
 
     def __getitem__(self, key: Any) -> Any:
-        """Entries by global indices, as in NumPy; all ranks ask for the same and get them. Collective."""
+        """Entries by global indices, as in NumPy; all processes ask for the same and get them. Collective."""
         X, key = self._split(), key if isinstance(key, tuple) else (key,)
         if len(key) > 2:
             raise IndexError(f"a matrix has two indices, not {len(key)}")
@@ -140,7 +140,7 @@ class LowRank:
         return (U * X.s * V).sum(axis=-1)
 
     def __matmul__(self, v: Any) -> Array:
-        """X v for a vector or a narrow matrix: whole if v is whole, and this rank's rows if v is. Collective."""
+        """X v for a vector or a narrow matrix: whole if v is whole, and this process's rows if v is. Collective."""
         X, team = self._split(), team_of(self.comm)
         if isinstance(v, LowRank):
             return NotImplemented
@@ -157,7 +157,7 @@ class LowRank:
         return f"<LowRank: {shape}rank {self.rank}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """This rank's part. A communicator cannot be saved, so the copy belongs to all ranks."""
+        """This process's part. A communicator cannot be saved, so the copy belongs to all processes."""
         return _restored, (self.U, self.s, self.V, self.global_shape)
 
     def _split(self, like: _Split | None = None) -> _Split:
@@ -170,7 +170,7 @@ class LowRank:
         if sizes:
             whole = [team.all(len(F) == size) for F, size in zip((U, V), sizes)]
             if self.global_shape and not all(w or total == size for w, total, size in zip(whole, totals, sizes)):
-                raise InputError("some rows of the factors are missing; a pickle holds those of one rank only")
+                raise InputError("some rows of the factors are missing; a pickle holds those of one process only")
         else:
             equal = [_equal_on_all_ranks(team, F) for F in (U, V)]
             # Beside a split factor, an equal one is a constant that is split too, unless it makes the matrix square.
@@ -245,18 +245,18 @@ def _norm(team: Team, U: Array, s: Array, V: Array) -> float:
 
 
 def from_rows(rows: Layout, columns: Layout, U: Array, s: Array, V: Array) -> LowRank:
-    """From this rank's rows of the factors. Not collective."""
+    """From this process's rows of the factors. Not collective."""
     return LowRank(U, s, V, rows.team.comm, global_shape=(rows.size, columns.size))
 
 
 def own_rows(X: LowRank) -> LowRank:
-    """With checked factors that are this rank's rows. Collective."""
+    """With checked factors that are this process's rows. Collective."""
     rows, U, s, columns, V = X._split()
     return from_rows(rows, columns, U, s, V)
 
 
 def orthonormal(X: LowRank) -> LowRank:
-    """The singular value decomposition, from this rank's rows of any factors. Collective."""
+    """The singular value decomposition, from this process's rows of any factors. Collective."""
     team = team_of(X.comm)
     (U, left), (V, right) = tsqr(team, X.U), tsqr(team, X.V)
     C, s, Dt = team.decide(lambda: np.linalg.svd((left * X.s) @ adjoint(right), full_matrices=False))

@@ -17,7 +17,7 @@ from perk_dist.storage.solutions import read_series, read_solution
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
-    """Factors are this rank's rows. Nothing here is collective.
+    """Factors are this process's rows. Nothing here is collective.
 
     final: the solution at the end.
     snapshots: the solution at each output time and at the end, made or read when it is asked for.
@@ -56,7 +56,7 @@ def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
     """The result of a complete run, of any format version, with its rows split evenly. Collective.
 
     folder: the run's `out`.
-    comm: the communicator; None for all ranks.
+    comm: the communicator; None for all processes.
     """
     team, found = team_of(comm), Folder(os.path.abspath(folder))
 

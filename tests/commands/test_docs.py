@@ -1,9 +1,7 @@
 """The manual's examples, as they are printed."""
 
-import os
 import re
 import sys
-from pathlib import Path
 
 import numpy as np
 import pytest
@@ -20,17 +18,17 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 def follow(page, folder):
     """Saves each file of the page, runs its commands, and returns what they print."""
-    printed, environment = [], os.environ | {"PATH": f"{Path(sys.executable).parent}:{os.environ['PATH']}"}
+    printed = []
+    (folder / ".venv").symlink_to(sys.prefix)
     for language, text in re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE):
         if language in ("python", "toml"):
             (folder / re.match(r"# (\S+)\n", text)[1]).write_text(text)
         elif language == "sh":
-            printed.append(run(0, "-ec", text, program="bash", cwd=folder, env=environment).stdout)
+            printed.append(run(0, "-ec", text, program="bash", cwd=folder).stdout)
     return printed
 
 
 def test_the_readme(tmp_path):
-    (tmp_path / ".venv").symlink_to(sys.prefix)
     (printed,) = follow("README.md", tmp_path)
     assert 1 < int(printed.split()[0]) < 50
 
