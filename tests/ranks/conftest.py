@@ -1,7 +1,9 @@
 """Every test here runs unchanged on any number of ranks."""
 
 import shutil
+import sys
 import tempfile
+import time
 from pathlib import Path
 
 import pytest
@@ -10,6 +12,16 @@ from petsc4py import PETSc
 
 from perk_dist.parallel.team import team_of
 from perk_dist.parallel.threads import one_blas_thread
+
+
+@pytest.hookimpl(wrapper=True, tryfirst=True)
+def pytest_sessionfinish(session):
+    """After a failure on one rank alone, the others would wait for it until the time is up."""
+    yield
+    if session.testsfailed and MPI.COMM_WORLD.size > 1:
+        sys.stdout.flush()
+        time.sleep(2)  # for the reports of others
+        MPI.COMM_WORLD.Abort(1)
 
 
 @pytest.fixture(autouse=True)

@@ -136,7 +136,7 @@ def test_multigrid_serves_where_it_converges_until_a_factorisation_pays(
         pencil = Pencil(Matrix(cleanup, layout, A[layout.rows]), None, "left_", not convection)
         for call in range(3):
             Y = whole(team, pencil.solve(7.0, X[layout.rows], 1.0)[0])
-            assert (strategies == ["multigrid"]) == (call < 2 and not growth)
+            assert (team.comm.allreduce(strategies) == ["multigrid"] * team.size) == (call < 2 and not growth)
             assert error(Y, np.linalg.solve(7 * np.eye(900) - dense(A), X)) < 1e-9
 
 

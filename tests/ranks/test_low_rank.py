@@ -75,7 +75,7 @@ def test_results_and_equations_pickle_and_print_briefly(team):
     equation = Equation(laplacian(30), terms=[Source(np.ones(30), time=np.cos)], comm=team.comm)
     result = solve(pickle.loads(pickle.dumps(equation)), (0, 1), times=[0.1 + 0.2])
     copy = pickle.loads(pickle.dumps(result))
-    assert copy.final.distance(result.snapshots[1]) < 1e-15
-    assert copy.snapshots[0.3].distance(result.snapshots[0.3]) < 1e-15
+    assert np.array_equal(copy.final.dense(), result.snapshots[1].dense())
+    assert np.array_equal(copy.snapshots[0.3].dense(), result.snapshots[0.3].dense())
     assert (0.31 in copy.snapshots, len(copy.history)) == (False, result.steps)
     assert max(len(repr(equation)), len(repr(result))) < 100
