@@ -177,6 +177,10 @@ class _Part(NamedTuple):
     coefficients: Array | None
     changes: Array | None = None
 
+    def where(self, columns: Array) -> "_Part":
+        coefficients, changes = (None if M is None else M[:, columns] for M in (self.coefficients, self.changes))
+        return _Part(self.residual[:, columns], self.rates[columns], coefficients, changes)
+
 
 def bound(own: Side, other: Side, abscissa: float, samples: Sequence[Sample]) -> float:
     """Cheaper and larger than `estimate`, for samples of one step; `abscissa` is that of the other side."""
@@ -211,8 +215,14 @@ def estimate(
             gain = (own.pole + mine) * (other.pole + theirs) / (sample.memory + mine + theirs) * felt.max(initial=0)
             parts.append(_Part(gain * R, np.full(Z.shape[1], sample.rate + theirs), gain * Z))
         error = math.hypot(*(norm(part.residual) for part in parts))
-        if not max(slack * own.rounding(sample) * gains.max(initial=0), EPS) < error < math.inf:
+        floor = slack * own.rounding(sample)
+        if not max(floor * gains.max(initial=0), EPS) < error < math.inf:
             roundings.append(error)
+            # Rounding at the largest gain may hide modes of small gain whose residual is genuine.
+            parts = [parts[0].where(np.linalg.norm(parts[0].residual, axis=0) > floor * gains)]
+            if EPS < (error := norm(parts[0].residual)) < math.inf:
+                errors.append(error)
+                found += parts
             continue
         errors.append(error)
         found += [*parts, *_own_oscillations(own, sample, error)]

@@ -140,7 +140,11 @@ class Matrix:
             return False
         x = noise(self.columns, 1)
         y = self @ x
-        return self.team.all((abs(y - other.adjoint_times(x)) <= rtol * (abs(self.diagonal()) + abs(y))).all())
+        difference = abs(y - other.adjoint_times(x))
+        if self.team.all((difference <= rtol * (abs(self.diagonal()) + abs(y))).all()):
+            return True
+        # In mixed units a row's other entries may dwarf its diagonal, and cancel in the product.
+        return self.team.all((difference <= rtol * np.asarray(abs(self.csr()).sum(axis=1))).all())
 
     def fingerprint(self) -> str | list[float]:
         """The same for equal matrices, however their rows are split."""

@@ -12,13 +12,16 @@ from perk_dist.arrays import EPS, Array, adjoint, gram_root, is_complex, norm, r
 from perk_dist.equations.quadratic import BoundQuadratic
 from perk_dist.equations.system import System
 from perk_dist.flows.equation import ReducedQuadratic
-from perk_dist.flows.truncation import Factors, Truncation, decompose
+from perk_dist.flows.truncation import ROUNDING, Factors, Truncation, decompose
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank, from_rows, with_positive_weights
 from perk_dist.linalg.tall import beside, combine, inner
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.threads import one_blas_thread
+
+# The dropped terms are not orthogonal in the user's units, so together they may exceed their bound by this factor.
+LOSS_ALLOWED = 4.0
 
 
 class UsersBasis(NamedTuple):
@@ -158,12 +161,23 @@ class Output:
     def factors(self) -> Factors:
         """The singular value decomposition in the user's bases."""
         with one_blas_thread():
-            Y = _regraded(self.view, self._truncated) if self.view.scaled else self._truncated
+            Y = self._in_users_units() if self.view.scaled else self._truncated
         Y = Y.leading(self.truncation.most or len(Y.s))
         # Projection and truncation lose a little of a trace that the equation keeps. That of a state exceeds its norm.
         if self.view.trace and abs(Y.s.sum()) > norm(Y.s) / 2:
             Y = Y._replace(s=Y.s * abs(self.view.trace / Y.s.sum()))
         return Y
+
+    def _in_users_units(self) -> Factors:
+        Y = _regraded(self.view, self._truncated)
+        if self.svd:
+            return Y
+        # What is rounding error in balanced units may be all that counts in the user's.
+        core, rtol = self.view.core(self.S()), max(self.truncation.rtol, ROUNDING)
+        if norm(core - Y.matrix) <= LOSS_ALLOWED * rtol * norm(core):
+            return Y
+        Y = decompose(core, self.view.symmetric)
+        return Y.leading(self.truncation.rank(Y.s))
 
     def solution(self) -> LowRank:
         view, Y = self.view, self.factors

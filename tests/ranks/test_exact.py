@@ -9,6 +9,7 @@ import scipy.linalg
 import scipy.sparse as sparse
 from oracles import data, dense, error, grid, laplacian, linear_solution, mass_matrix, riccati_solution
 from plants import large_plant, small_plant
+from scipy.interpolate import CubicHermiteSpline
 
 from perk_dist import (
     ComputationError,
@@ -99,6 +100,25 @@ def test_stiffness_and_mass_in_one_matrix():
     back = scipy.linalg.block_diag(modes / w, modes)
     exact = back @ scipy.linalg.solve_continuous_lyapunov(a, -np.outer(b, b)) @ back.T
     assert error(solve(lyapunov(A, np.r_[0 * force, force], E=E), STEADY).final, exact) < 1e-6
+
+
+def test_overdamped_modes_count_beside_resonant_ones(once):
+    """A cantilever of cubic elements, pushed at its tip. Stiff modes hold little energy, but their slopes move fast."""
+    count = 100
+    points, weights = np.polynomial.legendre.leggauss(4)
+    nodes, points = np.linspace(0, 1, count + 1), (np.arange(count)[:, None] + (points + 1) / 2).ravel() / count
+    unit, weights = np.eye(2 * count + 2)[:, 2:], np.tile(weights, count)[:, None] / (2 * count)
+    shapes = CubicHermiteSpline(nodes, unit[::2], unit[1::2])
+    K, M = (once(np.matmul, c * shapes(points, d).T, weights * shapes(points, d)) for c, d in ((200, 2), (1, 0)))
+    K, M, force = (K + K.T) / 2, (M + M.T) / 2, unit[-2]
+    compliances, modes = scipy.linalg.eigh(M, K)
+    w = compliances**-0.5
+    a = np.block([[0 * K, np.diag(w)], [-np.diag(w), -np.diag(2 + 1e-4 * w * w)]])
+    b, back = np.r_[0 * w, force @ modes * w], scipy.linalg.block_diag(modes, modes * w)
+    settled = back @ scipy.linalg.solve_continuous_lyapunov(a, -np.outer(b, b)) @ back.T
+    A, E = np.block([[0 * K, K], [-K, -2 * M - 1e-4 * K]]), scipy.linalg.block_diag(K, M)
+    result = solve(lyapunov(sparse.csr_matrix(A), np.r_[0 * force, force], E=sparse.csr_matrix(E)), (0, 15))
+    assert error(result.final, settled) < 3e-6
 
 
 @pytest.mark.parametrize("weight", [1e-6, 1e-12])
