@@ -23,14 +23,11 @@ from perk_dist.linalg.constraints import without_dirichlet_nodes
 from perk_dist.linalg.inputs import label, square_rows
 from perk_dist.linalg.lowrank import LowRank, is_hermitian
 from perk_dist.linalg.matrices import Matrix, weighted_sum
-from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.pencil import ASSEMBLY_ROUNDING, Pencil
 from perk_dist.linalg.tall import beside
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
-
-# Entries of a mass matrix that differ from their mirror images by 1e-13 add up to this in a row.
-ASSEMBLY_ROUNDING = 3e-12
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,7 @@ import numpy as np
 from perk_dist.arrays import EPS, Array
 from perk_dist.errors import InputError
 from perk_dist.linalg.constraints import Dirichlet
+from perk_dist.linalg.definiteness import has_positive_pivots, is_mildly_definite
 from perk_dist.linalg.inputs import identity_rows
 from perk_dist.linalg.matrices import Action, Matrix, weighted_sum
 from perk_dist.linalg.partitioned import Partitioned
@@ -20,6 +21,8 @@ from perk_dist.linalg.units import Units
 from perk_dist.parallel.hashing import noise
 
 KEPT_VARIANTS = 6
+# Entries of a mass matrix that differ from their mirror images by 1e-13 add up to this in a row.
+ASSEMBLY_ROUNDING = 3e-12
 
 
 class Pencil:
@@ -31,7 +34,7 @@ class Pencil:
     def __init__(self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool, units: Units | None = None) -> None:
         self.units = units or Units()
         # What is known of the user's E.
-        self.definite, self.mass_name = True, "E"
+        self.definite, self.mild_mass, self.mass_name = True, True, "E"
         self.dirichlet: Dirichlet | None = None
         self.dtype: type = complex if A.imag or (E and E.imag) else float  # of the states
         self.A, self.E, self.prefix, self.symmetric = A, E, prefix, symmetric
@@ -46,6 +49,7 @@ class Pencil:
     def like(self, other: "Pencil") -> "Pencil":
         """Takes over what is known of the mass matrix."""
         self.definite, self.mass_name, self.dirichlet = other.definite, other.mass_name, other.dirichlet
+        self.mild_mass = other.mild_mass
         return self
 
     def users_mass(self, X: Array) -> Array:
@@ -77,17 +81,12 @@ class Pencil:
 
     @cached_property
     def _mass_solver(self) -> Action:
-        bands = self.resolvents.bands
-        E = bands[0] if bands and not user_chose_preconditioner(f"{self.prefix}mass_") else None
-        return self._mass_iteration if E is None else self._solver_for_mass(Partitioned(self.layout, E))
-
-    @cached_property
-    def _mass_iteration(self) -> Action:
-        return self._solver_for_mass(None)
-
-    def _solver_for_mass(self, banded: Partitioned | None) -> Action:
         assert self.E
-        return solver_for(self.E, f"{self.prefix}mass_", banded=banded, mass=True)
+        bands, prefix = self.resolvents.bands, f"{self.prefix}mass_"
+        E = bands[0] if bands and not user_chose_preconditioner(prefix) else None
+        return solver_for(
+            self.E, prefix, banded=None if E is None else Partitioned(self.layout, E), mass=self.mild_mass
+        )
 
     @cached_property
     def stiffness(self) -> float:
@@ -151,19 +150,19 @@ class Pencil:
         return EPS * self.stiffness * min(100.0, 1e3 / self.layout.size**0.5)
 
     def has_definite_mass(self) -> bool:
-        """Conjugate gradients solve for a random vector only if the matrix is positive definite."""
-        if self.E is None:
-            return True
-        if not (self.E.shell or (self.E.is_adjoint_of(self.E) and self.team.all((self.E.diagonal().real > 0).all()))):
-            return False
-        try:
-            self._mass_iteration(noise(self.layout, 1))
-        except SolveError as error:
-            if self.E.shell:
+        E = self.E
+        if E and E.shell:
+            try:
+                self._mass_solver(noise(self.layout, 1))
+            except SolveError as error:
                 raise InputError(
                     f"a shell as the mass matrix {self.mass_name} must be positive definite: {error}"
                 ) from error
-            return False
+        elif E:
+            if not (E.is_adjoint_of(E) and self.team.all((E.diagonal().real > 0).all())):
+                return False
+            self.mild_mass = is_mildly_definite(E)
+            return self.mild_mass or has_positive_pivots(E)
         return True
 
     @cached_property

@@ -74,7 +74,9 @@ class Solver:
         symmetric: bool = False,
         mass: bool = False,
         strategy: Strategy = None,
+        iterations: int = MOST_ITERATIONS,
     ) -> None:
+        self._iterations = iterations
         self.matrix, self.prefix, self.team, self.banded = matrix, prefix, matrix.team, banded
         self._set_up(symmetric, mass, strategy, None)
         for workspace in MORE_WORKSPACE:
@@ -93,7 +95,7 @@ class Solver:
         matrix.cleanup.callback(self.pc.destroy)
         self.ksp.setOptionsPrefix(prefix)
         self.ksp.setOperators(matrix.mat)
-        self.ksp.setTolerances(rtol=ITERATIVE_RTOL, atol=0.0, max_it=MOST_ITERATIONS)
+        self.ksp.setTolerances(rtol=ITERATIVE_RTOL, atol=0.0, max_it=self._iterations)
         with self.team.together(f"setting up the solver with the options prefix -{prefix}", InputError):
             self._choose(symmetric, mass, strategy)
             self.ksp.setFromOptions()
