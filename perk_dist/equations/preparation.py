@@ -1,6 +1,5 @@
 """Rewrites a system so that its A and B hold the stiffness, in units that suit orthonormal bases. All collective."""
 
-import math
 from dataclasses import replace
 
 import numpy as np
@@ -14,6 +13,7 @@ from perk_dist.equations.term import Bound, Sides
 from perk_dist.errors import InputError
 from perk_dist.linalg.balancing import Weights, balancing_units
 from perk_dist.linalg.descriptor import StandardForm
+from perk_dist.linalg.energy import energy_form
 from perk_dist.linalg.matrices import Matrix, weighted_sum
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.parallel.hashing import noise
@@ -170,7 +170,7 @@ def _as_multiplier(M: Matrix | None, side: Pencil) -> complex:
 
 def _balanced(system: System, duration: float) -> System:
     """Terms stay in the user's units; the bases convert."""
-    weights, left = None, system.sides.left
+    weights, left, duration = None, system.sides.left, min(duration, 1e300)
     if quadratic := system.quadratic:
         sources = [term for term in system.terms if isinstance(term, BoundSource)]
         norms = sum(
@@ -179,7 +179,9 @@ def _balanced(system: System, duration: float) -> System:
         weights = Weights(np.asarray(norms), quadratic.row_norms())
 
     def pencil(side: Pencil) -> Pencil:
-        units = balancing_units(side, duration if duration < math.inf else 1e300, weights)
+        if system.has_exact_flow and (energy := energy_form(side, duration)):
+            return energy
+        units = balancing_units(side, duration, weights)
         if units.states is None:
             return side
         A = units.matrix(side.A)
