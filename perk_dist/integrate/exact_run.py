@@ -166,6 +166,12 @@ class ExactRun:
                 factor = 1 / SATURATION
                 if coarse or not verdict.error:
                     errors = self._errors(verdict, trajectory, coarse)
+                    if not verdict.error and rounds:
+                        # The estimate is blind now. It may hide no more than the last round has changed.
+                        changes = self._changes(trajectory, rounds[-1].trajectory)
+                        errors = np.maximum(
+                            errors, np.minimum(changes, space.hidden(verdict, trajectory.last))
+                        ).tolist()
                     worst.append(max(errors))
                     # What two more comparisons do not halve is rounding.
                     stuck = not verdict.error or (len(worst) > 2 and worst[-1] > worst[-3] / 2)

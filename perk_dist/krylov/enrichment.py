@@ -73,6 +73,12 @@ def enrichment(
     return solves
 
 
+def blind_solve(side: Side, pole: float) -> Solve:
+    """Arnoldi's step from the last column, for when rounding errors in the estimate have led a round astray."""
+    last = np.eye(len(side.galerkin.H), dtype=side.galerkin.H.dtype)[:, -1:]
+    return Solve(pole, [last] * (1 + len(side.projected)))
+
+
 def _left_singular(parts: Array) -> tuple[Array, Array]:
     """Only the leading ones are needed, so the Gram matrix of a wide block has digits enough."""
     if parts.shape[1] < len(parts):

@@ -14,7 +14,7 @@ from perk_dist.errors import ComputationError
 from perk_dist.flows.equation import ReducedEquation, ReducedTerm
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.enrichment import POLES_PER_ROUND, enrichment
+from perk_dist.krylov.enrichment import POLES_PER_ROUND, blind_solve, enrichment
 from perk_dist.krylov.estimate import Estimate, Sample, Side, bound, estimate
 from perk_dist.krylov.growing import growing_modes
 from perk_dist.krylov.kept import KeptBasis
@@ -61,6 +61,7 @@ class KeptSpace:
         self.reduced: dict[TallBound, list[ReducedTerm]] = {}
         self._equation: tuple[tuple[int, int], ReducedEquation] | None = None
         self._errors: list[float] = []  # of the rounds since the bases last sufficed
+        self._idle_rounds = 0  # in a row, that added nothing
         self._steps = self._limit = 0  # since the last compression; the size that calls for the next
         self._units = [_typical_unit(side) for side in system.sides]
         for term in self.terms:
@@ -95,6 +96,13 @@ class KeptSpace:
         spread = max(self._units[0] * norm(S @ adjoint(right)), self._units[1] * norm(left @ S))
         return max(1.0, spread / (self.bases.users_norm(S) or spread))
 
+    def hidden(self, verdict: Verdict, S: Array) -> float:
+        """The error in the user's norm that a residual at the level of rounding may hide, on any pair of columns."""
+        if not (self.bases.scaled and self.team.share(bool(S.any()))):
+            return 0.0
+        left, right = (norm(basis.metric()) / basis.size**0.5 for basis in (self.bases.left, self.bases.right))
+        return self.team.share(verdict.rounding * left * right * norm(S) / (self.bases.users_norm(S) or math.inf))
+
     def bound(self, samples: Sequence[Sample], modes: Modes) -> float:
         """For the samples of one step: larger than the estimate, and much cheaper."""
         sides = self._sides()
@@ -124,11 +132,11 @@ class KeptSpace:
 
     def suffices(self) -> None:
         """Ends a series of rounds."""
-        self._errors = []
+        self._errors, self._idle_rounds = [], 0
 
     def enrich(self, verdict: Verdict, targets: Sequence[float]) -> None:
         """One round, with a target for each side."""
-        errors = self._errors
+        errors, before = self._errors, self.bases.shape
         errors.append(verdict.error)
         self.check_size(max(targets))
         slow = len(errors) > 2 and errors[-1] > errors[-3] / 2
@@ -138,10 +146,14 @@ class KeptSpace:
                 given = [next(basis.poles) for _ in range(min(self._poles, POLES_PER_ROUND))] if basis.poles else []
                 with self.team.phase("reduced"):
                     plan = self.team.decide(enrichment, side, found, atol, basis.unit, slow, given)
+                size = basis.size
                 basis.enrich(plan)
+                if basis.size == size:
+                    basis.enrich([blind_solve(side, basis.unit)])
+        self._idle_rounds = self._idle_rounds + 1 if self.bases.shape == before else 0
 
     def check_size(self, tolerance: float) -> None:
-        if max(self.bases.shape) >= LARGEST_BASIS:
+        if max(self.bases.shape) >= LARGEST_BASIS or self._idle_rounds > 2 * STALLED_ROUNDS:
             raise ComputationError(
                 f"the Krylov tolerance {tolerance:.1e} is out of reach with {max(self.bases.shape)} basis vectors;"
                 " the solution may not have low rank, or the linear solves may be too inexact"

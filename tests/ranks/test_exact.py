@@ -1,6 +1,7 @@
 """Lyapunov, Sylvester and Riccati equations with constant data, as engineers bring them."""
 
 import json
+from contextlib import ExitStack
 
 import numpy as np
 import pytest
@@ -24,6 +25,10 @@ from perk_dist import (
     solve,
 )
 from perk_dist import solver as solver_module
+from perk_dist.krylov.enrichment import Solve
+from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.pencil import Pencil
+from perk_dist.parallel.layout import Layout
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
 n = 90
@@ -102,9 +107,10 @@ def test_stiffness_and_mass_in_one_matrix():
     assert error(solve(lyapunov(A, np.r_[0 * force, force], E=E), STEADY).final, exact) < 1e-6
 
 
-def test_overdamped_modes_count_beside_resonant_ones(once):
+@pytest.mark.parametrize("form", ["energy", "usual", "shuffled"])
+def test_overdamped_modes_count_beside_resonant_ones(once, form):
     """A cantilever of cubic elements, pushed at its tip. Stiff modes hold little energy, but their slopes move fast."""
-    count = 100
+    count = 60
     points, weights = np.polynomial.legendre.leggauss(4)
     nodes, points = np.linspace(0, 1, count + 1), (np.arange(count)[:, None] + (points + 1) / 2).ravel() / count
     unit, weights = np.eye(2 * count + 2)[:, 2:], np.tile(weights, count)[:, None] / (2 * count)
@@ -116,9 +122,30 @@ def test_overdamped_modes_count_beside_resonant_ones(once):
     a = np.block([[0 * K, np.diag(w)], [-np.diag(w), -np.diag(2 + 1e-4 * w * w)]])
     b, back = np.r_[0 * w, force @ modes * w], scipy.linalg.block_diag(modes, modes * w)
     settled = back @ scipy.linalg.solve_continuous_lyapunov(a, -np.outer(b, b)) @ back.T
-    A, E = np.block([[0 * K, K], [-K, -2 * M - 1e-4 * K]]), scipy.linalg.block_diag(K, M)
-    result = solve(lyapunov(sparse.csr_matrix(A), np.r_[0 * force, force], E=sparse.csr_matrix(E)), (0, 15))
-    assert error(result.final, settled) < 3e-6
+    top, force = K if form == "energy" else np.eye(2 * count), np.r_[0 * force, force]
+    A, E = np.block([[0 * K, top], [-K, -2 * M - 1e-4 * K]]), scipy.linalg.block_diag(top, M)
+    order = np.random.default_rng(0).permutation(4 * count) if form == "shuffled" else np.arange(4 * count)
+    A, E = (sparse.csr_matrix(matrix)[order][:, order] for matrix in (A, E))
+    assert error(solve(lyapunov(A, force[order], E=E), (0, 15)).final, settled[order][:, order]) < 1e-6
+
+
+@pytest.mark.parametrize(("shift", "ends", "definite"), [(0.0, 0, True), (-1e3, 0, False), (0.0, 1, False)])
+def test_an_ill_conditioned_mass_matrix_is_told_from_an_indefinite_or_singular_one(team, shift, ends, definite):
+    L = laplacian(600).tolil()
+    L[0, 0] = L[-1, -1] = L[0, 0] + ends * L[0, 1]
+    layout, E = Layout.even(team, 600), sparse.csr_matrix(L @ L + shift * sparse.eye(600))
+    with ExitStack() as cleanup:
+        M = Matrix(cleanup, layout, E[layout.rows])
+        assert Pencil(M, M, "left_", True).has_definite_mass() == definite
+
+
+def test_rounds_that_add_nothing_do_not_go_on_for_ever(monkeypatch):
+    equation, exact = lyapunov(ROD, np.ones(n)), linear_solution(ROD, ROD.T, np.ones((n, n)), 1.0)
+    monkeypatch.setattr("perk_dist.spaces.kept.enrichment", lambda side, *_: [Solve(4.0, [0 * side.galerkin.H])])
+    assert error(solve(equation, (0, 1), tolerance=1e-4).final, exact) < 1e-4
+    monkeypatch.setattr("perk_dist.krylov.kept.KeptBasis.enrich", lambda *_: None)
+    with pytest.raises(ComputationError, match="out of reach"):
+        solve(equation, (0, 1))
 
 
 @pytest.mark.parametrize("weight", [1e-6, 1e-12])
