@@ -132,7 +132,8 @@ class CheckedRun:
             distance = self._compare(run.output(), companion.output(), feedback=not run.paper)
         if run.judge and self.state.t == settings.span[1]:
             self._rounding = run.judge.rounding()
-        alike = not self.reference and companion.state.flow == self.state.flow
+        # Errors scale with the tolerance only if nothing amplifies them, and a failed pass says that something does.
+        alike = not (self.reference or self.state.failed) and companion.state.flow == self.state.flow
         shared = (companion.state.error_estimate or companion.state.dropped) + run.unresolved + self._rounding
         return (DISTANCE_PART if alike else 1.0) * distance + max(shared, self.inner)
 

@@ -36,7 +36,7 @@ def fisher(t):
 
 
 @pytest.mark.parametrize(
-    "seed", [1004, 1006, *(pytest.param(seed, marks=pytest.mark.long) for seed in range(1008, 1022))]
+    "seed", [1004, 1006, *(pytest.param(seed, marks=pytest.mark.long) for seed in (*range(1008, 1022), 9059))]
 )
 def test_a_part_of_the_survey(seed):
     found = trial(seed)
