@@ -81,7 +81,7 @@ def _petsc() -> Iterator[Finding]:
         yield (
             "note",
             (
-                "without MUMPS or SuperLU_DIST, operators that are not banded get a redundant LU or GAMG;"
+                "without MUMPS or SuperLU_DIST, operators that are not banded get an LU on one process, or GAMG;"
                 " configure PETSc with --download-mumps --download-scalapack for a parallel direct solver"
             ),
         )

@@ -10,11 +10,12 @@ from petsc4py import PETSc
 
 from perk_dist.arrays import Array
 from perk_dist.errors import ComputationError, InputError
+from perk_dist.linalg.gathered import Gathered
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.partitioned import Partitioned
 from perk_dist.linalg.tall import by_parts
 
-LARGEST_REDUNDANT = 200_000
+LARGEST_GATHERED = 200_000
 ITERATIVE_RTOL = 1e-12
 MOST_ITERATIONS = 10_000
 # Pivoting can outgrow the workspace that MUMPS's analysis foresaw. These are percentages to add, for ICNTL(14).
@@ -77,7 +78,8 @@ class Solver:
         iterations: int = MOST_ITERATIONS,
     ) -> None:
         self._iterations = iterations
-        self.matrix, self.prefix, self.team, self.banded = matrix, prefix, matrix.team, banded
+        self.matrix, self.prefix, self.team = matrix, prefix, matrix.team
+        self.own: Partitioned | Gathered | None = banded  # a direct solver that takes whole blocks
         self._set_up(symmetric, mass, strategy, None)
         for workspace in MORE_WORKSPACE:
             if not self._lacks_workspace():
@@ -108,6 +110,8 @@ class Solver:
         with self.team.together(f"factorising for the solver with the options prefix -{self.prefix}", SolveError):
             self.ksp.setOperators(self.matrix.mat)
             self.ksp.setUp()
+        if isinstance(self.own, Gathered):
+            self.own.factorise()
 
     def _lacks_workspace(self) -> bool:
         if self.pc.getType() not in ("lu", "cholesky") or self.pc.getFactorSolverType() != "mumps":
@@ -120,10 +124,8 @@ class Solver:
     def _choose(self, symmetric: bool, mass: bool, strategy: Strategy) -> None:
         ksp, pc, matrix = self.ksp, self.pc, self.matrix
         chosen = PETSc.Options(self.prefix).getString("pc_type", "")
-        if self.banded:
-            ksp.setType("preonly")
-            pc.setType("python")
-            pc.setPythonContext(self.banded)
+        if self.own:
+            self._use_own(self.own)
         elif strategy == "serial" and (choice := serial_direct_solver(symmetric)):
             ksp.setType("preonly")
             pc.setType(choice[0])
@@ -139,13 +141,20 @@ class Solver:
             ksp.setType("cg" if mass else "gmres")
             ksp.setGMRESRestart(200 if matrix.shell else 30)
             pc.setType("none" if matrix.shell else "jacobi")
-        elif parallel_direct_solver() or self.team.size == 1:
+        elif parallel_direct_solver() or user_chose_preconditioner(self.prefix):
             mumps = parallel_direct_solver() == "mumps" and not user_chose_preconditioner(self.prefix)
             self._use_direct("cholesky" if symmetric and mumps else "lu")
+        elif self.team.size == 1 or matrix.rows.size <= LARGEST_GATHERED:
+            self._use_own(Gathered(matrix))
         else:
-            small = matrix.rows.size <= LARGEST_REDUNDANT
-            ksp.setType("preonly" if small else "gmres")
-            pc.setType("redundant" if small else "gamg")
+            ksp.setType("gmres")
+            pc.setType("gamg")
+
+    def _use_own(self, solver: Partitioned | Gathered) -> None:
+        self.own = solver
+        self.ksp.setType("preonly")
+        self.pc.setType("python")
+        self.pc.setPythonContext(solver)
 
     def _use_direct(self, factorisation: str) -> None:
         self.ksp.setType("preonly")
@@ -169,8 +178,8 @@ class Solver:
         with self.team.phase("solve"):
             if B.shape[1] == 0:
                 return B
-            if self.direct and self.banded:
-                return self.banded.solve(B)
+            if self.direct and self.own:
+                return self.own.solve(B)
             if self.direct and self.pc.getType() in ("lu", "cholesky") and B.shape[1] > 1:
                 X = self._solve_block(B)
                 # MUMPS can spoil a distributed block that it solves well by column. That way also names a true failure.

@@ -112,6 +112,16 @@ def test_a_pole_on_an_eigenvalue_is_moved(team, petsc_options, chosen):
     assert error(whole(team, Y)[:, 0], 1 / (pole - A.diagonal())) < 1e-12
 
 
+def test_pivoting_without_any_package_for_it(team, monkeypatch):
+    for name in ("parallel_direct_solver", "serial_direct_solver"):
+        monkeypatch.setattr(f"perk_dist.linalg.solvers.{name}", lambda *_: None)
+    random, layout = np.random.default_rng(0), Layout.even(team, 40)
+    M, B = sparse.csr_matrix(laplacian(40))[random.permutation(40)], random.standard_normal((40, 3))
+    with ExitStack() as cleanup:
+        solver = Solver(Matrix(cleanup, layout, M[layout.rows]), "left_")
+        assert error(M @ whole(team, solver(B[layout.rows])), B) < 1e-12
+
+
 @pytest.fixture
 def strategies(monkeypatch):
     """Of the solvers that this rank sets up."""
