@@ -61,8 +61,13 @@ def _declared(sizes: list[str]) -> str:
 def _plainly_written(body: bytes, storage: str, sizes: list[str]) -> Any:
     """By SciPy, which is thirty times as fast, but drops what it cannot parse. So None unless each line is plain."""
     line = re.compile(b"  " * (storage == "coordinate") + rb"-?\.?([eE][-+]?)?|")
-    if not all(map(line.fullmatch, set(body.translate(None, b"0123456789").split(b"\n")))):
-        return None
+    # Without their digits the lines take a few shapes, each struck out at once. A zero marks the start of a line.
+    shapes = b"0" + body.translate(None, b"0123456789").replace(b"\n", b"\n0") + b"\n"
+    while shapes:
+        first = shapes[: shapes.index(b"\n") + 1]
+        if not line.fullmatch(first[1:-1]):
+            return None
+        shapes = shapes.replace(first, b"")
     codes = np.frombuffer(body, np.uint8)
     before_minus = codes[np.flatnonzero(codes[1:] == ord("-"))]
     if not (np.isin(before_minus, list(b" \neE")).all() and body.endswith(b"\n") and all(map(int, sizes))):
