@@ -25,11 +25,13 @@ def lme(file, model, tolerance, rank=30):
     A, B, *_ = problems.system(model)
     library, solver, comm = ctypes.CDLL(SLEPc.__file__), ctypes.c_void_p(), PETSc.COMM_SELF
     operator = PETSc.Mat().createAIJ(A.shape, csr=(A.indptr, A.indices, A.data), comm=comm)
-    factors = [
-        PETSc.Mat().createDense(X.shape, array=X, comm=comm) for X in (B.toarray(), np.zeros((B.shape[0], rank)))
-    ]
+    # Its Cholesky factorisation is regularised by an absolute 50 eps, and breaks down on a solution of large norm.
+    scale = np.linalg.norm(B.data)
+    blocks = B.toarray() / scale, np.zeros((B.shape[0], rank))
+    factors = [PETSc.Mat().createDense(X.shape, array=X, comm=comm) for X in blocks]
     source, solution = (PETSc.Mat().createLRC(None, factor, None, None) for factor in factors)
-    PETSc.Options().insertString(f"-lme_tol {tolerance} -lme_max_it 10000 -lme_error_if_not_converged")
+    # With its default of 30 vectors between restarts it takes three times as long, and more.
+    PETSc.Options().insertString(f"-lme_tol {tolerance} -lme_ncv 100 -lme_max_it 10000 -lme_error_if_not_converged")
 
     def call(name, *arguments):
         if code := getattr(library, f"LME{name}")(*arguments):
@@ -43,6 +45,6 @@ def lme(file, model, tolerance, rank=30):
     start = time.perf_counter()
     call("Solve", solver)
     seconds = time.perf_counter() - start
-    np.save(file, factors[1].getDenseArray())
+    np.save(file, scale * factors[1].getDenseArray())
     call("Destroy", ctypes.byref(solver))
     return {"seconds": seconds}
