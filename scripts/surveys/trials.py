@@ -44,7 +44,8 @@ def reference(problem, times):
         def slope(t, y, a=a, b=b):
             return problem.slope(min(max(t, a), np.nextafter(b, a)), y.reshape(problem.start.shape)).ravel()
 
-        atol = 1e-20 * abs(X).max() or 1e-15
+        forced = (b - a) * abs(problem.slope((a + b) / 2, 0 * X)).max()  # a source may dwarf the start
+        atol = max(1e-20 * abs(X).max(), 1e-18 * forced) or 1e-15
         X = solve_ivp(slope, (a, b), X.ravel(), "DOP853", [b], rtol=1e-11, atol=atol).y.reshape(X.shape)
         found[b] = X * problem.units
     return {t: found[t] for t in times}
