@@ -73,7 +73,7 @@ class CheckedRun:
             settings, method="auto", c2=1.0, step=None, tolerance=tolerance, rank_tolerance=RANK_PART * tolerance,
             most_rank=settings.most_rank and 2 * settings.most_rank + 16, krylov="adaptive", krylov_size=None, poles=(),
             krylov_tolerance=KRYLOV_PART * tolerance,
-            fewest_steps=2 * settings.fewest_steps if self.reference else settings.fewest_steps // 2,
+            fewest_steps=settings.tightened(TIGHTER if self.reference else LOOSER).fewest_steps,
         )  # fmt: skip
         before = State(**state.companion) if state.companion else State(settings.span[0])
         if any(state.t < t < before.t for t in settings.outputs):  # it has passed an output time that is new
@@ -153,8 +153,9 @@ class CheckedRun:
             return False
         # Bases grow in jumps, so one pass may gain nothing. And an error of the size of the solution cannot fall.
         slow = [earlier / 2 < estimate < 0.1 for earlier in state.failed[-2:]]
+        whole = estimate if self.reference or state.failed else estimate / DISTANCE_PART  # as later passes are judged
         # A method of low order pays dearly for a guess that is too tight.
-        factor = 0.01 if any(slow[-1:]) else min(0.3 * tolerance / estimate, 0.3)
+        factor = 0.01 if any(slow[-1:]) else min(0.3 * tolerance / whole, 0.3)
         factor = max(factor, 0.1**self.run.flow.order, 1e-3)
         if self._limited(estimate):
             cause = limit
@@ -169,7 +170,7 @@ class CheckedRun:
             cause = f"{limit}, or {cause}" if state.most_dropped else cause
         else:
             state.tightening = max(state.tightening * factor, 10 * LEAST_TOLERANCE / tolerance)
-            state.failed.append(estimate)
+            state.failed.append(whole)
             return True
         state.warnings["error"] = missed(tolerance, estimate, cause)
         return False

@@ -74,6 +74,7 @@ class Settings:
             tolerance=self.tolerance and factor * self.tolerance,
             rank_tolerance=factor * self.rank_tolerance,
             krylov_tolerance=factor * self.krylov_tolerance,
+            fewest_steps=round(self.fewest_steps / factor**0.25),  # as a tolerance shortens the steps of order 4
         )
 
 

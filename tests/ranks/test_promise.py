@@ -14,6 +14,7 @@ from scipy.integrate import solve_ivp
 from surveys.trials import trial
 
 from perk_dist import Entrywise, Equation, InputError, LowRank, PerkWarning, Polynomial, Source, Stopped, solve
+from perk_dist.examples.problems import example
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
 n = 48
@@ -62,6 +63,15 @@ def test_amplified_errors_lead_to_another_pass_that_survives_a_resume(team, fold
     assert len(result.history) == result.steps
     assert (np.diff(result.history["time"]) > 0).all()
     assert json.loads((folder / "run.json").read_text())["error_estimate"] == result.error_estimate
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("tolerance", [1e-4, 1e-5])
+def test_one_more_pass_suffices_where_the_span_limits_the_steps(tolerance):
+    problem, times = example("rotation", 256), []
+    options = {"tolerance": tolerance, "callback": lambda row: times.append(row.time)}
+    assert solve(problem.equation, problem.span, problem.initial, **options).error_estimate <= tolerance
+    assert np.count_nonzero(np.diff(times) < 0) <= 1
 
 
 @pytest.mark.parametrize("terms", [[], [Polynomial([0, 0, -1])]], ids=["exact", "stepping"])
