@@ -20,7 +20,7 @@ def ours(file, kind, model, tolerance):
     return {"seconds": result.solve_seconds}
 
 
-def lme(file, model, tolerance, rank=30):
+def lme(file, model, tolerance, rank=200):
     """SLEPc's Krylov solver, which takes no mass matrix. Through its C interface, as slepc4py 3.18 lacks it."""
     A, B, *_ = problems.system(model)
     library, solver, comm = ctypes.CDLL(SLEPc.__file__), ctypes.c_void_p(), PETSc.COMM_SELF
