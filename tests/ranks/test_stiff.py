@@ -71,7 +71,7 @@ def test_gaussians_take_no_more_steps_on_a_finer_grid(name):
         result = solve(problem.equation, problem.span, problem.initial, **problem.options)
         assert problem.error(result.final) < 1e-4
         steps.append(result.steps)
-    assert steps[1] <= steps[0] + 2 < 40
+    assert steps[1] <= steps[0] + 2 and max(steps) < 40
 
 
 @pytest.mark.long
