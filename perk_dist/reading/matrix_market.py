@@ -4,6 +4,7 @@ import io
 import re
 import warnings
 from collections.abc import Iterator
+from itertools import product
 from typing import IO, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from perk_dist.reading.limits import check_memory
 from perk_dist.reading.text import FORTRAN_EXPONENTS
 
 BANNER = re.compile(r"\s*%+\s*matrixmarket\b", re.IGNORECASE)
+_MARKS = b"\n .-+eE"
 _MIRROR = {"general": 0, "symmetric": 1, "hermitian": 1, "skew-symmetric": -1}
 
 
@@ -60,14 +62,14 @@ def _declared(sizes: list[str]) -> str:
 
 def _plainly_written(body: bytes, storage: str, sizes: list[str]) -> Any:
     """By SciPy, which is thirty times as fast, but drops what it cannot parse. So None unless each line is plain."""
-    line = re.compile(b"  " * (storage == "coordinate") + rb"-?\.?([eE][-+]?)?|")
-    # Without their digits the lines take a few shapes, each struck out at once. A zero marks the start of a line.
-    shapes = b"0" + body.translate(None, b"0123456789").replace(b"\n", b"\n0") + b"\n"
-    while shapes:
-        first = shapes[: shapes.index(b"\n") + 1]
-        if not line.fullmatch(first[1:-1]):
-            return None
-        shapes = shapes.replace(first, b"")
+    indices = b"  " * (storage == "coordinate")
+    exponents = (b"", b"e", b"e-", b"e+", b"E", b"E-", b"E+")
+    plain = [b"", *(indices + b"".join(parts) for parts in product((b"", b"-"), (b"", b"."), exponents))]
+    # Without its digits a line is plain if each three characters in a row occur in plain text too.
+    sample = b"\n".join(b"\n".join(pair) for pair in product(plain, repeat=2))
+    shapes = body.translate(None, b"0123456789")
+    if shapes.translate(None, _MARKS) or _triples(shapes).translate(None, _triples(sample)):
+        return None
     codes = np.frombuffer(body, np.uint8)
     before_minus = codes[np.flatnonzero(codes[1:] == ord("-"))]
     if not (np.isin(before_minus, list(b" \neE")).all() and body.endswith(b"\n") and all(map(int, sizes))):
@@ -78,6 +80,12 @@ def _plainly_written(body: bytes, storage: str, sizes: list[str]) -> Any:
         )
     except (ValueError, OverflowError):
         return None
+
+
+def _triples(shapes: bytes) -> bytes:
+    """A byte for each three marks in a row."""
+    x = np.frombuffer((b"\n\n" + shapes + b"\n").translate(bytes.maketrans(_MARKS, b"\0\1\2\3\4\5\5")), np.uint8)
+    return bytes(36 * x[:-2] + 6 * x[1:-1] + x[2:])
 
 
 def _values(table: Array) -> Array:
