@@ -83,7 +83,7 @@ def _plainly_written(body: bytes, storage: str, sizes: list[str]) -> Any:
 
 
 def _triples(shapes: bytes) -> bytes:
-    """A byte for each three marks in a row."""
+    """Each three marks in a row as a number in base 6, which fits a byte. e and E count as one mark."""
     x = np.frombuffer((b"\n\n" + shapes + b"\n").translate(bytes.maketrans(_MARKS, b"\0\1\2\3\4\5\5")), np.uint8)
     return bytes(36 * x[:-2] + 6 * x[1:-1] + x[2:])
 
