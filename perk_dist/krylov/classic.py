@@ -1,13 +1,26 @@
-"""The paper's polynomial, extended and rational block Krylov spaces, built anew for each stage."""
+"""The paper's polynomial, extended and rational block Krylov spaces, built anew for each stage.
 
+Rounding errors must not become Krylov directions, or the result would depend on the order of sums, and so on the number
+of processes. So the columns of a block keep their weights, under which those errors have the same size in all of them.
+"""
+
+import math
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
+import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, dominant, norm, pad
+from perk_dist.arrays import EPS, Array, adjoint, norm, pad, rank_for
+from perk_dist.flows.galerkin import Galerkin
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import column_scales, tall_norm
+from perk_dist.linalg.tall import column_scales, combine, tall_norm
+
+# A direction counts as genuine if it has three digits above the rounding errors of the products that made it.
+NOISE = 1e3 * EPS
+# What is given up as noise may be this part of the error that the space has anyway. The operator magnifies it.
+HARMLESS = 1e-4
 
 
 class ClassicBasis(Basis):
@@ -17,37 +30,75 @@ class ClassicBasis(Basis):
         super().__init__(pencil, energy=False)
         self.kind, self.order, self.poles = kind, order, poles
         pencil.resolvents.capacity = max(pencil.resolvents.capacity, order)
+        self._sensitivity = np.zeros((0, 0))  # takes coordinates to the noise that subtracting them leaves, over eps
+        self._allowed = self._dropped = 0.0  # the most of a block that may be given up as noise, and that was
+        self._last = 0  # the first column of the latest block
 
     def rebuild(self, operands: list[Array], h: float, ahead: float) -> Array:
-        """From the operands' columns, which span Q C for the C returned. `ahead` is the time to the next output."""
-        C = self.team.decide(_span, operands, self.size)
+        """From the operands' columns, which span Q C for the C returned. `ahead` is the time to the next output.
+
+        A space that is so accurate that the noise would show is built again with it. Its result then depends on
+        rounding by no more than its small error.
+        """
+        C, weights = self.team.decide(_span, operands, self.size)
         self.restrict(C)
-        start = slice(0, self.size)
+        self._extend(weights, h, ahead, math.inf)
+        if self._dropped:
+            allowed = HARMLESS * self.team.decide(_last_block_weight, self.galerkin(), weights, self._last, h)
+            if self._dropped > allowed:
+                self.restrict(np.eye(self.size, len(weights)))
+                self._extend(weights, h, ahead, allowed)
+        return C
+
+    def _extend(self, weights: Array, h: float, ahead: float, allowed: float) -> None:
+        start, self._sensitivity = self.Q * weights, np.diag(1 / weights)
+        self._allowed, self._dropped, self._last = allowed, 0.0, self.size
         if self.kind == "rational":
             self._rational(start, self.poles(h), 1 / h)
         else:
             self._polynomial(start)
         if self.kind == "extended":
             self._rational(start, [0.0] * self.order, 1 / (h + ahead))
-        return C
 
-    def _polynomial(self, block: slice) -> None:
+    def _polynomial(self, block: Array) -> None:
         for _ in range(self.order - 1):
-            block = self._append(self.pencil.solve_mass(self.pencil.A @ self.Q[:, block]))
+            block = self._append(self.pencil.solve_mass(self.pencil.A @ block))
 
-    def _rational(self, block: slice, poles: Sequence[complex], scale: float) -> None:
+    def _rational(self, block: Array, poles: Sequence[complex], scale: float) -> None:
         for pole in self.listed(poles):
-            first, *second = self.parts(self.pencil.solve(pole, self.pencil.mass(self.Q[:, block]), scale)[0])
-            block = self._append(first)
-            if second and (added := self._append(second[0])).stop > added.start:
-                block = added
+            solved = self.pencil.solve(pole, self.pencil.mass(block), scale)[0]
+            first, *second = [self._append(part) for part in self.parts(solved)]
+            block = second[0] if second and second[0].shape[1] else first
 
-    def _append(self, X: Array) -> slice:
+    def _append(self, X: Array) -> Array:
+        """Extends Q by what X has above its noise, and returns that as orthogonal columns with their weights.
+
+        A column that was normalised from the weight w errs by eps / w, and passes that on to what it is taken out of.
+        """
         first = self.size
-        X /= column_scales(self.team, X)
-        self.embed(X, 20 * EPS * tall_norm(self.team, X))
-        return slice(first, self.size)
+        if self._allowed < NOISE:  # rounding errors are kept in any case, so weak columns lose nothing
+            X /= column_scales(self.team, X)
+        X /= tall_norm(self.team, X) or 1.0
+        noise = self.team.share(NOISE * max(1.0, norm(self._sensitivity @ self.coordinates(X))))
+        C = self.embed(X, atol := min(noise, max(self._allowed, 20 * EPS)))
+        if self.size - first < X.shape[1] and not self.whole:
+            self._dropped = max(self._dropped, atol)
+        if self.size > first:
+            self._last = first
+        U, s, _ = self.team.decide(partial(np.linalg.svd, full_matrices=False), C[first:])
+        self._sensitivity = scipy.linalg.block_diag(self._sensitivity, adjoint(U / s))
+        return combine(self.Q[:, first:], U * s)
 
 
-def _span(operands: list[Array], size: int) -> Array:
-    return dominant(np.hstack([pad(S, size) / (norm(S) or 1.0) for S in operands]), 20 * EPS)
+def _span(operands: list[Array], size: int) -> tuple[Array, Array]:
+    """Orthonormal coordinates that span the operands, each scaled to norm 1; and their weights."""
+    U, s, _ = np.linalg.svd(np.hstack([pad(S, size) / (norm(S) or 1.0) for S in operands]), full_matrices=False)
+    kept = rank_for(s, NOISE)
+    return U[:, :kept], s[:kept]
+
+
+def _last_block_weight(galerkin: Galerkin, weights: Array, last: int, h: float) -> float:
+    """How much of exp(h H) times the first block lies in the last one, which is the usual sign of a Krylov error."""
+    values, Z, inverse = galerkin.eigenbasis
+    decay = np.exp(h * (values - galerkin.abscissa))
+    return min(norm(Z[last:] * decay @ (inverse[:, : len(weights)] * weights)) / norm(weights), 1.0)
