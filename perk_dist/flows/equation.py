@@ -12,12 +12,13 @@ from perk_dist.arrays import Array, adjoint, finite, narrowed, norm, one_norm
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.flows.phi import Diagonalised, Squared, diagonalising_error
-from perk_dist.flows.tableaus import Row
+from perk_dist.flows.tableaus import Row, phi, row
 from perk_dist.flows.truncation import Iterate, normal_part
 
 T = TypeVar("T")
 Scalar = Callable[[float], complex]
 Shift = Array | complex
+_RESPONSE = row(None, phi(1))
 
 
 class Image(NamedTuple):
@@ -31,7 +32,7 @@ class Image(NamedTuple):
 
 class ReducedTerm:
     depends_on_state = True
-    # Whether its values lie in the bases. At a full rank, the others are projected on the tangent space.
+    # Whether its values lie in the bases. If all do, G needs no projection on the tangent space.
     in_bases = False
     # Whether its Galerkin projection leaves a residual, which `image` describes.
     has_images = False
@@ -162,7 +163,7 @@ class ReducedQuadratic(ReducedTerm):
 
 class Slope(NamedTuple):
     G: Array
-    unseen: float = 0.0  # the rate at which what the projection on the tangent space left out would move S
+    unseen: float = 0.0  # the mean rate at which the part of G outside the tangent space would move S in this step
 
 
 class ReducedEquation:
@@ -178,9 +179,9 @@ class ReducedEquation:
         self._modes: list[tuple[Array, Array]] = []
         self._entered: Diagonalised | Squared | None = None
 
-    def g(self, t: float, S: Array, terms: Sequence[ReducedTerm] | None = None) -> Array:
+    def g(self, t: float, S: Array) -> Array:
         G = np.zeros(self.shape, self.dtype)
-        for term in self.terms if terms is None else terms:
+        for term in self.terms:
             with self.guard():
                 G += term(t, S)
         if not self.agree(finite(G)):
@@ -190,16 +191,20 @@ class ReducedEquation:
     def linear(self, S: Array) -> Array:
         return self.left.matrix @ S + S @ adjoint(self.right.matrix)
 
-    def slope(self, t: float, Y: Iterate, tangent: bool) -> Slope:
-        """With `tangent`, the terms whose values are not in the bases are projected on the tangent space at Y."""
+    def slope(self, t: float, Y: Iterate, tangent: bool, h: float = 0.0) -> Slope:
+        """With `tangent`, g is projected on the tangent space at Y. With a step h, what that leaves out is measured.
+
+        The sum is projected and not its terms, whose normal parts may cancel.
+        """
+        G = self.g(t, Y.S)
         if self.in_bases or not (tangent and Y.svd):
-            return Slope(self.g(t, Y.S))
-        G = self.g(t, Y.S, [term for term in self.terms if not term.in_bases])
+            return Slope(G)
         normal = normal_part(G, Y.svd)
-        G -= normal
-        if whole := [term for term in self.terms if term.in_bases]:
-            G += self.g(t, Y.S, whole)
-        return Slope(G, unseen=norm(normal))
+        return Slope(G - normal, self.damped(normal, h) if h else 0.0)
+
+    def damped(self, G: Array, h: float) -> float:
+        """The norm of phi_1(h L) G, which is the mean rate at which a constant source G moves S in a step."""
+        return norm(self.combine(_RESPONSE, [G, G], h))
 
     def linearised(self, t: float, S: Array) -> tuple[Galerkin, Galerkin]:
         """The Sylvester operator next to the Jacobian; for a Riccati equation, the closed loop."""

@@ -32,7 +32,7 @@ class ExponentialFlow:
         tangent: bool = False,
     ) -> Step:  # fmt: skip
         """`truncation` applies to the stages, and with `tangent` g is projected on their tangent spaces."""
-        first = equation.slope(t, Y, tangent)
+        first = equation.slope(t, Y, tangent, h)
         operands = [Y.S, h * first.G]
         for stage in self.stages:
             assert stage.c

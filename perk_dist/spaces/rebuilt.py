@@ -14,7 +14,7 @@ from perk_dist.equations.system import System
 from perk_dist.equations.term import TallBound, Value
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.equation import ReducedEquation, Slope
-from perk_dist.flows.tableaus import Row, phi, row
+from perk_dist.flows.tableaus import Row
 from perk_dist.flows.truncation import Factors, Iterate, normal_part
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.classic import ClassicBasis
@@ -26,7 +26,13 @@ from perk_dist.parallel.hashing import noise
 
 T = TypeVar("T")
 SKETCH_COLUMNS, OVERSAMPLING = 4, 2
-_RESPONSE = row(None, phi(1))
+
+
+class Sketched(NamedTuple):
+    """Random tall columns, and their product with a matrix, which has about the norm of that matrix."""
+
+    probes: Array
+    product: Array
 
 
 class RebuiltSpace:
@@ -42,24 +48,25 @@ class RebuiltSpace:
         self.direct = [term for term in system.terms if not isinstance(term, TallBound)]
         self._noise = empty(system.sides.right.layout.count, 0)
 
-    def tangent_part(self, t: float, Y: Factors, free: bool, atol: float, measure: bool) -> tuple[Array, float]:
-        """Of the tall terms, embedded; and if `measure` asks, the norm of their normal part."""
-        bases, team = self.bases, self.team
+    def tangent_part(
+        self, t: float, Y: Factors, free: bool, atol: float, measure: bool
+    ) -> tuple[Array, Sketched | None]:
+        """Of the tall terms, embedded; and if `measure` asks, a sketch of the normal part that was left out."""
+        bases = self.bases
         left, right, X = bases.left, bases.right, bases.lift(Y)
         # Where the units are not the balanced ones, this makes atol safe for the largest of the states.
         users_atol = atol * min(1.0, bases.users_norm(Y.matrix) / (norm(Y.s) or 1.0))
         users = orthonormal(X) if bases.scaled else X
         G = _Total([term.value(t, users, users_atol) for term in self.tall], left.pencil, right.pencil)
         X = LowRank(left.pencil.units.state(X.U), X.s, right.pencil.units.state(X.V))
-        U, U_small, sketched = X.U, Y.U, 0.0
+        U, U_small, sketched = X.U, Y.U, None
         if free:
             GV, extra = self._find_normal(G, X, atol)
             U = beside(U, extra)
             added = left.embed(extra, 0.0)
             U_small = np.hstack([pad(U_small, len(added)), added])
         elif measure:
-            GV, sketch = self._sketch(G, X, OVERSAMPLING)
-            sketched = tall_norm(team, sketch)
+            GV, sketched = self._sketch(G, X, OVERSAMPLING)
         else:
             GV = G.times(X.V)
         if bases.symmetric:
@@ -75,7 +82,7 @@ class RebuiltSpace:
         """G V, and orthonormal columns that span the normal part up to atol."""
         width = SKETCH_COLUMNS
         while True:
-            GV, sketch = self._sketch(G, X, width)
+            GV, (_, sketch) = self._sketch(G, X, width)
             floor = 200 * EPS * max(tall_norm(self.team, GV), tall_norm(self.team, sketch))
             extra = tsqr(self.team, sketch, max(atol, floor))[0]
             if extra.shape[1] <= width - OVERSAMPLING:
@@ -86,7 +93,7 @@ class RebuiltSpace:
             extra = tsqr(self.team, extra, 0.5)[0]
         return GV, extra
 
-    def _sketch(self, G: Value, X: LowRank, width: int) -> tuple[Array, Array]:
+    def _sketch(self, G: Value, X: LowRank, width: int) -> tuple[Array, Sketched]:
         """G V, and random combinations of the normal part's columns that have about its norm."""
         if self._noise.shape[1] < width:
             self._noise = noise(self.bases.right.pencil.layout, width)
@@ -95,7 +102,7 @@ class RebuiltSpace:
         product = G.times(beside(X.V, probes))
         GV, sketch = product[:, : X.rank], product[:, X.rank :]
         subtract(sketch, X.U, inner(self.team, X.U, sketch))
-        return GV, sketch
+        return GV, Sketched(probes, sketch)
 
 
 class RebuiltEquation(ReducedEquation):
@@ -108,18 +115,17 @@ class RebuiltEquation(ReducedEquation):
         self.in_bases = not (space.tall or tangent)  # if not, the stages are truncated
         self.depends_on_state = not self.in_bases or any(term.depends_on_state for term in space.direct)
         self._linear: tuple[tuple[int, int], ReducedEquation] | None = None
-        self._first = True
 
     def agree(self, value: T) -> T:
         return self.team.share(value)
 
-    def slope(self, t: float, Y: Iterate, tangent: bool) -> Slope:
-        space, bases, measure, self._first = self.space, self.bases, self._first, False
+    def slope(self, t: float, Y: Iterate, tangent: bool, h: float = 0.0) -> Slope:
+        space, bases = self.space, self.bases
         with self.team.phase("terms"):
-            tall, unseen = None, 0.0
+            tall, sketched = None, None
             if space.tall:
                 assert Y.svd
-                tall, unseen = space.tangent_part(t, Y.svd, not tangent, self.rtol * norm(Y.S) / self.h, measure)
+                tall, sketched = space.tangent_part(t, Y.svd, not tangent, self.rtol * norm(Y.S) / self.h, bool(h))
             for term in space.direct:
                 term.seed(bases)
             terms, Y = [part for term in space.direct for part in term.project(bases)], Y.padded(*bases.shape)
@@ -129,9 +135,15 @@ class RebuiltEquation(ReducedEquation):
             G = G - normal if tall is None else G - normal + bases.fit(tall)
             if not self.agree(finite(G)):
                 raise BlowUpError("the right-hand side overflows")
-        if measure and terms and tangent:
-            unseen += norm(self.combine(_RESPONSE, [normal, normal], self.h))
-        return Slope(G, unseen)
+        return Slope(G, self._unseen(normal, sketched, h) if h and tangent else 0.0)
+
+    def _unseen(self, normal: Array, tall: Sketched | None, h: float) -> float:
+        """The lower of two bounds: the step damps the `normal` part in coordinates, or the tall one cancels it."""
+        damped = self.damped(normal, h) if self.space.direct else 0.0
+        if not tall:
+            return damped
+        total = tall.product + self.bases.left.lift(normal @ self.bases.right.coordinates(tall.probes))
+        return min(damped + tall_norm(self.team, tall.product), tall_norm(self.team, total))
 
     def prepare(self, operands: list[Array], h: float) -> list[Array]:
         bases = self.bases

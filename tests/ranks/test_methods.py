@@ -2,7 +2,9 @@ import numpy as np
 import oracles
 import pytest
 import scipy.io
+from mpi4py import MPI
 from oracles import data, error, grid, heat_source, laplacian, linear_solution, order
+from surveys.manufactured import KINDS, manufactured, measured_order
 
 from perk_dist import Equation, LowRank, Polynomial, Source, lyapunov, solve
 
@@ -43,13 +45,12 @@ def test_full_rank_is_the_dense_exponential_method(method, c2, _):
 @pytest.mark.filterwarnings("ignore:rank 2 is too small")
 @pytest.mark.parametrize("kept", [False, True])
 def test_low_rank_is_the_papers_projected_euler_step(kept):
-    """A kept basis spares a factored source the projection."""
     A, B, f, g = rectangular(9, 8)
     random = np.random.default_rng(1)
     X0 = random.standard_normal((9, 2)) @ random.standard_normal((2, 8))
     U, _, Vt = np.linalg.svd(X0)
-    projected = (0 if kept else f @ g.T) - X0**2
-    tangent = f @ g.T - X0**2 - U[:, 2:] @ U[:, 2:].T @ projected @ Vt[2:].T @ Vt[2:]
+    G = f @ g.T - X0**2
+    tangent = G - U[:, 2:] @ U[:, 2:].T @ G @ Vt[2:].T @ Vt[2:]
     U, s, Vt = np.linalg.svd(linear_solution(A, B, tangent, 0.1, X0=X0))
     equation = Equation(A, B, [Source(f, g), Polynomial([0, 0, -1])])
     space = {"krylov_tolerance": 1e-12} if kept else {"krylov": "extended", "krylov_size": 3}
@@ -147,3 +148,32 @@ def test_convection_diffusion_data(once):
     B = oracles.dense(B)
     X = solve(lyapunov(A, B), (0, 0.02), step=0.001, rank=30).final
     assert error(X, once(linear_solution, A, A.T, B @ B.T, 0.02)) < 1e-6
+
+
+@pytest.mark.parametrize(
+    "kind", [pytest.param(kind, marks=[pytest.mark.long] * (kind != "polynomial")) for kind in KINDS]
+)
+@pytest.mark.parametrize(("space", "rank"), [("adaptive", 2), ("adaptive", 4), ("extended", 2)])
+def test_orders_at_the_rank_of_a_manufactured_solution_and_above(kind, space, rank):
+    assert measured_order(kind, "rk4", space, {"rank": rank}) > 3.7
+
+
+@pytest.mark.parametrize("krylov", ["adaptive", "extended"])
+def test_normal_parts_that_cancel_do_not_blame_the_rank(krylov):
+    problem = manufactured("polynomial")
+    result = solve(problem.equation, (0, 0.1), problem.at(0), step=0.01, method="rk4", rank=2, krylov=krylov)
+    assert not result.warnings
+    assert error(result.final, problem.at(0.1).dense()) < 1e-7
+
+
+@pytest.mark.parametrize(("krylov", "size"), [("polynomial", 3), ("polynomial", 5), ("extended", 1), ("rational", 3)])
+def test_rounding_errors_do_not_become_krylov_directions(krylov, size):
+    """The images of these smooth columns are dependent, and the space is too small to hide a stray direction."""
+    A, B, x, y = laplacian(30) / 50, laplacian(70) / 250, grid(30), grid(70)
+    start = np.outer(np.exp(x), np.cos(2 * y)) + np.outer(np.sin(4 * x), 1 - y)
+    options = {"step": 0.1, "method": "rk3", "krylov": krylov, "krylov_size": size}
+    first, second = (
+        solve(Equation(A, B, [Source(2 - x, np.exp(-y))], comm=comm), (0, 0.3), factor * start, **options).final.dense()
+        for comm, factor in ((None, 1.0), (MPI.COMM_SELF, 1 + 4e-16))
+    )
+    assert error(first, second) < 1e-7
