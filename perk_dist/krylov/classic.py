@@ -19,7 +19,7 @@ from perk_dist.linalg.tall import column_scales, combine, tall_norm
 
 # A direction counts as genuine if it has three digits above the rounding errors of the products that made it.
 NOISE = 1e3 * EPS
-# What is given up as noise may be this part of the error that the space has anyway. The operator magnifies it.
+# What is given up as noise may be this part of the error that the space has, or may have. The operator magnifies it.
 HARMLESS = 1e-4
 
 
@@ -34,7 +34,7 @@ class ClassicBasis(Basis):
         self._allowed = self._dropped = 0.0  # the most of a block that may be given up as noise, and that was
         self._last = 0  # the first column of the latest block
 
-    def rebuild(self, operands: list[Array], h: float, ahead: float) -> Array:
+    def rebuild(self, operands: list[Array], h: float, ahead: float, rtol: float) -> Array:
         """From the operands' columns, which span Q C for the C returned. `ahead` is the time to the next output.
 
         A space that is so accurate that the noise would show is built again with it. Its result then depends on
@@ -43,9 +43,9 @@ class ClassicBasis(Basis):
         C, weights = self.team.decide(_span, operands, self.size)
         self.restrict(C)
         self._extend(weights, h, ahead, math.inf)
-        if self._dropped:
-            allowed = HARMLESS * self.team.decide(_last_block_weight, self.galerkin(), weights, self._last, h)
-            if self._dropped > allowed:
+        if self._dropped > HARMLESS * rtol:
+            error = self.team.decide(_last_block_weight, self.galerkin(), weights, self._last, h)
+            if self._dropped > (allowed := HARMLESS * max(error, rtol)):
                 self.restrict(np.eye(self.size, len(weights)))
                 self._extend(weights, h, ahead, allowed)
         return C
@@ -75,7 +75,7 @@ class ClassicBasis(Basis):
 
         A column that was normalised from the weight w errs by eps / w, and passes that on to what it is taken out of.
         """
-        first = self.size
+        self._last = first = self.size
         if self._allowed < NOISE:  # rounding errors are kept in any case, so weak columns lose nothing
             X /= column_scales(self.team, X)
         X /= tall_norm(self.team, X) or 1.0
@@ -83,8 +83,6 @@ class ClassicBasis(Basis):
         C = self.embed(X, atol := min(noise, max(self._allowed, 20 * EPS)))
         if self.size - first < X.shape[1] and not self.whole:
             self._dropped = max(self._dropped, atol)
-        if self.size > first:
-            self._last = first
         U, s, _ = self.team.decide(partial(np.linalg.svd, full_matrices=False), C[first:])
         self._sensitivity = scipy.linalg.block_diag(self._sensitivity, adjoint(U / s))
         return combine(self.Q[:, first:], U * s)

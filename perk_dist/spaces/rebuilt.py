@@ -148,8 +148,8 @@ class RebuiltEquation(ReducedEquation):
     def prepare(self, operands: list[Array], h: float) -> list[Array]:
         bases = self.bases
         operands = [bases.fit(S) for S in operands]
-        C = bases.left.rebuild(operands, h, self.ahead)
-        D = C if bases.symmetric else bases.right.rebuild([adjoint(S) for S in operands], h, self.ahead)
+        C = bases.left.rebuild(operands, h, self.ahead, self.rtol)
+        D = C if bases.symmetric else bases.right.rebuild([adjoint(S) for S in operands], h, self.ahead, self.rtol)
         operands = [adjoint(C) @ S @ D for S in operands]
         self.start = operands[0]
         return operands
