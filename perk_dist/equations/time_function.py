@@ -14,6 +14,10 @@ from perk_dist.errors import ComputationError, InputError, describe
 from perk_dist.flows.pieces import SCAN_POINTS, Pieces, resolve
 
 MOST_SCAN_POINTS = 10**7
+# The part of the tolerance to which a function is resolved. It is small, because a source can cancel itself.
+TIME_PART = 1e-5
+# Noise below this part of the tolerance is counted in the estimate, and not looked into.
+NOISE_PART = 0.1
 # A function is taken to be real if it returns no complex number at so many times.
 TYPE_PROBES = 129
 
@@ -82,17 +86,17 @@ class TimeFunction:
     def real(self) -> bool:
         return self.key == self.conjugate().key
 
-    def pieces(self, span: tuple[float, float], rtol: float, spacing: float | None = None) -> Pieces:
-        """Every feature wider than `spacing`, or than the usual part of the span, is resolved."""
-        if (key := (span, rtol, spacing)) not in self._pieces:
+    def pieces(self, span: tuple[float, float], tolerance: float, spacing: float | None = None) -> Pieces:
+        """For a result within `tolerance`. Any feature wider than `spacing`, or than the usual scan's, is seen."""
+        if (key := (span, tolerance, spacing)) not in self._pieces:
             points = max(SCAN_POINTS, min(math.ceil((span[1] - span[0]) / (spacing or math.inf)), MOST_SCAN_POINTS))
-            self._pieces[key] = resolve(self._at_each, *span, rtol, np.unique(self.knots), points)
+            rtol, knots = max(TIME_PART * tolerance, 1e-13), np.unique(self.knots)
+            self._pieces[key] = resolve(self._at_each, *span, rtol, knots, points, NOISE_PART * tolerance)
         return self._pieces[key]
 
     def _at_each(self, times: Array) -> Array:
-        return np.prod(
-            [f.at_each(times).conj() if conjugated else f.at_each(times) for f, conjugated in self.factors], 0
-        )
+        first, *others = (f.at_each(times).conj() if conjugated else f.at_each(times) for f, conjugated in self.factors)
+        return math.prod(others, start=first)
 
 
 def probe_times(span: tuple[float, float], count: int = TYPE_PROBES) -> list[float]:

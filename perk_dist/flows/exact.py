@@ -10,7 +10,7 @@ from perk_dist.flows.doubling import Riccati
 from perk_dist.flows.equation import ReducedEquation, ReducedQuadratic, ReducedSource, Scalar
 from perk_dist.flows.phi import evenly_shifted
 from perk_dist.flows.pieces import Pieces
-from perk_dist.flows.response import Response
+from perk_dist.flows.response import responses
 from perk_dist.flows.riccati import Escape, RiccatiFlow
 from perk_dist.flows.steady import steady_state
 from perk_dist.flows.truncation import Factors
@@ -47,7 +47,7 @@ class ExactFlow:
     """For sources and a constant quadratic term. Sources may vary in time if there is no quadratic term.
 
     `pieces` resolves their time functions, and `rtol` is the accuracy of their quadrature. With `jitter`, the data is
-    perturbed by rounding errors, which shows how much the solution depends on those.
+    perturbed by its rounding errors and noise, which shows how much the solution depends on those.
     """
 
     def __init__(
@@ -80,11 +80,8 @@ class ExactFlow:
                 W = W - N_left @ quadratic.R_inverse @ adjoint(N_right)
         self.equation = Riccati(H, K, W, G)
         self.start = Factors(left.inverse @ data(start.U), start.s, right.inverse @ data(start.V))
-        self.responses = [
-            Response(H, K, self._enter(data(term.W)), pieces[term.time], rtol)
-            for term in sources
-            if term.time and pieces
-        ]
+        varying = [(self._enter(data(term.W)), pieces[term.time]) for term in sources if term.time and pieces]
+        self.responses = responses(H, K, [(W, time.jittered(random) if jitter else time) for W, time in varying], rtol)
         self._flow: RiccatiFlow | None = None
 
     def _enter(self, S: Array) -> Array:

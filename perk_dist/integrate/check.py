@@ -13,7 +13,8 @@ from perk_dist.arrays import Array
 from perk_dist.equations.preparation import prepared
 from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
-from perk_dist.integrate.exact_run import ExactRun, missed
+from perk_dist.integrate.control import coarse_clock
+from perk_dist.integrate.exact_run import TOO_NOISY, ExactRun, missed
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
 from perk_dist.integrate.stepping_run import SteppingRun
@@ -134,7 +135,8 @@ class CheckedRun:
             self._rounding = run.judge.rounding()
         # Errors scale with the tolerance only if nothing amplifies them, and a failed pass says that something does.
         alike = not (self.reference or self.state.failed) and companion.state.flow == self.state.flow
-        shared = (companion.state.error_estimate or companion.state.dropped) + run.unresolved + self._rounding
+        shared = companion.state.error_estimate or companion.state.dropped
+        shared += run.unresolved + run.clock_error + self._rounding
         return (DISTANCE_PART if alike else 1.0) * distance + max(shared, self.inner)
 
     def _limited(self, error: float) -> bool:
@@ -160,7 +162,9 @@ class CheckedRun:
         if self._limited(estimate):
             cause = limit
         elif self.run.unresolved > estimate / 3:
-            cause = "a time function is too rough to be resolved"
+            cause = TOO_NOISY
+        elif self.run.clock_error > estimate / 3:
+            cause = coarse_clock(settings.span)
         elif not self.run.judge and (any(slow) or len(state.failed) > 1):
             cause = f"the {settings.krylov} Krylov space is too small"
         elif self._rounding > estimate / 3 or tolerance * state.tightening < 20 * LEAST_TOLERANCE:

@@ -2,7 +2,7 @@
 
 import math
 
-from perk_dist.errors import ComputationError
+from perk_dist.errors import ComputationError, InputError
 from perk_dist.integrate.settings import Settings
 
 FIRST_STEP = 1e-4  # of the span
@@ -49,7 +49,8 @@ class AdaptiveSteps:
         self.duration, self.tolerance = duration, settings.tolerance
         self.limit = settings.max_step or math.inf
         self.longest = min(settings.duration / settings.fewest_steps, self.limit)
-        self.h = min(h or _on_grid(FIRST_STEP * duration), self.longest)
+        self.span = settings.span
+        self.h = max(min(h or _on_grid(FIRST_STEP * duration), self.longest), self._shortest(self.span[0]))
         self._rejected = False
 
     def propose(self, t: float, stop: float) -> tuple[float, float]:
@@ -94,12 +95,21 @@ class AdaptiveSteps:
         return 16 * math.ulp(max(abs(t), 1e-3 * self.duration))
 
     def _shorten(self, t: float, h: float, size: float, cause: str) -> None:
+        if self._shortest(t) > h >= self._shortest(t - self.span[0]):
+            raise InputError(f"a step of {h:.1e} is needed, but {coarse_clock(self.span)}")
         if h < self._shortest(t):
             raise ComputationError(
                 f"the step fell to {h:.1e} at t = {t:.9g}, where the norm is {size:.3g}: {cause}."
                 f" The solution blows up there, or the tolerance {self.tolerance:g} is out of reach"
             )
         self.h = _on_grid(h)
+
+
+def coarse_clock(span: tuple[float, float]) -> str:
+    return (
+        f"the span starts at {span[0]:.10g}, where times differ by at least {math.ulp(span[0]):.1e};"
+        " count the time from the start of the span"
+    )
 
 
 def _on_grid(h: float) -> float:

@@ -26,6 +26,9 @@ SATURATED, SATURATION = 4.0, 8.0
 SAFETY, MOST_GAIN = 10.0, 30.0
 # A steady state's residual may be this many times the tolerance, relative to the sources.
 RESIDUAL_PART = 3.0
+# A time function that errs by this part of the tolerance has noise, which a source that cancels itself would magnify.
+NOISY = 1e-4
+TOO_NOISY = "a time function is too rough or too noisy to be resolved"
 
 
 class _Round(NamedTuple):
@@ -136,13 +139,13 @@ class ExactRun:
 
     def _note(self, error: float, dropped: float, limited: bool) -> None:
         state, worst = self.state, self.state.error_estimate or 0.0
-        unresolved = sum(pieces.error for pieces in self.pieces.values())
+        unresolved = max((pieces.error for pieces in self.pieces.values()), default=0.0)
         if (total := error + max(dropped, self.truncation.rtol) + unresolved) > max(worst, self.tolerance):
             cause = "rounding errors are amplified, as the problem is ill conditioned or the tolerance too tight"
             if limited and dropped > error:
                 cause = f"rank {self.settings.most_rank} is too small for the solution"
-            elif unresolved > error:
-                cause = "a time function is too rough to be resolved"
+            elif unresolved > NOISY * self.tolerance:
+                cause = TOO_NOISY
             state.warnings["error"] = missed(self.tolerance, total, cause)
         state.error_estimate = max(worst, total)
 
@@ -205,7 +208,8 @@ class ExactRun:
             fall = SAFETY * max(_fall(coarse, verdict), verdict.rounding / max(coarse.residuals))
             errors = np.maximum(errors, changes * min(max(fall, 1 / MOST_GAIN if verdict.error else 0.0), 1.0))
             amplified = changes.max() > SAFETY * max(coarse.residuals)
-        if (amplified or not verdict.error) and not trajectory.failure:
+        noisy = any(pieces.error > NOISY * self.tolerance for pieces in self.pieces.values())
+        if (amplified or noisy or not verdict.error) and not trajectory.failure:
             errors = np.maximum(errors, self._changes(trajectory, self.survey.jittered()))
         return errors.tolist()
 

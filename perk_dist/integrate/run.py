@@ -14,8 +14,6 @@ from perk_dist.spaces.outputs import Output
 
 # Under auto, an output spends this part of the rank tolerance: about what one step of the paper's methods does.
 OUTPUT_SHARE = 1 / 32
-# The part of the tolerance to which time functions are resolved. It is small, because a source can cancel itself.
-TIME_PART = 1e-5
 
 
 class Record(NamedTuple):
@@ -83,9 +81,9 @@ class Run(Protocol):
 
 def resolved(system: System, settings: Settings) -> dict[TimeFunction, Pieces]:
     """The system's time functions. Collective."""
-    rtol = max(TIME_PART * (settings.resolved_for or settings.krylov_tolerance), 1e-13)
+    tolerance = settings.resolved_for or settings.krylov_tolerance
     if not system.time_functions:
         return {}
     with system.team.phase("terms"), system.team.together("a time function failed"):
-        found = [time.pieces(settings.span, rtol, settings.max_step) for time in system.time_functions]
+        found = [time.pieces(settings.span, tolerance, settings.max_step) for time in system.time_functions]
     return dict(zip(system.time_functions, system.team.share(found)))

@@ -59,7 +59,9 @@ class SteppingRun:
         self._begin(start)
         state.flow = state.flow or ("rk4" if settings.method == "auto" else settings.method)
         pieces = {} if settings.step else resolved(system, settings)
-        self.unresolved = sum(piece.error for piece in pieces.values())
+        # The relative errors of the time functions: their own noise, and that from rounding the times of the stages.
+        self.unresolved = max((piece.error for piece in pieces.values()), default=0.0)
+        self.clock_error = max((piece.clock_error for piece in pieces.values()), default=0.0)
         self._breaks = {t for piece in pieces.values() for t in piece.breaks[1:-1].tolist()}
         self._stops = sorted({*settings.outputs, *self._breaks})
         self._settling = Settling(settings) if settings.duration == math.inf else None

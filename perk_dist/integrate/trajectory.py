@@ -174,9 +174,8 @@ class Survey:
                 self._samples.append(Sample(S, 1 / t, 1 / t, felt))
         # A source that varies starts transients at any time, which are like those that it would start at the beginning.
         for response in flow.responses if sizes else ():
-            peak, impulse = response.time.size(*self.settings.span), end * response.time.mean_modulus()
             for t in early:
-                if finite(S := flow.leave(response.rung(t).moments[0]) * min(peak, impulse / t)):
+                if finite(S := flow.leave(response.transient(t))):
                     self._samples.append(Sample(S, 1 / t, 1 / t, [(0.0, max(norm(S), *sizes.values()))]))
         return Trajectory(watched, last, reached, failure, slowest, leeway)
 
