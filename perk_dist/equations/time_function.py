@@ -69,6 +69,8 @@ class TimeFunction:
 
     @classmethod
     def of(cls, function: Callable[[float], complex], owner: str) -> "TimeFunction":
+        if isinstance(function, TimeFunction):
+            return function
         return cls([(UsersFunction(function, owner), False)])
 
     def __call__(self, t: float) -> complex:

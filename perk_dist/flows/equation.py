@@ -80,7 +80,7 @@ class ReducedProduct(ReducedTerm):
     keys: tuple[Hashable, Hashable] = (None, None)
     # Whether it only cancels what has been moved from another product into H or K.
     cancels: bool = False
-    jump: bool = False  # L S L^H of a Lindblad equation
+    jump: bool = False  # a jump of a Lindblad equation
     has_images = True
 
     def factor(self, t: float) -> complex:
@@ -93,11 +93,14 @@ class ReducedProduct(ReducedTerm):
     def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
         if self.cancels:
             return 0.0, 0.0
-        if self.jump and self.L is not None and (size := norm(S)):
-            # What remains is the jump L - l, with the mean l taken off. It is small for a nearly coherent state.
-            mean = np.vdot(S / size, self.L @ S / size)
-            part = mean.conjugate() * self.L - abs(mean) ** 2 / 2 * np.eye(len(self.L))
-            return part, part
+        if self.jump and self.L is not None and self.R is not None and (size := norm(S)):
+            # What remains is (L - l) S (R - r)^H, with the means taken off. It is small for a nearly coherent state.
+            unit, factor = S / size, self.factor(t)
+            l, r = np.vdot(unit, self.L @ unit), np.vdot(adjoint(unit), self.R @ adjoint(unit))
+            return (
+                factor * r.conjugate() * (self.L - l / 2 * np.eye(len(self.L))),
+                factor.conjugate() * l.conjugate() * (self.R - r / 2 * np.eye(len(self.R))),
+            )
         if self.L is None:
             return 0.0, self.factor(t) if self.R is None else self.factor(t).conjugate() * self.R
         return self.factor(t) * self.L if self.R is None else 0.0, 0.0

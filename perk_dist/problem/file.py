@@ -110,11 +110,13 @@ def _check(tables: Table) -> None:
         for entry in equation[name]:
             _keys(entry, f"[[equation.{name}]]", *entry_keys)
     timed = [entry for name in ("source", "product") for entry in equation[name]]
-    for name in VARYING:
-        if isinstance(equation.get(name), list):
-            for part in equation[name] or [{}]:
-                _keys(part, f"each part of {name}", ("matrix",), ("time",))
-            timed += equation[name]
+    if kind == "lindblad":
+        jumps = jumps if isinstance(jumps := equation.get("jumps", []), list) else [jumps]
+        equation["jumps"] = [[jump] if isinstance(jump, dict) else jump for jump in jumps]
+    for name, parts in varying_matrices(equation):
+        for part in parts or [{}]:
+            _keys(part, f"each part of {name}", ("matrix",), ("time",))
+        timed += parts
     for entry in timed:
         if isinstance(entry.get("time"), dict):
             _keys(entry["time"], "a time from a table", ("table",), ())
@@ -124,6 +126,12 @@ def _check(tables: Table) -> None:
         raise InputError("in [initial], matrix conflicts with left, right and weights")
     if initial and not {"left", "matrix"} & set(initial):
         raise InputError("[initial] needs the key 'left' or 'matrix'")
+
+
+def varying_matrices(equation: Table) -> list[tuple[str, list[Table]]]:
+    """The names and the parts of those that are given as lists."""
+    given = [(name, equation.get(name)) for name in VARYING] + [("a jump", jump) for jump in equation.get("jumps", [])]
+    return [(name, parts) for name, parts in given if isinstance(parts, list)]
 
 
 def _keys(table: Any, where: str, required: tuple[str, ...], optional: tuple[str, ...]) -> None:

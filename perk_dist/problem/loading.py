@@ -23,7 +23,7 @@ from perk_dist.linalg.inputs import Rows
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.parallel.team import Team
 from perk_dist.problem.expressions import Expression, Tabulated
-from perk_dist.problem.file import VARYING, Table, complex_number
+from perk_dist.problem.file import VARYING, Table, complex_number, varying_matrices
 from perk_dist.reading.matrices import read_small, read_split
 
 
@@ -54,7 +54,7 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
         return None if value is None else function_of_time(str(value["table"] if is_table else value), is_table)
 
     # Cheap to check, so they come before the matrices.
-    varying = [part for name in VARYING if isinstance(table.get(name), list) for part in table[name]]
+    varying = [part for _, parts in varying_matrices(table) for part in parts]
     for entry in (*table["source"], *table["product"], *varying):
         time(entry)
     terms: list[Any] = [_import(team, folder, entry["python"]) for entry in table["term"]]
@@ -68,7 +68,7 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
         return read_split(team, folder, text, axis, length)
 
     def read(entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
-        if entries is table and key in VARYING and isinstance(entries.get(key), list):
+        if ((entries is table and key in VARYING) or key == "jump") and isinstance(entries.get(key), list):
             return Varying([(read(part, "matrix", length, axis), time(part) or 1.0) for part in entries[key]])
         if key in entries and not isinstance(entries[key], str):
             raise InputError(f"{key} must be the name of a file, not {entries[key]!r}")
@@ -106,8 +106,7 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
     if table["kind"] == "sylvester":
         equation = Equation(A, B, terms, E=E, F=read(table, "F"), comm=team.comm)
     elif table["kind"] == "lindblad":
-        jumps = jumps if isinstance(jumps := table.get("jumps", []), list) else [jumps]
-        equation = lindblad(A, [read({"jumps": name}, "jumps") for name in jumps], comm=team.comm)
+        equation = lindblad(A, [read({"jump": jump}, "jump") for jump in table["jumps"]], comm=team.comm)
     elif table["kind"] == "lyapunov":
         equation = lyapunov(A, B, C=C, E=E, transpose=table.get("transpose", False), terms=terms, comm=team.comm)
     else:

@@ -125,3 +125,42 @@ def test_expectation_values_survive_a_resume(folder):
 def test_what_is_refused(hamiltonian, start, cause):
     with pytest.raises(InputError, match=cause):
         solve(lindblad(hamiltonian, [JUMP]), (0, 1), start)
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "implicit"}])
+def test_a_start_that_is_not_hermitian(options, once):
+    start, loss = JUMP @ np.outer(KET, KET) @ NUMBER + 0j, dense(-1j * H - JUMP.T @ JUMP / 2)
+    exact = once(integrate, loss, loss.conj().T, lambda t, X: JUMP @ X @ JUMP.T, (0, 0.3), start)
+    assert error(solve(lindblad(H, [JUMP]), (0, 0.3), start, tolerance=1e-5, **options).final, exact) < 1e-5
+
+
+@pytest.mark.parametrize("options", [{}, {"method": "implicit"}])
+def test_a_jump_of_several_parts_that_vary(options, once):
+    a = np.diag(np.sqrt(np.arange(1.0, 6)), 1)
+    parts = [(a, 0.5), (a.T, lambda t: 0.4 * np.exp(3j * t)), (a.T @ a, np.sin), (a @ a, 0.1j)]
+
+    def G(t, X):
+        L = sum(M * (f(t) if callable(f) else f) for M, f in parts)
+        return L @ X @ L.conj().T - (L.conj().T @ L @ X + X @ L.conj().T @ L) / 2
+
+    X = solve(lindblad(a + a.T, [Varying(parts)]), (0, 1), np.eye(6)[2], **options).final
+    assert error(X, once(integrate, -1j * (a + a.T), 1j * (a + a.T), G, (0, 1), np.diag(np.eye(6)[2]) + 0j)) < 1e-6
+    assert np.array_equal(abs(X.U), abs(X.V))
+
+
+def test_a_jump_that_varies_in_a_problem_file(folder, once):
+    def write():
+        scipy.io.savemat(folder / "m.mat", {"H": np.diag([0.0, 1.0]), "a": np.eye(2, k=1), "ket": np.eye(2)[:, 1:]})
+        (folder / "p.toml").write_text(
+            '[equation]\nkind = "lindblad"\nH = "m.mat:H"\njumps = ["m.mat:a", {matrix = "m.mat:a", time = "t"}]\n'
+            '[initial]\nleft = "m.mat:ket"\n[time]\nspan = [0, 1]'
+        )
+
+    once(write)
+    assert main(["run", str(folder / "p.toml"), "--out", str(folder / "out")]) == 0
+    assert load(folder / "out").final[1, 1] == pytest.approx(np.exp(-1 - 1 / 3), rel=1e-5)
+
+
+def test_a_weak_part_of_h_beside_a_strong_one_that_is_off():
+    varying = Varying([(1e-9 * NUMBER, 1.0), (JUMP + JUMP.T, lambda t: 0.0)])
+    assert error(solve(lindblad(varying), (0, 1), KET).final, np.outer(KET, KET)) < 1e-6
