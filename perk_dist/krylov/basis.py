@@ -27,7 +27,10 @@ class Basis:
     def __init__(self, pencil: Pencil, energy: bool = True) -> None:
         self.pencil, self.team = pencil, pencil.team
         self.block = Orthonormal(
-            pencil.layout, pencil.E if energy else None, pencil.consistent if pencil.restricts else None, pencil.dtype
+            pencil.layout,
+            pencil.energy if energy else None,
+            pencil.consistent if pencil.restricts else None,
+            pencil.dtype,
         )
         self.size, self.real = 0, pencil.dtype is float
         self.version = 0
@@ -131,7 +134,8 @@ class Basis:
 
     def galerkin(self) -> Galerkin:
         def make() -> Galerkin:
-            A, E, symmetric = self.pencil.A, self.pencil.E, self.pencil.symmetric
+            E, symmetric = self.pencil.E, self.pencil.symmetric
+            A = self.pencil.tested if self.block.mass else self.pencil.A
             M = self._project(E, True) if E and not self.block.mass else None
             return Galerkin(self._project(A, symmetric), M, symmetric)
 

@@ -76,13 +76,13 @@ class KeptBasis(Basis):
         return Side(galerkin, self._p, projected, means, *residuals)
 
     def _update_sketches(self) -> None:
-        pencil, weights = self.pencil, self.pencil.mass_roots
+        pencil, (weights, dual) = self.pencil, self.pencil.row_weights
         while not self._sketch.exact and self.size + FREE_ROWS > self._sketch.rows:
             self._sketch = Sketch(pencil.layout, 3 * self._sketch.rows)
             self.retune(self.unit)
         if not (self.poles or self._sketches.size):  # a stiff problem soon needs the next poles of the grid
             pencil.resolvents.expected = [p for j in (1, 2, 3) if (p := self.unit * GRID_RATIO**j) < pencil.stiffness]
-        sketch, dual = self._sketch, None if weights is None else 1 / weights
+        sketch = self._sketch
         group = max(4, GROUP_BYTES * self.team.size // (8 * pencil.layout.size))
         for columns in chunks(self.size, group, first=self._sketches.shape[3]):
             X, new = self.Q[:, columns], []

@@ -2,7 +2,11 @@
 
 In the usual form, x' = v, the norm ignores K. Galerkin projections are then unstable, and stiff modes are lost in
 rounding. Multiplying those rows by K leaves the states as they are, makes E = diag(K, M), and A dissipative.
+The transposed system, which the observability Gramian and a Riccati equation have, takes the dual norm diag(K^-1, M).
 """
+
+from functools import cached_property
+from typing import cast
 
 import numpy as np
 import scipy.sparse as sparse
@@ -12,6 +16,8 @@ from perk_dist.linalg.balancing import balancing_units
 from perk_dist.linalg.constraints import masked
 from perk_dist.linalg.matrices import Matrix, weighted_sum
 from perk_dist.linalg.pencil import ASSEMBLY_ROUNDING, Pencil
+from perk_dist.linalg.tall import tall_norm
+from perk_dist.parallel.hashing import noise
 
 
 class EnergyForm(Pencil):
@@ -34,11 +40,58 @@ class EnergyForm(Pencil):
         return self.given.mass(self.units.users_state(X))
 
 
-def energy_form(side: Pencil, duration: float) -> EnergyForm | None:
-    """None unless half the unknowns, in any order, are positions, and their K is positive definite."""
-    layout, team, cleanup = side.layout, side.team, side.A.cleanup
+class _DualEnergy:
+    """diag(K^-1, M), with as much of a `Matrix` as an inner product needs. `primal` has the mass matrix diag(K, M)."""
+
+    def __init__(self, given: Pencil, primal: Pencil, positions: Array) -> None:
+        self.given, self.primal, self.velocities = given, primal, ~positions[:, None]
+        self.scales = positions[:, None] * (given.E.diagonal().real if given.E else 1.0)
+        primal.mild_mass = False  # it is solved with so often that a factorisation pays
+
+    def __matmul__(self, X: Array) -> Array:
+        return self.scales * self.primal.solve_mass(self.scales * X) + self.velocities * self.given.mass(X)
+
+
+class DualEnergyForm(Pencil):
+    """For E y' = A y with y1' = -K y2 and M y2' = y1 - D y2. Only the inner product differs from the user's form."""
+
+    def __init__(self, given: Pencil, primal: Pencil, positions: Array) -> None:
+        super().__init__(given.A, given.E, given.prefix, False)
+        self.like(given)
+        self._positions, self.energy = positions[:, None], cast(Matrix, _DualEnergy(given, primal, positions))
+        # K^-1 cancels in the rows of y1, which leaves minus the adjoint of their columns.
+        rows = masked(self.layout, given.A.csr(), ~positions, None)
+        rows -= masked(self.layout, given.A.adjoint().csr(), positions, None)
+        self.tested = Matrix(given.A.cleanup, self.layout, rows)
+
+    @cached_property
+    def row_weights(self) -> tuple[Array, Array]:
+        """No diagonal is close to K^-1. Its largest eigenvalue errs on the safe side."""
+        assert self.energy
+        x = self._positions * noise(self.layout, 1)
+        for _ in range(3):  # the power method, of which a rough result will do
+            x = self.energy @ (x / tall_norm(self.team, x))
+        mass = self.E.diagonal().real if self.E else np.ones((self.layout.count, 1))
+        roots = np.sqrt(np.where(self._positions, tall_norm(self.team, x), mass))
+        return roots, roots / mass
+
+
+def energy_form(side: Pencil, duration: float) -> Pencil | None:
+    """None unless the side or its transpose is such a first-order form."""
     if side.symmetric or not side.definite or side.A.shell or (side.E and side.E.shell):
         return None
+    if found := _with_stiffness_as_mass(side):
+        return EnergyForm(side, found[0], duration)
+    found = _with_stiffness_as_mass(Pencil(side.A.adjoint(), side.E, side.prefix, False))
+    # Oscillators that K does not couple are served by a diagonal scaling, which also weighs them against each other.
+    if found and found[0].E and not side.team.all((np.diff(found[0].E.csr().indptr)[found[1]] == 1).all()):
+        return DualEnergyForm(side, *found)
+    return None
+
+
+def _with_stiffness_as_mass(side: Pencil) -> tuple[Pencil, Array] | None:
+    """The pencil and a mask of the positions, if those are half the unknowns and their K is positive definite."""
+    layout, team, cleanup = side.layout, side.team, side.A.cleanup
     A, E = side.A.csr().copy(), (side.E or side.identity).csr().copy()
     A.eliminate_zeros()
     E.eliminate_zeros()
@@ -62,4 +115,4 @@ def energy_form(side: Pencil, duration: float) -> EnergyForm | None:
     mass = weighted_sum([(0.5, mass), (0.5, mass.adjoint())])
     operator = Matrix(cleanup, layout, sparse.csr_matrix(forces + masked(layout, A, ~positions, None)))
     energy = Pencil(operator, mass, side.prefix, False)
-    return EnergyForm(side, energy, duration) if energy.has_definite_mass() else None
+    return (energy, positions) if energy.has_definite_mass() else None

@@ -38,6 +38,8 @@ class Pencil:
         self.dirichlet: Dirichlet | None = None
         self.dtype: type = complex if A.imag or (E and E.imag) else float  # of the states
         self.A, self.E, self.prefix, self.symmetric = A, E, prefix, symmetric
+        # A kept basis is orthonormal in `energy`, and projects `tested`, which is energy E^-1 A.
+        self.energy, self.tested = E, A
         self.layout, self.team = A.rows, A.team
         self._operators: dict[object, Matrix] = {}
         self.means: dict[Matrix, complex] = {}  # the multiples of other operators that A contains
@@ -138,11 +140,12 @@ class Pencil:
         return float(abs(inner(self.team, x, self.mass(x))[0, 0] / inner(self.team, x, x)[0, 0])) ** 0.5
 
     @cached_property
-    def mass_roots(self) -> Array | None:
-        """Weights of the rows under which the plain norm is close to that of E."""
+    def row_weights(self) -> tuple[Array | None, Array | None]:
+        """For states, such that the plain norm is close to that of `energy`; and the same for E times a state."""
         if not self.E:
-            return None
-        return np.full((self.layout.count, 1), self.mass_scale) if self.E.shell else np.sqrt(self.E.diagonal().real)
+            return None, None
+        roots = np.full((self.layout.count, 1), self.mass_scale) if self.E.shell else np.sqrt(self.E.diagonal().real)
+        return roots, 1 / roots
 
     @cached_property
     def resolution(self) -> float:

@@ -184,7 +184,7 @@ class KeptSpace:
                 continue
             u = basis.lift(self.team.decide(_main_direction, core))
             # The two products differ by rounding alone.
-            noise = inner(self.team, basis.Q, basis.pencil.A @ (3 * u) / 3 - basis.pencil.A @ u)
+            noise = inner(self.team, basis.Q, basis.pencil.tested @ (3 * u) / 3 - basis.pencil.tested @ u)
             errors.append(self.team.decide(_response, own, other, noise, 1 / self.duration))
         return sum(errors) * (1 + self.bases.symmetric) + 8 * EPS
 
