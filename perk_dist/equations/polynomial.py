@@ -63,6 +63,9 @@ class _BoundPolynomial(Pointwise):
     def fingerprint(self, times: Sequence[float]) -> Any:
         return ["polynomial", *map(repr, self.coefficients.tolist())]
 
+    def touches(self, mode: int) -> bool:
+        return bool(self._descending[-1])
+
     def value(self, t: float, X: LowRank, atol: float) -> "_Value":
         return _Value(self.team, self.coefficients, X)
 

@@ -3,6 +3,7 @@
 from dataclasses import replace
 
 import numpy as np
+import scipy.sparse as sparse
 
 from perk_dist.arrays import narrowed
 from perk_dist.equations.product import BoundProduct
@@ -12,8 +13,10 @@ from perk_dist.equations.system import System
 from perk_dist.equations.term import Bound, Sides
 from perk_dist.errors import InputError
 from perk_dist.linalg.balancing import Weights, balancing_units
+from perk_dist.linalg.constraints import growing_unit_nodes
 from perk_dist.linalg.descriptor import StandardForm
 from perk_dist.linalg.energy import energy_form
+from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.matrices import Matrix, weighted_sum
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.parallel.hashing import noise
@@ -26,9 +29,10 @@ CUTOFF = 1500.0
 Means = list[tuple[complex, Matrix]]
 
 
-def prepared(system: System, span: tuple[float, float], products: bool) -> System:
+def prepared(system: System, span: tuple[float, float], products: bool, start: LowRank | None = None) -> System:
     """With `products`, their stiff part counts as part of A and B."""
     with system.team.phase("setup"):
+        system = _with_idle_nodes_damped(system, start) if start else system
         system, moved = _with_mean_operators(system, span, products)
         system = _balanced(system, span[1] - span[0])
         for side, means in zip(system.sides, moved[: 2 - system.symmetric]):
@@ -38,6 +42,28 @@ def prepared(system: System, span: tuple[float, float], products: bool) -> Syste
         for side in system.sides:
             side.dtype = float if system.real else complex
         return system
+
+
+def _with_idle_nodes_damped(system: System, start: LowRank) -> System:
+    """Finite-element codes leave a Dirichlet node as a mode of its own, with 1 in E and a rate that may be positive.
+
+    If neither the start nor a term touches it, X is zero there whatever the rate. So it may as well decay.
+    """
+
+    def pencil(side: Pencil, modes: tuple[int, ...]) -> Pencil:
+        if (idle := growing_unit_nodes(side.A, side.E)) is None:
+            return side
+        for mode in modes:
+            idle &= ~(start.U, start.V)[mode].any(axis=1)
+            for term in system.terms:
+                idle &= ~np.asarray(term.touches(mode))
+        A = Matrix(side.A.cleanup, side.layout, sparse.csr_matrix(side.A.csr().multiply(1 - 2.0 * idle[:, None])))
+        return Pencil(A.hinted(side.A.hints), side.E, side.prefix, side.symmetric).like(side)
+
+    left, right = system.sides
+    if left is right:
+        return replace(system, sides=Sides(both := pencil(left, (0, 1)), both))
+    return replace(system, sides=Sides(pencil(left, (0,)), pencil(right, (1,))))
 
 
 def _in_standard_form(system: System) -> System:
@@ -52,10 +78,11 @@ def _in_standard_form(system: System) -> System:
         if quadratic.wide:
             raise InputError(f"with a singular {left.name}, B may have at most {FEW_INPUTS} columns")
         outputs = [term.left for term in system.terms if isinstance(term, BoundSource)]
-        if any(left.feeds_through(B, C) for B in quadratic.B for C in (*outputs, quadratic.S) if C is not None):
+        outputs += [] if quadratic.S is None else [quadratic.S]
+        if D := max((left.feed_through(B, C) for B in quadratic.B for C in outputs), default=0.0):
             raise InputError(
-                "the algebraic equations give a direct feed-through D from the inputs to the outputs; state the outputs"
-                " on the differential unknowns, with the cross weight S = C^H Q D and with R + D^H Q D"
+                f"the algebraic equations give a direct feed-through D of norm {D:.3g} from the inputs to the outputs;"
+                " state the outputs on the differential unknowns, with the cross weight S = C^H Q D and R + D^H Q D"
             )
     return replace(system, sides=Sides(left, forms[system.sides.right]))
 

@@ -4,6 +4,9 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
+from perk_dist.arrays import Array
 from perk_dist.equations.term import Bound, Factored, Sides, TallBound, Term
 from perk_dist.equations.time_function import TimeFunction, samples
 from perk_dist.flows.equation import ReducedProduct, ReducedTerm
@@ -71,6 +74,11 @@ class BoundProduct(TallBound):
         with self.sides.left.team.together("a product failed"):
             amplitudes = samples(self.time, times) if self.time else []
         return ["product", *matrices, *amplitudes]
+
+    def touches(self, mode: int) -> Array | bool:
+        if not (M := (self.L, self.R)[mode]) or M.shell:
+            return bool(M)
+        return np.asarray(abs(M.csr()).sum(axis=1)).ravel() > abs(M.diagonal()[:, 0])
 
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         left, right = (M and basis.pencil.operator(M) for M, basis in ((self.L, bases.left), (self.R, bases.right)))

@@ -95,6 +95,9 @@ class BoundQuadratic(Bound):
             more += [samples(time, times) for time in self.times]
         return ["quadratic", B, fingerprint(self.inputs, self.R_inverse[self.inputs.rows]), *more]
 
+    def touches(self, mode: int) -> Array:
+        return (self.row_norms() > 0) | (self.S is not None and self.S.any(axis=1))
+
     def seed(self, bases: Bases[Basis]) -> None:
         for basis in bases.distinct if self.S is not None else ():
             self._inputs(basis)

@@ -58,6 +58,9 @@ class BoundSource(Bound):
             amplitudes = samples(self.time, times)
         return ["source", *factors, self.core.ravel().view(float).tolist(), *amplitudes]
 
+    def touches(self, mode: int) -> Array:
+        return (self.left, self.right)[mode].any(axis=1)
+
     def seed(self, bases: Bases[Basis]) -> None:
         self.project(bases)
 
@@ -77,5 +80,7 @@ def weight_matrix(team: Team, value: Any, size: int, name: str) -> sparse.csr_ma
         if W.shape != (size, size):
             raise InputError(f"{name} is {W.shape[0]} x {W.shape[1]}, but must be a number or {size} x {size}")
         if size and abs(W - adjoint(W)).max() > 1e-12 * abs(W).max():
-            raise InputError(f"{name} must be {'Hermitian' if is_complex(W) else 'symmetric'}")
+            i, j = np.unravel_index(abs(W - adjoint(W)).argmax(), W.shape)
+            kind = "Hermitian" if is_complex(W) else "symmetric"
+            raise InputError(f"{name} must be {kind}, but has {W[i, j]:g} at [{i}, {j}] and {W[j, i]:g} at [{j}, {i}]")
     return hermitian_part(W)

@@ -63,6 +63,10 @@ class Bound(ABC):
     def probe(self, span: tuple[float, float], X: LowRank | None) -> None:  # noqa: B027
         """Finds out `real` by calling the user's code, with the start X; or without it `symmetric`, for a complex X."""
 
+    def touches(self, mode: int) -> Array | bool:
+        """Which own rows (mode 0) or columns (1) of X it may move away from zero, or act through."""
+        return True
+
     def seed(self, bases: Bases[Basis]) -> None:  # noqa: B027
         """Embeds what the bases must always hold."""
 

@@ -33,7 +33,7 @@ _PREFIX = "check_"
 def start_run(system: System, settings: Settings, state: State, start: Start) -> Run:
     """The flow that the settings ask for, checked if they ask for that."""
     exact = settings.method == "auto" and system.has_exact_flow
-    ready = prepared(system, settings.span, settings.solves_products)
+    ready = prepared(system, settings.span, settings.solves_products, start.initial)
     if any(side.restricts for side in ready.sides):
         X = start.initial
         U, V = (
@@ -44,7 +44,8 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
                 f"the start does not fit the constraints; it was projected, which moved it by {moved:.1e} of its norm"
             )
     if settings.check and not exact:
-        other = ready if settings.solves_products or system.has_exact_flow else prepared(system, settings.span, True)
+        alike = settings.solves_products or system.has_exact_flow
+        other = ready if alike else prepared(system, settings.span, True, start.initial)
         return CheckedRun([ready, other], settings, state, start)
     return (ExactRun if exact else SteppingRun)(ready, settings, state, start)
 

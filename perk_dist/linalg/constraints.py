@@ -71,6 +71,22 @@ def without_dirichlet_nodes(A: Matrix, E: Matrix | None) -> tuple[Matrix | None,
     return Matrix(E.cleanup, layout, masked(layout, E.csr(), ~fixed, ~fixed)), dropped
 
 
+def growing_unit_nodes(A: Matrix, E: Matrix | None) -> Array | None:
+    """This rank's nodes that are coupled to no other, with 1 in E and a positive rate in A. None if no rank has any.
+
+    An E that is the identity marks nothing.
+    """
+    if not E or A.shell or E.shell:
+        return None
+    unit = E.diagonal()[:, 0] == 1
+    nodes = unit & (A.diagonal()[:, 0].real > 0)
+    if A.team.all(not nodes.any()):
+        return None
+    in_A, in_E = (rows + columns > 0 for _, rows, columns in (_moduli(A), _moduli(E)))
+    nodes &= ~(in_A | in_E)
+    return None if A.team.all(not nodes.any()) or A.team.all(unit.all() and not in_E.any()) else nodes
+
+
 def structure_of(A: Matrix, E: Matrix, name: str) -> Structure | None:
     """None if E has no zero row or column."""
     team, layout = A.team, A.rows

@@ -19,6 +19,7 @@ from perk_dist.linalg.matrices import Action, Matrix
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.resolvent import Shifts, on_one_pattern, solver_for
 from perk_dist.linalg.resolvents import Resolvents
+from perk_dist.linalg.singularity import undetermined_unknown
 from perk_dist.linalg.solvers import SolveError, user_chose_preconditioner
 from perk_dist.linalg.tall import inner, tall_norm
 from perk_dist.parallel.hashing import noise
@@ -85,17 +86,17 @@ class StandardForm(Pencil):
             pass
         if not self.structure:
             raise InputError(
-                f"the mass matrix {self.name} is singular, and has no zero rows and columns to mark constraints"
+                f"the mass matrix {self.name} is numerically singular, and has no zero rows and columns to mark"
+                " constraints"
             )
-        try:
-            self.solve(1.7 * (self.stiffness or 1.0), noise(self.layout, 1), self.stiffness or 1.0)
-        except SolveError:
+        assert self.given.E
+        if (unknown := undetermined_unknown(self.given.A, self.given.E)) is not None:
             raise InputError(
-                f"the pencil of {self.name} is singular: its equations do not determine all unknowns"
-            ) from None
+                f"the pencil of {self.name} is singular: its equations do not determine unknown {unknown}, at any shift"
+            )
         raise InputError(
-            f"the pencil of {self.name} has an index above 2, or constraints that its zero rows do not mark;"
-            " it must be semi-explicit of index 1, or a saddle point of index 2"
+            f"we could not solve the constraints of {self.name}: they may have an index above 2, or rows that are not"
+            " zero may hide some. State the system as semi-explicit of index 1, or as a saddle point of index 2"
         )
 
     @cached_property
@@ -112,16 +113,20 @@ class StandardForm(Pencil):
     def _unconstrained(self, X: Array) -> Array:
         return X * ~self.structure.constraints[:, None] if self.structure else X
 
-    def _responses(self, X: Array) -> tuple[Array, Array]:
+    def _responses(self, X: Array, solver: Action) -> tuple[Array, Array]:
         """All unknowns for a source: with the derivative; and what a source in the constraints displaces at once."""
         if not self.constrained:
-            return self._solver(X), 0 * X
-        displaced = self._solver(X - self._unconstrained(X))
-        return self._solver(self._unconstrained(X - self.given.A @ (displaced * self.differential))), displaced
+            return solver(X), 0 * X
+        displaced = solver(X - self._unconstrained(X))
+        return solver(self._unconstrained(X - self.given.A @ (displaced * self.differential))), displaced
+
+    def _refining_solver(self, B: Array) -> Array:
+        X = self._solver(B)
+        return X + self._solver(B - self.K @ X)
 
     def load(self, X: Array) -> Array:
         X = self.units.equation(X)
-        Z = self._responses(X)[0]
+        Z = self._responses(X, self._solver)[0]
         if self.dirichlet:
             moved = tall_norm(self.team, Z * self.dirichlet.unknowns[:, None]) * self.stiffness
             if self.team.share(moved > NEGLIGIBLE * tall_norm(self.team, Z * self.differential)):
@@ -148,18 +153,26 @@ class StandardForm(Pencil):
                 )
         return (B - self.given.A.adjoint_times(dual)) * self.differential
 
-    def feeds_through(self, B: Array, C: Array) -> bool:
-        """Whether the outputs C^H of a Riccati equation depend on its inputs B directly, or on their derivatives."""
+    def feed_through(self, B: Array, C: Array) -> float:
+        """The norm of D, by which the outputs C^H of a Riccati equation depend on its inputs B or their derivatives.
+
+        Zero if D is rounding error: if it is small beside its terms, or a step of refinement changes its digits.
+        """
         if not self.structure:
-            return False
-        B, (Z, displaced) = self.units.users_state(B), self._responses(self.units.equation(C))
-        algebraic = 1 - self.differential
-        for part in (Z * algebraic + displaced * self.differential, displaced * algebraic):
+            return 0.0
+        B, C, algebraic = self.units.users_state(B), self.units.equation(C), 1 - self.differential
+
+        def direct_parts(solver: Action) -> list[Array]:
+            Z, displaced = self._responses(C, solver)
+            return [Z * algebraic + displaced * self.differential, displaced * algebraic]
+
+        for part, refined in zip(direct_parts(self._solver), direct_parts(self._refining_solver)):
+            D, change = (norm(inner(self.team, B, Z)) for Z in (refined, refined - part))
             if self.team.share(
-                norm(inner(self.team, B, part)) > NEGLIGIBLE * tall_norm(self.team, B) * tall_norm(self.team, part)
+                max(NEGLIGIBLE * tall_norm(self.team, B) * tall_norm(self.team, part), 1e3 * change) < D
             ):
-                return True
-        return False
+                return D
+        return 0.0
 
     def consistent(self, X: Array) -> Array:
         return self.derivative(self.given.mass(X)) if self.constrained else X * self.differential

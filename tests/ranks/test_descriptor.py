@@ -207,3 +207,56 @@ def test_the_flow_round_a_cylinder():
     (a, B, C, E), system = saddle_point(*parts), index_2(*parts)
     assert error(solve(lyapunov(a, B, E=E), (0, 4)).final, gramian(system, 4)) < 1e-5
     assert error(solve(riccati(a, B, C, E=E), (0, 4)).final, cost(system, 4)[0]) < 1e-5
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_rounding_in_the_algebraic_unknowns_is_no_feed_through(seed):
+    random, k = np.random.default_rng(seed), 12
+    a = scipy.linalg.block_diag(dense(laplacian(n)) / n**2 - 2 * np.eye(n), -0.4 * np.eye(k))
+    a += 0.5 * random.random(a.shape) * (random.random(a.shape) < 0.04)
+    E, B = scipy.linalg.block_diag(dense(mass_matrix(n)), np.zeros((k, k))), random.standard_normal((n + k, 1))
+    C, rows, columns = np.pad(x, (0, k))[None], random.permutation(n + k), random.permutation(n + k)
+    plain = solve(riccati(a, B, C, E=E), (0, 1)).feedback[1].dense()
+    shuffled = riccati(a[rows][:, columns], B[rows], C[:, columns], E=E[rows][:, columns])
+    assert error(solve(shuffled, (0, 1)).feedback[1], plain[:, columns]) < 1e-6
+
+
+def test_a_regular_pencil_of_a_high_index_is_not_called_singular():
+    """Its determinant is 1e-9 (p + 1), and it looks singular at a large p."""
+    E, a = scipy.linalg.block_diag(1e-9, np.eye(5, k=1)), scipy.linalg.block_diag(-1e-9, np.eye(5))
+    with pytest.raises(InputError, match="could not solve the constraints") as caught:
+        solve(lyapunov(a, np.eye(6)[0], E=E), (0, 1))
+    assert "singular" not in str(caught.value)
+
+
+def test_a_singular_pencil_without_a_zero_column():
+    a, E = np.array([[-1.0, 1, 1], [1, -2, -2], [0, 3, 3]]), np.diag([1.0, 0, 0])
+    with pytest.raises(InputError, match="is singular: its equations do not determine unknown [12]"):
+        solve(lyapunov(a, np.eye(3)[0], E=E), (0, 1))
+
+
+@pytest.mark.parametrize("end", [40.0, np.inf])
+def test_dirichlet_nodes_with_one_on_both_diagonals(end):
+    M, b, c = mass_matrix(n) / n, np.pad(f, 1), np.pad(x, 1)[None]
+    a, E = (sparse.block_diag([[[1.0]], inner, [[1.0]]]) for inner in (laplacian(n) / n, M))
+    X = solve(riccati(a, b, c, E=E), (0, end)).final
+    assert error(X, np.pad(riccati_solution(laplacian(n) / n, f[:, None], x[None], 40, M), 1)) < 1e-6
+
+
+def test_such_a_node_that_is_driven_is_a_mode_like_any_other():
+    a, E, b = np.diag([-3.0, 1.0]), np.diag([2.0, 1.0]), np.ones(2)
+    exact = linear_solution(np.diag([-1.5, 1.0]), np.diag([-1.5, 1.0]), np.outer([0.5, 1], [0.5, 1]), 2.0)
+    assert error(solve(lyapunov(a, b, E=E), (0, 2)).final, exact) < 1e-6
+
+
+@pytest.mark.parametrize("end", [3.0, np.inf])
+def test_the_observability_gramian_of_a_structure(end, once):
+    M, K = mass_matrix(n), -laplacian(n)
+    D = 0.5 * M + 0.01 * K
+    plant, inverse = (
+        second_order(M, D, K, f, x[None], f[None]),
+        scipy.linalg.block_diag(np.eye(n), np.linalg.inv(dense(M))),
+    )
+    a, c = np.block([[0 * dense(K), np.eye(n)], [-dense(K), -dense(D)]]) @ inverse, np.r_[x, f] @ inverse
+    X = solve(lyapunov(plant.A, C=plant.C, E=plant.E, transpose=True), (0, end)).final
+    assert error(X, once(linear_solution, a.T, a, np.outer(c, c), min(end, 200))) < 1e-6
