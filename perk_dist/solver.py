@@ -17,7 +17,7 @@ from perk_dist.equations.initial import initial_value
 from perk_dist.equations.lindblad import Lindblad
 from perk_dist.equations.system import System, assemble, started
 from perk_dist.errors import InputError, PerkWarning
-from perk_dist.integrate.check import start_run
+from perk_dist.integrate.choice import start_run
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import Settings, make_settings, number, positive
 from perk_dist.krylov.bounds import KrylovBounds, bounds_for

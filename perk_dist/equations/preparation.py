@@ -197,7 +197,7 @@ def _as_multiplier(M: Matrix | None, side: Pencil) -> complex:
 
 def _balanced(system: System, duration: float) -> System:
     """Terms stay in the user's units; the bases convert."""
-    weights, left, duration = None, system.sides.left, min(duration, 1e300)
+    weights, left = None, system.sides.left
     if quadratic := system.quadratic:
         sources = [term for term in system.terms if isinstance(term, BoundSource)]
         norms = sum(

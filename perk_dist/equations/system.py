@@ -57,6 +57,11 @@ class System:
         only_those = all(isinstance(term, BoundSource) or term is quadratic for term in self.terms)
         return only_those and not (quadratic and self.time_functions)
 
+    @property
+    def is_linear(self) -> bool:
+        """Whether it has only sources and products."""
+        return all(isinstance(term, BoundSource | BoundProduct) for term in self.terms)
+
     def fingerprint(self, times: Sequence[float]) -> dict[str, Any]:
         left, right = self.sides
         matrices = {"A": left.A, "E": left.E} | ({} if right is left else {"B": right.A, "F": right.E})

@@ -12,7 +12,6 @@ from perk_dist.flows.phi import evenly_shifted
 from perk_dist.flows.pieces import Pieces
 from perk_dist.flows.response import responses
 from perk_dist.flows.riccati import Escape, RiccatiFlow
-from perk_dist.flows.steady import steady_state
 from perk_dist.flows.truncation import Factors
 
 
@@ -100,7 +99,3 @@ class ExactFlow:
         if not finite(Z):
             raise Escape(elapsed, overflow=True)
         return self.leave(Z)
-
-    def steady_state(self, resolution: float) -> Array:
-        """Raises NoSteadyState."""
-        return self.leave(steady_state(self.equation, self.start, resolution))

@@ -1,114 +1,232 @@
-"""Steady states of small equations with constant data."""
+"""Steady states of small Sylvester and Riccati equations.
+
+Whatever finds a first solution, Newton's method has the last word. Its residual is formed from the factors of the
+equation, so its step shows the error however that arose, and ends at the size that rounding leaves.
+"""
 
 import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
+from dataclasses import replace
 from itertools import count
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, finite, hermitian_part, norm, one_norm
-from perk_dist.errors import ComputationError
 from perk_dist.flows.doubling import Riccati, solve
-from perk_dist.flows.riccati import Escape, Ladder, RiccatiFlow
+from perk_dist.flows.equation import ReducedEquation, ReducedQuadratic, ReducedSource
+from perk_dist.flows.exact import ExactFlow
+from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.obstacles import (
+    Obstacle,
+    hidden_modes,
+    indefinite_frequencies,
+    nearest_mode,
+    quadratic_of,
+    source_of,
+)
+from perk_dist.flows.riccati import Ladder
+from perk_dist.flows.sylvester import Sylvester
 from perk_dist.flows.truncation import Factors
 
 # After this many time constants a transient is below rounding.
 SETTLED = 40.0
-_ON_THE_AXIS = (
-    "no solution is stabilising, because the Hamiltonian has eigenvalues on the imaginary axis:"
-    " the output does not see an undamped mode, or the weights are too indefinite"
-)
+# From far away a Newton step halves the error, so this many cover any distance that doubles can hold beside X.
+MOST_NEWTON_STEPS = 60
+# Steps that have not shrunk so many times in a row are rounding errors.
+PATIENCE = 3
+# Below the first of these steps Newton's method has converged. Above the second it has found nothing.
+CONVERGED, LOST = 1e-6, 0.1
+# A nearly singular R is approached from one that is this much larger, up to so many times.
+DEARER, MOST_DEARER = 1e3, 4
+# Extended precision has no BLAS. Up to this size its products take less time than a Schur form.
+EXTENDED_SIZE = 100
+# A neutral mode is at rest if it moves S by less than this part of it in the slowest time constant.
+AT_REST = 1e-10
 
 
-class NoSteadyState(ComputationError):
-    """With the cause."""
+class Accuracy(NamedTuple):
+    resolution: float  # rates below it are rounding errors of zero
+    goal: float  # for the relative size of the last step
+    change: Callable[[Array, Array], float]  # takes S and a step to that size, as the user would measure it
 
 
-def steady_state(equation: Riccati, start: Factors, resolution: float) -> Array:
-    """The stabilising solution of a Riccati equation, or the limit of a linear one.
+class Steady(NamedTuple):
+    """S is None if no solution was found. There may be suspects beside a solution too."""
 
-    Rates below `resolution` are rounding errors of zero.
-    """
-    if not equation.W.size:
-        return equation.W
-    if equation.G is not None and _hides_an_undamped_mode(equation, resolution):
-        raise NoSteadyState(_ON_THE_AXIS)
-    if (S := _doubled_out(equation, resolution)) is not None:
-        return S
-    return _neutral_limit(equation, start, resolution) if equation.G is None else _stabilising(equation, resolution)
+    S: Array | None
+    step: float = math.inf  # the relative size of the last step of Newton's method or of refinement
+    slowest: float = math.inf  # the least modulus of a rate of the linearised equation that is not zero
+    linearised: tuple[Galerkin, Galerkin] | None = None
+    suspects: Sequence[Obstacle] = ()
+    conserves: bool = False  # whether a neutral mode keeps a part of the start
+
+
+def residual(equation: ReducedEquation, S: Array) -> Array:
+    """Small ones are summed in extended precision, with which refinement gets beyond the condition number."""
+    X = S.astype(np.result_type(equation.dtype, np.longdouble)) if max(S.shape) <= EXTENDED_SIZE else S
+    return sum((term(0.0, X) for term in equation.terms), equation.linear(X)).astype(equation.dtype, copy=False)
+
+
+def sylvester_limit(equation: ReducedEquation, start: Array, accuracy: Accuracy) -> Steady:
+    """The algebraic solution, with the start's part on the neutral modes. Those must be at rest, and none may grow."""
+    operator = Sylvester(equation.left, equation.right, accuracy.resolution)
+    S, step = refined(operator.neutral_part(start), lambda S: operator.solve(residual(equation, S)), accuracy)
+    rates, (a, b) = operator.rates, operator.values
+    slowest, suspects = slowest_rate(rates, operator.resolution), []
+
+    def pair(index: int) -> tuple[complex, tuple]:
+        i, j = np.unravel_index(index, rates.shape)
+        return complex(rates[i, j]), (nearest_mode(equation.left, a[i]), nearest_mode(equation.right, b[j]))
+
+    if rates.size and rates.real.max() > operator.resolution:
+        suspects.append(Obstacle("grows", *pair(int(rates.real.argmax()))))
+    if S is not None and operator.neutral.any():
+        drift = operator.neutral_part(residual(equation, S))
+        if not at_rest(drift, S, source_of(equation), operator.resolution, slowest):
+            # How fast the drift itself turns tells which of the neutral pairs it lies on.
+            turning = norm(equation.linear(drift)) / norm(drift)
+            index = np.where(operator.neutral, abs(abs(rates) - turning), np.inf).argmin()
+            return Steady(None, suspects=[*suspects, Obstacle("persists", *pair(int(index)))], conserves=True)
+    return Steady(S, step, slowest, (equation.left, equation.right), suspects, bool(operator.neutral.any()))
+
+
+def at_rest(drift: Array, S: Array, source: Array, resolution: float, slowest: float) -> bool:
+    rate = max(resolution, AT_REST * slowest if slowest < math.inf else 0.0)
+    return norm(drift) <= rate * norm(S) + 100 * EPS * norm(source)
+
+
+def slowest_rate(rates: Array, resolution: float) -> float:
+    return float(abs(rates[abs(rates) > resolution]).min(initial=math.inf))
+
+
+def refined(S: Array, correction: Callable[[Array], Array | None], accuracy: Accuracy) -> tuple[Array | None, float]:
+    """Adds corrections until they meet the goal, stop shrinking or fail. Returns S and the size of its error."""
+    steps: list[float] = []
+    previous = None
+    while len(steps) < MOST_NEWTON_STEPS:
+        if (D := correction(S)) is None or not finite(D):
+            return previous, 2 * steps[-1] if steps else math.inf
+        previous, S = S, S + D
+        steps.append(accuracy.change(S, D))
+        if steps[-1] <= accuracy.goal:
+            return S, steps[-1]
+        # While each step halves S, its relative size stays near 1.
+        if len(steps) > PATIENCE and min(steps[:-PATIENCE]) <= min(steps[-PATIENCE:]) < LOST:
+            break
+    return previous, max(steps[-PATIENCE:])
+
+
+def stabilising_solution(equation: ReducedEquation, accuracy: Accuracy, guess: Array | None = None) -> Steady:
+    """Of a Riccati equation. Its closed loop has been seen to be stable."""
+    quadratic, best = quadratic_of(equation), Steady(None)
+    assert quadratic
+    if not all(equation.shape):
+        return Steady(np.zeros(equation.shape, equation.dtype), 0.0, linearised=(equation.left, equation.right))
+    for first in _guesses(equation, quadratic, accuracy, guess, MOST_DEARER):
+        found = _newton(equation, first, accuracy)
+        best = found if found.step < best.step else best
+        if best.step < CONVERGED:  # another guess would only meet the same rounding errors
+            break
+    suspects = hidden_modes(equation, quadratic, accuracy.resolution)
+    if best.step > CONVERGED and equation.symmetric:
+        suspects += indefinite_frequencies(equation, _flow(equation).equation)
+    return best._replace(suspects=suspects) if best.step < LOST else Steady(None, suspects=suspects)
+
+
+def _newton(equation: ReducedEquation, S: Array, accuracy: Accuracy) -> Steady:
+    """Kleinman's iteration (1968), which fails unless each closed loop is stable."""
+    latest = Steady(None)
+
+    def correction(S: Array) -> Array | None:
+        nonlocal latest
+        loops = equation.linearised(0.0, S)
+        if not all(finite(loop.H) for loop in loops):
+            return None
+        operator = Sylvester(*loops)
+        if max(values.real.max() for values in operator.values) >= 0:
+            return None
+        latest = Steady(S, slowest=slowest_rate(operator.rates, 0.0), linearised=loops)
+        return operator.solve(residual(equation, S))
+
+    with suppress(np.linalg.LinAlgError):
+        found, step = refined(S, correction, accuracy)
+        return latest._replace(S=found, step=step)
+    return Steady(None)
+
+
+def _guesses(
+    equation: ReducedEquation, quadratic: ReducedQuadratic, accuracy: Accuracy, given: Array | None, depth: int
+) -> Iterator[Array]:
+    """Solutions that may be stabilising, the cheapest first."""
+    if given is not None:
+        yield given
+    flow = _flow(equation)
+    for method in (_doubled_out, _from_hamiltonian):
+        if (Z := method(flow.equation, accuracy.resolution)) is not None:
+            yield flow.leave(Z)
+    if equation.symmetric and (S := _from_extended_pencil(equation, quadratic)) is not None:
+        yield S
+    if depth == MOST_DEARER and equation.symmetric:
+        # A weight on every state moves the modes that are hardly seen away from the axis.
+        weight = EPS**0.5 * one_norm(source_of(equation)) * np.eye(equation.shape[0])
+        easier = ReducedEquation(equation.left, equation.right, [*equation.terms, ReducedSource(weight)])
+        yield from _guesses(easier, quadratic, accuracy, None, 0)
+    if depth:
+        dearer = replace(quadratic, R_inverse=quadratic.R_inverse / DEARER)
+        terms = [dearer if term is quadratic else term for term in equation.terms]
+        easier = ReducedEquation(equation.left, equation.right, terms)
+        for first in _guesses(easier, dearer, accuracy, None, depth - 1):
+            if (S := _newton(easier, first, accuracy).S) is not None:
+                yield S
+                return
+
+
+def _flow(equation: ReducedEquation) -> ExactFlow:
+    zero = Factors(np.zeros((equation.shape[0], 0)), np.zeros(0), np.zeros((equation.shape[1], 0)))
+    return ExactFlow(equation, zero, math.inf)
 
 
 def _doubled_out(equation: Riccati, resolution: float) -> Array | None:
-    """The limit from zero, if it forgets the start: P then vanishes, which says that the closed loop is stable."""
-    if not equation.rate:
+    """The limit of the flow from zero, if it forgets the start. It keeps the slow modes of a stiff equation."""
+    if not 0 < equation.rate < math.inf:
         return None
     ladder = Ladder(equation, 1 / equation.rate, False)
     for j in count():
-        if ladder.reach(j) < j or 2.0**j * resolution > SETTLED * equation.rate:
+        if ladder.reach(j) < j or 2.0**j * max(resolution, EPS**2 * equation.rate) > SETTLED * equation.rate:
             break
         if one_norm(ladder[j].left.P) * one_norm(ladder[j].right.P) < EPS:
             return ladder[j].Y
     return None
 
 
-def pair_rates(equation: Riccati) -> Array:
-    """The eigenvalues of the linear part."""
-    return (np.linalg.eigvals(equation.H)[:, None] + np.linalg.eigvals(equation.K).conj()).ravel()
-
-
-def settling_time(rates: Array, resolution: float) -> float:
-    """When the decaying modes are gone, unless a growing one dominates sooner."""
-    slowest = (-rates.real[rates.real < -resolution]).min(initial=math.inf)
-    rate = max(slowest if slowest < math.inf else abs(rates).max(initial=0), 4 * rates.real.max(initial=0))
-    return SETTLED / (rate or 1.0)
-
-
-def _neutral_limit(equation: Riccati, start: Factors, resolution: float) -> Array:
-    """A mode that does not decay does no harm if it is at rest, as the mean is under Neumann conditions."""
-    rates = pair_rates(equation)
-    worst, horizon = complex(rates[np.argmax(rates.real)]), settling_time(rates, resolution)
-    if worst.real > resolution:
-        raise NoSteadyState(f"the equation is unstable, with a mode that grows at the rate {worst.real:.6g}")
-    flow = RiccatiFlow(equation, start, horizon)
-    try:
-        first, *later = (flow.at(factor * horizon) for factor in (1.0, math.sqrt(2), 2.0))
-        if max(norm(S - first) for S in later) <= max(1e-10, resolution * horizon) * norm(first):
-            return first
-    except Escape:
-        pass
-    cause = "oscillates without damping" if abs(worst.imag) > resolution else "does not decay, and keeps growing"
-    raise NoSteadyState(f"the equation is not asymptotically stable: a mode {cause}")
-
-
-def _stabilising(equation: Riccati, resolution: float) -> Array:
-    """From the invariant subspace of the Hamiltonian (Laub, 1979). Doubling about it restores the slow modes."""
+def _from_hamiltonian(equation: Riccati, _: float) -> Array | None:
+    """By its invariant subspace (Laub, 1979)."""
     assert equation.G is not None
     l = len(equation.K)
     sizes = one_norm(equation.W), one_norm(equation.G)
     scale = math.sqrt(sizes[0] / sizes[1]) if all(sizes) else (equation.rate or 1.0) / (sizes[1] or 1.0)
     scale = max(scale, EPS**0.25 * equation.rate / sizes[1]) if sizes[1] else scale
     hamiltonian = np.block([[-adjoint(equation.K), scale * equation.G], [equation.W / scale, equation.H]])
-    balanced, (units, _) = scipy.linalg.matrix_balance(hamiltonian, permute=False, separate=True)
     try:
-        _, Z, growing = scipy.linalg.schur(balanced, sort="rhp")
-    except np.linalg.LinAlgError:  # eigenvalues too close to the axis to be sorted
-        growing = -1
-    if growing == l:
-        Z = units[:, None] * Z[:, :l]
-        S = scale * solve(Z[:l].T, Z[l:].T).T
-        S = hermitian_part(S) if equation.K is equation.H else S
-        if finite(S) and (correction := _doubled_out(equation.about(S), resolution)) is not None:
-            return S + correction
-    values, vectors = np.linalg.eig(equation.H)
-    reach = np.linalg.norm(equation.G @ vectors, axis=0) / (sizes[1] or 1.0)
-    if (beyond := (values.real >= -resolution) & (reach < math.sqrt(EPS))).any():
-        value = max(values[beyond], key=lambda value: value.real)
-        raise NoSteadyState(f"the plant is not stabilisable: no input reaches its mode {np.real_if_close(value):.6g}")
-    raise NoSteadyState(_ON_THE_AXIS)
+        balanced, (units, _order) = scipy.linalg.matrix_balance(hamiltonian, permute=False, separate=True)
+        Z, growing = scipy.linalg.schur(balanced, sort="rhp")[1:]
+    except ValueError:  # LinAlgError too: eigenvalues are too close to the axis to be sorted
+        return None
+    if growing != l:
+        return None
+    Z = units[:, None] * Z[:, :l]
+    S = scale * solve(Z[:l].T, Z[l:].T).T
+    return S if finite(S) else None
 
 
-def _hides_an_undamped_mode(equation: Riccati, resolution: float) -> bool:
-    """Hautus's test. Rounding would move such a mode off the axis by the root of eps, and pass for a solution."""
-    values, vectors = np.linalg.eig(equation.H.T)
-    undamped = vectors[:, abs(values.real) <= resolution]
-    return bool((np.linalg.norm(undamped.T @ equation.W, axis=1) <= 8 * EPS * norm(equation.W)).any())
+def _from_extended_pencil(equation: ReducedEquation, quadratic: ReducedQuadratic) -> Array | None:
+    """By the QZ algorithm on a pencil that holds R itself (Van Dooren, 1981), so that R may be nearly singular."""
+    try:
+        R, W = hermitian_part(np.linalg.inv(quadratic.R_inverse)), hermitian_part(source_of(equation))
+        A, B = adjoint(equation.left.matrix), quadratic.inputs(0.0)[0]
+        return scipy.linalg.solve_continuous_are(A, B, W, R, s=quadratic.left.N)
+    except ValueError:
+        return None

@@ -10,13 +10,14 @@ from collections.abc import Iterator
 from dataclasses import asdict, replace
 
 from perk_dist.arrays import Array
-from perk_dist.equations.preparation import prepared
 from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
 from perk_dist.integrate.control import coarse_clock
-from perk_dist.integrate.exact_run import TOO_NOISY, ExactRun, missed
+from perk_dist.integrate.exact_run import TOO_NOISY, ExactRun
+from perk_dist.integrate.rounds import missed, too_small
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
+from perk_dist.integrate.steady_run import SteadyRun
 from perk_dist.integrate.stepping_run import SteppingRun
 from perk_dist.spaces.outputs import Comparison, Output
 
@@ -25,29 +26,7 @@ from perk_dist.spaces.outputs import Comparison, Output
 LOOSER, DISTANCE_PART = 10.0, 1 / 3
 TIGHTER = 0.05
 MOST_PASSES = 6
-# A start that was computed from solves fits the constraints to about this.
-CONSISTENT = 1e-9
 _PREFIX = "check_"
-
-
-def start_run(system: System, settings: Settings, state: State, start: Start) -> Run:
-    """The flow that the settings ask for, checked if they ask for that."""
-    exact = settings.method == "auto" and system.has_exact_flow
-    ready = prepared(system, settings.span, settings.solves_products, start.initial)
-    if any(side.restricts for side in ready.sides):
-        X = start.initial
-        U, V = (
-            side.units.users_state(side.consistent(side.units.state(F))) for side, F in zip(ready.sides, (X.U, X.V))
-        )
-        if (moved := system.team.share(X.distance(replace(X, U=U, V=V)) / (X.norm() or 1.0))) > CONSISTENT:
-            state.warnings["start"] = (
-                f"the start does not fit the constraints; it was projected, which moved it by {moved:.1e} of its norm"
-            )
-    if settings.check and not exact:
-        alike = settings.solves_products or system.has_exact_flow
-        other = ready if alike else prepared(system, settings.span, True, start.initial)
-        return CheckedRun([ready, other], settings, state, start)
-    return (ExactRun if exact else SteppingRun)(ready, settings, state, start)
 
 
 class CheckedRun:
@@ -80,9 +59,8 @@ class CheckedRun:
         before = State(**state.companion) if state.companion else State(settings.span[0])
         if any(state.t < t < before.t for t in settings.outputs):  # it has passed an output time that is new
             before, theirs = State(settings.span[0]), {}
-        self.companion: ExactRun | SteppingRun | None = (ExactRun if exact else SteppingRun)(
-            self.systems[1], other, before, self.fresh._replace(arrays=theirs)
-        )
+        kind = SteppingRun if not exact else ExactRun if settings.duration < math.inf else SteadyRun
+        self.companion: Run | None = kind(self.systems[1], other, before, self.fresh._replace(arrays=theirs))
         self._steps, self._compare = self.companion.steps(), Comparison()
         self._rounding = 0.0
 
@@ -117,7 +95,7 @@ class CheckedRun:
         state = self.state
         try:
             while self.companion and self.companion.state.t < state.t:
-                if not next(self._steps).step or state.t == math.inf:
+                if not ((taken := next(self._steps)) and taken.step) or state.t == math.inf:
                     yield record._replace(step=0.0)
         except ComputationError as error:
             if "failed" in str(error):  # the user's code, or a solver
@@ -149,7 +127,7 @@ class CheckedRun:
         state, settings, tolerance = self.state, self.settings, self.settings.tolerance
         estimate = state.error_estimate or 0.0
         state.warnings.pop("error", None)
-        limit = f"rank {settings.most_rank} is too small for the solution"
+        limit = too_small(settings.most_rank)
         if not tolerance or estimate <= tolerance:
             if not tolerance and state.most_dropped > (settings.rank_tolerance or DEFAULT_TOLERANCE):
                 state.warnings["error"] = f"{limit}: what was dropped adds up to {state.most_dropped:.1e} of its norm"

@@ -11,21 +11,26 @@ import numpy as np
 from perk_dist.arrays import Array, norm, pad
 from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
-from perk_dist.flows.equation import ReducedSource
 from perk_dist.flows.truncation import Truncation, singular_values
 from perk_dist.integrate.dense_output import Blend, DenseOutput
+from perk_dist.integrate.rounds import (
+    AMPLIFIED,
+    MOST_GAIN,
+    SAFETY,
+    SATURATED,
+    SATURATION,
+    fall,
+    missed,
+    relative_change,
+    remaining_part,
+    too_small,
+)
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State, resolved
 from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.trajectory import Survey, Trajectory
 from perk_dist.spaces.kept import KeptSpace, Verdict
-from perk_dist.spaces.outputs import Gain, Measure, Output, View
+from perk_dist.spaces.outputs import Output, View
 
-# A round tells the error of an earlier one only if its residual is this much smaller. Rounds aim for the second.
-SATURATED, SATURATION = 4.0, 8.0
-# The error is taken to fall like the residual, within this factor; and by no more than the second.
-SAFETY, MOST_GAIN = 10.0, 30.0
-# A steady state's residual may be this many times the tolerance, relative to the sources.
-RESIDUAL_PART = 3.0
 # A time function that errs by this part of the tolerance has noise, which a source that cancels itself would magnify.
 NOISY = 1e-4
 TOO_NOISY = "a time function is too rough or too noisy to be resolved"
@@ -67,22 +72,14 @@ class ExactRun:
         return self._view
 
     def output(self) -> Output:
-        S, more = self.S if len(self.S.nodes) > 1 else Blend.of(self.bases.fit(self.S())), []
-        if self.state.t == math.inf:
-            H, K = (side.matrix for side in (self.space.equation().left, self.space.equation().right))
-            size = self._sources() / OUTPUT_SHARE
-            more = [Measure(H, None, size), Measure(None, K, size)] if size else []
-        return Output(self.view(), self.state.t, S, self.truncation, more=more)
+        S = self.S if len(self.S.nodes) > 1 else Blend.of(self.bases.fit(self.S()))
+        return Output(self.view(), self.state.t, S, self.truncation)
 
     def arrays(self) -> dict[str, Array]:
         if self.state.t == self.settings.span[1]:
             return {}
         sides = zip(("left", "right"), self.bases.distinct)
         return {name: basis.pencil.units.users_state(basis.Q) for name, basis in sides if not basis.whole}
-
-    def _sources(self) -> float:
-        terms = self.space.equation().terms
-        return norm(sum((term.W for term in terms if isinstance(term, ReducedSource)), np.zeros(self.bases.shape)))
 
     def steps(self) -> Iterator[Record]:
         state, settings = self.state, self.settings
@@ -95,7 +92,7 @@ class ExactRun:
         for first, stop in pairwise((settings.span[0], *settings.outputs)):
             if failure and stop >= reached:
                 raise ComputationError(failure)
-            count = math.ceil((stop - first) / longest * (1 - 1e-9)) if stop < math.inf else 1
+            count = math.ceil((stop - first) / longest * (1 - 1e-9))
             for row in range(1, count + 1):
                 if (t := stop if row == count else first + row * (stop - first) / count) > state.t:
                     yield self._advance(t, row == count)
@@ -141,9 +138,9 @@ class ExactRun:
         state, worst = self.state, self.state.error_estimate or 0.0
         unresolved = max((pieces.error for pieces in self.pieces.values()), default=0.0)
         if (total := error + max(dropped, self.truncation.rtol) + unresolved) > max(worst, self.tolerance):
-            cause = "rounding errors are amplified, as the problem is ill conditioned or the tolerance too tight"
+            cause = AMPLIFIED
             if limited and dropped > error:
-                cause = f"rank {self.settings.most_rank} is too small for the solution"
+                cause = too_small(self.settings.most_rank)
             elif unresolved > NOISY * self.tolerance:
                 cause = TOO_NOISY
             state.warnings["error"] = missed(self.tolerance, total, cause)
@@ -154,18 +151,19 @@ class ExactRun:
         space, goal = self.space, self.settings.krylov_tolerance
         aims = np.full(len(self.bases.distinct), min(goal, self.tolerance / 2) / 2**0.5)  # for each side
         searched, rounds, worst = False, list[_Round](), list[float]()
-        residual_part = RESIDUAL_PART * self.tolerance / goal
         while True:
-            trajectory, modes, samples = self.survey(residual_part * self._sources())
+            trajectory, modes, samples = self.survey()
             space.tune(trajectory.slowest)
             verdict = space.estimate(samples, modes)
             residuals = np.array([side.error for side in verdict.sides])
             if (reached := (residuals <= aims).all()) and not searched:
                 searched = True
-                if space.add_growing_modes(1 / self.settings.duration or -space.resolution):
+                if space.add_growing_modes(1 / self.settings.duration):
                     continue
             if reached:
-                coarse = next((past for past in reversed(rounds) if _fall(past, verdict) <= 1 / SATURATED), None)
+                coarse = next(
+                    (past for past in reversed(rounds) if fall(past.residuals, verdict) <= 1 / SATURATED), None
+                )
                 factor = 1 / SATURATION
                 if coarse or not verdict.error:
                     errors = self._errors(verdict, trajectory, coarse)
@@ -181,7 +179,7 @@ class ExactRun:
                     if stuck or worst[-1] <= trajectory.leeway * self.tolerance / 2:
                         break
                     # A round far back shows nothing of the present error. Then one more comparison may be all it takes.
-                    if coarse and SAFETY * _fall(coarse, verdict) > 1 / MOST_GAIN:
+                    if coarse and SAFETY * fall(coarse.residuals, verdict) > 1 / MOST_GAIN:
                         factor = min(max(self.tolerance / 4 / worst[-1], 1e-3), factor)
                 aims = np.where(residuals > 0, residuals, aims) * factor
             rounds.append(_Round(residuals.tolist(), trajectory))
@@ -189,7 +187,7 @@ class ExactRun:
             if (residuals > aims * SATURATION).any() or len(rounds) > 1:  # else a resumed run would never compare
                 size = max(self.bases.shape)
                 yield Record(self.state.t, 0.0, 0, size, math.nan, math.nan, verdict.error, norm(self.S()))
-        rounding = space.projection_rounding(trajectory.last, modes)
+        rounding = space.projection_rounding(trajectory.last, modes, 1 / self.settings.duration)
         return {
             "outputs": self._outputs,
             "times": list(trajectory.watched),
@@ -205,8 +203,7 @@ class ExactRun:
         amplified = True
         if coarse:
             changes = self._changes(trajectory, coarse.trajectory)
-            fall = SAFETY * max(_fall(coarse, verdict), verdict.rounding / max(coarse.residuals))
-            errors = np.maximum(errors, changes * min(max(fall, 1 / MOST_GAIN if verdict.error else 0.0), 1.0))
+            errors = np.maximum(errors, changes * remaining_part(coarse.residuals, verdict))
             amplified = changes.max() > SAFETY * max(coarse.residuals)
         noisy = any(pieces.error > NOISY * self.tolerance for pieces in self.pieces.values())
         if (amplified or noisy or not verdict.error) and not trajectory.failure:
@@ -215,26 +212,11 @@ class ExactRun:
 
     def _changes(self, new: Trajectory, old: Trajectory) -> Array:
         """Relative, of X and of K, in the user's units."""
-        bases, gain = self.bases, self.system.quadratic and Gain.of(self.bases, self.system.quadratic)
+        change = relative_change(self.bases, self.system)
         if new.failure or old.failure:
             alike = new.failure and old.failure
-            shift = abs(new.reached - old.reached) / new.reached if alike and new.reached < math.inf else 0.0
+            shift = abs(new.reached - old.reached) / new.reached if alike else 0.0
             return np.full(len(new.watched) or 1, shift if alike else 1.0)
-
-        def change(S: Array, D: Array) -> float:
-            pairs = [(bases.users_norm(D), bases.users_norm(S))]
-            pairs += [(gain.change(0.0, D), gain.norm(0.0, S))] if gain else []
-            return max(part / (whole or part or 1.0) for part, whole in pairs)
-
         return self.team.decide(
             lambda: np.array([change(S, S - pad(old.watched[t], *S.shape)) for t, S in new.watched.items()])
         )
-
-
-def _fall(past: _Round, verdict: Verdict) -> float:
-    """Of the residual since that round, on the side where it fell least. An error that stays does not show."""
-    return max(side.error and side.error / (old or side.error) for side, old in zip(verdict.sides, past.residuals))
-
-
-def missed(tolerance: float, estimate: float, cause: str) -> str:
-    return f"the tolerance {tolerance:.1e} is not met: the error is estimated at up to {estimate:.1e} because {cause}"

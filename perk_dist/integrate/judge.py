@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, norm
+from perk_dist.arrays import EPS, Array, norm
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.equation import Image
 from perk_dist.flows.implicit import GAMMA
@@ -132,6 +132,20 @@ class Judge:
             error = max(verdict.error, verdict.rounding * min(1.0, end / (start or end)))
         return Finding(error)
 
+    def motions(self, t: float, S: Array) -> list[float]:
+        """How far S would move over the run, relative to its norm: within the bases, out of each, and by each term.
+
+        What is within rounding is given as zero.
+        """
+        space, size, horizon, equation = self.space, self.team.share(norm(S)), self.horizon(t), self.space.equation()
+        with self.team.together("a term failed"):
+            parts = equation.linear(S), equation.g(t, S)
+        speed, rounding = norm(parts[0] + parts[1]), 100 * EPS * sum(map(norm, parts)) + space.resolution * size
+        sample = Sample(S, HORIZONS / horizon, 1 / horizon, [(0.0, size)], self._images([(1.0, t, S)]))
+        sides = space.estimate([sample], (equation.left, equation.right)).sides
+        speeds = [speed * (speed > rounding), *self._misfits(t, S)]
+        return self.team.share([horizon * speed / size for speed in speeds] + [side.error for side in sides])
+
     def _images(self, quadrature: Sequence[tuple[float, float, Array]]) -> list[Image]:
         """Of the terms, summed with these weights."""
         terms = [term for term in self.space.equation().terms if term.has_images]
@@ -197,7 +211,7 @@ class Judge:
         trial = self.latest
         if not trial or trial.end.shape != self.bases.shape:
             return 0.0
-        return self.space.projection_rounding(trial.end, self.modes(trial))
+        return self.space.projection_rounding(trial.end, self.modes(trial), 1 / self.horizon(trial.t + trial.h))
 
     def slowest_rate(self) -> float:
         """Of the latest step's linearised equation, that is not zero."""

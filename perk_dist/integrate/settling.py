@@ -3,6 +3,7 @@
 import math
 
 from perk_dist.arrays import Array, norm, pad
+from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
 from perk_dist.integrate.judge import Judge
 from perk_dist.integrate.run import State
@@ -12,15 +13,22 @@ from perk_dist.integrate.settings import Settings
 MOST_STEPS = 3000
 # The slowest mode must have had this many time constants to show itself.
 TIME_CONSTANTS = 10.0
+# Steps that grow fourfold pass 12 decades in so many.
+PLATEAU_STEPS = 20
 
 
 class Settling:
-    """The solution has settled once it has stayed where it is while the elapsed time has tripled."""
+    """The solution rests once it has stayed where it is while the elapsed time has tripled.
 
-    def __init__(self, settings: Settings) -> None:
+    That may be a plateau. So the run goes on until even a drift just above rounding would have shown.
+    """
+
+    def __init__(self, settings: Settings, system: System) -> None:
         assert settings.tolerance
         self.start, self.tolerance = settings.span[0], settings.tolerance
-        self._since, self._moved, self._peak = 0.0, math.inf, 0.0
+        self._since, self._moved, self._peak, self._steps_at_rest = 0.0, math.inf, 0.0, 0
+        # A projection leaks a trace, or what a user's own term conserves, and that looks like a drift too.
+        self._may_leak = system.trace is not None or any(term.collective for term in system.terms)
 
     def settled(self, judge: Judge, state: State, S: Array) -> bool:
         """After each step. Raises if it never will. Collective."""
@@ -33,8 +41,15 @@ class Settling:
         self._moved += judge.team.share(change / (max(norm(S), 1e-6 * self._peak) or 1.0))
         if self._moved > self.tolerance:
             self._since, self._moved = elapsed, 0.0
-        if elapsed >= max(3 * self._since, TIME_CONSTANTS / slowest):
+        self._steps_at_rest = (
+            self._steps_at_rest + 1 if elapsed >= max(3 * self._since, TIME_CONSTANTS / slowest) else 0
+        )
+        leaks = self._may_leak and not all(basis.whole for basis in judge.bases.distinct)
+        rounding_would_show = 10 * elapsed * judge.space.resolution > self.tolerance
+        if self._steps_at_rest and (leaks or rounding_would_show or self._steps_at_rest > PLATEAU_STEPS):
             return True
         if state.steps >= MOST_STEPS or elapsed * judge.space.resolution > 1 or elapsed > 1e100:
-            raise ComputationError(f"there is no steady state: the solution still changes at t = {state.t:.3g}")
+            raise ComputationError(
+                f"we found no steady state: the solution still changes at t = {state.t:.3g}; try a finite span"
+            )
         return False

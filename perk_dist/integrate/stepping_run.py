@@ -18,10 +18,12 @@ from perk_dist.flows.truncation import ROUNDING, Factors, Iterate, Truncation, s
 from perk_dist.integrate.control import AdaptiveSteps, FixedSteps
 from perk_dist.integrate.judge import Finding, Judge, Trial
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State, resolved
+from perk_dist.integrate.seeds import LEAST_SEED, find_seed, follow_seed, tightening
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, Settings
 from perk_dist.integrate.settling import Settling
 from perk_dist.krylov.poles import cycled, optimal_poles, repeated_poles
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.spaces.invariants import hold_invariants
 from perk_dist.spaces.kept import KeptSpace
 from perk_dist.spaces.outputs import Output, View
 from perk_dist.spaces.rebuilt import RebuiltEquation, RebuiltSpace
@@ -56,6 +58,8 @@ class SteppingRun:
         self.paper = settings.method in METHODS
         self.truncates = self.paper or settings.most_rank is not None
         self._view: View | None = None
+        if settings.duration == math.inf:
+            hold_invariants(self.bases, total=True)
         self._begin(start)
         state.flow = state.flow or ("rk4" if settings.method == "auto" else settings.method)
         pieces = {} if settings.step else resolved(system, settings)
@@ -64,7 +68,7 @@ class SteppingRun:
         self.clock_error = max((piece.clock_error for piece in pieces.values()), default=0.0)
         self._breaks = {t for piece in pieces.values() for t in piece.breaks[1:-1].tolist()}
         self._stops = sorted({*settings.outputs, *self._breaks})
-        self._settling = Settling(settings) if settings.duration == math.inf else None
+        self._settling = Settling(settings, system) if settings.duration == math.inf else None
         self.control: FixedSteps | AdaptiveSteps
         if settings.step:
             self.control = FixedSteps(settings, settings.step)
@@ -72,6 +76,21 @@ class SteppingRun:
             scale = self.judge.horizon(settings.span[0]) if self.judge else settings.duration
             self.control = AdaptiveSteps(settings, scale, state.h)
         self._use(state.flow)
+        self._asked = settings
+        if self.judge and settings.resolved_for and not state.steps:
+            find_seed(self.judge, state, self.bases.fit(self.Y.S), settings.resolved_for)
+        self._heed_seed()
+
+    def _heed_seed(self) -> None:
+        """Sets the inner tolerances for the seed as it is now."""
+        asked = self._asked
+        if not (asked.tolerance and asked.resolved_for and self.judge and isinstance(self.control, AdaptiveSteps)):
+            return
+        factor = min(max(tightening(self.state, asked.resolved_for), LEAST_SEED / 10 / asked.tolerance), 1.0)
+        if factor < 1 or self.settings is not asked:
+            self.settings = asked.tightened(factor) if factor < 1 else asked
+            self.judge.tolerance, self.control.tolerance = self.settings.krylov_tolerance, factor * asked.tolerance
+            self._use(self.state.flow or "")
 
     def _begin(self, start: Start) -> None:
         bases, X = self.bases, start.X
@@ -118,7 +137,7 @@ class SteppingRun:
             try:
                 found = yield from self._attempt(following, h)
             except ComputationError as error:
-                where = "there is no steady state, or none within reach: " if self._settling else ""
+                where = "we found no steady state within reach: " if self._settling else ""
                 error.args = (f"{where}in the step from t = {state.t:g}: {error}",)
                 raise
             if not found:
@@ -128,6 +147,9 @@ class SteppingRun:
             state.dropped *= self._fading(h, norm(outcome.Y.S))
             self.Y, state.t, state.h, state.steps = outcome.Y, following, self.control.h, state.steps + 1
             self._note_truncation(outcome.dropped, outcome.rank)
+            if self.settings is not self._asked:
+                follow_seed(self.team, state, self.Y.S)
+                self._heed_seed()
             if self.judge and self._settling and self._settling.settled(self.judge, state, self.Y.S):
                 state.t = math.inf
             size = max(self.bases.shape)
@@ -258,7 +280,7 @@ class SteppingRun:
                 )
 
     def _note_krylov(self, error: float) -> None:
-        tolerance = self.settings.krylov_tolerance
+        tolerance = self._asked.krylov_tolerance
         if error > tolerance and not self.settings.check:
             message = (
                 f"the Krylov tolerance {tolerance:.1e} is out of reach at t = {self.state.t:g}:"

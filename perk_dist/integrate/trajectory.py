@@ -11,7 +11,6 @@ from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.exact import ExactFlow
 from perk_dist.flows.pieces import Pieces
 from perk_dist.flows.riccati import Escape
-from perk_dist.flows.steady import NoSteadyState, pair_rates, settling_time
 from perk_dist.flows.truncation import Factors
 from perk_dist.integrate.settings import Settings
 from perk_dist.krylov.estimate import Sample
@@ -42,32 +41,27 @@ class Survey:
         self.space, self.team, self.initial, self.settings, self.pieces = space, space.team, initial, settings, pieces
         self.outputs = [t - settings.span[0] for t in settings.outputs if t > settings.span[0]]
         self.by_proxy = len(self.outputs) > MOST_WATCHED
-        self.slack = 0.0 if settings.duration == math.inf else 1e-14 * settings.duration
+        self.slack = 1e-14 * settings.duration
         self._flow: tuple[ReducedEquation, ExactFlow] | None = None
         self._latest: Trajectory | None = None
         self._surveyed: ReducedEquation | None = None
 
-    def _make(self, equation: ReducedEquation, duration: float, jitter: bool = False) -> ExactFlow:
+    def _make(self, equation: ReducedEquation, jitter: bool = False) -> ExactFlow:
         assert self.settings.tolerance
         start, rtol = self.initial.padded(*equation.shape), QUADRATURE_PART * self.settings.tolerance
-        return ExactFlow(equation, start, duration, self.pieces, rtol, jitter)
+        return ExactFlow(equation, start, self.settings.duration, self.pieces, rtol, jitter)
 
     def _current(self, equation: ReducedEquation) -> ExactFlow:
         if not self._flow or self._flow[0] is not equation:
-            self._flow = equation, self._make(equation, self.settings.duration)
+            self._flow = equation, self._make(equation)
         return self._flow[1]
 
     def solution(self, elapsed: float) -> Array:
         equation = self.space.equation()
         if self._latest and self._surveyed is equation and elapsed in self._latest.watched:
             return self._latest.watched[elapsed]
-
-        def at() -> Array:
-            flow = self._current(equation)
-            return flow.steady_state(self.space.resolution) if elapsed == math.inf else flow.after(elapsed)
-
         with self.team.phase("reduced"):
-            return self.team.decide(at)
+            return self.team.decide(lambda: self._current(equation).after(elapsed))
 
     def rates(self, S: Array) -> Array:
         """Of the open loop and of the one that S closes: for each mode, its slowest decay and fastest swing."""
@@ -86,25 +80,21 @@ class Survey:
         latest, equation = self._latest, self._surveyed
 
         def again() -> Trajectory:
-            flow = self._make(equation, self.settings.duration, jitter=True)
+            flow = self._make(equation, jitter=True)
             try:
-                watched = {t: flow.after(t) if t < math.inf else flow.steady_state(0.0) for t in latest.watched}
-            except (Escape, NoSteadyState):
+                watched = {t: flow.after(t) for t in latest.watched}
+            except Escape:
                 watched = {t: 0 * S for t, S in latest.watched.items()}
             return latest._replace(watched=watched)
 
         with self.team.phase("reduced"):
             return self.team.decide(again)
 
-    def __call__(self, residual: float) -> tuple[Trajectory, Modes, list[Sample]]:
-        """A steady state's residual counts against `residual`."""
+    def __call__(self) -> tuple[Trajectory, Modes, list[Sample]]:
         equation = self._surveyed = self.space.equation()
         self._modes, self._samples = (equation.left, equation.right), list[Sample]()
         with self.team.phase("reduced"):
-            if self.settings.duration == math.inf:
-                self._latest = self.team.decide(self._steady, equation, residual)
-            else:
-                self._latest = self.team.decide(self._transient, equation, self._current, self.outputs)
+            self._latest = self.team.decide(self._transient, equation)
         assert self._latest
         return self._latest, self._modes, self._samples
 
@@ -114,29 +104,8 @@ class Survey:
         rates = abs(self._modes[0].schur[0][:, None] + self._modes[1].schur[0].conj())
         return float(rates[rates > self.space.resolution].min(initial=math.inf))
 
-    def _steady(self, equation: ReducedEquation, residual: float) -> Trajectory:
-        flow = self._current(equation)
-        try:
-            S = flow.steady_state(self.space.resolution)
-        except NoSteadyState as error:
-            # A small basis can have unstable Ritz values that A lacks. They count once they have converged.
-            horizon = settling_time(pair_rates(flow.equation), self.space.resolution)
-            trajectory = self._transient(equation, lambda _: self._make(equation, horizon), [horizon])
-            if (suspects := _suspects(equation, self.space.resolution)).any():
-                self._samples.append(Sample(suspects, 0.0, 1 / horizon, [(0.0, norm(suspects))]))
-            return trajectory._replace(failure=f"there is no steady state: {error}", reached=math.inf, leeway=math.inf)
-        slowest = self._linearise(equation, S)
-        if S.any():
-            memory = (slowest if slowest < math.inf else 1.0) / 40
-            self._samples = [Sample(S, 0.0, memory, [(0.0, norm(S))], residual=residual or math.inf)]
-        if flow.equation.G is None and self.initial.s.any() and slowest < math.inf:
-            # What is left of the start may lie on a mode that does not decay, once the bases have found it.
-            left = self._make(equation, 1 / slowest).after(1 / slowest)
-            self._samples += [Sample(left, 0.0, slowest, [(0.0, norm(left))])] if left.any() else []
-        return Trajectory({math.inf: S}, S, math.inf, None, slowest)
-
-    def _transient(self, equation: ReducedEquation, make: Any, outputs: list[float]) -> Trajectory:
-        flow, end = make(equation), outputs[-1]
+    def _transient(self, equation: ReducedEquation) -> Trajectory:
+        flow, outputs, end = self._current(equation), self.outputs, self.outputs[-1]
         # Transients live on a logarithmic scale of time, and waves on an even one.
         depth = math.ceil(math.log2(max(end * flow.equation.rate, 2 * EVEN_SAMPLES)))
         by_proxy = len(outputs) > MOST_WATCHED
@@ -178,10 +147,3 @@ class Survey:
                 if finite(S := flow.leave(response.transient(t))):
                     self._samples.append(Sample(S, 1 / t, 1 / t, [(0.0, max(norm(S), *sizes.values()))]))
         return Trajectory(watched, last, reached, failure, slowest, leeway)
-
-
-def _suspects(equation: ReducedEquation, resolution: float) -> Array:
-    """Coordinates made of the pairs of Ritz vectors that do not decay."""
-    (a, U), (b, V) = equation.left.pairs, equation.right.pairs
-    S = (U @ ((a[:, None] + b.conj()).real >= -resolution) * 1.0) @ V.conj().T
-    return S.real if equation.left.real else S

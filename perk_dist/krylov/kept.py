@@ -16,12 +16,12 @@ from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
 from perk_dist.krylov.basis import Basis
 from perk_dist.krylov.enrichment import Solve
 from perk_dist.krylov.estimate import Side
-from perk_dist.krylov.poles import GRID_RATIO
-from perk_dist.linalg.inputs import identity_rows
+from perk_dist.krylov.poles import GRID_RATIO, grid_poles
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.sketch import Sketch
-from perk_dist.linalg.tall import chunks, column_scales, combine, empty
+from perk_dist.linalg.tall import beside, chunks, column_scales, combine, empty
+from perk_dist.linalg.tsqr import tsqr
 
 # Up to this many rows the basis would soon be complete anyway. Unit vectors then keep every entry's own accuracy.
 WHOLE_SPACE = 24
@@ -29,11 +29,16 @@ WHOLE_SPACE = 24
 SKETCH_ROWS, FREE_ROWS = 384, 96
 # Columns are solved for in groups of this many bytes, which bounds the memory that it takes.
 GROUP_BYTES = 1 << 25
+# A response to a residual shows its effect to a digit or so, for a third of the columns of a round of enrichment.
+RESPONSE_POLES, RESPONSE_DIRECTIONS = 3, 2
 
 
 class KeptBasis(Basis):
-    def __init__(self, pencil: Pencil, pole: float, poles: Sequence[complex] = ()) -> None:
-        """`pole` is p, and the unit of the grid of poles. `poles` are the user's, which replace that grid."""
+    def __init__(self, pencil: Pencil, pole: float, poles: Sequence[complex] = (), states: Array | None = None) -> None:
+        """`pole` is p, and the unit of the grid of poles. `poles` are the user's, which replace that grid.
+
+        It starts with the unit vectors of the `states`.
+        """
         super().__init__(pencil)
         self.unit = self._p = pole
         self.poles = cycle(self.listed(poles)) if poles else None
@@ -42,7 +47,9 @@ class KeptBasis(Basis):
         # By operator, E first: M Q, and its image. And for A: A Q, and Q.
         self._sketches = np.zeros((0, 2, 0, 0))
         if pencil.layout.size <= WHOLE_SPACE and not pencil.restricts:
-            self.block.fill(identity_rows(pencil.layout).toarray())
+            states = np.arange(pencil.layout.size)
+        if states is not None and len(states):
+            self.block.fill(pencil.layout.indices[:, None] == states)
             self._resize(self.block.size)
 
     def projected(self, operator: Matrix) -> Array:
@@ -122,6 +129,17 @@ class KeptBasis(Basis):
         with self.team.phase("orthogonalise"):
             new /= column_scales(self.team, new)
         self.embed(new, 0.0)
+
+    def respond_to(self, loads: Array) -> None:
+        """Extends Q by solves for the main directions of these right-hand sides, at poles from slow to fast."""
+        pencil, fastest = self.pencil, self.team.share(float(abs(self.galerkin().values).max(initial=0)))
+        spread = grid_poles(self.unit, np.geomspace(self.unit, max(fastest, self.unit), RESPONSE_POLES))
+        poles = [next(self.poles)] if self.poles else np.unique(spread).tolist()
+        U, R = tsqr(self.team, loads)
+        B = pencil.mass(pencil.load(U[:, : min(len(R), RESPONSE_DIRECTIONS)]))
+        if B.shape[1]:
+            solved = dict(pencil.solve_each(poles, [B] * len(poles), self.unit))
+            self.embed_columns(beside(*(part for j in sorted(solved) for part in self.parts(solved[j]))))
 
     def restrict(self, C: Array) -> None:
         self._sketches = self._sketches @ C if self._sketches.shape[3] == self.size else np.zeros((0, 2, 0, 0))

@@ -53,6 +53,11 @@ class _Graph:
     def differences(self, x: Array) -> Array:
         return self.layout.at_columns(x, self.j) - x[self.i]
 
+    def fastest_rate(self) -> float:
+        """Of those that no scaling changes: the diagonal, and the means of mutual couplings. 1 if there are none."""
+        mutual = np.sqrt(self.forward * self.backward).max(initial=0)
+        return float(self.team.max(max(mutual, self.diagonal.max(initial=0)))) or 1.0
+
     def spread(self, x: Array) -> float:
         return float(self.team.max([x.max(initial=-np.inf), -x.min(initial=np.inf)]).sum())
 
@@ -78,7 +83,7 @@ def balancing_units(side: Pencil, duration: float, weights: Weights | None) -> U
             slowest = 1 / (duration * graph.unit)
             mutual = team.all(free.all())
             x = _symmetrising(graph, x, slowest) if mutual else x
-            if (swept := _osborne(graph, x, free, slowest)) is not x:
+            if (swept := _osborne(graph, x, free, max(slowest, graph.fastest_rate()))) is not x:
                 x = _symmetrising(graph, swept, slowest) if mutual else swept
     top = team.max([np.log(mass).max(initial=-np.inf), -np.log(mass).min(initial=np.inf)])
     if team.all(not x.any()) and top.sum() < math.log(HARMLESS):
@@ -91,7 +96,8 @@ def _osborne(graph: _Graph, x: Array, free: Array, slowest: float) -> Array:
     """Osborne's iteration (1960), on all states at once and so with half its step.
 
     The diagonal and the rate of the span count in both norms, so that a coupling that goes one way shrinks until it is
-    harmless, and no further (James, Langou and Lowery, 2014).
+    harmless, and no further (James, Langou and Lowery, 2014). A steady state has no span. Its couplings shrink to
+    the fastest rate, which is as far as they set the norm of A.
     """
     team, floor, limit = graph.team, graph.diagonal**2 + min(max(slowest, 1e-30), 1.0) ** 2, IMBALANCED
     for _ in range(MOST_SWEEPS):
@@ -157,8 +163,7 @@ def _between_parts(graph: _Graph, cleanup: ExitStack, weights: Weights) -> Array
     none, scales = np.zeros(layout.count), team.max([w.max(initial=0) for w in weights])
     if team.all(not labels.any()) or not scales.all():
         return none
-    members = sparse.csr_matrix((np.ones(layout.count), (np.arange(layout.count), labels)), (layout.count, layout.size))
-    membership = Matrix(cleanup, layout, members)
+    membership = _membership(graph, cleanup, labels)
     squares = np.column_stack([(w / scale) ** 2 for w, scale in zip(weights, scales)])
     observed, controlled = np.sqrt(membership @ membership.adjoint_times(squares)).T
     first = labels == layout.indices
@@ -173,6 +178,20 @@ def _between_parts(graph: _Graph, cleanup: ExitStack, weights: Weights) -> Array
     usual = float(team.sum((x * observed * controlled)[first].sum())) / least
     # Parts that hardly take part in the feedback move no further than they must.
     return np.clip(usual, np.minimum(low, x), np.maximum(high, x)) - usual
+
+
+def coupled_parts(A: Matrix, symmetric: bool) -> tuple[Array, Array]:
+    """For each own state: how many states mutual couplings connect it with, and whether it has no coupling at all."""
+    graph = _Graph(A, symmetric, np.ones(A.rows.count))
+    with ExitStack() as cleanup:
+        membership = _membership(graph, cleanup, _parts(graph))
+        sizes = membership @ membership.adjoint_times(np.ones((A.rows.count, 1)))
+    return sizes[:, 0], graph.by_row(np.ones(len(graph.i))) == 0
+
+
+def _membership(graph: _Graph, cleanup: ExitStack, labels: Array) -> Matrix:
+    count, size = graph.layout.count, graph.layout.size
+    return Matrix(cleanup, graph.layout, sparse.csr_matrix((np.ones(count), (np.arange(count), labels)), (count, size)))
 
 
 def _parts(graph: _Graph) -> Array:

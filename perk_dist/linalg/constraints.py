@@ -112,7 +112,7 @@ def with_pressure_fixed(A: Matrix, structure: Structure) -> tuple[Matrix, Struct
     That constraint is replaced by one that sets a pressure to zero. The velocities stay as they were.
     """
     team, layout, rows = A.team, A.rows, A.csr()
-    magnitudes = Matrix(A.cleanup, layout, abs(rows))
+    magnitudes = A.moduli()
     coupled = magnitudes.adjoint_times(structure.equations[:, None] * 1.0)[:, 0] > 0
     pressures, constraints = (structure.unknowns & ~coupled)[:, None] * 1.0, structure.constraints[:, None] * 1.0
     sums = [

@@ -9,19 +9,23 @@ from perk_dist.linalg.groups import MEMORY_PART, Fill
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.resolvent import solver_for
 from perk_dist.linalg.solvers import SolveError
+from perk_dist.linalg.tall import inner
 from perk_dist.parallel.hashing import noise
 
 # The mass matrix of a mesh takes tens of iterations. One that needs more than this holds a stiffness.
 MASS_ITERATIONS = 500
+# So does one with a Rayleigh quotient below this, at a unit diagonal.
+MILD = 1e-10
 
 
 def is_mildly_definite(E: Matrix) -> bool:
     """Conjugate gradients solve for a random vector only if the matrix is definite, and soon only if it is mild."""
     try:
-        solver_for(E, "definite_", mass=True, iterations=MASS_ITERATIONS)(noise(E.rows, 1))
+        x = solver_for(E, "definite_", mass=True, iterations=MASS_ITERATIONS)(b := noise(E.rows, 1))
     except SolveError:
         return False
-    return True
+    # For a small singular matrix they may end on a huge multiple of its null vector.
+    return E.team.share(abs(inner(E.team, x, b)) > MILD * abs(inner(E.team, x, E.diagonal() * x))).item()
 
 
 def has_positive_pivots(E: Matrix) -> bool:

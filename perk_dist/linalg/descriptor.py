@@ -180,6 +180,9 @@ class StandardForm(Pencil):
     def users_mass(self, X: Array) -> Array:
         return self.given.users_mass(X)
 
+    def users_operator(self, X: Array) -> Array:
+        return self.users_mass(self.A @ X)
+
     def operator(self, M: Matrix) -> Matrix:
         return self._composed(self.given.operator(M))
 

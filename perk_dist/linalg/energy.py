@@ -39,6 +39,9 @@ class EnergyForm(Pencil):
     def users_mass(self, X: Array) -> Array:
         return self.given.mass(self.units.users_state(X))
 
+    def users_operator(self, X: Array) -> Array:
+        return self.given.A @ self.units.users_state(X)
+
 
 class _DualEnergy:
     """diag(K^-1, M), with as much of a `Matrix` as an inner product needs. `primal` has the mass matrix diag(K, M)."""

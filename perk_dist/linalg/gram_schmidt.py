@@ -39,7 +39,7 @@ class Orthonormal:
         return size * float(abs(self.team.sum(np.einsum("ij,ij->", X.conj(), self.mass @ X)))) ** 0.5
 
     def fill(self, identity: Array) -> None:
-        """Starts from all unit vectors, of which these are this rank's rows. Collective."""
+        """Starts from unit vectors, of which these are this rank's rows. Collective."""
         self._spare(identity.shape[1])[:] = identity
         self.size = identity.shape[1]
         if self.mass:

@@ -128,6 +128,10 @@ class Matrix:
         """A copy of this rank's rows."""
         return csr_rows(self.mat) + 1j * self.imag.csr() if self.imag else csr_rows(self.mat)
 
+    def moduli(self) -> "Matrix":
+        """Of the entries."""
+        return Matrix(self.cleanup, self.rows, abs(self.csr()), self.columns)
+
     def diagonal(self) -> Array:
         real = self.by_column(lambda _, y: self.mat.getDiagonal(y), empty(self.rows.count, 1))
         return real + 1j * self.imag.diagonal() if self.imag else real

@@ -58,6 +58,10 @@ class Pencil:
         """The user's E times a state."""
         return self.units.users_equation(self.mass(X))
 
+    def users_operator(self, X: Array) -> Array:
+        """The user's A times a state."""
+        return self.units.users_equation(self.A @ X)
+
     def load(self, X: Array) -> Array:
         """E^-1 times a right-hand side of the user's equation."""
         return self.solve_mass(self.units.equation(X))

@@ -45,4 +45,4 @@ def _null_vector(M: Matrix) -> Array | None:
         return None
     x = x / column_scales(team, x)
     x[abs(x) < NULL] = 0
-    return x if team.all((abs(M @ x) <= NULL * (Matrix(M.cleanup, layout, abs(rows)) @ abs(x))).all()) else None
+    return x if team.all((abs(M @ x) <= NULL * (M.moduli() @ abs(x))).all()) else None

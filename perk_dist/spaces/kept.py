@@ -47,14 +47,20 @@ class Verdict(NamedTuple):
 
 
 class KeptSpace:
-    def __init__(self, system: System, symmetric: bool, duration: float, poles: Sequence[complex] = ()) -> None:
-        def basis(side: Pencil) -> KeptBasis:
-            # A steady state has no time scale until the first Ritz values give one.
-            pole = HORIZONS / duration or 1e-7 * side.stiffness or 1.0
-            return KeptBasis(side, max(pole, 30 * side.resolution), poles)
+    def __init__(
+        self, system: System, symmetric: bool, duration: float, poles: Sequence[complex] = (),
+        states: Sequence[Array] = (),
+    ) -> None:  # fmt: skip
+        """`states` has for each basis the global indices of the unit vectors with which it starts."""
 
-        left = basis(system.sides.left)
-        self.bases = Bases(left, left if symmetric else basis(system.sides.right))
+        def basis(index: int) -> KeptBasis:
+            # A steady state has no time scale until the first Ritz values give one.
+            side = system.sides[index]
+            pole = HORIZONS / duration or 1e-7 * side.stiffness or 1.0
+            return KeptBasis(side, max(pole, 30 * side.resolution), poles, states[index] if states else None)
+
+        left = basis(0)
+        self.bases = Bases(left, left if symmetric else basis(1))
         self.terms, self.team, self.duration, self._poles = system.terms, system.team, duration, len(poles)
         self.collective = any(term.collective for term in self.terms)
         self.resolution = sum(side.resolution for side in system.sides)
@@ -176,8 +182,8 @@ class KeptSpace:
                 basis.embed(modes, 1e-3)  # enrichment refines a mode once it has a Ritz value
         return self.bases.shape != before
 
-    def projection_rounding(self, S: Array, modes: Modes) -> float:
-        """The relative error that rounding in the products with A leaves in the solution S, which no basis removes."""
+    def projection_rounding(self, S: Array, modes: Modes, memory: float) -> float:
+        """The relative error that rounding in products with A leaves in S, if it acts for 1 / memory at the most."""
         errors = []
         for basis, core, own, other in zip(self.bases.distinct, (S, adjoint(S)), modes, modes[::-1]):
             if basis.whole or not self.team.share(bool(S.any())):
@@ -185,7 +191,7 @@ class KeptSpace:
             u = basis.lift(self.team.decide(_main_direction, core))
             # The two products differ by rounding alone.
             noise = inner(self.team, basis.Q, basis.pencil.tested @ (3 * u) / 3 - basis.pencil.tested @ u)
-            errors.append(self.team.decide(_response, own, other, noise, 1 / self.duration))
+            errors.append(self.team.decide(_response, own, other, noise, memory))
         return sum(errors) * (1 + self.bases.symmetric) + 8 * EPS
 
     def overgrown(self) -> bool:

@@ -22,6 +22,8 @@ from perk_dist.parallel.threads import one_blas_thread
 
 # The dropped terms are not orthogonal in the user's units, so together they may exceed their bound by this factor.
 LOSS_ALLOWED = 4.0
+# Each sweep of Ruiz's scaling (2001) halves the logarithms of the rows' largest entries: 1e100 ends at about 2.
+RUIZ_SWEEPS = 8
 
 
 class UsersBasis(NamedTuple):
@@ -127,6 +129,10 @@ class Measure(NamedTuple):
         U, V = (Z if M is None else M @ Z for M, Z in ((self.left, Y.U), (self.right, Y.V)))
         return rank_for(abs(Y.s) * np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0), rtol * self.size)
 
+    def of(self, D: Array) -> float:
+        D = D if self.left is None else self.left @ D
+        return norm(D if self.right is None else D @ adjoint(self.right))
+
 
 class Output:
     """X and K at one time. Making one is collective; the rest is local unless it says otherwise."""
@@ -141,43 +147,46 @@ class Output:
             with view.team.together("B failed"):
                 view.gain.matrix(t)
         if not view.lazy:
-            self._truncated, self.factors = view.team.decide(lambda: (self._truncated, self.factors))
+            self._truncated = view.team.decide(lambda: self._truncated)
 
     @cached_property
-    def _truncated(self) -> Factors:
-        """In the coordinates of the bases."""
+    def _truncated(self) -> tuple[Factors, Factors]:
+        """In the coordinates of the bases; and the singular value decomposition of the same in the user's bases."""
         view, gain = self.view, self.view.gain
-        if self.svd:
-            return self.svd
         with one_blas_thread():
-            Y = decompose(S := self.S(), view.symmetric)
-            measures = [Measure(None, None, norm(S)), *self.more]
-            measures += [Measure(gain.matrix(self.t), gain.metric, gain.norm(self.t, S))] if gain else []
-            measures += [Measure(view.left.R, view.right.R, norm(view.core(S)))] if view.scaled else []
-            rank = max(measure.rank(Y, self.truncation.rtol) for measure in measures)
-            return Y.leading(min(rank, rank_for(abs(Y.s), EPS * norm(S))))
+            if self.svd:
+                return self.svd, _regraded(view, self.svd) if view.scaled else self.svd
+            S, rtol = self.S(), self.truncation.rtol
+            users = [Measure(gain.matrix(self.t), gain.metric, gain.norm(self.t, S))] if gain else []
+            users += [Measure(view.left.R, view.right.R, norm(view.core(S)))] if view.scaled else []
+            measures = [Measure(None, None, norm(S)), *self.more, *users]
+            Y = decompose(S, view.symmetric)
+            Y = Y.leading(min(max(measure.rank(Y, rtol) for measure in measures), rank_for(abs(Y.s), EPS * norm(S))))
+            if all(measure.of(S - Y.matrix) <= LOSS_ALLOWED * max(rtol, ROUNDING) * measure.size for measure in users):
+                return Y, _regraded(view, Y) if view.scaled else Y
+            # What is rounding error beside the norm of S may be all that counts in the user's X or K.
+            Y = _entrywise_decomposition(S, view.symmetric)
+            Y = Y.leading(max(measure.rank(Y, rtol) for measure in measures))
+            return Y, _regraded(view, Y)
 
     @cached_property
     def factors(self) -> Factors:
         """The singular value decomposition in the user's bases."""
-        with one_blas_thread():
-            Y = self._in_users_units() if self.view.scaled else self._truncated
+        Y = self._truncated[1]
         Y = Y.leading(self.truncation.most or len(Y.s))
         # Projection and truncation lose a little of a trace that the equation keeps. That of a state exceeds its norm.
         if self.view.trace and abs(Y.s.sum()) > norm(Y.s) / 2:
             Y = Y._replace(s=Y.s * abs(self.view.trace / Y.s.sum()))
         return Y
 
-    def _in_users_units(self) -> Factors:
-        Y = _regraded(self.view, self._truncated)
-        if self.svd:
-            return Y
-        # What is rounding error in balanced units may be all that counts in the user's.
-        core, rtol = self.view.core(self.S()), max(self.truncation.rtol, ROUNDING)
-        if norm(core - Y.matrix) <= LOSS_ALLOWED * rtol * norm(core):
-            return Y
-        Y = decompose(core, self.view.symmetric)
-        return Y.leading(self.truncation.rank(Y.s))
+    def _coordinates(self) -> Array:
+        """Of `solution`."""
+        Y, whole = self.factors, self._truncated[0]
+        if len(Y.s) == len(self._truncated[1].s):
+            return whole.matrix
+        sides = (self.view.left, Y.U), (self.view.right, Y.V)
+        U, V = (F if side.R is None else np.linalg.lstsq(side.R, F, rcond=None)[0] for side, F in sides)
+        return Factors(U, Y.s, V).matrix
 
     def solution(self) -> LowRank:
         view, Y = self.view, self.factors
@@ -189,8 +198,21 @@ class Output:
         """Its right factor is shared with other times. With `truncated`, it fits `solution` to the last digit."""
         if not (gain := self.view.gain):
             return None
-        rows = gain.rows(self.t, self._truncated.matrix if truncated else self.S())
+        rows = gain.rows(self.t, self._coordinates() if truncated else self.S())
         return from_rows(gain.inputs, self.view.layouts[1], rows, np.ones(rows.shape[1]), gain.columns)
+
+
+def _entrywise_decomposition(S: Array, symmetric: bool) -> Factors:
+    """With factors that are not orthonormal, but keep the digits of small rows and columns."""
+    left, right = np.ones((len(S), 1)), np.ones((S.shape[1], 1))
+    for _ in range(RUIZ_SWEEPS):
+        sizes = abs(S / left / right.T)
+        down, across = (np.where(x > 0, x, 1.0)[:, None] for x in (sizes.max(1, initial=0), sizes.max(0, initial=0)))
+        left, right = left * np.sqrt(down), right * np.sqrt(down if symmetric else across)
+    Y = decompose(S / left / right.T, symmetric)
+    Y = Y.leading(rank_for(abs(Y.s), EPS * norm(Y.s)))
+    U = left * Y.U
+    return Factors(U, Y.s, U if symmetric else right * Y.V)
 
 
 def _regraded(view: View, Y: Factors) -> Factors:

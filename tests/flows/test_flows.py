@@ -17,11 +17,12 @@ from perk_dist.flows.galerkin import Galerkin
 from perk_dist.flows.implicit import ImplicitFlow, sylvester_resolvent
 from perk_dist.flows.pieces import resolve
 from perk_dist.flows.riccati import Escape
-from perk_dist.flows.steady import NoSteadyState
+from perk_dist.flows.steady import Accuracy, stabilising_solution
 from perk_dist.flows.tableaus import METHODS
 from perk_dist.flows.truncation import Factors, Iterate
 
 NONE = np.zeros(0)
+ACCURACY = Accuracy(1e-13, 1e-10, lambda S, D: np.linalg.norm(D) / np.linalg.norm(S))
 
 
 def side(H):
@@ -74,8 +75,9 @@ def test_unstable_plants_settle_on_the_stabilising_solution(R, horizon):
     random = np.random.default_rng(0)
     A, B, C = random.standard_normal((6, 6)) + np.eye(6), random.standard_normal((6, 2)), random.standard_normal((3, 6))
     N = 0.3 * R**0.5 * C.T[:, :2]
-    flow = ExactFlow(control(A, B, C.T @ C, np.eye(2) / R, N), factors(0 * A), horizon)
-    S = flow.after(horizon) if horizon < np.inf else flow.steady_state(1e-13)
+    equation = control(A, B, C.T @ C, np.eye(2) / R, N)
+    flow = ExactFlow(equation, factors(0 * A), horizon)
+    S = flow.after(horizon) if horizon < np.inf else stabilising_solution(equation, ACCURACY).S
     assert error(S, scipy.linalg.solve_continuous_are(A, B / R**0.5, C.T @ C, np.eye(2), s=N / R**0.5)) < 1e-7
 
 
@@ -97,12 +99,11 @@ def test_escape_times(W, R, start, when):
 
 @pytest.mark.parametrize(
     ("A", "B", "cause"),
-    [([[1, 0], [0, -1]], [0, 1], "not stabilisable"), ([[0, 0], [0, -1]], [1, 1], "imaginary axis")],
+    [([[1, 0], [0, -1]], [0, 1], "unreached"), ([[0, 0], [0, -1]], [1, 1], "unseen")],
 )
 def test_why_there_is_no_stabilising_solution(A, B, cause):
     equation = control(np.array(A, float), np.array(B, float)[:, None], np.diag([0.0, 1.0]), np.eye(1))
-    with pytest.raises(NoSteadyState, match=cause):
-        ExactFlow(equation, factors(np.zeros((2, 2))), np.inf).steady_state(1e-13)
+    assert {suspect.kind for suspect in stabilising_solution(equation, ACCURACY).suspects} == {cause}
 
 
 @pytest.mark.parametrize(

@@ -231,7 +231,7 @@ def test_a_regular_pencil_of_a_high_index_is_not_called_singular():
 
 def test_a_singular_pencil_without_a_zero_column():
     a, E = np.array([[-1.0, 1, 1], [1, -2, -2], [0, 3, 3]]), np.diag([1.0, 0, 0])
-    with pytest.raises(InputError, match="is singular: its equations do not determine unknown [12]"):
+    with pytest.raises(InputError, match=r"is singular: its equations do not determine unknown [12]"):
         solve(lyapunov(a, np.eye(3)[0], E=E), (0, 1))
 
 

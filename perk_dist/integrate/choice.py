@@ -1,0 +1,73 @@
+"""Which run solves a problem. All collective."""
+
+import math
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+
+from perk_dist.arrays import Array
+from perk_dist.equations.preparation import prepared
+from perk_dist.equations.system import System
+from perk_dist.integrate.check import CheckedRun
+from perk_dist.integrate.exact_run import ExactRun
+from perk_dist.integrate.run import Record, Run, Start, State
+from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.steady_run import NeedsSteps, SteadyRun
+from perk_dist.integrate.stepping_run import SteppingRun
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.spaces.outputs import Output
+
+# A start that was computed from solves fits the constraints to about this.
+CONSISTENT = 1e-9
+
+
+def start_run(system: System, settings: Settings, state: State, start: Start) -> Run:
+    """The flow that the settings ask for, checked if they ask for that."""
+    ready = prepared(system, settings.span, settings.solves_products, start.initial)
+    _note_inconsistent_start(ready, state, start.initial)
+
+    def with_steps(start: Start) -> Run:
+        if not settings.check:
+            return SteppingRun(ready, settings, state, start)
+        alike = settings.solves_products or system.has_exact_flow
+        return CheckedRun(
+            [ready, ready if alike else prepared(system, settings.span, True, start.initial)], settings, state, start
+        )
+
+    exact = settings.method == "auto" and system.has_exact_flow
+    if settings.duration < math.inf:
+        return ExactRun(ready, settings, state, start) if exact else with_steps(start)
+    if exact or (system.is_linear and state.flow in (None, "exact")):  # a checkpoint of steps goes on with steps
+        fresh = Start(start.initial, start.initial, {}, start.symmetric)
+        return _SolvedOrStepped(SteadyRun(ready, settings, state, start), lambda: with_steps(fresh))
+    return with_steps(start)
+
+
+def _note_inconsistent_start(system: System, state: State, X: LowRank) -> None:
+    if any(side.restricts for side in system.sides):
+        U, V = (s.units.users_state(s.consistent(s.units.state(F))) for s, F in zip(system.sides, (X.U, X.V)))
+        if (moved := system.team.share(X.distance(replace(X, U=U, V=V)) / (X.norm() or 1.0))) > CONSISTENT:
+            state.warnings["start"] = (
+                f"the start does not fit the constraints; it was projected, which moved it by {moved:.1e} of its norm"
+            )
+
+
+class _SolvedOrStepped:
+    """Solves for a steady state. Where that turns out to be beyond reach, it steps towards it instead."""
+
+    def __init__(self, run: Run, with_steps: Callable[[], Run]) -> None:
+        self.run, self.state, self.saves_enrichment, self._with_steps = run, run.state, True, with_steps
+
+    def steps(self) -> Iterator[Record | None]:
+        try:
+            yield from self.run.steps()
+            return
+        except NeedsSteps:
+            self.state.flow, self.saves_enrichment = None, False
+        self.run = self._with_steps()
+        yield from self.run.steps()
+
+    def output(self) -> Output:
+        return self.run.output()
+
+    def arrays(self) -> dict[str, Array]:
+        return self.run.arrays()

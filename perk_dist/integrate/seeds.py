@@ -1,0 +1,44 @@
+"""Seeds: parts of a start that are far below the tolerance, and that an instability may raise above it. All collective.
+
+A run and its companion would both drop such a part, and so agree on a wrong answer. It shows as something that moves
+at the start, but barely: the whole solution, the range on one side, or a term's part outside the bases. Errors then
+count against the seed, until it has grown to where the tolerance sees it.
+"""
+
+from perk_dist.arrays import EPS, Array, norm, rank_for
+from perk_dist.errors import BlowUpError
+from perk_dist.flows.truncation import singular_values
+from perk_dist.integrate.judge import Judge
+from perk_dist.integrate.run import State
+from perk_dist.parallel.team import Team
+
+# The tolerance is this part of the seed, so that the companion at ten times that still follows it.
+SEED_PART = 0.01
+# Below this a motion is rounding error, and so would the error estimate of a step be.
+LEAST_SEED = 1e4 * EPS
+
+
+def find_seed(judge: Judge, state: State, S: Array, tolerance: float) -> None:
+    """Notes in the state the least relative motion over the run that is not rounding, and the rank of the rest."""
+    team = judge.team
+    if team.share(not S.any()):
+        return
+    try:
+        motions = judge.motions(state.t, S)
+    except BlowUpError:  # the step will report it
+        return
+    state.seed = min([1.0, *(motion for motion in motions if motion > LEAST_SEED)])
+    if tightening(state, tolerance) < 1:
+        s = team.decide(singular_values, S, judge.bases.symmetric)
+        state.background_rank = rank_for(s, state.seed / SEED_PART * norm(s))
+
+
+def follow_seed(team: Team, state: State, S: Array) -> None:
+    """After a step. The seed is what the solution has beyond the rank of its background."""
+    s = team.decide(singular_values, S, False)
+    state.seed = max(state.seed, norm(s[state.background_rank :]) / (norm(s) or 1.0))
+
+
+def tightening(state: State, tolerance: float) -> float:
+    """The factor on the inner tolerances, for the tolerance that the user asked for."""
+    return min(1.0, SEED_PART * state.seed / tolerance)

@@ -1,0 +1,360 @@
+"""A run that solves for the steady state of a linear or Riccati equation, and tests it before it returns it.
+
+The bases grow in rounds until the estimate and the change between rounds are small. The solution is then tested by a
+route of its own: its residual is formed from the tall factors, the bases take up the response to it, and a Newton or
+refinement step in those bases shows the error, and whether the closed loop is still stable.
+"""
+
+import math
+from collections.abc import Generator, Iterator
+from typing import NamedTuple, NoReturn
+
+import numpy as np
+
+from perk_dist.arrays import EPS, Array, adjoint, finite, norm, pad
+from perk_dist.equations.system import System
+from perk_dist.errors import ComputationError
+from perk_dist.flows.equation import ReducedEquation
+from perk_dist.flows.kronecker import MOST_DENSE, Kronecker
+from perk_dist.flows.obstacles import Obstacle, source_of
+from perk_dist.flows.steady import SETTLED, Accuracy, Steady, stabilising_solution, sylvester_limit
+from perk_dist.flows.sylvester import Sylvester
+from perk_dist.flows.truncation import Factors, Truncation, singular_values
+from perk_dist.integrate.rounds import (
+    AMPLIFIED,
+    SATURATED,
+    SATURATION,
+    fall,
+    missed,
+    relative_change,
+    remaining_part,
+    too_small,
+)
+from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State
+from perk_dist.integrate.settings import Settings
+from perk_dist.krylov.estimate import Sample
+from perk_dist.spaces.invariants import hold_invariants, is_invariant, trace_weights
+from perk_dist.spaces.kept import KeptSpace, Modes, Verdict
+from perk_dist.spaces.outputs import Measure, Output, View
+from perk_dist.spaces.residual import residual_of
+from perk_dist.spaces.whole import FEW_UNKNOWNS, MOST_UNKNOWNS, can_be_whole, fits_as_a_whole, small_blocks
+from perk_dist.spaces.witnesses import cause, is_eigenpair, is_proved, sharpen
+
+# The residual may be this many times the tolerance, relative to the sources.
+RESIDUAL_PART = 3.0
+# The reduced equation is solved to this part of the tolerance.
+REDUCED_PART = 1e-3
+# Rounds without a reduced solution after which the bases are given up. Each adds about 20 columns.
+MOST_BARREN_ROUNDS = 25
+# How often the eigenvectors of suspects are improved beside a solution. One that is genuine needs it once.
+MOST_SEARCHES = 3
+# Bases are compressed beyond this many coordinates; but not for ever, as that may undo what a round gains.
+FEW_COORDINATES, MOST_COMPRESSIONS = 900, 20
+# A mode that was not proved to grow is still too likely to, if its residual is below this part of its rate.
+LIKELY = 1e-3
+
+
+class NeedsSteps(ComputationError):
+    """The reduced equation is too large to be solved for, or does not show what the equation conserves."""
+
+
+class _Round(NamedTuple):
+    residuals: list[float]  # of each side, as the error that it would cause without amplification
+    S: Array
+    slowest: float
+
+
+class _Answer(NamedTuple):
+    found: Steady
+    S: Array
+    error: float
+
+
+class SteadyRun:
+    saves_enrichment = True
+
+    def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
+        """Collective, like all its methods."""
+        assert settings.tolerance
+        self.system, self.settings, self.state, self.team, self.start = system, settings, state, system.team, start
+        self.tolerance, state.flow = settings.tolerance, "exact"
+        self.products = not system.has_exact_flow
+        self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.most_rank)
+        self._may_be_whole = not self.products or fits_as_a_whole(system, MOST_UNKNOWNS)
+        self._begin(whole=self.products and fits_as_a_whole(system, FEW_UNKNOWNS))
+        for basis, name in zip(self.bases.distinct, ("left", "right")):
+            if name in start.arrays:
+                basis.embed(basis.pencil.units.state(start.arrays[name]), 1e-10)
+
+    def _begin(self, whole: bool) -> None:
+        """With `whole`, each side that is small enough takes all unit vectors."""
+        sides = self.system.sides[: 2 - self.start.symmetric]
+        with self.team.phase("setup"):
+            states = [
+                np.arange(side.layout.size) if whole and can_be_whole(side) else small_blocks(side) for side in sides
+            ]
+        self.space = KeptSpace(self.system, self.start.symmetric, math.inf, self.settings.given_poles, states)
+        self.bases = self.space.bases
+        self.initial = self.bases.embed(self.start.initial)
+        self.S = self.initial.matrix
+        self._holds_invariants = self.products or (not self.system.quadratic and bool(self.initial.s.any()))
+        if self._holds_invariants:
+            hold_invariants(self.bases, total=self.products)
+
+    def output(self) -> Output:
+        more = []
+        if self.state.t == math.inf and (size := norm(source_of(equation := self.space.equation())) / OUTPUT_SHARE):
+            more = [Measure(equation.left.matrix, None, size), Measure(None, equation.right.matrix, size)]
+        S = self.bases.fit(self.S)
+        return Output(View(self.bases, self.system), self.state.t, lambda: S, self.truncation, more=more)
+
+    def arrays(self) -> dict[str, Array]:
+        if self.state.t == math.inf:
+            return {}
+        sides = zip(("left", "right"), self.bases.distinct)
+        return {name: basis.pencil.units.users_state(basis.Q) for name, basis in sides if not basis.whole}
+
+    def steps(self) -> Iterator[Record]:
+        answer = yield from self._rounds()
+        if (not answer or answer.error > self.tolerance) and self._may_become_whole():
+            self._begin(whole=True)
+            answer = yield from self._rounds()
+        if not answer and self.products:
+            raise NeedsSteps
+        if not answer:
+            raise ComputationError(
+                "we could not solve for the steady state, nor prove that there is none. The problem may be too close to"
+                " one without a solution: try a long finite span, better scaled units, or a little damping"
+            )
+        yield self._conclude(answer.S, answer.error)
+
+    def _may_become_whole(self) -> bool:
+        return self._may_be_whole and any(can_be_whole(b.pencil) and not b.whole for b in self.bases.distinct)
+
+    def _rounds(self) -> Generator[Record, None, _Answer | None]:
+        """None if these bases lead to no solution, or have grown so large that whole ones are cheaper."""
+        bases = self.bases
+        self._aims = np.full(len(bases.distinct), min(self.settings.krylov_tolerance, self.tolerance / 2) / 2**0.5)
+        self._earlier, self._errors, self._searches, barren = list[_Round](), list[float](), 0, 0
+        while True:
+            found, version = self._solve(), bases.version
+            if found.S is None:
+                self._look_beyond(found)
+                if bases.version == version or (barren := barren + 1) > MOST_BARREN_ROUNDS:
+                    return None
+            elif answer := self._improve(found, found.S):
+                return answer if self._is_limit(answer) else None
+            large = any(basis.pencil.layout.size / 2 < basis.size and not basis.whole for basis in bases.distinct)
+            large = large or (self.products and math.prod(bases.shape) > MOST_DENSE / 2)
+            if self._may_become_whole() and (large or bases.version == version):
+                return None
+            # A resumed run must get as far as a comparison before it is stopped again.
+            if len(self._earlier) > 1 or not self._errors:
+                yield Record(self.state.t, 0.0, 0, max(bases.shape), math.nan, math.nan, math.nan, norm(self.S))
+
+    def _improve(self, found: Steady, S: Array) -> _Answer | None:
+        """Extends the bases, unless their solution passes all tests or can get no better."""
+        space, version = self.space, self.bases.version
+        if self._is_whole():
+            return _Answer(found, S, self._test(found, S)[2])
+        space.tune(found.slowest)
+        verdict = space.estimate(self._samples(found, S), found.linearised or self._open_loop())
+        residuals = np.array([side.error for side in verdict.sides])
+        if (residuals <= self._aims).all():
+            if self._add_lacking_modes(found):
+                return None
+            error = self._compared(found, S, verdict)
+            # What two more comparisons do not halve is rounding.
+            stuck = len(self._errors) > 2 and min(error, 1.0) > self._errors[-2] / 2
+            if stuck or error <= self.tolerance / 2 or not verdict.error:
+                tested, S_tested, step = self._test(found, S)
+                error = max(error, step)
+                if (
+                    error <= self.tolerance / 2
+                    or self.bases.version == version
+                    or (stuck and error > self._errors[-2] / 2)
+                ):
+                    return _Answer(tested, S_tested, error + self._rounding(tested, S_tested))
+            self._errors.append(min(error, 1.0))
+            self._aims = np.where(residuals > 0, residuals, self._aims) / SATURATION
+        self._earlier.append(_Round(residuals.tolist(), S, found.slowest))
+        if self.bases.version == version:
+            space.enrich(verdict, self._aims.tolist())
+        if self.products and self.bases.version != version:
+            self._compress(S.shape)
+        return None
+
+    def _compress(self, old: tuple[int, ...]) -> None:
+        """Keeps the new columns, and of the `old` ones what the start and the latest rounds use.
+
+        With products a round costs the sixth power of the columns.
+        """
+        bases, kept = self.bases, self._earlier[-2:]
+        if math.prod(bases.shape) <= FEW_COORDINATES or len(self._earlier) > MOST_COMPRESSIONS:
+            return
+        operands = [bases.fit(S) / (norm(S) or 1.0) for S in (self.initial.matrix, *(past.S for past in kept))]
+        atol, new = REDUCED_PART * self._aims.min(), [np.eye(size)[:, known:] for size, known in zip(bases.shape, old)]
+        C = self.team.decide(bases.left.in_use, [*operands, new[0]], atol)
+        D = C if bases.symmetric else self.team.decide(bases.right.in_use, [*map(adjoint, operands), new[1]], atol)
+        self._earlier = [past._replace(S=adjoint(C) @ bases.fit(past.S) @ D) for past in self._earlier]
+        U, s, V = self.initial.padded(*bases.shape)
+        self.initial = Factors(adjoint(C) @ U, s, adjoint(D) @ V)
+        self.S = self.initial.matrix
+        bases.restrict(C, D)
+
+    def _open_loop(self) -> Modes:
+        return self.space.equation().left, self.space.equation().right
+
+    def _solve(self, guess: Array | None = None) -> Steady:
+        """In the present bases. Raises if that shows a witness against a steady state."""
+        equation, bases = self.space.equation(), self.bases
+        accuracy = Accuracy(self.space.resolution, REDUCED_PART * self.tolerance, relative_change(bases, self.system))
+        start = self.initial.padded(*bases.shape).matrix
+        with self.team.phase("reduced"):
+            if self.products:
+                return self._solve_with_products(equation, start, accuracy)
+            if self.system.quadratic:
+                found = self.team.decide(stabilising_solution, equation, accuracy, guess)
+            else:
+                found = self.team.decide(sylvester_limit, equation, start, accuracy)
+        if found.conserves and not self._holds_invariants:
+            self._holds_invariants = True
+            hold_invariants(bases, total=False)
+            return self._solve()
+        for suspect in found.suspects:
+            if is_proved(self.space, self.system, suspect):
+                self._refuse(suspect)
+        # A failed proof may have extended the bases.
+        return found if bases.shape == equation.shape else found._replace(S=None)
+
+    def _solve_with_products(self, equation: ReducedEquation, start: Array, accuracy: Accuracy) -> Steady:
+        """Without a solution if the bases are too large, or if they only seem to conserve something."""
+        trace = trace_weights(self.system, self.bases)
+        self._matrix = matrix = Kronecker(equation, trace)
+        if self._is_whole():  # its entries are then the user's own, and have no errors from a projection
+            accuracy = accuracy._replace(resolution=0.0)
+        if self.team.share(matrix.size > MOST_DENSE and not matrix.is_sparse):
+            return Steady(None)
+        found = self.team.decide(matrix.limit, start, accuracy)
+        if self._is_whole() and found.suspects:
+            self._refuse(found.suspects[0])
+        if found.conserves and not self._is_whole():
+            Y = self.team.decide(lambda: matrix.invariants)
+            mixture = (Y @ np.cos(np.arange(Y.shape[1]))).reshape(equation.shape)
+            if not ((trace is not None and Y.shape[1] == 1) or is_invariant(self.system, self.bases, mixture)):
+                return Steady(None)
+        return found
+
+    def _is_whole(self) -> bool:
+        return all(basis.whole for basis in self.bases.distinct)
+
+    def _refuse(self, witness: Obstacle) -> NoReturn:
+        raise ComputationError(f"there is no steady state: {cause(witness, self.space.resolution)}")
+
+    def _samples(self, found: Steady, S: Array) -> list[Sample]:
+        """For the estimate. The residual itself counts too, against the sources."""
+        equation, slowest = self.space.equation(), found.slowest if found.slowest < math.inf else 1.0
+        limit = RESIDUAL_PART * self.tolerance / self.settings.krylov_tolerance * norm(source_of(equation))
+        memory, samples = slowest if self.products or found.conserves else slowest / SETTLED, []
+        if S.any():
+            images = [term.image(0.0, S) for term in equation.terms if term.has_images]
+            samples.append(Sample(S, 0.0, memory, [(0.0, norm(S))], images, residual=limit or math.inf))
+        if not self.system.quadratic and not found.conserves and self.initial.s.any():
+            # What is left of the start may lie on a mode that does not decay, once the bases have found it.
+            samples += self._response(self.initial.padded(*equation.shape).matrix, slowest)
+        return samples
+
+    def _response(self, load: Array, rate: float) -> list[Sample]:
+        """A sample of (rate - L)^-1 load, where the rate is raised beyond any growth of the linear part L."""
+        equation = self.space.equation()
+
+        def sample() -> list[Sample]:
+            shift = max(rate, 2 * (equation.left.abscissa + equation.right.abscissa))
+            S = Sylvester(equation.left.plus(-shift), equation.right).solve(load)
+            images = [term.image(0.0, S) for term in equation.terms if term.has_images]
+            return [Sample(S, 0.0, shift, [(0.0, norm(S))], images)] if S.any() and finite(S) else []
+
+        return self.team.decide(sample)
+
+    def _look_beyond(self, found: Steady) -> None:
+        """Small bases can lack a solution that the equation has. They grow as for a damped one, and by its suspects."""
+        if self.products or self._is_whole():
+            return
+        space, equation = self.space, self.space.equation()
+        load = source_of(equation) + self.initial.padded(*equation.shape).matrix
+        verdict = space.estimate(self._response(load, self.bases.left.unit), self._open_loop())
+        if verdict.error > EPS**0.5:
+            space.enrich(verdict, [verdict.error / SATURATION] * 2)
+            space.suffices()
+        for suspect in found.suspects:
+            sharpen(space, suspect)
+
+    def _add_lacking_modes(self, found: Steady) -> bool:
+        """Those that grow but that the data does not excite, and better vectors for suspects. Returns whether any."""
+        version, self._searches = self.bases.version, self._searches + 1
+        if self._searches == 1 and not self.products:
+            self.space.add_growing_modes(-self.space.resolution)
+        for suspect in found.suspects if self._searches <= MOST_SEARCHES else ():
+            sharpen(self.space, suspect)
+        return self.bases.version != version
+
+    def _compared(self, found: Steady, S: Array, verdict: Verdict) -> float:
+        """The error, from the change since a round with a clearly larger residual. Infinite if there was none."""
+        error = max(found.step, min(verdict.error + verdict.rounding, self.tolerance / 4))
+        coarse = next((past for past in self._earlier[::-1] if fall(past.residuals, verdict) <= 1 / SATURATED), None)
+        if not coarse or not max(coarse.residuals):
+            return math.inf if verdict.error else error
+        if self.products and verdict.error and not 1 / 2 < found.slowest / coarse.slowest < 2:
+            return math.inf  # this rate may be a leak of something that the equation conserves
+        change = self.team.share(relative_change(self.bases, self.system)(S, S - pad(coarse.S, *S.shape)))
+        return max(error, change * remaining_part(coarse.residuals, verdict))
+
+    def _test(self, found: Steady, S: Array) -> tuple[Steady, Array, float]:
+        """The solution after one more step in bases that hold the response to the residual; and the size of that."""
+        with self.team.phase("output"):
+            Y = self.team.decide(Truncation(self.bases.symmetric), S)[0].svd
+            assert Y
+            residual = residual_of(self.system, self.bases.lift(Y), self.bases.symmetric)
+        version = self.bases.version
+        for basis, directions in zip(self.bases.distinct, residual.directions):
+            if not basis.whole and Y.s.size:
+                basis.respond_to(directions)
+        if self.bases.version == version:
+            return found, S, max(found.step, residual.backward_error)
+        S = self.bases.fit(S)
+        if (tested := self._solve(S)).S is None:
+            return found._replace(linearised=None), S, 1.0
+        step = self.team.share(relative_change(self.bases, self.system)(tested.S, tested.S - S))
+        return tested, tested.S, max(step, tested.step, residual.backward_error)
+
+    def _rounding(self, found: Steady, S: Array) -> float:
+        memory = found.slowest if (self.products or found.conserves) and found.slowest < math.inf else 0.0
+        return self.space.projection_rounding(S, found.linearised, memory) if found.linearised else 0.0
+
+    def _is_limit(self, answer: _Answer) -> bool:
+        """Whether the transient dies out, as far as we can tell. An algebraic solution exists in any case."""
+        if self.products:
+            transient = self.initial.padded(*answer.S.shape).matrix - answer.S
+            with self.team.phase("reduced"):
+                obstacle = self.team.decide(self._matrix.restless_mode, transient, answer.found.slowest)
+            if obstacle and self._is_whole():
+                self._refuse(obstacle)
+            return not obstacle
+        sides = self.bases.left, self.bases.right
+        return not any(
+            all(is_eigenpair(basis, mode, LIKELY * suspect.rate.real) for basis, mode in zip(sides, suspect.modes))
+            for suspect in answer.found.suspects
+            if suspect.kind == "grows"
+        )
+
+    def _conclude(self, S: Array, error: float) -> Record:
+        state, bases, most = self.state, self.bases, self.settings.most_rank
+        self.S, state.t, state.h, state.steps = S, math.inf, math.inf, state.steps + 1
+        s = self.team.decide(singular_values, bases.users_core(S), bases.symmetric)
+        rank = self.truncation.rank(s)
+        dropped = norm(s[rank:]) / (norm(s) or 1.0)
+        state.error_estimate = total = error + max(dropped, self.truncation.rtol)
+        if total > self.tolerance:
+            limited = rank == most and dropped > error
+            state.warnings["error"] = missed(self.tolerance, total, too_small(most) if limited else AMPLIFIED)
+        return Record(math.inf, math.inf, rank, max(bases.shape), 0.0, dropped, error, norm(s))

@@ -1,0 +1,59 @@
+"""What a linear equation conserves, such as a mass. All collective.
+
+The Galerkin projection conserves the inner product of X with Y only if the bases hold Y. Otherwise it leaks, and its
+steady state is zero or infinite.
+"""
+
+import numpy as np
+
+from perk_dist.arrays import Array, adjoint
+from perk_dist.equations.product import BoundProduct
+from perk_dist.equations.system import System
+from perk_dist.equations.term import Factored
+from perk_dist.krylov.bases import Bases
+from perk_dist.krylov.basis import Basis
+from perk_dist.krylov.eigenvectors import PRODUCT_ROUNDING, left_null_vectors, typical_norm
+from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.tall import beside, tall_norm
+from perk_dist.parallel.hashing import noise
+
+# An invariant comes from inverse iteration, which leaves this part of the terms that should cancel on it.
+CONSERVED = 1e-8
+
+
+def hold_invariants(bases: Bases[Basis], total: bool) -> None:
+    """Pins each side's left null vectors; and with `total` the vector of ones, by which terms may conserve the sum."""
+    for basis in bases.distinct:
+        pencil = basis.pencil
+        if not (basis.whole or pencil.restricts):
+            ones = pencil.units.users_equation(np.ones((pencil.layout.count, int(total))))
+            basis.pinned["invariants"] = basis.embed_columns(beside(left_null_vectors(pencil), ones))
+
+
+def is_invariant(system: System, bases: Bases[Basis], Y: Array) -> bool:
+    """Whether the adjoint of the equation, with its products, takes Q Y P^H to zero."""
+    team, (left, right) = system.team, (basis.pencil for basis in (bases.left, bases.right))
+    products = [term for term in system.terms if isinstance(term, BoundProduct)]
+    pairs: list[tuple[complex, Matrix | None, Matrix | None]] = [(1.0, left.A, None), (1.0, None, right.A)]
+    pairs += [(p.factor(0.0), p.L and left.operator(p.L), p.R and right.operator(p.R)) for p in products]
+    if any(M and M.shell for _, *matrices in pairs for M in matrices):  # which need not offer its transpose
+        return False
+    U, V, probes = bases.left.lift(Y), bases.right.Q, noise(right.layout, 2) / 2**0.5
+
+    def image(M: Matrix | None, basis: Basis, F: Array) -> Array:
+        return M.adjoint_times(F) if M else basis.pencil.mass(F)
+
+    parts = [
+        Factored(team, np.conj(factor) * image(L, bases.left, U), image(R, bases.right, V)).times(probes)
+        for factor, L, R in pairs
+    ]
+    rounding = PRODUCT_ROUNDING * (typical_norm(left) + typical_norm(right)) * tall_norm(team, U)
+    allowed = rounding + CONSERVED * sum(tall_norm(team, part) for part in parts)
+    return team.share(tall_norm(team, np.asarray(sum(parts))) <= allowed)
+
+
+def trace_weights(system: System, bases: Bases[Basis]) -> Array | None:
+    """T such that the trace of X is that of T S, if the equation keeps it and these bases would leak it."""
+    if system.trace is None or not bases.symmetric or bases.left.whole:
+        return None
+    return adjoint(R := bases.left.metric()) @ R

@@ -1,0 +1,78 @@
+"""The residual of a steady state in the user's units, from the tall factors and none of the projections. Collective."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from perk_dist.arrays import Array
+from perk_dist.equations.product import BoundProduct
+from perk_dist.equations.source import BoundSource
+from perk_dist.equations.system import System
+from perk_dist.equations.term import Factored
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.tall import combine, inner, tall_norm
+from perk_dist.parallel.hashing import noise
+
+# Random columns that give the residual's norm to about 40 %, and its main directions.
+PROBES = 4
+
+
+class Residual(NamedTuple):
+    # Its norm over the sum of those of its terms, with each operator at its own norm. The error of X is at least this.
+    backward_error: float
+    directions: list[Array]  # for each side, random combinations of its columns, as right-hand sides of the user's
+
+
+def residual_of(system: System, X: LowRank, symmetric: bool) -> Residual:
+    """Of an equation with sources, products and a quadratic term."""
+    team, (left, right) = system.team, system.sides
+    (AU, EU, left_norms), (AV, EV, right_norms) = _images(left, X.U), _images(right, X.V)
+    terms = [Factored(team, AU * X.s, EV), Factored(team, EU * X.s, AV)]
+    scale = float(np.linalg.norm(X.s)) * (left_norms[0] * right_norms[1] + left_norms[1] * right_norms[0])
+    for term in system.terms:
+        if isinstance(term, BoundSource):
+            terms.append(Factored(team, _consistent(left, term.left) @ term.core, _consistent(right, term.right)))
+        elif isinstance(term, BoundProduct):
+            _, L, R = term.value(0.0, X, 0.0)
+            terms.append(Factored(team, _consistent(left, L), _consistent(right, R)))
+    views = [(right.layout, Factored.times)] + [(left.layout, Factored.adjoint_times)] * (not symmetric)
+    directions = []
+    for (layout, multiply), order in zip(views, (1, -1)):
+        probes = noise(layout, PROBES) / PROBES**0.5
+        parts = [multiply(term, probes) for term in terms]
+        if system.quadratic:
+            parts.append(-_quadratic_times(system, X.s, [(left, X.U, EU), (right, X.V, EV)][::order], probes))
+        directions.append(np.asfortranarray(sum(parts)))
+    scale += sum(tall_norm(team, part) for part in parts[2:])
+    return Residual(tall_norm(team, directions[-1]) / (scale or 1.0), directions)
+
+
+def _images(side: Pencil, U: Array) -> tuple[Array, Array, list[float]]:
+    """A U and E U, and the norms of A and E on a random vector, or on U if they are larger there."""
+    x = side.consistent(noise(side.layout, 1))
+    size, state = tall_norm(side.team, side.units.users_state(x)) or 1.0, side.units.state(U)
+    AU, EU = side.users_operator(state), side.users_mass(state)
+    norms = [tall_norm(side.team, image) / size for image in (side.users_operator(x), side.users_mass(x))]
+    return AU, EU, [max(rough, tall_norm(side.team, image)) for rough, image in zip(norms, (AU, EU))]
+
+
+def _consistent(side: Pencil, F: Array) -> Array:
+    """A right-hand side as it acts once any constraints have taken their part."""
+    return side.users_mass(side.load(F)) if side.restricts else F
+
+
+def _quadratic_times(system: System, s: Array, sides: list[tuple[Pencil, Array, Array]], probes: Array) -> Array:
+    """(E X B + S) R^-1 (B^H X E^H + S^H) times the probes. Each side comes with its factor of X, and E times that."""
+    team, quadratic, ((own, U, EU), (other, V, EV)) = system.team, system.quadratic, sides
+    assert quadratic
+    X_probes = combine(U, s[:, None] * inner(team, EV, probes))
+    if quadratic.wide:
+        return combine(EU, s[:, None] * inner(team, V, quadratic.wide @ quadratic.gain(0.0, X_probes)))
+    B_own, B_other = (side.units.state(side.seen(quadratic.B[0])) for side in (own, other))
+    gain = inner(team, B_own, X_probes)
+    gain = quadratic.R_inverse @ (
+        gain if quadratic.S is None else gain + inner(team, _consistent(other, quadratic.S), probes)
+    )
+    product = combine(EU, s[:, None] * (inner(team, V, B_other) @ gain))
+    return product if quadratic.S is None else product + combine(_consistent(own, quadratic.S), gain)
