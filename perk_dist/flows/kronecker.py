@@ -116,12 +116,14 @@ class Kronecker:
                 condition = norm(y) / abs(np.vdot(y, x))
                 if value.real > condition * (error + EPS * self.scale) + self.resolution:
                     return Obstacle("grows", value)
+                if value.real > 2 * self.resolution:
+                    break
                 excited = abs(np.vdot(y, transient.ravel())) > 1e-9 * norm(y) * norm(transient)
                 swings = abs(value.real) <= self.resolution < abs(value.imag)
                 return Obstacle("persists", value) if excited and swings else None
             if value.real < -100 * error:
                 break
-        return None
+        return Obstacle("may grow", value) if value.real > max(100 * error, 2 * self.resolution) else None
 
     def _is_markov(self) -> bool:
         """Rates of flow that create no mass allow neither growth nor undamped oscillation, by Gershgorin's discs."""

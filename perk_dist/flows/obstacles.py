@@ -30,9 +30,10 @@ class Obstacle(NamedTuple):
     """The `rate` is an eigenvalue of the linear equation; for a Riccati equation, of its left side."""
 
     # grows, persists: a mode that grows; one that does not decay and is not at rest. With a mode for each side.
+    # may grow: one whose eigenvalue is too ill conditioned to tell.
     # unreached, unseen: by the inputs, with a right eigenvector; by the weights, with a left one.
     # indefinite: the Popov function changes its inertia at the imaginary rate.
-    kind: Literal["grows", "persists", "unreached", "unseen", "indefinite"]
+    kind: Literal["grows", "may grow", "persists", "unreached", "unseen", "indefinite"]
     rate: complex
     modes: tuple[Mode, ...] = ()
 

@@ -133,18 +133,20 @@ class Judge:
         return Finding(error)
 
     def motions(self, t: float, S: Array) -> list[float]:
-        """How far S would move over the run, relative to its norm: within the bases, out of each, and by each term.
+        """How far S would move over the run, relative to its norm: in any way, and out of each basis.
 
-        What is within rounding is given as zero.
+        What is within rounding is given as zero. An infinite run counts for the time constant of its growth.
         """
-        space, size, horizon, equation = self.space, self.team.share(norm(S)), self.horizon(t), self.space.equation()
+        space, size, equation = self.space, self.team.share(norm(S)), self.space.equation()
         with self.team.together("a term failed"):
             parts = equation.linear(S), equation.g(t, S)
+            growth = sum(side.abscissa for side in equation.linearised(t, S)) if self.duration == math.inf else 0.0
+        horizon = 1 / growth if (growth := self.team.share(growth)) > space.resolution else self.horizon(t)
         speed, rounding = norm(parts[0] + parts[1]), 100 * EPS * sum(map(norm, parts)) + space.resolution * size
         sample = Sample(S, HORIZONS / horizon, 1 / horizon, [(0.0, size)], self._images([(1.0, t, S)]))
-        sides = space.estimate([sample], (equation.left, equation.right)).sides
-        speeds = [speed * (speed > rounding), *self._misfits(t, S)]
-        return self.team.share([horizon * speed / size for speed in speeds] + [side.error for side in sides])
+        sides = [side.error for side in space.estimate([sample], (equation.left, equation.right)).sides]
+        inside = horizon * max([speed * (speed > rounding), *self._misfits(t, S)]) / size
+        return self.team.share([max(inside, *sides), *sides])
 
     def _images(self, quadrature: Sequence[tuple[float, float, Array]]) -> list[Image]:
         """Of the terms, summed with these weights."""

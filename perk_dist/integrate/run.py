@@ -51,9 +51,9 @@ class State:
     tightening: float = 1.0
     failed: list[float] = field(default_factory=list)
     companion: dict[str, Any] | None = None
-    # The relative size of a seed in the start, and the rank of the rest; see `seeds`.
+    # The relative size of a seed in the start, and the rank of the rest if that moves; see `seeds`.
     seed: float = 1.0
-    background_rank: int = 0
+    background_rank: int | None = None
 
 
 class Start(NamedTuple):

@@ -1,11 +1,11 @@
 """Seeds: parts of a start that are far below the tolerance, and that an instability may raise above it. All collective.
 
 A run and its companion would both drop such a part, and so agree on a wrong answer. It shows as something that moves
-at the start, but barely: the whole solution, the range on one side, or a term's part outside the bases. Errors then
-count against the seed, until it has grown to where the tolerance sees it.
+at the start, but barely: the whole solution, or its range on one side. Errors then count
+against the seed, until it has grown to where the tolerance sees it.
 """
 
-from perk_dist.arrays import EPS, Array, norm, rank_for
+from perk_dist.arrays import EPS, Array, norm, pad, rank_for
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.truncation import singular_values
 from perk_dist.integrate.judge import Judge
@@ -19,24 +19,27 @@ LEAST_SEED = 1e4 * EPS
 
 
 def find_seed(judge: Judge, state: State, S: Array, tolerance: float) -> None:
-    """Notes in the state the least relative motion over the run that is not rounding, and the rank of the rest."""
+    """Notes in the state any relative motion over the run that is between rounding and the tolerance."""
     team = judge.team
     if team.share(not S.any()):
         return
     try:
-        motions = judge.motions(state.t, S)
+        overall, *sides = judge.motions(state.t, S)
     except BlowUpError:  # the step will report it
         return
-    state.seed = min([1.0, *(motion for motion in motions if motion > LEAST_SEED)])
-    if tightening(state, tolerance) < 1:
+    state.seed = min([1.0, *(motion for motion in (overall, *sides) if LEAST_SEED < motion < tolerance)])
+    if state.seed < tolerance <= overall:
         s = team.decide(singular_values, S, judge.bases.symmetric)
         state.background_rank = rank_for(s, state.seed / SEED_PART * norm(s))
 
 
-def follow_seed(team: Team, state: State, S: Array) -> None:
-    """After a step. The seed is what the solution has beyond the rank of its background."""
-    s = team.decide(singular_values, S, False)
-    state.seed = max(state.seed, norm(s[state.background_rank :]) / (norm(s) or 1.0))
+def follow_seed(team: Team, state: State, before: Array, S: Array) -> None:
+    """After a step. The seed is what has changed; or if the background moves too, what is beyond its rank."""
+    if state.background_rank is None:
+        size = norm(S - pad(before, *S.shape))
+    else:
+        size = norm(team.decide(singular_values, S, False)[state.background_rank :])
+    state.seed = team.share(max(state.seed, size / (norm(S) or 1.0)))
 
 
 def tightening(state: State, tolerance: float) -> float:

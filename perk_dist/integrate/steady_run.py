@@ -7,6 +7,7 @@ refinement step in those bases shows the error, and whether the closed loop is s
 
 import math
 from collections.abc import Generator, Iterator
+from functools import cache
 from typing import NamedTuple, NoReturn
 
 import numpy as np
@@ -17,7 +18,7 @@ from perk_dist.errors import ComputationError
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.kronecker import MOST_DENSE, Kronecker
 from perk_dist.flows.obstacles import Obstacle, source_of
-from perk_dist.flows.steady import SETTLED, Accuracy, Steady, stabilising_solution, sylvester_limit
+from perk_dist.flows.steady import SETTLED, Accuracy, Steady, refined, stabilising_solution, sylvester_limit
 from perk_dist.flows.sylvester import Sylvester
 from perk_dist.flows.truncation import Factors, Truncation, singular_values
 from perk_dist.integrate.rounds import (
@@ -36,7 +37,7 @@ from perk_dist.krylov.estimate import Sample
 from perk_dist.spaces.invariants import hold_invariants, is_invariant, trace_weights
 from perk_dist.spaces.kept import KeptSpace, Modes, Verdict
 from perk_dist.spaces.outputs import Measure, Output, View
-from perk_dist.spaces.residual import residual_of
+from perk_dist.spaces.residual import projected_residual, residual_of
 from perk_dist.spaces.whole import FEW_UNKNOWNS, MOST_UNKNOWNS, can_be_whole, fits_as_a_whole, small_blocks
 from perk_dist.spaces.witnesses import cause, is_eigenpair, is_proved, sharpen
 
@@ -50,6 +51,8 @@ MOST_BARREN_ROUNDS = 25
 MOST_SEARCHES = 3
 # Bases are compressed beyond this many coordinates; but not for ever, as that may undo what a round gains.
 FEW_COORDINATES, MOST_COMPRESSIONS = 900, 20
+# Four solves at a pole near the slowest rate find a neutral mode to well within this part of that rate.
+NEARLY_NEUTRAL = 0.05
 # A mode that was not proved to grow is still too likely to, if its residual is below this part of its rate.
 LIKELY = 1e-3
 
@@ -102,10 +105,15 @@ class SteadyRun:
             hold_invariants(self.bases, total=self.products)
 
     def output(self) -> Output:
-        more = []
-        if self.state.t == math.inf and (size := norm(source_of(equation := self.space.equation())) / OUTPUT_SHARE):
-            more = [Measure(equation.left.matrix, None, size), Measure(None, equation.right.matrix, size)]
-        S = self.bases.fit(self.S)
+        S, equation, more = self.bases.fit(self.S), self.space.equation(), []
+        if size := norm(source_of(equation)) / OUTPUT_SHARE:  # the residual stays small
+            more += [
+                Measure(equation.left.matrix, None, size, False),
+                Measure(None, equation.right.matrix, size, False),
+            ]
+        if self.system.quadratic and self.bases.symmetric and self._is_whole():  # each state's gain keeps its digits
+            roots = np.sqrt(np.maximum(abs(S.diagonal()), EPS**2 * (norm(S) or 1.0)))
+            more.append(Measure(np.diag(1 / roots), np.diag(1 / roots), norm(S / roots / roots[:, None])))
         return Output(View(self.bases, self.system), self.state.t, lambda: S, self.truncation, more=more)
 
     def arrays(self) -> dict[str, Array]:
@@ -174,7 +182,7 @@ class SteadyRun:
                     or self.bases.version == version
                     or (stuck and error > self._errors[-2] / 2)
                 ):
-                    return _Answer(tested, S_tested, error + self._rounding(tested, S_tested))
+                    return self._unrounded(_Answer(tested, S_tested, error))
             self._errors.append(min(error, 1.0))
             self._aims = np.where(residuals > 0, residuals, self._aims) / SATURATION
         self._earlier.append(_Round(residuals.tolist(), S, found.slowest))
@@ -293,7 +301,9 @@ class SteadyRun:
         """Those that grow but that the data does not excite, and better vectors for suspects. Returns whether any."""
         version, self._searches = self.bases.version, self._searches + 1
         if self._searches == 1 and not self.products:
-            self.space.add_growing_modes(-self.space.resolution)
+            # A feedback must also move neutral modes, which a short search finds with a rate that is merely slow.
+            slow = -NEARLY_NEUTRAL * min(found.slowest, self.bases.left.unit)
+            self.space.add_growing_modes(slow if self.system.quadratic else self.space.resolution)
         for suspect in found.suspects if self._searches <= MOST_SEARCHES else ():
             sharpen(self.space, suspect)
         return self.bases.version != version
@@ -327,9 +337,24 @@ class SteadyRun:
         step = self.team.share(relative_change(self.bases, self.system)(tested.S, tested.S - S))
         return tested, tested.S, max(step, tested.step, residual.backward_error)
 
-    def _rounding(self, found: Steady, S: Array) -> float:
-        memory = found.slowest if (self.products or found.conserves) and found.slowest < math.inf else 0.0
-        return self.space.projection_rounding(S, found.linearised, memory) if found.linearised else 0.0
+    def _unrounded(self, answer: _Answer) -> _Answer:
+        """With the rounding errors of the projected operators removed, or else counted."""
+        space, (found, S, error) = self.space, answer
+        if not found.linearised:
+            return answer
+        if self.products:
+            return _Answer(found, S, error + space.projection_rounding(S, found.linearised, min(found.slowest, 1e300)))
+        loops, resolution = found.linearised, -1.0 if self.system.quadratic else space.resolution
+        operator = cache(lambda: Sylvester(*loops, resolution))
+        change = relative_change(self.bases, self.system)
+
+        def correction(S: Array) -> Array:
+            R = projected_residual(self.bases, space.equation(), S)
+            return self.team.decide(lambda: operator().solve(R))
+
+        accuracy = Accuracy(resolution, self.tolerance / 10, lambda S, D: self.team.share(change(S, D)))
+        better, step = refined(S, correction, accuracy)
+        return _Answer(found, S if better is None else better, error + min(step, 1.0))
 
     def _is_limit(self, answer: _Answer) -> bool:
         """Whether the transient dies out, as far as we can tell. An algebraic solution exists in any case."""
@@ -337,7 +362,7 @@ class SteadyRun:
             transient = self.initial.padded(*answer.S.shape).matrix - answer.S
             with self.team.phase("reduced"):
                 obstacle = self.team.decide(self._matrix.restless_mode, transient, answer.found.slowest)
-            if obstacle and self._is_whole():
+            if obstacle and obstacle.kind != "may grow" and self._is_whole():
                 self._refuse(obstacle)
             return not obstacle
         sides = self.bases.left, self.bases.right

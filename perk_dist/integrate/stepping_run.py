@@ -147,8 +147,8 @@ class SteppingRun:
             state.dropped *= self._fading(h, norm(outcome.Y.S))
             self.Y, state.t, state.h, state.steps = outcome.Y, following, self.control.h, state.steps + 1
             self._note_truncation(outcome.dropped, outcome.rank)
-            if self.settings is not self._asked:
-                follow_seed(self.team, state, self.Y.S)
+            if self.judge and self.judge.latest and self.settings is not self._asked:
+                follow_seed(self.team, state, self.judge.latest.start, self.Y.S)
                 self._heed_seed()
             if self.judge and self._settling and self._settling.settled(self.judge, state, self.Y.S):
                 state.t = math.inf

@@ -24,7 +24,7 @@ def growing_modes(pencil: Pencil, rate: float, unit: float) -> Array:
     """Ritz vectors whose values have a real part above `rate`. The poles are those of the grid over `unit`."""
     basis, reach = Basis(pencil), _abscissa_bound(pencil)
     found = empty(pencil.layout.count, 0)
-    if reach <= max(rate, 0.0):
+    if reach <= rate:
         return found
     real_poles = np.unique(grid_poles(unit, np.geomspace(unit, max(reach, unit), 64)))
     # One vector finds one copy of a multiple eigenvalue, so go on until another finds nothing new.
@@ -32,7 +32,7 @@ def growing_modes(pencil: Pencil, rate: float, unit: float) -> Array:
         x = pencil.consistent(noise(pencil.layout, probe + 1)[:, probe:])
         for pole in real_poles.tolist():
             x = _arnoldi(basis, x, pole, unit)
-        for _ in range(0 if pencil.symmetric else SOLVES_PER_POLE):
+        for _ in range(0 if pencil.symmetric or reach <= 0 else SOLVES_PER_POLE):
             # Lightly damped and unstable oscillations are told apart only by poles next to them.
             pole, z = pencil.team.decide(_most_suspect, basis.galerkin(), unit)
             _arnoldi(basis, basis.lift(z), pole, unit)

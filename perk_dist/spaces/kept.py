@@ -14,6 +14,7 @@ from perk_dist.errors import ComputationError
 from perk_dist.flows.equation import ReducedEquation, ReducedTerm
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.krylov.bases import Bases
+from perk_dist.krylov.eigenvectors import polished
 from perk_dist.krylov.enrichment import POLES_PER_ROUND, blind_solve, enrichment
 from perk_dist.krylov.estimate import Estimate, Sample, Side, bound, estimate
 from perk_dist.krylov.growing import growing_modes
@@ -175,11 +176,13 @@ class KeptSpace:
                 basis.retune(self.team.share(wanted if drowned else wanted / 4))
 
     def add_growing_modes(self, rate: float) -> bool:
-        """Returns whether the bases lacked any."""
+        """Those whose rate has a real part above `rate`. Returns whether the bases lacked any."""
         before = self.bases.shape
         for basis in self.bases.distinct:
             if not basis.whole and (modes := growing_modes(basis.pencil, rate, basis.unit)).shape[1]:
                 basis.embed(modes, 1e-3)  # enrichment refines a mode once it has a Ritz value
+                if rate < 0:  # but not a neutral one that the data does not excite
+                    basis.embed(polished(basis.pencil, 0.0, modes), 0.0)
         return self.bases.shape != before
 
     def projection_rounding(self, S: Array, modes: Modes, memory: float) -> float:

@@ -124,6 +124,7 @@ class Measure(NamedTuple):
     left: Array | None
     right: Array | None
     size: float
+    strict: bool = True  # whether it must also hold where it is below the rounding errors of S
 
     def rank(self, Y: Factors, rtol: float) -> int:
         U, V = (Z if M is None else M @ Z for M, Z in ((self.left, Y.U), (self.right, Y.V)))
@@ -162,7 +163,11 @@ class Output:
             measures = [Measure(None, None, norm(S)), *self.more, *users]
             Y = decompose(S, view.symmetric)
             Y = Y.leading(min(max(measure.rank(Y, rtol) for measure in measures), rank_for(abs(Y.s), EPS * norm(S))))
-            if all(measure.of(S - Y.matrix) <= LOSS_ALLOWED * max(rtol, ROUNDING) * measure.size for measure in users):
+            if all(
+                measure.of(S - Y.matrix) <= LOSS_ALLOWED * max(rtol, ROUNDING) * measure.size
+                for measure in measures[1:]
+                if measure.strict
+            ):
                 return Y, _regraded(view, Y) if view.scaled else Y
             # What is rounding error beside the norm of S may be all that counts in the user's X or K.
             Y = _entrywise_decomposition(S, view.symmetric)

@@ -1,14 +1,17 @@
-"""The residual of a steady state in the user's units, from the tall factors and none of the projections. Collective."""
+"""The residual of a steady state from its tall factors, apart from the projected operators. Collective."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, adjoint
 from perk_dist.equations.product import BoundProduct
 from perk_dist.equations.source import BoundSource
 from perk_dist.equations.system import System
 from perk_dist.equations.term import Factored
+from perk_dist.flows.equation import ReducedEquation
+from perk_dist.krylov.bases import Bases
+from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import combine, inner, tall_norm
@@ -25,7 +28,7 @@ class Residual(NamedTuple):
 
 
 def residual_of(system: System, X: LowRank, symmetric: bool) -> Residual:
-    """Of an equation with sources, products and a quadratic term."""
+    """In the user's units, for an equation with sources, products and a quadratic term."""
     team, (left, right) = system.team, system.sides
     (AU, EU, left_norms), (AV, EV, right_norms) = _images(left, X.U), _images(right, X.V)
     terms = [Factored(team, AU * X.s, EV), Factored(team, EU * X.s, AV)]
@@ -46,6 +49,19 @@ def residual_of(system: System, X: LowRank, symmetric: bool) -> Residual:
         directions.append(np.asfortranarray(sum(parts)))
     scale += sum(tall_norm(team, part) for part in parts[2:])
     return Residual(tall_norm(team, directions[-1]) / (scale or 1.0), directions)
+
+
+def projected_residual(bases: Bases[Basis], equation: ReducedEquation, S: Array) -> Array:
+    """The reduced residual, with A applied to the solution's own columns.
+
+    The projection of A errs by eps times its fastest rate, which may exceed the slow rates that make up S.
+    """
+    with bases.team.phase("galerkin"):
+        images = [
+            inner(bases.team, basis.Q, basis.pencil.tested @ basis.lift(core))
+            for basis, core in zip(bases.distinct, (S, adjoint(S)))
+        ]
+    return sum((term(0.0, S) for term in equation.terms), images[0] + adjoint(images[-1]))
 
 
 def _images(side: Pencil, U: Array) -> tuple[Array, Array, list[float]]:

@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 import numpy as np
 
-from perk_dist.arrays import narrowed, pad
+from perk_dist.arrays import EPS, narrowed, pad
 from perk_dist.equations.source import BoundSource
 from perk_dist.equations.system import System
 from perk_dist.flows.obstacles import Mode, Obstacle, popov_is_indefinite, survives_rounding
@@ -16,6 +16,7 @@ from perk_dist.krylov.basis import Basis
 from perk_dist.krylov.eigenvectors import PRODUCT_ROUNDING, polished, transposed, typical_norm
 from perk_dist.linalg.solvers import SolveError
 from perk_dist.linalg.tall import beside, column_scales, inner, tall_norm
+from perk_dist.parallel.hashing import noise
 from perk_dist.spaces.kept import KeptSpace
 
 # An eigenvalue is known well enough if its residual is this part of its real part. Iterative solves get that far.

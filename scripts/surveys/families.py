@@ -1,6 +1,6 @@
 """Each family draws a problem, and states it twice: for the solver, and as a dense right-hand side."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import scipy.linalg
@@ -29,6 +29,10 @@ class Problem:
     end: float
     breaks: list = field(default_factory=list)  # where the reference must stop and look
     units: object = 1.0  # the user's X over the reference's
+    offset: float = 0.0  # the user's X minus the reference's, which keeps the digits of a small deviation
+    begin: float = 0.0  # the user's time at the reference's time 0
+    limit: object = None  # the steady state, if `end` is infinite; with `gain`, its feedback
+    gain: object = None
 
 
 def points(n):
@@ -281,5 +285,49 @@ def cavity(random):
     return Problem(lambda comm: lindblad(H, jumps, comm=comm), slope, start, between(random, 0.3, 1.5))
 
 
+def clocks(random):
+    """Sources on a late clock or in single precision; sometimes many, and sometimes beside a reaction."""
+    (A, B), begin, c = sides(random), random.choice([0.0, 86400.0, 1.7e9]), random.choice([0.0, 0.0, 0.2])
+    rounded, end = random.choice([float, np.float32]) if begin < 1e9 else float, float(random.integers(1, 4))
+    parts = [
+        (bump(random, len(A)), bump(random, len(B)), between(random, 0.3, 8)) for _ in range(random.choice([1, 9]))
+    ]
+    terms = [Source(f, g, lambda t, w=w: rounded(1 + np.cos(w * (t - begin)))) for f, g, w in parts]
+    left, right, rates = map(np.array, zip(*parts))
+
+    def G(t, X):
+        return left.T * (1 + np.cos(rates * t)) @ right - c * X * X
+
+    problem = stated(random, A, B, terms + [Polynomial([0, 0, -c])] * bool(c), G, np.zeros((len(A), len(B))), end)
+    return replace(problem, begin=begin)
+
+
+def ripple(random):
+    """A uniform state is unstable, and a ripple on it far below any tolerance grows until it is plain to see."""
+    (A, B), rate, seed = sides(random, 0), random.uniform(3, 8), between(random, 1e-8, 1e-5)
+    for M in (A, B):
+        M[[0, -1], [0, -1]] /= 2
+    u, v = bump(random, len(A)), bump(random, len(B))
+    start = 1 + seed * np.outer(u - u.mean(), v if random.random() < 0.5 else 0 * v + 1)
+    term, end = Polynomial(rate * np.array([0, -2, 3, -1])), random.uniform(0.7, 1.1) * -np.log(seed) / rate
+    equation = Equation(A, B, [term])
+    return Problem(equation, lambda t, D: A @ D + D @ B + rate * (D - D**3), start - 1, end, offset=1.0)
+
+
+def correlation(random):
+    """A Lindblad equation from a start that is not Hermitian, with a jump that varies."""
+    n = np.arange(random.integers(6, 32))
+    a, rate = np.diag(np.sqrt(n[1:]), 1), random.uniform(0, 3)
+    H, ket = np.diag(random.uniform(0, 0.1) * n * n) + random.uniform(0, 1) * (a + a.T), np.exp(-n / 1.5)
+
+    def slope(t, X):
+        L = np.cos(rate * t) * a + 0.2 * a.T
+        loss = L.T @ L / 2
+        return (-1j * H - loss) @ X + X @ (1j * H - loss) + L @ X @ L.T
+
+    jump, start = Varying([(a, lambda t: np.cos(rate * t)), (a.T, 0.2)]), np.outer(a.T @ ket, ket) + 0j
+    return Problem(lambda comm: lindblad(H, [jump], comm=comm), slope, start, between(random, 0.3, 1.5))
+
+
 FAMILIES = [sources, leaving, decay, growth, front, products, reaction, control, scaled]
-FAMILIES += [irregular, constrained, structure, waves, cavity]
+FAMILIES += [irregular, constrained, structure, waves, cavity, clocks, ripple, correlation]

@@ -1,4 +1,4 @@
-"""Families of steady states with modes that neither grow nor decay. Each problem has a solution, which it comes with."""
+"""Families of steady states with modes that neither grow nor decay. Each problem comes with its solution."""
 
 import numpy as np
 import scipy.linalg
@@ -83,7 +83,7 @@ def drift_diffusion(V):
 
 
 def stationary(random):
-    """A Fokker-Planck equation with wells, on a coarse or a fine grid, whose mobility may depend on the other direction."""
+    """A Fokker-Planck equation with wells, on a coarse or a fine grid, whose mobility may depend on y."""
     x, y = (points(int(between(random, 20, 1500))) for _ in range(2))
     V, W = (between(random, 0.3, 3) * np.cos(random.uniform(3, 12) * z) + random.uniform(-2, 2) * z for z in (x, y))
     A, B = drift_diffusion(V), drift_diffusion(W).T

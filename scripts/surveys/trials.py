@@ -10,6 +10,9 @@ from scipy.integrate import solve_ivp
 
 from perk_dist import PerkError, solve
 from surveys.families import FAMILIES, between
+from surveys.steady_states import STEADY_FAMILIES
+
+ALL_FAMILIES = FAMILIES + STEADY_FAMILIES
 
 
 class Trial(NamedTuple):
@@ -28,6 +31,8 @@ class Trial(NamedTuple):
 
     def faults(self):
         tolerance = self.options["tolerance"]
+        if self.warning.startswith("failed"):
+            return ["refused"]  # every problem that is drawn has a solution
         found = {
             "silently wrong": not (self.warning or self.error <= 3 * tolerance),
             "estimate too low": not self.estimate >= self.error / 3,
@@ -38,6 +43,8 @@ class Trial(NamedTuple):
 
 def reference(problem, times):
     """By an explicit method with tiny steps, whose error is relative for every entry that could ever matter."""
+    if problem.end == np.inf:
+        return {np.inf: problem.limit}
     X, found = problem.start, {}
     for a, b in pairwise(sorted({0.0, *times, *(t for t in problem.breaks if 0 < t < problem.end)})):
 
@@ -47,14 +54,16 @@ def reference(problem, times):
         forced = (b - a) * abs(problem.slope((a + b) / 2, 0 * X)).max()  # a source may dwarf the start
         atol = max(1e-20 * abs(X).max(), 1e-18 * forced) or 1e-15
         X = solve_ivp(slope, (a, b), X.ravel(), "DOP853", [b], rtol=1e-11, atol=atol).y.reshape(X.shape)
-        found[b] = X * problem.units
+        found[b] = X * problem.units + problem.offset
     return {t: found[t] for t in times}
 
 
-def trial(seed, comm=None):
+def trial(seed, comm=None, families=ALL_FAMILIES):
     random = np.random.default_rng(seed)
-    family = FAMILIES[seed % len(FAMILIES)]
+    family = families[seed % len(families)]
     problem, options, choice = family(random), {"tolerance": between(random, 1e-7, 1e-3)}, random.random()
+    if problem.end == np.inf:
+        choice = 1.0
     if choice < 0.08:
         options["max_rank"] = int(random.integers(2, 8))
     elif choice < 0.16:
@@ -67,20 +76,23 @@ def trial(seed, comm=None):
         if choice < 0.19:
             options |= {"krylov": "extended", "krylov_size": 2, "tolerance": 1e-3}
     times = [*sorted(problem.end * random.uniform(0.05, 1, random.choice([0, 0, 2, 6]))), problem.end]
+    times = [(problem.begin + t) - problem.begin for t in (times if problem.end < np.inf else times[-1:])]
     try:
         with warnings.catch_warnings(action="ignore"):
             result = solve(
                 problem.equation(comm) if callable(problem.equation) else replace(problem.equation, comm=comm),
-                (0, problem.end),
-                problem.start * problem.units,
-                times=times,
+                (problem.begin, problem.begin + problem.end),
+                None if problem.start is None else problem.start * problem.units + problem.offset,
+                times=[problem.begin + t for t in times if t < np.inf],
                 **options,
             )
     except PerkError as failure:
         return Trial(seed, family.__name__, options, np.nan, np.nan, f"failed: {failure}", 0.0)
     errors = [
-        np.linalg.norm(result.snapshots[t].dense() - X) / np.linalg.norm(X)
+        np.linalg.norm(result.snapshots[problem.begin + t].dense() - X) / np.linalg.norm(X)
         for t, X in reference(problem, times).items()
     ]
+    if problem.gain is not None:
+        errors.append(np.linalg.norm(result.feedback[np.inf].dense() - problem.gain) / np.linalg.norm(problem.gain))
     warning = "; ".join(result.warnings)
     return Trial(seed, family.__name__, options, max(errors), result.error_estimate, warning, result.solve_seconds)

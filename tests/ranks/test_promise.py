@@ -11,9 +11,9 @@ import scipy.linalg
 from oracles import dense, error, grid, integrate, laplacian
 from problems import saved
 from scipy.integrate import solve_ivp
-from surveys.trials import trial
+from surveys.trials import ALL_FAMILIES, trial
 
-from perk_dist import Entrywise, Equation, InputError, LowRank, PerkWarning, Polynomial, Source, Stopped, solve
+from perk_dist import Entrywise, Equation, InputError, LowRank, PerkWarning, Polynomial, Product, Source, Stopped, solve
 from perk_dist.examples.problems import example
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
@@ -40,9 +40,30 @@ def fisher(t):
     "seed", [1004, 1006, *(pytest.param(seed, marks=pytest.mark.long) for seed in (*range(1008, 1022), 9059))]
 )
 def test_a_part_of_the_survey(seed):
-    found = trial(seed)
+    found = trial(seed, families=ALL_FAMILIES[:14])
     assert not found.faults(), found
     assert found.limited or not found.warning, found
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("family", ALL_FAMILIES[14:], ids=lambda family: family.__name__)
+def test_late_clocks_seeds_and_steady_states_in_the_survey(family):
+    found = trial(1, families=[family])
+    assert not found.faults() and not found.warning, found
+
+
+def test_a_seed_far_below_the_tolerance_grows():
+    """Counter-streaming beams: u' = -u_x + c v and v' = v_x + c u make a ripple grow at the rate sqrt(c^2 - 1)."""
+    z = 2 * np.pi * np.arange(n) / n
+    D = (np.roll(np.eye(n), 1, 1) - np.roll(np.eye(n), -1, 1)) * n / (4 * np.pi)
+    speeds, coupling = np.diag([-1.0, 1.0]), np.array([[0, 1.5], [1.5, 0]])
+    longest_wave, start = 2 / n * np.cos(z[:, None] - z), np.outer(1 + 1e-9 * np.cos(z), [1.0, 1.0])
+    equation = Equation(0 * D, 0 * speeds, [Product(D, speeds), Product(longest_wave, coupling)])
+    rates = np.kron([[0, 1], [-1, 0]], speeds) * np.sin(z[1]) / z[1] + np.kron(np.eye(2), coupling)
+    amplitudes = (scipy.linalg.expm(16 * rates) @ [1e-9, 1e-9, 0, 0]).reshape(2, 2)
+    exact = 1 + np.column_stack([np.cos(z), np.sin(z)]) @ amplitudes
+    assert abs(exact - 1).max() > 0.03
+    assert error(solve(equation, (0, 16), start, tolerance=1e-3).final, exact) < 1e-3
 
 
 @pytest.mark.parametrize("method", [None, "rk4"])

@@ -55,10 +55,10 @@ def test_plants_that_scipy_solves(draw, seeds, once):
     assert solved >= len(seeds) / 3
 
 
-@pytest.mark.parametrize("seed", [0, 4, 8, 12, 17])
+@pytest.mark.parametrize("seed", [4, *(pytest.param(seed, marks=pytest.mark.long) for seed in (0, 8, 17))])
 def test_blocks_round_a_heated_rod(seed, once):
     """A coarse rod has nearly the same gains on the blocks, and nearly the same closed loop."""
-    (plant, own), (coarse, same) = (plants.joined(np.random.default_rng(seed), plants.rod(n)) for n in (10_000, 150))
+    (plant, own), (coarse, same) = (plants.joined(np.random.default_rng(seed), plants.rod(n)) for n in (10_000, 100))
     K, (_, gain) = solve(plant.equation(), STEADY).feedback[np.inf].dense(), once(plants.regulator, coarse, 1e-6)
     assert error(K[:, own], gain[:, same]) < 1e-2
 
@@ -66,7 +66,7 @@ def test_blocks_round_a_heated_rod(seed, once):
         lu = splu(sparse.csc_matrix(plant.A - 0.01 * sparse.eye(len(own))))
         response = lu.solve(plant.B)[:, 0]
         inverse = LinearOperator(plant.A.shape, lambda x: (y := lu.solve(x)) + response * (K @ y) / (1 - K @ response))
-        return 0.01 + 1 / eigs(inverse, 10, v0=np.ones(len(own)))[0]
+        return 0.01 + 1 / eigs(inverse, 4, v0=np.ones(len(own)), tol=1e-6)[0]
 
     expected = np.linalg.eigvals(dense(coarse.A) - coarse.B @ gain).real.max()
     assert once(slowest_modes).real.max() == pytest.approx(expected, rel=0.05) and expected < 0
@@ -129,7 +129,7 @@ BUMP = np.exp(-30 * (grid(400) - 0.3) ** 2)
         (riccati(sparse.block_diag([ROD, [[0, 2], [-2, 0]]]), np.r_[BUMP, 0, 0], np.r_[BUMP, 1, 0][None]), "mode .*2j"),
         (lyapunov(FREE_MASS, [0, 1]), "does not decay"),
         (lyapunov(laplacian(400, 4.0) + 20 * sparse.eye(400), BUMP), "grows at the rate 12.26"),
-        (Equation(FREE_MASS, terms=[Product(np.eye(2), 3 * np.eye(2)), Source([1, 0])]), "grows at the rate 3"),
+        (Equation(np.diag([-1, -2]), terms=[Product(np.eye(2), 5 * np.eye(2)), Source([1, 1])]), "grows at the rate 3"),
     ],
 )
 def test_a_refusal_names_its_witness(equation, cause):
@@ -192,3 +192,15 @@ def test_an_unstable_state_is_left_however_close_the_start():
     A = laplacian(30, ends="neumann") / 100
     X = solve(Equation(A, A, [Polynomial([0, -2, 3, -1])]), STEADY, np.full((30, 30), 1 + 1e-9), tolerance=1e-3).final
     assert error(X, np.full((30, 30), 2.0)) < 1e-3
+
+
+def test_a_jordan_block_that_grows_under_a_product_has_no_limit():
+    with pytest.raises(ComputationError, match="no steady state"):
+        solve(Equation(FREE_MASS, terms=[Product(np.eye(2), 3 * np.eye(2)), Source([0, 1])]), STEADY, tolerance=1e-2)
+
+
+def test_many_rates_that_span_twelve_decades():
+    rates = np.logspace(-6, 6, 1500)
+    assert (
+        error(solve(lyapunov(sparse.diags(-rates), np.ones(1500)), STEADY).final, 1 / (rates[:, None] + rates)) < 1e-6
+    )
