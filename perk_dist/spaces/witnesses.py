@@ -29,14 +29,15 @@ _NO_SOLUTION = "no solution is stabilising, because the Hamiltonian has eigenval
 def cause(obstacle: Obstacle, resolution: float) -> str:
     rate = obstacle.rate
     shown = narrowed(complex(*(part * (abs(part) > resolution) for part in (rate.real, rate.imag))))
+    mode = shown.conjugate() + 0  # of the plant; adding zero takes the sign from a zero
     motion = (
         f"oscillates without damping at the rate {abs(rate.imag):.6g}" if shown else "does not decay, and keeps growing"
     )
     return {
         "grows": f"the equation is unstable, with a mode that grows at the rate {rate.real:.6g}",
         "persists": f"the equation is not asymptotically stable: a mode {motion}",
-        "unreached": f"the plant is not stabilisable: no input reaches its mode {shown.conjugate():.6g}",
-        "unseen": f"{_NO_SOLUTION}: no weight sees the undamped mode {shown.conjugate():.6g}",
+        "unreached": f"the plant is not stabilisable: no input reaches its mode {mode:.6g}",
+        "unseen": f"{_NO_SOLUTION}: no weight sees the undamped mode {mode:.6g}",
         "indefinite": f"{_NO_SOLUTION}: the weights are too indefinite at the frequency {abs(rate.imag):.6g}",
     }[obstacle.kind]
 
