@@ -73,7 +73,9 @@ def parser() -> argparse.ArgumentParser:
 
     info = command("info", "summarise a result folder")
     plot = command("plot", "draw the history, singular values, field and any expectation values of a result folder")
-    export = command("export", "write a solution's U, s, V (X = U diag(s) V^H), t and any feedback K to one file")
+    export = command(
+        "export", "write a solution's U, s, V (X = U diag(s) V^H), t, any feedback K and expectation values to one file"
+    )
     for reading in (info, plot, export):
         reading.add_argument("folder", type=Path, metavar="DIR", help="the result folder")
     plot.add_argument("--out", type=Path, metavar="FOLDER", help="where the pictures go (default: DIR/plots)")

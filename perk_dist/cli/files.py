@@ -14,6 +14,7 @@ from perk_dist.errors import InputError
 from perk_dist.reading.detect import find, read_whole, reading
 from perk_dist.reading.limits import check_memory
 from perk_dist.reading.mapped import write_petsc
+from perk_dist.reading.tables import Context
 from perk_dist.storage.folder import Folder, map_array, map_factors, read_meta
 
 _WRITERS: dict[str, Callable[[IO[bytes], Any], object]] = {
@@ -97,9 +98,13 @@ def export(path: Path, file: Path, t: float | None, every: bool = False) -> None
 
 def _arrays(solution: Path) -> dict[str, Any]:
     arrays: dict[str, Any] = dict(zip("UsV", map_factors(solution))) if (solution / "s.npy").exists() else {}
-    return (
-        arrays | {"t": read_meta(solution)["time"]} | {part.stem: map_array(part) for part in solution.glob("K*.npy")}
-    )
+    meta = read_meta(solution)
+    for name, parts in meta.get("expectations", {}).items():
+        key = f"expectation_{name.replace('-', '_')}"  # a name in MATLAB has no hyphen
+        while key in arrays:
+            key += "_"
+        arrays[key] = complex(*parts) if len(parts) > 1 else parts[0]
+    return arrays | {"t": meta["time"]} | {part.stem: map_array(part) for part in solution.glob("K*.npy")}
 
 
 def _stacked(solutions: list[dict[str, Any]]) -> dict[str, Any]:
@@ -122,7 +127,7 @@ def convert(source: str, file: Path) -> None:
     if suffix in _NOT_WRITTEN:
         raise InputError(f"cannot write {file}: convert writes {', '.join(_WRITERS)}, and PETSc binary as in .petsc")
     with reading(found):
-        X = read_whole(found)
+        X = read_whole(found, context := Context())
         if X.dtype.kind not in "biufc" or X.ndim > 2:
             raise ValueError("it is not a matrix of numbers")
         X = X.astype(complex if X.dtype.kind == "c" else float)
@@ -131,6 +136,7 @@ def convert(source: str, file: Path) -> None:
         if suffix in (".npy", ".csv", ".txt") and sparse.issparse(X):
             check_memory(8 * math.prod(X.shape), f"a matrix of shape {X.shape}")
             X = X.toarray()
+    print("; ".join([f"read {source}, {' x '.join(map(str, X.shape))}", *context.notes]))
     with _new_file(file) as partial, partial.open("xb") as stream:
         _WRITERS.get(suffix, write_petsc)(stream, X if X.ndim == 2 or suffix == ".npy" else X.reshape(-1, 1))
 

@@ -15,6 +15,7 @@ from mpi4py.util import pkl5
 
 from perk_dist.arrays import Array
 from perk_dist.errors import ComputationError, PerkError, describe
+from perk_dist.parallel.deadline import overdue, stop_for
 from perk_dist.parallel.memory import memory_limit, processes_on_node
 from perk_dist.parallel.phases import Phases
 from perk_dist.parallel.threads import arithmetic
@@ -153,6 +154,35 @@ class Team:
         if failure:
             raise failure
         return result
+
+    def check_deadline(self) -> None:
+        """Raises Stopped if any rank is long past its time limit or a signal."""
+        if not self.all((reason := overdue()) is None):
+            stop_for(self.fold(reason, lambda first, second: first or second))
+
+    def gather(self, value: T) -> list[T]:
+        """All ranks' values on the first, and none on the others. They may exceed 2 GiB."""
+        if self.rank:
+            self.large.send(value, 0)
+            return []
+        return [value, *(self.large.recv(source=rank) for rank in range(1, self.size))]
+
+    def scatter(self, parts: Sequence[T]) -> T:
+        """This rank's of the first one's parts. They may exceed 2 GiB."""
+        if self.rank:
+            return self.large.recv(source=0)
+        for rank in range(1, self.size):
+            self.large.send(parts[rank], rank)
+        return parts[0]
+
+    def whole(self, X: Array) -> Array:
+        """All ranks' rows on each of them. They may exceed 2 GiB."""
+        parts = self.gather(X)
+        return self.large.bcast(np.vstack(parts) if parts else None) if self.size > 1 else np.array(X)
+
+    def identity(self, item: object) -> int:
+        """The same for two objects only if they are one object on every rank."""
+        return int(self.sum(np.uint64(hash((self.rank, id(item))) % 2**64)))
 
     def send(self, value: Any, rank: int) -> None:
         """Not collective."""

@@ -3,7 +3,7 @@
 import importlib
 import importlib.util
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
@@ -25,6 +25,7 @@ from perk_dist.parallel.team import Team
 from perk_dist.problem.expressions import Expression, Tabulated
 from perk_dist.problem.file import VARYING, Table, complex_number, varying_matrices
 from perk_dist.reading.matrices import read_small, read_split
+from perk_dist.reading.tables import Context
 
 
 def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) -> tuple[Equation, Any, Table, list[str]]:
@@ -33,11 +34,18 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
 
     warnings: list[str] = []
 
-    def small(entries: Table, key: str, default: Any) -> Any:
+    def report(key: str, origin: str, shape: Sequence[int], context: Context) -> None:
+        say("; ".join([f"{key}: {origin}, {' x '.join(map(str, shape))}", *context.notes]))
+        team.check_deadline()
+
+    def small(entries: Table, key: str, default: Any, size: int | None = None) -> Any:
+        """A table of a time function; or a number, a diagonal or a square matrix of this size."""
         value = entries.get(key, default)
         if isinstance(value, str):
-            value = read_small(team, folder, value, "table" if key == "time" else None)
-            say(f"{key}: {value.origin}, {' x '.join(map(str, value.data.shape))}")
+            shapes = [(1, 1), (size, 1), (1, size), (size, size)]
+            context = Context("table") if key == "time" else Context(fits=shapes.__contains__)
+            value = read_small(team, folder, value, context)
+            report(key, value.origin, value.data.shape, context)
         return value
 
     @cache
@@ -64,20 +72,27 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
         terms.append(Entrywise(Expression(str(table["entrywise"]), ("t", "x"), "entrywise")))
 
     @cache
-    def read_once(text: str, axis: int, length: int | None) -> Rows:
-        return read_split(team, folder, text, axis, length)
+    def read_once(text: str, axis: int, length: int | None) -> tuple[Rows, Context]:
+        def fits(shape: tuple[int, int]) -> bool:
+            if length is None:
+                return shape[0] == shape[1]
+            return shape[axis] == length or (shape[axis], shape[1 - axis]) == (1, length)
+
+        context = Context(fits=fits)
+        return read_split(team, folder, text, axis, length, context), context
 
     def read(entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
+        """A matrix with `length` rows, or columns for axis 1. Without a length it is square."""
         if ((entries is table and key in VARYING) or key == "jump") and isinstance(entries.get(key), list):
             return Varying([(read(part, "matrix", length, axis), time(part) or 1.0) for part in entries[key]])
         if key in entries and not isinstance(entries[key], str):
             raise InputError(f"{key} must be the name of a file, not {entries[key]!r}")
         if key not in entries:
             return None
-        rows = read_once(entries[key], axis, length)
+        rows, context = read_once(entries[key], axis, length)
         shape = list(rows.data.shape)
         shape[axis] = int(team.sum(shape[axis]))
-        say(f"{key}: {rows.origin}, {shape[0]} x {shape[1]}")
+        report(key, rows.origin, shape, context)
         if (
             key in ("A", "B", "E", "F", "matrix")
             and rows.from_petsc
@@ -110,11 +125,12 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
     elif table["kind"] == "lyapunov":
         equation = lyapunov(A, B, C=C, E=E, transpose=table.get("transpose", False), terms=terms, comm=team.comm)
     else:
-        Q, R = small(table, "Q", 1.0), small(table, "R", 1.0)
+        Q, R = small(table, "Q", 1.0, _size(C, 0)), small(table, "R", 1.0, _size(B))
         equation = riccati(A, B, C, E=E, Q=Q, R=R, S=read(table, "S", m), terms=terms, comm=team.comm)
-    initial = read(start, "matrix")
+    initial = read(start, "matrix", None if m == n else m)
     if "left" in start:
-        initial = LowRank(read(start, "left", m), small(start, "weights", None), read(start, "right", n))
+        left = read(start, "left", m)
+        initial = LowRank(left, small(start, "weights", None, _size(left)), read(start, "right", n))
     files = tables.get("output", {}).get("observables", {})
     return equation, initial, {name: read(files, name) for name in files}, warnings
 
@@ -132,8 +148,9 @@ def _is_upper(team: Team, rows: Any) -> bool:
     return team.all((offsets >= 0).all()) and not team.all((offsets == 0).all())
 
 
-def _size(square: Any) -> int:
-    return int((square.parts[0][0] if isinstance(square, Varying) else square).data.shape[1])
+def _size(matrix: Any, axis: int = 1) -> int:
+    """Along the axis that is not split."""
+    return int((matrix.parts[0][0] if isinstance(matrix, Varying) else matrix).data.shape[axis])
 
 
 def _import(team: Team, folder: Path, text: Any) -> Any:

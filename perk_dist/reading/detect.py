@@ -2,7 +2,9 @@
 
 import bz2
 import gzip
+import io
 import lzma
+import math
 import re
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
@@ -19,7 +21,7 @@ from perk_dist.reading.hdf5 import read_hdf5
 from perk_dist.reading.limits import check_memory
 from perk_dist.reading.mapped import NPY_MAGIC, MappedSparse, map_npy, map_petsc, petsc_index_type
 from perk_dist.reading.matrix_market import BANNER, read_matrix_market
-from perk_dist.reading.tables import read_table
+from perk_dist.reading.tables import Context, read_table
 from perk_dist.reading.text import as_text
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
@@ -31,6 +33,7 @@ _REFUSED = (
     (0, b"Rar!", "it is a RAR archive; unpack it first"),
     (0, b"\x28\xb5\x2f\xfd", "it is packed with zstd; unpack it first"),
     (0, b"\xd0\xcf\x11\xe0", "it is a spreadsheet; save the sheet as CSV"),
+    (0, b"version https://git-lfs", "it is a Git LFS pointer, not the file itself; run git lfs pull"),
     (0, b"Octave-1-", "it is in Octave's binary format; save it with -v7 or -text"),
 )
 
@@ -85,7 +88,7 @@ def map_file(file: MatrixFile) -> Any:
     return mapper(np.asarray(np.memmap(file.path, np.uint8, "r")), file.variable) if mapper else None
 
 
-def read_whole(file: MatrixFile, reading_of_text: str | None = None) -> Any:
+def read_whole(file: MatrixFile, context: Context | None = None) -> Any:
     """An array or CSR matrix, of the type that the file has."""
     with ExitStack() as files:
         stream: IO[bytes] = files.enter_context(file.path.open("rb"))
@@ -94,23 +97,23 @@ def read_whole(file: MatrixFile, reading_of_text: str | None = None) -> Any:
         for magic, unpack in _UNPACKERS.items():
             if head.startswith(magic):
                 stream = files.enter_context(unpack(stream))
-        X = _parse(stream, file.variable, reading_of_text)
+        X = _parse(stream, file.variable, context or Context())
     if isinstance(X, MappedSparse):
         return X.read_rows(slice(0, X.shape[0]), 0)
     if sparse.issparse(X):
         check_memory(64 * max(X.shape), f"a matrix of shape {X.shape}")
-        return sparse.csr_matrix(X)
+        return sparse.csr_matrix(X if X.ndim == 2 else X.reshape(-1, 1))
     return X
 
 
-def _parse(stream: IO[bytes], variable: str | None, reading_of_text: str | None) -> Any:
+def _parse(stream: IO[bytes], variable: str | None, context: Context) -> Any:
     head = stream.read(1024)
     stream.seek(0)
     if not head:
         raise ValueError("it is empty")
     if head.startswith((b"PK\3\4", b"PK\5\6")):
         return read_npz(stream, variable)
-    if _HDF5 in (head[:8], head[512:520]):
+    if _is_hdf5(stream):
         return read_hdf5(stream, variable, matlab=head.startswith(b"MATLAB"))
     if mapper := _mapper(head):
         return mapper(np.frombuffer(stream.read(), np.uint8), variable)
@@ -128,7 +131,16 @@ def _parse(stream: IO[bytes], variable: str | None, reading_of_text: str | None)
     reader = reader or (harwell_boeing.read_harwell_boeing if harwell_boeing.HEADER.match(start) else None)
     if reader and variable:
         raise ValueError("its format holds no named variables")
-    return reader(text) if reader else read_table(text, variable or reading_of_text)
+    return reader(text) if reader else read_table(text, variable, context)
+
+
+def _is_hdf5(stream: IO[bytes]) -> bool:
+    """Its signature follows a user block of 0, 512, 1024, ... bytes. A packed file is not searched far."""
+    offset, last = 0, math.inf if isinstance(stream, io.BufferedReader) else 1 << 16
+    while offset <= last and stream.seek(offset) == offset and (mark := stream.read(8)) and mark != _HDF5:
+        offset = max(2 * offset, 512)
+    stream.seek(0)
+    return mark == _HDF5
 
 
 def _is_mat_4(head: bytes) -> bool:

@@ -1,5 +1,6 @@
-"""HDF5, plain or as MATLAB's v7.3, which stores arrays transposed."""
+"""HDF5, plain or as MATLAB's v7.3 and Octave's, which store arrays transposed."""
 
+import re
 from functools import partial
 from typing import IO, Any
 
@@ -17,30 +18,60 @@ def read_hdf5(stream: IO[bytes], variable: str | None, matlab: bool) -> Any:
     except ImportError:
         raise ValueError("an HDF5 or v7.3 file needs h5py: pip install h5py") from None
 
+    def members(group: Any) -> dict[str, Any]:
+        """Without links to other files, or to nothing."""
+        links = {name: group.get(name, getlink=True) for name in group if not name.startswith("#")}
+        own = [name for name, link in links.items() if isinstance(link, h5py.HardLink | h5py.SoftLink)]
+        return {name: partial(content, item) for name in own if (item := _target(group, name)) is not None}
+
+    def octaves_content(group: Any) -> Any:
+        kind, item = bytes(group["type"][()]).decode().strip("\0"), group["value"]
+        if "sparse" in kind:
+            values, rows, starts = (_array(item[part]).ravel() for part in ("data", "ridx", "cidx"))
+            return checked(sparse.csc_matrix((values, rows, starts), (int(item["nr"][()]), int(item["nc"][()]))))
+        if kind == "cell":
+            return [cell for name, cell in sorted(members(item).items()) if name != "dims"]
+        if "struct" in kind:
+            return members(item)
+        # A range is stored as its ends and its increment, and an empty matrix as its shape.
+        numeric = re.search("matrix|scalar|bool", kind) and "OCTAVE_EMPTY_MATRIX" not in {*group.attrs, *item.attrs}
+        return content(item) if numeric else None
+
     def content(item: Any) -> Any:
         kind = item.attrs.get("MATLAB_class")
         kind = kind.decode() if isinstance(kind, bytes) else kind
         if isinstance(item, h5py.Group):
+            if "OCTAVE_NEW_FORMAT" in item.attrs:
+                return octaves_content(item)
             if (X := _sparse(item)) is not None:
                 return X
-            own = [name for name in item if isinstance(item.get(name, getlink=True), h5py.HardLink | h5py.SoftLink)]
-            return {name: partial(content, item[name]) for name in own if not name.startswith("#")}
+            return members(item)
         if h5py.check_dtype(ref=item.dtype):
             return [partial(content, item.file[reference]) for reference in _array(item).ravel()]
         if kind in ("char", "string") or "MATLAB_object_decode" in item.attrs:
             return None
         if item.attrs.get("MATLAB_empty"):
             return np.zeros(_array(item))
-        return np.transpose(_array(item)) if matlab or kind else _array(item)
+        by_columns = matlab or kind or "OCTAVE_NEW_FORMAT" in item.parent.attrs
+        return np.transpose(_array(item)) if by_columns else _array(item)
 
     with h5py.File(stream, "r") as file:
         top = content(file)
         if not isinstance(top, dict):
             return top
-        if variable and variable.strip("/") in file and "{" not in variable:  # its names may hold points
+        # Its names may hold points.
+        if variable and _target(file, variable.strip("/")) is not None and "{" not in variable:
             return follow(content(file[variable.strip("/")]), [], variable)
         first, *rest = steps(variable) or [""]
         return follow(top[name := pick(top, first)], rest, name)
+
+
+def _target(group: Any, name: str) -> Any:
+    """None for a link that leads nowhere, or round in a circle."""
+    try:
+        return group[name]
+    except (KeyError, RuntimeError, ValueError):
+        return None
 
 
 def _array(dataset: Any) -> Any:

@@ -116,7 +116,10 @@ def _petsc_object(buffer: Array) -> tuple[Array | MappedSparse, int]:
     n, count = _view(buffer, 2 * width, index, 2).tolist()
     if count == -1:
         return (values := _scalars(buffer, 4 * width, m * n)).reshape(m, n), 4 * width + values.nbytes
-    lengths, columns = _view(buffer, 4 * width, index, m), _view(buffer, (4 + m) * width, index, count)
+    lengths = _view(buffer, 4 * width, index, m)
+    if count == 2**31 - 1 or count < 0:  # more than 32 bits hold: PETSc writes the largest number, or it has wrapped
+        count = int(lengths.sum(dtype=np.int64))
+    columns = _view(buffer, (4 + m) * width, index, count)
     values = _scalars(buffer, start := (4 + m + count) * width, count)
     return MappedSparse((m, n), lengths, columns, values), start + values.nbytes
 

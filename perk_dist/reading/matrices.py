@@ -13,27 +13,30 @@ from perk_dist.parallel.team import Team
 from perk_dist.reading.detect import find, map_file, read_whole, reading
 from perk_dist.reading.limits import check_memory
 from perk_dist.reading.mapped import MappedSparse
+from perk_dist.reading.tables import Context
 
 
-def read_small(team: Team, folder: Path, text: str, reading_of_text: str | None = None) -> Rows:
-    """The whole matrix on every rank. A table is read as `reading_of_text` says, unless its name says otherwise."""
+def read_small(team: Team, folder: Path, text: str, context: Context) -> Rows:
+    """The whole matrix on every rank. The first one's `context` gets any notes."""
 
     def read() -> Any:
         file = find(folder, text)
         with reading(file):
-            return read_whole(file, reading_of_text)
+            return read_whole(file, context)
 
     return Rows(team.decide(read), text)
 
 
-def read_split(team: Team, folder: Path, text: str, axis: int = 0, length: int | None = None) -> Rows:
+def read_split(
+    team: Team, folder: Path, text: str, axis: int = 0, length: int | None = None, context: Context | None = None
+) -> Rows:
     """This rank's rows, or columns for axis 1. A vector of the expected `length` may lie either way."""
     file = team.decide(find, folder, text)
     with team.together(text, InputError, local=True), reading(file):
         X = map_file(file)
         mapped = X is not None
         if team.rank == 0 and not mapped:
-            X = read_whole(file)
+            X = read_whole(file, context)
     if isinstance(X, MappedSparse):
         check_index_range(text, max(X.shape))
         own = even_rows(X.shape[axis], team.rank, team.size)

@@ -1,6 +1,7 @@
 import bz2
 import gzip
 import io
+import json
 import pickle
 
 import h5py
@@ -63,6 +64,21 @@ def plain_hdf5(stream):
         group["data"], group["indices"], group["indptr"] = rows.data, rows.indices, rows.indptr
 
 
+def hdf5_with_user_block(stream):
+    with h5py.File(stream, "w", userblock_size=4096) as file:
+        file["X"], file["gone"], file["loop"] = X, h5py.SoftLink("/nowhere"), h5py.SoftLink("/loop")
+
+
+def octave_hdf5(stream):
+    rows = sparse.csc_matrix(X)
+    parts = {"data": rows.data, "ridx": rows.indices, "cidx": rows.indptr, "nr": 4, "nc": 3}
+    with h5py.File(stream, "w") as file:
+        file["X/type"], file["X/value"], file["S/type"] = np.bytes_("matrix"), X.T, np.bytes_("sparse matrix")
+        file.create_group("S/value").update(parts)
+        for name in "XS":
+            file[name].attrs["OCTAVE_NEW_FORMAT"] = np.uint8(1)
+
+
 def mat_with_object():
     """An opaque element, as MATLAB writes for a string: flags, three names, and a matrix."""
 
@@ -123,6 +139,10 @@ SPELLINGS = {
     "mat 4": written(scipy.io.savemat, {"X": X}, format="4"),
     "hdf5:model/X": written(plain_hdf5),
     "hdf5 csr:packed": written(plain_hdf5),
+    "hdf5 user block and dead links": written(hdf5_with_user_block),
+    "octave hdf5:X": written(octave_hdf5),
+    "octave hdf5 sparse:S": written(octave_hdf5),
+    "petsc mark of many entries": petsc_binary(">i4")[:12] + b"\x7f\xff\xff\xff" + petsc_binary(">i4")[16:],
     "petsc objects:2": petsc_vector(X[:, 0]) + petsc_binary(">i4"),
     "petsc vectors": b"".join(map(petsc_vector, X.T)),
     "octave:X": f"# Created by Octave\n{OCTAVE_STRING}{octave_matrix('X')}".encode(),
@@ -130,6 +150,14 @@ SPELLINGS = {
     "octave sparse": f"# name: X\n# type: sparse matrix\n# nnz: 6\n# rows: 4\n# columns: 3\n{TRIPLETS}".encode(),
     "harwell-boeing": HARWELL_BOEING.encode(),
     "triplets": f"row col value\n{TRIPLETS}".encode(),
+    "triplets column first": b"col,row,value\n"
+    + "".join(f"{j},{i},{X[i, j]}\n" for i, j in zip(*X.nonzero())).encode(),
+    "pandas index saved twice": labelled(",Unnamed: 0,a,b,c", "{0},{0}"),
+    "numpy print": str(X).encode(),
+    "numpy repr": repr(X).encode(),
+    "json": json.dumps(X.tolist(), indent=1).encode(),
+    "matlab literal": f"X = [{CSV.strip().replace(chr(10), '; ')}];".encode(),
+    "mathematica": str(X.tolist()).replace("[", "{").replace("]", "}").encode(),
     "bare triplets:triplets": TRIPLETS.encode(),
     "pandas index": labelled(",0,1,2", "{}"),
     "pandas named index": labelled("node,0,1,2", "{}"),
@@ -187,6 +215,13 @@ BROKEN = [
     (b"#DIV/0!,2.5\n3,4\n", "'#DIV/0!' is not a number"),
     (b"n/a\n3\n", "'n/a' is not a number"),
     (b"> " + MARKET.encode(), "stray characters"),
+    (b",a,b\nx,-2.5,\ny,1.5,3\n", "line 2, column 3 is empty"),
+    (b"node,a,b\nx,2.5,1.2O\ny,1.5,3\nz,1,2\n", "line 2, column 3: '1.2O'"),
+    (b'f\n""\n1.5\n', "line 2, column 1 is empty"),
+    (b"0,2.5\n1,1.5\n2,0.5\n", "row labels, or data.*:index or :table"),
+    (b"version https://git-lfs.github.com/spec/v1\nsize 12\n", "Git LFS pointer"),
+    (str(np.ones((40, 40))).encode(), "printed with parts left out"),
+    (b"[[1, 2], [3, 4]", "brackets do not match"),
     (b"1 2\n3\n", "line 2 has 1 values"),
     (b"1.5,2\n3,x\n", "'x' is not a number"),
 ]
@@ -197,6 +232,11 @@ def test_broken_files_are_named_with_their_cause(team, folder, once, content, ca
     once((folder / "bad.dat").write_bytes, content)
     with pytest.raises(InputError, match=f"bad.dat.*{cause}"):
         load(team, folder / "bad.dat")
+
+
+def test_a_sparse_vector_is_a_column(team, folder, once):
+    once(sparse.save_npz, folder / "x.npz", sparse.coo_array(X[:, 0]))
+    assert np.array_equal(load(team, folder / "x.npz"), X[:, :1])
 
 
 def test_narrow_types_are_cast_before_any_arithmetic():
@@ -219,6 +259,11 @@ COMPLEX = np.array([[1, 2 - 3j], [2 + 3j, -0.5]])
     "content",
     [
         b"1,2-3i\n2+3i,-5e-1\n",
+        b"1.0000 + 0.0000i   2.0000 - 3.0000i\n2.0000 + 3.0000i  -0.5000 + 0.0000i\n",
+        b"1.0 + 0.0im\t2.0 - 3.0im\n2.0 + 3.0im\t-0.5 + 0.0im\n",
+        b" (1.0,0.0) ( 2.0, -3.0)\n (2.0D0,3.0D0) (-0.5,0.0)\n",
+        b"{{1, 2 - 3*I}, {2 + 3*I, -0.5}}",
+        str(COMPLEX).encode(),
         b" (1+0j) (2-3j)\n (2+3j) (-0.5+0j)\n",
         b"%%MatrixMarket matrix array complex hermitian\n2 2\n1 0\n2 3\n-0.5 0\n",
         b"# name: X\n# type: complex matrix\n# rows: 2\n# columns: 2\n (1,0) (2,-3)\n (2,3) (-0.5,0)\n",
