@@ -106,7 +106,7 @@ class _Gram(Term):
         parts = [part.conjugate() if self.output else part for part in parts_of(self.matrix, name[-1])]
         factors = []
         for matrix, scale, _ in parts:
-            factor = factor_rows(sides.left.layout, adjoint_of(matrix) if self.output else matrix, name)
+            factor = factor_rows(sides.left.layout, adjoint_of(matrix) if self.output else matrix, name, True)
             factors.append(factor if scale == 1 else scale * factor)
         if len({factor.shape[1] for factor in factors}) > 1:
             raise InputError(f"the parts of the varying {name[-1]} must all have the same shape")

@@ -8,15 +8,16 @@ import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
 from perk_dist.equations.term import Bound, Factored, Sides, TallBound, Term
-from perk_dist.equations.time_function import name_of
+from perk_dist.equations.time_function import name_of, probe_times
 from perk_dist.errors import BlowUpError, ComputationError
 from perk_dist.flows.equation import ReducedTerm
 from perk_dist.flows.truncation import Truncation
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank, orthonormal
-from perk_dist.linalg.tall import combine
+from perk_dist.linalg.tall import combine, inner
 from perk_dist.linalg.tsqr import tsqr
+from perk_dist.parallel.hashing import noise
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,11 +32,23 @@ class _BoundCustom(TallBound):
     collective = True
 
     def __init__(self, function: Callable[[float, LowRank], tuple[Array, Array]], sides: Sides) -> None:
-        self.function, self.team = function, sides.left.team
+        self.function, self.sides, self.team = function, sides, sides.left.team
         self.symmetric = self.team.all(getattr(function, "symmetric", False))
 
     def fingerprint(self, times: Sequence[float]) -> Any:
         return name_of(self.function)
+
+    def behaviour(self, span: tuple[float, float], reached: float, X: LowRank) -> Any:
+        """Its value at X at two past times, between random vectors. More calls may take too long."""
+        found: list[list[float] | None] = []
+        for t in probe_times((span[0], reached), 17)[3::10]:
+            try:
+                factors = self._call(t, X)
+            except ComputationError:
+                return None
+            left, right = (inner(self.team, noise(side.layout, 3), F) for side, F in zip(self.sides, factors))
+            found.append(np.nan_to_num(left @ adjoint(right) + 0j, posinf=0, neginf=0).ravel().view(float).tolist())
+        return found
 
     def probe(self, span: tuple[float, float], X: LowRank | None) -> None:
         if X:

@@ -1,5 +1,6 @@
 """Any entrywise function of a low-rank matrix, from a few of its rows and columns (after arXiv:2510.19518)."""
 
+import inspect
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, adjoint, is_complex
+from perk_dist.arrays import EPS, OVERFLOW, Array, adjoint, is_complex
 from perk_dist.equations.pointwise import Pointwise
 from perk_dist.equations.term import Bound, Factored, Sides, Term
 from perk_dist.equations.time_function import TYPE_PROBES, name_of, probe_times
@@ -22,6 +23,8 @@ from perk_dist.parallel.layout import Layout
 
 RANDOM_SAMPLES = 12
 MOST_SAMPLES = 1500
+# A run looks at the term at least 16 times; a fingerprint looks far more often, for some hundredths of a second.
+BEHAVIOUR_TIMES = 513
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,14 +37,29 @@ class Entrywise(Term):
     function: Callable[[float, Array], Array]
 
     def bind(self, sides: Sides) -> list[Bound]:
-        if not callable(self.function):
-            raise InputError("an entrywise term must be a function of t and X")
+        if not (callable(self.function) and _takes_two(self.function)):
+            name = name_of(self.function)
+            hint = f", as in lambda t, X: {name}(X)" if callable(self.function) and name.isidentifier() else ""
+            raise InputError(f"an entrywise term must be a function of t and X{hint}")
         return [_BoundEntrywise(self.function, sides)]
+
+
+def _takes_two(function: Callable[..., Any]) -> bool:
+    if isinstance(function, np.ufunc):  # which would take X as the place for its result
+        return function.nin == 2
+    try:
+        inspect.signature(function).bind(0.0, 0.0)
+    except TypeError:
+        return False
+    except ValueError:  # it does not tell
+        pass
+    return True
 
 
 class _BoundEntrywise(Pointwise):
     def __init__(self, function: Callable[[float, Array], Array], sides: Sides) -> None:
         self.function, self.what = function, f"the entrywise term {name_of(function)}"
+        self._behaviours: dict[tuple[float, float], Any] = {}
         self.layouts = sides.left.layout, sides.right.layout
 
     def entries(self, t: float, X: Array) -> Array:
@@ -71,6 +89,24 @@ class _BoundEntrywise(Pointwise):
 
     def fingerprint(self, times: Sequence[float]) -> Any:
         return ["entrywise", name_of(self.function)]
+
+    def behaviour(self, span: tuple[float, float], reached: float, X: LowRank) -> Any:
+        """For each decade of the entries, of either sign and complex if X is, sums over entries and the whole span."""
+        if span in self._behaviours:
+            return self._behaviours[span]
+        times, found = probe_times(span, BEHAVIOUR_TIMES), list[list[float] | None]()
+        for phase in (1.0, -1.0, *[np.exp(0.7j)] * is_complex(X.U)):
+            x = phase * np.geomspace(1e-9, 1e9, 18 * 16).reshape(18, 16).astype(X.U.dtype)
+            try:
+                values = np.array([np.broadcast_to(self.function(t, x.copy()), x.shape) for t in times], complex)
+            except (Exception, SystemExit):  # it may be defined for some entries only
+                found += [None] * len(x)
+                continue
+            values[~(abs(values) < OVERFLOW)] = 0
+            sums = np.einsum("t,tij,j->i", 2 + np.cos(np.arange(len(times))), values, 2 + np.sin(np.arange(16)))
+            found += np.column_stack([abs(values).sum(axis=(0, 2)), sums.real, sums.imag]).tolist()
+        self._behaviours[span] = found
+        return found
 
     def value(self, t: float, X: LowRank, atol: float) -> Factored:
         return _Cross(self, t, X, *self.layouts).approximate(atol)

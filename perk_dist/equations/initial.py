@@ -7,7 +7,7 @@ import numpy as np
 from perk_dist.equations.term import Sides
 from perk_dist.errors import InputError
 from perk_dist.linalg.compression import compress
-from perk_dist.linalg.inputs import Rows, factor_pair, factor_rows, label, real_matrix
+from perk_dist.linalg.inputs import Rows, check_alike, factor_pair, factor_rows, label, real_matrix
 from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.linalg.matrices import fingerprint
 from perk_dist.linalg.tall import combine, empty, inner
@@ -36,6 +36,7 @@ def initial_value(sides: Sides, given: Any, kets: bool = False) -> LowRank:
         s = s.toarray() if hasattr(s, "toarray") else s
         if s.size != U.shape[1] or s.size not in s.shape:
             raise InputError(f"{name} must be a list of {U.shape[1]} numbers, one for each column, not {s.size}")
+    check_alike(team, s, name)
     return from_rows(rows, columns, U, s.ravel(), V)
 
 

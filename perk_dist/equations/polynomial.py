@@ -18,7 +18,7 @@ from perk_dist.arrays import Array
 from perk_dist.equations.pointwise import Pointwise
 from perk_dist.equations.term import Bound, Sides, Term
 from perk_dist.errors import ComputationError
-from perk_dist.linalg.inputs import matrix_of
+from perk_dist.linalg.inputs import check_alike, matrix_of
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.tall import chunks, empty
 from perk_dist.parallel.team import Team
@@ -37,7 +37,8 @@ class Polynomial(Term):
     coefficients: Sequence[complex]
 
     def bind(self, sides: Sides) -> list[Bound]:
-        return [_BoundPolynomial(np.trim_zeros(matrix_of(self.coefficients, "polynomial").ravel(), "b"), sides)]
+        check_alike(sides.left.team, coefficients := matrix_of(self.coefficients, "polynomial"), "polynomial")
+        return [_BoundPolynomial(np.trim_zeros(coefficients.ravel(), "b"), sides)]
 
 
 class _BoundPolynomial(Pointwise):

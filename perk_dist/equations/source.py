@@ -14,7 +14,7 @@ from perk_dist.errors import InputError
 from perk_dist.flows.equation import ReducedSource, ReducedTerm
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
-from perk_dist.linalg.inputs import Rows, factor_pair, label, matrix_of
+from perk_dist.linalg.inputs import Rows, check_alike, factor_pair, label, matrix_of
 from perk_dist.linalg.lowrank import LowRank, is_hermitian
 from perk_dist.linalg.matrices import fingerprint
 from perk_dist.parallel.team import Team
@@ -50,7 +50,7 @@ class BoundSource(Bound):
         same = team.all(mirrored and (left is right or np.array_equal(left, right)))
         self.symmetric = same or (mirrored and is_hermitian(LowRank(left @ core, np.ones(len(core)), right, team.comm)))
         self.real = not any(map(is_complex, (left, core, right)))
-        self._keys = team.share((id(left), id(left if same else right)))
+        self._keys = team.identity(left), team.identity(left if same else right)
 
     def fingerprint(self, times: Sequence[float]) -> Any:
         factors = [fingerprint(layout, factor) for layout, factor in zip(self.layouts, (self.left, self.right))]
@@ -83,4 +83,5 @@ def weight_matrix(team: Team, value: Any, size: int, name: str) -> sparse.csr_ma
             i, j = np.unravel_index(abs(W - adjoint(W)).argmax(), W.shape)
             kind = "Hermitian" if is_complex(W) else "symmetric"
             raise InputError(f"{name} must be {kind}, but has {W[i, j]:g} at [{i}, {j}] and {W[j, i]:g} at [{j}, {i}]")
+    check_alike(team, W, name)
     return hermitian_part(W)

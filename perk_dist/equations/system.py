@@ -21,7 +21,7 @@ from perk_dist.equations.varying import Part, Varying, parts_of
 from perk_dist.errors import InputError
 from perk_dist.linalg.constraints import without_dirichlet_nodes
 from perk_dist.linalg.inputs import label, square_rows
-from perk_dist.linalg.lowrank import LowRank, is_hermitian
+from perk_dist.linalg.lowrank import LowRank, from_rows, is_hermitian, orthonormal
 from perk_dist.linalg.matrices import Matrix, weighted_sum
 from perk_dist.linalg.pencil import ASSEMBLY_ROUNDING, Pencil
 from perk_dist.linalg.tall import beside
@@ -68,6 +68,19 @@ class System:
         parts: dict[str, Any] = {name: M.fingerprint() for name, M in matrices.items() if M}
         size = f"{left.layout.size} x {right.layout.size}"
         return {"size": size, **parts, "terms": [term.fingerprint(times) for term in self.terms]}
+
+    def behaviour(
+        self, span: tuple[float, float], reached: float, tolerance: float, spacing: float | None
+    ) -> dict[str, Any]:
+        """What the user's functions compute, at least up to the time `reached`. They are resolved as for a run."""
+        with self.team.together("a time function failed"):
+            times = [time.moments(span, tolerance, spacing) for time in self.time_functions]
+        # Positive and of modest size, as most terms can take; and the same on any number of processes.
+        rows, columns = (side.layout for side in self.sides)
+        U, V = ((2 + noise(layout, 2)).astype(float if self.real else complex) / 4 for layout in (rows, columns))
+        X = orthonormal(from_rows(rows, columns, U, np.array([1.0, 0.3]), V))
+        terms = [term.behaviour(span, reached, X) for term in self.terms]
+        return self.team.share({"a function of time": times, "the code of a term": terms})
 
 
 def assemble(cleanup: ExitStack, team: Team, equation: Equation, span: tuple[float, float] = (0.0, 1.0)) -> System:

@@ -60,6 +60,13 @@ class Bound(ABC):
     def fingerprint(self, times: Sequence[float]) -> Any:
         """Plain data that tells this term from another when a run is resumed."""
 
+    def behaviour(self, span: tuple[float, float], reached: float, X: LowRank) -> Any:
+        """Numbers that the user's code computes up to the time `reached`, which tell it from other code of its name.
+
+        X is a state on which to try it. None stands for what could not be computed.
+        """
+        return None
+
     def probe(self, span: tuple[float, float], X: LowRank | None) -> None:  # noqa: B027
         """Finds out `real` by calling the user's code, with the start X; or without it `symmetric`, for a complex X."""
 

@@ -20,6 +20,8 @@ TIME_PART = 1e-5
 NOISE_PART = 0.1
 # A function is taken to be real if it returns no complex number at so many times.
 TYPE_PROBES = 129
+# In radians over the span: low enough for the quadrature of one piece, and in no simple ratios.
+MOMENT_FREQUENCIES = (0.0, 1.9, 4.3, 7.1, 10.7)
 
 
 class UsersFunction:
@@ -29,7 +31,7 @@ class UsersFunction:
         if not callable(function):
             raise InputError(f"the time of {owner} must be a function of t")
         self.function, self.what = function, f"the time function of {owner}"
-        self.key: Any = getattr(function, "text", None) or function
+        self.key: Any = getattr(function, "text", None) or _hashable(function)
         self.real = False  # until it has been probed
 
     def __call__(self, t: float) -> complex:
@@ -96,9 +98,26 @@ class TimeFunction:
             self._pieces[key] = resolve(self._at_each, *span, rtol, knots, points, NOISE_PART * tolerance)
         return self._pieces[key]
 
+    def moments(self, span: tuple[float, float], tolerance: float, spacing: float | None) -> list[float] | None:
+        """Integrals of its pieces against cosines, which any pulse or shift of a jump changes. None if it fails."""
+        try:
+            x, weights, values = self.pieces(span, tolerance, spacing).quadrature(0.0, span[1] - span[0])
+        except ComputationError:
+            return None
+        found = np.cos(np.outer(MOMENT_FREQUENCIES, x)) @ (weights * values)
+        return [float(weights @ abs(values)), *found.real.tolist(), *found.imag.tolist()]
+
     def _at_each(self, times: Array) -> Array:
         first, *others = (f.at_each(times).conj() if conjugated else f.at_each(times) for f, conjugated in self.factors)
         return math.prod(others, start=first)
+
+
+def _hashable(function: Any) -> Hashable:
+    try:
+        hash(function)
+    except TypeError:
+        return id(function)
+    return function
 
 
 def probe_times(span: tuple[float, float], count: int = TYPE_PROBES) -> list[float]:

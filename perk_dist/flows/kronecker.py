@@ -18,6 +18,7 @@ from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, narrowed, norm
 from perk_dist.flows.equation import ReducedEquation, ReducedProduct
 from perk_dist.flows.obstacles import Obstacle, source_of
 from perk_dist.flows.steady import Accuracy, Steady, at_rest, refined, slowest_rate
+from perk_dist.parallel.deadline import overdue, stop_for
 
 Solver = Callable[[Array, bool], Array]  # takes a block, and whether to solve with the adjoint
 
@@ -158,6 +159,7 @@ class Kronecker:
 
     def _factorised(self, pole: complex) -> Solver:
         """Of pole - L. A pole on an eigenvalue is moved a little."""
+        stop_for(overdue())
         if not self.is_sparse:
             M = -self.matrix.astype(np.result_type(self.matrix, pole), copy=False)
             M[np.diag_indices(self.size)] += pole

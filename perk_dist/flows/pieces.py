@@ -14,6 +14,7 @@ from numpy.polynomial import chebyshev, legendre
 
 from perk_dist.arrays import EPS, Array, norm
 from perk_dist.errors import ComputationError
+from perk_dist.parallel.deadline import overdue, stop_for
 
 DEGREE = 16
 # The terms of a Legendre series, for which the response of the equation is known exactly.
@@ -124,6 +125,7 @@ def resolve(
     for edge, following in pairwise([start, *knots[(start < knots) & (knots < end)].tolist(), end]):
         first, todo = len(pieces), [(fitter.fit(edge, following), 0.0)]
         while todo:
+            stop_for(overdue())
             piece, noise = todo.pop()
             if not fitter.fits(piece, noise) and len(pieces) < MOST_PIECES and fitter.divisible(piece):
                 middle = fitter.jump(piece) or (piece.start + piece.end) / 2

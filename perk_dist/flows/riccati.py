@@ -10,6 +10,7 @@ from perk_dist.arrays import EPS, Array, finite, norm, one_norm
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.doubling import TAYLOR_RADIUS, FlowMap, Riccati
 from perk_dist.flows.truncation import Factors
+from perk_dist.parallel.deadline import overdue, stop_for
 
 # An unstable mode makes G_t grow like the square of P, and I + Y G_t as ill conditioned. This much costs six digits.
 MOST_GROWTH = 1e3
@@ -41,6 +42,7 @@ class Ladder:
             if i > min(j, self.top):
                 break
             if i not in self._rungs:
+                stop_for(overdue())
                 half = self[i - 1]
                 whole = half.after(half)
                 if _unsound(half, whole) or (self.may_escape and half.escapes(half.Y)):

@@ -30,6 +30,7 @@ from perk_dist.flows.obstacles import (
 from perk_dist.flows.riccati import Ladder
 from perk_dist.flows.sylvester import Sylvester
 from perk_dist.flows.truncation import Factors
+from perk_dist.parallel.deadline import overdue, stop_for
 
 # After this many time constants a transient is below rounding.
 SETTLED = 40.0
@@ -142,6 +143,7 @@ def _newton(equation: ReducedEquation, S: Array, accuracy: Accuracy) -> Steady:
 
     def correction(S: Array) -> Array | None:
         nonlocal latest
+        stop_for(overdue())
         loops = equation.linearised(0.0, S)
         if not all(finite(loop.H) for loop in loops):
             return None

@@ -24,6 +24,7 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
     """The flow that the settings ask for, checked if they ask for that."""
     ready = prepared(system, settings.span, settings.solves_products, start.initial)
     _note_inconsistent_start(ready, state, start.initial)
+    system.team.check_deadline()
 
     def with_steps(start: Start) -> Run:
         if not settings.check:

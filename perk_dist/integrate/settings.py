@@ -6,6 +6,7 @@ from collections.abc import Collection, Iterable
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
+from itertools import islice
 from numbers import Complex, Real
 from typing import Any
 
@@ -23,6 +24,10 @@ RANK_PART, KRYLOV_PART = 0.3, 0.1
 LEAST_TOLERANCE = 1e-14
 # Days of work even for the smallest problem, and a history of 100 GB.
 MOST_STEPS = 10**9
+# With a folder, each output is a folder of its own.
+MOST_OUTPUTS = 10**6
+# Each block has a column at least, so this is far beyond any space that fits.
+MOST_BLOCKS = 10**5
 SAVED = ("solution", "feedback", "expectations")
 
 
@@ -185,6 +190,10 @@ def _span(span: Any) -> tuple[float, float]:
 
 
 def _times(times: Any, span: tuple[float, float]) -> tuple[float, ...]:
+    if isinstance(times, Iterable) and not isinstance(times, str | dict):
+        times = list(islice(times, MOST_OUTPUTS + 1))
+        if len(times) > MOST_OUTPUTS:
+            raise InputError(f"there are more than {MOST_OUTPUTS} output times, which is the limit; ask for fewer")
     values = sorted(set(numbers(times, "the output times")))
     if values and span[1] == math.inf:
         raise InputError("output times need a span with a finite end")
@@ -197,6 +206,8 @@ def _times(times: Any, span: tuple[float, float]) -> tuple[float, ...]:
 
 def _space(kind: str, size: int | None, poles: Any) -> tuple[int | None, str | tuple[complex, ...]]:
     """A rational space without a size gets it from the tolerance, later."""
+    if size and size > MOST_BLOCKS:
+        raise InputError(f"the Krylov size is {size}, and the limit is {MOST_BLOCKS}; the adaptive kind finds its own")
     if kind == "adaptive" and size:
         raise InputError("a Krylov size conflicts with the adaptive kind, which finds its own size")
     if kind in ("polynomial", "extended"):

@@ -6,15 +6,19 @@ from typing import Any, TypeVar
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, complement, dominant, gram_root, hermitian_part, norm, pad
+from perk_dist.errors import InputError
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.linalg.gram_schmidt import Orthonormal
+from perk_dist.linalg.inputs import LARGEST_BASIS, beyond_reach
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import beside, column_scales, combine, inner
+from perk_dist.linalg.tall import beside, chunks, column_scales, combine, inner
 
 T = TypeVar("T")
 # With so few new columns, a product with Q is bound by reading Q.
 FEW_COLUMNS = 8
+# Wider data is embedded in blocks of this many columns, between which a run can be stopped.
+BLOCK_COLUMNS = 512
 
 
 class Basis:
@@ -89,7 +93,15 @@ class Basis:
     def embed_columns(self, X: Array) -> tuple[Array, Array]:
         """C and d with X = Q C diag(d) up to rounding in every column, however the columns are scaled."""
         scales = column_scales(self.team, X)
-        return self.embed(X / scales, 0.0), scales
+        if X.shape[1] <= BLOCK_COLUMNS:
+            return self.embed(X / scales, 0.0), scales
+        parts = []
+        for columns in chunks(X.shape[1], BLOCK_COLUMNS):
+            self.team.check_deadline()
+            parts.append(self.embed(X[:, columns] / scales[columns], 0.0))
+            if self.size > LARGEST_BASIS:
+                raise InputError(beyond_reach("the data of the sources and the start", self.size))
+        return np.hstack([pad(C, self.size) for C in parts]), scales
 
     def pin(self, key: object, factor: Array) -> tuple[Array, Array]:
         """`embed_columns` for E^-1 times a constant factor of the user's equation, remembered under `key`."""

@@ -62,10 +62,14 @@ class ClassicBasis(Basis):
 
     def _polynomial(self, block: Array) -> None:
         for _ in range(self.order - 1):
+            if not block.shape[1]:  # the space is invariant
+                break
             block = self._append(self.pencil.solve_mass(self.pencil.A @ block))
 
     def _rational(self, block: Array, poles: Sequence[complex], scale: float) -> None:
         for pole in self.listed(poles):
+            if not block.shape[1]:
+                break
             solved = self.pencil.solve(pole, self.pencil.mass(block), scale)[0]
             first, *second = [self._append(part) for part in self.parts(solved)]
             block = second[0] if second and second[0].shape[1] else first

@@ -3,6 +3,8 @@
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
+from perk_dist.errors import InputError
+from perk_dist.linalg.inputs import LARGEST_BASIS, beyond_reach
 from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.linalg.tall import combine, inner, tall_norm
 from perk_dist.linalg.tsqr import tsqr
@@ -22,6 +24,9 @@ def compress(rows: Layout, columns: Layout, X: Array) -> LowRank:
         W = inner(team, X, Q)
         if width >= 2 * min(rows.size, columns.size) or tall_norm(team, X - Q @ adjoint(W)) <= floor:
             break
+        if Q.shape[1] > LARGEST_BASIS:
+            raise InputError(beyond_reach("the initial value", Q.shape[1]))
+        team.check_deadline()
         width *= 2
     V, s, Ut = team.decide(lambda: np.linalg.svd(W, full_matrices=False))
     rank = rank_for(s, 8 * EPS * norm(s))

@@ -33,7 +33,7 @@ def has_positive_pivots(E: Matrix) -> bool:
     rows, team = E.csr(), E.team
     if Fill.of(E.rows, rows, False).bytes > MEMORY_PART * team.memory:
         return False
-    return team.decide(_has_positive_pivots, team.comm.gather(rows))
+    return team.decide(_has_positive_pivots, team.gather(rows))
 
 
 def _has_positive_pivots(parts: list[sparse.csr_matrix]) -> bool:

@@ -15,12 +15,12 @@ class Gathered:
     """It serves as a PETSc preconditioner. The solutions of a singular matrix are NaN."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.matrix, self.comm = matrix, matrix.team.comm
-        self.ends = self.comm.allgather(matrix.rows.stop)[:-1]
+        self.matrix, self.team = matrix, matrix.team
+        self.ends = self.team.comm.allgather(matrix.rows.stop)[:-1]
         self.factorise()
 
     def factorise(self) -> None:
-        parts, self.factors = self.comm.gather(self.matrix.csr()), None
+        parts, self.factors = self.team.gather(self.matrix.csr()), None
         with self.matrix.team.together("a factorisation failed", local=True):
             if parts:
                 M = sparse.vstack(parts, "csr")
@@ -31,10 +31,10 @@ class Gathered:
                     self.factors = splu(M.multiply(self.scales).tocsc())
 
     def solve(self, B: Array) -> Array:
-        if parts := self.comm.gather(B):
+        if parts := self.team.gather(B):
             B = np.vstack(parts)
             parts = np.split(self.factors.solve(self.scales * B) if self.factors else np.nan * B, self.ends)
-        return np.asfortranarray(self.comm.scatter(parts))
+        return np.asfortranarray(self.team.scatter(parts))
 
     def apply(self, _: PETSc.PC, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.solve(x.array_r[:, None])[:, 0]

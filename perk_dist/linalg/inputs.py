@@ -13,6 +13,13 @@ from perk_dist.errors import InputError
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
 
+# A dense step in so many columns takes minutes.
+LARGEST_BASIS = 3000
+# A column with no more entries is no smooth profile, whose tails would make it look independent.
+SPARSE_COLUMN = 32
+# Processes that compute the same matrix on unlike hardware agree to this part of its entries.
+ALIKE = 1e-10
+
 
 @dataclass(frozen=True)
 class Rows:
@@ -70,6 +77,42 @@ def _checked(team: Team, value: Any, name: str) -> Any:
     return typed_alike(team, X)
 
 
+def check_alike(team: Team, X: Any, name: str, own: slice | None = None) -> None:
+    """Raises unless a whole matrix is the same on all processes up to rounding, or has only their `own` rows filled."""
+    if team.size == 1:
+        return
+    left, right = (np.cos(np.arange(size) * 2.4 + 1) for size in X.shape)  # 2.4 is close to the golden angle
+    moduli, digest = abs(X) @ abs(right), complex(left @ (X @ right))
+    high, low, size = team.max([digest.real + digest.imag, -digest.real - digest.imag, moduli @ abs(left)])
+    if high + low > ALIKE * size and not team.all(own and np.count_nonzero(moduli[own]) == np.count_nonzero(moduli)):
+        raise InputError(
+            f"{name} is given whole, but differs between the processes; seed any random numbers, or pass own rows"
+        )
+
+
+def check_rank_in_reach(layout: Layout, X: Any, name: str) -> None:
+    """Raises if this process's rows of a factor, with those of the others, plainly have too high a rank.
+
+    Sparse columns that start in different rows are independent.
+    """
+    if min(layout.size, X.shape[1]) <= LARGEST_BASIS:
+        return
+    entries = np.asarray((X != 0).sum(axis=0)).ravel()
+    few = layout.team.sum(entries) <= SPARSE_COLUMN
+    found, first = sparse.coo_matrix(X[:, few]), np.full(few.sum(), layout.size)
+    np.minimum.at(first, found.col[found.data != 0], found.row[found.data != 0].astype(np.int64) + layout.start)
+    first = -layout.team.max(-first)
+    if (rank := len(np.unique(first[first < layout.size]))) > LARGEST_BASIS:
+        raise InputError(beyond_reach(name, rank))
+
+
+def beyond_reach(name: str, rank: int) -> str:
+    return (
+        f"{name} has rank {rank} or more, and a basis holds at most {LARGEST_BASIS} columns. The solution then has no"
+        " low rank: keep the few inputs, outputs or modes that matter, or use a dense solver"
+    )
+
+
 def local_rows(layout: Layout, value: Any, name: str) -> Any:
     """This process's rows, dense or CSR, of a matrix given whole, as each process's rows, or as a PETSc matrix."""
     team, name = layout.team, label(value, name)
@@ -79,6 +122,7 @@ def local_rows(layout: Layout, value: Any, name: str) -> Any:
     if team.all(X.shape[0] == layout.count):
         return X
     if not isinstance(value, Rows) and team.all(X.shape[0] == layout.size):
+        check_alike(team, X, name, layout.rows)
         return X[layout.rows]
     total, most = int(team.sum(X.shape[0])), int(team.max(X.shape[0]))
     if total == layout.size and (isinstance(value, Rows) or not team.all(X.shape[0] == most)):
@@ -88,9 +132,11 @@ def local_rows(layout: Layout, value: Any, name: str) -> Any:
     raise InputError(f"{name} has {found} rows, but the equation needs {layout.size}{hint}")
 
 
-def factor_rows(layout: Layout, value: Any, name: str) -> Array:
-    """Like `local_rows`, as a tall block."""
+def factor_rows(layout: Layout, value: Any, name: str, embedded: bool = False) -> Array:
+    """Like `local_rows`, as a tall block. With `embedded`, a basis will have to hold it."""
     X = local_rows(layout, value, name)
+    if embedded:
+        check_rank_in_reach(layout, X, label(value, name))
     with layout.team.together(label(value, name), InputError, local=True):
         X = X.toarray(order="F") if sparse.issparse(X) else np.asfortranarray(X)
     return X
@@ -116,6 +162,7 @@ def square_rows(team: Team, value: Any, name: str, layout: Layout | None = None)
         count, size = X.shape
         if not isinstance(value, Rows) and team.all(count == size):
             own = layout if layout and layout.size == size else Layout.even(team, size)
+            check_alike(team, X, name, own.rows)
             X = X[own.rows] if own.count < size else X
         else:
             own = Layout.stacked(team, count)
@@ -189,12 +236,12 @@ def identity_rows(layout: Layout) -> sparse.csr_matrix:
 
 def factor_pair(rows: Layout, columns: Layout, left: Any, right: Any, owner: str) -> tuple[Array, Array]:
     """The factors of left right^H; `right` defaults to `left`."""
-    L = factor_rows(rows, left, f"the left factor of {owner}")
+    L = factor_rows(rows, left, f"the left factor of {owner}", True)
     if right is None and rows.size != columns.size:
         raise InputError(f"{owner} needs a right factor, because X is {rows.size} x {columns.size}")
     if rows.team.all(rows == columns and (right is None or right is left)):
         return L, L
-    R = factor_rows(columns, left if right is None else right, f"the right factor of {owner}")
+    R = factor_rows(columns, left if right is None else right, f"the right factor of {owner}", True)
     if L.shape[1] != R.shape[1]:
         raise InputError(
             f"{label(left, f'the left factor of {owner}')} has {L.shape[1]} columns,"

@@ -12,7 +12,7 @@ from petsc4py import PETSc
 from perk_dist.arrays import EPS, Array, adjoint, norm
 from perk_dist.errors import InputError
 from perk_dist.linalg.inputs import Rows, csr_rows, factor_rows, local_rows, matrix_of, real_matrix, typed_alike
-from perk_dist.linalg.tall import beside, column_scales, combine, inner
+from perk_dist.linalg.tall import beside, column_scales, combine, inner, tall_norm
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team, team_of
@@ -87,8 +87,14 @@ class LowRank:
         X = self._split()
         return _norm(X.rows.team, X.U, X.s, X.V)
 
-    def distance(self, other: "LowRank") -> float:
-        """The Frobenius norm of the difference from another LowRank, which is whole or split alike. Collective."""
+    def distance(self, other: Any) -> float:
+        """The Frobenius norm of the difference from a LowRank or an array, whole or split alike. Collective."""
+        if not isinstance(other, LowRank):
+            X = self._split()
+            rows = factor_rows(X.rows, other, "the other matrix")
+            if rows.shape[1] != X.columns.size:
+                raise InputError(f"the other matrix has {rows.shape[1]} columns, but needs {X.columns.size}")
+            return tall_norm(X.rows.team, rows - (X.U * X.s) @ adjoint(X.rows.team.whole(X.V)))
         first, second = (other, self) if other.global_shape and not self.global_shape else (self, other)
         X = first._split()
         Y, team = second._split(X), X.rows.team
@@ -104,7 +110,7 @@ class LowRank:
     def dense(self) -> Array:
         """The whole m x n matrix on every process, for small problems. Collective."""
         X = self._split()
-        U, V = (np.vstack(X.rows.team.comm.allgather(factor)) for factor in (X.U, X.V))
+        U, V = (X.rows.team.whole(factor) for factor in (X.U, X.V))
         return (U * X.s) @ adjoint(V)
 
     def trace(self, M: Any = None) -> Any:
@@ -146,7 +152,7 @@ class LowRank:
             return NotImplemented
         product = combine(X.U, X.s[:, None] * inner(team, X.V, factor_rows(X.columns, v, "the vector")))
         if not isinstance(v, PETSc.Mat) and team.all(np.shape(v)[0] == X.columns.size):
-            product = np.vstack(team.comm.allgather(product))
+            product = team.whole(product)
         return product[:, 0] if np.ndim(v) == 1 else product
 
     def __rmatmul__(self, v: Any) -> Array:

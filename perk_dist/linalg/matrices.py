@@ -217,7 +217,7 @@ def _actions(layout: Layout, operator: LinearOperator, real: bool) -> tuple[Acti
         return Y.astype(float if real else complex, copy=False)
 
     def gathered(X: Array) -> Array:
-        return np.vstack(team.comm.allgather(X))
+        return team.whole(X)
 
     def transposed(X: Array) -> Array:
         return (called(operator.rmatvec, gathered(X)) if whole else team.sum(called(operator.rmatvec, X)))[layout.rows]

@@ -19,6 +19,7 @@ from perk_dist.krylov.enrichment import POLES_PER_ROUND, blind_solve, enrichment
 from perk_dist.krylov.estimate import Estimate, Sample, Side, bound, estimate
 from perk_dist.krylov.growing import growing_modes
 from perk_dist.krylov.kept import KeptBasis
+from perk_dist.linalg.inputs import LARGEST_BASIS
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import inner, tall_norm
 from perk_dist.parallel.team import Team
@@ -26,7 +27,6 @@ from perk_dist.parallel.team import Team
 T = TypeVar("T")
 Modes = tuple[Galerkin, Galerkin]
 
-LARGEST_BASIS = 3000
 # Compressing fewer columns than this costs more than it saves.
 SPARE_COLUMNS = 16
 # The estimate's pole is this over the length of the run. One that followed the step would have to be applied anew.

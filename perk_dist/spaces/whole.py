@@ -62,7 +62,7 @@ def fits_as_a_whole(system: System, unknowns: int) -> bool:
         return False
     if any(M and M.shell for matrices in operators for M in matrices):
         return False
-    patterns = [system.team.comm.gather(sum(abs(M.csr()) for M in matrices if M)) for matrices in operators]
+    patterns = [system.team.gather(sum(abs(M.csr()) for M in matrices if M)) for matrices in operators]
     separator = system.team.decide(lambda: min(n * _bandwidth(patterns[0]), m * _bandwidth(patterns[1])))
     return separator <= min(SEPARATOR_SLACK * unknowns**0.5, WIDEST_SEPARATOR)
 

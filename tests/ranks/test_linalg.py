@@ -218,3 +218,9 @@ def test_low_rank_norms_and_symmetry(team):
     assert X.distance(Y) == pytest.approx(np.linalg.norm((U * s) @ (V + 3 * U).T), rel=1e-13)
     assert is_hermitian(Y)
     assert not is_hermitian(X)
+
+
+def test_rows_are_gathered_and_dealt_out_in_order(team):
+    own = np.full((team.rank, 2), float(team.rank))
+    assert np.array_equal(team.whole(own)[:, 0], np.repeat(np.arange(team.size), np.arange(team.size)))
+    assert np.array_equal(team.scatter(team.gather(own)), own)
