@@ -22,6 +22,7 @@ from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import Settings, make_settings, number, positive
 from perk_dist.krylov.bounds import KrylovBounds, bounds_for
 from perk_dist.linalg.lowrank import LowRank, is_hermitian
+from perk_dist.parallel.deadline import time_limit
 from perk_dist.parallel.launcher import check_launcher
 from perk_dist.parallel.signals import stop_requests
 from perk_dist.parallel.team import Team
@@ -113,6 +114,7 @@ def solve(
             folder = team.share(Folder(os.path.abspath(out)))
             team.decide(check_output, folder, resume)
             schedule = Schedule(*time_limits(checkpoint_seconds, wall_seconds), cleanup.enter_context(stop_requests()))
+            cleanup.enter_context(time_limit(schedule.wall_seconds))
         elif resume or checkpoint_seconds is not None or wall_seconds is not None:
             raise InputError("resume, checkpoint_seconds and wall_seconds need an output folder")
         with team.phase("setup"):
@@ -124,6 +126,7 @@ def solve(
             symmetric = system.symmetric and is_hermitian(X)
             measured = Observables(cleanup, system, observables, symmetric)
             settings = _fitted(system, settings, measured)
+        team.check_deadline()
         recorder: MemoryRecorder | FolderRecorder = MemoryRecorder(settings, measured)
         if out is not None:
             recorder = FolderRecorder(cleanup, folder, resume, schedule, system, settings, measured)
@@ -136,11 +139,12 @@ def solve(
         seconds, phases = time.monotonic() - began, dict(team.phase.seconds)
         recorder.finish(X, K, run.arrays if run else dict, {"solve_seconds": seconds, "phase_seconds": phases})
         snapshots, gains, values = recorder.snapshots(), recorder.feedback(), recorder.expectations()
+        history = recorder.history()
     messages = list(state.warnings.values())
     for message in messages if team.rank == 0 else ():
         warnings.warn(message, PerkWarning, stacklevel=2)
     estimate = state.error_estimate if settings.check and state.error_estimate is not None else math.nan
-    return Result(X, snapshots, state.steps, messages, seconds, phases, recorder.history(), estimate, gains, values)
+    return Result(X, snapshots, state.steps, messages, seconds, phases, history, estimate, gains, values)
 
 
 def _fitted(system: System, settings: Settings, observables: Observables) -> Settings:
@@ -155,7 +159,10 @@ def _fitted(system: System, settings: Settings, observables: Observables) -> Set
         return settings
     # Relative to the start, and for any step. An unknown number of steps is taken as 100.
     share = min(1.0, settings.step / settings.duration) if settings.step else 0.01
-    size = bounds_for(*system.sides).size(share * settings.krylov_tolerance, 0.0, 1.0, 0.0)
+    try:
+        size = bounds_for(*system.sides).size(share * settings.krylov_tolerance, 0.0, 1.0, 0.0)
+    except InputError as error:
+        raise InputError(f"this rational space needs krylov_size, or size in [krylov]: {error}") from None
     return replace(settings, krylov_size=size)
 
 

@@ -21,8 +21,11 @@ class Observables:
     def __init__(self, cleanup: ExitStack, system: System, given: Any, hermitian: bool) -> None:
         team, (rows, columns) = system.team, (side.layout for side in system.sides)
         given = {} if given is None else given
-        if not (isinstance(given, Mapping) and all(re.fullmatch(r"(?!time$)[\w-]+", str(name)) for name in given)):
-            raise InputError('observables must map names of letters, digits, _ and -, other than "time", to matrices')
+        rule = 'observables must map names of letters, digits, _ and -, other than "time", to matrices'
+        if not isinstance(given, Mapping):
+            raise InputError(rule)
+        if bad := [name for name in given if not re.fullmatch(r"(?!time$)[\w-]+", str(name))]:
+            raise InputError(f"{rule}; {bad[0]!r} is no such name")
         if given and not rows.matches(columns):
             raise InputError("observables need a square X whose rows and columns are split alike")
         self.team = team

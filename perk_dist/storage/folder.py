@@ -2,9 +2,12 @@
 
 import csv
 import hashlib
+import io
 import json
 import os
 import re
+import zlib
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -58,7 +61,9 @@ class Folder:
             columns |= (
                 {f"{name}.real": values.real, f"{name}.imag": values.imag} if is_complex(values) else {name: values}
             )
-        rows = [columns, *zip(*(column.tolist() for column in columns.values()))]
+        # A spreadsheet takes a cell that starts with a minus for a formula, unless an apostrophe comes first.
+        header = [f"'{name}" if name.startswith("-") else name for name in columns]
+        rows = [header, *zip(*(column.tolist() for column in columns.values()))]
         replace_text(self.path / "expectations.csv", "".join(",".join(map(str, row)) + "\n" for row in rows))
 
     def read_run(self) -> dict[str, Any]:
@@ -66,10 +71,21 @@ class Folder:
             raise InputError(f"{self.path} is not a result folder: it has no run.json")
         return _read_json(self.run)
 
-    def read_history(self) -> Array:
-        """A structured array. A last row that was cut off is left out."""
+    def history_mark(self, length: int | None = None) -> tuple[int, int]:
+        """The length and a checksum of the history, or of its first so many bytes."""
+        size = checksum = 0
+        with suppress(OSError), self.history.open("rb") as file:
+            while block := file.read(1 << 20 if length is None else min(1 << 20, length - size)):
+                size, checksum = size + len(block), zlib.crc32(block, checksum)
+        return size, checksum
+
+    def read_history(self, mark: tuple[int, int] | None = None) -> Array:
+        """A structured array; with a `mark`, as it was then. A last row that was cut off is left out."""
+        if mark and self.history_mark(mark[0]) != mark:
+            raise InputError(f"{self.history} has been replaced since this result was made; load the folder anew")
         try:
-            with self.history.open(encoding="utf-8-sig") as file:
+            with self.history.open("rb") as raw:
+                file = io.StringIO(raw.read(mark[0] if mark else -1).decode("utf-8-sig"), None)
                 rows = csv.reader(line for line in file if line.endswith("\n") and line.strip())
                 dtype = [(name, float) for name in next(rows)]
                 return np.fromiter((tuple(map(float, row)) for row in rows), dtype)

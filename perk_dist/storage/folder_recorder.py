@@ -6,7 +6,7 @@ import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
 from dataclasses import asdict, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
 from typing import IO, Any
@@ -19,6 +19,7 @@ from perk_dist.flows.tableaus import METHODS
 from perk_dist.integrate.run import Record, Run, State
 from perk_dist.integrate.settings import Settings
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.parallel.deadline import postponed
 from perk_dist.spaces.outputs import Output
 from perk_dist.storage.claim import check_output, locked
 from perk_dist.storage.expectations import Observables
@@ -87,6 +88,11 @@ class FolderRecorder:
             | self.observables.fingerprint()
         )
 
+    def _behaviour(self, span: tuple[float, float], reached: float) -> dict[str, Any]:
+        tolerance = self.settings.resolved_for or self.settings.krylov_tolerance
+        with postponed():  # a stop waits for this
+            return self.system.behaviour(span, reached, tolerance, self.settings.max_step)
+
     def _newest(self) -> tuple[State, LowRank, dict[str, Array]] | None:
         damage = []
         for path in self.team.decide(self.folder.restarts):
@@ -97,7 +103,9 @@ class FolderRecorder:
                     # It has no second run for a check, and goes on with the method that was its default.
                     method = meta["settings"]["method"] if self.settings.method == "auto" else self.settings.method
                     self.settings, self._begun_by_1_0 = replace(self.settings, method=method, check=False), True
-                self.team.decide(check_unchanged, str(path), meta, self._problem, self.settings)
+                span = tuple(meta["settings"]["span"])
+                behaviour = self._behaviour(span, meta["time"]) if "behaviour" in meta else {}
+                self.team.decide(check_unchanged, str(path), meta, self._problem, behaviour, self.settings)
                 X, arrays = read_solution(path, meta, *self.layouts), read_arrays(path, meta, *self.layouts)
             except DamagedError as error:
                 damage.append(str(error))
@@ -114,9 +122,9 @@ class FolderRecorder:
     def _rewind(self) -> None:
         """Clears away what was written after the point from which the run goes on."""
         folder, state = self.folder, self.state
-        for partial in (*folder.path.glob(".final*.partial"), *folder.path.glob("*/.*.partial")):
-            if partial.parent == folder.path or partial.parent.name in ("checkpoints", "snapshots"):
-                shutil.rmtree(partial, ignore_errors=True)
+        for unfinished in (*folder.path.glob(".final*.partial"), *folder.path.glob("*/.*.partial")):
+            if unfinished.parent == folder.path or unfinished.parent.name in ("checkpoints", "snapshots"):
+                shutil.rmtree(unfinished, ignore_errors=True)
         if self._previous == folder.final:  # it is not final any more
             self._previous = folder.checkpoint(state.steps)
             self._previous.parent.mkdir(exist_ok=True)
@@ -188,7 +196,9 @@ class FolderRecorder:
     def step(self, record: Record, run: Run) -> None:
         if record.step:
             self._on_first_rank(self._append, record)
-        self._advanced = self._advanced or bool(record.step) or run.saves_enrichment
+        if not self._advanced and (record.step or run.saves_enrichment):
+            self._advanced = True
+            self.cleanup.enter_context(postponed())  # there is now work to lose, so a stop waits for its checkpoint
         if self.state.t == self.settings.span[1]:
             return
         columns = record.rank if run.state.flow in METHODS else 2 * record.basis_size
@@ -217,6 +227,7 @@ class FolderRecorder:
         with self.team.phase("output"):
             meta = {"time": self.state.t, "state": asdict(self.state), "settings": as_json(self.settings)}
             meta |= {"probe_times": self._probes, "problem": self._problem, "begun_by_1_0": self._begun_by_1_0}
+            meta["behaviour"] = self._behaviour(self.settings.span, self.state.t)
             write_solution(self.team, path, meta | self._measured(X), X, K, arrays)
 
     def _prune(self, newest: Path) -> None:
@@ -227,6 +238,7 @@ class FolderRecorder:
         self._report("running")
 
     def finish(self, X: LowRank, K: LowRank | None, arrays: Callable[[], Any], timing: dict[str, Any]) -> None:
+        self._end = X
         if not self.done:
             self._save(self.folder.final, X, K, arrays())
         self._on_first_rank(self._conclude, timing)
@@ -238,13 +250,13 @@ class FolderRecorder:
         self._report("complete", **timing)
 
     def snapshots(self) -> Series:
-        return read_series(self.folder, *self.layouts, feedback=False)
+        return read_series(self.folder, *self.layouts, self._end, feedback=False)
 
     def feedback(self) -> Series:
-        return read_series(self.folder, *self.layouts, feedback=True)
+        return read_series(self.folder, *self.layouts, self._end, feedback=True)
 
     def expectations(self) -> Array:
         return self.team.decide(self.folder.read_expectations) if self.observables else expectation_table({})
 
     def history(self) -> Callable[[], Array]:
-        return self.folder.read_history
+        return partial(self.folder.read_history, self.team.decide(self.folder.history_mark))

@@ -8,6 +8,11 @@ import numpy as np
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import Settings
 
+# Numbers that differ by this part differ by the order of their sums.
+SAME = 1e-10
+# Of the tolerance. A source that cancels itself magnifies a change of its function, so it is small.
+BEHAVIOUR_PART = 1e-3
+
 
 def as_json(settings: Settings) -> dict[str, Any]:
     poles = settings.poles if isinstance(settings.poles, str) else [[p.real, p.imag] for p in settings.poles]
@@ -23,7 +28,10 @@ def probe_times(start: float, end: float) -> list[float]:
     ]
 
 
-def check_unchanged(where: str, meta: dict[str, Any], problem: dict[str, Any], settings: Settings) -> None:
+def check_unchanged(
+    where: str, meta: dict[str, Any], problem: dict[str, Any], behaviour: dict[str, Any], settings: Settings
+) -> None:
+    """`behaviour` is that of the user's functions over the saved span. Checkpoints of 1.0 and 1.1 have none."""
     old, new = dict(meta["settings"]), as_json(settings)
     if new["span"][0] == old["span"][0] and new["span"][1] >= old["span"][1]:
         old["span"] = new["span"]
@@ -32,6 +40,13 @@ def check_unchanged(where: str, meta: dict[str, Any], problem: dict[str, Any], s
     changes = [f"{key} was {old[key]} and is {new[key]}" for key in old if old[key] != new[key]]
     saved = meta["problem"]
     changes += [f"{key} differs" for key in saved | problem if not _same(saved.get(key), problem.get(key))]
+    # On other hardware a function may be cut into other pieces, which agree to far within the tolerance.
+    rtol = max(SAME, BEHAVIOUR_PART * (settings.tolerance or settings.krylov_tolerance))
+    changes = changes or [
+        f"{key} gives other values"
+        for key, values in meta.get("behaviour", {}).items()
+        if not _same(values, behaviour[key], rtol, unknown_is_same=True)
+    ]
     if changes:
         raise InputError(
             f"cannot resume from {where}, because the problem has changed: {'; '.join(changes)}."
@@ -39,9 +54,9 @@ def check_unchanged(where: str, meta: dict[str, Any], problem: dict[str, Any], s
         )
 
 
-def _same(old: Any, new: Any) -> bool:
+def _same(old: Any, new: Any, rtol: float = SAME, unknown_is_same: bool = False) -> bool:
     if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
-        return old == new
+        return old == new or (unknown_is_same and None in (old, new))
     if old and all(isinstance(value, float) for value in (*old, *new)):
-        return bool(abs(np.subtract(old, new)).max() <= 1e-10 * np.abs(old).max())
-    return all(map(_same, old, new))
+        return bool(abs(np.subtract(old, new)).max() <= rtol * np.abs(old).max())
+    return all(_same(a, b, rtol, unknown_is_same) for a, b in zip(old, new))

@@ -4,6 +4,7 @@ import math
 import os
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 from perk_dist.arrays import Array
@@ -69,9 +70,9 @@ def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
     run, meta = team.decide(read)
     layouts = [Layout.even(team, size) for size in run["shape"]]
     X, state, estimate = read_solution(found.final, meta, *layouts), meta["state"], run.get("error_estimate")
-    snapshots, gains = (read_series(found, layouts[0], layouts[1], feedback) for feedback in (False, True))
+    snapshots, gains = (read_series(found, layouts[0], layouts[1], X, feedback) for feedback in (False, True))
     return Result(
         X, snapshots, state["steps"], list(state["warnings"].values()), run["solve_seconds"], run["phase_seconds"],
-        found.read_history, math.nan if estimate is None else estimate, gains,
+        partial(found.read_history, team.decide(found.history_mark)), math.nan if estimate is None else estimate, gains,
         team.decide(found.read_expectations) if "expectations" in meta else expectation_table({}),
     )  # fmt: skip

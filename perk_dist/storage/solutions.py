@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import Array, is_complex
+from perk_dist.errors import InputError
 from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.linalg.tall import chunks, combine
 from perk_dist.parallel.hashing import checksum
@@ -20,6 +21,7 @@ from perk_dist.storage.folder import (
     Folder,
     map_array,
     map_factors,
+    read_meta,
     sealed,
     sync,
     write_json,
@@ -141,13 +143,35 @@ def read_arrays(path: Path, meta: dict[str, Any], rows: Layout, columns: Layout)
     return arrays
 
 
-def read_series(folder: Folder, rows: Layout, columns: Layout, feedback: bool) -> Series:
-    """X or K at the outputs that have it, read when they are asked for."""
+def read_series(folder: Folder, rows: Layout, columns: Layout, final: LowRank, feedback: bool) -> Series:
+    """X or K at the outputs that have it. Snapshots are read when they are asked for, if they are still the same.
+
+    The end stays in memory, because a longer run in this folder replaces it.
+    """
     team, marks = rows.team, ("K.npy", "K_s.npy") if feedback else ("s.npy",)
-    paths = team.decide(lambda: {t: p for t, p in folder.outputs().items() if any((p / m).exists() for m in marks)})
-    return Series(
-        paths, lambda t: _read_feedback(paths[t], columns) if feedback else read_rows(paths[t], rows, columns)
-    )
+
+    def listed() -> dict[float, tuple[Path, str | None]]:
+        return {t: (p, _seal(p)) for t, p in folder.outputs().items() if any((p / m).exists() for m in marks)}
+
+    found = team.decide(listed)
+    with team.together(f"{folder.final} is damaged", DamagedError, local=True):
+        ends = [t for t, (path, _) in found.items() if path == folder.final]
+        kept = {t: _read_feedback(folder.final, columns) if feedback else final for t in ends}
+
+    def read(t: float) -> LowRank:
+        path, seal = found[t]
+        if t not in kept and _seal(path) != seal:
+            raise InputError(f"{path} has been removed or replaced since this result was made; load the folder anew")
+        return kept.get(t) or (_read_feedback(path, columns) if feedback else read_rows(path, rows, columns))
+
+    return Series(found, read)
+
+
+def _seal(path: Path) -> str | None:
+    try:
+        return read_meta(path)["checksum"]
+    except DamagedError:
+        return None
 
 
 def _read_feedback(path: Path, columns: Layout) -> LowRank:

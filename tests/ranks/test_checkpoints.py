@@ -8,8 +8,9 @@ import pytest
 from oracles import ROOT, error, riccati_solution
 from problems import A, B, exact, f, g, saved, write_problem
 
-from perk_dist import ComputationError, Equation, InputError, LowRank, Source, Stopped, load, riccati, solve
+from perk_dist import ComputationError, Entrywise, Equation, InputError, LowRank, Source, Stopped, load, riccati, solve
 from perk_dist.cli.main import main
+from perk_dist.parallel import deadline
 from perk_dist.storage import solutions
 
 pytestmark = pytest.mark.mpi
@@ -100,6 +101,73 @@ def test_a_changed_problem_is_refused(team, folder, change, named):
     interrupted(team, folder, 0.02)
     with pytest.raises(InputError, match=named):
         solve(**{"equation": EQUATION, "span": (0, 0.1), "out": folder, "resume": True, **FIXED, **change})
+
+
+CHANGING = {
+    "reaction": lambda c: Entrywise(lambda t, X: c * X**3),
+    "late reaction": lambda c: Entrywise(lambda t, X: c * (0.012 < t < 0.014) * X),
+    "pulse": lambda c: Source(f, g, lambda t: 1 + c * (0.012 < t < 0.014)),
+    "own term": lambda c: lambda t, X: (c * X.U * X.s, X.V),
+}
+
+
+@pytest.mark.parametrize("term", CHANGING.values(), ids=CHANGING)
+def test_functions_are_known_by_what_they_compute(folder, term):
+    def run(c, end):
+        return solve(Equation(A, B, [term(c)]), (0, end), LowRank(f, [1, 0.5], g), step=0.01, out=folder, resume=True)
+
+    run(-1.0, 0.02)
+    with pytest.raises(InputError, match="gives other values"):
+        run(-1.1, 0.03)
+    assert run(-1.0, 0.03).steps == 3
+
+
+def test_a_result_stays_what_it_was_when_its_folder_goes_on(folder):
+    equation = riccati(A, f[:, :1], f.T)
+    results = [solve(equation, (0, 0.05), times=[0.02], out=folder), load(folder)]
+    solve(equation, (0, 0.1), times=[0.02], out=folder, resume=True)
+    for result in results:
+        assert result.history["time"][-1] == 0.05
+        for t in (0.02, 0.05):
+            X = riccati_solution(A, f[:, :1], f.T, t)
+            assert error(result.snapshots[t], X) < 1e-6
+            assert error(result.feedback[t], f[:, :1].T @ X) < 1e-6
+
+
+def test_a_snapshot_that_was_replaced_is_not_read(team, folder, once):
+    result = solve(EQUATION, (0, 0.1), times=[0.02], out=folder / "out")
+    once(shutil.rmtree, folder / "out")
+    solve(Equation(A, B, [Source(f, g)]), (0, 0.1), times=[0.02], out=folder / "out")
+    with pytest.raises(InputError, match="replaced"):
+        result.snapshots[0.02]
+
+
+def test_the_time_limit_is_heeded_during_the_set_up(folder, monkeypatch):
+    monkeypatch.setattr(deadline, "GRACE_SECONDS", 0.0)
+    with pytest.raises(Stopped, match="time limit before the first step"):
+        solve(EQUATION, (0, 0.1), out=folder, wall_seconds=1e-6)
+
+
+def test_a_late_stop_still_saves_the_steps_that_were_done(team, folder, monkeypatch):
+    """The signal comes in the midst of a step, and the grace has run out at once."""
+    monkeypatch.setattr(deadline, "GRACE_SECONDS", 0.0)
+
+    def term(t, X):
+        if t > 0.035:
+            os.kill(os.getpid(), signal.SIGUSR1)
+            team.check_deadline()
+        return 0 * X.U, X.V
+
+    with pytest.raises(Stopped, match=r"signal at t = 0\.04, with a checkpoint"):
+        solve(Equation(A, B, [*EQUATION.terms, term]), (0, 0.1), step=0.01, out=folder)
+
+
+def test_expectation_values_are_exported_and_their_names_are_no_formulas(team, folder, once):
+    solve(riccati(A, f[:, :1], f.T), (0, 0.1), out=folder, observables={"-total": np.eye(40)}, save="expectations")
+    assert once(main, ["export", str(folder), str(folder / "all.npz")]) == 0
+    trace = np.trace(riccati_solution(A, f[:, :1], f.T, 0.1))
+    assert np.load(folder / "all.npz")["expectation__total"] == pytest.approx(trace, 1e-6)
+    assert (folder / "expectations.csv").read_text().startswith("time,'-total")
 
 
 def test_a_finished_run_is_returned_or_extended(folder):
