@@ -8,8 +8,6 @@ from argparse import Namespace
 from contextlib import closing
 from typing import Any
 
-from petsc4py import PETSc
-
 from perk_dist.cli.progress import Progress, on_terminal, report
 from perk_dist.errors import InputError, PerkError, PerkWarning, Stopped
 from perk_dist.examples import SIZES
@@ -17,6 +15,8 @@ from perk_dist.examples.problems import Example, example
 from perk_dist.integrate.run import Record
 from perk_dist.integrate.settings import make_settings
 from perk_dist.linalg.inputs import check_index_range
+from perk_dist.linalg.options import unused_options
+from perk_dist.parallel.deadline import time_limit
 from perk_dist.parallel.launcher import check_launcher
 from perk_dist.parallel.signals import stop_requests
 from perk_dist.parallel.team import Team, team_of
@@ -37,7 +37,7 @@ def solve_command(arguments: Namespace, started: float) -> int:
     check_launcher(team.size)
     try:
         with one_blas_thread(), warnings.catch_warnings(action="ignore", category=PerkWarning):
-            with team.together("cannot set up the problem", InputError):
+            with time_limit(arguments.wall_seconds), team.together("cannot set up the problem", InputError):
                 if arguments.out:
                     team.decide(check_output, Folder(arguments.out), arguments.resume)
                 problem = _from_file(team, arguments) if arguments.command == "run" else _built_in(team, arguments)
@@ -102,9 +102,10 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
         result = solve(problem.equation, problem.span, problem.initial, callback=callback, **options)
     error = problem.error(result.final) if problem.error else None
     shape = team.sum([len(result.final.U), len(result.final.V)])
+    unused = unused_options(team)
     if team.rank:
         return
-    for message in (*result.warnings, *_unused_options()):
+    for message in (*result.warnings, *map(_why_unused, unused)):
         print(f"perk-dist: warning: {message}", file=sys.stderr)
     if arguments.out:
         print(f"result in {arguments.out}")
@@ -118,6 +119,7 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
     )
 
 
-def _unused_options() -> list[str]:
-    ignored = [name for name in PETSc.Options().getAll() if name.startswith(("ksp_", "pc_"))]
-    return [f"-{name} has no effect; write -left_{name} or -right_{name}" for name in ignored]
+def _why_unused(name: str) -> str:
+    if name.startswith(("ksp_", "pc_")):
+        return f"-{name} has no effect; write -left_{name} or -right_{name}"
+    return f"-{name} had no effect: it is misspelt, or is for a solver that this run did not use"

@@ -131,6 +131,8 @@ BAD = [
     (PROBLEM + "[rank]\nfixed = 2.5", {}, "whole number"),
     (PROBLEM + '[krylov]\nkind = "extended"\npoles = [1]', {}, "poles conflict"),
     (PROBLEM + '[krylov]\nkind = "rational"', {}, "A is not symmetric"),
+    (PROBLEM + '[krylov]\nkind = "rational"', {}, "needs krylov_size"),
+    (PROBLEM + '[krylov]\nkind = "extended"\nsize = 1_000_000_000', {}, "the limit is 100000"),
     (PROBLEM + "[output]\ntimes = [0.2]", {}, "times must lie in the span"),
     (PROBLEM + '[output]\nwall_seconds = "1h"', {}, "wall_seconds must be a finite number"),
     (PROBLEM + '[initial]\nleft = "f.npy"\nright = "g.npy"\nweights = [1, 2, 3]', {}, "weights must be a list of 2"),
@@ -159,3 +161,19 @@ def test_a_result_is_never_overwritten(run, folder):
     assert code == 2
     assert "already holds a result" in message
     assert error(saved(folder / "out" / "final"), exact()) < 1e-6
+
+
+def test_the_sizes_settle_a_table_and_the_run_says_how(folder, once, team, capsys):
+    """Its first line may be labels or data, and only one of these leaves 40 rows."""
+    problem = once(write_problem, folder, PROBLEM.replace("f.npy", "f.csv"))
+    once(np.savetxt, folder / "f.csv", f, delimiter=",", header="0,1", comments="")
+    assert main(["run", str(problem), "--out", str(folder / "out")]) == 0
+    assert "f.csv, 40 x 2; read as :header, since only that fits" in team.share(capsys.readouterr().out)
+    assert error(saved(folder / "out" / "final"), exact()) < 1e-6
+
+
+def test_a_misspelt_petsc_option_is_named(run, petsc_options):
+    petsc_options(left_ksp_tpye="cg", left_pc_type="lu")
+    code, message = run()
+    assert (code, message.count("\n")) == (0, 1)
+    assert "-left_ksp_tpye had no effect" in message
