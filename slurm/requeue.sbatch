@@ -7,9 +7,9 @@
 : "${PERK_DIST_SLURM:=$SLURM_SUBMIT_DIR/slurm}"
 . "$PERK_DIST_SLURM/common.sh" || exit 2
 
-launch "${SLURM_NTASKS:-1}" run "${1:?a problem file}" --out "${2:?a result folder}" --resume $(wall_option) "${@:3}"
+run_problem "${1:?a problem file}" "${2:?a result folder}" --resume "${@:3}"
 status=$?
-if [ $status = 75 ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "$PERK_DIST_MOST_REQUEUES" ]; then
+if [ $status = 75 ] && [ -z "$cancelled" ] && [ "${SLURM_RESTART_COUNT:-0}" -lt "$PERK_DIST_MOST_REQUEUES" ]; then
     echo "requeueing job $job"
     scontrol requeue "$job"
 fi

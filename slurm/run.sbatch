@@ -8,4 +8,4 @@
 
 # SLURM itself requeues a job that was preempted or lost a node.
 again=$([ "${SLURM_RESTART_COUNT:-0}" = 0 ] || echo --resume)
-launch "${SLURM_NTASKS:-1}" run "${1:?a problem file}" --out "${2:?a result folder}" $again $(wall_option) "${@:3}"
+run_problem "${1:?a problem file}" "${2:?a result folder}" $again "${@:3}"

@@ -2,7 +2,8 @@
 
 # Options for every submission, such as "--account=myproject --partition=compute".
 : "${PERK_DIST_SBATCH:=}"
-# "mpirun", or "srun" with the flag that your MPI needs (see srun --mpi=list).
+# "mpirun", or "srun" with the flag that your MPI needs (see srun --mpi=list):
+# pmix for Open MPI, and pmi2 for MPICH as conda-forge builds it.
 : "${PERK_DIST_LAUNCHER:=srun --mpi=pmix}"
 # The environment that holds perk-dist. All nodes must see it.
 : "${PERK_DIST_VENV:=$PERK_DIST_SLURM/../.venv}"

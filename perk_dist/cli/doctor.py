@@ -64,6 +64,8 @@ def _mpi(launcher: str) -> Iterator[Finding]:
             yield "note", "as root, mpirun needs OMPI_ALLOW_RUN_AS_ROOT=1 and OMPI_ALLOW_RUN_AS_ROOT_CONFIRM=1"
         if shutil.which("srun"):
             yield "note", "under SLURM use mpirun or srun --mpi=pmix; a bare srun may not suit Open MPI"
+    elif shutil.which("srun"):
+        yield "note", "under SLURM use mpirun, or srun with --mpi=pmi2 for MPICH as conda-forge builds it"
 
 
 def _petsc() -> Iterator[Finding]:

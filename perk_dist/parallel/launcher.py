@@ -34,6 +34,6 @@ def check_launcher(world_size: int) -> None:
     if world_size == 1 < started.size:
         raise InputError(
             f"the launcher started {started.size} processes ({started.variable}), but MPI sees this one alone:"
-            " the launcher does not match the MPI library. Use that library's mpirun, or srun --mpi=pmix;"
-            f" for independent runs, unset {started.variable}"
+            " the launcher does not match the MPI library. Use that library's mpirun, or srun with --mpi=pmix for"
+            f" Open MPI and --mpi=pmi2 for MPICH; for independent runs, unset {started.variable}"
         )

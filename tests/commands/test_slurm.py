@@ -91,3 +91,15 @@ def test_a_task_of_an_array_requeues_itself_alone(tmp_path):
     submit = f"{ROOT}/slurm/submit --time=1 --array=1-2 {ROOT}/slurm/requeue.sbatch problem.toml out"
     on_slurm(tmp_path, f"{submit}; {RELEASE}", PERK_DIST_LAUNCHER=str(launcher))
     assert sorted((tmp_path / "starts").read_text().split()) == ["1", "2", "2"]
+
+
+@pytest.mark.parametrize("launcher", ["mpirun", "srun --mpi=pmix"])
+def test_a_job_that_is_cancelled_saves_and_stays_away(tmp_path, launcher):
+    (tmp_path / "slow.py").write_text(SLOW.replace("time.sleep(0.02)", "time.sleep(0.3)"))
+    write_problem(tmp_path, SLOW_PROBLEM.replace("checkpoint_seconds = 0", ""))
+    submit = f"job=$({SUBMIT} --parsable --output=log {ROOT}/slurm/requeue.sbatch problem.toml out)"
+    started = "until [ -f out/run.json ]; do sleep 0.2; done"
+    on_slurm(tmp_path, f"{submit}; {started}; scancel $job; {WAIT}", PERK_DIST_LAUNCHER=launcher)
+    assert "requeueing" not in (tmp_path / "log").read_text()
+    assert json.loads((tmp_path / "out" / "run.json").read_text())["status"] == "stopped"
+    assert any(tmp_path.glob("out/checkpoints/step-*"))

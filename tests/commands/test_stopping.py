@@ -9,7 +9,7 @@ import time
 from pathlib import Path
 
 import pytest
-from launch import command, one_message, python, run
+from launch import PERK_DIST, command, one_message, python, run
 from oracles import ROOT
 from problems import PROBLEM, write_problem
 
@@ -67,16 +67,25 @@ with stop_requests():
     python(0, "-c", script)
 
 
+def descendants(pid):
+    children = [
+        int(child) for task in Path(f"/proc/{pid}/task").iterdir() for child in (task / "children").read_text().split()
+    ]
+    return [pid, *(other for child in children for other in descendants(child))]
+
+
 def test_the_batch_scripts_leave_the_ranks_time_to_finish_a_step(tmp_path):
-    """As SLURM does, the signal goes to mpirun and to the ranks. A step takes longer than mpirun would wait."""
-    if "Open MPI" not in subprocess.run(["mpirun", "--version"], capture_output=True, text=True).stdout:
-        pytest.skip("only Open MPI's mpirun hurries")
-    words = " ".join(command(2, "run", "problem.toml", "--out", "out"))
-    environment = os.environ | {"PERK_DIST_SLURM": str(ROOT / "slurm")}
-    process = slow_run(tmp_path, ["bash", "-c", f". $PERK_DIST_SLURM/common.sh; exec {words}"], 1.5, env=environment)
-    for pid in [process.pid, *Path(f"/proc/{process.pid}/task/{process.pid}/children").read_text().split()]:
-        os.kill(int(pid), signal.SIGTERM)
-    process.communicate(timeout=100)
+    """As at scancel, the shell, mpirun and the ranks all get the signal. A step takes longer than mpirun would wait."""
+    site = {
+        "PERK_DIST_SLURM": ROOT / "slurm",
+        "PERK_DIST_VENV": PERK_DIST.parent.parent,
+        "PERK_DIST_LAUNCHER": "mpirun",
+    }
+    script = ". $PERK_DIST_SLURM/common.sh; launch 2 run problem.toml --out out"
+    process = slow_run(tmp_path, ["bash", "-c", script], 0.5, env=os.environ | site)
+    for pid in descendants(process.pid):
+        os.kill(pid, signal.SIGTERM)
+    assert process.wait(100) == 75
     assert stopped(tmp_path)
 
 
