@@ -84,9 +84,10 @@ def _read(text: str, told: set[str], notes: list[str]) -> Any:
         return _sparse(_numbers(rows, False)) if "triplets" in told else _numbers(rows, False)
     lines, comments, separator = _lines(text)
     separator = separator or _separator([line for _, line in lines], told)
-    rows = _without_empty_columns(
-        [_Row(position, line, _cells(line, separator)) for position, line in lines], separator
-    )
+    every = [_Row(position, line, _cells(line, separator)) for position, line in lines]
+    rows = _without_empty_columns(every, separator)
+    if empty := len(every[-1].cells) - len(rows[-1].cells):
+        notes.append(f"left out {empty} empty column{'s' * (empty > 1)}")
     above, rows = _split_off_headers(rows, told)
     header, rows = above[-1] if above else None, _rectangular(rows)
     if above:
@@ -333,7 +334,8 @@ def _numbers(rows: list[_Row], commas_are_decimal: bool) -> Array:
                     X = X.astype(complex, copy=False)
                 X[i, j] = entry
             except ValueError:
-                hint = "; save it without thousands separators" if re.fullmatch(r"[-+\d.,' ]+", cell) else ""
+                hint = "; save it without thousands separators" if re.fullmatch(r"[-+]?\d[\d.,' ]+", cell) else ""
+                hint = "; brackets must hold one matrix, of bare numbers" if set(cell) & set("[]{}") else hint
                 raise ValueError(f"{place(row, j)}: {cell[:40]!r} is not a number{hint}") from None
     if commas and (points or (not commas_are_decimal and all(_THOUSANDS.fullmatch(cell) for *_, cell in commas))):
         row, j, cell = commas[0]
