@@ -5,10 +5,24 @@ import signal
 
 import numpy as np
 import pytest
-from oracles import ROOT, error, riccati_solution
+from oracles import ROOT, error, grid, integrate, laplacian, riccati_solution
 from problems import A, B, exact, f, g, saved, write_problem
+from scipy.linalg import solve_continuous_are
 
-from perk_dist import ComputationError, Entrywise, Equation, InputError, LowRank, Source, Stopped, load, riccati, solve
+from perk_dist import (
+    ComputationError,
+    Entrywise,
+    Equation,
+    InputError,
+    LowRank,
+    Polynomial,
+    Product,
+    Source,
+    Stopped,
+    load,
+    riccati,
+    solve,
+)
 from perk_dist.cli.main import main
 from perk_dist.parallel import deadline
 from perk_dist.storage import solutions
@@ -242,3 +256,36 @@ def test_format_version_2_opens_and_resumes(folder, once, name, kind, end):
     assert all(error(result.snapshots[t], solution(t)) < 1e-6 for t in (0.02, end))
     if "observables" in options:
         assert result.expectations["total"][0] == pytest.approx(np.trace(solution(0.02)), 1e-6)
+
+
+FORCED, STIFF = Source(f, g), Product(laplacian(40) / 100, np.diag(grid(29)))
+# The terms of each equation besides the source, their value, and the options.
+STEPPING = {
+    "product": ([Product(np.diag(grid(40)), np.diag(grid(29)))], lambda X: np.outer(grid(40), grid(29)) * X, {}),
+    "pointwise": ([Polynomial([0, 1, 0, -1])], lambda X: X - X**3, {"check": False}),
+    "implicit": ([STIFF], lambda X: STIFF.left @ X @ STIFF.right, {"method": "implicit", "check": False}),
+    "rebuilt": (
+        [Entrywise(lambda t, X: np.sin(X))],
+        np.sin,
+        {"krylov": "rational", "krylov_size": 8, "poles": [300.0], "step": 0.005, "method": "rk4"},
+    ),
+}
+
+
+@pytest.mark.parametrize("name", STEPPING)
+def test_checkpoints_of_steps_by_1_1_resume(folder, once, name):
+    """Written by version 1.1.0 after t = 0.05, never to be regenerated. The product has a stepping companion."""
+    terms, G, options = STEPPING[name]
+    once(shutil.copytree, ROOT / "tests" / "fixtures" / "format-2" / f"{name}-checkpoint", folder, dirs_exist_ok=True)
+    result = solve(Equation(A, B, [FORCED, *terms]), (0, 0.1), out=folder, resume=True, **options)
+    assert 0.05 <= json.loads((folder / "run.json").read_text())["resumed_from"] < 0.1
+    assert error(result.final, once(integrate, A, B, lambda t, X: f @ g.T + G(X), (0, 0.1))) < 3e-6
+
+
+def test_a_checkpoint_of_a_steady_state_by_1_1_resumes(folder, once):
+    """Written by version 1.1.0 after its first round."""
+    once(shutil.copytree, ROOT / "tests" / "fixtures" / "format-2" / "steady-checkpoint", folder, dirs_exist_ok=True)
+    result = solve(riccati(laplacian(150, 6.0), grid(150), np.ones((1, 150))), (0, np.inf), out=folder, resume=True)
+    assert json.loads((folder / "run.json").read_text())["resumed_from"] == 0
+    X = solve_continuous_are(laplacian(150, 6.0).toarray(), grid(150)[:, None], np.ones((150, 150)), np.eye(1))
+    assert error(result.final, X) < 1e-6
