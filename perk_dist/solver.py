@@ -31,10 +31,10 @@ from perk_dist.storage.claim import check_output
 from perk_dist.storage.expectations import Observables
 from perk_dist.storage.folder import Folder
 from perk_dist.storage.folder_recorder import FolderRecorder
-from perk_dist.storage.identity import as_json
 from perk_dist.storage.memory_recorder import MemoryRecorder
 from perk_dist.storage.result import Result
 from perk_dist.storage.schedule import Schedule
+from perk_dist.storage.schema import stored_settings
 
 # While the time stands still, the callback hears of the run this often.
 HEARTBEAT_SECONDS = 0.5
@@ -106,7 +106,7 @@ def solve(
             rank_tolerance=rank_tolerance, max_rank=max_rank, krylov=krylov, krylov_tolerance=krylov_tolerance,
             krylov_size=krylov_size, poles=poles, max_step=max_step, check=check, save=save,
         )  # fmt: skip
-        choices = (as_json(settings), out is None, resume)
+        choices = (stored_settings(settings), out is None, resume)
         if not team.all(team.share(choices) == choices):
             raise InputError("the processes were given different settings")
         if out is not None:

@@ -7,7 +7,7 @@ that exceeds the tolerance, both start again with tighter ones.
 
 import math
 from collections.abc import Iterator
-from dataclasses import asdict, replace
+from dataclasses import replace
 
 from perk_dist.arrays import Array
 from perk_dist.equations.system import System
@@ -52,11 +52,11 @@ class CheckedRun:
         self.inner = KRYLOV_PART * (self.settings.tolerance or tolerance)
         other = replace(
             settings, method="auto", c2=1.0, step=None, tolerance=tolerance, rank_tolerance=RANK_PART * tolerance,
-            most_rank=settings.most_rank and 2 * settings.most_rank + 16, krylov="adaptive", krylov_size=None, poles=(),
+            max_rank=settings.max_rank and 2 * settings.max_rank + 16, krylov="adaptive", krylov_size=None, poles=(),
             krylov_tolerance=KRYLOV_PART * tolerance,
             fewest_steps=settings.tightened(TIGHTER if self.reference else LOOSER).fewest_steps,
         )  # fmt: skip
-        before = State(**state.companion) if state.companion else State(settings.span[0])
+        before = state.companion or State(settings.span[0])
         if any(state.t < t < before.t for t in settings.outputs):  # it has passed an output time that is new
             before, theirs = State(settings.span[0]), {}
         kind = SteppingRun if not exact else ExactRun if settings.duration < math.inf else SteadyRun
@@ -68,7 +68,7 @@ class CheckedRun:
         return self.run.output()
 
     def arrays(self) -> dict[str, Array]:
-        self.state.companion = asdict(self.companion.state) if self.companion else None
+        self.state.companion = self.companion.state if self.companion else None
         theirs = self.companion.arrays() if self.companion else {}
         return self.run.arrays() | {_PREFIX + name: block for name, block in theirs.items()}
 
@@ -85,7 +85,14 @@ class CheckedRun:
                 return
             kept = {key: text for key, text in state.warnings.items() if key == "start"}
             vars(state).update(
-                vars(State(self.settings.span[0], warnings=kept, tightening=state.tightening, failed=state.failed))
+                vars(
+                    State(
+                        self.settings.span[0],
+                        warnings=kept,
+                        tightening=state.tightening,
+                        failed_passes=state.failed_passes,
+                    )
+                )
             )
             del self.run, self.companion, self._steps, self._compare
             self._begin(self.fresh)
@@ -113,7 +120,7 @@ class CheckedRun:
         if run.judge and self.state.t == settings.span[1]:
             self._rounding = run.judge.rounding()
         # Errors scale with the tolerance only if nothing amplifies them, and a failed pass says that something does.
-        alike = not (self.reference or self.state.failed) and companion.state.flow == self.state.flow
+        alike = not (self.reference or self.state.failed_passes) and companion.state.flow == self.state.flow
         shared = companion.state.error_estimate or companion.state.dropped
         shared += run.unresolved + run.clock_error + self._rounding
         return (DISTANCE_PART if alike else 1.0) * distance + max(shared, self.inner)
@@ -127,14 +134,16 @@ class CheckedRun:
         state, settings, tolerance = self.state, self.settings, self.settings.tolerance
         estimate = state.error_estimate or 0.0
         state.warnings.pop("error", None)
-        limit = too_small(settings.most_rank)
+        limit = too_small(settings.max_rank)
         if not tolerance or estimate <= tolerance:
             if not tolerance and state.most_dropped > (settings.rank_tolerance or DEFAULT_TOLERANCE):
                 state.warnings["error"] = f"{limit}: what was dropped adds up to {state.most_dropped:.1e} of its norm"
             return False
         # Bases grow in jumps, so one pass may gain nothing. And an error of the size of the solution cannot fall.
-        slow = [earlier / 2 < estimate < 0.1 for earlier in state.failed[-2:]]
-        whole = estimate if self.reference or state.failed else estimate / DISTANCE_PART  # as later passes are judged
+        slow = [earlier / 2 < estimate < 0.1 for earlier in state.failed_passes[-2:]]
+        whole = (
+            estimate if self.reference or state.failed_passes else estimate / DISTANCE_PART
+        )  # as later passes are judged
         # A method of low order pays dearly for a guess that is too tight.
         factor = 0.01 if any(slow[-1:]) else min(0.3 * tolerance / whole, 0.3)
         factor = max(factor, 0.1**self.run.flow.order, 1e-3)
@@ -144,16 +153,16 @@ class CheckedRun:
             cause = TOO_NOISY
         elif self.run.clock_error > estimate / 3:
             cause = coarse_clock(settings.span)
-        elif not self.run.judge and (any(slow) or len(state.failed) > 1):
+        elif not self.run.judge and (any(slow) or len(state.failed_passes) > 1):
             cause = f"the {settings.krylov} Krylov space is too small"
         elif self._rounding > estimate / 3 or tolerance * state.tightening < 20 * LEAST_TOLERANCE:
             cause = "rounding errors leave no room for tighter inner tolerances"
-        elif slow == [True, True] or len(state.failed) + 1 >= MOST_PASSES:
+        elif slow == [True, True] or len(state.failed_passes) + 1 >= MOST_PASSES:
             cause = "the problem is ill conditioned, and tighter inner tolerances did not help"
             cause = f"{limit}, or {cause}" if state.most_dropped else cause
         else:
             state.tightening = max(state.tightening * factor, 10 * LEAST_TOLERANCE / tolerance)
-            state.failed.append(whole)
+            state.failed_passes.append(whole)
             return True
         state.warnings["error"] = missed(tolerance, estimate, cause)
         return False

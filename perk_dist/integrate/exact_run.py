@@ -4,7 +4,7 @@ import math
 import zlib
 from collections.abc import Generator, Iterator
 from itertools import pairwise
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,7 +25,7 @@ from perk_dist.integrate.rounds import (
     remaining_part,
     too_small,
 )
-from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State, resolved
+from perk_dist.integrate.run import OUTPUT_SHARE, OutputErrors, Record, Start, State, resolved
 from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.trajectory import Survey, Trajectory
 from perk_dist.spaces.kept import KeptSpace, Verdict
@@ -56,10 +56,10 @@ class ExactRun:
             if name in start.arrays:
                 basis.embed(basis.pencil.units.state(start.arrays[name]), 1e-10)
             elif not basis.whole:
-                state.certificate = None
+                state.output_errors = None
         self.pieces = resolved(system, settings)
         self.survey = Survey(self.space, initial, settings, self.pieces)
-        self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.most_rank)
+        self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.max_rank)
         self.S = Blend.of((initial if start.X is start.initial else bases.coordinates(start.X)).matrix)
         self._dense: DenseOutput | None = None
         self._view: View | None = None
@@ -83,11 +83,11 @@ class ExactRun:
 
     def steps(self) -> Iterator[Record]:
         state, settings = self.state, self.settings
-        if not (state.certificate and state.certificate["outputs"] == self._outputs):
-            state.certificate = None
-            state.certificate = yield from self._enrich()
-        assert state.certificate
-        failure, reached = state.certificate["failure"], state.certificate["reached"]
+        if not (state.output_errors and state.output_errors.outputs_checksum == self._outputs):
+            state.output_errors = None
+            state.output_errors = yield from self._enrich()
+        assert state.output_errors
+        failure, reached = state.output_errors.failure, state.output_errors.reached
         longest = min(settings.duration / settings.fewest_steps, settings.max_step or math.inf)
         for first, stop in pairwise((settings.span[0], *settings.outputs)):
             if failure and stop >= reached:
@@ -98,8 +98,8 @@ class ExactRun:
                     yield self._advance(t, row == count)
 
     def _advance(self, t: float, is_output: bool) -> Record:
-        state, bases, most, start = self.state, self.bases, self.settings.most_rank, self.settings.span[0]
-        assert state.certificate
+        state, bases, most, start = self.state, self.bases, self.settings.max_rank, self.settings.span[0]
+        assert state.output_errors
         h = t - state.t
         self.S, core = self._solution(t - start, h)
         state.t, state.h, state.steps = t, h, state.steps + 1
@@ -113,7 +113,7 @@ class ExactRun:
         dropped, error = norm(self._s[rank:]) / (norm(self._s) or 1.0), math.nan
         if is_output:
             # Between the times that were compared, the absolute error is taken to be no larger than at those.
-            times, errors, sizes = (state.certificate[key] for key in ("times", "errors", "sizes"))
+            times, errors, sizes = state.output_errors.times, state.output_errors.errors, state.output_errors.norms
             after = min(int(np.searchsorted(times, t - start - self.survey.slack)), len(times) - 1)
             near = [max(after - 1, 0), after] if self.survey.by_proxy else [after]
             error = max(errors[i] for i in near) * max(1.0, min(sizes[i] for i in near) / size if size else 0.0)
@@ -123,8 +123,8 @@ class ExactRun:
     def _solution(self, elapsed: float, gap: float) -> tuple[Blend, Array]:
         """The coordinates, and their core in the user's units."""
         survey, duration = self.survey, self.settings.duration
-        assert self.state.certificate
-        if survey.by_proxy and elapsed < duration and not (self.pieces or self.state.certificate["failure"]):
+        assert self.state.output_errors
+        if survey.by_proxy and elapsed < duration and not (self.pieces or self.state.output_errors.failure):
             if not self._dense:
                 rtol = OUTPUT_SHARE * self.settings.krylov_tolerance
                 rates = survey.rates(survey.solution(duration))
@@ -140,13 +140,13 @@ class ExactRun:
         if (total := error + max(dropped, self.truncation.rtol) + unresolved) > max(worst, self.tolerance):
             cause = AMPLIFIED
             if limited and dropped > error:
-                cause = too_small(self.settings.most_rank)
+                cause = too_small(self.settings.max_rank)
             elif unresolved > NOISY * self.tolerance:
                 cause = TOO_NOISY
             state.warnings["error"] = missed(self.tolerance, total, cause)
         state.error_estimate = max(worst, total)
 
-    def _enrich(self) -> Generator[Record, None, dict[str, Any]]:
+    def _enrich(self) -> Generator[Record, None, OutputErrors]:
         """Until the residual is small, and the change from an earlier round shows that it is not amplified."""
         space, goal = self.space, self.settings.krylov_tolerance
         aims = np.full(len(self.bases.distinct), min(goal, self.tolerance / 2) / 2**0.5)  # for each side
@@ -188,14 +188,14 @@ class ExactRun:
                 size = max(self.bases.shape)
                 yield Record(self.state.t, 0.0, 0, size, math.nan, math.nan, verdict.error, norm(self.S()))
         rounding = space.projection_rounding(trajectory.last, modes, 1 / self.settings.duration)
-        return {
-            "outputs": self._outputs,
-            "times": list(trajectory.watched),
-            "errors": [error + rounding for error in errors],
-            "sizes": [self.bases.users_norm(S) for S in trajectory.watched.values()],
-            "failure": trajectory.failure,
-            "reached": self.settings.span[0] + trajectory.reached,
-        }
+        return OutputErrors(
+            self._outputs,
+            list(trajectory.watched),
+            [error + rounding for error in errors],
+            [self.bases.users_norm(S) for S in trajectory.watched.values()],
+            trajectory.failure,
+            self.settings.span[0] + trajectory.reached,
+        )
 
     def _errors(self, verdict: Verdict, trajectory: Trajectory, coarse: _Round | None) -> list[float]:
         """At the watched times."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from perk_dist.arrays import Array
 from perk_dist.equations.system import System
@@ -32,9 +32,20 @@ class Record(NamedTuple):
     norm: float
 
 
+class OutputErrors(NamedTuple):
+    """What the last round of the exact flow found. It holds for as long as the bases and the output times stay."""
+
+    outputs_checksum: int  # of those times
+    times: list[float]  # since the start, at which rounds were compared
+    errors: list[float]  # relative, at those times
+    norms: list[float]  # of X there
+    failure: str | None  # why the solution ends early, if it does
+    reached: float  # the time at which it ends
+
+
 @dataclass
 class State:
-    """All that a run needs besides its arrays to go on."""
+    """All that a run needs besides its arrays to go on. `storage.schema` says how it is stored."""
 
     t: float
     h: float | None = None
@@ -45,12 +56,11 @@ class State:
     warnings: dict[str, str] = field(default_factory=dict)
     flow: str | None = None  # the one in use
     error_estimate: float | None = None  # the worst at the outputs so far
-    # The exact flow: the outputs for which the saved bases suffice, and the errors found there.
-    certificate: dict[str, Any] | None = None
+    output_errors: OutputErrors | None = None  # of the exact flow, once its bases suffice
     # The check: the factor on the inner tolerances, the estimates of the passes that failed, and the second run.
     tightening: float = 1.0
-    failed: list[float] = field(default_factory=list)
-    companion: dict[str, Any] | None = None
+    failed_passes: list[float] = field(default_factory=list)
+    companion: "State | None" = None
     # The relative size of a seed in the start, and the rank of the rest if that moves; see `seeds`.
     seed: float = 1.0
     background_rank: int | None = None

@@ -40,7 +40,7 @@ class Settings:
     step: float | None
     tolerance: float | None
     rank_tolerance: float
-    most_rank: int | None
+    max_rank: int | None
     krylov: str
     krylov_tolerance: float
     krylov_size: int | None

@@ -82,7 +82,7 @@ class SteadyRun:
         self.system, self.settings, self.state, self.team, self.start = system, settings, state, system.team, start
         self.tolerance, state.flow = settings.tolerance, "exact"
         self.products = not system.has_exact_flow
-        self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.most_rank)
+        self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.max_rank)
         self._may_be_whole = not self.products or fits_as_a_whole(system, MOST_UNKNOWNS)
         self._begin(whole=self.products and fits_as_a_whole(system, FEW_UNKNOWNS))
         for basis, name in zip(self.bases.distinct, ("left", "right")):
@@ -373,7 +373,7 @@ class SteadyRun:
         )
 
     def _conclude(self, S: Array, error: float) -> Record:
-        state, bases, most = self.state, self.bases, self.settings.most_rank
+        state, bases, most = self.state, self.bases, self.settings.max_rank
         self.S, state.t, state.h, state.steps = S, math.inf, math.inf, state.steps + 1
         s = self.team.decide(singular_values, bases.users_core(S), bases.symmetric)
         rank = self.truncation.rank(s)

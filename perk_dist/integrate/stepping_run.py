@@ -56,7 +56,7 @@ class SteppingRun:
         self.judge = Judge(self.space, settings) if isinstance(self.space, KeptSpace) else None
         # The paper's methods truncate every stage. The others truncate only what they put out, if the rank is free.
         self.paper = settings.method in METHODS
-        self.truncates = self.paper or settings.most_rank is not None
+        self.truncates = self.paper or settings.max_rank is not None
         self._view: View | None = None
         if settings.duration == math.inf:
             hold_invariants(self.bases, total=True)
@@ -99,7 +99,7 @@ class SteppingRun:
         kept = bases.shape
         self.Y = Iterate(bases.embed(X).matrix)
         if self.truncates:
-            self.Y, dropped = self.team.decide(Truncation(bases.symmetric, 0.0, self.settings.most_rank), self.Y.S)
+            self.Y, dropped = self.team.decide(Truncation(bases.symmetric, 0.0, self.settings.max_rank), self.Y.S)
             assert self.Y.svd
             self._note_truncation(dropped / (norm(self.Y.S) or 1.0), len(self.Y.svd.s))
             if any(size > own + len(self.Y.svd.s) for size, own in zip(bases.shape, kept)):
@@ -119,7 +119,7 @@ class SteppingRun:
         if not self._view or self._view.version != self.bases.version:
             self._view = View(self.bases, self.system)
         rtol, Y = OUTPUT_SHARE * self.settings.rank_tolerance, self.Y.padded(*self.bases.shape)
-        truncation = Truncation(self.bases.symmetric, rtol, self.settings.most_rank)
+        truncation = Truncation(self.bases.symmetric, rtol, self.settings.max_rank)
         return Output(self._view, self.state.t, lambda: Y.S, truncation, Y.svd if self.paper else None)
 
     def arrays(self) -> dict[str, Array]:
@@ -207,7 +207,7 @@ class SteppingRun:
         return trials[0]._replace(kept=outcome.Y.S), outcome, finding
 
     def _step(self, t: float, h: float, ahead: float, share: float) -> tuple[Trial, _Outcome]:
-        settings, space, bases, most = self.settings, self.space, self.bases, self.settings.most_rank
+        settings, space, bases, most = self.settings, self.space, self.bases, self.settings.max_rank
         equation = space.equation() if isinstance(space, KeptSpace) else None
         Y = self.Y = self.Y.padded(*bases.shape)
         rtol = settings.krylov_tolerance * share
@@ -266,7 +266,7 @@ class SteppingRun:
 
     def _note_truncation(self, error: float, rank: int) -> None:
         state, settings = self.state, self.settings
-        if rank != settings.most_rank:
+        if rank != settings.max_rank:
             return
         state.dropped += error
         if state.dropped > state.most_dropped:
@@ -275,7 +275,7 @@ class SteppingRun:
                 settings.tolerance or settings.rank_tolerance or DEFAULT_TOLERANCE
             ):
                 state.warnings["rank"] = (
-                    f"rank {settings.most_rank} is too small for the solution: what was dropped adds up to"
+                    f"rank {settings.max_rank} is too small for the solution: what was dropped adds up to"
                     f" {state.dropped:.1e} of its norm"
                 )
 

@@ -5,7 +5,7 @@ import shutil
 import time
 from collections.abc import Callable
 from contextlib import ExitStack, suppress
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from itertools import islice
 from pathlib import Path
@@ -24,8 +24,9 @@ from perk_dist.spaces.outputs import Output
 from perk_dist.storage.claim import check_output, locked
 from perk_dist.storage.expectations import Observables
 from perk_dist.storage.folder import FORMAT_VERSION, DamagedError, Folder, expectation_table, read_meta, write_json
-from perk_dist.storage.identity import as_json, check_unchanged, probe_times
+from perk_dist.storage.identity import check_unchanged, probe_times
 from perk_dist.storage.schedule import Schedule
+from perk_dist.storage.schema import read_state, stored_settings, stored_state
 from perk_dist.storage.series import Series
 from perk_dist.storage.solutions import discard, read_arrays, read_series, read_solution, write_solution
 from perk_dist.storage.versions import versions
@@ -110,7 +111,7 @@ class FolderRecorder:
             except DamagedError as error:
                 damage.append(str(error))
                 continue
-            state = State(**meta["state"])
+            state = read_state(meta["state"])
             if damage:
                 state.warnings["damage"] = f"{damage[0]}; fell back to the checkpoint at t = {state.t:g}"
             self._previous, self.resumed_from = path, state.t
@@ -165,7 +166,7 @@ class FolderRecorder:
             "solve_seconds": time.monotonic() - self.schedule.started,
             "phase_seconds": dict(self.team.phase.seconds),
             "warnings": list(state.warnings.values()),
-            "settings": as_json(self.settings),
+            "settings": stored_settings(self.settings),
             "versions": versions(),
         }
         if self.observables and status != "running":
@@ -225,7 +226,7 @@ class FolderRecorder:
     def _save(self, path: Path, X: LowRank, K: LowRank | None, arrays: dict[str, Array]) -> None:
         self._on_first_rank(self._sync_history)
         with self.team.phase("output"):
-            meta = {"time": self.state.t, "state": asdict(self.state), "settings": as_json(self.settings)}
+            meta = {"time": self.state.t, "state": stored_state(self.state), "settings": stored_settings(self.settings)}
             meta |= {"probe_times": self._probes, "problem": self._problem, "begun_by_1_0": self._begun_by_1_0}
             meta["behaviour"] = self._behaviour(self.settings.span, self.state.t)
             write_solution(self.team, path, meta | self._measured(X), X, K, arrays)

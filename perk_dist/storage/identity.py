@@ -1,23 +1,17 @@
 """Whether a resumed run solves the problem of its checkpoint. Local."""
 
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
 
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import Settings
+from perk_dist.storage.schema import stored_settings
 
 # Numbers that differ by this part differ by the order of their sums.
 SAME = 1e-10
 # Of the tolerance. A source that cancels itself magnifies a change of its function, so it is small.
 BEHAVIOUR_PART = 1e-3
-
-
-def as_json(settings: Settings) -> dict[str, Any]:
-    poles = settings.poles if isinstance(settings.poles, str) else [[p.real, p.imag] for p in settings.poles]
-    chosen = {key: value for key, value in asdict(settings).items() if key not in ("fewest_steps", "resolved_for")}
-    return chosen | {"span": list(settings.span), "times": list(settings.times), "poles": poles}
 
 
 def probe_times(start: float, end: float) -> list[float]:
@@ -32,7 +26,7 @@ def check_unchanged(
     where: str, meta: dict[str, Any], problem: dict[str, Any], behaviour: dict[str, Any], settings: Settings
 ) -> None:
     """`behaviour` is that of the user's functions over the saved span. Checkpoints of 1.0 and 1.1 have none."""
-    old, new = dict(meta["settings"]), as_json(settings)
+    old, new = dict(meta["settings"]), stored_settings(settings)
     if new["span"][0] == old["span"][0] and new["span"][1] >= old["span"][1]:
         old["span"] = new["span"]
     for side in (old, new):

@@ -13,6 +13,7 @@ from perk_dist.linalg.lowrank import LowRank
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
 from perk_dist.storage.folder import Folder, expectation_table, read_meta
+from perk_dist.storage.schema import read_state
 from perk_dist.storage.solutions import read_series, read_solution
 
 
@@ -69,10 +70,14 @@ def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
 
     run, meta = team.decide(read)
     layouts = [Layout.even(team, size) for size in run["shape"]]
-    X, state, estimate = read_solution(found.final, meta, *layouts), meta["state"], run.get("error_estimate")
+    X, state, estimate = (
+        read_solution(found.final, meta, *layouts),
+        read_state(meta["state"]),
+        run.get("error_estimate"),
+    )
     snapshots, gains = (read_series(found, layouts[0], layouts[1], X, feedback) for feedback in (False, True))
     return Result(
-        X, snapshots, state["steps"], list(state["warnings"].values()), run["solve_seconds"], run["phase_seconds"],
+        X, snapshots, state.steps, list(state.warnings.values()), run["solve_seconds"], run["phase_seconds"],
         partial(found.read_history, team.decide(found.history_mark)), math.nan if estimate is None else estimate, gains,
         team.decide(found.read_expectations) if "expectations" in meta else expectation_table({}),
     )  # fmt: skip

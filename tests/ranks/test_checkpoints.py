@@ -1,3 +1,4 @@
+import dataclasses
 import json
 import os
 import shutil
@@ -24,8 +25,10 @@ from perk_dist import (
     solve,
 )
 from perk_dist.cli.main import main
+from perk_dist.integrate.run import State
 from perk_dist.parallel import deadline
 from perk_dist.storage import solutions
+from perk_dist.storage.schema import read_state, stored_state
 
 pytestmark = pytest.mark.mpi
 EQUATION = Equation(A, B, [Source(f, g, lambda t: np.exp(4 * t))])
@@ -289,3 +292,12 @@ def test_a_checkpoint_of_a_steady_state_by_1_1_resumes(folder, once):
     assert json.loads((folder / "run.json").read_text())["resumed_from"] == 0
     X = solve_continuous_are(laplacian(150, 6.0).toarray(), grid(150)[:, None], np.ones((150, 150)), np.eye(1))
     assert error(result.final, X) < 1e-6
+
+
+def test_the_schema_stores_all_of_a_state_and_keeps_the_released_keys():
+    (path,) = (ROOT / "tests" / "fixtures" / "format-2" / "checked-checkpoint").glob("checkpoints/*14/meta.json")
+    released = json.loads(path.read_text())["state"]
+    stored = stored_state(read_state(released))
+    assert len(stored) == len(dataclasses.fields(State))
+    assert all(stored[key] == value for key, value in released.items() if key != "companion")
+    assert all(stored["companion"][key] == value for key, value in released["companion"].items())
