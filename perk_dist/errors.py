@@ -23,6 +23,10 @@ class BlowUpError(ComputationError):
     """Values overflowed. A shorter step may avoid it."""
 
 
+class CallError(ComputationError):
+    """The user's function, a linear solver or a library has failed, which says nothing about the solution."""
+
+
 class Stopped(PerkError):
     """The run met its time limit or a signal. It wrote a checkpoint, and can be resumed."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
 from perk_dist.equations.term import Bound, Factored, Sides, TallBound, Term
 from perk_dist.equations.time_function import name_of, probe_times
-from perk_dist.errors import BlowUpError, ComputationError
+from perk_dist.errors import BlowUpError, CallError, ComputationError
 from perk_dist.flows.equation import ReducedTerm
 from perk_dist.flows.truncation import Truncation
 from perk_dist.krylov.bases import Bases
@@ -69,12 +69,12 @@ class _BoundCustom(TallBound):
         with team.together(f"{what} failed at t = {t:g}"):
             left, right = (np.column_stack([factor]) for factor in self.function(t, own))
             if (len(left), len(right), left.shape[1]) != (len(X.U), len(X.V), right.shape[1]):
-                raise ComputationError(
+                raise CallError(
                     f"{what} returned factors of shapes {left.shape} and {right.shape} on rank {team.rank};"
                     f" they need {len(X.U)} and {len(X.V)} rows, and equally many columns"
                 )
         if not team.all(left.shape[1] == team.max(left.shape[1])):
-            raise ComputationError(f"{what} returned different numbers of columns on different processes")
+            raise CallError(f"{what} returned different numbers of columns on different processes")
         return left, right
 
     def factors(self, bases: Bases[Basis], t: float, S: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from perk_dist.arrays import EPS, OVERFLOW, Array, adjoint, is_complex
 from perk_dist.equations.pointwise import Pointwise
 from perk_dist.equations.term import Bound, Factored, Sides, Term
 from perk_dist.equations.time_function import TYPE_PROBES, name_of, probe_times
-from perk_dist.errors import BlowUpError, ComputationError, InputError, describe
+from perk_dist.errors import BlowUpError, CallError, ComputationError, InputError, describe
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank
@@ -68,7 +68,7 @@ class _BoundEntrywise(Pointwise):
             if is_complex(values) <= is_complex(X):
                 values = np.broadcast_to(values.astype(X.dtype, copy=False), X.shape)
         except (Exception, SystemExit) as error:
-            raise ComputationError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error
+            raise CallError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error
         if values.dtype != X.dtype or not np.isfinite(values).all():
             raise BlowUpError(f"{self.what} is not finite{'' if is_complex(X) else ' and real'}")
         return values

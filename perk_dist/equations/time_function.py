@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.errors import ComputationError, InputError, describe
+from perk_dist.errors import CallError, ComputationError, InputError, describe
 from perk_dist.flows.pieces import SCAN_POINTS, Pieces, resolve
 
 MOST_SCAN_POINTS = 10**7
@@ -39,7 +39,7 @@ class UsersFunction:
             value = self.function(t)
             value = complex(value) if not isinstance(value, float) and np.iscomplexobj(value) else float(value)  # type: ignore
         except (Exception, SystemExit) as error:
-            raise ComputationError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error
+            raise CallError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error
         if not cmath.isfinite(value):
             raise ComputationError(f"{self.what} is {value} at t = {t:g}")
         if self.real and value.imag:

@@ -11,7 +11,7 @@ from dataclasses import replace
 
 from perk_dist.arrays import Array
 from perk_dist.equations.system import System
-from perk_dist.errors import ComputationError
+from perk_dist.errors import CallError, ComputationError
 from perk_dist.integrate.control import coarse_clock
 from perk_dist.integrate.exact_run import TOO_NOISY, ExactRun
 from perk_dist.integrate.rounds import missed, too_small
@@ -104,9 +104,9 @@ class CheckedRun:
             while self.companion and self.companion.state.t < state.t:
                 if not ((taken := next(self._steps)) and taken.step) or state.t == math.inf:
                     yield record._replace(step=0.0)
-        except ComputationError as error:
-            if "failed" in str(error):  # the user's code, or a solver
-                raise
+        except CallError:
+            raise
+        except ComputationError:  # it blew up or stalled where the run did not, so the run's error is unknown
             self.companion = None
         if state.t > self.settings.span[0] and self.settings.is_output(state.t):
             state.error_estimate = max(state.error_estimate or 0.0, self._estimate())

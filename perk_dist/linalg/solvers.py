@@ -9,7 +9,7 @@ import numpy as np
 from petsc4py import PETSc
 
 from perk_dist.arrays import Array
-from perk_dist.errors import ComputationError, InputError
+from perk_dist.errors import CallError, InputError
 from perk_dist.linalg.gathered import Gathered
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.partitioned import Partitioned
@@ -25,7 +25,7 @@ _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items()
 Strategy = Literal["multigrid", "serial"] | None
 
 
-class SolveError(ComputationError):
+class SolveError(CallError):
     """KSP did not converge, or its preconditioner failed."""
 
 

@@ -14,7 +14,7 @@ from mpi4py import MPI
 from mpi4py.util import pkl5
 
 from perk_dist.arrays import Array
-from perk_dist.errors import ComputationError, PerkError, describe
+from perk_dist.errors import CallError, PerkError, describe
 from perk_dist.parallel.deadline import overdue, stop_for
 from perk_dist.parallel.memory import memory_limit, processes_on_node
 from perk_dist.parallel.phases import Phases
@@ -117,7 +117,7 @@ class Team:
             except PerkError as error:
                 outcome = error
             except np.linalg.LinAlgError as error:
-                outcome = ComputationError(f"a small factorisation failed: {error}")
+                outcome = CallError(f"a small factorisation failed: {error}")
         outcome = self.share(outcome)
         if isinstance(outcome, PerkError):
             raise outcome
@@ -204,7 +204,7 @@ class Team:
         return self.share(value)
 
     @contextmanager
-    def together(self, what: str, kind: type[PerkError] = ComputationError, *, local: bool = False) -> Iterator[None]:
+    def together(self, what: str, kind: type[PerkError] = CallError, *, local: bool = False) -> Iterator[None]:
         """Turns an exception on any rank into the same error on all.
 
         Unless the block is `local`, the other ranks may be stuck in one of its collectives. The failed rank then
