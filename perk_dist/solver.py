@@ -12,16 +12,16 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
+from perk_dist.choice import start_run
 from perk_dist.equations.equation import Equation, equation_team
 from perk_dist.equations.initial import initial_value
 from perk_dist.equations.lindblad import Lindblad
 from perk_dist.equations.system import System, assemble, started
 from perk_dist.errors import InputError, PerkWarning
-from perk_dist.integrate.choice import start_run
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import Settings, make_settings, number, positive
-from perk_dist.krylov.bounds import KrylovBounds, bounds_for
 from perk_dist.linalg.lowrank import LowRank, is_hermitian
+from perk_dist.paper.bounds import KrylovBounds, bounds_for
 from perk_dist.parallel.deadline import time_limit
 from perk_dist.parallel.launcher import check_launcher
 from perk_dist.parallel.signals import stop_requests

@@ -12,13 +12,11 @@ from perk_dist.arrays import Array, adjoint, finite, narrowed, norm, one_norm
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.flows.phi import Diagonalised, Squared, diagonalising_error
-from perk_dist.flows.tableaus import Row, phi, row
-from perk_dist.flows.truncation import Iterate, normal_part
+from perk_dist.flows.tableaus import Row
 
 T = TypeVar("T")
 Scalar = Callable[[float], complex]
 Shift = Array | complex
-_RESPONSE = row(None, phi(1))
 
 
 class Image(NamedTuple):
@@ -164,11 +162,6 @@ class ReducedQuadratic(ReducedTerm):
         return 2 * norm(adjoint(B_left) @ first @ self.R_inverse)
 
 
-class Slope(NamedTuple):
-    G: Array
-    unseen: float = 0.0  # the mean rate at which the part of G outside the tangent space would move S in this step
-
-
 class ReducedEquation:
     """Symmetric, with a Hermitian S, if `right` is `left`."""
 
@@ -177,7 +170,6 @@ class ReducedEquation:
         self.symmetric = left is right
         self.shape, self.dtype = (len(left.H), len(right.H)), left.H.dtype
         self.depends_on_state = any(term.depends_on_state for term in terms)
-        self.in_bases = all(term.in_bases for term in terms)
         self.rounding = 0.0  # the relative error that the phi-functions may add to a step, to save time
         self._modes: list[tuple[Array, Array]] = []
         self._entered: Diagonalised | Squared | None = None
@@ -193,21 +185,6 @@ class ReducedEquation:
 
     def linear(self, S: Array) -> Array:
         return self.left.matrix @ S + S @ adjoint(self.right.matrix)
-
-    def slope(self, t: float, Y: Iterate, tangent: bool, h: float = 0.0) -> Slope:
-        """With `tangent`, g is projected on the tangent space at Y. With a step h, what that leaves out is measured.
-
-        The sum is projected and not its terms, whose normal parts may cancel.
-        """
-        G = self.g(t, Y.S)
-        if self.in_bases or not (tangent and Y.svd):
-            return Slope(G)
-        normal = normal_part(G, Y.svd)
-        return Slope(G - normal, self.damped(normal, h) if h else 0.0)
-
-    def damped(self, G: Array, h: float) -> float:
-        """The norm of phi_1(h L) G, which is the mean rate at which a constant source G moves S in a step."""
-        return norm(self.combine(_RESPONSE, [G, G], h))
 
     def linearised(self, t: float, S: Array) -> tuple[Galerkin, Galerkin]:
         """The Sylvester operator next to the Jacobian; for a Riccati equation, the closed loop."""
@@ -247,7 +224,7 @@ class ReducedEquation:
         seen = {id(S): modes for S, modes in self._modes if phi is self._entered}
         self._entered = phi
         self._modes = [
-            (S, seen[id(S)] if id(S) in seen else phi.enter(S).ravel()) for S in operands[: 1 + len(row.weights)]
+            (S, seen[id(S)] if id(S) in seen else phi.enter(S).ravel()) for S in operands[: len(row.weights)]
         ]
         stacked, Z = np.array([modes for _, modes in self._modes]), np.zeros(self.shape)
         for c, factors in row.by_node.items():
@@ -256,10 +233,6 @@ class ReducedEquation:
         if not self.agree(finite(Z)):
             raise BlowUpError("the solution overflows")
         return Z
-
-    def prepare(self, operands: list[Array], h: float) -> list[Array]:
-        """The operands of the next stage in its bases. Only the paper's Krylov spaces change within a step."""
-        return operands
 
     # A user's term may communicate. These two then keep all its callers in step.
 

@@ -10,9 +10,8 @@ from scipy.linalg.lapack import dposv, dtrsyl, ztrsyl
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm, one_norm, pad
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.equation import ReducedEquation, ReducedProduct, ReducedTerm
-from perk_dist.flows.exponential import Step
+from perk_dist.flows.flow import Step
 from perk_dist.flows.galerkin import SOUND, Galerkin
-from perk_dist.flows.truncation import Iterate, Truncation
 
 # ESDIRK4(3)6L[2]SA of Kennedy and Carpenter (2003): order 4, stage order 2, stiffly accurate, with an embedded order 3.
 GAMMA = 1 / 4
@@ -45,22 +44,18 @@ class ImplicitFlow:
         self.rtol = max(rtol, 100 * EPS)
         self._latest: tuple[float, float, list[Array]] = (0.0, 0.0, [])
 
-    def step(
-        self, equation: ReducedEquation, t: float, Y: Iterate, h: float, truncation: Truncation | None = None,
-        tangent: bool = False,
-    ) -> Step:  # fmt: skip
-        """The stages are neither truncated nor projected."""
+    def step(self, equation: ReducedEquation, t: float, S: Array, h: float) -> Step:
         with equation.guard():
-            linearised = equation.linearised(t, Y.S)
+            linearised = equation.linearised(t, S)
             products = [(term.factor(t), term.L, term.R) for term in equation.terms if _couples(term)]
         resolvent = sylvester_resolvent(*linearised, GAMMA * h)
         if products and not equation.symmetric and all(side.symmetric for side in linearised):
-            resolvent = _diagonal_resolvent(*linearised, GAMMA * h, products, Y.S)
-        stages, increments = [Y.S], [h * (equation.linear(Y.S) + equation.g(t, Y.S))]
+            resolvent = _diagonal_resolvent(*linearised, GAMMA * h, products, S)
+        stages, increments = [S], [h * (equation.linear(S) + equation.g(t, S))]
         # A step that is repeated in larger bases starts from its stages in the smaller ones.
         earlier = self._latest[2] if self._latest[:2] == (t, h) else []
         for i, (row, c) in enumerate(zip(ROWS, NODES[1:]), 1):
-            known = Y.S + sum(a * K for a, K in zip(row, increments))
+            known = S + sum(a * K for a, K in zip(row, increments))
 
             def correction(Z: Array, time: float = t + c * h, known: Array = known) -> Array:
                 return resolvent(known - Z + GAMMA * h * (equation.linear(Z) + equation.g(time, Z)))
@@ -72,7 +67,7 @@ class ImplicitFlow:
         self._latest = t, h, stages
         error = resolvent(np.tensordot(_ERROR, increments, 1))
         quadrature = [(b, t + c * h, Z) for b, c, Z in zip((*ROWS[-1], GAMMA), NODES, stages) if b]
-        return Step(Y.S, stages[-1], error, 0.0, linearised, quadrature)
+        return Step(stages[-1], error, 0.0, linearised, quadrature)
 
 
 def _extrapolated(stages: list[Array], c: float) -> Array:

@@ -1,12 +1,33 @@
-"""Exponential Runge-Kutta methods. Stage i is exp(c_i h L) Y + h sum_j a_ij(h L) G_j."""
+"""The coefficients of exponential Runge-Kutta methods, written as formulas in phi-functions of h L.
 
-from collections.abc import Callable
+A stage is exp(c_i h L) Y_n + h sum_j a_ij(h L) G_j. So exp(c) @ Y_n + c * phi(1, c) @ h_G(1) is an Euler step over c h.
+"""
+
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import zip_longest
 
 import numpy as np
 
 from perk_dist.arrays import Array
+
+
+@dataclass(frozen=True)
+class Operand:
+    """A linear combination of (Y_n, h G_1, h G_2, ...)."""
+
+    coefficients: tuple[float, ...]
+
+    def __sub__(self, other: "Operand") -> "Operand":
+        return Operand(tuple(a - b for a, b in zip_longest(self.coefficients, other.coefficients, fillvalue=0.0)))
+
+
+Y_n = Operand((1.0,))
+
+
+def h_G(j: int) -> Operand:
+    """h times the slope at the stage j, which counts from 1."""
+    return Operand((0.0,) * j + (1.0,))
 
 
 @dataclass(frozen=True)
@@ -24,9 +45,18 @@ class Weight:
     def __sub__(self, other: "Weight") -> "Weight":
         return self + -1 * other
 
+    def __matmul__(self, operand: Operand) -> "Row":
+        return Row(tuple(a * self if a else ZERO for a in operand.coefficients))
+
 
 def phi(k: int, c: float = 1.0) -> Weight:
+    """phi_k(c h L)."""
     return Weight(((1.0, k, c),))
+
+
+def exp(c: float) -> Weight:
+    """exp(c h L)."""
+    return phi(0, c)
 
 
 ZERO = Weight()
@@ -34,26 +64,34 @@ ZERO = Weight()
 
 @dataclass(frozen=True)
 class Row:
-    """The weights of h G_1, h G_2, ... in a stage at the node c. A row without a node leaves out exp(c h L) Y."""
+    """The weights of (Y_n, h G_1, h G_2, ...) in a stage, in the result, or in an error estimate."""
 
-    c: float | None
     weights: tuple[Weight, ...]
+
+    def __add__(self, other: "Row") -> "Row":
+        return Row(tuple(a + b for a, b in zip_longest(self.weights, other.weights, fillvalue=ZERO)))
+
+    @property
+    def node(self) -> float:
+        """The c of a stage that starts with exp(c h L) Y_n."""
+        ((_, _, c),) = self.weights[0].terms
+        return c
 
     @cached_property
     def by_node(self) -> dict[float, Array]:
-        """For each c, the factors of phi_k(c h L), by k, on (Y, h G_1, h G_2, ...)."""
-        terms = [(1.0, 0, self.c, 0)] if self.c else []
-        terms += [(*term, j) for j, weight in enumerate(self.weights, 1) for term in weight.terms]
+        """For each c, the factors of phi_k(c h L), with a row for each k and a column for each operand."""
+        terms = [(*term, j) for j, weight in enumerate(self.weights) for term in weight.terms]
         tables = {}
         for node in dict.fromkeys(c for _, _, c, _ in terms):
-            tables[node] = np.zeros((1 + max(k for _, k, c, _ in terms if c == node), 1 + len(self.weights)))
+            tables[node] = np.zeros((1 + max(k for _, k, c, _ in terms if c == node), len(self.weights)))
         for factor, k, c, j in terms:
             tables[c][k, j] += factor
         return tables
 
 
 def row(c: float | None, *weights: Weight) -> Row:
-    return Row(c, weights)
+    """A row of a Butcher tableau: the node, and the weights of h G_1, h G_2, ... Without a node it leaves out Y_n."""
+    return Row((exp(c) if c else ZERO, *weights))
 
 
 @dataclass(frozen=True)
@@ -66,37 +104,19 @@ class Tableau:
     probes: tuple[Row, ...] = ()  # further stages that only `error` needs
 
 
-def euler(_: float) -> Tableau:
-    result = row(1, phi(1))
-    return Tableau(1, (), result, row(None, -1 * phi(2), phi(2)), 2, probes=(result,))
-
-
-def _two_stage(c2: float, b2: Weight) -> Tableau:
-    return Tableau(2, (row(c2, c2 * phi(1, c2)),), row(1, phi(1) - b2, b2), row(None, -1 * b2, b2), 2)
-
-
-def runge(c2: float) -> Tableau:
-    return _two_stage(c2, 1 / c2 * phi(2))
-
-
-def runge_phi1(c2: float) -> Tableau:
-    """The paper's non-strict method: second order with phi_1 alone, though not in the stiff sense."""
-    return _two_stage(c2, 1 / (2 * c2) * phi(1))
-
-
 # These integrate the parabola through G at the start, the middle and the end of the step.
 _START, _MIDDLE, _END = phi(1) - 3 * phi(2) + 4 * phi(3), 4 * phi(2) - 8 * phi(3), 4 * phi(3) - phi(2)
 _HALF_EULER = row(1 / 2, 1 / 2 * phi(1, 1 / 2))
 
 
-def rk3(_: float) -> Tableau:
+def _rk3() -> Tableau:
     """Meets the conditions of Hochbruck and Ostermann (2005) for stiff order 3. Its nodes see the whole step."""
     a32 = 2 * phi(2) + 2 * phi(2, 1 / 2)
     stages = (_HALF_EULER, row(1, phi(1) - a32, a32))
     return Tableau(3, stages, row(1, _START, _MIDDLE, _END), row(None, _END, -2 * _END, _END), 3)
 
 
-def rk4(_: float) -> Tableau:
+def _rk4() -> Tableau:
     """The five-stage method (5.19) of Hochbruck and Ostermann (2005). The estimate is the defect at 3/4."""
     half, c = 1 / 2, 3 / 4
     a52 = half * phi(2, half) - phi(3) + 1 / 4 * phi(2) - half * phi(3, half)
@@ -113,11 +133,4 @@ def rk4(_: float) -> Tableau:
     return Tableau(4, stages, row(1, _START, ZERO, ZERO, _END, _MIDDLE), defect, 4, probes=(probe,))
 
 
-# Each takes the node c2, which only the two-stage methods use.
-METHODS: dict[str, Callable[[float], Tableau]] = {
-    "euler": euler,
-    "runge": runge,
-    "runge-phi1": runge_phi1,
-    "rk3": rk3,
-    "rk4": rk4,
-}
+RK3, RK4 = _rk3(), _rk4()

@@ -85,9 +85,3 @@ def decompose(Z: Array, symmetric: bool) -> Factors:
 
 def singular_values(Z: Array, symmetric: bool) -> Array:
     return np.sort(abs(np.linalg.eigvalsh(Z)))[::-1] if symmetric else np.linalg.svd(Z, compute_uv=False)
-
-
-def normal_part(G: Array, svd: Factors) -> Array:
-    """(I - U U^H) G (I - V V^H): what the projection on the tangent space leaves out."""
-    outside: Array = G - svd.U @ (adjoint(svd.U) @ G)
-    return outside - (outside @ svd.V) @ adjoint(svd.V)

@@ -6,7 +6,7 @@ that exceeds the tolerance, both start again with tighter ones.
 """
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 from perk_dist.arrays import Array
@@ -14,6 +14,7 @@ from perk_dist.equations.system import System
 from perk_dist.errors import CallError, ComputationError
 from perk_dist.integrate.control import coarse_clock
 from perk_dist.integrate.exact_run import TOO_NOISY, ExactRun
+from perk_dist.integrate.kept_run import KeptRun
 from perk_dist.integrate.rounds import missed, too_small
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
@@ -28,12 +29,17 @@ TIGHTER = 0.05
 MOST_PASSES = 6
 _PREFIX = "check_"
 
+MakeRun = Callable[[System, Settings, State, Start], SteppingRun]
+
 
 class CheckedRun:
     saves_enrichment = False
 
-    def __init__(self, systems: list[System], settings: Settings, state: State, start: Start) -> None:
+    def __init__(
+        self, make_run: MakeRun, systems: list[System], settings: Settings, state: State, start: Start
+    ) -> None:
         """The systems are prepared for the run and for its companion."""
+        self.make_run = make_run
         self.systems, self.settings, self.state = systems, settings, state
         self.fresh = Start(start.initial, start.initial, {}, start.symmetric)
         self._begin(start)
@@ -42,7 +48,7 @@ class CheckedRun:
         state, settings = self.state, self.settings.tightened(self.state.tightening)
         own = {name: block for name, block in start.arrays.items() if not name.startswith(_PREFIX)}
         theirs = {name.removeprefix(_PREFIX): block for name, block in start.arrays.items() if name not in own}
-        self.run = SteppingRun(self.systems[0], settings, state, start._replace(arrays=own))
+        self.run = self.make_run(self.systems[0], settings, state, start._replace(arrays=own))
         exact = self.systems[1].has_exact_flow
         # A looser companion errs more only if it differs in nothing else. Otherwise it must be the tighter one.
         self.reference = exact or self.run.truncates or settings.method != "auto"
@@ -59,7 +65,7 @@ class CheckedRun:
         before = state.companion or State(settings.span[0])
         if any(state.t < t < before.t for t in settings.outputs):  # it has passed an output time that is new
             before, theirs = State(settings.span[0]), {}
-        kind = SteppingRun if not exact else ExactRun if settings.duration < math.inf else SteadyRun
+        kind = KeptRun if not exact else ExactRun if settings.duration < math.inf else SteadyRun
         self.companion: Run | None = kind(self.systems[1], other, before, self.fresh._replace(arrays=theirs))
         self._steps, self._compare = self.companion.steps(), Comparison()
         self._rounding = 0.0
@@ -116,9 +122,9 @@ class CheckedRun:
         if not companion:
             return 1.0
         with run.team.phase("output"):
-            distance = self._compare(run.output(), companion.output(), feedback=not run.paper)
-        if run.judge and self.state.t == settings.span[1]:
-            self._rounding = run.judge.rounding()
+            distance = self._compare(run.output(), companion.output(), feedback=not run.holds_factors)
+        if self.state.t == settings.span[1]:
+            self._rounding = run.rounding_error()
         # Errors scale with the tolerance only if nothing amplifies them, and a failed pass says that something does.
         alike = not (self.reference or self.state.failed_passes) and companion.state.flow == self.state.flow
         shared = companion.state.error_estimate or companion.state.dropped
@@ -146,14 +152,14 @@ class CheckedRun:
         )  # as later passes are judged
         # A method of low order pays dearly for a guess that is too tight.
         factor = 0.01 if any(slow[-1:]) else min(0.3 * tolerance / whole, 0.3)
-        factor = max(factor, 0.1**self.run.flow.order, 1e-3)
+        factor = max(factor, 0.1 ** self.run.control.orders[0], 1e-3)
         if self._limited(estimate):
             cause = limit
         elif self.run.unresolved > estimate / 3:
             cause = TOO_NOISY
         elif self.run.clock_error > estimate / 3:
             cause = coarse_clock(settings.span)
-        elif not self.run.judge and (any(slow) or len(state.failed_passes) > 1):
+        elif self.run.fixed_spaces and (any(slow) or len(state.failed_passes) > 1):
             cause = f"the {settings.krylov} Krylov space is too small"
         elif self._rounding > estimate / 3 or tolerance * state.tightening < 20 * LEAST_TOLERANCE:
             cause = "rounding errors leave no room for tighter inner tolerances"

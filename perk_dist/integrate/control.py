@@ -1,6 +1,7 @@
 """The choice of step sizes. Local; every rank gets the same answers from the same errors."""
 
 import math
+from typing import Protocol
 
 from perk_dist.errors import ComputationError, InputError
 from perk_dist.integrate.settings import Settings
@@ -9,23 +10,44 @@ FIRST_STEP = 1e-4  # of the span
 SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.9, 4.0, 0.1
 
 
+class StepControl(Protocol):
+    """Chooses the steps of a run. `error` is a step's relative error estimate, and `size` the norm at its start."""
+
+    h: float  # the step that it wants next
+    orders: tuple[int, int]  # of the flow, and the power of h in its error estimate
+    tolerance: float
+
+    def propose(self, t: float, stop: float) -> tuple[float, float]:
+        """The next time, which is at most `stop`, and the step to it."""
+
+    def share(self, h: float, steps: int) -> float:
+        """The part of a tolerance on the result that the step h may spend, after so many steps."""
+
+    def tolerates(self, t: float, h: float, error: float, size: float, share: float) -> bool:
+        """Whether the step is accurate enough. It changes nothing."""
+
+    def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
+        """Like `tolerates`, and sets the next step."""
+
+    def recover(self, t: float, h: float, size: float, cause: str) -> None:
+        """After an overflow in the step: shortens the next one, or raises."""
+
+
 class FixedSteps:
     """Keeps to the grid start + n * step, which output times do not shift."""
 
-    orders = (0, 0)
+    orders, tolerance = (0, 0), math.inf
 
     def __init__(self, settings: Settings, step: float) -> None:
         self.start, self.duration, self.h = settings.span[0], settings.duration, step
         self.slack = max(1e-9 * step, 4 * math.ulp(max(map(abs, settings.span))))
 
     def propose(self, t: float, stop: float) -> tuple[float, float]:
-        """The next time and the step to it."""
         following = self.start + self.h * (math.floor((t - self.start + self.slack) / self.h) + 1)
         following = stop if following >= stop - self.slack else following
         return following, self.h if abs(following - t - self.h) <= self.slack else following - t
 
     def share(self, h: float, steps: int) -> float:
-        """The part of a tolerance on the result that this step may spend."""
         return min(1.0, self.h / self.duration)
 
     def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
@@ -41,7 +63,7 @@ class FixedSteps:
 
 
 class AdaptiveSteps:
-    orders = (4, 4)  # of the flow, and the power of h in its error estimate
+    orders = (4, 4)
 
     def __init__(self, settings: Settings, duration: float, h: float | None) -> None:
         """`duration` is that of the span, or a time scale if that is infinite."""
@@ -69,12 +91,10 @@ class AdaptiveSteps:
         return error_order, self.tolerance
 
     def tolerates(self, t: float, h: float, error: float, size: float, share: float) -> bool:
-        """Judges the step of length h from a solution of norm `size`."""
         # From exactly zero, a source that sets in slowly has the same relative error at any step.
         return error <= self._target(share)[1] or (size == 0 and math.isfinite(error) and h <= 1e3 * self._shortest(t))
 
     def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
-        """Like `tolerates`, and sets the next step."""
         (order, target), accepted = self._target(share), self.tolerates(t, h, error, size, share)
         factor = SAFETY * (target / error) ** (1 / order) if error > 0 else MOST_GROWTH if accepted else 0.0
         if not accepted:

@@ -13,9 +13,10 @@ from typing import Any
 import numpy as np
 
 from perk_dist.errors import ComputationError, InputError
-from perk_dist.flows.tableaus import METHODS
+from perk_dist.flows.catalogue import FLOWS
 from perk_dist.krylov.poles import without_conjugates
 
+PAPER_METHODS = ("euler", "runge", "runge-phi1", "rk3", "rk4")
 SPACES = ("adaptive", "polynomial", "extended", "rational")
 DEFAULT_TOLERANCE = 1e-6
 FIXED_STEP_TOLERANCE = 1e-8
@@ -71,7 +72,7 @@ class Settings:
     @property
     def solves_products(self) -> bool:
         """Whether products may be stiff."""
-        return self.method not in METHODS
+        return self.method not in PAPER_METHODS
 
     def tightened(self, factor: float) -> "Settings":
         return replace(
@@ -101,12 +102,12 @@ def make_settings(
     step = None if step is None else positive(step, "step")
     max_step = None if max_step is None else positive(max_step, "max_step")
     krylov = choice(krylov, SPACES, "the Krylov kind")
-    method = choice("auto" if method is None else method, ("auto", *METHODS, "implicit"), "method")
+    method = choice("auto" if method is None else method, ("auto", *PAPER_METHODS, *FLOWS), "method")
     if method == "auto" and (step or c2 is not None or krylov != "adaptive"):
         method = "runge" if step or c2 is not None else "rk4"
-    if method == "implicit" and krylov != "adaptive":
-        raise InputError(f"the implicit method conflicts with the {krylov} Krylov kind: it needs the adaptive one")
-    if span[1] == math.inf and (step or max_step or method in METHODS):
+    if method in FLOWS and krylov != "adaptive":
+        raise InputError(f"the {method} method conflicts with the {krylov} Krylov kind: it needs the adaptive one")
+    if span[1] == math.inf and (step or max_step or method in PAPER_METHODS):
         raise InputError("a steady state needs the method auto or implicit, the adaptive Krylov kind, and no step")
     for name, length in {"step": step, "max_step": max_step}.items():
         if length and max(map(abs, span)) + length / 64 == max(map(abs, span)):

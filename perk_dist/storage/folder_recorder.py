@@ -15,9 +15,8 @@ from perk_dist.arrays import Array
 from perk_dist.equations.initial import initial_fingerprint
 from perk_dist.equations.system import System
 from perk_dist.errors import InputError, PerkError, Stopped
-from perk_dist.flows.tableaus import METHODS
 from perk_dist.integrate.run import Record, Run, State
-from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.settings import PAPER_METHODS, Settings
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.parallel.deadline import postponed
 from perk_dist.spaces.outputs import Output
@@ -202,7 +201,7 @@ class FolderRecorder:
             self.cleanup.enter_context(postponed())  # there is now work to lose, so a stop waits for its checkpoint
         if self.state.t == self.settings.span[1]:
             return
-        columns = record.rank if run.state.flow in METHODS else 2 * record.basis_size
+        columns = record.rank if run.state.flow in PAPER_METHODS else 2 * record.basis_size
         size = (8 if self.system.real else 16) * columns * sum(layout.size for layout in self.layouts)
         # Stopping at the time limit with nothing gained would be repeated for ever.
         due, reason = self.schedule.after_step(self.team, size, patient=not self._advanced)

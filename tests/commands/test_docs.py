@@ -88,6 +88,8 @@ def test_imports_point_one_way():
         "equations",
         "spaces",
         "integrate",
+        "paper",
+        "choice",
         "storage",
         "reading",
         "problem",

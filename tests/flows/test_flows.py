@@ -18,8 +18,8 @@ from perk_dist.flows.implicit import ImplicitFlow, sylvester_resolvent
 from perk_dist.flows.pieces import resolve
 from perk_dist.flows.riccati import Escape
 from perk_dist.flows.steady import Accuracy, stabilising_solution
-from perk_dist.flows.tableaus import METHODS
-from perk_dist.flows.truncation import Factors, Iterate
+from perk_dist.flows.truncation import Factors
+from perk_dist.paper.methods import METHODS
 
 NONE = np.zeros(0)
 ACCURACY = Accuracy(1e-13, 1e-10, lambda S, D: np.linalg.norm(D) / np.linalg.norm(S))
@@ -132,12 +132,12 @@ def test_pieces_end_at_jumps_and_kinks():
 def test_orders_of_the_stepping_flows(name, expected):
     H, K, W, S, product, quadratic = rectangular(1)
     equation = ReducedEquation(H, K, [ReducedSource(W, np.exp), product, quadratic])
-    flow = ImplicitFlow(1e-13) if name == "implicit" else ExponentialFlow(METHODS[name](1.0), True)
+    flow = ImplicitFlow(1e-13) if name == "implicit" else ExponentialFlow(METHODS[name](1.0))
     counts, errors = (16, 32, 64), []
     for count in counts:
         Y = S
         for step in range(count):
-            Y = flow.step(equation, 0.5 * step / count, Iterate(Y), 0.5 / count).end
+            Y = flow.step(equation, 0.5 * step / count, Y, 0.5 / count).end
         errors.append(error(Y, reference(equation, S, 0.5)))
     assert -order(counts, errors) == pytest.approx(expected, abs=0.25)
 
@@ -145,7 +145,7 @@ def test_orders_of_the_stepping_flows(name, expected):
 def test_the_implicit_flow_is_l_stable():
     zero = side([[0.0]])
     equation = ReducedEquation(zero, zero, [ReducedProduct(np.array([[-1e9]]), None)])
-    assert abs(ImplicitFlow(1e-12).step(equation, 0.0, Iterate(np.ones((1, 1))), 1.0).end) < 1e-7
+    assert abs(ImplicitFlow(1e-12).step(equation, 0.0, np.ones((1, 1)), 1.0).end) < 1e-7
 
 
 @pytest.mark.parametrize("H", [np.eye(5, k=1), np.random.default_rng(0).standard_normal((5, 5))], ids=["jordan", "any"])

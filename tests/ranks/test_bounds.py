@@ -5,7 +5,7 @@ from oracles import error, grid, laplacian, linear_solution, mass_matrix
 from scipy.integrate import quad
 
 from perk_dist import Equation, InputError, LowRank, krylov_bounds, solve
-from perk_dist.krylov.poles import optimal_poles
+from perk_dist.paper.poles import optimal_poles
 
 pytestmark = pytest.mark.mpi
 

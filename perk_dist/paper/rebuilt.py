@@ -4,8 +4,9 @@ At full rank G is projected on the tangent space at Y. That is blind to the norm
 while the rank is free to grow the normal part is kept too.
 """
 
-from collections.abc import Callable, Sequence
-from typing import NamedTuple, TypeVar
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,18 +14,21 @@ from perk_dist.arrays import EPS, Array, adjoint, finite, norm, pad
 from perk_dist.equations.system import System
 from perk_dist.equations.term import TallBound, Value
 from perk_dist.errors import BlowUpError
-from perk_dist.flows.equation import ReducedEquation, Slope
+from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.tableaus import Row
-from perk_dist.flows.truncation import Factors, Iterate, normal_part
+from perk_dist.flows.truncation import Factors, Iterate, Truncation
+from perk_dist.integrate.settings import Settings
 from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.classic import ClassicBasis
 from perk_dist.linalg.lowrank import LowRank, orthonormal
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import beside, empty, inner, subtract, tall_norm
 from perk_dist.linalg.tsqr import tsqr
+from perk_dist.paper.krylov_spaces import ClassicBasis
+from perk_dist.paper.methods import Slope
+from perk_dist.paper.poles import poles_for
+from perk_dist.paper.tangent import MEAN_RESPONSE, normal_part
 from perk_dist.parallel.hashing import noise
 
-T = TypeVar("T")
 SKETCH_COLUMNS, OVERSAMPLING = 4, 2
 
 
@@ -36,11 +40,11 @@ class Sketched(NamedTuple):
 
 
 class RebuiltSpace:
-    collective = True
+    """Both bases, and the terms."""
 
-    def __init__(
-        self, system: System, symmetric: bool, kind: str, order: int, poles: Callable[[float], Sequence[complex]]
-    ) -> None:
+    def __init__(self, system: System, symmetric: bool, settings: Settings) -> None:
+        kind, order = settings.krylov, settings.krylov_size or 0
+        poles = partial(poles_for, settings.poles, order)
         left = ClassicBasis(system.sides.left, kind, order, poles)
         self.bases = Bases(left, left if symmetric else ClassicBasis(system.sides.right, kind, order, poles))
         self.team = system.team
@@ -105,27 +109,30 @@ class RebuiltSpace:
         return GV, Sketched(probes, sketch)
 
 
-class RebuiltEquation(ReducedEquation):
-    """The reduced equation of one step, whose bases change from stage to stage."""
+class RebuiltStages:
+    """The `StageSpace` of one step h, whose bases change from stage to stage."""
 
     def __init__(self, space: RebuiltSpace, start: Array, h: float, ahead: float, rtol: float, tangent: bool) -> None:
-        """`ahead` is the time to the next output, and the step may err by `rtol` in embedding G."""
+        """`ahead` is the time to the next output, and the step may err by `rtol` in embedding G.
+
+        With `tangent`, G is projected. `start` stays the coordinates of Y_n, as the bases change.
+        """
         self.space, self.bases, self.team = space, space.bases, space.team
-        self.start, self.h, self.ahead, self.rtol = start, h, ahead, rtol
+        self.start, self.h, self.ahead, self.rtol, self.tangent = start, h, ahead, rtol, tangent
         self.in_bases = not (space.tall or tangent)  # if not, the stages are truncated
         self.depends_on_state = not self.in_bases or any(term.depends_on_state for term in space.direct)
         self._linear: tuple[tuple[int, int], ReducedEquation] | None = None
 
-    def agree(self, value: T) -> T:
-        return self.team.share(value)
+    def truncated(self, Z: Array, T: Truncation) -> Iterate:
+        return Iterate(Z) if self.in_bases else self.team.share(T(Z)[0])
 
-    def slope(self, t: float, Y: Iterate, tangent: bool, h: float = 0.0) -> Slope:
-        space, bases = self.space, self.bases
+    def slope(self, t: float, Y: Iterate, measure: bool = False) -> Slope:
+        space, bases, tangent = self.space, self.bases, self.tangent
         with self.team.phase("terms"):
             tall, sketched = None, None
             if space.tall:
                 assert Y.svd
-                tall, sketched = space.tangent_part(t, Y.svd, not tangent, self.rtol * norm(Y.S) / self.h, bool(h))
+                tall, sketched = space.tangent_part(t, Y.svd, not tangent, self.rtol * norm(Y.S) / self.h, measure)
             for term in space.direct:
                 term.seed(bases)
             terms, Y = [part for term in space.direct for part in term.project(bases)], Y.padded(*bases.shape)
@@ -133,20 +140,20 @@ class RebuiltEquation(ReducedEquation):
                 G = sum((term(t, Y.S) for term in terms), np.zeros(bases.shape))
             normal = normal_part(G, Y.svd) if terms and tangent and Y.svd else np.zeros(bases.shape)
             G = G - normal if tall is None else G - normal + bases.fit(tall)
-            if not self.agree(finite(G)):
+            if not self.team.share(finite(G)):
                 raise BlowUpError("the right-hand side overflows")
-        return Slope(G, self._unseen(normal, sketched, h) if h and tangent else 0.0)
+        return Slope(G, self._normal_rate(normal, sketched) if measure and tangent else 0.0)
 
-    def _unseen(self, normal: Array, tall: Sketched | None, h: float) -> float:
+    def _normal_rate(self, normal: Array, tall: Sketched | None) -> float:
         """The lower of two bounds: the step damps the `normal` part in coordinates, or the tall one cancels it."""
-        damped = self.damped(normal, h) if self.space.direct else 0.0
+        damped = norm(self.combine(MEAN_RESPONSE, [normal, normal])) if self.space.direct else 0.0
         if not tall:
             return damped
         total = tall.product + self.bases.left.lift(normal @ self.bases.right.coordinates(tall.probes))
         return min(damped + tall_norm(self.team, tall.product), tall_norm(self.team, total))
 
-    def prepare(self, operands: list[Array], h: float) -> list[Array]:
-        bases = self.bases
+    def holding(self, operands: list[Array]) -> list[Array]:
+        bases, h = self.bases, self.h
         operands = [bases.fit(S) for S in operands]
         C = bases.left.rebuild(operands, h, self.ahead, self.rtol)
         D = C if bases.symmetric else bases.right.rebuild([adjoint(S) for S in operands], h, self.ahead, self.rtol)
@@ -154,12 +161,12 @@ class RebuiltEquation(ReducedEquation):
         self.start = operands[0]
         return operands
 
-    def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
+    def combine(self, row: Row, operands: Sequence[Array]) -> Array:
         bases = self.bases
         if not self._linear or self._linear[0] != bases.version:
             self._linear = bases.version, ReducedEquation(bases.left.galerkin(), bases.right.galerkin())
         with self.team.phase("reduced"):
-            return self.team.decide(self._linear[1].combine, row, [bases.fit(S) for S in operands], h)
+            return self.team.decide(self._linear[1].combine, row, [bases.fit(S) for S in operands], self.h)
 
 
 class _Total(NamedTuple):

@@ -7,7 +7,7 @@ from scipy.special import exprel, hyp1f1
 
 from perk_dist.errors import InputError
 from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.spectrum import largest_eigenvalue
+from perk_dist.paper.spectrum import largest_eigenvalue
 
 CONSTANT, RATE = 4 * math.sqrt(2), 3.0
 

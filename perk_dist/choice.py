@@ -7,13 +7,14 @@ from dataclasses import replace
 from perk_dist.arrays import Array
 from perk_dist.equations.preparation import prepared
 from perk_dist.equations.system import System
-from perk_dist.integrate.check import CheckedRun
+from perk_dist.integrate.check import CheckedRun, MakeRun
 from perk_dist.integrate.exact_run import ExactRun
+from perk_dist.integrate.kept_run import KeptRun
 from perk_dist.integrate.run import Record, Run, Start, State
-from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.settings import PAPER_METHODS, Settings
 from perk_dist.integrate.steady_run import NeedsSteps, SteadyRun
-from perk_dist.integrate.stepping_run import SteppingRun
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.paper.runs import ProjectedRun, RebuiltRun
 from perk_dist.spaces.outputs import Output
 
 # A start that was computed from solves fits the constraints to about this.
@@ -27,11 +28,16 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
     system.team.check_deadline()
 
     def with_steps(start: Start) -> Run:
+        kind = _stepping_run(settings)
         if not settings.check:
-            return SteppingRun(ready, settings, state, start)
+            return kind(ready, settings, state, start)
         alike = settings.solves_products or system.has_exact_flow
         return CheckedRun(
-            [ready, ready if alike else prepared(system, settings.span, True, start.initial)], settings, state, start
+            kind,
+            [ready, ready if alike else prepared(system, settings.span, True, start.initial)],
+            settings,
+            state,
+            start,
         )
 
     exact = settings.method == "auto" and system.has_exact_flow
@@ -41,6 +47,12 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
         fresh = Start(start.initial, start.initial, {}, start.symmetric)
         return _SolvedOrStepped(SteadyRun(ready, settings, state, start), lambda: with_steps(fresh))
     return with_steps(start)
+
+
+def _stepping_run(settings: Settings) -> MakeRun:
+    if settings.krylov != "adaptive":
+        return RebuiltRun
+    return ProjectedRun if settings.method in PAPER_METHODS else KeptRun
 
 
 def _note_inconsistent_start(system: System, state: State, X: LowRank) -> None:

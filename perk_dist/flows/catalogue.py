@@ -1,0 +1,9 @@
+"""The flows that a user can name as the method, besides the paper's."""
+
+from collections.abc import Callable
+
+from perk_dist.flows.flow import Flow
+from perk_dist.flows.implicit import ImplicitFlow
+
+# Each is made from the relative accuracy to which it should compute its stages.
+FLOWS: dict[str, Callable[[float], Flow]] = {"implicit": ImplicitFlow}
