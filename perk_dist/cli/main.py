@@ -14,7 +14,7 @@ from perk_dist.parallel.launcher import launch
 from perk_dist.parallel.signals import stop_requests
 
 # A launcher ends the job when one process fails, so the others let the first one speak before they exit.
-GRACE_SECONDS = 5
+SPEAKING_SECONDS = 5
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         return _serial(arguments) if launch().rank == 0 or arguments.command == "doctor" else 0
     except (PerkError, stack.StackError) as error:
         if launch().rank:
-            time.sleep(GRACE_SECONDS)
+            time.sleep(SPEAKING_SECONDS)
         return report(error, launch().rank == 0)
     except KeyboardInterrupt:
         return 128 + signal.SIGINT

@@ -119,7 +119,7 @@ class _Lifted(ReducedTerm):
         left, right = self.term.factors(self.bases, t, S)
         return self.bases.left.coordinates(left) @ adjoint(self.bases.right.coordinates(right))
 
-    def misfit(self, t: float, S: Array) -> float:
+    def projection_error(self, t: float, S: Array) -> float:
         misses = []
         for basis, columns in self.term.columns(self.bases, t, S):
             C = basis.coordinates(columns)

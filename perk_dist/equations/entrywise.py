@@ -111,7 +111,7 @@ class _BoundEntrywise(Pointwise):
     def value(self, t: float, X: LowRank, atol: float) -> Factored:
         return _Cross(self, t, X, *self.layouts).approximate(atol)
 
-    def audit(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
         """Unlike a polynomial, it may have a feature where X has none. Whole columns and rows show that."""
         self.embed_lines(bases, t, S, atol, blind=True)
 
@@ -145,10 +145,10 @@ class _Cross:
             drawn = random.integers(columns.size, size=RANDOM_SAMPLES)
             tested = np.concatenate([drawn, np.setdiff1d(pivot_rows(columns, R), J)])
             fresh = self._columns(tested)
-            misfit = fresh.copy(order="F")
-            subtract(misfit, Q, adjoint(columns.fetch(R, tested)))
-            misfit[:, :RANDOM_SAMPLES] *= np.sqrt(columns.size / RANDOM_SAMPLES)
-            error = tall_norm(team, misfit)
+            remainder = fresh.copy(order="F")
+            subtract(remainder, Q, adjoint(columns.fetch(R, tested)))
+            remainder[:, :RANDOM_SAMPLES] *= np.sqrt(columns.size / RANDOM_SAMPLES)
+            error = tall_norm(team, remainder)
             if team.share(error <= max(atol, 10 * floor)):
                 return Factored(team, Q, R)
             if C.shape[1] > MOST_SAMPLES:

@@ -25,7 +25,7 @@ from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
 
 # The anti-Hermitian part that rounding may leave in a Hamiltonian, relative to the terms that make it up.
-ROUNDING = 1e-12
+HAMILTONIAN_ROUNDING = 1e-12
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -70,7 +70,7 @@ def _asymmetric_entry(matrices: list[Matrix], factors: Array) -> tuple[int, int]
     j = int(excess.data.argmax()) if excess.nnz else None
     own = (0.0, 0, 0) if j is None else (float(excess.data[j]), int(excess.row[j]) + layout.start, int(excess.col[j]))
     largest, row, column = layout.team.fold(own, max)
-    return (row, column) if largest > ROUNDING * size else None
+    return (row, column) if largest > HAMILTONIAN_ROUNDING * size else None
 
 
 class _Jump(Product):

@@ -19,10 +19,10 @@ from perk_dist.krylov.sampling import sampled_rows
 from perk_dist.linalg.tall import chunks, combine
 from perk_dist.parallel.team import Team
 
-# Whole columns of f in an audit, and at most in a round of enrichment.
-AUDITED_LINES, MOST_LINES = 8, 24
+# Whole columns of f when the samples are verified, and at most in a round of enrichment.
+VERIFIED_LINES, MOST_LINES = 8, 24
 # The rounding errors of sampled entries, relative to their norm, as the fit magnifies them.
-NOISE = 200 * EPS
+SAMPLING_NOISE = 200 * EPS
 
 
 class Pointwise(TallBound):
@@ -58,7 +58,7 @@ class Pointwise(TallBound):
             with team.together(f"{self.what} failed at t = {t:g}", local=True):
                 X, mirror = rows.states @ core @ adjoint(columns.states), own is not bases.left
                 F = rows.weights * (self.mirrored if mirror else self.entries)(t, X.copy()) * columns.weights.T
-            least = team.share(max(atol * _mass_scale(bases), NOISE * norm(F)))
+            least = team.share(max(atol * _mass_scale(bases), SAMPLING_NOISE * norm(F)))
             chosen, mixture = team.decide(_spread_lines, X) if blind else team.decide(_missed_lines, rows.Q, F, least)
             if len(chosen):
                 with team.phase("terms"):
@@ -90,8 +90,8 @@ def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
 
 def _spread_lines(X: Array) -> tuple[Array, Array]:
     """Columns where X has its features and its extremes, and some evenly spread. Each stands for its share."""
-    pivots = scipy.linalg.qr(X, mode="r", pivoting=True, check_finite=False)[1][: AUDITED_LINES // 2]
-    even = np.linspace(0, X.shape[1] - 1, AUDITED_LINES // 2 + 2)[1:-1].astype(int)
+    pivots = scipy.linalg.qr(X, mode="r", pivoting=True, check_finite=False)[1][: VERIFIED_LINES // 2]
+    even = np.linspace(0, X.shape[1] - 1, VERIFIED_LINES // 2 + 2)[1:-1].astype(int)
     chosen = np.unique([*pivots, *even, X.real.max(axis=0).argmax(), X.real.min(axis=0).argmin()])
     return chosen, np.sqrt(X.shape[1] / len(chosen)) * np.eye(len(chosen))
 
@@ -127,13 +127,13 @@ class _Sampled(ReducedTerm):
     def image(self, t: float, S: Array) -> Image:
         return Image(self.keys[0], self._coordinates(t, S), self.keys[1])
 
-    def misfit(self, t: float, S: Array) -> float:
+    def projection_error(self, t: float, S: Array) -> float:
         rows, columns = self.left.check, self.right.check
         F: Array = self.entries(t, rows.states @ S @ adjoint(columns.states)) * rows.weights
         F *= columns.weights.T
         size = norm(F)
         F -= rows.Q @ self._coordinates(t, S) @ adjoint(columns.Q)
-        return max(norm(F) - 10 * NOISE * size, 0.0) / self.mass_scale
+        return max(norm(F) - 10 * SAMPLING_NOISE * size, 0.0) / self.mass_scale
 
     def _slopes(self, t: float, S: Array) -> Array:
         """f' on the sample, by a difference towards zero, which stays where f is defined."""

@@ -60,7 +60,7 @@ class BoundProduct(TallBound):
     symmetric: bool = False
     given: tuple[Matrix | None, Matrix | None] | None = None  # the user's, if this is one of their products
     jump: bool = False
-    misfits = False
+    leaves_bases = False
 
     def __post_init__(self) -> None:
         self.times = [self.time] if self.time else []

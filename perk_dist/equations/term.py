@@ -86,16 +86,16 @@ class TallBound(Bound):
     """A term whose values leave the bases."""
 
     # Whether the bases must hold its values. If not, its residual is known from its images.
-    misfits = True
+    leaves_bases = True
 
     @abstractmethod
     def value(self, t: float, X: LowRank, atol: float) -> Value:
         """G up to atol, for the paper's spaces. The weights of X may be negative, and V is U if X is symmetric."""
 
     def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
-        """Extends the bases so that the reduced term's misfit falls to atol."""
+        """Extends the bases so that the reduced term's projection error falls to atol."""
 
-    def audit(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
         """Like `enrich`, for what the reduced term may be unable to notice."""
 
 

@@ -12,15 +12,15 @@ from perk_dist.linalg.inputs import Rows
 from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.parallel.layout import Layout
 
-HALF_WIDTH = 20.0
+BOX_HALF_WIDTH = 20.0
 
 
 class Packet:
     """i u_t = -(u_xx + u_yy) / 2 on a square, from a Gaussian that moves along x and spreads."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.x = layout, HALF_WIDTH * (2 * interior_points(layout) - 1)[:, None]
-        weight = 0.5j * ((layout.size + 1) / (2 * HALF_WIDTH)) ** 2
+        self.layout, self.x = layout, BOX_HALF_WIDTH * (2 * interior_points(layout) - 1)[:, None]
+        weight = 0.5j * ((layout.size + 1) / (2 * BOX_HALF_WIDTH)) ** 2
         A = tridiagonal(layout, (weight, -2 * weight, weight))
         self.equation = Equation(A, A, comm=layout.team.comm)
 

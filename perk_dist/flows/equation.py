@@ -50,7 +50,7 @@ class ReducedTerm:
         """The term before its projection."""
         raise NotImplementedError
 
-    def misfit(self, t: float, S: Array) -> float:
+    def projection_error(self, t: float, S: Array) -> float:
         """The norm of the part of the term that the bases do not hold, and that `image` leaves out."""
         return 0.0
 

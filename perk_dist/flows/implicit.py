@@ -27,7 +27,7 @@ EMBEDDED = (
 )  # fmt: skip
 NODES = (0.0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1.0)
 _ERROR = np.subtract((*ROWS[-1], GAMMA), EMBEDDED)
-MOST_ITERATIONS = 60
+MOST_STAGE_ITERATIONS = 60
 
 Map = Callable[[Array], Array]
 
@@ -82,11 +82,11 @@ def anderson(correction: Map, Z: Array, rtol: float, agree: Callable[[bool], boo
     if is_complex(Z):  # a term such as |X|^2 X is differentiable in the real and imaginary parts alone
         parts = anderson(lambda Y: _parts(correction(Y.view(complex))), _parts(Z), rtol, agree)
         return parts.view(complex)
-    changes, moves = np.empty((2, MOST_ITERATIONS, Z.size))
-    gram = np.empty((MOST_ITERATIONS, MOST_ITERATIONS))
+    changes, moves = np.empty((2, MOST_STAGE_ITERATIONS, Z.size))
+    gram = np.empty((MOST_STAGE_ITERATIONS, MOST_STAGE_ITERATIONS))
     last_r = last_next = Z.ravel()
     least, since = np.inf, 0
-    for m in range(MOST_ITERATIONS):
+    for m in range(MOST_STAGE_ITERATIONS):
         r = correction(Z).ravel()
         following, size = Z.ravel() + r, norm(r)
         least, since = (size, 0) if size < least / 2 else (least, since + 1)

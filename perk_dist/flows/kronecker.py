@@ -30,7 +30,7 @@ MOST_INVARIANTS = 512
 # Each inverse iteration divides what is not neutral by its rate over the resolution: by 1e16 in all, at a ratio of 500.
 INVERSE_ITERATIONS = 6
 # The search for modes that do not decay takes so many solves at poles that lie this far apart.
-SOLVES_PER_POLE, POLE_RATIO = 10, 100.0
+ARNOLDI_STEPS, POLE_RATIO = 10, 100.0
 # It follows up Ritz values that are damped by less than this part of their modulus.
 LIGHTLY_DAMPED = 0.05
 
@@ -96,7 +96,7 @@ class Kronecker:
         count = 1 + math.ceil(math.log(max(self.scale / slowest, 1.0), POLE_RATIO))
         for pole in np.geomspace(0.7 * slowest, 0.7 * self.scale, count).tolist():
             solver = self._factorised(pole)
-            for _ in range(SOLVES_PER_POLE):
+            for _ in range(ARNOLDI_STEPS):
                 Q = _extended(Q, solver(Q[:, -1], False))
         values, vectors = np.linalg.eig(adjoint(Q) @ (L @ Q))
         angles = np.where(abs(values) > slowest / 2, values.real / (abs(values) + slowest), -np.inf)

@@ -9,7 +9,7 @@ from perk_dist.arrays import EPS, Array, adjoint, one_norm
 from perk_dist.flows.galerkin import Galerkin
 
 HIGHEST = 3
-TAYLOR_RADIUS, TAYLOR_TERMS = 0.25, 12
+PHI_SERIES_RADIUS, PHI_SERIES_TERMS = 0.25, 12
 _SERIES = np.array([1 / factorial(j + HIGHEST) for j in range(14)])
 
 
@@ -56,7 +56,7 @@ class Squared:
 
     def __init__(self, left: Galerkin, right: Galerkin) -> None:
         self.H, self.K = H, K = evenly_shifted(left, right)
-        self._ladder = lru_cache(maxsize=4)(lambda tau: _ladders(tau, H, K))
+        self._squared = lru_cache(maxsize=4)(lambda tau: _squarings(tau, H, K))
 
     def enter(self, S: Array) -> Array:
         return S
@@ -65,7 +65,7 @@ class Squared:
 
     def __call__(self, tau: float, Z: Array) -> Array:
         """sum_k phi_k(tau L) Z[k]: the solution at s = 1 of S' = tau L S + g(s), with derivatives Z[1:] of g at 0."""
-        left, right = self._ladder(tau)
+        left, right = self._squared(tau)
         result = left[-1] @ Z[0] @ adjoint(right[-1])
         if len(Z) == 1:
             return result
@@ -73,7 +73,7 @@ class Squared:
         # w[j] is the response at the time delta to the j-th derivative of g.
         w = term = delta * g
         H, K = delta * tau * self.H, delta * tau * self.K
-        for m in range(2, TAYLOR_TERMS + len(g) + 1):
+        for m in range(2, PHI_SERIES_TERMS + len(g) + 1):
             term = (H @ term + term @ adjoint(K)) / m
             if m <= len(g):
                 term[: 1 - m] += delta**m / factorial(m) * g[m - 1 :]
@@ -94,9 +94,9 @@ def evenly_shifted(left: Galerkin, right: Galerkin) -> tuple[Array, Array]:
     return left.matrix - shift * np.eye(len(left.H)), right.matrix + shift * np.eye(len(right.H))
 
 
-def _ladders(tau: float, H: Array, K: Array) -> tuple[list[Array], list[Array]]:
+def _squarings(tau: float, H: Array, K: Array) -> tuple[list[Array], list[Array]]:
     reach = tau * (one_norm(H) + one_norm(K))
-    squarings = int(np.ceil(np.log2(max(reach / TAYLOR_RADIUS, 1.0))))
+    squarings = int(np.ceil(np.log2(max(reach / PHI_SERIES_RADIUS, 1.0))))
     left = _exponentials(tau * H, squarings)
     return left, left if K is H else _exponentials(tau * K, squarings)
 
@@ -104,17 +104,17 @@ def _ladders(tau: float, H: Array, K: Array) -> tuple[list[Array], list[Array]]:
 def _exponentials(A: Array, squarings: int) -> list[Array]:
     """exp(A / 2^j) for j = squarings, ..., 0."""
     identity, scaled = np.eye(len(A)), A * 0.5**squarings
-    D = scaled / TAYLOR_TERMS
-    for m in range(TAYLOR_TERMS - 1, 0, -1):
+    D = scaled / PHI_SERIES_TERMS
+    for m in range(PHI_SERIES_TERMS - 1, 0, -1):
         D = (scaled + scaled @ D) / m
-    ladder = [identity + D]
+    squares = [identity + D]
     for _ in range(squarings):
-        if abs(ladder[-1]).sum(axis=0).max(initial=0) < 0.5:
-            ladder.append(ladder[-1] @ ladder[-1])  # every mode has decayed, and exp - I would now lose them
+        if abs(squares[-1]).sum(axis=0).max(initial=0) < 0.5:
+            squares.append(squares[-1] @ squares[-1])  # every mode has decayed, and exp - I would now lose them
         else:
             D = 2 * D + D @ D  # exp - I keeps the slow modes, which I + D rounds away
-            ladder.append(identity + D)
-    return ladder
+            squares.append(identity + D)
+    return squares
 
 
 def diagonalising_error(left: Galerkin, right: Galerkin, tau: float) -> float:

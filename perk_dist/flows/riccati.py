@@ -1,4 +1,4 @@
-"""The solution of a small Riccati equation with constant data at any time, from a ladder of doubled flows."""
+"""The solution of a small Riccati equation with constant data at any time, by the doubling algorithm."""
 
 import math
 from collections.abc import Iterator
@@ -27,35 +27,35 @@ class Escape(BlowUpError):
         self.time, self.overflow = time, overflow
 
 
-class Ladder:
-    """The flows over the times unit * 2^j."""
+class Doublings:
+    """The flows over the times unit * 2^j, each composed of two of the one before."""
 
     def __init__(self, equation: Riccati, unit: float, may_escape: bool) -> None:
         self.equation, self.unit, self.may_escape = equation, unit, may_escape
         self.bottom = -max(0, math.ceil(math.log2(max(unit * equation.rate / TAYLOR_RADIUS, 1.0))))
         self.top: float = math.inf  # found on the way up
-        self._rungs: dict[int, FlowMap] = {}
+        self._flows: dict[int, FlowMap] = {}
 
     def reach(self, j: int) -> int:
-        """The highest rung up to j that is well conditioned."""
+        """The largest i <= j for which the flow over unit * 2^i is well conditioned."""
         for i in count(self.bottom + 1):
             if i > min(j, self.top):
                 break
-            if i not in self._rungs:
+            if i not in self._flows:
                 stop_for(overdue())
                 half = self[i - 1]
                 whole = half.after(half)
                 if _unsound(half, whole) or (self.may_escape and half.escapes(half.Y)):
                     self.top = i - 1
                 else:
-                    self._rungs[i] = whole
+                    self._flows[i] = whole
         return int(min(j, self.top))
 
     def __getitem__(self, j: int) -> FlowMap:
-        if j not in self._rungs:
+        if j not in self._flows:
             assert j <= self.bottom
-            self._rungs[j] = self.equation.short_flow(self.unit * 2.0**j)
-        return self._rungs[j]
+            self._flows[j] = self.equation.short_flow(self.unit * 2.0**j)
+        return self._flows[j]
 
     def digits(self, t: float) -> Iterator[FlowMap | None]:
         """Flows whose times add up to t; None for one above the top."""
@@ -77,22 +77,22 @@ def _unsound(half: FlowMap, whole: FlowMap) -> bool:
 
 
 class RiccatiFlow:
-    """Times count from the start, and `horizon` sets the ladder's unit."""
+    """Times count from the start, and `horizon` is the unit of the doublings."""
 
     def __init__(self, equation: Riccati, start: Factors, horizon: float) -> None:
         self.equation, self.start, self.horizon = equation, start, horizon
         self.may_escape = equation.G is not None and not (
             equation.K is equation.H and all(map(_semidefinite, (equation.W, equation.G, start.matrix)))
         )
-        self.ladder = self._first = Ladder(equation, horizon, self.may_escape)
+        self.doublings = self._first = Doublings(equation, horizon, self.may_escape)
         self.t, self.S = 0.0, start.matrix
-        self._centre: Array | None = None  # the ladder belongs to S minus this
+        self._centre: Array | None = None  # the doublings belong to S minus this
         self._stride: tuple[float, FlowMap | None] = (0.0, None)
 
     def at(self, t: float) -> Array:
         """Cheapest for ascending times. Raises Escape."""
         if t < self.t:
-            self.t, self.S, self.ladder, self._centre = 0.0, self.start.matrix, self._first, None
+            self.t, self.S, self.doublings, self._centre = 0.0, self.start.matrix, self._first, None
         if t > self.t and self._centre is None:
             self._leap(t)
         if t - self.t > SAME_TIME * self.horizon and not self._stride_to(t):
@@ -100,9 +100,9 @@ class RiccatiFlow:
         return self.S
 
     def _leap(self, t: float) -> None:
-        """Straight from the start to the last rung before t, so that its rounding errors do not add up."""
-        j = self.ladder.reach(math.floor(math.log2(t / self.horizon * (1 + SAME_TIME))))
-        time, flow = self.horizon * 2.0**j, self.ladder[j]
+        """Straight from the start to the last doubled time before t, so that its rounding errors do not add up."""
+        j = self.doublings.reach(math.floor(math.log2(t / self.horizon * (1 + SAME_TIME))))
+        time, flow = self.horizon * 2.0**j, self.doublings[j]
         repeats = self.t and abs(t - self.t - self._stride[0]) <= SAME_TIME * self.horizon and 2 * self.t > t
         if time <= self.t or repeats or (self.may_escape and flow.escapes(self.start.matrix)):
             return
@@ -116,7 +116,7 @@ class RiccatiFlow:
             self._stride = (t - self.t, None)
             return False
         if flow is None:
-            for digit in self.ladder.digits(length):
+            for digit in self.doublings.digits(length):
                 if digit is None:
                     return False
                 flow = digit if flow is None else digit.after(flow)
@@ -127,22 +127,22 @@ class RiccatiFlow:
         highest: float = math.inf
         while (left := t - self.t) > SAME_TIME * self.horizon:
             wanted = math.floor(math.log2(left / self.horizon + SAME_TIME))
-            j = self.ladder.reach(int(min(wanted, highest)))
-            rest = wanted < self.ladder.bottom and j == wanted
+            j = self.doublings.reach(int(min(wanted, highest)))
+            rest = wanted < self.doublings.bottom and j == wanted
             step, before = left if rest else self.horizon * 2.0**j, self.S
-            if not self._apply(self.ladder.equation.short_flow(left) if rest else self.ladder[j], self.t + step):
+            if not self._apply(self.doublings.equation.short_flow(left) if rest else self.doublings[j], self.t + step):
                 if step < ESCAPE_DIGITS * self.t or not step:
                     raise Escape(self.t + step, overflow=norm(self.S) > 1e200)
                 highest = j - 1
                 continue
             highest += 1
-            if j == self.ladder.top < wanted:
+            if j == self.doublings.top < wanted:
                 if (abs(self.S - before) <= 16 * EPS * abs(self.S)).all():  # the unstable modes are exactly at rest
                     self.t = t
                 elif self.equation.G is not None:
-                    # The feedback that has built up by now may have tamed the modes that ended the ladder.
+                    # The feedback that has built up by now may have tamed the modes that ended the doubling.
                     self._centre, self._stride = self.S, (0.0, None)
-                    self.ladder = Ladder(self.equation.about(self.S), self.horizon, self.may_escape)
+                    self.doublings = Doublings(self.equation.about(self.S), self.horizon, self.may_escape)
         self.t = t
 
     def _apply(self, flow: FlowMap, t: float) -> bool:

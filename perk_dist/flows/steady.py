@@ -27,7 +27,7 @@ from perk_dist.flows.obstacles import (
     quadratic_of,
     source_of,
 )
-from perk_dist.flows.riccati import Ladder
+from perk_dist.flows.riccati import Doublings
 from perk_dist.flows.sylvester import Sylvester
 from perk_dist.flows.truncation import Factors
 from perk_dist.parallel.deadline import overdue, stop_for
@@ -195,12 +195,12 @@ def _doubled_out(equation: Riccati, resolution: float) -> Array | None:
     """The limit of the flow from zero, if it forgets the start. It keeps the slow modes of a stiff equation."""
     if not 0 < equation.rate < math.inf:
         return None
-    ladder = Ladder(equation, 1 / equation.rate, False)
+    doublings = Doublings(equation, 1 / equation.rate, False)
     for j in count():
-        if ladder.reach(j) < j or 2.0**j * max(resolution, EPS**2 * equation.rate) > SETTLED * equation.rate:
+        if doublings.reach(j) < j or 2.0**j * max(resolution, EPS**2 * equation.rate) > SETTLED * equation.rate:
             break
-        if one_norm(ladder[j].left.P) * one_norm(ladder[j].right.P) < EPS:
-            return ladder[j].Y
+        if one_norm(doublings[j].left.P) * one_norm(doublings[j].right.P) < EPS:
+            return doublings[j].Y
     return None
 
 

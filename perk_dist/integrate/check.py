@@ -12,13 +12,13 @@ from dataclasses import replace
 from perk_dist.arrays import Array
 from perk_dist.equations.system import System
 from perk_dist.errors import CallError, ComputationError
-from perk_dist.integrate.control import coarse_clock
 from perk_dist.integrate.exact_run import TOO_NOISY, ExactRun
 from perk_dist.integrate.kept_run import KeptRun
 from perk_dist.integrate.rounds import missed, too_small
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
 from perk_dist.integrate.steady_run import SteadyRun
+from perk_dist.integrate.step_control import coarse_clock
 from perk_dist.integrate.stepping_run import SteppingRun
 from perk_dist.spaces.outputs import Comparison, Output
 
@@ -149,10 +149,10 @@ class CheckedRun:
         slow = [earlier / 2 < estimate < 0.1 for earlier in state.failed_passes[-2:]]
         whole = (
             estimate if self.reference or state.failed_passes else estimate / DISTANCE_PART
-        )  # as later passes are judged
+        )  # as later passes estimate it
         # A method of low order pays dearly for a guess that is too tight.
         factor = 0.01 if any(slow[-1:]) else min(0.3 * tolerance / whole, 0.3)
-        factor = max(factor, 0.1 ** self.run.control.orders[0], 1e-3)
+        factor = max(factor, 0.1 ** self.run.step_control.orders[0], 1e-3)
         if self._limited(estimate):
             cause = limit
         elif self.run.unresolved > estimate / 3:

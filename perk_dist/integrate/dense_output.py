@@ -10,10 +10,10 @@ import numpy as np
 from perk_dist.arrays import Array, norm
 from perk_dist.parallel.team import Team
 
-NODES = 9
+STENCIL = 9
 # At the time t only modes slower than about 20 / t are left. On nodes t / 16 apart their interpolation errs by 1e-9.
 NODES_PER_OCTAVE = 16
-_DIFFERENCE = np.array([(-1) ** j * math.comb(NODES - 1, j) for j in range(NODES)])
+_DIFFERENCE = np.array([(-1) ** j * math.comb(STENCIL - 1, j) for j in range(STENCIL)])
 
 
 @dataclass(frozen=True)
@@ -45,8 +45,8 @@ class DenseOutput:
     ) -> None:  # fmt: skip
         """`core` maps coordinates to the user's norm, and `rates` are those of the modes that could be aliased."""
         self.team, self.end, self.rtol, self.rates = team, end, rtol, rates
-        self._solution = lru_cache(2 * NODES)(solution)
-        self._core = lru_cache(2 * NODES)(lambda t: core(self._solution(t)))
+        self._solution = lru_cache(2 * STENCIL)(solution)
+        self._core = lru_cache(2 * STENCIL)(lambda t: core(self._solution(t)))
         self._smooth = lru_cache(2)(self._is_smooth)
 
     def __call__(self, t: float, gap: float) -> tuple[Blend, Blend] | None:
@@ -57,12 +57,12 @@ class DenseOutput:
         if self.end / count < 1.5 * gap:
             return None
         position = t / self.end * count
-        first = min(round(position) - NODES // 2, count - NODES + 1)
-        times = tuple(self.end * ((first + j) / count) for j in range(NODES))
+        first = min(round(position) - STENCIL // 2, count - STENCIL + 1)
+        times = tuple(self.end * ((first + j) / count) for j in range(STENCIL))
         if not self._smooth(times):
             return None
         x = position - first
-        weights = [math.prod((x - j) / (i - j) for j in range(NODES) if j != i) for i in range(NODES)]
+        weights = [math.prod((x - j) / (i - j) for j in range(STENCIL) if j != i) for i in range(STENCIL)]
         return Blend(weights, [*map(self._solution, times)]), Blend(weights, [*map(self._core, times)])
 
     def _is_smooth(self, times: tuple[float, ...]) -> bool:

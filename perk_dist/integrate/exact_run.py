@@ -27,8 +27,8 @@ from perk_dist.integrate.rounds import (
 )
 from perk_dist.integrate.run import OUTPUT_SHARE, OutputErrors, Record, Start, State, resolved
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.trajectory import Survey, Trajectory
-from perk_dist.spaces.kept import KeptSpace, Verdict
+from perk_dist.integrate.trajectory import Trajectory, TrajectorySampler
+from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
 from perk_dist.spaces.outputs import Output, View
 
 # A time function that errs by this part of the tolerance has noise, which a source that cancels itself would magnify.
@@ -58,7 +58,7 @@ class ExactRun:
             elif not basis.whole:
                 state.output_errors = None
         self.pieces = resolved(system, settings)
-        self.survey = Survey(self.space, initial, settings, self.pieces)
+        self.sampler = TrajectorySampler(self.space, initial, settings, self.pieces)
         self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.max_rank)
         self.S = Blend.of((initial if start.X is start.initial else bases.coordinates(start.X)).matrix)
         self._dense: DenseOutput | None = None
@@ -114,24 +114,24 @@ class ExactRun:
         if is_output:
             # Between the times that were compared, the absolute error is taken to be no larger than at those.
             times, errors, sizes = state.output_errors.times, state.output_errors.errors, state.output_errors.norms
-            after = min(int(np.searchsorted(times, t - start - self.survey.slack)), len(times) - 1)
-            near = [max(after - 1, 0), after] if self.survey.by_proxy else [after]
+            after = min(int(np.searchsorted(times, t - start - self.sampler.slack)), len(times) - 1)
+            near = [max(after - 1, 0), after] if self.sampler.by_proxy else [after]
             error = max(errors[i] for i in near) * max(1.0, min(sizes[i] for i in near) / size if size else 0.0)
             self._note(error, dropped, rank == most)
         return Record(t, h, rank, max(bases.shape), 0.0, dropped, error, size)
 
     def _solution(self, elapsed: float, gap: float) -> tuple[Blend, Array]:
         """The coordinates, and their core in the user's units."""
-        survey, duration = self.survey, self.settings.duration
+        sampler, duration = self.sampler, self.settings.duration
         assert self.state.output_errors
-        if survey.by_proxy and elapsed < duration and not (self.pieces or self.state.output_errors.failure):
+        if sampler.by_proxy and elapsed < duration and not (self.pieces or self.state.output_errors.failure):
             if not self._dense:
                 rtol = OUTPUT_SHARE * self.settings.krylov_tolerance
-                rates = survey.rates(survey.solution(duration))
-                self._dense = DenseOutput(self.team, survey.solution, self.bases.users_core, duration, rtol, rates)
+                rates = sampler.rates(sampler.solution(duration))
+                self._dense = DenseOutput(self.team, sampler.solution, self.bases.users_core, duration, rtol, rates)
             if found := self._dense(elapsed, gap):
                 return found[0], found[1]()
-        S = survey.solution(elapsed)
+        S = sampler.solution(elapsed)
         return Blend.of(S), self.bases.users_core(S)
 
     def _note(self, error: float, dropped: float, limited: bool) -> None:
@@ -152,41 +152,41 @@ class ExactRun:
         aims = np.full(len(self.bases.distinct), min(goal, self.tolerance / 2) / 2**0.5)  # for each side
         searched, rounds, worst = False, list[_Round](), list[float]()
         while True:
-            trajectory, modes, samples = self.survey()
+            trajectory, modes, samples = self.sampler()
             space.tune(trajectory.slowest)
-            verdict = space.estimate(samples, modes)
-            residuals = np.array([side.error for side in verdict.sides])
+            estimated = space.estimate(samples, modes)
+            residuals = np.array([side.error for side in estimated.sides])
             if (reached := (residuals <= aims).all()) and not searched:
                 searched = True
                 if space.add_growing_modes(1 / self.settings.duration):
                     continue
             if reached:
                 coarse = next(
-                    (past for past in reversed(rounds) if fall(past.residuals, verdict) <= 1 / SATURATED), None
+                    (past for past in reversed(rounds) if fall(past.residuals, estimated) <= 1 / SATURATED), None
                 )
                 factor = 1 / SATURATION
-                if coarse or not verdict.error:
-                    errors = self._errors(verdict, trajectory, coarse)
-                    if not verdict.error and rounds:
+                if coarse or not estimated.error:
+                    errors = self._errors(estimated, trajectory, coarse)
+                    if not estimated.error and rounds:
                         # The estimate is blind now. It may hide no more than the last round has changed.
                         changes = self._changes(trajectory, rounds[-1].trajectory)
                         errors = np.maximum(
-                            errors, np.minimum(changes, space.hidden(verdict, trajectory.last))
+                            errors, np.minimum(changes, space.hidden(estimated, trajectory.last))
                         ).tolist()
                     worst.append(max(errors))
                     # What two more comparisons do not halve is rounding.
-                    stuck = not verdict.error or (len(worst) > 2 and worst[-1] > worst[-3] / 2)
-                    if stuck or worst[-1] <= trajectory.leeway * self.tolerance / 2:
+                    stuck = not estimated.error or (len(worst) > 2 and worst[-1] > worst[-3] / 2)
+                    if stuck or trajectory.overflows or worst[-1] <= self.tolerance / 2:
                         break
                     # A round far back shows nothing of the present error. Then one more comparison may be all it takes.
-                    if coarse and SAFETY * fall(coarse.residuals, verdict) > 1 / MOST_GAIN:
+                    if coarse and SAFETY * fall(coarse.residuals, estimated) > 1 / MOST_GAIN:
                         factor = min(max(self.tolerance / 4 / worst[-1], 1e-3), factor)
                 aims = np.where(residuals > 0, residuals, aims) * factor
             rounds.append(_Round(residuals.tolist(), trajectory))
-            space.enrich(verdict, aims.tolist())
+            space.enrich(estimated, aims.tolist())
             if (residuals > aims * SATURATION).any() or len(rounds) > 1:  # else a resumed run would never compare
                 size = max(self.bases.shape)
-                yield Record(self.state.t, 0.0, 0, size, math.nan, math.nan, verdict.error, norm(self.S()))
+                yield Record(self.state.t, 0.0, 0, size, math.nan, math.nan, estimated.error, norm(self.S()))
         rounding = space.projection_rounding(trajectory.last, modes, 1 / self.settings.duration)
         return OutputErrors(
             self._outputs,
@@ -197,17 +197,17 @@ class ExactRun:
             self.settings.span[0] + trajectory.reached,
         )
 
-    def _errors(self, verdict: Verdict, trajectory: Trajectory, coarse: _Round | None) -> list[float]:
+    def _errors(self, estimated: ErrorEstimate, trajectory: Trajectory, coarse: _Round | None) -> list[float]:
         """At the watched times."""
-        errors = np.full(len(trajectory.watched) or 1, min(verdict.error + verdict.rounding, self.tolerance / 4))
+        errors = np.full(len(trajectory.watched) or 1, min(estimated.error + estimated.rounding, self.tolerance / 4))
         amplified = True
         if coarse:
             changes = self._changes(trajectory, coarse.trajectory)
-            errors = np.maximum(errors, changes * remaining_part(coarse.residuals, verdict))
+            errors = np.maximum(errors, changes * remaining_part(coarse.residuals, estimated))
             amplified = changes.max() > SAFETY * max(coarse.residuals)
         noisy = any(pieces.error > NOISY * self.tolerance for pieces in self.pieces.values())
-        if (amplified or noisy or not verdict.error) and not trajectory.failure:
-            errors = np.maximum(errors, self._changes(trajectory, self.survey.jittered()))
+        if (amplified or noisy or not estimated.error) and not trajectory.failure:
+            errors = np.maximum(errors, self._changes(trajectory, self.sampler.jittered()))
         return errors.tolist()
 
     def _changes(self, new: Trajectory, old: Trajectory) -> Array:

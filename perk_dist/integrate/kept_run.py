@@ -11,7 +11,7 @@ from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.exponential import ExponentialFlow
 from perk_dist.flows.flow import Flow, Step
 from perk_dist.flows.tableaus import RK4
-from perk_dist.integrate.judge import Finding, Judge, Trial
+from perk_dist.integrate.basis_control import Assessment, BasisControl, Trial
 from perk_dist.integrate.run import Record, Start, State
 from perk_dist.integrate.seeds import LEAST_SEED, find_seed, follow_seed, tightening
 from perk_dist.integrate.settings import Settings
@@ -35,68 +35,68 @@ class KeptRun(SteppingRun):
     def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
         """Collective."""
         self.space = KeptSpace(system, start.symmetric, settings.duration, settings.given_poles)
-        self.judge = Judge(self.space, settings)
+        self.basis_control = BasisControl(self.space, settings)
         if settings.duration == math.inf:
             hold_invariants(self.space.bases, total=True)
-        super().__init__(system, settings, state, start, self.space.bases, self.judge.horizon(settings.span[0]))
+        super().__init__(system, settings, state, start, self.space.bases, self.basis_control.horizon(settings.span[0]))
         self._settling = Settling(settings, system) if settings.duration == math.inf else None
         self._use(state.flow or ("rk4" if settings.method == "auto" else settings.method))
         self._asked = settings
         if settings.resolved_for and not state.steps:
-            find_seed(self.judge, state, self.bases.fit(self.Y.S), settings.resolved_for)
+            find_seed(self.basis_control, state, self.bases.fit(self.Y.S), settings.resolved_for)
         self._heed_seed()
 
     def rounding_error(self) -> float:
-        return self.judge.rounding()
+        return self.basis_control.rounding()
 
     def _use(self, flow: str) -> None:
         rtol, self.state.flow = STAGE_PART * (self.settings.tolerance or self.settings.krylov_tolerance), flow
         self.flow: Flow = ExponentialFlow(RK4) if flow == "rk4" else FLOWS[flow](rtol)
-        self.control.orders = self.flow.order, self.flow.error_order
+        self.step_control.orders = self.flow.order, self.flow.error_order
 
     def _advance(self, equation: ReducedEquation, t: float, h: float, share: float) -> Step:
         """One step from the state, which may spend this `share` of the tolerances."""
         return self.flow.step(equation, t, self.Y.S, h)
 
     def _attempt(self, following: float, h: float) -> Generator[Record, None, Outcome | None]:
-        judge, t = self.judge, self.state.t
-        share, size = self.control.share(h, self.state.steps), norm(self.Y.S)
+        basis_control, t = self.basis_control, self.state.t
+        share, size = self.step_control.share(h, self.state.steps), norm(self.Y.S)
         # What keeps the trace is a contraction, under which no small direction can take over.
-        self.Y = judge.prepare(t, self.Y, self.truncates or self.system.trace is not None)
+        self.Y = basis_control.prepare(t, self.Y, self.truncates or self.system.trace is not None)
         while True:
             try:
-                trial, outcome, finding = self._try(t, self._length(following, h), self._ahead(following), share)
+                trial, outcome, assessment = self._try(t, self._length(following, h), self._ahead(following), share)
             except BlowUpError as error:
-                if judge.stabilise(t, self.Y, h):
+                if basis_control.stabilise(t, self.Y, h):
                     continue
-                self.control.recover(t, h, size, str(error))
+                self.step_control.recover(t, h, size, str(error))
                 return None
-            if finding:
-                if (krylov_error := judge.conclude(trial, finding)) is None:
+            if assessment:
+                if (krylov_error := basis_control.conclude(trial, assessment)) is None:
                     yield Record(t, 0.0, outcome.rank, max(self.bases.shape), math.nan, math.nan, math.nan, size)
                     continue
                 self._note_krylov(krylov_error)
                 outcome = outcome._replace(krylov_error=krylov_error)
-            return outcome if self.control.accepts(t, h, outcome.step_error, size, share) else None
+            return outcome if self.step_control.accepts(t, h, outcome.step_error, size, share) else None
 
-    def _try(self, t: float, h: float, ahead: float, share: float) -> tuple[Trial, Outcome, Finding | None]:
+    def _try(self, t: float, h: float, ahead: float, share: float) -> tuple[Trial, Outcome, Assessment | None]:
         """The bases are assessed if the step is short enough. Unless a term communicates, it takes one exchange."""
         trials = []
 
-        def work() -> tuple[Outcome, Finding | None, str | None]:
+        def work() -> tuple[Outcome, Assessment | None, str | None]:
             trial, outcome = self._step(t, h, ahead, share)
             trials.append(trial)
-            tolerated = self.control.tolerates(t, h, outcome.step_error, norm(self.Y.S), share)
-            return outcome, self.judge.assess(trial) if tolerated else None, self.state.flow
+            tolerated = self.step_control.tolerates(t, h, outcome.step_error, norm(self.Y.S), share)
+            return outcome, self.basis_control.assess(trial) if tolerated else None, self.state.flow
 
         if self.space.collective:
-            outcome, finding, flow = work()
+            outcome, assessment, flow = work()
         else:
             self.space.ready()
-            outcome, finding, flow = self.team.settle("a step failed", work)
+            outcome, assessment, flow = self.team.settle("a step failed", work)
         if flow and flow != self.state.flow:
             self._use(flow)
-        return trials[0]._replace(kept=outcome.Y.S), outcome, finding
+        return trials[0]._replace(kept=outcome.Y.S), outcome, assessment
 
     def _step(self, t: float, h: float, ahead: float, share: float) -> tuple[Trial, Outcome]:
         equation = self.space.equation()
@@ -119,10 +119,10 @@ class KeptRun(SteppingRun):
         return self.team.share(remaining == math.inf or rate * remaining > EXPLICIT_STEPS)
 
     def _after_step(self) -> None:
-        if self.judge.latest and self.settings is not self._asked:
-            follow_seed(self.team, self.state, self.judge.latest.start, self.Y.S)
+        if self.basis_control.latest and self.settings is not self._asked:
+            follow_seed(self.team, self.state, self.basis_control.latest.start, self.Y.S)
             self._heed_seed()
-        if self._settling and self._settling.settled(self.judge, self.state, self.Y.S):
+        if self._settling and self._settling.settled(self.basis_control, self.state, self.Y.S):
             self.state.t = math.inf
 
     def _heed_seed(self) -> None:
@@ -133,7 +133,10 @@ class KeptRun(SteppingRun):
         factor = min(max(tightening(self.state, asked.resolved_for), LEAST_SEED / 10 / asked.tolerance), 1.0)
         if factor < 1 or self.settings is not asked:
             self.settings = asked.tightened(factor) if factor < 1 else asked
-            self.judge.tolerance, self.control.tolerance = self.settings.krylov_tolerance, factor * asked.tolerance
+            self.basis_control.tolerance, self.step_control.tolerance = (
+                self.settings.krylov_tolerance,
+                factor * asked.tolerance,
+            )
             self._use(self.state.flow or "")
 
     def _note_krylov(self, error: float) -> None:

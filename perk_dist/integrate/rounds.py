@@ -6,7 +6,7 @@ from perk_dist.arrays import Array
 from perk_dist.equations.system import System
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
-from perk_dist.spaces.kept import Verdict
+from perk_dist.spaces.kept import ErrorEstimate
 from perk_dist.spaces.outputs import Gain
 
 # A round tells the error of an earlier one only if its residual is this much smaller. Rounds aim for the second.
@@ -16,15 +16,15 @@ SAFETY, MOST_GAIN = 10.0, 30.0
 AMPLIFIED = "rounding errors are amplified, as the problem is ill conditioned or the tolerance too tight"
 
 
-def fall(earlier: Sequence[float], verdict: Verdict) -> float:
+def fall(earlier: Sequence[float], estimated: ErrorEstimate) -> float:
     """Of the residuals since a round with these, on the side where they fell least."""
-    return max(side.error and side.error / (old or side.error) for side, old in zip(verdict.sides, earlier))
+    return max(side.error and side.error / (old or side.error) for side, old in zip(estimated.sides, earlier))
 
 
-def remaining_part(earlier: Sequence[float], verdict: Verdict) -> float:
+def remaining_part(earlier: Sequence[float], estimated: ErrorEstimate) -> float:
     """The error now, over the change since a round with these residuals."""
-    part = SAFETY * max(fall(earlier, verdict), verdict.rounding / max(earlier))
-    return min(max(part, 1 / MOST_GAIN if verdict.error else 0.0), 1.0)
+    part = SAFETY * max(fall(earlier, estimated), estimated.rounding / max(earlier))
+    return min(max(part, 1 / MOST_GAIN if estimated.error else 0.0), 1.0)
 
 
 def relative_change(bases: Bases[Basis], system: System) -> Callable[[Array, Array], float]:

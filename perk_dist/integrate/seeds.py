@@ -8,7 +8,7 @@ against the seed, until it has grown to where the tolerance sees it.
 from perk_dist.arrays import EPS, Array, norm, pad, rank_for
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.truncation import singular_values
-from perk_dist.integrate.judge import Judge
+from perk_dist.integrate.basis_control import BasisControl
 from perk_dist.integrate.run import State
 from perk_dist.parallel.team import Team
 
@@ -18,18 +18,18 @@ SEED_PART = 0.01
 LEAST_SEED = 1e4 * EPS
 
 
-def find_seed(judge: Judge, state: State, S: Array, tolerance: float) -> None:
+def find_seed(basis_control: BasisControl, state: State, S: Array, tolerance: float) -> None:
     """Notes in the state any relative motion over the run that is between rounding and the tolerance."""
-    team = judge.team
+    team = basis_control.team
     if team.share(not S.any()):
         return
     try:
-        overall, *sides = judge.motions(state.t, S)
+        overall, *sides = basis_control.motions(state.t, S)
     except BlowUpError:  # the step will report it
         return
     state.seed = min([1.0, *(motion for motion in (overall, *sides) if LEAST_SEED < motion < tolerance)])
     if state.seed < tolerance <= overall:
-        s = team.decide(singular_values, S, judge.bases.symmetric)
+        s = team.decide(singular_values, S, basis_control.bases.symmetric)
         state.background_rank = rank_for(s, state.seed / SEED_PART * norm(s))
 
 

@@ -35,7 +35,7 @@ from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State
 from perk_dist.integrate.settings import Settings
 from perk_dist.krylov.estimate import Sample
 from perk_dist.spaces.invariants import hold_invariants, is_invariant, trace_weights
-from perk_dist.spaces.kept import KeptSpace, Modes, Verdict
+from perk_dist.spaces.kept import ErrorEstimate, KeptSpace, Modes
 from perk_dist.spaces.outputs import Measure, Output, View
 from perk_dist.spaces.residual import projected_residual, residual_of
 from perk_dist.spaces.whole import FEW_UNKNOWNS, MOST_UNKNOWNS, can_be_whole, fits_as_a_whole, small_blocks
@@ -166,15 +166,15 @@ class SteadyRun:
         if self._is_whole():
             return _Answer(found, S, self._test(found, S)[2])
         space.tune(found.slowest)
-        verdict = space.estimate(self._samples(found, S), found.linearised or self._open_loop())
-        residuals = np.array([side.error for side in verdict.sides])
+        estimated = space.estimate(self._samples(found, S), found.linearised or self._open_loop())
+        residuals = np.array([side.error for side in estimated.sides])
         if (residuals <= self._aims).all():
             if self._add_lacking_modes(found):
                 return None
-            error = self._compared(found, S, verdict)
+            error = self._compared(found, S, estimated)
             # What two more comparisons do not halve is rounding.
             stuck = len(self._errors) > 2 and min(error, 1.0) > self._errors[-2] / 2
-            if stuck or error <= self.tolerance / 2 or not verdict.error:
+            if stuck or error <= self.tolerance / 2 or not estimated.error:
                 tested, S_tested, step = self._test(found, S)
                 error = max(error, step)
                 if (
@@ -187,7 +187,7 @@ class SteadyRun:
             self._aims = np.where(residuals > 0, residuals, self._aims) / SATURATION
         self._earlier.append(_Round(residuals.tolist(), S, found.slowest))
         if self.bases.version == version:
-            space.enrich(verdict, self._aims.tolist())
+            space.enrich(estimated, self._aims.tolist())
         if self.products and self.bases.version != version:
             self._compress(S.shape)
         return None
@@ -290,9 +290,9 @@ class SteadyRun:
             return
         space, equation = self.space, self.space.equation()
         load = source_of(equation) + self.initial.padded(*equation.shape).matrix
-        verdict = space.estimate(self._response(load, self.bases.left.unit), self._open_loop())
-        if verdict.error > EPS**0.5:
-            space.enrich(verdict, [verdict.error / SATURATION] * 2)
+        estimated = space.estimate(self._response(load, self.bases.left.unit), self._open_loop())
+        if estimated.error > EPS**0.5:
+            space.enrich(estimated, [estimated.error / SATURATION] * 2)
             space.suffices()
         for suspect in found.suspects:
             sharpen(space, suspect)
@@ -308,16 +308,16 @@ class SteadyRun:
             sharpen(self.space, suspect)
         return self.bases.version != version
 
-    def _compared(self, found: Steady, S: Array, verdict: Verdict) -> float:
+    def _compared(self, found: Steady, S: Array, estimated: ErrorEstimate) -> float:
         """The error, from the change since a round with a clearly larger residual. Infinite if there was none."""
-        error = max(found.step, min(verdict.error + verdict.rounding, self.tolerance / 4))
-        coarse = next((past for past in self._earlier[::-1] if fall(past.residuals, verdict) <= 1 / SATURATED), None)
+        error = max(found.step, min(estimated.error + estimated.rounding, self.tolerance / 4))
+        coarse = next((past for past in self._earlier[::-1] if fall(past.residuals, estimated) <= 1 / SATURATED), None)
         if not coarse or not max(coarse.residuals):
-            return math.inf if verdict.error else error
-        if self.products and verdict.error and not 1 / 2 < found.slowest / coarse.slowest < 2:
+            return math.inf if estimated.error else error
+        if self.products and estimated.error and not 1 / 2 < found.slowest / coarse.slowest < 2:
             return math.inf  # this rate may be a leak of something that the equation conserves
         change = self.team.share(relative_change(self.bases, self.system)(S, S - pad(coarse.S, *S.shape)))
-        return max(error, change * remaining_part(coarse.residuals, verdict))
+        return max(error, change * remaining_part(coarse.residuals, estimated))
 
     def _test(self, found: Steady, S: Array) -> tuple[Steady, Array, float]:
         """The solution after one more step in bases that hold the response to the residual; and the size of that."""

@@ -13,9 +13,9 @@ from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
 from perk_dist.flows.flow import Step
 from perk_dist.flows.truncation import ROUNDING, Factors, Iterate, Truncation, singular_values
-from perk_dist.integrate.control import AdaptiveSteps, FixedSteps, StepControl
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State, resolved
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, Settings
+from perk_dist.integrate.step_control import AdaptiveSteps, FixedSteps, StepControl
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank
@@ -58,7 +58,7 @@ class SteppingRun(ABC):
         self.clock_error = max((piece.clock_error for piece in pieces.values()), default=0.0)
         self._breaks = {t for piece in pieces.values() for t in piece.breaks[1:-1].tolist()}
         self._stops = sorted({*settings.outputs, *self._breaks})
-        self.control: StepControl = (
+        self.step_control: StepControl = (
             FixedSteps(settings, settings.step)
             if settings.step
             else AdaptiveSteps(settings, time_scale or settings.duration, state.h)
@@ -107,7 +107,7 @@ class SteppingRun(ABC):
         state = self.state
         while state.t < self.settings.span[1]:
             stop = self._stops[bisect_right(self._stops, state.t)]
-            following, h = self.control.propose(state.t, stop)
+            following, h = self.step_control.propose(state.t, stop)
             try:
                 outcome = yield from self._attempt(following, h)
             except ComputationError as error:
@@ -118,7 +118,7 @@ class SteppingRun(ABC):
                 state.rejected += 1
                 continue
             state.dropped *= self._fading(h, norm(outcome.Y.S))
-            self.Y, state.t, state.h, state.steps = outcome.Y, following, self.control.h, state.steps + 1
+            self.Y, state.t, state.h, state.steps = outcome.Y, following, self.step_control.h, state.steps + 1
             self._note_truncation(outcome.dropped, outcome.rank)
             self._after_step()
             size = max(self.bases.shape)

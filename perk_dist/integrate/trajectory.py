@@ -31,10 +31,10 @@ class Trajectory(NamedTuple):
     reached: float
     failure: str | None = None  # why there is no solution beyond that time
     slowest: float = 0.0  # the slowest rate of the linearised equation
-    leeway: float = 1.0  # times the tolerance, for the time of a failure
+    overflows: bool = False  # whether the failure is an overflow, whose time need not be accurate
 
 
-class Survey:
+class TrajectorySampler:
     """Collective. The flow itself runs on the first rank alone, and only that rank gets the samples."""
 
     def __init__(self, space: KeptSpace, initial: Factors, settings: Settings, pieces: Mapping[Any, Pieces]) -> None:
@@ -44,7 +44,7 @@ class Survey:
         self.slack = 1e-14 * settings.duration
         self._flow: tuple[ReducedEquation, ExactFlow] | None = None
         self._latest: Trajectory | None = None
-        self._surveyed: ReducedEquation | None = None
+        self._sampled: ReducedEquation | None = None
 
     def _make(self, equation: ReducedEquation, jitter: bool = False) -> ExactFlow:
         assert self.settings.tolerance
@@ -58,7 +58,7 @@ class Survey:
 
     def solution(self, elapsed: float) -> Array:
         equation = self.space.equation()
-        if self._latest and self._surveyed is equation and elapsed in self._latest.watched:
+        if self._latest and self._sampled is equation and elapsed in self._latest.watched:
             return self._latest.watched[elapsed]
         with self.team.phase("reduced"):
             return self.team.decide(lambda: self._current(equation).after(elapsed))
@@ -76,8 +76,8 @@ class Survey:
 
     def jittered(self) -> Trajectory:
         """The latest trajectory again, for data that differs by rounding."""
-        assert self._latest and self._surveyed
-        latest, equation = self._latest, self._surveyed
+        assert self._latest and self._sampled
+        latest, equation = self._latest, self._sampled
 
         def again() -> Trajectory:
             flow = self._make(equation, jitter=True)
@@ -91,7 +91,7 @@ class Survey:
             return self.team.decide(again)
 
     def __call__(self) -> tuple[Trajectory, Modes, list[Sample]]:
-        equation = self._surveyed = self.space.equation()
+        equation = self._sampled = self.space.equation()
         self._modes, self._samples = (equation.left, equation.right), list[Sample]()
         with self.team.phase("reduced"):
             self._latest = self.team.decide(self._transient, equation)
@@ -113,7 +113,7 @@ class Survey:
         early = [end / 2**j for j in range(4, depth + 1) if j % 2 == 0 or (by_proxy and end / 2**j > outputs[0] / 2)]
         times = sorted({*early, *(end * j / EVEN_SAMPLES for j in range(1, EVEN_SAMPLES + 1))})
         watch = {t for t in times if t > outputs[0] / 2} if by_proxy else set(outputs)
-        points, reached, failure, leeway = dict[float, Array](), end, None, 1.0
+        points, reached, failure, overflows = dict[float, Array](), end, None, False
         try:
             for t in sorted({*times, *watch}):
                 points[t] = flow.after(t)
@@ -124,7 +124,7 @@ class Survey:
                 if escape.overflow
                 else f"the solution blows up: it escapes to infinity at {when}"
             )
-            leeway = math.inf if escape.overflow else 1.0
+            overflows = escape.overflow
             for t in (reached / 2, 0.95 * reached):
                 try:
                     points[t] = flow.after(t)
@@ -146,4 +146,4 @@ class Survey:
             for t in early:
                 if finite(S := flow.leave(response.transient(t))):
                     self._samples.append(Sample(S, 1 / t, 1 / t, [(0.0, max(norm(S), *sizes.values()))]))
-        return Trajectory(watched, last, reached, failure, slowest, leeway)
+        return Trajectory(watched, last, reached, failure, slowest, overflows)

@@ -55,8 +55,8 @@ def enrichment(
         chosen = {(pole, *unchanged): everything for pole in given}
     elif atol < ROUND_GAIN**2 * estimate.error and not poles.imag.any():
         # The Ritz values are still few, and the poles between them will be needed too.
-        rungs = grid_poles(unit, np.geomspace(abs(poles).min(), max(abs(pole) for pole, *_ in chosen), 64))
-        chosen = {(pole, *unchanged): everything for pole in np.unique(rungs).tolist()} | chosen
+        between = grid_poles(unit, np.geomspace(abs(poles).min(), max(abs(pole) for pole, *_ in chosen), 64))
+        chosen = {(pole, *unchanged): everything for pole in np.unique(between).tolist()} | chosen
     if stalled or estimate.error > 1:  # this pole always reaches the residual, and brings a new basis the slow modes
         chosen[unit, *unchanged] = everything
     solves = []

@@ -18,7 +18,7 @@ from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.units import Units
 
 # Units that differ by less than this factor cost less than four digits of X.
-HARMLESS = 64.0
+HARMLESS_RATIO = 64.0
 # The ratio of a row's norm to its column's that calls for balancing, and the ratio at which the sweeps end.
 IMBALANCED, BALANCED = 16.0, 2.0
 MOST_SWEEPS = 200
@@ -86,7 +86,7 @@ def balancing_units(side: Pencil, duration: float, weights: Weights | None) -> U
             if (swept := _osborne(graph, x, free, max(slowest, graph.fastest_rate()))) is not x:
                 x = _symmetrising(graph, swept, slowest) if mutual else swept
     top = team.max([np.log(mass).max(initial=-np.inf), -np.log(mass).min(initial=np.inf)])
-    if team.all(not x.any()) and top.sum() < math.log(HARMLESS):
+    if team.all(not x.any()) and top.sum() < math.log(HARMLESS_RATIO):
         return Units()
     mass = np.exp2(np.round(np.log2(mass)))
     return Units((mass * np.exp(x))[:, None], (mass * np.exp(-x))[:, None])
@@ -143,7 +143,7 @@ def _symmetrising(graph: _Graph, x: Array, slowest: float) -> Array:
             return float(team.sum((graph.by_row(excess) - graph.diagonal).sum())) / layout.size
 
         harmless, best = max(growth(None), 0.0) + 4 * slowest, corrected(0.3)
-        allowed = graph.spread(best) + math.log(HARMLESS)
+        allowed = graph.spread(best) + math.log(HARMLESS_RATIO)
         if graph.spread(trial := corrected(1e-11)) <= allowed:
             return trial
         for damping in 0.1 ** np.arange(1, 11):
@@ -169,7 +169,7 @@ def _between_parts(graph: _Graph, cleanup: ExitStack, weights: Weights) -> Array
     first = labels == layout.indices
     now = math.sqrt(np.prod(team.sum(squares.sum(axis=0))))
     least = float(team.sum((observed * controlled)[first].sum()))
-    if not least or now < HARMLESS * least:
+    if not least or now < HARMLESS_RATIO * least:
         return none
     # A part that has only one of the two is brought down to the level of the others.
     level, tiny = math.sqrt(least), np.finfo(float).tiny

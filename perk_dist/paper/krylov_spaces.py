@@ -18,9 +18,9 @@ from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import column_scales, combine, tall_norm
 
 # A direction counts as genuine if it has three digits above the rounding errors of the products that made it.
-NOISE = 1e3 * EPS
+KRYLOV_NOISE = 1e3 * EPS
 # What is given up as noise may be this part of the error that the space has, or may have. The operator magnifies it.
-HARMLESS = 1e-4
+NOISE_SHARE = 1e-4
 
 
 class ClassicBasis(Basis):
@@ -43,9 +43,9 @@ class ClassicBasis(Basis):
         C, weights = self.team.decide(_span, operands, self.size)
         self.restrict(C)
         self._extend(weights, h, ahead, math.inf)
-        if self._dropped > HARMLESS * rtol:
+        if self._dropped > NOISE_SHARE * rtol:
             error = self.team.decide(_last_block_weight, self.galerkin(), weights, self._last, h)
-            if self._dropped > (allowed := HARMLESS * max(error, rtol)):
+            if self._dropped > (allowed := NOISE_SHARE * max(error, rtol)):
                 self.restrict(np.eye(self.size, len(weights)))
                 self._extend(weights, h, ahead, allowed)
         return C
@@ -80,10 +80,10 @@ class ClassicBasis(Basis):
         A column that was normalised from the weight w errs by eps / w, and passes that on to what it is taken out of.
         """
         self._last = first = self.size
-        if self._allowed < NOISE:  # rounding errors are kept in any case, so weak columns lose nothing
+        if self._allowed < KRYLOV_NOISE:  # rounding errors are kept in any case, so weak columns lose nothing
             X /= column_scales(self.team, X)
         X /= tall_norm(self.team, X) or 1.0
-        noise = self.team.share(NOISE * max(1.0, norm(self._sensitivity @ self.coordinates(X))))
+        noise = self.team.share(KRYLOV_NOISE * max(1.0, norm(self._sensitivity @ self.coordinates(X))))
         C = self.embed(X, atol := min(noise, max(self._allowed, 20 * EPS)))
         if self.size - first < X.shape[1] and not self.whole:
             self._dropped = max(self._dropped, atol)
@@ -95,7 +95,7 @@ class ClassicBasis(Basis):
 def _span(operands: list[Array], size: int) -> tuple[Array, Array]:
     """Orthonormal coordinates that span the operands, each scaled to norm 1; and their weights."""
     U, s, _ = np.linalg.svd(np.hstack([pad(S, size) / (norm(S) or 1.0) for S in operands]), full_matrices=False)
-    kept = rank_for(s, NOISE)
+    kept = rank_for(s, KRYLOV_NOISE)
     return U[:, :kept], s[:kept]
 
 

@@ -24,7 +24,7 @@ class ProjectedRun(KeptRun):
 
     def _use(self, flow: str) -> None:
         self.state.flow, self.method = flow, METHODS[flow](self.settings.c2)
-        self.control.orders = self.method.order, self.method.error_order
+        self.step_control.orders = self.method.order, self.method.error_order
 
     def _advance(self, equation: ReducedEquation, t: float, h: float, share: float) -> Step:
         settings = self.settings
@@ -43,17 +43,17 @@ class RebuiltRun(SteppingRun):
         super().__init__(system, settings, state, start, self.space.bases)
         state.flow = state.flow or settings.method
         self.method = METHODS[state.flow](settings.c2)
-        self.control.orders = self.method.order, self.method.error_order
+        self.step_control.orders = self.method.order, self.method.error_order
 
     def _attempt(self, following: float, h: float) -> Generator[Record, None, Outcome | None]:
         yield from ()  # no work is done apart from the step
-        t, share, size = self.state.t, self.control.share(h, self.state.steps), norm(self.Y.S)
+        t, share, size = self.state.t, self.step_control.share(h, self.state.steps), norm(self.Y.S)
         try:
             outcome = self._step(t, self._length(following, h), self._ahead(following), share)
         except BlowUpError as error:
-            self.control.recover(t, h, size, str(error))
+            self.step_control.recover(t, h, size, str(error))
             return None
-        return outcome if self.control.accepts(t, h, outcome.step_error, size, share) else None
+        return outcome if self.step_control.accepts(t, h, outcome.step_error, size, share) else None
 
     def _step(self, t: float, h: float, ahead: float, share: float) -> Outcome:
         settings, bases, T = self.settings, self.bases, self._truncation(share)

@@ -125,10 +125,10 @@ def _parse(stream: IO[bytes], variable: str | None, context: Context) -> Any:
     text = as_text(stream)
     start = text.read(4096)
     text.seek(0)
-    if octave.HEADER.match(start):
+    if octave.OCTAVE_HEADER.match(start):
         return octave.read_octave(text, variable)
     reader = read_matrix_market if BANNER.match(start) else None
-    reader = reader or (harwell_boeing.read_harwell_boeing if harwell_boeing.HEADER.match(start) else None)
+    reader = reader or (harwell_boeing.read_harwell_boeing if harwell_boeing.BOEING_HEADER.match(start) else None)
     if reader and variable:
         raise ValueError("its format holds no named variables")
     return reader(text) if reader else read_table(text, variable, context)

@@ -10,7 +10,7 @@ from perk_dist.reading.limits import check_memory
 from perk_dist.reading.matrix_market import from_triplets
 from perk_dist.reading.text import FORTRAN_EXPONENTS
 
-HEADER = re.compile(r".*\n[ \d]+\n *[rcpi][suhzr][ae]( +\d+){3}.*\n *\(", re.IGNORECASE)
+BOEING_HEADER = re.compile(r".*\n[ \d]+\n *[rcpi][suhzr][ae]( +\d+){3}.*\n *\(", re.IGNORECASE)
 _FORMAT = re.compile(r"\((?:[-+]?\d+P,?)?(\d*)\(?[IEDFG]S?(\d+)[^)]*\)", re.IGNORECASE)
 
 

@@ -11,7 +11,7 @@ from perk_dist.reading.limits import check_memory
 from perk_dist.reading.matrix_market import from_triplets
 from perk_dist.reading.names import follow, pick, steps
 
-HEADER = re.compile(r"\s*([#%].*\n\s*)*?[#%] name: .*\n\s*[#%] type: ", re.IGNORECASE)
+OCTAVE_HEADER = re.compile(r"\s*([#%].*\n\s*)*?[#%] name: .*\n\s*[#%] type: ", re.IGNORECASE)
 _KEY = re.compile(r"[#%] ?(\w+): *(.*)")
 
 

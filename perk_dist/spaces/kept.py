@@ -39,7 +39,7 @@ PRODUCT_OVERSHOOT = 0.35
 STALLED_ROUNDS, STALLED_SLACK = 8, 1e3
 
 
-class Verdict(NamedTuple):
+class ErrorEstimate(NamedTuple):
     """Relative errors."""
 
     error: float  # what enrichment can remove
@@ -103,12 +103,12 @@ class KeptSpace:
         spread = max(self._units[0] * norm(S @ adjoint(right)), self._units[1] * norm(left @ S))
         return max(1.0, spread / (self.bases.users_norm(S) or spread))
 
-    def hidden(self, verdict: Verdict, S: Array) -> float:
+    def hidden(self, estimated: ErrorEstimate, S: Array) -> float:
         """The error in the user's norm that a residual at the level of rounding may hide, on any pair of columns."""
         if not (self.bases.scaled and self.team.share(bool(S.any()))):
             return 0.0
         left, right = (norm(basis.metric()) / basis.size**0.5 for basis in (self.bases.left, self.bases.right))
-        return self.team.share(verdict.rounding * left * right * norm(S) / (self.bases.users_norm(S) or math.inf))
+        return self.team.share(estimated.rounding * left * right * norm(S) / (self.bases.users_norm(S) or math.inf))
 
     def bound(self, samples: Sequence[Sample], modes: Modes) -> float:
         """For the samples of one step: larger than the estimate, and much cheaper."""
@@ -119,20 +119,22 @@ class KeptSpace:
             right = bound(sides[1], sides[0], modes[0].abscissa, flipped) if flipped else left
             return self.team.share(math.hypot(left, right) * self._leverage(samples))
 
-    def estimate(self, samples: Sequence[Sample], modes: Modes) -> Verdict:
+    def estimate(self, samples: Sequence[Sample], modes: Modes) -> ErrorEstimate:
         """The error of a trajectory, for a linearised equation with these `modes`. Only the first rank needs either."""
         sides, errors = self._sides(), self._errors
         recent, earlier = errors[-STALLED_ROUNDS:], errors[:-STALLED_ROUNDS]
         slack = STALLED_SLACK if earlier and min(recent) > min(earlier) / 2 else 1.0
 
-        def both() -> Verdict:
+        def both() -> ErrorEstimate:
             leverage = self._leverage(samples)
             weighted = [sample.magnified(leverage) for sample in samples]
             found = [estimate(sides[0], sides[-1], modes, weighted, slack)]
             if not self.bases.symmetric:
                 flipped = [sample.adjoint() for sample in weighted]
                 found.append(estimate(sides[1], sides[0], (modes[1], modes[0]), flipped, slack))
-            return Verdict(math.hypot(found[0].error, found[-1].error), max(side.rounding for side in found), found)
+            return ErrorEstimate(
+                math.hypot(found[0].error, found[-1].error), max(side.rounding for side in found), found
+            )
 
         with self.team.phase("reduced"):
             return self.team.decide(both)
@@ -141,15 +143,15 @@ class KeptSpace:
         """Ends a series of rounds."""
         self._errors, self._idle_rounds = [], 0
 
-    def enrich(self, verdict: Verdict, targets: Sequence[float]) -> None:
+    def enrich(self, estimated: ErrorEstimate, targets: Sequence[float]) -> None:
         """One round, with a target for each side."""
         errors, before = self._errors, self.bases.shape
-        errors.append(verdict.error)
+        errors.append(estimated.error)
         self.check_size(max(targets))
         slow = len(errors) > 2 and errors[-1] > errors[-3] / 2
-        for basis, side, found, target in zip(self.bases.distinct, self._sides(), verdict.sides, targets):
+        for basis, side, found, target in zip(self.bases.distinct, self._sides(), estimated.sides, targets):
             atol = (PRODUCT_OVERSHOOT if side.projected else OVERSHOOT) * target
-            if found.error > min(atol, verdict.error / 2):
+            if found.error > min(atol, estimated.error / 2):
                 given = [next(basis.poles) for _ in range(min(self._poles, POLES_PER_ROUND))] if basis.poles else []
                 with self.team.phase("reduced"):
                     plan = self.team.decide(enrichment, side, found, atol, basis.unit, slow, given)

@@ -8,7 +8,7 @@ from typing import Any
 from perk_dist.linalg.lowrank import LowRank
 
 # Times that differ by less than this part of their spacing are the same but for rounding.
-SAME_TIME = 1e-6
+SAME_OUTPUT = 1e-6
 
 
 class Series(Mapping[float, LowRank]):
@@ -25,7 +25,7 @@ class Series(Mapping[float, LowRank]):
         near = times[max(after - 2, 0) : after + 2]
         best = min(near, key=lambda other: 0.0 if other == t else abs(other - float(t)))
         spacing = min((abs(other - best) for other in near if other != best), default=abs(best))
-        return best if best == t or abs(best - float(t)) < SAME_TIME * min(spacing, abs(best) or spacing) else None
+        return best if best == t or abs(best - float(t)) < SAME_OUTPUT * min(spacing, abs(best) or spacing) else None
 
     def __getitem__(self, t: float) -> LowRank:
         if (found := self._find(t)) is None:

@@ -2,6 +2,7 @@
 
 import re
 import sys
+from collections import Counter
 
 import numpy as np
 import pytest
@@ -100,3 +101,15 @@ def test_imports_point_one_way():
     for place, part in enumerate(order):
         for path in [*ROOT.glob(f"perk_dist/{part}/**/*.py"), *ROOT.glob(f"perk_dist/{part}.py")]:
             assert not set(re.findall(r"(?:from|import) perk_dist\.(\w+)", path.read_text())) & set(order[place + 1 :])
+
+
+def test_no_constant_has_two_meanings():
+    """A reader who has seen one may rely on it elsewhere."""
+    names = Counter(
+        name
+        for path in ROOT.glob("perk_dist/**/*.py")
+        for targets in re.findall(r"^([A-Z][A-Z_\d, ]+) = ", path.read_text(), re.MULTILINE)
+        for name in targets.split(", ")
+    )
+    assert len(names) > 100
+    assert [name for name, count in names.items() if count > 1] == []

@@ -7,7 +7,7 @@ from perk_dist.errors import ComputationError, InputError
 from perk_dist.integrate.settings import Settings
 
 FIRST_STEP = 1e-4  # of the span
-SAFETY, MOST_GROWTH, MOST_SHRINKING = 0.9, 4.0, 0.1
+STEP_SAFETY, MOST_STEP_GROWTH, MOST_SHRINKING = 0.9, 4.0, 0.1
 
 
 class StepControl(Protocol):
@@ -96,12 +96,12 @@ class AdaptiveSteps:
 
     def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
         (order, target), accepted = self._target(share), self.tolerates(t, h, error, size, share)
-        factor = SAFETY * (target / error) ** (1 / order) if error > 0 else MOST_GROWTH if accepted else 0.0
+        factor = STEP_SAFETY * (target / error) ** (1 / order) if error > 0 else MOST_STEP_GROWTH if accepted else 0.0
         if not accepted:
             cause = f"the error estimate stays at {error:.1e}"
             self._shorten(t, h * max(factor, MOST_SHRINKING), size, cause)
         elif error <= target:
-            longest = max(self.h, h * (1.0 if self._rejected else MOST_GROWTH))
+            longest = max(self.h, h * (1.0 if self._rejected else MOST_STEP_GROWTH))
             wanted = h * factor if h >= 0.9 * self.h else max(h * factor, self.h)
             self.h = _on_grid(max(min(wanted, longest, self.longest), self._shortest(t)))
         self._rejected = not accepted

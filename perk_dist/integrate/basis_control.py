@@ -1,4 +1,8 @@
-"""Whether the kept bases suffice for a step. Collective unless it says otherwise."""
+"""Error control for the kept bases, as `step_control` is for the steps. Collective unless it says otherwise.
+
+After each step the residual of the Galerkin projection is estimated. If it is too large, the bases grow and the step is
+taken again.
+"""
 
 import math
 from collections.abc import Sequence
@@ -14,10 +18,10 @@ from perk_dist.flows.tableaus import phi, row
 from perk_dist.flows.truncation import ROUNDING, Iterate
 from perk_dist.integrate.settings import Settings
 from perk_dist.krylov.estimate import Sample
-from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, KeptSpace, Modes, Verdict
+from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, ErrorEstimate, KeptSpace, Modes
 
 # How often in a run a term is looked at on whole rows and columns.
-AUDITS = 16
+VERIFICATIONS = 16
 _EULER = row(1, phi(1))
 
 
@@ -34,23 +38,23 @@ class Trial(NamedTuple):
     quadrature: Sequence[tuple[float, float, Array]]  # see Step
 
 
-class Finding(NamedTuple):
+class Assessment(NamedTuple):
     """What a trial calls for. If nothing, `error` is the relative error that the bases leave in it."""
 
     error: float = 0.0
-    verdict: Verdict | None = None  # for an enrichment
-    misfits: list[float] | None = None  # of the terms, if they need a closer look
+    estimated: ErrorEstimate | None = None  # for an enrichment
+    projection_errors: list[float] | None = None  # of the terms, if they need a closer look
     atol: float = 0.0  # for those
 
 
-class Judge:
+class BasisControl:
     """Errors add up over the run, so each step's residual must be one that could act for the whole of it."""
 
     def __init__(self, space: KeptSpace, settings: Settings) -> None:
         self.space, self.bases, self.team, self.span = space, space.bases, space.team, settings.span
         self.tolerance, self.duration = settings.krylov_tolerance, settings.duration
         self.latest: Trial | None = None
-        self._audited = -math.inf
+        self._verified = -math.inf
         self._version: tuple[int, int] | None = None  # of the bases that were last found to hold the terms
 
     def modes(self, trial: Trial) -> Modes:
@@ -66,7 +70,7 @@ class Judge:
         space, trial = self.space, self.latest
         if trial and trial.end.shape == self.bases.shape and space.overgrown():
             with self.team.together("a term failed"):
-                slope = space.equation().g(t, Y.S) if any(term.misfits for term in space.reduced) else 0 * Y.S
+                slope = space.equation().g(t, Y.S) if any(term.leaves_bases for term in space.reduced) else 0 * Y.S
             # An untruncated state keeps its smallest directions, since any of them may be what is left in the end.
             atol = max(OVERSHOOT**2 * self.tolerance * trial.h / self.horizon(t) * truncated, ROUNDING) * norm(
                 trial.end
@@ -78,29 +82,29 @@ class Judge:
             size = self.team.share(norm(Y.S))
             try:
                 space.equation()
-                misfits = self.team.share(self._misfits(t, Y.S))
+                projection_errors = self.team.share(self._projection_errors(t, Y.S))
                 if not self._extend_for_terms(
-                    t, Y.S, misfits, OVERSHOOT**-0.5 * self.tolerance * size / self.horizon(t)
+                    t, Y.S, projection_errors, OVERSHOOT**-0.5 * self.tolerance * size / self.horizon(t)
                 ):
                     self._version = self.bases.version
             except BlowUpError:  # the step will report it
                 break
         return Y
 
-    def conclude(self, trial: Trial, finding: Finding) -> float | None:
+    def conclude(self, trial: Trial, assessment: Assessment) -> float | None:
         """The relative error that the bases leave; or None once they have grown for another try."""
-        if finding.misfits is not None:
-            if self._extend_for_terms(trial.t + trial.h, trial.kept, finding.misfits, finding.atol):
+        if assessment.projection_errors is not None:
+            if self._extend_for_terms(trial.t + trial.h, trial.kept, assessment.projection_errors, assessment.atol):
                 return None
-            finding = self.assess(trial, terms=False)
-        if finding.verdict:
-            self.space.enrich(finding.verdict, [self.tolerance] * 2)
+            assessment = self.assess(trial, terms=False)
+        if assessment.estimated:
+            self.space.enrich(assessment.estimated, [self.tolerance] * 2)
             return None
         self.space.suffices()
         self.latest = trial
-        return finding.error
+        return assessment.error
 
-    def assess(self, trial: Trial, terms: bool = True) -> Finding:
+    def assess(self, trial: Trial, terms: bool = True) -> Assessment:
         """It changes nothing, and does no tall work once the space is `ready`, but for a user's own term."""
         space, modes, (t, h, ahead, Y, Z, *_) = self.space, self.modes(trial), trial
         memory, start, end = 1 / self.horizon(t + h), norm(Y), norm(Z)
@@ -109,12 +113,12 @@ class Judge:
         # A solution that a source is building up will be larger by the time that the error has built up too.
         coming = max(growth + min(damping, 0.0), 0.0) * min(1 / max(HORIZONS * memory, damping), ahead / 2)
         size, damping = self.team.share(((end or start) * (1 + coming), max(damping, 0.0)))
-        if terms and (misfits := self.team.share(self._misfits(t + h, trial.kept))):
+        if terms and (projection_errors := self.team.share(self._projection_errors(t + h, trial.kept))):
             atol = self.tolerance * size * (memory + damping)
-            if max(misfits) > atol or self._audit_due(t + h):
-                return Finding(misfits=misfits, atol=atol)
+            if max(projection_errors) > atol or self._verification_due(t + h):
+                return Assessment(projection_errors=projection_errors, atol=atol)
         if not size:
-            return Finding()
+            return Assessment()
         rate, decay, outputs = HORIZONS * memory + max(growth, 0.0), max(-growth, 0.0), [(0.0, size)]
         samples = [Sample(Z, rate, memory, outputs, self._images([(1.0, t + h, trial.kept)]), decay)]
         if trial.quadrature:
@@ -126,11 +130,11 @@ class Judge:
             # An exponential step passes over transients, unless A holds the mean of products.
             samples.append(Sample(Y - Z, 1 / (h or 1.0), memory, outputs, (), decay, mean_over=h))
         if (error := space.bound(samples, modes)) > self.tolerance:
-            verdict = space.estimate(samples, modes)
-            if verdict.error > self.tolerance:
-                return Finding(verdict=verdict)
-            error = max(verdict.error, verdict.rounding * min(1.0, end / (start or end)))
-        return Finding(error)
+            estimated = space.estimate(samples, modes)
+            if estimated.error > self.tolerance:
+                return Assessment(estimated=estimated)
+            error = max(estimated.error, estimated.rounding * min(1.0, end / (start or end)))
+        return Assessment(error)
 
     def motions(self, t: float, S: Array) -> list[float]:
         """How far S would move over the run, relative to its norm: in any way, and out of each basis.
@@ -145,7 +149,7 @@ class Judge:
         speed, rounding = norm(parts[0] + parts[1]), 100 * EPS * sum(map(norm, parts)) + space.resolution * size
         sample = Sample(S, HORIZONS / horizon, 1 / horizon, [(0.0, size)], self._images([(1.0, t, S)]))
         sides = [side.error for side in space.estimate([sample], (equation.left, equation.right)).sides]
-        inside = horizon * max([speed * (speed > rounding), *self._misfits(t, S)]) / size
+        inside = horizon * max([speed * (speed > rounding), *self._projection_errors(t, S)]) / size
         return self.team.share([max(inside, *sides), *sides])
 
     def _images(self, quadrature: Sequence[tuple[float, float, Array]]) -> list[Image]:
@@ -163,30 +167,30 @@ class Judge:
             for parts in found
         ]
 
-    def _misfits(self, t: float, S: Array) -> list[float]:
+    def _projection_errors(self, t: float, S: Array) -> list[float]:
         """Of the terms that the bases must hold."""
         space = self.space
-        if not (terms := [parts for term, parts in space.reduced.items() if term.misfits]):
+        if not (terms := [parts for term, parts in space.reduced.items() if term.leaves_bases]):
             return []
         with self.team.phase("terms"), self.team.together("a term failed", local=not space.collective):
-            misfits = [sum(part.misfit(t, self.bases.fit(S)) for part in parts) for parts in terms]
-        return misfits
+            projection_errors = [sum(part.projection_error(t, self.bases.fit(S)) for part in parts) for parts in terms]
+        return projection_errors
 
-    def _audit_due(self, t: float) -> bool:
-        return t - self._audited >= self.horizon(t) / AUDITS
+    def _verification_due(self, t: float) -> bool:
+        return t - self._verified >= self.horizon(t) / VERIFICATIONS
 
-    def _extend_for_terms(self, t: float, S: Array, misfits: list[float], atol: float) -> bool:
+    def _extend_for_terms(self, t: float, S: Array, projection_errors: list[float], atol: float) -> bool:
         """Whether the bases had to grow to hold the terms within atol."""
         space, bases = self.space, self.bases
-        S, version, audit = bases.fit(S), bases.version, self._audit_due(t)
-        self._audited = t if audit else self._audited
-        for term, misfit in zip([term for term in space.reduced if term.misfits], misfits):
+        S, version, verify = bases.fit(S), bases.version, self._verification_due(t)
+        self._verified = t if verify else self._verified
+        for term, projection_error in zip([term for term in space.reduced if term.leaves_bases], projection_errors):
             # The fit magnifies what the bases miss, so a miss may take a second, closer look.
-            for aim in (OVERSHOOT * atol, OVERSHOOT**2 * atol) if misfit > atol else ():
+            for aim in (OVERSHOOT * atol, OVERSHOOT**2 * atol) if projection_error > atol else ():
                 if bases.version == version:
                     term.enrich(bases, t, S, aim)
-            if audit and bases.version == version:
-                term.audit(bases, t, S, atol)
+            if verify and bases.version == version:
+                term.verify_samples(bases, t, S, atol)
         space.check_size(self.tolerance)
         return bases.version != version
 
@@ -203,10 +207,10 @@ class Judge:
         except BlowUpError:
             return False
         samples = [Sample(Z, 1 / h, 1 / h, [(0.0, norm(Z) or 1.0)])]
-        verdict = space.estimate(samples, (equation.left, equation.right))
-        if verdict.error > self.tolerance:
-            space.enrich(verdict, [self.tolerance] * 2)
-        return verdict.error > self.tolerance
+        estimated = space.estimate(samples, (equation.left, equation.right))
+        if estimated.error > self.tolerance:
+            space.enrich(estimated, [self.tolerance] * 2)
+        return estimated.error > self.tolerance
 
     def rounding(self) -> float:
         """What no basis removes from the latest step's end."""
