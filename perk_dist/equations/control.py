@@ -13,7 +13,7 @@ from perk_dist.equations.preparation import prepared
 from perk_dist.equations.quadratic import BoundQuadratic, Quadratic
 from perk_dist.equations.source import BoundSource, weight_matrix
 from perk_dist.equations.system import assemble
-from perk_dist.equations.term import Bound, Sides, Term
+from perk_dist.equations.term import BoundTerm, Sides, Term
 from perk_dist.equations.time_function import product_of
 from perk_dist.equations.varying import parts_of
 from perk_dist.errors import InputError
@@ -101,7 +101,7 @@ class _Gram(Term):
     output: bool
     Q: Any = 1.0
 
-    def bind(self, sides: Sides) -> list[Bound]:
+    def bind(self, sides: Sides) -> list[BoundTerm]:
         name = "the transpose of C" if self.output else "B"
         parts = [part.conjugate() if self.output else part for part in parts_of(self.matrix, name[-1])]
         factors = []

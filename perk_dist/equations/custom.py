@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
-from perk_dist.equations.term import Bound, Factored, Sides, TallBound, Term
+from perk_dist.equations.term import BoundTerm, Factored, Sides, Term
 from perk_dist.equations.time_function import name_of, probe_times
 from perk_dist.errors import BlowUpError, CallError, ComputationError
 from perk_dist.flows.equation import ReducedTerm
@@ -24,11 +24,11 @@ from perk_dist.parallel.hashing import noise
 class Custom(Term):
     function: Callable[[float, LowRank], tuple[Array, Array]]
 
-    def bind(self, sides: Sides) -> list[Bound]:
+    def bind(self, sides: Sides) -> list[BoundTerm]:
         return [_BoundCustom(self.function, sides)]
 
 
-class _BoundCustom(TallBound):
+class _BoundCustom(BoundTerm):
     collective = True
 
     def __init__(self, function: Callable[[float, LowRank], tuple[Array, Array]], sides: Sides) -> None:

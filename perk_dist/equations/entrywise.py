@@ -10,7 +10,7 @@ import numpy as np
 
 from perk_dist.arrays import EPS, OVERFLOW, Array, adjoint, is_complex
 from perk_dist.equations.pointwise import Pointwise
-from perk_dist.equations.term import Bound, Factored, Sides, Term
+from perk_dist.equations.term import BoundTerm, Factored, Sides, Term
 from perk_dist.equations.time_function import TYPE_PROBES, name_of, probe_times
 from perk_dist.errors import BlowUpError, CallError, ComputationError, InputError, describe
 from perk_dist.krylov.bases import Bases
@@ -36,7 +36,7 @@ class Entrywise(Term):
 
     function: Callable[[float, Array], Array]
 
-    def bind(self, sides: Sides) -> list[Bound]:
+    def bind(self, sides: Sides) -> list[BoundTerm]:
         if not (callable(self.function) and _takes_two(self.function)):
             name = name_of(self.function)
             hint = f", as in lambda t, X: {name}(X)" if callable(self.function) and name.isidentifier() else ""

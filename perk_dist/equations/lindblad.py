@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 from perk_dist.arrays import Array, norm
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.product import BoundProduct, Product
-from perk_dist.equations.term import Bound, Sides
+from perk_dist.equations.term import BoundTerm, Sides
 from perk_dist.equations.time_function import TimeFunction, probe_times, product_of
 from perk_dist.equations.varying import Varying, parts_of
 from perk_dist.errors import InputError
@@ -74,7 +74,7 @@ def _asymmetric_entry(matrices: list[Matrix], factors: Array) -> tuple[int, int]
 
 
 class _Jump(Product):
-    def bind(self, sides: Sides) -> list[Bound]:
+    def bind(self, sides: Sides) -> list[BoundTerm]:
         return [replace(cast(BoundProduct, term), jump=True) for term in super().bind(sides)]
 
 

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm, rank_for
-from perk_dist.equations.term import TallBound
+from perk_dist.equations.term import BoundTerm
 from perk_dist.flows.equation import Image, ReducedTerm, Shift
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
@@ -25,7 +25,7 @@ VERIFIED_LINES, MOST_LINES = 8, 24
 SAMPLING_NOISE = 200 * EPS
 
 
-class Pointwise(TallBound):
+class Pointwise(BoundTerm):
     symmetric = True
     what: str
 

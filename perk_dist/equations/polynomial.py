@@ -16,7 +16,7 @@ import numpy as np
 
 from perk_dist.arrays import Array
 from perk_dist.equations.pointwise import Pointwise
-from perk_dist.equations.term import Bound, Sides, Term
+from perk_dist.equations.term import BoundTerm, Sides, Term
 from perk_dist.errors import ComputationError
 from perk_dist.linalg.inputs import check_alike, matrix_of
 from perk_dist.linalg.lowrank import LowRank
@@ -36,7 +36,7 @@ class Polynomial(Term):
 
     coefficients: Sequence[complex]
 
-    def bind(self, sides: Sides) -> list[Bound]:
+    def bind(self, sides: Sides) -> list[BoundTerm]:
         check_alike(sides.left.team, coefficients := matrix_of(self.coefficients, "polynomial"), "polynomial")
         return [_BoundPolynomial(np.trim_zeros(coefficients.ravel(), "b"), sides)]
 

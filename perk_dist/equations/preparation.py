@@ -8,9 +8,8 @@ import scipy.sparse as sparse
 from perk_dist.arrays import narrowed
 from perk_dist.equations.product import BoundProduct
 from perk_dist.equations.quadratic import FEW_INPUTS
-from perk_dist.equations.source import BoundSource
 from perk_dist.equations.system import System
-from perk_dist.equations.term import Bound, Sides
+from perk_dist.equations.term import BoundTerm, Sides
 from perk_dist.errors import InputError
 from perk_dist.linalg.balancing import Weights, balancing_units
 from perk_dist.linalg.constraints import growing_unit_nodes
@@ -71,13 +70,12 @@ def _in_standard_form(system: System) -> System:
     forms = {side: side if side.definite else StandardForm(side) for side in dict.fromkeys(system.sides)}
     left, quadratic = forms[system.sides.left], system.quadratic
     if any(side.restricts for side in forms.values()):
-        for term in system.terms:
-            if isinstance(term, BoundProduct):
-                _check_differential(term, [forms[side] for side in system.sides])
+        for term in system.products:
+            _check_differential(term, [forms[side] for side in system.sides])
     if quadratic and isinstance(left, StandardForm) and left.structure:
         if quadratic.wide:
             raise InputError(f"with a singular {left.name}, B may have at most {FEW_INPUTS} columns")
-        outputs = [term.left for term in system.terms if isinstance(term, BoundSource)]
+        outputs = [term.left for term in system.sources]
         outputs += [] if quadratic.S is None else [quadratic.S]
         if D := max((left.feed_through(B, C) for B in quadratic.B for C in outputs), default=0.0):
             raise InputError(
@@ -104,10 +102,11 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
     """
     moved: list[Means] = [[], []]
     viscous: list[Means] = [[], []]
-    terms: list[Bound] = []
-    for term in system.terms:
-        if not isinstance(term, BoundProduct) or term.jump or not (products or term.given is None):
-            terms.append(term)
+    terms: list[BoundTerm] = []
+    movable = {id(term): term for term in system.products if not term.jump and (products or term.given is None)}
+    for given in system.terms:
+        if not (term := movable.get(id(given))):
+            terms.append(given)
             continue
         with system.team.together("a product failed"):
             times = span[0] + (span[1] - span[0]) * (np.arange(MEAN_POINTS) + 0.5) / MEAN_POINTS
@@ -199,7 +198,7 @@ def _balanced(system: System, duration: float) -> System:
     """Terms stay in the user's units; the bases convert."""
     weights, left = None, system.sides.left
     if quadratic := system.quadratic:
-        sources = [term for term in system.terms if isinstance(term, BoundSource)]
+        sources = system.sources
         norms = sum(
             np.linalg.norm(term.left * np.sqrt(abs(term.core).max(axis=0, initial=0)), axis=1) for term in sources
         )

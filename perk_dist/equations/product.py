@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.equations.term import Bound, Factored, Sides, TallBound, Term
+from perk_dist.equations.term import BoundTerm, Factored, Sides, Term
 from perk_dist.equations.time_function import TimeFunction, samples
-from perk_dist.flows.equation import ReducedProduct, ReducedTerm
+from perk_dist.flows.equation import ReducedProduct, ReducedTerm, Structure
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.inputs import square_rows
@@ -30,7 +30,7 @@ class Product(Term):
     right: Any = None
     time: Callable[[float], complex] | None = None
 
-    def bind(self, sides: Sides) -> list[Bound]:
+    def bind(self, sides: Sides) -> list[BoundTerm]:
         L, R = _matrix(sides.left, self.left, "left"), _matrix(sides.right, self.right, "right")
         time = None if self.time is None else TimeFunction.of(self.time, "a product")
         symmetric = L.is_adjoint_of(R) if L and R else L is R
@@ -48,7 +48,7 @@ def _matrix(side: Pencil, value: Any, position: str) -> Matrix | None:
 
 
 @dataclass(eq=False)
-class BoundProduct(TallBound):
+class BoundProduct(BoundTerm):
     """G = (scale * time(t) - mean) L X R^H, where None is the mass matrix."""
 
     sides: Sides
@@ -60,7 +60,7 @@ class BoundProduct(TallBound):
     symmetric: bool = False
     given: tuple[Matrix | None, Matrix | None] | None = None  # the user's, if this is one of their products
     jump: bool = False
-    leaves_bases = False
+    structure = Structure.PRODUCT
 
     def __post_init__(self) -> None:
         self.times = [self.time] if self.time else []
@@ -79,6 +79,10 @@ class BoundProduct(TallBound):
         if not (M := (self.L, self.R)[mode]) or M.shell:
             return bool(M)
         return np.asarray(abs(M.csr()).sum(axis=1)).ravel() > abs(M.diagonal()[:, 0])
+
+    def factors_at(self, u: Array) -> tuple[Array, Array]:
+        """Of G at X = u u^H, without the scalar factor."""
+        return self.L @ u if self.L else self.sides.left.mass(u), self.R @ u if self.R else self.sides.right.mass(u)
 
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         left, right = (M and basis.pencil.operator(M) for M, basis in ((self.L, bases.left), (self.R, bases.right)))

@@ -10,11 +10,11 @@ import scipy.sparse as sparse
 
 from perk_dist.arrays import EPS, Array, is_complex
 from perk_dist.equations.source import weight_matrix
-from perk_dist.equations.term import Bound, Sides, Term
+from perk_dist.equations.term import BoundTerm, Sides, Term
 from perk_dist.equations.time_function import samples
 from perk_dist.equations.varying import Varying, parts_of
 from perk_dist.errors import InputError
-from perk_dist.flows.equation import Inputs, ReducedQuadratic, ReducedTerm
+from perk_dist.flows.equation import Inputs, ReducedQuadratic, Structure
 from perk_dist.flows.truncation import decompose
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
@@ -37,12 +37,14 @@ class Quadratic(Term):
     R: Any
     S: Any = None
 
-    def bind(self, sides: Sides) -> list[Bound]:
+    def bind(self, sides: Sides) -> list[BoundTerm]:
         return [BoundQuadratic(sides.left.A.cleanup, sides.left.layout, self)]
 
 
-class BoundQuadratic(Bound):
+class BoundQuadratic(BoundTerm):
     """The rows of a gain, which are the inputs, are split over the ranks like `inputs`."""
+
+    structure = Structure.QUADRATIC
 
     symmetric = True
 
@@ -102,7 +104,7 @@ class BoundQuadratic(Bound):
         for basis in bases.distinct if self.S is not None else ():
             self._inputs(basis)
 
-    def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
+    def project(self, bases: Bases[Basis]) -> list[ReducedQuadratic]:
         if not self.wide:
             left = self._inputs(bases.left)
             right = left if bases.symmetric else self._inputs(bases.right)

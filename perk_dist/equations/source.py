@@ -8,10 +8,10 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array, adjoint, hermitian_part, is_complex
-from perk_dist.equations.term import Bound, Sides, Term
+from perk_dist.equations.term import BoundTerm, Sides, Term
 from perk_dist.equations.time_function import TimeFunction, samples
 from perk_dist.errors import InputError
-from perk_dist.flows.equation import ReducedSource, ReducedTerm
+from perk_dist.flows.equation import ReducedSource, ReducedTerm, Structure
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.inputs import Rows, check_alike, factor_pair, label, matrix_of
@@ -32,16 +32,16 @@ class Source(Term):
     right: Any = None
     time: Callable[[float], complex] | None = None
 
-    def bind(self, sides: Sides) -> list[Bound]:
+    def bind(self, sides: Sides) -> list[BoundTerm]:
         time = None if self.time is None else TimeFunction.of(self.time, "a source")
         left, right = factor_pair(sides.left.layout, sides.right.layout, self.left, self.right, "a source")
         return [BoundSource(sides, left, np.eye(left.shape[1]), right, time)]
 
 
-class BoundSource(Bound):
+class BoundSource(BoundTerm):
     """G = time(t) * left core right^H, with a Hermitian core."""
 
-    depends_on_state = False
+    structure = Structure.SOURCE
 
     def __init__(self, sides: Sides, left: Array, core: Array, right: Array, time: TimeFunction | None = None) -> None:
         self.left, self.core, self.right, self.time = left, core, right, time
@@ -60,6 +60,10 @@ class BoundSource(Bound):
 
     def touches(self, mode: int) -> Array:
         return (self.left, self.right)[mode].any(axis=1)
+
+    def factors_at(self, u: Array) -> tuple[Array, Array]:
+        """Of G at X = u u^H, without the function of time."""
+        return self.left @ self.core, self.right
 
     def seed(self, bases: Bases[Basis]) -> None:
         self.project(bases)

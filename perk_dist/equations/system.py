@@ -4,7 +4,7 @@ from collections import defaultdict
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,10 +15,11 @@ from perk_dist.equations.equation import Equation
 from perk_dist.equations.product import BoundProduct
 from perk_dist.equations.quadratic import BoundQuadratic
 from perk_dist.equations.source import BoundSource
-from perk_dist.equations.term import Bound, Sides, Term
+from perk_dist.equations.term import BoundTerm, Sides, Term
 from perk_dist.equations.time_function import TimeFunction
 from perk_dist.equations.varying import Part, Varying, parts_of
 from perk_dist.errors import InputError
+from perk_dist.flows.equation import Structure
 from perk_dist.linalg.constraints import without_dirichlet_nodes
 from perk_dist.linalg.inputs import label, square_rows
 from perk_dist.linalg.lowrank import LowRank, from_rows, is_hermitian, orthonormal
@@ -33,7 +34,7 @@ from perk_dist.parallel.team import Team
 @dataclass(frozen=True)
 class System:
     sides: Sides
-    terms: list[Bound]
+    terms: list[BoundTerm]
     symmetric: bool  # whether a Hermitian X stays so
     real: bool = True  # whether X does
     trace: float | None = None  # of X, if the equation keeps it
@@ -42,9 +43,20 @@ class System:
     def team(self) -> Team:
         return self.sides.left.team
 
+    def _having(self, structure: Structure) -> list[BoundTerm]:
+        return [term for term in self.terms if term.structure is structure]
+
+    @property
+    def sources(self) -> list[BoundSource]:
+        return cast(list[BoundSource], self._having(Structure.SOURCE))
+
+    @property
+    def products(self) -> list[BoundProduct]:
+        return cast(list[BoundProduct], self._having(Structure.PRODUCT))
+
     @property
     def quadratic(self) -> BoundQuadratic | None:
-        return next((term for term in self.terms if isinstance(term, BoundQuadratic)), None)
+        return next(iter(cast(list[BoundQuadratic], self._having(Structure.QUADRATIC))), None)
 
     @property
     def time_functions(self) -> list[TimeFunction]:
@@ -54,13 +66,13 @@ class System:
     def has_exact_flow(self) -> bool:
         """A linear equation with any sources, or a Riccati equation with constant data."""
         quadratic = self.quadratic
-        only_those = all(isinstance(term, BoundSource) or term is quadratic for term in self.terms)
+        only_those = len(self.terms) == len(self.sources) + bool(quadratic)
         return only_those and not (quadratic and self.time_functions)
 
     @property
     def is_linear(self) -> bool:
         """Whether it has only sources and products."""
-        return all(isinstance(term, BoundSource | BoundProduct) for term in self.terms)
+        return len(self.terms) == len(self.sources) + len(self.products)
 
     def fingerprint(self, times: Sequence[float]) -> dict[str, Any]:
         left, right = self.sides
@@ -110,7 +122,8 @@ def assemble(cleanup: ExitStack, team: Team, equation: Equation, span: tuple[flo
     for function in functions:
         function.real = team.all(function.looks_real(span))
     real = all(side.dtype is float for side in sides) and all(item.real for item in (*terms, *functions))  # type: ignore[attr-defined]
-    return System(sides, terms, sides.left is sides.right and _keeps_symmetry(sides.left, terms), real)
+    system = System(sides, terms, False, real)
+    return replace(system, symmetric=sides.left is sides.right and _keeps_symmetry(system))
 
 
 def started(system: System, span: tuple[float, float], X: LowRank, keeps_trace: bool) -> System:
@@ -178,25 +191,20 @@ def _sides(cleanup: ExitStack, equation: Equation, A: Matrix, B: Matrix) -> Side
     return Sides(left, left if mirrored else pencil(B, True, flipped(F), names[1], "right_"))
 
 
-def _keeps_symmetry(side: Pencil, terms: list[Bound]) -> bool:
+def _keeps_symmetry(system: System) -> bool:
     """Sources and products that vary alike, or as conjugates, may be Hermitian as a sum. Their value at u u^H tells."""
-    team, groups = side.team, defaultdict[Any, list[BoundSource | BoundProduct]](list)
-    for term in terms:
-        if not isinstance(term, BoundSource | BoundProduct):
-            if not term.symmetric:
-                return False
-        elif not (term.symmetric and (not term.time or term.time.real)):
-            groups[type(term), term.time and frozenset([term.time.key, term.time.conjugate().key])].append(term)
+    team, side, groups = system.team, system.sides.left, defaultdict[Any, list[BoundSource | BoundProduct]](list)
+    linear: list[BoundSource | BoundProduct] = [*system.sources, *system.products]
+    if not all(term.symmetric or term in linear for term in system.terms):
+        return False
+    for term in linear:
+        if not (term.symmetric and (not term.time or term.time.real)):
+            groups[term.structure, term.time and frozenset([term.time.key, term.time.conjugate().key])].append(term)
     if not team.all(len(groups) == team.max(len(groups))):
         return False
     for group in groups.values():
         u, first = noise(side.layout, 2) @ np.array([[1], [1j]]), group[0].time
-        pairs = [
-            (term.left @ term.core, term.right)
-            if isinstance(term, BoundSource)
-            else tuple(M @ u if M else side.mass(u) for M in (term.L, term.R))
-            for term in group
-        ]
+        pairs = [term.factors_at(u) for term in group]
         for value in (1, 1j) if first and not first.real else (1,):
             weights = [
                 np.conj(value) if term.time and first and term.time.key != first.key else value for term in group

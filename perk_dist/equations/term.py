@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from perk_dist.arrays import Array
 from perk_dist.equations.time_function import TimeFunction
-from perk_dist.flows.equation import ReducedTerm
+from perk_dist.flows.equation import ReducedTerm, Structure
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank
@@ -44,16 +44,20 @@ class Factored(NamedTuple):
         return combine(self.right, inner(self.team, self.left, U))
 
 
-class Bound(ABC):
-    """A term whose data has been checked and distributed, in the user's units. All methods are collective."""
+class BoundTerm(ABC):
+    """A term G(t, X) of shape (m, n) whose data has been checked and distributed, in the user's units.
 
+    All methods are collective. A source or a product is an instance of `BoundSource` or `BoundProduct`. A term of
+    general structure provides `project`, `enrich` for the kept bases, and `value` for the paper's.
+    """
+
+    structure = Structure.GENERAL
     # Whether G is Hermitian when X is, and any time function is real.
     symmetric = False
     # Whether G is real when X is, likewise.
     real = True
     # Whether its reduced form communicates.
     collective = False
-    depends_on_state = True
     times: Sequence[TimeFunction] = ()
 
     @abstractmethod
@@ -78,28 +82,23 @@ class Bound(ABC):
         """Embeds what the bases must always hold."""
 
     @abstractmethod
-    def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
+    def project(self, bases: Bases[Basis]) -> Sequence[ReducedTerm]:
         """E^-1 G F^-1 in these bases, which it does not change."""
 
-
-class TallBound(Bound):
-    """A term whose values leave the bases."""
-
-    # Whether the bases must hold its values. If not, its residual is known from its images.
-    leaves_bases = True
-
-    @abstractmethod
     def value(self, t: float, X: LowRank, atol: float) -> Value:
         """G up to atol, for the paper's spaces. The weights of X may be negative, and V is U if X is symmetric."""
+        raise NotImplementedError  # a term that lies in the bases is never asked
 
-    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:  # noqa: B027
         """Extends the bases so that the reduced term's projection error falls to atol."""
 
-    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:  # noqa: B027
         """Like `enrich`, for what the reduced term may be unable to notice."""
 
 
 class Term(ABC):
+    """A term as the user states it, with data that has not been checked."""
+
     @abstractmethod
-    def bind(self, sides: Sides) -> list[Bound]:
-        """Collective."""
+    def bind(self, sides: Sides) -> list[BoundTerm]:
+        """The parts whose sum it is, checked and split like the rows and the columns of X. Collective."""

@@ -2,6 +2,7 @@
 
 import cmath
 import math
+from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import suppress
@@ -24,6 +25,16 @@ TYPE_PROBES = 129
 MOMENT_FREQUENCIES = (0.0, 1.9, 4.3, 7.1, 10.7)
 
 
+class Formula(ABC):
+    """A function from a problem file, of which more is known than of the user's code. It takes arrays."""
+
+    text: str  # the same for two formulas only if they are the same function
+    knots: Sequence[float] | Array = ()  # the times at which it has kinks or jumps
+
+    @abstractmethod
+    def __call__(self, *arguments: Any) -> Any: ...
+
+
 class UsersFunction:
     """The user's function of t, checked at each call. Local; the caller makes its errors collective."""
 
@@ -31,7 +42,8 @@ class UsersFunction:
         if not callable(function):
             raise InputError(f"the time of {owner} must be a function of t")
         self.function, self.what = function, f"the time function of {owner}"
-        self.key: Any = getattr(function, "text", None) or _hashable(function)
+        self.formula: Formula | None = function if isinstance(function, Formula) else None
+        self.key: Any = self.formula.text if self.formula else _hashable(function)
         self.real = False  # until it has been probed
 
     def __call__(self, t: float) -> complex:
@@ -47,7 +59,7 @@ class UsersFunction:
         return value.real if self.real else value
 
     def at_each(self, times: Array) -> Array:
-        if getattr(self.function, "vectorised", False):
+        if self.formula:
             values = np.broadcast_to(self.function(times), times.shape)  # type: ignore[arg-type]
             if np.isfinite(values).all():
                 return values
@@ -66,7 +78,9 @@ class TimeFunction:
 
     def __init__(self, factors: list[tuple[UsersFunction, bool]]) -> None:
         self.factors = factors
-        self.knots: Array = np.concatenate([np.asarray(getattr(f.function, "knots", ()), float) for f, _ in factors])
+        self.knots: Array = np.concatenate(
+            [np.asarray(f.formula.knots if f.formula else (), float) for f, _ in factors]
+        )
         self._pieces: dict[tuple[Any, ...], Pieces] = {}
 
     @classmethod
@@ -135,4 +149,6 @@ def samples(time: TimeFunction | None, times: Sequence[float]) -> list[list[floa
 
 def name_of(function: Any) -> str:
     """An expression's text, or a function's name."""
-    return str(getattr(function, "text", None) or getattr(function, "__name__", type(function).__name__))
+    return (
+        function.text if isinstance(function, Formula) else str(getattr(function, "__name__", type(function).__name__))
+    )

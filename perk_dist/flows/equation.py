@@ -3,8 +3,9 @@
 from collections.abc import Callable, Hashable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from enum import Enum, auto
 from functools import cached_property
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar, cast
 
 import numpy as np
 
@@ -28,10 +29,28 @@ class Image(NamedTuple):
     factor: complex = 0.0  # if the core is this times S
 
 
+class Structure(Enum):
+    """The form of a term. It decides which flows can take the equation, and how the bases learn what they lack."""
+
+    # time(t) left right^H. The bases hold its factors from the start, and the exact flow integrates it.
+    SOURCE = auto()
+    # time(t) L X R^H. It may be stiff, its residual is known from L and R, and steady states are linear solves.
+    PRODUCT = auto()
+    # -(X B + S) R^-1 (B^H X + S^H), of a Riccati equation. Its values lie in the bases, and it has an exact flow.
+    QUADRATIC = auto()
+    # Any other. The bases must grow to hold its values.
+    GENERAL = auto()
+
+    @property
+    def in_bases(self) -> bool:
+        """Whether the term's values lie in the bases that hold X and the sources."""
+        return self in (Structure.SOURCE, Structure.QUADRATIC)
+
+
 class ReducedTerm:
-    depends_on_state = True
-    # Whether its values lie in the bases. If all do, G needs no projection on the tangent space.
-    in_bases = False
+    """A term in coordinates: g(t, S) = Q^H G(t, Q S P^H) P, with S and g of shape (k, l)."""
+
+    structure = Structure.GENERAL
     # Whether its Galerkin projection leaves a residual, which `image` describes.
     has_images = False
 
@@ -61,8 +80,7 @@ class ReducedSource(ReducedTerm):
 
     W: Array
     time: Scalar | None = None
-    depends_on_state = False
-    in_bases = True
+    structure = Structure.SOURCE
 
     def __call__(self, t: float, S: Array) -> Array:
         return self.time(t) * self.W if self.time else self.W
@@ -79,6 +97,7 @@ class ReducedProduct(ReducedTerm):
     # Whether it only cancels what has been moved from another product into H or K.
     cancels: bool = False
     jump: bool = False  # a jump of a Lindblad equation
+    structure = Structure.PRODUCT
     has_images = True
 
     def factor(self, t: float) -> complex:
@@ -133,7 +152,7 @@ class ReducedQuadratic(ReducedTerm):
     right: Inputs
     R_inverse: Array
     times: Sequence[Scalar | None] = (None,)
-    in_bases = True
+    structure = Structure.QUADRATIC
 
     def inputs(self, t: float) -> tuple[Array, Array]:
         """B on the left and on the right."""
@@ -169,7 +188,11 @@ class ReducedEquation:
         self.left, self.right, self.terms = left, right, terms
         self.symmetric = left is right
         self.shape, self.dtype = (len(left.H), len(right.H)), left.H.dtype
-        self.depends_on_state = any(term.depends_on_state for term in terms)
+        self.sources = cast(list[ReducedSource], [term for term in terms if term.structure is Structure.SOURCE])
+        self.products = cast(list[ReducedProduct], [term for term in terms if term.structure is Structure.PRODUCT])
+        quadratics = cast(list[ReducedQuadratic], [term for term in terms if term.structure is Structure.QUADRATIC])
+        self.quadratic = quadratics[0] if quadratics else None
+        self.depends_on_state = len(self.sources) < len(terms)
         self.rounding = 0.0  # the relative error that the phi-functions may add to a step, to save time
         self._modes: list[tuple[Array, Array]] = []
         self._entered: Diagonalised | Squared | None = None

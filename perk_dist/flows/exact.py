@@ -7,7 +7,7 @@ import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, finite, hermitian_part, pad
 from perk_dist.flows.doubling import Riccati
-from perk_dist.flows.equation import ReducedEquation, ReducedQuadratic, ReducedSource, Scalar
+from perk_dist.flows.equation import ReducedEquation, Scalar
 from perk_dist.flows.phi import evenly_shifted
 from perk_dist.flows.pieces import Pieces
 from perk_dist.flows.response import responses
@@ -58,8 +58,8 @@ class ExactFlow:
         def data(M: Array) -> Array:
             return M * (1 + 2 * EPS * random.standard_normal(M.shape)) if jitter else M
 
-        sources = [term for term in equation.terms if isinstance(term, ReducedSource)]
-        quadratic = next((term for term in equation.terms if isinstance(term, ReducedQuadratic)), None)
+        sources = equation.sources
+        quadratic = equation.quadratic
         inputs = [data(B) for B in quadratic.inputs(0.0)] if quadratic else [None, None]
         self._left = left = _Coordinates(equation.shape[0], inputs[0])
         self._right = right = left if self.symmetric else _Coordinates(equation.shape[1], inputs[1])

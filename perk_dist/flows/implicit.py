@@ -1,7 +1,7 @@
 """An L-stable Runge-Kutta method, for equations whose g is stiff."""
 
 from collections.abc import Callable
-from typing import TypeGuard, cast
+from typing import cast
 
 import numpy as np
 import scipy.linalg
@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dposv, dtrsyl, ztrsyl
 
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm, one_norm, pad
 from perk_dist.errors import BlowUpError
-from perk_dist.flows.equation import ReducedEquation, ReducedProduct, ReducedTerm
+from perk_dist.flows.equation import ReducedEquation, ReducedProduct
 from perk_dist.flows.flow import Step
 from perk_dist.flows.galerkin import SOUND, Galerkin
 
@@ -47,7 +47,7 @@ class ImplicitFlow:
     def step(self, equation: ReducedEquation, t: float, S: Array, h: float) -> Step:
         with equation.guard():
             linearised = equation.linearised(t, S)
-            products = [(term.factor(t), term.L, term.R) for term in equation.terms if _couples(term)]
+            products = [(term.factor(t), term.L, term.R) for term in equation.products if _couples(term)]
         resolvent = sylvester_resolvent(*linearised, GAMMA * h)
         if products and not equation.symmetric and all(side.symmetric for side in linearised):
             resolvent = _diagonal_resolvent(*linearised, GAMMA * h, products, S)
@@ -129,9 +129,9 @@ def sylvester_resolvent(left: Galerkin, right: Galerkin, tau: float) -> Map:
     return resolvent
 
 
-def _couples(term: ReducedTerm) -> TypeGuard[ReducedProduct]:
+def _couples(term: ReducedProduct) -> bool:
     """Whether it is left out of the Sylvester part."""
-    return isinstance(term, ReducedProduct) and (term.cancels or not (term.L is None or term.R is None))
+    return term.cancels or not (term.L is None or term.R is None)
 
 
 def _diagonal_resolvent(

@@ -15,7 +15,7 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
 from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, narrowed, norm
-from perk_dist.flows.equation import ReducedEquation, ReducedProduct
+from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.obstacles import Obstacle, source_of
 from perk_dist.flows.steady import Accuracy, Steady, at_rest, refined, slowest_rate
 from perk_dist.parallel.deadline import overdue, stop_for
@@ -41,7 +41,7 @@ class Kronecker:
     def __init__(self, equation: ReducedEquation, trace: Array | None = None) -> None:
         """With `trace`, the sum of trace * S is kept, as the equation kept it before it was projected."""
         self.equation, (k, l) = equation, equation.shape
-        products = [term for term in equation.terms if isinstance(term, ReducedProduct)]
+        products = equation.products
         H, K = equation.left.matrix, equation.right.matrix
         if trace is not None:
             # What leaks out of the basis is given back, which makes the projection a Lindblad equation again.

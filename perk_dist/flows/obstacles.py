@@ -9,7 +9,7 @@ import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, narrowed, norm
 from perk_dist.flows.doubling import Riccati, solve
-from perk_dist.flows.equation import ReducedEquation, ReducedQuadratic, ReducedSource
+from perk_dist.flows.equation import ReducedEquation, ReducedQuadratic
 from perk_dist.flows.galerkin import Galerkin
 
 # A mode is a suspect if the inputs or the weights have less than this part of their norm on it.
@@ -50,13 +50,9 @@ def survives_rounding(side: Galerkin, value: complex, margin: float) -> bool:
     return side.symmetric or bool(abs(np.linalg.eigvals(H) - value).min() < margin)
 
 
-def quadratic_of(equation: ReducedEquation) -> ReducedQuadratic | None:
-    return next((term for term in equation.terms if isinstance(term, ReducedQuadratic)), None)
-
-
 def source_of(equation: ReducedEquation) -> Array:
     """The sum of the constant sources."""
-    terms = [term.W for term in equation.terms if isinstance(term, ReducedSource) and not term.time]
+    terms = [term.W for term in equation.sources if not term.time]
     return sum(terms, np.zeros(equation.shape, equation.dtype))
 
 
@@ -116,7 +112,7 @@ def popov_is_indefinite(equation: ReducedEquation, omega: float) -> bool:
 
     A stabilising solution would factorise it as F^H R F, so that none exists then.
     """
-    quadratic = quadratic_of(equation)
+    quadratic = equation.quadratic
     assert quadratic
     weight, N = quadratic.R_inverse, quadratic.left.N
     shifted = 1j * omega * np.eye(equation.shape[0]) - equation.left.matrix

@@ -24,7 +24,6 @@ from perk_dist.flows.obstacles import (
     hidden_modes,
     indefinite_frequencies,
     nearest_mode,
-    quadratic_of,
     source_of,
 )
 from perk_dist.flows.riccati import Doublings
@@ -122,7 +121,7 @@ def refined(S: Array, correction: Callable[[Array], Array | None], accuracy: Acc
 
 def stabilising_solution(equation: ReducedEquation, accuracy: Accuracy, guess: Array | None = None) -> Steady:
     """Of a Riccati equation. Its closed loop has been seen to be stable."""
-    quadratic, best = quadratic_of(equation), Steady(None)
+    quadratic, best = equation.quadratic, Steady(None)
     assert quadratic
     if not all(equation.shape):
         return Steady(np.zeros(equation.shape, equation.dtype), 0.0, linearised=(equation.left, equation.right))

@@ -70,7 +70,7 @@ class BasisControl:
         space, trial = self.space, self.latest
         if trial and trial.end.shape == self.bases.shape and space.overgrown():
             with self.team.together("a term failed"):
-                slope = space.equation().g(t, Y.S) if any(term.leaves_bases for term in space.reduced) else 0 * Y.S
+                slope = space.equation().g(t, Y.S) if space.general else 0 * Y.S
             # An untruncated state keeps its smallest directions, since any of them may be what is left in the end.
             atol = max(OVERSHOOT**2 * self.tolerance * trial.h / self.horizon(t) * truncated, ROUNDING) * norm(
                 trial.end
@@ -170,7 +170,7 @@ class BasisControl:
     def _projection_errors(self, t: float, S: Array) -> list[float]:
         """Of the terms that the bases must hold."""
         space = self.space
-        if not (terms := [parts for term, parts in space.reduced.items() if term.leaves_bases]):
+        if not (terms := space.general.values()):
             return []
         with self.team.phase("terms"), self.team.together("a term failed", local=not space.collective):
             projection_errors = [sum(part.projection_error(t, self.bases.fit(S)) for part in parts) for parts in terms]
@@ -184,7 +184,7 @@ class BasisControl:
         space, bases = self.space, self.bases
         S, version, verify = bases.fit(S), bases.version, self._verification_due(t)
         self._verified = t if verify else self._verified
-        for term, projection_error in zip([term for term in space.reduced if term.leaves_bases], projection_errors):
+        for term, projection_error in zip(list(space.general), projection_errors):
             # The fit magnifies what the bases miss, so a miss may take a second, closer look.
             for aim in (OVERSHOOT * atol, OVERSHOOT**2 * atol) if projection_error > atol else ():
                 if bases.version == version:

@@ -3,7 +3,6 @@
 from contextlib import ExitStack, suppress
 
 from perk_dist.arrays import EPS, Array, adjoint, complement, narrowed
-from perk_dist.linalg.descriptor import StandardForm
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.solvers import SolveError
@@ -38,7 +37,7 @@ def transposed(pencil: Pencil, cleanup: ExitStack) -> Pencil | None:
     """The pencil whose eigenvectors are the left ones of this. None where its entries are not at hand."""
     if pencil.symmetric:
         return pencil
-    if isinstance(pencil, StandardForm) or pencil.A.shell or pencil.energy is not pencil.E:
+    if pencil.composed or pencil.A.shell or pencil.energy is not pencil.E:
         return None
     return Pencil(Matrix(cleanup, pencil.layout, pencil.A.adjoint().csr()), pencil.E, pencil.prefix, False)
 

@@ -10,7 +10,6 @@ from perk_dist.arrays import EPS, Array
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.krylov.basis import Basis
 from perk_dist.krylov.poles import GRID_RATIO, grid_poles
-from perk_dist.linalg.descriptor import StandardForm
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import beside, empty
 from perk_dist.parallel.hashing import noise
@@ -68,7 +67,7 @@ def _invariant(galerkin: Galerkin, rate: float) -> Array:
 
 def _abscissa_bound(pencil: Pencil) -> float:
     """From Gershgorin's discs of the symmetric part. With a mass matrix only its sign is sure."""
-    if isinstance(pencil, StandardForm):
+    if pencil.composed:
         return pencil.stiffness
     if pencil.A.shell or (pencil.E and pencil.E.shell):
         return GRID_RATIO**2 * max(pencil.stiffness, 1.0)

@@ -47,6 +47,8 @@ class _Composed:
 
 
 class StandardForm(Pencil):
+    composed = True
+
     def __init__(self, given: Pencil) -> None:
         assert given.E
         A, E, layout, self.name = given.A, given.E, given.layout, given.mass_name

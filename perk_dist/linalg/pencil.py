@@ -30,6 +30,8 @@ class Pencil:
 
     # Whether states must be kept `consistent`.
     restricts = False
+    # Whether A stands for E^-1 A of the user's pencil, and so has no entries; see `descriptor`.
+    composed = False
 
     def __init__(self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool, units: Units | None = None) -> None:
         self.units = units or Units()

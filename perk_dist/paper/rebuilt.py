@@ -12,9 +12,9 @@ import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, finite, norm, pad
 from perk_dist.equations.system import System
-from perk_dist.equations.term import TallBound, Value
+from perk_dist.equations.term import Value
 from perk_dist.errors import BlowUpError
-from perk_dist.flows.equation import ReducedEquation
+from perk_dist.flows.equation import ReducedEquation, Structure
 from perk_dist.flows.tableaus import Row
 from perk_dist.flows.truncation import Factors, Iterate, Truncation
 from perk_dist.integrate.settings import Settings
@@ -48,8 +48,8 @@ class RebuiltSpace:
         left = ClassicBasis(system.sides.left, kind, order, poles)
         self.bases = Bases(left, left if symmetric else ClassicBasis(system.sides.right, kind, order, poles))
         self.team = system.team
-        self.tall = [term for term in system.terms if isinstance(term, TallBound)]
-        self.direct = [term for term in system.terms if not isinstance(term, TallBound)]
+        self.tall = [term for term in system.terms if not term.structure.in_bases]
+        self.direct = [term for term in system.terms if term.structure.in_bases]
         self._noise = empty(system.sides.right.layout.count, 0)
 
     def tangent_part(
@@ -120,7 +120,9 @@ class RebuiltStages:
         self.space, self.bases, self.team = space, space.bases, space.team
         self.start, self.h, self.ahead, self.rtol, self.tangent = start, h, ahead, rtol, tangent
         self.in_bases = not (space.tall or tangent)  # if not, the stages are truncated
-        self.depends_on_state = not self.in_bases or any(term.depends_on_state for term in space.direct)
+        self.depends_on_state = not self.in_bases or any(
+            term.structure is not Structure.SOURCE for term in space.direct
+        )
         self._linear: tuple[tuple[int, int], ReducedEquation] | None = None
 
     def truncated(self, Z: Array, T: Truncation) -> Iterate:

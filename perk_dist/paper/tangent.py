@@ -34,7 +34,7 @@ class KeptStages:
         self.equation, self.h, self.tangent = equation, h, tangent
         self.depends_on_state = equation.depends_on_state
         # Sources and the quadratic term of a Riccati equation stay in the bases, so the rank cannot run away.
-        self._in_bases = all(term.in_bases for term in equation.terms)
+        self._in_bases = all(term.structure.in_bases for term in equation.terms)
 
     def slope(self, t: float, Y: Iterate, measure: bool = False) -> Slope:
         """The sum is projected and not its terms, whose normal parts may cancel."""

@@ -7,6 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from perk_dist.arrays import Array
+from perk_dist.equations.time_function import Formula
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import suggestion
 from perk_dist.linalg.inputs import Rows, matrix_of
@@ -25,10 +27,8 @@ _OPERATORS: dict[type, Any] = {
 Node = Callable[[tuple[Any, ...]], Any]
 
 
-class Expression:
+class Expression(Formula):
     """A function of the named variables, in any letter case. A comparison is 1 or 0."""
-
-    vectorised = True
 
     def __init__(self, text: str, variables: tuple[str, ...], key: str) -> None:
         self.variables = variables
@@ -71,10 +71,8 @@ class Expression:
         return lambda values: 1.0 * function(*(operand(values) for operand in operands))
 
 
-class Tabulated:
+class Tabulated(Formula):
     """A function of t from two columns, t and the value, joined by straight lines. A repeated time makes a jump."""
-
-    vectorised = True
 
     def __init__(self, table: Rows) -> None:
         self.origin, rows = table.origin, matrix_of(table.data, f"the table {table.origin}")
@@ -82,7 +80,8 @@ class Tabulated:
         if rows.shape[1] != 2 or len(rows) < 2:
             shape = "{} x {}".format(*rows.shape)
             raise InputError(f"the table {self.origin} is {shape}; it needs two columns, t and the value, and two rows")
-        self.knots, self.values = rows[:, 0].real.copy(), rows[:, 1].copy()
+        self.knots: Array = rows[:, 0].real.copy()
+        self.values = rows[:, 1].copy()
         if (back := np.flatnonzero(np.diff(self.knots) < 0)).size:
             raise InputError(f"the times in the table {self.origin} must ascend, but row {back[0] + 2} goes back")
         self.text = f"table {hashlib.sha256(rows.tobytes()).hexdigest()}"

@@ -7,7 +7,6 @@ steady state is zero or infinite.
 import numpy as np
 
 from perk_dist.arrays import Array, adjoint
-from perk_dist.equations.product import BoundProduct
 from perk_dist.equations.system import System
 from perk_dist.equations.term import Factored
 from perk_dist.krylov.bases import Bases
@@ -33,7 +32,7 @@ def hold_invariants(bases: Bases[Basis], total: bool) -> None:
 def is_invariant(system: System, bases: Bases[Basis], Y: Array) -> bool:
     """Whether the adjoint of the equation, with its products, takes Q Y P^H to zero."""
     team, (left, right) = system.team, (basis.pencil for basis in (bases.left, bases.right))
-    products = [term for term in system.terms if isinstance(term, BoundProduct)]
+    products = system.products
     pairs: list[tuple[complex, Matrix | None, Matrix | None]] = [(1.0, left.A, None), (1.0, None, right.A)]
     pairs += [(p.factor(0.0), p.L and left.operator(p.L), p.R and right.operator(p.R)) for p in products]
     if any(M and M.shell for _, *matrices in pairs for M in matrices):  # which need not offer its transpose

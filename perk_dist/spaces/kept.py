@@ -9,9 +9,9 @@ import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, norm
 from perk_dist.equations.system import System
-from perk_dist.equations.term import TallBound
+from perk_dist.equations.term import BoundTerm
 from perk_dist.errors import ComputationError
-from perk_dist.flows.equation import ReducedEquation, ReducedTerm
+from perk_dist.flows.equation import ReducedEquation, ReducedTerm, Structure
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.eigenvectors import polished
@@ -65,7 +65,7 @@ class KeptSpace:
         self.terms, self.team, self.duration, self._poles = system.terms, system.team, duration, len(poles)
         self.collective = any(term.collective for term in self.terms)
         self.resolution = sum(side.resolution for side in system.sides)
-        self.reduced: dict[TallBound, list[ReducedTerm]] = {}
+        self.general: dict[BoundTerm, Sequence[ReducedTerm]] = {}  # the terms that the bases must grow to hold
         self._equation: tuple[tuple[int, int], ReducedEquation] | None = None
         self._errors: list[float] = []  # of the rounds since the bases last sufficed
         self._idle_rounds = 0  # in a row, that added nothing
@@ -81,7 +81,7 @@ class KeptSpace:
             with self.team.phase("terms"):
                 reduced = {term: term.project(bases) for term in self.terms}
                 bases.users_norm(np.zeros(bases.shape))  # its tall work is done now, while the ranks are together
-            self.reduced = {term: parts for term, parts in reduced.items() if isinstance(term, TallBound)}
+            self.general = {term: parts for term, parts in reduced.items() if term.structure is Structure.GENERAL}
             terms = [part for parts in reduced.values() for part in parts]
             equation = _Collective(self.team, *sides, terms) if self.collective else ReducedEquation(*sides, terms)
             self._equation = bases.version, equation

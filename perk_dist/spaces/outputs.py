@@ -11,7 +11,6 @@ from scipy.linalg.lapack import dgejsv
 from perk_dist.arrays import EPS, Array, adjoint, gram_root, is_complex, norm, rank_for
 from perk_dist.equations.quadratic import BoundQuadratic
 from perk_dist.equations.system import System
-from perk_dist.flows.equation import ReducedQuadratic
 from perk_dist.flows.truncation import ROUNDING, Factors, Truncation, decompose
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
@@ -84,7 +83,6 @@ class Gain:
     def __init__(self, bases: Bases[Basis], quadratic: BoundQuadratic) -> None:
         team, left, right = bases.team, bases.left, bases.right
         (term,) = quadratic.project(bases)
-        assert isinstance(term, ReducedQuadratic)
         self.term, self.inputs = term, quadratic.inputs
         self._matrices: dict[float, Array] = {}
         self.wide = quadratic.gain(0.0, left.pencil.units.users_state(left.Q)) if quadratic.wide else None

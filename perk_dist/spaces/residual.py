@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import Array, adjoint
-from perk_dist.equations.product import BoundProduct
-from perk_dist.equations.source import BoundSource
 from perk_dist.equations.system import System
 from perk_dist.equations.term import Factored
 from perk_dist.flows.equation import ReducedEquation
@@ -33,12 +31,11 @@ def residual_of(system: System, X: LowRank, symmetric: bool) -> Residual:
     (AU, EU, left_norms), (AV, EV, right_norms) = _images(left, X.U), _images(right, X.V)
     terms = [Factored(team, AU * X.s, EV), Factored(team, EU * X.s, AV)]
     scale = float(np.linalg.norm(X.s)) * (left_norms[0] * right_norms[1] + left_norms[1] * right_norms[0])
-    for term in system.terms:
-        if isinstance(term, BoundSource):
-            terms.append(Factored(team, _consistent(left, term.left) @ term.core, _consistent(right, term.right)))
-        elif isinstance(term, BoundProduct):
-            _, L, R = term.value(0.0, X, 0.0)
-            terms.append(Factored(team, _consistent(left, L), _consistent(right, R)))
+    for source in system.sources:
+        terms.append(Factored(team, _consistent(left, source.left) @ source.core, _consistent(right, source.right)))
+    for product in system.products:
+        _, L, R = product.value(0.0, X, 0.0)
+        terms.append(Factored(team, _consistent(left, L), _consistent(right, R)))
     views = [(right.layout, Factored.times)] + [(left.layout, Factored.adjoint_times)] * (not symmetric)
     directions = []
     for (layout, multiply), order in zip(views, (1, -1)):

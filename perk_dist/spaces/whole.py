@@ -8,10 +8,8 @@ import scipy.sparse as sparse
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
 from perk_dist.arrays import Array
-from perk_dist.equations.product import BoundProduct
 from perk_dist.equations.system import System
 from perk_dist.linalg.balancing import coupled_parts
-from perk_dist.linalg.descriptor import StandardForm
 from perk_dist.linalg.pencil import Pencil
 
 # A dense Riccati equation of this size takes about a second, and of the second size about a minute.
@@ -36,7 +34,7 @@ def small_blocks(side: Pencil) -> Array:
     Those are the lags, integrators and oscillators round a mesh, or all the states of a block diagram.
     """
     layout, team, none = side.layout, side.team, np.zeros(0, int)
-    if isinstance(side, StandardForm) or side.A.shell or (side.symmetric and layout.size > FEW_STATES):
+    if side.composed or side.A.shell or (side.symmetric and layout.size > FEW_STATES):
         return none
     sizes, isolated = coupled_parts(side.A, side.symmetric)
     small = sizes <= min(FEW_STATES, layout.size // 2)
@@ -54,10 +52,10 @@ def fits_as_a_whole(system: System, unknowns: int) -> bool:
         return False
     if m * n <= DENSE_UNKNOWNS:
         return True
-    products = [term for term in system.terms if isinstance(term, BoundProduct)]
+    products = system.products
     operators = [[system.sides.left.A, *(p.L for p in products)], [system.sides.right.A, *(p.R for p in products)]]
     if m * n > min(unknowns, system.team.memory / BYTES_PER_UNKNOWN) or any(
-        side.E or isinstance(side, StandardForm) for side in system.sides
+        side.E or side.composed for side in system.sides
     ):
         return False
     if any(M and M.shell for matrices in operators for M in matrices):

@@ -9,7 +9,6 @@ from contextlib import ExitStack
 import numpy as np
 
 from perk_dist.arrays import EPS, narrowed, pad
-from perk_dist.equations.source import BoundSource
 from perk_dist.equations.system import System
 from perk_dist.flows.obstacles import Mode, Obstacle, popov_is_indefinite, survives_rounding
 from perk_dist.krylov.basis import Basis
@@ -97,7 +96,7 @@ def _is_hidden(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
     v = basis.lift(mode.vector)
     v[abs(v) < CANCELLED * column_scales(team, v)] = 0
     if obstacle.kind == "unseen":
-        factors = [term.left @ term.core for term in system.terms if isinstance(term, BoundSource)]
+        factors = [term.left @ term.core for term in system.sources]
         loads = [pencil.load(F) for F in (*factors, quadratic.S) if F is not None]
         blocks = [pencil.energy @ X if pencil.energy else X for X in loads]
     elif quadratic.wide:
