@@ -53,6 +53,11 @@ def test_the_users_term(tmp_path):
     assert 1e-4 < error(saved(tmp_path / "damped" / "final"), saved(tmp_path / "plain" / "final")) < 0.1**2 / 2
 
 
+def test_a_term_and_a_flow_from_outside_the_package(tmp_path):
+    (printed,) = follow("docs/architecture.md", tmp_path)
+    assert float(printed) < 1e-4
+
+
 def test_the_worked_examples(tmp_path):
     _, loop, density, logistic, plate, packet, cavity, _ = follow("docs/examples.md", tmp_path)
     grown, held = map(float, plate.split())
