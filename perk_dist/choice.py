@@ -26,9 +26,13 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
     ready = prepared(system, settings.span, settings.solves_products, start.initial)
     _note_inconsistent_start(ready, state, start.initial)
     system.team.check_deadline()
+    log = system.team.log
+    log(f"bases: {'one for both sides, as X stays Hermitian' if start.symmetric else 'one for each side'}")
 
     def with_steps(start: Start) -> Run:
         kind = _stepping_run(settings)
+        why = "no exact flow or linear solve serves these terms" if settings.method == "auto" else "as the settings ask"
+        log(f"flow: steps by the method {settings.method} in {settings.krylov} spaces; {why}")
         if not settings.check:
             return kind(ready, settings, state, start)
         alike = settings.solves_products or system.has_exact_flow
@@ -41,9 +45,13 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
         )
 
     exact = settings.method == "auto" and system.has_exact_flow
+    if exact and settings.duration < math.inf:
+        log("flow: exact; the equation is linear with sources alone, or a Riccati equation with constant data")
+        return ExactRun(ready, settings, state, start)
     if settings.duration < math.inf:
-        return ExactRun(ready, settings, state, start) if exact else with_steps(start)
+        return with_steps(start)
     if exact or (system.is_linear and state.flow in (None, "exact")):  # a checkpoint of steps goes on with steps
+        log("flow: none; the equation is linear or a Riccati equation, so its steady state is solved for")
         fresh = Start(start.initial, start.initial, {}, start.symmetric)
         return _SolvedOrStepped(SteadyRun(ready, settings, state, start), lambda: with_steps(fresh))
     return with_steps(start)

@@ -69,6 +69,9 @@ def parser() -> argparse.ArgumentParser:
     for solving in (run, example):
         solving.add_argument("--out", type=Path, metavar="DIR", required=solving is run, help="the result folder")
         solving.add_argument("--resume", action="store_true", help="go on from DIR's newest checkpoint, if it has one")
+        solving.add_argument(
+            "--verbose", action="store_true", help="tell of each choice that the solver makes, and why"
+        )
         solving.add_argument("--wall-seconds", type=float, metavar="S", help="checkpoint and exit with 75 before then")
 
     info = command("info", "summarise a result folder")

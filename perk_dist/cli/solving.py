@@ -1,11 +1,13 @@
 """The commands run and example. Collective."""
 
+import logging
 import math
 import sys
 import time
 import warnings
 from argparse import Namespace
-from contextlib import closing
+from collections.abc import Iterator
+from contextlib import closing, contextmanager
 from typing import Any
 
 from perk_dist.cli.progress import Progress, on_terminal, report
@@ -19,7 +21,7 @@ from perk_dist.linalg.options import unused_options
 from perk_dist.parallel.deadline import time_limit
 from perk_dist.parallel.launcher import check_launcher
 from perk_dist.parallel.signals import stop_requests
-from perk_dist.parallel.team import Team, team_of
+from perk_dist.parallel.team import LOG, Team, team_of
 from perk_dist.parallel.threads import one_blas_thread
 from perk_dist.problem.file import parse, solve_options
 from perk_dist.problem.loading import load
@@ -36,7 +38,11 @@ def solve_command(arguments: Namespace, started: float) -> int:
     team = team_of()
     check_launcher(team.size)
     try:
-        with one_blas_thread(), warnings.catch_warnings(action="ignore", category=PerkWarning):
+        with (
+            one_blas_thread(),
+            _decisions_shown(arguments.verbose),
+            warnings.catch_warnings(action="ignore", category=PerkWarning),
+        ):
             with time_limit(arguments.wall_seconds), team.together("cannot set up the problem", InputError):
                 if arguments.out:
                     team.decide(check_output, Folder(arguments.out), arguments.resume)
@@ -47,6 +53,19 @@ def solve_command(arguments: Namespace, started: float) -> int:
         team.comm.Barrier()  # the launcher ends the job at the first exit
         return code
     return 0
+
+
+@contextmanager
+def _decisions_shown(verbose: bool) -> Iterator[None]:
+    handler, level = logging.StreamHandler(sys.stdout), LOG.level
+    if verbose:
+        LOG.addHandler(handler)
+        LOG.setLevel(logging.INFO)
+    try:
+        yield
+    finally:
+        LOG.removeHandler(handler)
+        LOG.setLevel(level)
 
 
 def _from_file(team: Team, arguments: Namespace) -> Example:
@@ -91,7 +110,10 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
     limits = [time_limits(None, wall)[1] for wall in (options.get("wall_seconds"), arguments.wall_seconds)]
     if any(limits):
         options["wall_seconds"] = max(min(filter(None, limits)) - (time.monotonic() - started), 1e-9)
-    with closing(Progress(problem.span, sys.stdout, on_terminal())) as progress, stop_requests() as signals:
+    with (
+        closing(Progress(problem.span, sys.stdout, on_terminal() and not arguments.verbose)) as progress,
+        stop_requests() as signals,
+    ):
 
         def callback(record: Record) -> None:
             if team.rank == 0:

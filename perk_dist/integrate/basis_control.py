@@ -192,6 +192,10 @@ class BasisControl:
             if verify and bases.version == version:
                 term.verify_samples(bases, t, S, atol)
         space.check_size(self.tolerance)
+        if bases.version != version:
+            self.team.log(
+                f"growth: the bases to {bases.shape} columns, to hold the terms at t = {t:g} within {atol:.1e}"
+            )
         return bases.version != version
 
     def stabilise(self, t: float, Y: Iterate, h: float) -> bool:

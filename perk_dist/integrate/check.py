@@ -69,6 +69,10 @@ class CheckedRun:
         self.companion: Run | None = kind(self.systems[1], other, before, self.fresh._replace(arrays=theirs))
         self._steps, self._compare = self.companion.steps(), Comparison()
         self._rounding = 0.0
+        self.run.team.log(
+            f"check: pass {len(state.failed_passes) + 1}, with the inner tolerances times {state.tightening:.1e},"
+            f" beside {'an exact' if exact else 'a stepping'} companion at the tolerance {tolerance:.1e}"
+        )
 
     def output(self) -> Output:
         return self.run.output()
@@ -139,6 +143,7 @@ class CheckedRun:
         """After a pass: prepares another, unless the tolerance is met or cannot be."""
         state, settings, tolerance = self.state, self.settings, self.settings.tolerance
         estimate = state.error_estimate or 0.0
+        self.run.team.log(f"check: pass {len(state.failed_passes) + 1} estimates the error at {estimate:.1e}")
         state.warnings.pop("error", None)
         limit = too_small(settings.max_rank)
         if not tolerance or estimate <= tolerance:

@@ -116,7 +116,11 @@ class KeptRun(SteppingRun):
         with self.team.together("a term failed", local=True):
             rate = equation.stiffness(t, self.Y.S)
         remaining = self.settings.span[1] - t
-        return self.team.share(remaining == math.inf or rate * remaining > EXPLICIT_STEPS)
+        if stiff := self.team.share(remaining == math.inf or rate * remaining > EXPLICIT_STEPS):
+            self.team.log(
+                f"flow: implicit from t = {t:g}; G has rates up to {rate:.1e}, and a time of {remaining:g} is left"
+            )
+        return stiff
 
     def _after_step(self) -> None:
         if self.basis_control.latest and self.settings is not self._asked:

@@ -125,9 +125,11 @@ class SteadyRun:
     def steps(self) -> Iterator[Record]:
         answer = yield from self._rounds()
         if (not answer or answer.error > self.tolerance) and self._may_become_whole():
+            self.team.log("growth: the bases to the whole space, which is small; Krylov spaces gain too little here")
             self._begin(whole=True)
             answer = yield from self._rounds()
         if not answer and self.products:
+            self.team.log("flow: steps after all; the linear system for the steady state is beyond reach")
             raise NeedsSteps
         if not answer:
             raise ComputationError(

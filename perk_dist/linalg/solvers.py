@@ -99,8 +99,13 @@ class Solver:
         self.ksp.setOperators(matrix.mat)
         self.ksp.setTolerances(rtol=ITERATIVE_RTOL, atol=0.0, max_it=self._iterations)
         with self.team.together(f"setting up the solver with the options prefix -{prefix}", InputError):
-            self._choose(symmetric, mass, strategy)
+            why = self._choose(symmetric, mass, strategy)
             self.ksp.setFromOptions()
+        package = self.pc.getFactorSolverType() if self.pc.getType() in ("lu", "cholesky") else None
+        method = (
+            "our own" if self.pc.getType() == "python" else f"{self.ksp.getType()} with {package or self.pc.getType()}"
+        )
+        self.team.log(f"solver: -{prefix}, {method}, on {self.team.size} of the processes; {why}")
         what = f"factorising for the solver with the options prefix -{prefix}"
         with self.team.together(what, SolveError), _option(prefix, "mat_mumps_icntl_14", workspace):
             self.ksp.setUp()
@@ -121,34 +126,48 @@ class Solver:
         factor.destroy()
         return not self.team.all(code not in (-8, -9, -14, -15, -17, -20))
 
-    def _choose(self, symmetric: bool, mass: bool, strategy: Strategy) -> None:
+    def _choose(self, symmetric: bool, mass: bool, strategy: Strategy) -> str:
+        """Sets the defaults, which PETSc's options may then change. Returns the reason for them."""
         ksp, pc, matrix = self.ksp, self.pc, self.matrix
         chosen = PETSc.Options(self.prefix).getString("pc_type", "")
         if self.own:
             self._use_own(self.own)
-        elif strategy == "serial" and (choice := serial_direct_solver(symmetric)):
+            return "the matrix is banded"
+        if strategy == "serial" and (choice := serial_direct_solver(symmetric)):
             ksp.setType("preonly")
             pc.setType(choice[0])
             pc.setFactorSolverType(choice[1])
-        elif strategy == "multigrid":
+            return "its factors fit one process"
+        if strategy == "multigrid":
             ksp.setType("cg" if symmetric else "gmres")
             # Smoothed aggregation is the one that builds on a near-null space.
             classical = PETSc.Sys.hasExternalPackage("hypre") and matrix.hints.near_null_space is None
             pc.setType("hypre" if classical else "gamg")
-        elif chosen in ("lu", "cholesky"):
+            return "multigrid is cheaper than a factorisation, until this pole has had many solves"
+        if chosen in ("lu", "cholesky"):
             self._use_direct(chosen)
-        elif chosen or matrix.shell or mass:
+            return "the options ask for a factorisation"
+        if chosen or matrix.shell or mass:
             ksp.setType("cg" if mass else "gmres")
             ksp.setGMRESRestart(200 if matrix.shell else 30)
             pc.setType("none" if matrix.shell else "jacobi")
-        elif parallel_direct_solver() or user_chose_preconditioner(self.prefix):
+            return (
+                "the options ask for it"
+                if chosen
+                else "the matrix is a shell"
+                if matrix.shell
+                else "it is a mass matrix"
+            )
+        if parallel_direct_solver() or user_chose_preconditioner(self.prefix):
             mumps = parallel_direct_solver() == "mumps" and not user_chose_preconditioner(self.prefix)
             self._use_direct("cholesky" if symmetric and mumps else "lu")
-        elif self.team.size == 1 or matrix.rows.size <= LARGEST_GATHERED:
+            return "a factorisation is the default"
+        if self.team.size == 1 or matrix.rows.size <= LARGEST_GATHERED:
             self._use_own(Gathered(matrix))
-        else:
-            ksp.setType("gmres")
-            pc.setType("gamg")
+            return "this PETSc has no parallel direct solver, and the matrix is small enough to gather"
+        ksp.setType("gmres")
+        pc.setType("gamg")
+        return "this PETSc has no parallel direct solver"
 
     def _use_own(self, solver: Partitioned | Gathered) -> None:
         self.own = solver

@@ -1,5 +1,6 @@
 """The ranks of one communicator. Every method is collective unless it says otherwise."""
 
+import logging
 import pickle
 import sys
 import time
@@ -22,6 +23,7 @@ from perk_dist.parallel.threads import arithmetic
 
 T = TypeVar("T")
 PATIENCE_SECONDS = 5.0
+LOG = logging.getLogger("perk_dist")
 
 
 class Team:
@@ -56,6 +58,11 @@ class Team:
         share = memory_limit() / max(node.size, processes_on_node())
         node.Free()
         return -float(self.max(-share))
+
+    def log(self, message: str) -> None:
+        """Tells of a decision, on the first rank. Not collective."""
+        if self.rank == 0:
+            LOG.info(message)
 
     def group(self, count: int) -> "Team":
         """This rank's, when the team is cut into so many runs of ranks."""

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, adjoint, norm
+from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm
 from perk_dist.equations.system import System
 from perk_dist.equations.term import BoundTerm
 from perk_dist.errors import ComputationError
@@ -159,6 +159,11 @@ class KeptSpace:
                 basis.enrich(plan)
                 if basis.size == size:
                     basis.enrich([blind_solve(side, basis.unit)])
+                poles = ", ".join(f"{narrowed(solve.pole):.3g}" for solve in plan)
+                self.team.log(
+                    f"growth: the {basis.pencil.prefix[:-1]} basis from {size} to {basis.size} columns, as its error"
+                    f" is estimated at {found.error:.1e} for a target of {target:.1e}; poles {poles}"
+                )
         self._idle_rounds = self._idle_rounds + 1 if self.bases.shape == before else 0
 
     def check_size(self, tolerance: float) -> None:

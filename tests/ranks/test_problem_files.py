@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import problems
@@ -177,3 +178,18 @@ def test_a_misspelt_petsc_option_is_named(run, petsc_options):
     code, message = run()
     assert (code, message.count("\n")) == (0, 1)
     assert "-left_ksp_tpye had no effect" in message
+
+
+def test_verbose_tells_each_kind_of_decision(folder, once, team, capsys):
+    problem = once(write_problem, folder, PROBLEM + 'tolerance = 1e-3\n[[equation.product]]\nleft = "A.mtx"\n')
+    assert main(["run", str(problem), "--out", str(folder / "out"), "--verbose"]) == 0
+    first, *others = team.comm.allgather(capsys.readouterr().out)
+    for pattern in (
+        "flow: steps by the method auto in adaptive spaces; no exact flow",
+        "solver: -left_, our own, .* banded",
+        r"growth: the right basis from \d+ to \d+ columns, as its error is estimated at .*; poles \d",
+        "check: pass 1, .* an exact companion",
+        "check: pass 1 estimates the error at",
+    ):
+        assert re.search(f"^{pattern}", first, re.MULTILINE), first
+    assert not any(others)
