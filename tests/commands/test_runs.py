@@ -123,7 +123,7 @@ import numpy as np
 from perk_dist.parallel.team import team_of
 from perk_dist.reading import matrices
 matrices.find = matrices.map_file = lambda *_: None
-matrices.read_whole = lambda _: np.broadcast_to(1.0, (2**20, 520))
+matrices.read_whole = lambda *_: np.broadcast_to(1.0, (2**20, 520))
 assert matrices.read_split(team_of(), None, "wide").data.nbytes > 2**31
 """
     python(2, "-c", script)
