@@ -31,6 +31,8 @@ def advice(cause: str) -> str:
         return "It was compiled against another major version of NumPy; for Debian's packages: pip install 'numpy<2'"
     if "libmpi" in cause or "MPI library" in cause:
         return "Install an MPI library, or load its module. On Debian: apt install openmpi-bin"
+    if "error code" in cause:  # PETSc has loaded, and its start has failed
+        return "PETSc could not start, and has printed why. If that is an MPI error, try this MPI's own mpirun"
     folders = [
         sorted(glob.glob(f"/usr/lib/{name}dir/*/*real/lib/python3/dist-packages")) for name in ("petsc", "slepc")
     ]
