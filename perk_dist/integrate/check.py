@@ -12,13 +12,20 @@ from dataclasses import replace
 from perk_dist.arrays import Array
 from perk_dist.equations.system import System
 from perk_dist.errors import CallError, ComputationError
-from perk_dist.integrate.exact_run import TOO_NOISY, ExactRun
+from perk_dist.integrate.causes import (
+    ILL_CONDITIONED,
+    NO_ROOM,
+    TOO_NOISY,
+    coarse_clock,
+    dropped_too_much,
+    missed,
+    too_small,
+)
+from perk_dist.integrate.exact_run import ExactRun
 from perk_dist.integrate.kept_run import KeptRun
-from perk_dist.integrate.rounds import missed, too_small
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
 from perk_dist.integrate.steady_run import SteadyRun
-from perk_dist.integrate.step_control import coarse_clock
 from perk_dist.integrate.stepping_run import SteppingRun
 from perk_dist.spaces.outputs import Comparison, Output
 
@@ -148,7 +155,7 @@ class CheckedRun:
         limit = too_small(settings.max_rank)
         if not tolerance or estimate <= tolerance:
             if not tolerance and state.most_dropped > (settings.rank_tolerance or DEFAULT_TOLERANCE):
-                state.warnings["error"] = f"{limit}: what was dropped adds up to {state.most_dropped:.1e} of its norm"
+                state.warnings["error"] = dropped_too_much(settings.max_rank, state.most_dropped)
             return False
         # Bases grow in jumps, so one pass may gain nothing. And an error of the size of the solution cannot fall.
         slow = [earlier / 2 < estimate < 0.1 for earlier in state.failed_passes[-2:]]
@@ -167,10 +174,9 @@ class CheckedRun:
         elif self.run.fixed_spaces and (any(slow) or len(state.failed_passes) > 1):
             cause = f"the {settings.krylov} Krylov space is too small"
         elif self._rounding > estimate / 3 or tolerance * state.tightening < 20 * LEAST_TOLERANCE:
-            cause = "rounding errors leave no room for tighter inner tolerances"
+            cause = NO_ROOM
         elif slow == [True, True] or len(state.failed_passes) + 1 >= MOST_PASSES:
-            cause = "the problem is ill conditioned, and tighter inner tolerances did not help"
-            cause = f"{limit}, or {cause}" if state.most_dropped else cause
+            cause = f"{limit}, or {ILL_CONDITIONED}" if state.most_dropped else ILL_CONDITIONED
         else:
             state.tightening = max(state.tightening * factor, 10 * LEAST_TOLERANCE / tolerance)
             state.failed_passes.append(whole)

@@ -12,19 +12,9 @@ from perk_dist.arrays import Array, norm, pad
 from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
 from perk_dist.flows.truncation import Truncation, singular_values
+from perk_dist.integrate.causes import AMPLIFIED, TOO_NOISY, missed, too_small
 from perk_dist.integrate.dense_output import Blend, DenseOutput
-from perk_dist.integrate.rounds import (
-    AMPLIFIED,
-    MOST_GAIN,
-    SAFETY,
-    SATURATED,
-    SATURATION,
-    fall,
-    missed,
-    relative_change,
-    remaining_part,
-    too_small,
-)
+from perk_dist.integrate.rounds import MOST_GAIN, SAFETY, SATURATED, SATURATION, fall, relative_change, remaining_part
 from perk_dist.integrate.run import OUTPUT_SHARE, OutputErrors, Record, Start, State, resolved
 from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.trajectory import Trajectory, TrajectorySampler
@@ -33,7 +23,6 @@ from perk_dist.spaces.outputs import Output, View
 
 # A time function that errs by this part of the tolerance has noise, which a source that cancels itself would magnify.
 NOISY = 1e-4
-TOO_NOISY = "a time function is too rough or too noisy to be resolved"
 
 
 class _Round(NamedTuple):

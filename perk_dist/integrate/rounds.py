@@ -13,7 +13,6 @@ from perk_dist.spaces.outputs import Gain
 SATURATED, SATURATION = 4.0, 8.0
 # The error is taken to fall like the residual, within this factor; and by no more than the second.
 SAFETY, MOST_GAIN = 10.0, 30.0
-AMPLIFIED = "rounding errors are amplified, as the problem is ill conditioned or the tolerance too tight"
 
 
 def fall(earlier: Sequence[float], estimated: ErrorEstimate) -> float:
@@ -37,11 +36,3 @@ def relative_change(bases: Bases[Basis], system: System) -> Callable[[Array, Arr
         return max(part / (whole or part or 1.0) for part, whole in pairs)
 
     return change
-
-
-def missed(tolerance: float, estimate: float, cause: str) -> str:
-    return f"the tolerance {tolerance:.1e} is not met: the error is estimated at up to {estimate:.1e} because {cause}"
-
-
-def too_small(rank: int | None) -> str:
-    return f"rank {rank} is too small for the solution"

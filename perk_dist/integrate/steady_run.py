@@ -21,16 +21,8 @@ from perk_dist.flows.obstacles import Obstacle, source_of
 from perk_dist.flows.steady import SETTLED, Accuracy, Steady, refined, stabilising_solution, sylvester_limit
 from perk_dist.flows.sylvester import Sylvester
 from perk_dist.flows.truncation import Factors, Truncation, singular_values
-from perk_dist.integrate.rounds import (
-    AMPLIFIED,
-    SATURATED,
-    SATURATION,
-    fall,
-    missed,
-    relative_change,
-    remaining_part,
-    too_small,
-)
+from perk_dist.integrate.causes import AMPLIFIED, missed, too_small
+from perk_dist.integrate.rounds import SATURATED, SATURATION, fall, relative_change, remaining_part
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State
 from perk_dist.integrate.settings import Settings
 from perk_dist.krylov.estimate import Sample

@@ -4,6 +4,7 @@ import math
 from typing import Protocol
 
 from perk_dist.errors import ComputationError, InputError
+from perk_dist.integrate.causes import coarse_clock
 from perk_dist.integrate.settings import Settings
 
 FIRST_STEP = 1e-4  # of the span
@@ -123,13 +124,6 @@ class AdaptiveSteps:
                 f" The solution blows up there, or the tolerance {self.tolerance:g} is out of reach"
             )
         self.h = _on_grid(h)
-
-
-def coarse_clock(span: tuple[float, float]) -> str:
-    return (
-        f"the span starts at {span[0]:.10g}, where times differ by at least {math.ulp(span[0]):.1e};"
-        " count the time from the start of the span"
-    )
 
 
 def _on_grid(h: float) -> float:

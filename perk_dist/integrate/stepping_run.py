@@ -13,6 +13,7 @@ from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
 from perk_dist.flows.flow import Step
 from perk_dist.flows.truncation import ROUNDING, Factors, Iterate, Truncation, singular_values
+from perk_dist.integrate.causes import dropped_too_much
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State, resolved
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, Settings
 from perk_dist.integrate.step_control import AdaptiveSteps, FixedSteps, StepControl
@@ -177,7 +178,4 @@ class SteppingRun(ABC):
             if not settings.check and state.dropped > (
                 settings.tolerance or settings.rank_tolerance or DEFAULT_TOLERANCE
             ):
-                state.warnings["rank"] = (
-                    f"rank {settings.max_rank} is too small for the solution: what was dropped adds up to"
-                    f" {state.dropped:.1e} of its norm"
-                )
+                state.warnings["rank"] = dropped_too_much(settings.max_rank, state.dropped)
