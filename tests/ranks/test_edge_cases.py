@@ -5,6 +5,7 @@ import scipy.sparse as sparse
 from mpi4py import MPI
 from oracles import error, grid, laplacian, linear_solution, symmetric_solution
 from petsc4py import PETSc
+from scipy.integrate import quad
 
 from perk_dist import Equation, LowRank, Polynomial, Source, solve
 from perk_dist.parallel.layout import Layout
@@ -159,3 +160,21 @@ def test_disjoint_communicators_do_not_disturb_each_other():
         X = solve(Equation(A, B, [Source(f, g)], comm=comm), (0, end)).final
     comm.Free()
     assert error(X, linear_solution(A, B, np.outer(f, g), end)) < 1e-6
+
+
+def test_a_fixed_step_survives_unstable_ritz_values_of_a_stable_operator():
+    """The first basis sees only the transient growth, at the rate 1e4, and the step overflows in it."""
+    Q = np.linalg.qr(np.random.default_rng(0).standard_normal((60, 60)))[0]
+    blocks = scipy.linalg.block_diag(*([[-k, 2e4], [0, -k - 1]] for k in range(1, 31)))
+    u, v = Q.sum(axis=1), Q @ scipy.linalg.expm(blocks).sum(axis=1)
+    result = solve(Equation(Q @ blocks @ Q.T), (0, 1), LowRank(u, [1], u), step=0.25)
+    assert error(result.final, np.outer(v, v)) < 1e-4
+
+
+def test_steps_leave_a_zero_start_under_a_source_that_sets_in_slowly():
+    """The first step has the same relative error at any length."""
+    result = solve(
+        Equation(-np.eye(1), terms=[Source([1.0], time=lambda t: t**6)]), (0, 1), method="rk4", tolerance=1e-3
+    )
+    exact = quad(lambda s: np.exp(2 * (s - 1)) * s**6, 0, 1)[0]
+    assert result.final[0, 0] == pytest.approx(exact, rel=1e-3)
