@@ -92,9 +92,10 @@ class Pencil:
         assert self.E
         bands, prefix = self.resolvents.bands, f"{self.prefix}mass_"
         E = bands[0] if bands and not user_chose_preconditioner(prefix) else None
-        return solver_for(
-            self.E, prefix, banded=None if E is None else Partitioned(self.layout, E), mass=self.mild_mass
-        )
+        banded = None if E is None else Partitioned(self.layout, E)
+        # The parallel direct solvers take several times as long for a solve on one process.
+        serial = not self.mild_mass and self.team.size == 1 and not user_chose_preconditioner(prefix)
+        return solver_for(self.E, prefix, banded=banded, mass=self.mild_mass, strategy="serial" if serial else None)
 
     @cached_property
     def stiffness(self) -> float:
