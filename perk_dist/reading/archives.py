@@ -37,7 +37,13 @@ def read_npz(stream: IO[bytes], variable: str | None) -> Any:
                 shape, _, dtype = npy_header(member)
             check_memory(math.prod(shape) * (8 + dtype.itemsize), f"an array of shape {shape}")
     stream.seek(0)
-    return checked(sparse.load_npz(stream)) if is_sparse else np.load(stream, allow_pickle=False)[needed[0]]
+    arrays = np.load(stream, allow_pickle=False)
+    if not is_sparse:
+        return arrays[needed[0]]
+    if "col" in arrays and len(arrays["shape"]) == 1:  # SciPy 1.15 saves a vector as it does a row, and cannot load it
+        return sparse.coo_matrix((arrays["data"], (arrays["col"], arrays["row"])), (*arrays["shape"], 1))
+    stream.seek(0)
+    return checked(sparse.load_npz(stream))
 
 
 def read_mat(stream: IO[bytes], variable: str | None) -> Any:
