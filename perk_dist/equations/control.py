@@ -15,7 +15,7 @@ from perk_dist.equations.source import BoundSource, weight_matrix
 from perk_dist.equations.system import assemble
 from perk_dist.equations.term import BoundTerm, Sides, Term
 from perk_dist.equations.time_function import product_of
-from perk_dist.equations.varying import parts_of
+from perk_dist.equations.varying import checked_parts
 from perk_dist.errors import InputError
 from perk_dist.linalg.inputs import adjoint_of, factor_rows, square_rows
 from perk_dist.linalg.lowrank import LowRank, from_rows, own_rows
@@ -103,7 +103,8 @@ class _Gram(Term):
 
     def bind(self, sides: Sides) -> list[BoundTerm]:
         name = "the transpose of C" if self.output else "B"
-        parts = [part.conjugate() if self.output else part for part in parts_of(self.matrix, name[-1])]
+        parts = checked_parts(sides.left.team, self.matrix, name[-1])
+        parts = [part.conjugate() for part in parts] if self.output else parts
         factors = []
         for matrix, scale, _ in parts:
             factor = factor_rows(sides.left.layout, adjoint_of(matrix) if self.output else matrix, name, True)

@@ -4,6 +4,7 @@ import inspect
 from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -45,8 +46,9 @@ class Entrywise(Term):
 
 
 def _takes_two(function: Callable[..., Any]) -> bool:
-    if isinstance(function, np.ufunc):  # which would take X as the place for its result
-        return function.nin == 2
+    inner, given = (function.func, len(function.args)) if isinstance(function, partial) else (function, 0)
+    if isinstance(inner, np.ufunc):  # which would take X as the place for its result
+        return inner.nin == given + 2
     try:
         inspect.signature(function).bind(0.0, 0.0)
     except TypeError:

@@ -3,11 +3,22 @@
 from typing import Any
 
 import numpy as np
+import scipy.sparse as sparse
 
+from perk_dist.arrays import EPS
 from perk_dist.equations.term import Sides
 from perk_dist.errors import InputError
 from perk_dist.linalg.compression import compress
-from perk_dist.linalg.inputs import Rows, check_alike, factor_pair, factor_rows, label, real_matrix
+from perk_dist.linalg.inputs import (
+    Rows,
+    check_alike,
+    check_rank_in_reach,
+    factor_pair,
+    factor_rows,
+    label,
+    local_rows,
+    real_matrix,
+)
 from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.linalg.matrices import fingerprint
 from perk_dist.linalg.tall import combine, empty, inner
@@ -20,6 +31,10 @@ def initial_value(sides: Sides, given: Any, kets: bool = False) -> LowRank:
     if given is None:
         return from_rows(rows, columns, empty(rows.count, 0), np.zeros(0), empty(columns.count, 0))
     if not isinstance(given, LowRank):
+        if team.all(sparse.issparse(given)):  # such as the identity, which may not even fit as a dense matrix
+            X = abs(local_rows(rows, given, "the initial value"))
+            # Entries that compression would drop do not count, so a thermal state passes.
+            check_rank_in_reach(rows, 1e3 * EPS * float(team.max(X.data.max(initial=0))) < X, "the initial value")
         X = factor_rows(rows, given, "the initial value")
         if kets and X.shape[1] == 1 < columns.size:
             return from_rows(rows, columns, X, np.ones(1), X)

@@ -12,7 +12,7 @@ from perk_dist.arrays import EPS, Array, is_complex
 from perk_dist.equations.source import weight_matrix
 from perk_dist.equations.term import BoundTerm, Sides, Term
 from perk_dist.equations.time_function import samples
-from perk_dist.equations.varying import Varying, parts_of
+from perk_dist.equations.varying import Varying, checked_parts
 from perk_dist.errors import InputError
 from perk_dist.flows.equation import Inputs, ReducedQuadratic, Structure
 from perk_dist.flows.truncation import decompose
@@ -50,7 +50,7 @@ class BoundQuadratic(BoundTerm):
 
     def __init__(self, cleanup: ExitStack, layout: Layout, term: Quadratic) -> None:
         self.layout, self.team = layout, layout.team
-        parts = parts_of(term.B, "B")
+        parts = checked_parts(self.team, term.B, "B")
         rows = [scale * local_rows(layout, matrix, "B") for matrix, scale, _ in parts]
         if len({B.shape[1] for B in rows}) > 1:
             raise InputError("the parts of the varying B must all have the same shape")

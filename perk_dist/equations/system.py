@@ -17,7 +17,7 @@ from perk_dist.equations.quadratic import BoundQuadratic
 from perk_dist.equations.source import BoundSource
 from perk_dist.equations.term import BoundTerm, Sides, Term
 from perk_dist.equations.time_function import TimeFunction
-from perk_dist.equations.varying import Part, Varying, parts_of
+from perk_dist.equations.varying import Part, Varying, checked_parts
 from perk_dist.errors import InputError
 from perk_dist.flows.equation import Structure
 from perk_dist.linalg.constraints import without_dirichlet_nodes
@@ -145,7 +145,7 @@ def started(system: System, span: tuple[float, float], X: LowRank, keeps_trace: 
 def _coefficient(cleanup: ExitStack, team: Team, value: Any, name: str) -> tuple[Matrix, list[Part]]:
     """The constant part, and the others."""
     parts: list[Part] = []
-    for part in parts_of(value, name):
+    for part in checked_parts(team, value, name):
         layout = parts[0].matrix.rows if parts else None
         parts.append(part._replace(matrix=Matrix(cleanup, *square_rows(team, part.matrix, name, layout))))
     constant = [(part.scale, part.matrix) for part in parts if not part.time]

@@ -5,9 +5,13 @@ from dataclasses import dataclass
 from numbers import Complex
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from perk_dist.arrays import narrowed
 from perk_dist.equations.time_function import TimeFunction
 from perk_dist.errors import InputError
+from perk_dist.linalg.inputs import check_alike
+from perk_dist.parallel.team import Team
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,3 +49,11 @@ def parts_of(value: Any, name: str) -> list[Part]:
         Part(M, narrowed(complex(f))) if isinstance(f, Complex) else Part(M, 1.0, TimeFunction.of(f, name))
         for M, f in pairs
     ]
+
+
+def checked_parts(team: Team, value: Any, name: str) -> list[Part]:
+    """Like `parts_of`, and sees that the numbers are the same on all processes. Collective."""
+    parts = parts_of(value, name)
+    if isinstance(value, Varying):
+        check_alike(team, np.array([[part.scale for part in parts]]), f"a factor of the varying {name}")
+    return parts

@@ -1,6 +1,7 @@
 """Input that could be solved wrongly, or for ever, without a word."""
 
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 import pytest
@@ -8,13 +9,13 @@ import scipy.sparse as sparse
 from oracles import error, laplacian, linear_solution
 from problems import A, B, exact, f, g
 
-from perk_dist import Entrywise, Equation, InputError, LowRank, Polynomial, Source, lyapunov, riccati, solve
+from perk_dist import Entrywise, Equation, InputError, LowRank, Polynomial, Source, Varying, lyapunov, riccati, solve
 from perk_dist.parallel.layout import Layout
 
 pytestmark = pytest.mark.mpi
 
 
-@pytest.mark.parametrize("function", [np.sin, lambda X: X, 3.0])
+@pytest.mark.parametrize("function", [np.sin, partial(np.power, 2), lambda X: X, 3.0])
 def test_an_entrywise_function_must_take_the_time_too(function):
     with pytest.raises(InputError, match="function of t and X"):
         solve(Equation(A, B, [Entrywise(function)]), (0, 0.1), LowRank(f, [1, 1], g))
@@ -47,6 +48,8 @@ def test_factors_that_are_one_array_on_one_process_alone(team):
         lambda c: lyapunov(A, c * f),
         lambda c: lyapunov(c * A, f),
         lambda c: riccati(A, f, f.T, R=c),
+        lambda c: lyapunov(Varying([(A, c)]), f),
+        lambda c: lyapunov(A, Varying([(f, c)])),
         lambda c: Equation(A, B, [Source(f, g), Polynomial([0, c])]),
     ],
 )
@@ -58,6 +61,13 @@ def test_whole_data_must_agree_between_the_processes(team, equation):
 def test_a_weight_of_full_rank_is_refused():
     with pytest.raises(InputError, match=r"rank 5000 or more.*at most 3000"):
         solve(riccati(laplacian(5000), np.ones(5000), sparse.eye(5000)), (0, np.inf))
+
+
+def test_a_sparse_start_is_refused_by_its_numerical_rank():
+    equation, weights = Equation(-sparse.eye(3100)), np.maximum(0.1 ** np.arange(3100.0), 1e-300)
+    with pytest.raises(InputError, match="initial value has rank 3100 or more"):
+        solve(equation, (0, 1), sparse.eye(3100))
+    assert solve(equation, (0, 1), sparse.diags(weights)).final[1, 1] == pytest.approx(0.1 * np.exp(-2))
 
 
 def test_too_many_output_times_are_refused():
