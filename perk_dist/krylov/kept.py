@@ -2,7 +2,7 @@
 
 Each operator M of the equation leaves the residual M Q - E Q (Q^H M Q). The basis keeps a random sketch of it, and of
 its image under the resolvent (p E - A)^-1 at one fixed pole p. So a new column costs one more solve for each operator,
-and a trajectory is judged without any tall work.
+and the error of a trajectory is estimated from small matrices alone.
 """
 
 from collections import defaultdict

@@ -72,7 +72,7 @@ class Pencil:
         return self.units.equation(self.solve_mass(X))
 
     def seen(self, B: Array) -> Array:
-        """Its transpose does to a state what B^H does to the user's."""
+        """The input matrix in these units: seen(B)^H x = B^H y, where y is the state x in the user's units."""
         return self.units.users_state(B)
 
     def consistent(self, X: Array) -> Array:
