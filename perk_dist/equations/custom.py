@@ -10,7 +10,7 @@ from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
 from perk_dist.equations.term import BoundTerm, Factored, Sides, Term
 from perk_dist.equations.time_function import name_of, probe_times
 from perk_dist.errors import BlowUpError, CallError, ComputationError
-from perk_dist.flows.equation import ReducedTerm
+from perk_dist.flows.terms import ReducedTerm
 from perk_dist.flows.truncation import Truncation
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis

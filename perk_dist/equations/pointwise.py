@@ -12,7 +12,7 @@ import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm, rank_for
 from perk_dist.equations.term import BoundTerm
-from perk_dist.flows.equation import Image, ReducedTerm, Shift
+from perk_dist.flows.terms import Image, ReducedTerm, Shift
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.krylov.sampling import sampled_rows

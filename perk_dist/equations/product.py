@@ -9,7 +9,7 @@ import numpy as np
 from perk_dist.arrays import Array
 from perk_dist.equations.term import BoundTerm, Factored, Sides, Term
 from perk_dist.equations.time_function import TimeFunction, samples
-from perk_dist.flows.equation import ReducedProduct, ReducedTerm, Structure
+from perk_dist.flows.terms import ReducedProduct, ReducedTerm, Structure
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.inputs import square_rows

@@ -14,7 +14,7 @@ from perk_dist.equations.term import BoundTerm, Sides, Term
 from perk_dist.equations.time_function import samples
 from perk_dist.equations.varying import Varying, checked_parts
 from perk_dist.errors import InputError
-from perk_dist.flows.equation import Inputs, ReducedQuadratic, Structure
+from perk_dist.flows.terms import Inputs, ReducedQuadratic, Structure
 from perk_dist.flows.truncation import decompose
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis

@@ -11,7 +11,7 @@ from perk_dist.arrays import Array, adjoint, hermitian_part, is_complex
 from perk_dist.equations.term import BoundTerm, Sides, Term
 from perk_dist.equations.time_function import TimeFunction, samples
 from perk_dist.errors import InputError
-from perk_dist.flows.equation import ReducedSource, ReducedTerm, Structure
+from perk_dist.flows.terms import ReducedSource, ReducedTerm, Structure
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.inputs import Rows, check_alike, factor_pair, label, matrix_of

@@ -19,7 +19,7 @@ from perk_dist.equations.term import BoundTerm, Sides, Term
 from perk_dist.equations.time_function import TimeFunction
 from perk_dist.equations.varying import Part, Varying, checked_parts
 from perk_dist.errors import InputError
-from perk_dist.flows.equation import Structure
+from perk_dist.flows.terms import Structure
 from perk_dist.linalg.constraints import without_dirichlet_nodes
 from perk_dist.linalg.inputs import label, square_rows
 from perk_dist.linalg.lowrank import LowRank, from_rows, is_hermitian, orthonormal

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple, Protocol
 
 from perk_dist.arrays import Array
 from perk_dist.equations.time_function import TimeFunction
-from perk_dist.flows.equation import ReducedTerm, Structure
+from perk_dist.flows.terms import ReducedTerm, Structure
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank

@@ -7,11 +7,12 @@ import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, finite, hermitian_part, pad
 from perk_dist.flows.doubling import Riccati
-from perk_dist.flows.equation import ReducedEquation, Scalar
+from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.phi import evenly_shifted
 from perk_dist.flows.pieces import Pieces
 from perk_dist.flows.response import responses
 from perk_dist.flows.riccati import Escape, RiccatiFlow
+from perk_dist.flows.terms import Scalar
 from perk_dist.flows.truncation import Factors
 
 

@@ -9,9 +9,10 @@ from scipy.linalg.lapack import dposv, dtrsyl, ztrsyl
 
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm, one_norm, pad
 from perk_dist.errors import BlowUpError
-from perk_dist.flows.equation import ReducedEquation, ReducedProduct
+from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.flow import Step
 from perk_dist.flows.galerkin import SOUND, Galerkin
+from perk_dist.flows.terms import ReducedProduct
 
 # ESDIRK4(3)6L[2]SA of Kennedy and Carpenter (2003): order 4, stage order 2, stiffly accurate, with an embedded order 3.
 GAMMA = 1 / 4

@@ -9,8 +9,9 @@ import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, narrowed, norm
 from perk_dist.flows.doubling import Riccati, solve
-from perk_dist.flows.equation import ReducedEquation, ReducedQuadratic
+from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.terms import ReducedQuadratic
 
 # A mode is a suspect if the inputs or the weights have less than this part of their norm on it.
 FAINT = 1e-5

@@ -16,7 +16,7 @@ import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, finite, hermitian_part, norm, one_norm
 from perk_dist.flows.doubling import Riccati, solve
-from perk_dist.flows.equation import ReducedEquation, ReducedQuadratic, ReducedSource
+from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.exact import ExactFlow
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.flows.obstacles import (
@@ -28,6 +28,7 @@ from perk_dist.flows.obstacles import (
 )
 from perk_dist.flows.riccati import Doublings
 from perk_dist.flows.sylvester import Sylvester
+from perk_dist.flows.terms import ReducedQuadratic, ReducedSource
 from perk_dist.flows.truncation import Factors
 from perk_dist.parallel.deadline import overdue, stop_for
 

@@ -12,9 +12,9 @@ import numpy as np
 
 from perk_dist.arrays import EPS, Array, norm
 from perk_dist.errors import BlowUpError
-from perk_dist.flows.equation import Image
 from perk_dist.flows.implicit import GAMMA
 from perk_dist.flows.tableaus import phi, row
+from perk_dist.flows.terms import Image
 from perk_dist.flows.truncation import ROUNDING, Iterate
 from perk_dist.integrate.settings import Settings
 from perk_dist.krylov.estimate import Sample

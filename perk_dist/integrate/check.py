@@ -27,7 +27,8 @@ from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
 from perk_dist.integrate.steady_run import SteadyRun
 from perk_dist.integrate.stepping_run import SteppingRun
-from perk_dist.spaces.outputs import Comparison, Output
+from perk_dist.spaces.comparison import Comparison
+from perk_dist.spaces.outputs import Output
 
 # The companion's tolerances are this much looser. If its error is at least four times the run's, a third of their
 # distance bounds that.

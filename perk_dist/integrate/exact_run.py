@@ -19,7 +19,8 @@ from perk_dist.integrate.run import OUTPUT_SHARE, OutputErrors, Record, Start, S
 from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.trajectory import Trajectory, TrajectorySampler
 from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
-from perk_dist.spaces.outputs import Output, View
+from perk_dist.spaces.outputs import Output
+from perk_dist.spaces.view import View
 
 # A time function that errs by this part of the tolerance has noise, which a source that cancels itself would magnify.
 NOISY = 1e-4

@@ -6,8 +6,8 @@ from perk_dist.arrays import Array
 from perk_dist.equations.system import System
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
+from perk_dist.spaces.gain import Gain
 from perk_dist.spaces.kept import ErrorEstimate
-from perk_dist.spaces.outputs import Gain
 
 # A round tells the error of an earlier one only if its residual is this much smaller. Rounds aim for the second.
 SATURATED, SATURATION = 4.0, 8.0

@@ -28,8 +28,9 @@ from perk_dist.integrate.settings import Settings
 from perk_dist.krylov.estimate import Sample
 from perk_dist.spaces.invariants import hold_invariants, is_invariant, trace_weights
 from perk_dist.spaces.kept import ErrorEstimate, KeptSpace, Modes
-from perk_dist.spaces.outputs import Measure, Output, View
+from perk_dist.spaces.outputs import Measure, Output
 from perk_dist.spaces.residual import projected_residual, residual_of
+from perk_dist.spaces.view import View
 from perk_dist.spaces.whole import FEW_UNKNOWNS, MOST_UNKNOWNS, can_be_whole, fits_as_a_whole, small_blocks
 from perk_dist.spaces.witnesses import cause, is_eigenpair, is_proved, sharpen
 

@@ -20,7 +20,8 @@ from perk_dist.integrate.step_control import AdaptiveSteps, FixedSteps, StepCont
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.spaces.outputs import Output, View
+from perk_dist.spaces.outputs import Output
+from perk_dist.spaces.view import View
 
 
 class Outcome(NamedTuple):

@@ -18,8 +18,8 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, pad, product
-from perk_dist.flows.equation import Image
 from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.terms import Image
 
 
 class Sample(NamedTuple):

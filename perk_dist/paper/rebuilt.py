@@ -14,8 +14,9 @@ from perk_dist.arrays import EPS, Array, adjoint, finite, norm, pad
 from perk_dist.equations.system import System
 from perk_dist.equations.term import Value
 from perk_dist.errors import BlowUpError
-from perk_dist.flows.equation import ReducedEquation, Structure
+from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.tableaus import Row
+from perk_dist.flows.terms import Structure
 from perk_dist.flows.truncation import Factors, Iterate, Truncation
 from perk_dist.integrate.settings import Settings
 from perk_dist.krylov.bases import Bases

@@ -11,8 +11,9 @@ from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm
 from perk_dist.equations.system import System
 from perk_dist.equations.term import BoundTerm
 from perk_dist.errors import ComputationError
-from perk_dist.flows.equation import ReducedEquation, ReducedTerm, Structure
+from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.terms import ReducedTerm, Structure
 from perk_dist.krylov.bases import Bases
 from perk_dist.krylov.eigenvectors import polished
 from perk_dist.krylov.enrichment import POLES_PER_ROUND, blind_solve, enrichment

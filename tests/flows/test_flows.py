@@ -10,7 +10,7 @@ import scipy.linalg
 from oracles import error, order
 from scipy.integrate import quad, solve_ivp
 
-from perk_dist.flows.equation import Inputs, ReducedEquation, ReducedProduct, ReducedQuadratic, ReducedSource
+from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.exact import ExactFlow
 from perk_dist.flows.exponential import ExponentialFlow
 from perk_dist.flows.galerkin import Galerkin
@@ -18,6 +18,7 @@ from perk_dist.flows.implicit import ImplicitFlow, sylvester_resolvent
 from perk_dist.flows.pieces import resolve
 from perk_dist.flows.riccati import Escape
 from perk_dist.flows.steady import Accuracy, stabilising_solution
+from perk_dist.flows.terms import Inputs, ReducedProduct, ReducedQuadratic, ReducedSource
 from perk_dist.flows.truncation import Factors
 from perk_dist.paper.methods import METHODS
 
