@@ -42,11 +42,8 @@ class ExactRun:
         self.space = KeptSpace(system, start.symmetric, settings.duration, settings.given_poles)
         self.bases = bases = self.space.bases
         initial = bases.embed(start.initial)
-        for basis, name in zip(bases.distinct, ("left", "right")):
-            if name in start.arrays:
-                basis.embed(basis.pencil.units.state(start.arrays[name]), 1e-10)
-            elif not basis.whole:
-                state.output_errors = None
+        if not bases.restore(start.arrays):
+            state.output_errors = None
         self.pieces = resolved(system, settings)
         self.sampler = TrajectorySampler(self.space, initial, settings, self.pieces)
         self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.max_rank)
@@ -68,8 +65,7 @@ class ExactRun:
     def arrays(self) -> dict[str, Array]:
         if self.state.t == self.settings.span[1]:
             return {}
-        sides = zip(("left", "right"), self.bases.distinct)
-        return {name: basis.pencil.units.users_state(basis.Q) for name, basis in sides if not basis.whole}
+        return self.bases.saved()
 
     def steps(self) -> Iterator[Record]:
         state, settings = self.state, self.settings

@@ -78,9 +78,7 @@ class SteadyRun:
         self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.max_rank)
         self._may_be_whole = not self.products or fits_as_a_whole(system, MOST_UNKNOWNS)
         self._begin(whole=self.products and fits_as_a_whole(system, FEW_UNKNOWNS))
-        for basis, name in zip(self.bases.distinct, ("left", "right")):
-            if name in start.arrays:
-                basis.embed(basis.pencil.units.state(start.arrays[name]), 1e-10)
+        self.bases.restore(start.arrays)
 
     def _begin(self, whole: bool) -> None:
         """With `whole`, each side that is small enough takes all unit vectors."""
@@ -112,8 +110,7 @@ class SteadyRun:
     def arrays(self) -> dict[str, Array]:
         if self.state.t == math.inf:
             return {}
-        sides = zip(("left", "right"), self.bases.distinct)
-        return {name: basis.pencil.units.users_state(basis.Q) for name, basis in sides if not basis.whole}
+        return self.bases.saved()
 
     def steps(self) -> Iterator[Record]:
         answer = yield from self._rounds()

@@ -50,6 +50,21 @@ class Bases(Generic[B]):
             raise InputError("the initial value overflows")
         return start
 
+    def saved(self) -> dict[str, Array]:
+        """For a checkpoint, in the user's units. A whole basis is not worth saving."""
+        named = zip(("left", "right"), self.distinct)
+        return {name: basis.pencil.units.users_state(basis.Q) for name, basis in named if not basis.whole}
+
+    def restore(self, arrays: dict[str, Array]) -> bool:
+        """Extends the bases by what `saved` gave. Returns whether each is now whole or holds its saved columns."""
+        complete = True
+        for name, basis in zip(("left", "right"), self.distinct):
+            if name in arrays:
+                basis.embed(basis.pencil.units.state(arrays[name]), 1e-10)
+            elif not basis.whole:
+                complete = False
+        return complete
+
     def coordinates(self, X: LowRank) -> Factors:
         """Of the projection of the user's factors."""
         U, V = (basis.coordinates(basis.pencil.units.state(F)) for basis, F in ((self.left, X.U), (self.right, X.V)))
