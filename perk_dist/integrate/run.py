@@ -94,9 +94,10 @@ class Run(Protocol):
 
 def resolved(system: System, settings: Settings) -> dict[TimeFunction, Pieces]:
     """The system's time functions. Collective."""
-    tolerance = settings.resolved_for or settings.krylov_tolerance
     if not system.time_functions:
         return {}
     with system.team.phase("terms"), system.team.together("a time function failed"):
-        found = [time.pieces(settings.span, tolerance, settings.max_step) for time in system.time_functions]
+        found = [
+            time.pieces(settings.span, settings.time_tolerance, settings.max_step) for time in system.time_functions
+        ]
     return dict(zip(system.time_functions, system.team.share(found)))

@@ -66,6 +66,11 @@ class Settings:
         return self.outputs[min(bisect_left(self.outputs, t), len(self.outputs) - 1)] == t
 
     @property
+    def time_tolerance(self) -> float:
+        """For which time functions are resolved: the same in a run, its companion and a checkpoint's fingerprint."""
+        return self.resolved_for or self.krylov_tolerance
+
+    @property
     def given_poles(self) -> tuple[complex, ...]:
         return () if isinstance(self.poles, str) else self.poles
 

@@ -89,9 +89,8 @@ class FolderRecorder:
         )
 
     def _behaviour(self, span: tuple[float, float], reached: float) -> dict[str, Any]:
-        tolerance = self.settings.resolved_for or self.settings.krylov_tolerance
         with postponed():  # a stop waits for this
-            return self.system.behaviour(span, reached, tolerance, self.settings.max_step)
+            return self.system.behaviour(span, reached, self.settings.time_tolerance, self.settings.max_step)
 
     def _newest(self) -> tuple[State, LowRank, dict[str, Array]] | None:
         damage = []
