@@ -21,6 +21,8 @@ __all__ = [  # noqa: F405
     "Result",
     "Source",
     "Stopped",
+    "TensorEquation",
+    "Tucker",
     "Varying",
     "feedback",
     "krylov_bounds",

@@ -38,16 +38,18 @@ def product(A: Array, B: Array) -> Array:
     """A @ B, at half the cost if only one of them is complex."""
     if is_complex(A) == is_complex(B):
         return A @ B
-    return product(B.T, A.T).T if is_complex(A) else (A @ np.ascontiguousarray(B).view(float)).view(complex)
+    if is_complex(A):
+        return product(B.T, A.T).T if isinstance(A, np.ndarray) else A @ B
+    return (A @ np.ascontiguousarray(B).view(float)).view(complex)
 
 
-def pad(S: Array, rows: int, columns: int | None = None) -> Array:
-    """S extended by zeros: the same coordinates in a basis that has grown."""
-    shape = (rows, S.shape[1] if columns is None else columns)
+def pad(S: Array, *sizes: int) -> Array:
+    """S extended by zeros to these sizes of its leading axes: the same coordinates in bases that have grown."""
+    shape = (*sizes, *S.shape[len(sizes) :])
     if S.shape == shape:
         return S
     padded = np.zeros(shape, S.dtype)
-    padded[: S.shape[0], : S.shape[1]] = S
+    padded[tuple(map(slice, S.shape))] = S
     return padded
 
 
@@ -60,6 +62,11 @@ def dominant(S: Array, atol: float) -> Array:
     """Orthonormal columns that span those of S up to atol."""
     U, s, _ = np.linalg.svd(S, full_matrices=False)
     return U[:, : rank_for(s, atol)]
+
+
+def triangle(S: Array) -> Array:
+    """R of S = Q R."""
+    return np.asarray(np.linalg.qr(S, mode="r"))
 
 
 def complement(C: Array) -> Array:
@@ -81,7 +88,7 @@ def gram_root(gram: Array) -> Array:
 
 def one_norm(A: Array) -> float:
     """The mean of the 1-norm and the infinity norm, which bounds the 2-norm."""
-    return float(sum(abs(A).sum(axis=axis).max(initial=0) for axis in (0, 1))) / 2
+    return float(sum(np.asarray(abs(A).sum(axis=axis)).max(initial=0) for axis in (0, 1))) / 2
 
 
 def finite(S: Array) -> bool:

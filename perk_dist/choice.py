@@ -8,10 +8,10 @@ from perk_dist.arrays import Array
 from perk_dist.equations.preparation import prepared
 from perk_dist.equations.system import System
 from perk_dist.integrate.check import CheckedRun, MakeRun
+from perk_dist.integrate.choosing_run import ChoosingRun
 from perk_dist.integrate.exact_run import ExactRun
-from perk_dist.integrate.kept_run import KeptRun
 from perk_dist.integrate.run import Record, Run, Start, State
-from perk_dist.integrate.settings import PAPER_METHODS, Settings
+from perk_dist.integrate.settings import KEPT_SPACES, PAPER_METHODS, Settings
 from perk_dist.integrate.steady_run import NeedsSteps, SteadyRun
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.paper.runs import ProjectedRun, RebuiltRun
@@ -27,7 +27,7 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
     _note_inconsistent_start(ready, state, start.initial)
     system.team.check_deadline()
     log = system.team.log
-    log(f"bases: {'one for both sides, as X stays Hermitian' if start.symmetric else 'one for each side'}")
+    log(f"bases: {'one for both sides, as X stays Hermitian' if start.symmetric else 'one for each mode'}")
 
     def with_steps(start: Start) -> Run:
         kind = _stepping_run(settings)
@@ -48,7 +48,7 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
     if exact and settings.duration < math.inf:
         log("flow: exact; the equation is linear with sources alone, or a Riccati equation with constant data")
         return ExactRun(ready, settings, state, start)
-    if settings.duration < math.inf:
+    if settings.duration < math.inf or system.is_tensor:
         return with_steps(start)
     if exact or (system.is_linear and state.flow in (None, "exact")):  # a checkpoint of steps goes on with steps
         log("flow: none; the equation is linear or a Riccati equation, so its steady state is solved for")
@@ -58,14 +58,14 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
 
 
 def _stepping_run(settings: Settings) -> MakeRun:
-    if settings.krylov != "adaptive":
+    if settings.krylov not in KEPT_SPACES:
         return RebuiltRun
-    return ProjectedRun if settings.method in PAPER_METHODS else KeptRun
+    return ProjectedRun if settings.method in PAPER_METHODS else ChoosingRun
 
 
 def _note_inconsistent_start(system: System, state: State, X: LowRank) -> None:
-    if any(side.restricts for side in system.sides):
-        U, V = (s.units.users_state(s.consistent(s.units.state(F))) for s, F in zip(system.sides, (X.U, X.V)))
+    if any(side.restricts for side in system.pencils):
+        U, V = (s.units.users_state(s.consistent(s.units.state(F))) for s, F in zip(system.pencils, (X.U, X.V)))
         if (moved := system.team.share(X.distance(replace(X, U=U, V=V)) / (X.norm() or 1.0))) > CONSISTENT:
             state.warnings["start"] = (
                 f"the start does not fit the constraints; it was projected, which moved it by {moved:.1e} of its norm"

@@ -13,13 +13,13 @@ import numpy as np
 from mpi4py import MPI
 
 from perk_dist.choice import start_run
-from perk_dist.equations.equation import Equation, equation_team
+from perk_dist.equations.equation import Equation, TensorEquation, equation_team
 from perk_dist.equations.initial import initial_value
-from perk_dist.equations.lindblad import Lindblad
 from perk_dist.equations.system import System, assemble, started
+from perk_dist.equations.tensor import assemble_tensor, initial_tensor
 from perk_dist.errors import InputError, PerkWarning
 from perk_dist.integrate.run import Record, Run, Start, State
-from perk_dist.integrate.settings import Settings, make_settings, number, positive
+from perk_dist.integrate.settings import KEPT_SPACES, Settings, make_settings, number, positive
 from perk_dist.linalg.lowrank import LowRank, is_hermitian
 from perk_dist.paper.bounds import KrylovBounds, bounds_for
 from perk_dist.parallel.deadline import time_limit
@@ -27,6 +27,7 @@ from perk_dist.parallel.launcher import check_launcher
 from perk_dist.parallel.signals import stop_requests
 from perk_dist.parallel.team import Team
 from perk_dist.parallel.threads import one_blas_thread
+from perk_dist.parallel.usage import usage
 from perk_dist.storage.claim import check_output
 from perk_dist.storage.expectations import Observables
 from perk_dist.storage.folder import Folder
@@ -41,7 +42,7 @@ HEARTBEAT_SECONDS = 0.5
 
 
 def solve(
-    equation: Equation,
+    equation: Equation | TensorEquation,
     span: Sequence[float],
     initial: Any = None,
     *,
@@ -54,7 +55,7 @@ def solve(
     rank: int | None = None,
     rank_tolerance: float | None = None,
     max_rank: int | None = None,
-    krylov: str = "adaptive",
+    krylov: str = "auto",
     krylov_tolerance: float | None = None,
     krylov_size: int | None = None,
     poles: str | Sequence[complex] | None = None,
@@ -69,21 +70,22 @@ def solve(
 ) -> Result:
     """Integrates from span[0] to span[1]. Collective over the equation's communicator, and so are its errors.
 
-    equation: an `Equation`, or what `lyapunov`, `riccati` or `lindblad` returns.
+    equation: an `Equation`, a `TensorEquation`, or what `lyapunov`, `riccati` or `lindblad` returns.
     span: (start, end). An infinite end asks for the steady state.
-    initial: None for zero, a `LowRank`, or a dense matrix.
+    initial: None for zero, a `LowRank` or for a tensor equation a `Tucker`, or a dense array.
     tolerance: the relative Frobenius error wanted at the end and at each output time; 1e-6 unless `step` is given.
     step: a fixed step instead.
     max_step: an upper limit on adaptive steps.
     check: whether to estimate the error of the result, and to go again where it is too large. The default under a
         tolerance.
-    method: "auto" (the default under a tolerance), "implicit", or one of the paper's: "euler", "runge" (the default
-        at a fixed step), "runge-phi1", "rk3" and "rk4".
+    method: "auto" (the default under a tolerance), "explicit", "implicit", or one of the paper's: "euler", "runge"
+        (the default at a fixed step), "runge-phi1", "rk3" and "rk4".
     c2: the node of "runge" and "runge-phi1", in (0, 1].
     rank: a fixed rank.
     rank_tolerance: the relative error that truncation may add.
     max_rank: a limit on the adaptive rank.
-    krylov: "adaptive" for the kept bases, or the paper's "polynomial", "extended" or "rational" spaces.
+    krylov: "adaptive" for the kept bases; "auto" for those, or whole modes where they are cheaper; or the paper's
+        "polynomial", "extended" or "rational" spaces.
     krylov_tolerance: the relative error that the bases may add.
     krylov_size: the blocks of a polynomial or rational space, or the iterations of an extended one.
     poles: a list of poles, or for a rational space "repeated" or "optimal".
@@ -118,11 +120,8 @@ def solve(
         elif resume or checkpoint_seconds is not None or wall_seconds is not None:
             raise InputError("resume, checkpoint_seconds and wall_seconds need an output folder")
         with team.phase("setup"):
-            system = assemble(cleanup, team, equation, settings.span)
-            if quantum := isinstance(equation, Lindblad):
-                equation.check(settings.span, initial)  # type: ignore[attr-defined]
-            X = first = initial_value(system.sides, initial, kets=quantum)
-            system = started(system, settings.span, X, keeps_trace=quantum)
+            system, X = _posed(cleanup, team, equation, settings.span, initial)
+            first = X
             symmetric = system.symmetric and is_hermitian(X)
             measured = Observables(cleanup, system, observables, symmetric)
             settings = _fitted(system, settings, measured)
@@ -131,13 +130,14 @@ def solve(
         if out is not None:
             recorder = FolderRecorder(cleanup, folder, resume, schedule, system, settings, measured)
         state, X, arrays = recorder.begin(State(settings.span[0]), X)
-        settings, K, run = recorder.settings, None, None
+        settings, readouts, run = recorder.settings, dict[str, LowRank](), None
         if state.t < settings.span[1]:
             run = start_run(system, settings, state, Start(first, X, arrays, symmetric))
             del X, first, arrays
-            X, K = _run(team, run, settings, recorder, callback)
+            X, readouts = _run(team, run, settings, recorder, callback)
         seconds, phases = time.monotonic() - began, dict(team.phase.seconds)
-        recorder.finish(X, K, run.arrays if run else dict, {"solve_seconds": seconds, "phase_seconds": phases})
+        timing = {"solve_seconds": seconds, "phase_seconds": phases} | ({} if out is None else usage(team, seconds))
+        recorder.finish(X, readouts, run.arrays if run else dict, timing)
         snapshots, gains, values = recorder.snapshots(), recorder.feedback(), recorder.expectations()
         history = recorder.history()
     messages = list(state.warnings.values())
@@ -145,6 +145,20 @@ def solve(
         warnings.warn(message, PerkWarning, stacklevel=2)
     estimate = state.error_estimate if settings.check and state.error_estimate is not None else math.nan
     return Result(X, snapshots, state.steps, messages, seconds, phases, history, estimate, gains, values)
+
+
+def _posed(
+    cleanup: ExitStack, team: Team, equation: Equation | TensorEquation, span: tuple[float, float], initial: Any
+) -> tuple[System, Any]:
+    """The checked equation, and its checked start."""
+    if isinstance(equation, TensorEquation):
+        system = assemble_tensor(cleanup, team, equation, span)
+        tensor = initial_tensor(system.pencils, initial)
+        return started(system, span, tensor, keeps_trace=False), tensor
+    system = assemble(cleanup, team, equation, span)
+    equation.check(span, initial)
+    X = initial_value(system.pencils, initial, kets=equation.is_quantum)
+    return started(system, span, X, keeps_trace=equation.is_quantum), X
 
 
 def _fitted(system: System, settings: Settings, observables: Observables) -> Settings:
@@ -155,12 +169,16 @@ def _fitted(system: System, settings: Settings, observables: Observables) -> Set
         raise InputError("to save the expectations alone, give observables")
     if settings.duration == math.inf and system.time_functions:
         raise InputError("a steady state needs data that does not depend on time")
+    if system.is_tensor and settings.krylov not in KEPT_SPACES:
+        raise InputError(
+            f"the {settings.krylov} Krylov space is for matrices; a tensor equation takes auto or adaptive"
+        )
     if settings.krylov != "rational" or settings.krylov_size:
         return settings
     # Relative to the start, and for any step. An unknown number of steps is taken as 100.
     share = min(1.0, settings.step / settings.duration) if settings.step else 0.01
     try:
-        size = bounds_for(*system.sides).size(share * settings.krylov_tolerance, 0.0, 1.0, 0.0)
+        size = bounds_for(*system.pencils).size(share * settings.krylov_tolerance, 0.0, 1.0, 0.0)
     except InputError as error:
         raise InputError(f"this rational space needs krylov_size, or size in [krylov]: {error}") from None
     return replace(settings, krylov_size=size)
@@ -169,8 +187,8 @@ def _fitted(system: System, settings: Settings, observables: Observables) -> Set
 def _run(
     team: Team, run: Run, settings: Settings, recorder: MemoryRecorder | FolderRecorder,
     callback: Callable[[Record], object] | None,
-) -> tuple[LowRank, LowRank | None]:  # fmt: skip
-    """The one loop. Returns X and any K at the end."""
+) -> tuple[Any, dict[str, LowRank]]:  # fmt: skip
+    """The one loop. Returns X and its readouts at the end."""
     times, heard = set(settings.times), time.monotonic()
     any_callback = not team.all(callback is None)
     if run.state.t in times and not run.state.steps:
@@ -190,7 +208,7 @@ def _run(
             heard = time.monotonic()
         recorder.step(record, run)
     final = run.output()
-    return final.solution(), final.feedback(truncated=True)
+    return final.solution(), final.readouts(truncated=True)
 
 
 def time_limits(checkpoint_seconds: Any = None, wall_seconds: Any = None) -> tuple[float, float | None]:
@@ -206,8 +224,10 @@ def krylov_bounds(equation: Equation) -> KrylovBounds:
     equation: one with symmetric negative semidefinite A and B and no mass matrices; else `InputError` says why not.
     """
     team = equation_team(equation)
+    if isinstance(equation, TensorEquation):
+        raise InputError("the a priori bounds are for matrix equations")
     with _session(team) as cleanup:
-        bounds = bounds_for(*assemble(cleanup, team, equation).sides)
+        bounds = bounds_for(*assemble(cleanup, team, equation).pencils)
     return bounds
 
 
@@ -215,6 +235,7 @@ def krylov_bounds(equation: Equation) -> KrylovBounds:
 def _session(team: Team) -> Iterator[ExitStack]:
     """The processes agree on an error before they destroy PETSc's objects, which is collective too."""
     team.phase.seconds.clear()
+    team.solves.clear()
     # Overflow is looked for where it matters, on all processes together.
     with one_blas_thread(), np.errstate(all="ignore"), ExitStack() as cleanup, team.together("the solver failed"):
         yield cleanup

@@ -14,7 +14,7 @@ _PETSC = """options after -- go to PETSc; the solvers for A and B have the prefi
 _PROBLEM = """a problem file, with paths relative to it:
   [equation]
   kind = "riccati"     # sylvester: A B [E F]; lyapunov: A [B E] or A C transpose [E]; riccati: A B C [E Q R S]
-                       # lindblad: H [jumps]
+                       # lindblad: H [jumps]; tensor: operators [masses]
   A = "A.mtx"          # Matrix Market, PETSc binary, .npy, text, or "model.mat:A", "model.npz:A"
   B = "B.mtx"
   C = "C.mtx"
@@ -61,8 +61,8 @@ def parser() -> argparse.ArgumentParser:
         "name", choices=SIZES, type=str.lower, help="those with an exact solution also print their error"
     )
     sizes = ", ".join(f"{name} {size}" for name, size in SIZES.items())
-    example.add_argument("--size", type=int, metavar="N", help=f"X is N x N (default: {sizes})")
-    example.add_argument("--method", help="auto, implicit, euler, runge, runge-phi1, rk3 or rk4")
+    example.add_argument("--size", type=int, metavar="N", help=f"the size of each mode of X (default: {sizes})")
+    example.add_argument("--method", help="auto, explicit, implicit, euler, runge, runge-phi1, rk3 or rk4")
     example.add_argument("--step", type=float, metavar="H", help="a fixed step")
     example.add_argument("--tolerance", type=float, metavar="TOL", help="adapt step, rank and basis to this error")
     example.add_argument("--rank", type=int, metavar="R", help="a fixed rank")

@@ -10,12 +10,13 @@ import numpy as np
 import scipy.io
 import scipy.sparse as sparse
 
+from perk_dist.arrays import norm
 from perk_dist.errors import InputError
 from perk_dist.reading.detect import find, read_whole, reading
 from perk_dist.reading.limits import check_memory
 from perk_dist.reading.mapped import write_petsc
 from perk_dist.reading.tables import Context
-from perk_dist.storage.folder import Folder, map_array, map_factors, read_meta
+from perk_dist.storage.folder import Folder, holds_tensor, map_array, map_factors, map_tucker, read_meta
 
 _WRITERS: dict[str, Callable[[IO[bytes], Any], object]] = {
     ".npy": np.save,
@@ -32,16 +33,22 @@ _NOT_WRITTEN = [
 ]  # fmt: skip
 
 
+def _solver(used: dict[str, Any]) -> str:
+    iterations = f" in {used['iterations']} iterations" if used["iterations"] else ""
+    return f"{used['method']} for {used['columns']} columns of {used['prefix'][:-1]}{iterations}"
+
+
 def info(path: Path) -> None:
     folder = Folder(path)
     run = folder.read_run()
     settings = run["settings"]
     stepping = f"step {settings['step']:g}" if settings["step"] else f"tolerance {settings['tolerance']:g}"
     phases = sorted(run["phase_seconds"].items(), key=lambda phase: -phase[1])
+    memory = run.get("peak_memory_bytes")
     lines: dict[str, Any] = {
         "status": "running, or killed" if run["status"] == "running" else run["status"],
         "message": run.get("message"),
-        "size": "{} x {}".format(*run["shape"]),
+        "size": " x ".join(map(str, run["shape"])),
         "time": "{:g} of [{:g}, {:g}]".format(run["time"], *settings["span"]),
         "method": f"{settings['method']}, {stepping}, {settings['krylov']} Krylov space",
         "flow": run.get("flow") if settings["method"] == "auto" else None,
@@ -50,11 +57,16 @@ def info(path: Path) -> None:
         "resumed from": None if run["resumed_from"] is None else f"t = {run['resumed_from']:g}",
         "solve time": f"{run['solve_seconds']:.2f} s on {run['ranks']} MPI process(es)",
         "phases": ", ".join(f"{name} {seconds:.2f} s" for name, seconds in phases),
+        "linear solvers": "; ".join(map(_solver, run.get("linear_solvers", []))),
+        "peak memory": memory and f"{memory['least'] / 1e6:.0f} to {memory['greatest'] / 1e6:.0f} MB a process",
         "snapshots": _listed(list(folder.snapshots())),
         "checkpoints": ", ".join(checkpoint.name for checkpoint in folder.checkpoints()),
         "warnings": "; ".join(run["warnings"]),
     }
-    if folder.final.exists():
+    if holds_tensor(folder.final):
+        core = map_tucker(folder.final)[0]
+        lines["final value"] = f"ranks {core.shape}, norm {norm(core):.6g}"
+    elif folder.final.exists():
         s = map_factors(folder.final)[1]
         lines["final value"] = f"rank {len(s)}, norm {math.hypot(*s):.6g}"
         lines["singular values"] = f"{s[0]:.3e} to {s[-1]:.3e}" if len(s) else None
@@ -98,6 +110,9 @@ def export(path: Path, file: Path, t: float | None, every: bool = False) -> None
 
 def _arrays(solution: Path) -> dict[str, Any]:
     arrays: dict[str, Any] = dict(zip("UsV", map_factors(solution))) if (solution / "s.npy").exists() else {}
+    if holds_tensor(solution):
+        core, factors = map_tucker(solution)
+        arrays = {"core": core} | {f"U{mode}": F for mode, F in enumerate(factors)}
     meta = read_meta(solution)
     for name, parts in meta.get("expectations", {}).items():
         key = f"expectation_{name.replace('-', '_')}"  # a name in MATLAB has no hyphen

@@ -29,6 +29,7 @@ from perk_dist.reading.limits import check_memory
 from perk_dist.solver import solve, time_limits
 from perk_dist.storage.claim import check_output
 from perk_dist.storage.folder import Folder
+from perk_dist.storage.result import rank_of
 
 # Less than any example needs for each row.
 BYTES_PER_ROW = 300
@@ -123,7 +124,6 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
 
         result = solve(problem.equation, problem.span, problem.initial, callback=callback, **options)
     error = problem.error(result.final) if problem.error else None
-    shape = team.sum([len(result.final.U), len(result.final.V)])
     unused = unused_options(team)
     if team.rank:
         return
@@ -133,11 +133,12 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
         print(f"result in {arguments.out}")
     if error is not None:
         print(f"relative error against the exact solution: {error:.3e}")
+    shape = " x ".join(map(str, result.final.shape))
     end = "its steady state" if math.isinf(problem.span[1]) else f"t = {problem.span[1]:g}"
     estimate = "" if math.isnan(result.error_estimate) else f"; estimated error {result.error_estimate:.1e}"
     print(
-        f"solved {shape[0]} x {shape[1]} to {end} in {result.steps} steps and {result.solve_seconds:.2f} s"
-        f" on {team.size} MPI process{'es' * (team.size > 1)}; X has rank {result.final.rank}{estimate}"
+        f"solved {shape} to {end} in {result.steps} steps and {result.solve_seconds:.2f} s"
+        f" on {team.size} MPI process{'es' * (team.size > 1)}; X has {rank_of(result.final)}{estimate}"
     )
 
 

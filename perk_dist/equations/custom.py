@@ -7,16 +7,17 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
-from perk_dist.equations.term import BoundTerm, Factored, Sides, Term
+from perk_dist.equations.term import BoundTerm, Factored, Pencils, Term
 from perk_dist.equations.time_function import name_of, probe_times
 from perk_dist.errors import BlowUpError, CallError, ComputationError
+from perk_dist.flows import work
 from perk_dist.flows.terms import ReducedTerm
 from perk_dist.flows.truncation import Truncation
-from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank, orthonormal
 from perk_dist.linalg.tall import combine, inner
 from perk_dist.linalg.tsqr import tsqr
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
 from perk_dist.parallel.hashing import noise
 
 
@@ -24,15 +25,15 @@ from perk_dist.parallel.hashing import noise
 class Custom(Term):
     function: Callable[[float, LowRank], tuple[Array, Array]]
 
-    def bind(self, sides: Sides) -> list[BoundTerm]:
-        return [_BoundCustom(self.function, sides)]
+    def bind(self, pencils: Pencils) -> list[BoundTerm]:
+        return [_BoundCustom(self.function, pencils)]
 
 
 class _BoundCustom(BoundTerm):
     collective = True
 
-    def __init__(self, function: Callable[[float, LowRank], tuple[Array, Array]], sides: Sides) -> None:
-        self.function, self.sides, self.team = function, sides, sides.left.team
+    def __init__(self, function: Callable[[float, LowRank], tuple[Array, Array]], pencils: Pencils) -> None:
+        self.function, self.pencils, self.team = function, pencils, pencils.left.team
         self.symmetric = self.team.all(getattr(function, "symmetric", False))
 
     def fingerprint(self, times: Sequence[float]) -> Any:
@@ -46,7 +47,7 @@ class _BoundCustom(BoundTerm):
                 factors = self._call(t, X)
             except ComputationError:
                 return None
-            left, right = (inner(self.team, noise(side.layout, 3), F) for side, F in zip(self.sides, factors))
+            left, right = (inner(self.team, noise(side.layout, 3), F) for side, F in zip(self.pencils, factors))
             found.append(np.nan_to_num(left @ adjoint(right) + 0j, posinf=0, neginf=0).ravel().view(float).tolist())
         return found
 
@@ -84,8 +85,7 @@ class _BoundCustom(BoundTerm):
             assert Y
             X = bases.lift(Y)
             G = self.value(t, orthonormal(X) if bases.scaled else X, 0.0)
-            left, right = bases.left.pencil, bases.right.pencil
-            return left.load(G.left), right.load(G.right)
+            return bases.left.pencil.load(G.left), bases.right.pencil.load(G.right)
 
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         return [_Lifted(self, bases)]
@@ -97,15 +97,9 @@ class _BoundCustom(BoundTerm):
     def columns(self, bases: Bases[Basis], t: float, S: Array) -> list[tuple[Basis, Array]]:
         """For each basis, a block with the same range and norms as E^-1 G F^-1."""
         factors, found = self.factors(bases, t, S), []
-        for basis, partner, own, other in zip(bases.distinct, (bases.right, bases.left), factors, factors[::-1]):
-            found.append(
-                (
-                    basis,
-                    combine(
-                        own, adjoint(tsqr(self.team, other)[1]) * (partner.pencil.mass_scale if partner.pencil.E else 1)
-                    ),
-                )
-            )
+        for mode, basis in enumerate(bases.distinct):
+            partner, R = bases[1 - mode].pencil, tsqr(self.team, factors[1 - mode])[1]
+            found.append((basis, combine(factors[mode], adjoint(R) * (partner.mass_scale if partner.E else 1))))
         return found
 
 
@@ -118,6 +112,10 @@ class _Lifted(ReducedTerm):
     def __call__(self, t: float, S: Array) -> Array:
         left, right = self.term.factors(self.bases, t, S)
         return self.bases.left.coordinates(left) @ adjoint(self.bases.right.coordinates(right))
+
+    def work(self, S: Array) -> float:
+        """A decomposition, and about a millisecond for the tall work and the call."""
+        return 3 * work.singular_values(S) + 500 * work.CALL
 
     def projection_error(self, t: float, S: Array) -> float:
         misses = []

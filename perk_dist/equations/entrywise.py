@@ -11,15 +11,15 @@ import numpy as np
 
 from perk_dist.arrays import EPS, OVERFLOW, Array, adjoint, is_complex
 from perk_dist.equations.pointwise import Pointwise
-from perk_dist.equations.term import BoundTerm, Factored, Sides, Term
+from perk_dist.equations.term import BoundTerm, Factored, Pencils, Term
 from perk_dist.equations.time_function import TYPE_PROBES, name_of, probe_times
 from perk_dist.errors import BlowUpError, CallError, ComputationError, InputError, describe
-from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.pivots import pivot_rows
 from perk_dist.linalg.tall import beside, combine, subtract, tall_norm
 from perk_dist.linalg.tsqr import tsqr
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
 from perk_dist.parallel.layout import Layout
 
 RANDOM_SAMPLES = 12
@@ -37,12 +37,12 @@ class Entrywise(Term):
 
     function: Callable[[float, Array], Array]
 
-    def bind(self, sides: Sides) -> list[BoundTerm]:
+    def bind(self, pencils: Pencils) -> list[BoundTerm]:
         if not (callable(self.function) and _takes_two(self.function)):
             name = name_of(self.function)
             hint = f", as in lambda t, X: {name}(X)" if callable(self.function) and name.isidentifier() else ""
             raise InputError(f"an entrywise term must be a function of t and X{hint}")
-        return [_BoundEntrywise(self.function, sides)]
+        return [_BoundEntrywise(self.function, pencils)]
 
 
 def _takes_two(function: Callable[..., Any]) -> bool:
@@ -59,10 +59,10 @@ def _takes_two(function: Callable[..., Any]) -> bool:
 
 
 class _BoundEntrywise(Pointwise):
-    def __init__(self, function: Callable[[float, Array], Array], sides: Sides) -> None:
+    def __init__(self, function: Callable[[float, Array], Array], pencils: Pencils) -> None:
         self.function, self.what = function, f"the entrywise term {name_of(function)}"
         self._behaviours: dict[tuple[float, float], Any] = {}
-        self.layouts = sides.left.layout, sides.right.layout
+        self.layouts = [pencil.layout for pencil in pencils]
 
     def entries(self, t: float, X: Array) -> Array:
         try:

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 from petsc4py import PETSc
 
@@ -32,10 +32,51 @@ class Equation:
     F: Any = None
     comm: Any = None
 
+    # Whether X is a density matrix: its trace is kept, and a vector as the start stands for a pure state.
+    is_quantum: ClassVar[bool] = False
+
+    def check(self, span: tuple[float, float], start: Any) -> None:
+        """Refuses what this kind of equation cannot have, beyond what `solve` checks for all. Collective."""
+
+    def matrices(self) -> list[Any]:
+        """As they were given."""
+        return [self.A, self.B, self.E, self.F]
+
     def __repr__(self) -> str:
         given = [f"{name} {_described(M)}" for name in "ABEF" if (M := getattr(self, name)) is not None]
         count = len(self.terms) if isinstance(self.terms, Sequence) else "?"
         return f"<Equation: {', '.join(given)}, {count} term(s)>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A communicator cannot be saved, so the copy belongs to all processes."""
+        return vars(self) | {"comm": None}
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class TensorEquation:
+    """X' = X x_0 A_0 + X x_1 A_1 + ... + G(t, X), with nothing conjugated. For two modes that is A_0 X + X A_1^T + G.
+
+    Not collective: `solve` checks the data.
+
+    operators: A_k, for two or more modes; each given as the A of an `Equation` is.
+    terms: `Source`, `Product`, `Polynomial` and `Entrywise` objects.
+    masses: a positive definite E_k or None for each mode. It multiplies X' and the other modes' operators.
+    comm: the communicator. It defaults to that of a PETSc matrix, else to all processes.
+    """
+
+    operators: Sequence[Any]
+    terms: Sequence[Any] = ()
+    _: KW_ONLY
+    masses: Sequence[Any] | None = None
+    comm: Any = None
+
+    def matrices(self) -> list[Any]:
+        """As they were given."""
+        return [M for given in (self.operators, self.masses) if isinstance(given, Sequence) for M in given]
+
+    def __repr__(self) -> str:
+        modes = ", ".join(map(_described, self.operators)) if isinstance(self.operators, Sequence) else "?"
+        return f"<TensorEquation: {modes}>"
 
     def __getstate__(self) -> dict[str, Any]:
         """A communicator cannot be saved, so the copy belongs to all processes."""
@@ -47,11 +88,11 @@ def _described(M: Any) -> str:
     return " x ".join(map(str, shape)) if shape else type(M).__name__
 
 
-def equation_team(equation: Equation) -> Team:
+def equation_team(equation: Equation | TensorEquation) -> Team:
     """Collective."""
-    if not isinstance(equation, Equation):
+    if not isinstance(equation, Equation | TensorEquation):
         raise InputError(f"expected an Equation, not {type(equation).__name__}")
-    given = [equation.A, equation.B, equation.E, equation.F]
+    given = equation.matrices()
     varying = [value.parts for value in given if isinstance(value, Varying) and isinstance(value.parts, Sequence)]
     given += [part[0] for parts in varying for part in parts if isinstance(part, tuple | list) and part]
     comms = [matrix.getComm() for matrix in given if isinstance(matrix, PETSc.Mat)]

@@ -6,7 +6,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import EPS
-from perk_dist.equations.term import Sides
+from perk_dist.equations.term import Pencils
 from perk_dist.errors import InputError
 from perk_dist.linalg.compression import compress
 from perk_dist.linalg.inputs import (
@@ -22,14 +22,17 @@ from perk_dist.linalg.inputs import (
 from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.linalg.matrices import fingerprint
 from perk_dist.linalg.tall import combine, empty, inner
+from perk_dist.linalg.tucker import Tucker
 from perk_dist.parallel.hashing import noise
 
 
-def initial_value(sides: Sides, given: Any, kets: bool = False) -> LowRank:
+def initial_value(pencils: Pencils, given: Any, kets: bool = False) -> LowRank:
     """Checked factors, from None (zero), a LowRank, a dense matrix, or with `kets` a pure state. Collective."""
-    rows, columns, team = sides.left.layout, sides.right.layout, sides.left.team
+    rows, columns, team = pencils.left.layout, pencils.right.layout, pencils.left.team
     if given is None:
         return from_rows(rows, columns, empty(rows.count, 0), np.zeros(0), empty(columns.count, 0))
+    if isinstance(given, Tucker):
+        raise InputError("the initial value of a matrix equation must be a LowRank or a matrix, not a Tucker")
     if not isinstance(given, LowRank):
         if team.all(sparse.issparse(given)):  # such as the identity, which may not even fit as a dense matrix
             X = abs(local_rows(rows, given, "the initial value"))
@@ -55,7 +58,7 @@ def initial_value(sides: Sides, given: Any, kets: bool = False) -> LowRank:
     return from_rows(rows, columns, U, s.ravel(), V)
 
 
-def initial_fingerprint(sides: Sides, X: LowRank) -> list[float]:
+def initial_fingerprint(pencils: Pencils, X: LowRank) -> list[float]:
     """The same for any factors of one matrix. Collective."""
-    seen = inner(sides.left.team, X.V, noise(sides.right.layout, 2))
-    return fingerprint(sides.left.layout, combine(X.U, X.s[:, None] * seen))
+    seen = inner(pencils.left.team, X.V, noise(pencils.right.layout, 2))
+    return fingerprint(pencils.left.layout, combine(X.U, X.s[:, None] * seen))

@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 from perk_dist.arrays import Array, norm
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.product import BoundProduct, Product
-from perk_dist.equations.term import BoundTerm, Sides
+from perk_dist.equations.term import BoundTerm, Pencils
 from perk_dist.equations.time_function import TimeFunction, probe_times, product_of
 from perk_dist.equations.varying import Varying, parts_of
 from perk_dist.errors import InputError
@@ -33,6 +33,7 @@ class Lindblad(Equation):
     """A is -i H - sum of L^H L / 2. Its parts are those of H, in their order, and then so many from the jumps."""
 
     parts_from_jumps: int = field(default=1, kw_only=True)
+    is_quantum = True
 
     def check(self, span: tuple[float, float], start: Any) -> None:
         """Collective."""
@@ -74,8 +75,8 @@ def _asymmetric_entry(matrices: list[Matrix], factors: Array) -> tuple[int, int]
 
 
 class _Jump(Product):
-    def bind(self, sides: Sides) -> list[BoundTerm]:
-        return [replace(cast(BoundProduct, term), jump=True) for term in super().bind(sides)]
+    def bind(self, pencils: Pencils) -> list[BoundTerm]:
+        return [replace(cast(BoundProduct, term), jump=True) for term in super().bind(pencils)]
 
 
 def lindblad(H: Any, jumps: Sequence[Any] = (), *, comm: Any = None) -> Equation:
@@ -126,5 +127,4 @@ def _placed(layout: Layout, rows: sparse.csr_matrix) -> sparse.coo_matrix:
 
 def _summed(layout: Layout, whole: Any) -> sparse.csr_matrix:
     """This process's rows of the sum of every process's matrix."""
-    comm, whole = layout.team.comm, sparse.csr_matrix(whole)
-    return sparse.csr_matrix(sum(comm.alltoall([whole[rows] for rows in comm.allgather(layout.rows)])))
+    return layout.collected(sparse.coo_matrix(whole))

@@ -6,23 +6,30 @@ interpolation (Kirsten and Simoncini, arXiv:2006.13289). Further rows check the 
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 
 import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm, rank_for
+from perk_dist.cores import multi_mode_dot, others, outer, unfold
 from perk_dist.equations.term import BoundTerm
-from perk_dist.flows.terms import Image, ReducedTerm, Shift
-from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.basis import Basis
-from perk_dist.krylov.sampling import sampled_rows
+from perk_dist.flows import work
+from perk_dist.flows.terms import Image, JacobianPart, ReducedTerm
 from perk_dist.linalg.tall import chunks, combine
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
+from perk_dist.modes.sampling import Rows, interpolation, sampled_rows
 from perk_dist.parallel.team import Team
 
 # Whole columns of f when the samples are verified, and at most in a round of enrichment.
 VERIFIED_LINES, MOST_LINES = 8, 24
+# A tensor is checked on about so many fibres in each mode, as a grid of all the rows would be far larger than its core.
+CHECKED_FIBRES = 600
 # The rounding errors of sampled entries, relative to their norm, as the fit magnifies them.
 SAMPLING_NOISE = 200 * EPS
+# What a function is taken to cost, in passes over the entries.
+FUNCTION_PASSES = 8
 
 
 class Pointwise(BoundTerm):
@@ -51,26 +58,44 @@ class Pointwise(BoundTerm):
         self.embed_lines(bases, t, S, atol, blind=False)
 
     def embed_lines(self, bases: Bases[Basis], t: float, S: Array, atol: float, blind: bool) -> None:
-        """Embeds whole columns and rows of f: those that miss most, or if `blind` those that differ most in X."""
-        team, views = bases.team, [(bases.left, bases.right, S), (bases.right, bases.left, adjoint(S))]
-        samples = [(sampled_rows(own).check, sampled_rows(other).check) for own, other, _ in views]
-        for (own, _, core), (rows, columns) in zip(views[: len(bases.distinct)], samples):
+        """Embeds whole fibres of f: those that miss most, or if `blind` those that differ most in X."""
+        team, checks = bases.team, [sampled_rows(basis).check for basis in bases]
+        for mode, own in enumerate(bases.distinct):
+            rows, mirror, grid = checks[mode], mode > 0, _fibre_grid(checks, mode)
+            core = unfold(multi_mode_dot(S, [None if k == mode else at.states for k, at in enumerate(grid)]), mode)
+            weights = outer(np.multiply, [at.weights[:, 0] for at in others(grid, mode)]).reshape(-1, 1)
             with team.together(f"{self.what} failed at t = {t:g}", local=True):
-                X, mirror = rows.states @ core @ adjoint(columns.states), own is not bases.left
-                F = rows.weights * (self.mirrored if mirror else self.entries)(t, X.copy()) * columns.weights.T
+                X = rows.states @ core
+                F = rows.weights * (self.mirrored if mirror else self.entries)(t, X.copy()) * weights.T
             least = team.share(max(atol * _mass_scale(bases), SAMPLING_NOISE * norm(F)))
             chosen, mixture = team.decide(_spread_lines, X) if blind else team.decide(_missed_lines, rows.Q, F, least)
             if len(chosen):
                 with team.phase("terms"):
-                    lines = own.pencil.units.users_state(own.lift(core @ adjoint(columns.states[chosen])))
+                    lines = own.pencil.units.users_state(own.lift(core[:, chosen]))
                     lines = own.pencil.units.equation(self.tall_entries(team, t, lines, mirror))
-                    lines = combine(lines, columns.weights[chosen] * mixture)
+                    lines = combine(lines, weights[chosen] * mixture)
                 own.embed(lines, least * (own.pencil.mass_scale if own.pencil.E else 1.0))
+
+
+def _fibre_grid(checks: Sequence[Rows], mode: int) -> Sequence[Rows]:
+    """The rows on which this mode is checked: all of its own, and so few of the others that their grid stays small."""
+    if len(checks) == 2:
+        return checks
+    count = max(round(CHECKED_FIBRES ** (1 / (len(checks) - 1))), 3)
+
+    def thinned(rows: Rows, seed: list[int]) -> Rows:
+        # One from each of `count` equal parts, as the rows themselves were drawn.
+        kept = ((np.arange(count) + np.random.default_rng(seed).random(count)) * len(rows.Q) / count).astype(int)
+        factor = (len(rows.Q) / count) ** 0.5
+        return Rows(rows.states[kept], factor * rows.weights[kept], factor * rows.Q[kept])
+
+    pairs = enumerate(checks)
+    return [rows if k == mode or len(rows.Q) <= count else thinned(rows, [mode, k, *rows.Q.shape]) for k, rows in pairs]
 
 
 def _mass_scale(bases: Bases[Basis]) -> float:
     """The typical ratio of the plain norm of f to that of the coordinates of E^-1 f F^-1."""
-    return math.prod(side.mass_scale ** (1 if side.E else 2) for side in (bases.left.pencil, bases.right.pencil))
+    return math.prod(basis.pencil.mass_scale ** (1 if basis.pencil.E else 2) for basis in bases)
 
 
 def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
@@ -100,52 +125,61 @@ class _Sampled(ReducedTerm):
     """Local, once it is made."""
 
     def __init__(self, term: Pointwise, bases: Bases[Basis]) -> None:
-        self.entries, self.left, self.right = term.entries, sampled_rows(bases.left), sampled_rows(bases.right)
+        self.entries, self.mass_scale = term.entries, _mass_scale(bases)
+        self.to_entries, self.to_coordinates = zip(*bases.each(interpolation))
+        self.checks = (
+            [] if all(basis.unit_vectors for basis in bases) else [sampled_rows(basis).check for basis in bases]
+        )
         # The bases hold f, and the equation needs E^-1 f F^-1.
-        keys = [basis.pencil.unweighting for basis in (bases.left, bases.right)]
-        self.keys, self.mass_scale = (keys[0], keys[1]), _mass_scale(bases)
-        self.has_images = any(keys)
-        units = [basis.pencil.units for basis in (bases.left, bases.right)]
+        self.keys = tuple(basis.pencil.unweighting for basis in bases)
+        self.unweightings = [basis.projected(key) if key else None for key, basis in zip(self.keys, bases)]
+        self.has_images = any(self.keys)
         # Balancing multiplies the identity by the product of the units, and the mass matrices then divide it.
-        self.weight = (bases.left.pencil.mass_scale * bases.right.pencil.mass_scale) ** -2
-        for rows, (states, _) in zip((self.left.check, self.right.check), units):
-            if states is not None and rows.Q.size:
+        self.weight = math.prod(basis.pencil.mass_scale for basis in bases) ** -2
+        for rows, basis in zip(self.checks, bases):
+            if basis.pencil.units.states is not None and rows.Q.size:
                 self.weight *= float(np.vdot(rows.Q, rows.weights * rows.states).real / norm(rows.Q) ** 2)
-        self.L, self.R = (basis.projected(key) if key else None for key, basis in zip(keys, (bases.left, bases.right)))
+
+    def _entries(self, S: Array) -> Array:
+        """Of the user's X, where the rows of the fit meet. The function may overwrite them."""
+        X = multi_mode_dot(S, self.to_entries)
+        return X.copy() if X is S else X
+
+    def work(self, S: Array) -> float:
+        matrices = (*self.to_entries, *self.to_coordinates, *self.unweightings)
+        return work.passes(S, FUNCTION_PASSES) + sum(work.mode_product(S, M) for M in matrices)
 
     def _coordinates(self, t: float, S: Array) -> Array:
-        values = self.entries(t, self.left.fit.states @ S @ adjoint(self.right.fit.states))
-        return self.left.inverse @ values @ adjoint(self.right.inverse)
-
-    def _unweighted(self, C: Array) -> Array:
-        C = C if self.L is None else self.L @ C
-        return C if self.R is None else C @ adjoint(self.R)
+        return multi_mode_dot(self.entries(t, self._entries(S)), self.to_coordinates)
 
     def __call__(self, t: float, S: Array) -> Array:
-        return self._unweighted(self._coordinates(t, S))
+        return multi_mode_dot(self._coordinates(t, S), self.unweightings)
 
     def image(self, t: float, S: Array) -> Image:
-        return Image(self.keys[0], self._coordinates(t, S), self.keys[1])
+        return Image(self.keys, self._coordinates(t, S))
 
     def projection_error(self, t: float, S: Array) -> float:
-        rows, columns = self.left.check, self.right.check
-        F: Array = self.entries(t, rows.states @ S @ adjoint(columns.states)) * rows.weights
-        F *= columns.weights.T
+        modes, fitted = range(S.ndim if S.ndim > 2 else 1), self._coordinates(t, S)
+        return max(self._missed(t, S, fitted, _fibre_grid(self.checks, mode)) for mode in modes) / self.mass_scale
+
+    def _missed(self, t: float, S: Array, fitted: Array, grid: Sequence[Rows]) -> float:
+        weights = outer(np.multiply, [rows.weights[:, 0] for rows in grid])
+        F: Array = self.entries(t, multi_mode_dot(S, [rows.states for rows in grid])) * weights
         size = norm(F)
-        F -= rows.Q @ self._coordinates(t, S) @ adjoint(columns.Q)
-        return max(norm(F) - 10 * SAMPLING_NOISE * size, 0.0) / self.mass_scale
+        F -= multi_mode_dot(fitted, [rows.Q for rows in grid])
+        return max(norm(F) - 10 * SAMPLING_NOISE * size, 0.0)
 
     def _slopes(self, t: float, S: Array) -> Array:
         """f' on the sample, by a difference towards zero, which stays where f is defined."""
-        X = self.left.fit.states @ S @ adjoint(self.right.fit.states)
+        X = self._entries(S)
         step = EPS * (abs(X).max(initial=0) or 1.0) * (X == 0) - np.sqrt(EPS) * X
         return (self.entries(t, X + step) - self.entries(t, X)) / step * self.weight
 
-    def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
+    def jacobian_part(self, t: float, S: Array) -> JacobianPart:
         """The middle of the range of f', which leaves the least of it out."""
         slopes = self._slopes(t, S)
         real, imag = (float(part.max() + part.min()) / 2 if part.size else 0.0 for part in (slopes.real, slopes.imag))
-        return narrowed(complex(real, imag)), 0.0
+        return JacobianPart(narrowed(complex(real, imag)))
 
     def stiffness(self, t: float, S: Array) -> float:
         """Growth has to be followed by any method, so only decay counts."""

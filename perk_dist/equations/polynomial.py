@@ -16,7 +16,7 @@ import numpy as np
 
 from perk_dist.arrays import Array
 from perk_dist.equations.pointwise import Pointwise
-from perk_dist.equations.term import BoundTerm, Sides, Term
+from perk_dist.equations.term import BoundTerm, Pencils, Term
 from perk_dist.errors import ComputationError
 from perk_dist.linalg.inputs import check_alike, matrix_of
 from perk_dist.linalg.lowrank import LowRank
@@ -36,18 +36,18 @@ class Polynomial(Term):
 
     coefficients: Sequence[complex]
 
-    def bind(self, sides: Sides) -> list[BoundTerm]:
-        check_alike(sides.left.team, coefficients := matrix_of(self.coefficients, "polynomial"), "polynomial")
-        return [_BoundPolynomial(np.trim_zeros(coefficients.ravel(), "b"), sides)]
+    def bind(self, pencils: Pencils) -> list[BoundTerm]:
+        check_alike(pencils[0].team, coefficients := matrix_of(self.coefficients, "polynomial"), "polynomial")
+        return [_BoundPolynomial(np.trim_zeros(coefficients.ravel(), "b"), pencils)]
 
 
 class _BoundPolynomial(Pointwise):
     what = "the polynomial"
 
-    def __init__(self, coefficients: Array, sides: Sides) -> None:
+    def __init__(self, coefficients: Array, pencils: Pencils) -> None:
         self.real = self.symmetric = not coefficients.imag.any()
         coefficients = coefficients.real if self.real else coefficients
-        self.coefficients, self.team = coefficients, sides.left.team
+        self.coefficients, self.team = coefficients, pencils[0].team
         self._descending = coefficients[::-1].tolist() or [0.0]
 
     def entries(self, t: float, X: Array) -> Array:

@@ -3,25 +3,28 @@
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
-from perk_dist.arrays import EPS, Array, is_complex
+from perk_dist.arrays import EPS, Array, adjoint, is_complex
+from perk_dist.equations.gain import Gain
 from perk_dist.equations.source import weight_matrix
-from perk_dist.equations.term import BoundTerm, Sides, Term
+from perk_dist.equations.term import BoundTerm, Pencils, Term
 from perk_dist.equations.time_function import samples
 from perk_dist.equations.varying import Varying, checked_parts
 from perk_dist.errors import InputError
 from perk_dist.flows.terms import Inputs, ReducedQuadratic, Structure
 from perk_dist.flows.truncation import decompose
-from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.inputs import factor_rows, label, local_rows
 from perk_dist.linalg.matrices import Matrix, fingerprint
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import combine, inner
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
+from perk_dist.modes.readout import Readout
 from perk_dist.parallel.layout import Layout
 
 # With more inputs and a diagonal R, B stays sparse.
@@ -37,8 +40,8 @@ class Quadratic(Term):
     R: Any
     S: Any = None
 
-    def bind(self, sides: Sides) -> list[BoundTerm]:
-        return [BoundQuadratic(sides.left.A.cleanup, sides.left.layout, self)]
+    def bind(self, pencils: Pencils) -> list[BoundTerm]:
+        return [BoundQuadratic(pencils.left.A.cleanup, pencils.left.layout, self)]
 
 
 class BoundQuadratic(BoundTerm):
@@ -109,11 +112,22 @@ class BoundQuadratic(BoundTerm):
             left = self._inputs(bases.left)
             right = left if bases.symmetric else self._inputs(bases.right)
             return [ReducedQuadratic(left, right, self.R_inverse, self._times)]
-        # There are more inputs than coordinates, so B R^-1 B^H is projected as a whole, and factorised anew.
         seen = [self.wide.adjoint_times(basis.pencil.units.users_state(basis.Q)) for basis in bases.distinct]
+        if self.inputs.size <= min(bases.shape):
+            inputs = bases.spread(Inputs([adjoint(self.team.whole(rows))]) for rows in seen)
+            return [ReducedQuadratic(inputs.left, inputs.right, np.diag(self.R_inverse[:, 0]))]
+        # There are more inputs than coordinates, so B R^-1 B^H is projected as a whole, and factorised anew.
         G = inner(self.team, seen[-1], self.R_inverse[self.inputs.rows] * seen[0])
         U, s, V = self.team.decide(decompose, G, bases.symmetric)
+        # A negative value from rounding would make the flow look out for a blow-up, at great cost.
+        s = s.clip(min=0) if (self.R_inverse > 0).all() else s
         return [ReducedQuadratic(Inputs([V]), Inputs([U]), np.diag(s))]
+
+    def readouts(self, bases: Bases[Basis]) -> dict[str, Readout]:
+        def gain() -> Gain:
+            return Gain(bases, self.project(bases)[0], self.inputs, partial(self.gain, 0.0) if self.wide else None)
+
+        return {"feedback": bases.left.derived(("gain", bases.right.version), gain)}
 
     def _inputs(self, basis: Basis) -> Inputs:
         N = None if self.S is None else np.multiply(*basis.pin(self._key, self.S))

@@ -2,12 +2,11 @@
 
 from typing import Any, NamedTuple
 
-import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.errors import InputError
 from perk_dist.linalg.inputs import Rows, adjoint_of, assembled_rows, identity_rows, local_rows, square_rows
-from perk_dist.parallel.layout import Layout, even_rows
+from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
 
 
@@ -60,12 +59,9 @@ def second_order(
 
 def _stacked(layout: Layout, top: Any, bottom: Any) -> sparse.csr_matrix:
     """Two matrices with this layout, one above the other and split evenly."""
-    team, halves = layout.team, []
-    for half, rows in enumerate((sparse.csr_matrix(top), sparse.csr_matrix(bottom))):
-        shares = (even_rows(2 * layout.size, rank, team.size) for rank in range(team.size))
-        ends = [
-            np.clip(np.subtract((share.start, share.stop), half * layout.size + layout.start), 0, layout.count)
-            for share in shares
-        ]
-        halves += team.comm.alltoall([rows[start:stop] for start, stop in ends])
-    return sparse.vstack(halves, "csr")
+    even, entries = (
+        Layout.even(layout.team, 2 * layout.size),
+        sparse.vstack([sparse.coo_matrix(M) for M in (top, bottom)], "coo"),
+    )
+    rows = layout.start + entries.row + (layout.size - layout.count) * (entries.row >= layout.count)
+    return even.collected(sparse.coo_matrix((entries.data, (rows, entries.col)), (even.size, entries.shape[1])))

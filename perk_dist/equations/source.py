@@ -8,21 +8,24 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array, adjoint, hermitian_part, is_complex
-from perk_dist.equations.term import BoundTerm, Sides, Term
+from perk_dist.cores import PerMode, in_mode, multi_mode_dot
+from perk_dist.equations.term import BoundTerm, Pencils, Term, shifted_time
 from perk_dist.equations.time_function import TimeFunction, samples
 from perk_dist.errors import InputError
 from perk_dist.flows.terms import ReducedSource, ReducedTerm, Structure
-from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.inputs import Rows, check_alike, factor_pair, label, matrix_of
 from perk_dist.linalg.lowrank import LowRank, is_hermitian
 from perk_dist.linalg.matrices import fingerprint
+from perk_dist.linalg.tall import combine
+from perk_dist.linalg.tucker import Tucker, on_layouts, tucker_fingerprint
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
 from perk_dist.parallel.team import Team
 
 
 @dataclass(frozen=True, eq=False)
 class Source(Term):
-    """G = time(t) * left right^H. Not collective.
+    """G = time(t) * left right^H; or `Source(tucker, time)`, in any number of modes. Not collective.
 
     left, right: the factors, whole or as each process's own rows; `right` defaults to `left`.
     time: a function of t that returns a number; the default is 1.
@@ -32,10 +35,19 @@ class Source(Term):
     right: Any = None
     time: Callable[[float], complex] | None = None
 
-    def bind(self, sides: Sides) -> list[BoundTerm]:
+    def bind(self, pencils: Pencils) -> list[BoundTerm]:
+        if isinstance(self.left, Tucker):
+            time = shifted_time(self.right, self.time, "a source")
+            X = on_layouts(self.left, [side.layout for side in pencils], "a source")
+            if len(pencils) > 2:
+                return [_TuckerSource(pencils, X, time)]
+            left, right = (typed.astype(np.result_type(X.core, *X.factors)) for typed in X.factors)
+            return [BoundSource(pencils, combine(left, X.core), np.eye(X.ranks[1]), right.conj(), time)]
+        if len(pencils) > 2:
+            raise InputError(f"with {len(pencils)} modes, a source must be given as a Tucker")
         time = None if self.time is None else TimeFunction.of(self.time, "a source")
-        left, right = factor_pair(sides.left.layout, sides.right.layout, self.left, self.right, "a source")
-        return [BoundSource(sides, left, np.eye(left.shape[1]), right, time)]
+        left, right = factor_pair(pencils.left.layout, pencils.right.layout, self.left, self.right, "a source")
+        return [BoundSource(pencils, left, np.eye(left.shape[1]), right, time)]
 
 
 class BoundSource(BoundTerm):
@@ -43,35 +55,51 @@ class BoundSource(BoundTerm):
 
     structure = Structure.SOURCE
 
-    def __init__(self, sides: Sides, left: Array, core: Array, right: Array, time: TimeFunction | None = None) -> None:
-        self.left, self.core, self.right, self.time = left, core, right, time
-        self.layouts, self.times = (sides.left.layout, sides.right.layout), [time] if time else []
-        team, mirrored = sides.left.team, sides.left is sides.right
+    def __init__(
+        self, pencils: Pencils, left: Array, core: Array, right: Array, time: TimeFunction | None = None
+    ) -> None:
+        self.factors, self.core, self.time = PerMode([left, right]), core, time
+        self.layouts, self.times = [pencil.layout for pencil in pencils], [time] if time else []
+        team, mirrored = pencils[0].team, pencils.symmetric
         same = team.all(mirrored and (left is right or np.array_equal(left, right)))
         self.symmetric = same or (mirrored and is_hermitian(LowRank(left @ core, np.ones(len(core)), right, team.comm)))
         self.real = not any(map(is_complex, (left, core, right)))
-        self._keys = team.identity(left), team.identity(left if same else right)
+        self._keys: tuple[int, ...] = team.identity(left), team.identity(left if same else right)
 
     def fingerprint(self, times: Sequence[float]) -> Any:
-        factors = [fingerprint(layout, factor) for layout, factor in zip(self.layouts, (self.left, self.right))]
+        factors = [fingerprint(layout, factor) for layout, factor in zip(self.layouts, self.factors)]
         with self.layouts[0].team.together("a source failed"):
             amplitudes = samples(self.time, times)
         return ["source", *factors, self.core.ravel().view(float).tolist(), *amplitudes]
 
     def touches(self, mode: int) -> Array:
-        return (self.left, self.right)[mode].any(axis=1)
+        return self.factors[mode].any(axis=1)
 
     def factors_at(self, u: Array) -> tuple[Array, Array]:
         """Of G at X = u u^H, without the function of time."""
-        return self.left @ self.core, self.right
+        return self.factors.left @ self.core, self.factors.right
 
     def seed(self, bases: Bases[Basis]) -> None:
         self.project(bases)
 
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
-        L, left_scales = bases.left.pin(self._keys[0], self.left)
-        R, right_scales = bases.right.pin(self._keys[1], self.right)
-        return [ReducedSource(L @ (left_scales[:, None] * self.core * right_scales) @ adjoint(R), self.time)]
+        coordinates, scales = zip(*(basis.pin(key, F) for basis, key, F in zip(bases, self._keys, self.factors)))
+        return [ReducedSource(multi_mode_dot(multi_mode_dot(self.core, map(np.diag, scales)), coordinates), self.time)]
+
+
+class _TuckerSource(BoundSource):
+    """G = time(t) * X."""
+
+    def __init__(self, pencils: Pencils, X: Tucker, time: TimeFunction | None) -> None:
+        self.X, self.core, self.time, self.times = X, X.core, time, [time] if time else []
+        self.factors = PerMode(in_mode(F, mode) for mode, F in enumerate(X.factors))
+        self.layouts, self.real = [pencil.layout for pencil in pencils], not any(map(is_complex, (X.core, *X.factors)))
+        self._keys = tuple(pencils[0].team.identity(F) for F in self.factors)
+
+    def fingerprint(self, times: Sequence[float]) -> Any:
+        with self.layouts[0].team.together("a source failed"):
+            amplitudes = samples(self.time, times)
+        return ["source", tucker_fingerprint(self.layouts, self.X), *amplitudes]
 
 
 def weight_matrix(team: Team, value: Any, size: int, name: str) -> sparse.csr_matrix:

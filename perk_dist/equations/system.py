@@ -15,7 +15,7 @@ from perk_dist.equations.equation import Equation
 from perk_dist.equations.product import BoundProduct
 from perk_dist.equations.quadratic import BoundQuadratic
 from perk_dist.equations.source import BoundSource
-from perk_dist.equations.term import BoundTerm, Sides, Term
+from perk_dist.equations.term import BoundTerm, Pencils, Term
 from perk_dist.equations.time_function import TimeFunction
 from perk_dist.equations.varying import Part, Varying, checked_parts
 from perk_dist.errors import InputError
@@ -24,8 +24,12 @@ from perk_dist.linalg.constraints import without_dirichlet_nodes
 from perk_dist.linalg.inputs import label, square_rows
 from perk_dist.linalg.lowrank import LowRank, from_rows, is_hermitian, orthonormal
 from perk_dist.linalg.matrices import Matrix, weighted_sum
+from perk_dist.linalg.options import has_options
 from perk_dist.linalg.pencil import ASSEMBLY_ROUNDING, Pencil
 from perk_dist.linalg.tall import beside
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
+from perk_dist.modes.readout import Readout
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
@@ -33,15 +37,16 @@ from perk_dist.parallel.team import Team
 
 @dataclass(frozen=True)
 class System:
-    sides: Sides
+    pencils: Pencils
     terms: list[BoundTerm]
     symmetric: bool  # whether a Hermitian X stays so
     real: bool = True  # whether X does
     trace: float | None = None  # of X, if the equation keeps it
+    is_tensor: bool = False  # whether X is held as a `Tucker`, as it may be for two modes too
 
     @property
     def team(self) -> Team:
-        return self.sides.left.team
+        return self.pencils[0].team
 
     def _having(self, structure: Structure) -> list[BoundTerm]:
         return [term for term in self.terms if term.structure is structure]
@@ -64,21 +69,24 @@ class System:
 
     @property
     def has_exact_flow(self) -> bool:
-        """A linear equation with any sources, or a Riccati equation with constant data."""
+        """A linear matrix equation with any sources, or a Riccati equation with constant data."""
         quadratic = self.quadratic
         only_those = len(self.terms) == len(self.sources) + bool(quadratic)
-        return only_those and not (quadratic and self.time_functions)
+        return only_those and not (quadratic and self.time_functions) and not self.is_tensor
 
     @property
     def is_linear(self) -> bool:
         """Whether it has only sources and products."""
         return len(self.terms) == len(self.sources) + len(self.products)
 
+    def readouts(self, bases: Bases[Basis]) -> dict[str, Readout]:
+        return {name: readout for term in self.terms for name, readout in term.readouts(bases).items()}
+
     def fingerprint(self, times: Sequence[float]) -> dict[str, Any]:
-        left, right = self.sides
-        matrices = {"A": left.A, "E": left.E} | ({} if right is left else {"B": right.A, "F": right.E})
-        parts: dict[str, Any] = {name: M.fingerprint() for name, M in matrices.items() if M}
-        size = f"{left.layout.size} x {right.layout.size}"
+        names = [(f"operator {k}", f"mass {k}") for k in range(len(self.pencils))] if self.is_tensor else ["AE", "BF"]
+        named = (pair for own, side in zip(names, self.pencils.distinct) for pair in zip(own, (side.A, side.E)))
+        parts: dict[str, Any] = {name: M.fingerprint() for name, M in named if M}
+        size = " x ".join(str(side.layout.size) for side in self.pencils)
         return {"size": size, **parts, "terms": [term.fingerprint(times) for term in self.terms]}
 
     def behaviour(
@@ -88,7 +96,7 @@ class System:
         with self.team.together("a time function failed"):
             times = [time.moments(span, tolerance, spacing) for time in self.time_functions]
         # Positive and of modest size, as most terms can take; and the same on any number of processes.
-        rows, columns = (side.layout for side in self.sides)
+        rows, columns = (side.layout for side in self.pencils[:2])
         U, V = ((2 + noise(layout, 2)).astype(float if self.real else complex) / 4 for layout in (rows, columns))
         X = orthonormal(from_rows(rows, columns, U, np.array([1.0, 0.3]), V))
         terms = [term.behaviour(span, reached, X) for term in self.terms]
@@ -97,38 +105,46 @@ class System:
 
 def assemble(cleanup: ExitStack, team: Team, equation: Equation, span: tuple[float, float] = (0.0, 1.0)) -> System:
     """Its PETSc objects live until `cleanup` closes. The parts of A and B that vary become products."""
-    if np.dtype(PETSc.ScalarType) != np.float64:
-        raise InputError(f"this PETSc computes with {np.dtype(PETSc.ScalarType)}; a build with real doubles is needed")
+    check_scalars()
     if not isinstance(equation.terms, Sequence) or not all(isinstance(t, Term) or callable(t) for t in equation.terms):
         raise InputError("terms must be a list of Source, Polynomial, Entrywise or Product objects, or of functions")
     if equation.A is None and equation.B is None:
         raise InputError("an equation needs A or B")
     if isinstance(equation.E, Varying) or isinstance(equation.F, Varying):
         raise InputError("mass matrices must be constant")
-    A, of_A = _coefficient(cleanup, team, equation.B if equation.A is None else equation.A, "A")
+    A, of_A = coefficient(cleanup, team, equation.B if equation.A is None else equation.A, "A")
     mirrored = equation.A is None or equation.B is None
     B, of_B = (
-        (A, of_A) if mirrored or team.all(equation.B is equation.A) else _coefficient(cleanup, team, equation.B, "B")
+        (A, of_A) if mirrored or team.all(equation.B is equation.A) else coefficient(cleanup, team, equation.B, "B")
     )
-    sides = _sides(cleanup, equation, A, B)
+    pencils = _pencils(cleanup, equation, A, B)
     terms = [
-        bound for term in equation.terms for bound in (term if isinstance(term, Term) else Custom(term)).bind(sides)
+        bound for term in equation.terms for bound in (term if isinstance(term, Term) else Custom(term)).bind(pencils)
     ]
     for M, _, f in (part.conjugate() if equation.A is None else part for part in of_A):
-        terms.append(BoundProduct(sides, M.adjoint() if equation.A is None else M, None, f))
+        terms.append(BoundProduct(pencils, (M.adjoint() if equation.A is None else M, None), f))
     for M, _, f in (part.conjugate() if equation.B is None else part for part in of_B):
-        terms.append(BoundProduct(sides, None, M if equation.B is None else M.adjoint(), f))
+        terms.append(BoundProduct(pencils, (None, M if equation.B is None else M.adjoint()), f))
+    system = System(pencils, terms, False, is_real(pencils, terms, span))
+    return replace(system, symmetric=pencils.left is pencils.right and _keeps_symmetry(system))
+
+
+def check_scalars() -> None:
+    if np.dtype(PETSc.ScalarType) != np.float64:
+        raise InputError(f"this PETSc computes with {np.dtype(PETSc.ScalarType)}; a build with real doubles is needed")
+
+
+def is_real(pencils: Pencils, terms: Sequence[BoundTerm], span: tuple[float, float]) -> bool:
+    """As far as the data tells. Each function of time is marked as real or not."""
     functions = list(dict.fromkeys(f for term in terms for time in term.times for f, _ in time.factors))
     for function in functions:
-        function.real = team.all(function.looks_real(span))
-    real = all(side.dtype is float for side in sides) and all(item.real for item in (*terms, *functions))  # type: ignore[attr-defined]
-    system = System(sides, terms, False, real)
-    return replace(system, symmetric=sides.left is sides.right and _keeps_symmetry(system))
+        function.real = pencils[0].team.all(function.looks_real(span))
+    return all(side.dtype is float for side in pencils) and all(item.real for item in (*terms, *functions))  # type: ignore[attr-defined]
 
 
-def started(system: System, span: tuple[float, float], X: LowRank, keeps_trace: bool) -> System:
-    """With what depends on the initial value."""
-    real = system.real and not (is_complex(X.U) or is_complex(X.V))
+def started(system: System, span: tuple[float, float], X: Any, keeps_trace: bool) -> System:
+    """With what depends on the initial value, a `LowRank` or a `Tucker`."""
+    real = system.real and not any(map(is_complex, (X.core, *X.factors) if system.is_tensor else (X.U, X.V)))
     for term in system.terms:
         if real:
             term.probe(span, X)
@@ -142,7 +158,7 @@ def started(system: System, span: tuple[float, float], X: LowRank, keeps_trace: 
     return replace(system, trace=trace, real=real, symmetric=system.symmetric and (real or symmetric))
 
 
-def _coefficient(cleanup: ExitStack, team: Team, value: Any, name: str) -> tuple[Matrix, list[Part]]:
+def coefficient(cleanup: ExitStack, team: Team, value: Any, name: str) -> tuple[Matrix, list[Part]]:
     """The constant part, and the others."""
     parts: list[Part] = []
     for part in checked_parts(team, value, name):
@@ -152,48 +168,49 @@ def _coefficient(cleanup: ExitStack, team: Team, value: Any, name: str) -> tuple
     return weighted_sum(constant or [(0.0, parts[0].matrix)]), [part for part in parts if part.time]
 
 
-def _sides(cleanup: ExitStack, equation: Equation, A: Matrix, B: Matrix) -> Sides:
-    def matrix(value: Any, name: str, layout: Layout) -> Matrix:
-        return Matrix(cleanup, *square_rows(A.team, value, name, layout))
+def mass_matrix(cleanup: ExitStack, value: Any, name: str, layout: Layout) -> Matrix | None:
+    """Made Hermitian, if it is that but for the rounding errors of its assembly."""
+    E = None if value is None else Matrix(cleanup, *square_rows(layout.team, value, name, layout))
+    if E and not E.is_adjoint_of(E) and E.is_adjoint_of(E, ASSEMBLY_ROUNDING):
+        return weighted_sum([(0.5, E), (0.5, E.adjoint())])
+    return E
 
-    def mass(value: Any, name: str, layout: Layout) -> Matrix | None:
-        E = None if value is None else matrix(value, name, layout)
-        if E and not E.is_adjoint_of(E) and E.is_adjoint_of(E, ASSEMBLY_ROUNDING):
-            return weighted_sum([(0.5, E), (0.5, E.adjoint())])
-        return E
 
+def make_pencil(A: Matrix, transpose: bool, E: Matrix | None, name: str, prefix: str) -> Pencil:
+    """`name` is that of the mass matrix, and `prefix` that of the PETSc options."""
+    symmetric = A.is_adjoint_of(A)
+    A = A.adjoint() if transpose and not symmetric else A
+    E, dirichlet = without_dirichlet_nodes(A, E)
+    side = Pencil(A, E, prefix, symmetric)
+    side.mass_name, side.dirichlet = name, dirichlet
+    side.definite = side.has_definite_mass()
+    return side
+
+
+def _pencils(cleanup: ExitStack, equation: Equation, A: Matrix, B: Matrix) -> Pencils:
     def flipped(M: Matrix | None) -> Matrix | None:
         """A shell as a mass matrix is taken to be Hermitian."""
         return M if M is None or M.shell or M.is_adjoint_of(M) else M.adjoint()
 
-    def pencil(A: Matrix, transpose: bool, E: Matrix | None, name: str, prefix: str) -> Pencil:
-        symmetric = A.is_adjoint_of(A)
-        A = A.adjoint() if transpose and not symmetric else A
-        E, dirichlet = without_dirichlet_nodes(A, E)
-        side = Pencil(A, E, prefix, symmetric)
-        side.mass_name, side.dirichlet = name, dirichlet
-        side.definite = side.has_definite_mass()
-        return side
-
     E, F, names = (
-        mass(equation.E, "E", A.rows),
-        mass(equation.F, "F", B.rows),
+        mass_matrix(cleanup, equation.E, "E", A.rows),
+        mass_matrix(cleanup, equation.F, "F", B.rows),
         (label(equation.E, "E"), label(equation.F, "F")),
     )
-    left = pencil(A, equation.A is None, flipped(E) if equation.A is None and not F else E, names[0], "left_")
+    left = make_pencil(A, equation.A is None, flipped(E) if equation.A is None and not F else E, names[0], "left_")
     if equation.A is None or equation.B is None:
-        return Sides(left, pencil(left.A, False, flipped(F), names[1], "right_") if F else left)
-    mirrored = A.is_adjoint_of(B) and not any(name.startswith("right_") for name in PETSc.Options().getAll())
+        return Pencils([left, make_pencil(left.A, False, flipped(F), names[1], "right_") if F else left])
+    mirrored = A.is_adjoint_of(B) and not has_options("right_")
     if mirrored and E and F:
         mirrored = (E.shell and equation.F is equation.E) or E.is_adjoint_of(F, ASSEMBLY_ROUNDING)
     elif E or F:
         mirrored = False
-    return Sides(left, left if mirrored else pencil(B, True, flipped(F), names[1], "right_"))
+    return Pencils([left, left if mirrored else make_pencil(B, True, flipped(F), names[1], "right_")])
 
 
 def _keeps_symmetry(system: System) -> bool:
     """Sources and products that vary alike, or as conjugates, may be Hermitian as a sum. Their value at u u^H tells."""
-    team, side, groups = system.team, system.sides.left, defaultdict[Any, list[BoundSource | BoundProduct]](list)
+    team, side, groups = system.team, system.pencils.left, defaultdict[Any, list[BoundSource | BoundProduct]](list)
     linear: list[BoundSource | BoundProduct] = [*system.sources, *system.products]
     if not all(term.symmetric or term in linear for term in system.terms):
         return False

@@ -5,21 +5,20 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple, Protocol
 
 from perk_dist.arrays import Array
+from perk_dist.cores import PerMode
 from perk_dist.equations.time_function import TimeFunction
+from perk_dist.errors import InputError
 from perk_dist.flows.terms import ReducedTerm, Structure
-from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import combine, inner
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
+from perk_dist.modes.readout import Readout
 from perk_dist.parallel.team import Team
 
-
-class Sides(NamedTuple):
-    """(A, E), and (B^H, F^H): the same object if they are equal."""
-
-    left: Pencil
-    right: Pencil
+# For a matrix they are (A, E) and (B^H, F^H): the same object if they are equal.
+Pencils = PerMode[Pencil]
 
 
 class Value(Protocol):
@@ -85,6 +84,10 @@ class BoundTerm(ABC):
     def project(self, bases: Bases[Basis]) -> Sequence[ReducedTerm]:
         """E^-1 G F^-1 in these bases, which it does not change."""
 
+    def readouts(self, bases: Bases[Basis]) -> dict[str, Readout]:
+        """What is put out beside X, by name."""
+        return {}
+
     def value(self, t: float, X: LowRank, atol: float) -> Value:
         """G up to atol, for the paper's spaces. The weights of X may be negative, and V is U if X is symmetric."""
         raise NotImplementedError  # a term that lies in the bases is never asked
@@ -100,5 +103,12 @@ class Term(ABC):
     """A term as the user states it, with data that has not been checked."""
 
     @abstractmethod
-    def bind(self, sides: Sides) -> list[BoundTerm]:
+    def bind(self, pencils: Pencils) -> list[BoundTerm]:
         """The parts whose sum it is, checked and split like the rows and the columns of X. Collective."""
+
+
+def shifted_time(second: Any, time: Any, what: str) -> TimeFunction | None:
+    """Of a term whose first argument has all its modes, so that the second is the function of time."""
+    if second is not None and (time is not None or not callable(second)):
+        raise InputError(f"the first argument of {what} has all its modes, so only a function of time may follow")
+    return None if second is None and time is None else TimeFunction.of(time if second is None else second, what)

@@ -1,4 +1,4 @@
-"""The four problems of the paper's section 5, two with products, and two complex ones."""
+"""The four problems of the paper's section 5, two with products, two complex ones, and three tensors."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -9,10 +9,11 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
-from perk_dist.equations.control import riccati
+from perk_dist.control.equations import riccati
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.source import Source
+from perk_dist.examples import tensors
 from perk_dist.examples.gaussians import Gaussian
 from perk_dist.examples.grids import diffusion, fourier_columns, tridiagonal
 from perk_dist.examples.quantum import Cavity, Packet
@@ -28,18 +29,19 @@ from perk_dist.parallel.team import team_of
 
 @dataclass(frozen=True)
 class Example:
-    equation: Equation
+    equation: Any  # of matrices or of tensors
     span: tuple[float, float]
-    initial: LowRank | None = None
+    initial: Any = None
     options: dict[str, Any] = field(default_factory=dict)
     # The relative error of a final value, where the exact one is known. Collective.
-    error: Callable[[LowRank], float] | None = None
+    error: Callable[[Any], float] | None = None
 
 
 def example(name: str, size: int, comm: Any = None) -> Example:
     """Collective."""
     build = {"heat": _heat, "riccati": _riccati, "allen-cahn": _allen_cahn, "rank-adaptive": _five_phases}
     build |= {"rotation": _rotation, "anisotropic": _anisotropic, "schroedinger": _packet, "cavity": _cavity}
+    build |= {"heat-3d": _heat_3d, "allen-cahn-3d": _allen_cahn_3d, "henon-heiles": _henon_heiles}
     return build[name](Layout.even(team_of(comm), size))
 
 
@@ -122,3 +124,20 @@ def _cavity(layout: Layout) -> Example:
 def _quantum(model: Packet | Cavity, end: float, options: dict[str, Any]) -> Example:
     exact = model.state(end)
     return Example(model.equation, (0.0, end), model.state(0.0), options, lambda X: X.distance(exact) / exact.norm())
+
+
+def _heat_3d(layout: Layout) -> Example:
+    model = tensors.Heat([layout] * 3)
+    return Example(
+        model.equation, (0.0, 0.1), None, {"tolerance": 1e-4}, lambda X: X.distance(model.exact(0.1)) / X.norm()
+    )
+
+
+def _allen_cahn_3d(layout: Layout) -> Example:
+    equation, start = tensors.allen_cahn([layout] * 3)
+    return Example(equation, (0.0, 3.0), start, {"tolerance": 1e-4})
+
+
+def _henon_heiles(layout: Layout) -> Example:
+    equation, start = tensors.henon_heiles([layout] * 3)
+    return Example(equation, (0.0, 2.0), start, {"tolerance": 1e-4})

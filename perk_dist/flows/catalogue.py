@@ -2,8 +2,9 @@
 
 from collections.abc import Callable
 
+from perk_dist.flows.explicit import ExplicitFlow
 from perk_dist.flows.flow import Flow
 from perk_dist.flows.implicit import ImplicitFlow
 
 # Each is made from the relative accuracy to which it should compute its stages.
-FLOWS: dict[str, Callable[[float], Flow]] = {"implicit": ImplicitFlow}
+FLOWS: dict[str, Callable[[float], Flow]] = {"explicit": ExplicitFlow, "implicit": ImplicitFlow}

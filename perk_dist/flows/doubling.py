@@ -16,6 +16,7 @@ from scipy.linalg import get_lapack_funcs
 
 from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, one_norm
 from perk_dist.flows.truncation import Factors
+from perk_dist.parallel.helpers import by_columns, times
 
 # Nine terms of the exponential series are exact to rounding within this radius.
 TAYLOR_RADIUS = 0.08
@@ -41,8 +42,8 @@ class Exponential(NamedTuple):
     def after(self, first: "Exponential", loss: Array | float = 0.0) -> "Exponential":
         """P (first.P - loss)."""
         if self.change is None or first.change is None:
-            return Exponential(self.P @ (first.P - loss), None)
-        return Exponential.near_identity(self.change + self.P @ (first.change - loss))
+            return Exponential(times(self.P, first.P - loss), None)
+        return Exponential.near_identity(self.change + times(self.P, first.change - loss))
 
 
 class FlowMap(NamedTuple):
@@ -55,8 +56,8 @@ class FlowMap(NamedTuple):
 
     def __call__(self, S: Array) -> Array:
         if self.G is not None:
-            S = solve(np.eye(len(S)) + S @ self.G, S)
-        return self._tidy(self.Y + self.left.P @ S @ adjoint(self.right.P))
+            S = solve(np.eye(len(S)) + times(S, self.G), S)
+        return self._tidy(self.Y + times(times(self.left.P, S), adjoint(self.right.P)))
 
     def of_factors(self, start: Factors) -> Array:
         """The weights stay apart, so that a huge one does not round the others away."""
@@ -75,14 +76,14 @@ class FlowMap(NamedTuple):
         if self.G is None or first.G is None:
             left = self.left.after(first.left)
             return FlowMap(self(first.Y), None, left, left if symmetric else self.right.after(first.right))
-        ZY = solve(np.eye(len(P)) + first.Y @ self.G, first.Y)
-        GP = self.G @ first.left.P
-        GR = GP if symmetric else adjoint(self.G) @ first.right.P
-        loss = ZY @ GP
+        ZY = solve(np.eye(len(P)) + times(first.Y, self.G), first.Y)
+        GP = times(self.G, first.left.P)
+        GR = GP if symmetric else times(adjoint(self.G), first.right.P)
+        loss = times(ZY, GP)
         left = self.left.after(first.left, loss)
-        right = left if symmetric else self.right.after(first.right, adjoint(ZY) @ GR)
-        G = first.G + adjoint(GR) @ (first.left.P - loss)
-        return FlowMap(self._tidy(self.Y + P @ ZY @ adjoint(R)), self._tidy(G), left, right)
+        right = left if symmetric else self.right.after(first.right, times(adjoint(ZY), GR))
+        G = first.G + times(adjoint(GR), first.left.P - loss)
+        return FlowMap(self._tidy(self.Y + times(times(P, ZY), adjoint(R))), self._tidy(G), left, right)
 
     def escapes(self, S: Array) -> bool:
         """Whether I + S G_t has passed through a singular matrix, as it does where the solution is infinite."""
@@ -134,15 +135,17 @@ class Riccati:
 
 def solve(A: Array, B: Array) -> Array:
     """Not finite if A is singular."""
-    if not B.size:
-        return B
+    return by_columns(_solve, A, B) if B.size else B
+
+
+def _solve(A: Array, B: Array) -> Array:
     *_, X, singular = get_lapack_funcs("gesv", (A, B))(A, B)
     return X * np.nan if singular else X
 
 
 def _expm1(A: Array) -> Array:
     """Nine terms in four products (Paterson and Stockmeyer)."""
-    powers = [A, A @ A]
-    powers.append(powers[1] @ A)
-    groups = [sum(M / factorial(first + j) for j, M in enumerate(powers)) for first in (1, 4, 7)]
-    return groups[0] + powers[2] @ (groups[1] + powers[2] @ groups[2])
+    powers = [A, times(A, A)]
+    powers.append(times(powers[1], A))
+    groups = [np.asarray(sum(M / factorial(first + j) for j, M in enumerate(powers))) for first in (1, 4, 7)]
+    return groups[0] + times(powers[2], groups[1] + times(powers[2], groups[2]))

@@ -1,104 +1,113 @@
-"""The reduced equation S' = H S + S K^H + g(t, S), where g is a sum of terms."""
+"""The reduced equation, which for a matrix is S' = H S + S K^H + g(t, S), where g is a sum of terms."""
 
-from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from collections.abc import Callable, Sequence
 from functools import cached_property
-from typing import Any, TypeVar, cast
+from typing import TypeVar, cast
 
 import numpy as np
 
-from perk_dist.arrays import Array, adjoint, finite, narrowed
+from perk_dist.arrays import Array, finite, narrowed
+from perk_dist.cores import in_mode, kronecker_sum
 from perk_dist.errors import BlowUpError
-from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.galerkin import Galerkin, LinearPart
 from perk_dist.flows.phi import Diagonalised, Squared, diagonalising_error
 from perk_dist.flows.tableaus import Row
 from perk_dist.flows.terms import ReducedProduct, ReducedQuadratic, ReducedSource, ReducedTerm, Structure
+from perk_dist.flows.vectorised import LinearMap
 
 T = TypeVar("T")
 
 
 class ReducedEquation:
-    """Symmetric, with a Hermitian S, if `right` is `left`."""
+    """S' = L S + g(t, S) for a core S, with L S = sum_k S x_k H_k. S is Hermitian if its two modes share their H."""
 
-    def __init__(self, left: Galerkin, right: Galerkin, terms: Sequence[ReducedTerm] = ()) -> None:
-        self.left, self.right, self.terms = left, right, terms
-        self.symmetric = left is right
-        self.shape, self.dtype = (len(left.H), len(right.H)), left.H.dtype
+    def __init__(self, modes: Sequence[Galerkin], terms: Sequence[ReducedTerm] = ()) -> None:
+        self.modes, self.terms = LinearPart(modes), terms
+        self.symmetric = self.modes.symmetric
+        self.shape, self.dtype = tuple(mode.size for mode in modes), np.dtype(float if modes[0].real else complex)
         self.sources = cast(list[ReducedSource], [term for term in terms if term.structure is Structure.SOURCE])
         self.products = cast(list[ReducedProduct], [term for term in terms if term.structure is Structure.PRODUCT])
         quadratics = cast(list[ReducedQuadratic], [term for term in terms if term.structure is Structure.QUADRATIC])
         self.quadratic = quadratics[0] if quadratics else None
+        self.others = [term for term in terms if term.structure is not Structure.PRODUCT]
         self.depends_on_state = len(self.sources) < len(terms)
+        self.evaluations = 0  # of g
         self.rounding = 0.0  # the relative error that the phi-functions may add to a step, to save time
-        self._modes: list[tuple[Array, Array]] = []
+        self._transformed: list[tuple[Array, Array]] = []
         self._entered: Diagonalised | Squared | None = None
 
     def g(self, t: float, S: Array) -> Array:
-        G = np.zeros(self.shape, self.dtype)
-        for term in self.terms:
-            with self.guard():
-                G += term(t, S)
-        if not self.agree(finite(G)):
+        return self._sum(np.zeros(self.shape, self.dtype), self.terms, t, S)
+
+    def slope(self, t: float, S: Array) -> Array:
+        """L S + g(t, S)."""
+        return self._sum(self.value(self.linear_map, t, S).astype(self.dtype, copy=False), self.others, t, S)
+
+    @cached_property
+    def linear_map(self) -> LinearMap:
+        return LinearMap(self.modes, self.products)
+
+    def _sum(self, G: Array, terms: Sequence[ReducedTerm], t: float, S: Array) -> Array:
+        self.evaluations += 1
+        for term in terms:
+            G += self.value(term, t, S)
+        if not self.share(finite(G)):
             raise BlowUpError("the right-hand side overflows")
         return G
 
+    def value(self, term: Callable[[float, Array], Array], t: float, S: Array) -> Array:
+        return term(t, S)
+
     def linear(self, S: Array) -> Array:
-        return self.left.matrix @ S + S @ adjoint(self.right.matrix)
+        """L S."""
+        return kronecker_sum(S, [mode.operator for mode in self.modes])
 
-    def linearised(self, t: float, S: Array) -> tuple[Galerkin, Galerkin]:
-        """The Sylvester operator next to the Jacobian; for a Riccati equation, the closed loop."""
-        sides = []
-        parts = [term.sylvester_part(t, S) for term in self.terms]
-        # Half of a multiple of the identity goes to each side.
-        half = sum(x for part in parts for x in part if not isinstance(x, np.ndarray)) / 2
-        shifts = [half.real] if self.symmetric else [half, half.conjugate()]
-        for index, side in enumerate((self.left,) if self.symmetric else (self.left, self.right)):
-            matrices = [part[index] for part in parts if isinstance(part[index], np.ndarray)]
-            side = side.plus(sum(matrices)) if matrices else side
-            sides.append(side.plus(narrowed(shifts[index])))
-        return sides[0], sides[-1]
-
-    def stiffness(self, t: float, S: Array) -> float:
-        """About the fastest rate in the Jacobian of g."""
-        return sum(term.stiffness(t, S) for term in self.terms)
+    def linearised(self, t: float, S: Array) -> LinearPart:
+        """The operator of the form of L that is next to the Jacobian; for a Riccati equation, the closed loop."""
+        parts = [term.jacobian_part(t, S) for term in self.terms]
+        # A multiple of the identity is shared evenly by the modes.
+        shift = sum(part.shift for part in parts) / len(self.modes)
+        shift = shift.real if self.symmetric else shift
+        found = []
+        for k, mode in enumerate(self.modes.distinct):
+            matrices = [part.matrices[k] for part in parts if k in part.matrices]
+            found.append((mode.plus(sum(matrices)) if matrices else mode).plus(narrowed(in_mode(shift, k))))
+        return self.modes.spread(found)
 
     @cached_property
     def _diagonalised(self) -> Diagonalised:
-        return Diagonalised(self.left, self.right)
+        return Diagonalised(self.modes)
 
     @cached_property
     def _squared(self) -> Squared:
-        return Squared(self.left, self.right)
+        return Squared(self.modes)
+
+    def is_diagonalised(self, h: float) -> bool:
+        """Whether the phi-functions of a step h are computed in eigenvectors, which is far cheaper than squaring."""
+        if all(mode.symmetric for mode in self.modes):
+            return True
+        return self.share(bool(self.rounding and diagonalising_error(self.modes, h) < self.rounding))
 
     def _phi(self, h: float) -> Diagonalised | Squared:
-        if self.left.symmetric and self.right.symmetric:
-            return self._diagonalised
-        sound = self.rounding and diagonalising_error(self.left, self.right, h) < self.rounding
-        return self._diagonalised if self.agree(bool(sound)) else self._squared
+        return self._diagonalised if self.is_diagonalised(h) else self._squared
 
     def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
         """The row of a tableau applied to (Y, h G_1, h G_2, ...)."""
         phi = self._phi(h)
         # The stages of a step share their operands, so each is transformed once.
-        seen = {id(S): modes for S, modes in self._modes if phi is self._entered}
+        seen = {id(S): Z for S, Z in self._transformed if phi is self._entered}
         self._entered = phi
-        self._modes = [
+        self._transformed = [
             (S, seen[id(S)] if id(S) in seen else phi.enter(S).ravel()) for S in operands[: len(row.weights)]
         ]
-        stacked, Z = np.array([modes for _, modes in self._modes]), np.zeros(self.shape)
+        stacked, Z = np.array([Z for _, Z in self._transformed]), np.zeros(self.shape)
         for c, factors in row.by_node.items():
             Z = Z + phi(c * h, (factors @ stacked).reshape(len(factors), *self.shape))
         Z = phi.leave(Z)
-        if not self.agree(finite(Z)):
+        if not self.share(finite(Z)):
             raise BlowUpError("the solution overflows")
         return Z
 
-    # A user's term may communicate. These two then keep all its callers in step.
-
-    def agree(self, value: T) -> T:
-        """Every branch of a flow is taken on a value that has passed through here."""
+    def share(self, value: T) -> T:
+        """A flow passes each value on which it branches through here. It is `Team.share` if a term communicates."""
         return value
-
-    def guard(self) -> AbstractContextManager[Any]:
-        """Surrounds each call of a term."""
-        return nullcontext()

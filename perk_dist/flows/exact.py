@@ -64,7 +64,7 @@ class ExactFlow:
         inputs = [data(B) for B in quadratic.inputs(0.0)] if quadratic else [None, None]
         self._left = left = _Coordinates(equation.shape[0], inputs[0])
         self._right = right = left if self.symmetric else _Coordinates(equation.shape[1], inputs[1])
-        H, K = evenly_shifted(equation.left, equation.right)
+        H, K = evenly_shifted(equation.modes)
         H = left.inverse @ data(H) @ left.T
         K = H if self.symmetric else right.inverse @ data(K) @ right.T
         W = self._enter(

@@ -1,4 +1,4 @@
-"""The Galerkin projection of one side."""
+"""The Galerkin projection of one mode's operator."""
 
 from contextlib import suppress
 from functools import cached_property
@@ -7,6 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
+from perk_dist.cores import Operator, PerMode, dense
 
 # Beyond this ratio of its Ritz values, eigh loses more than 1e-10 of the slowest.
 GRADED = 1e6
@@ -17,12 +18,23 @@ SOUND = 1e6
 class Galerkin:
     """M^-1 H, with H = Q^H A Q and M = Q^H E Q (None without a mass matrix)."""
 
-    def __init__(self, H: Array, M: Array | None, symmetric: bool) -> None:
-        self.H, self.M, self.symmetric, self.real = H, M, symmetric or H.size == 0, not is_complex(H)
+    def __init__(self, H: Operator, M: Array | None, symmetric: bool, real: bool | None = None) -> None:
+        """A sparse H is made dense only where its eigenvalues are asked for. `real` defaults to the type of H."""
+        self._given, self.M, self.size = H, M, H.shape[0]
+        self.symmetric, self.real = symmetric or not self.size, not is_complex(H) if real is None else real
+
+    @cached_property
+    def H(self) -> Array:
+        return dense(self._given).astype(float if self.real else complex, copy=False)
 
     @cached_property
     def matrix(self) -> Array:
         return self.H if self.M is None else np.linalg.solve(self.M, self.H)
+
+    @property
+    def operator(self) -> Operator:
+        """`matrix`, for products."""
+        return self._given if self.M is None else self.matrix
 
     @cached_property
     def diagonalised(self) -> tuple[Array, Array, Array]:
@@ -105,3 +117,12 @@ class Galerkin:
         elif not self.symmetric:
             moved.pairs, moved.inverse_vectors = (self.values + change, self.pairs[1]), self.inverse_vectors
         return moved
+
+
+# The operator L S = sum_k S x_k H_k, which for a matrix is H S + S K^H.
+LinearPart = PerMode[Galerkin]
+
+
+def abscissa(modes: LinearPart) -> float:
+    """The largest real part of an eigenvalue of L."""
+    return sum(mode.abscissa for mode in modes)

@@ -9,6 +9,8 @@ from perk_dist.flows.truncation import Factors, decompose
 
 # Each sweep of Ruiz's scaling (2001) halves the logarithms of the rows' largest entries: 1e100 ends at about 2.
 RUIZ_SWEEPS = 8
+# Rows that are smaller than the largest by less than this keep twelve digits in any decomposition.
+WIDE_RANGE = 1e4
 
 
 def entrywise_decomposition(S: Array, symmetric: bool) -> Factors:
@@ -24,10 +26,16 @@ def entrywise_decomposition(S: Array, symmetric: bool) -> Factors:
     return Factors(U, Y.s, U if symmetric else right * Y.V)
 
 
+def is_graded(R: Array) -> bool:
+    """Whether a diagonal or triangular factor spreads the sizes of rows beyond what the usual SVD keeps."""
+    diagonal = abs(R.diagonal())
+    return bool(diagonal.size and diagonal.max() > WIDE_RANGE * diagonal.min())
+
+
 def graded_svd(Z: Array) -> tuple[Array, Array, Array]:
     """Where rows differ widely in size, Jacobi's method keeps the digits of each (Drmac and Veselic, 2008)."""
     sizes = np.linalg.norm(Z, axis=1)
-    if 0 < Z.shape[1] <= len(Z) and sizes.max() > 1e4 * sizes.min():
+    if 0 < Z.shape[1] <= len(Z) and sizes.max() > WIDE_RANGE * sizes.min():
         if is_complex(Z):  # SciPy lacks that routine; a pivoted QR of the sorted rows does most of it
             order = np.argsort(-sizes)
             Q, R, pivots = scipy.linalg.qr(Z[order], mode="economic", pivoting=True)

@@ -1,17 +1,19 @@
 """An L-stable Runge-Kutta method, for equations whose g is stiff."""
 
-from collections.abc import Callable
-from typing import cast
+from collections.abc import Callable, Sequence
+from math import prod
 
 import numpy as np
 import scipy.linalg
 from scipy.linalg.lapack import dposv, dtrsyl, ztrsyl
 
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm, one_norm, pad
+from perk_dist.cores import Operator, dense, in_mode, multi_mode_dot, outer
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.flow import Step
-from perk_dist.flows.galerkin import SOUND, Galerkin
+from perk_dist.flows.galerkin import SOUND, LinearPart
+from perk_dist.flows.phi import Diagonalised
 from perk_dist.flows.terms import ReducedProduct
 
 # ESDIRK4(3)6L[2]SA of Kennedy and Carpenter (2003): order 4, stage order 2, stiffly accurate, with an embedded order 3.
@@ -28,7 +30,8 @@ EMBEDDED = (
 )  # fmt: skip
 NODES = (0.0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1.0)
 _ERROR = np.subtract((*ROWS[-1], GAMMA), EMBEDDED)
-MOST_STAGE_ITERATIONS = 60
+# Beyond so many iterations, or the second number without halving the correction, a shorter step is cheaper.
+MOST_STAGE_ITERATIONS, STALLED_ITERATIONS = 60, 15
 
 Map = Callable[[Array], Array]
 
@@ -46,23 +49,23 @@ class ImplicitFlow:
         self._latest: tuple[float, float, list[Array]] = (0.0, 0.0, [])
 
     def step(self, equation: ReducedEquation, t: float, S: Array, h: float) -> Step:
-        with equation.guard():
-            linearised = equation.linearised(t, S)
-            products = [(term.factor(t), term.L, term.R) for term in equation.products if _couples(term)]
-        resolvent = sylvester_resolvent(*linearised, GAMMA * h)
-        if products and not equation.symmetric and all(side.symmetric for side in linearised):
-            resolvent = _diagonal_resolvent(*linearised, GAMMA * h, products, S)
-        stages, increments = [S], [h * (equation.linear(S) + equation.g(t, S))]
+        stages, increments = [S], [h * equation.slope(t, S)]
+        linearised = equation.linearised(t, S)
+        products = [(term.factor(t), term.matrices) for term in equation.products if _couples(term)]
+        if products and not equation.symmetric and all(mode.symmetric for mode in linearised):
+            resolvent = _diagonal_resolvent(linearised, GAMMA * h, products, S)
+        else:
+            resolvent = sylvester_resolvent(linearised, GAMMA * h)
         # A step that is repeated in larger bases starts from its stages in the smaller ones.
         earlier = self._latest[2] if self._latest[:2] == (t, h) else []
         for i, (row, c) in enumerate(zip(ROWS, NODES[1:]), 1):
             known = S + sum(a * K for a, K in zip(row, increments))
 
             def correction(Z: Array, time: float = t + c * h, known: Array = known) -> Array:
-                return resolvent(known - Z + GAMMA * h * (equation.linear(Z) + equation.g(time, Z)))
+                return resolvent(known - Z + GAMMA * h * equation.slope(time, Z))
 
             guess = pad(earlier[i], *equation.shape) if earlier else _extrapolated(stages, c)
-            stages.append(anderson(correction, guess, self.rtol, equation.agree))
+            stages.append(anderson(correction, guess, self.rtol, equation.share))
             increments.append((stages[-1] - known) / GAMMA)
         # The embedded method is not stiffly accurate, so its stiff error is filtered out (Shampine).
         self._latest = t, h, stages
@@ -78,10 +81,10 @@ def _extrapolated(stages: list[Array], c: float) -> Array:
     return np.tensordot(weights, [stages[i] for i in nearest], 1)
 
 
-def anderson(correction: Map, Z: Array, rtol: float, agree: Callable[[bool], bool] = bool) -> Array:
+def anderson(correction: Map, Z: Array, rtol: float, share: Callable[[bool], bool] = bool) -> Array:
     """The root of `correction`, which is about the distance to it (Anderson, 1965; Walker and Ni, 2011)."""
     if is_complex(Z):  # a term such as |X|^2 X is differentiable in the real and imaginary parts alone
-        parts = anderson(lambda Y: _parts(correction(Y.view(complex))), _parts(Z), rtol, agree)
+        parts = anderson(lambda Y: _parts(correction(Y.view(complex))), _parts(Z), rtol, share)
         return parts.view(complex)
     changes, moves = np.empty((2, MOST_STAGE_ITERATIONS, Z.size))
     gram = np.empty((MOST_STAGE_ITERATIONS, MOST_STAGE_ITERATIONS))
@@ -91,10 +94,9 @@ def anderson(correction: Map, Z: Array, rtol: float, agree: Callable[[bool], boo
         r = correction(Z).ravel()
         following, size = Z.ravel() + r, norm(r)
         least, since = (size, 0) if size < least / 2 else (least, since + 1)
-        # Rounding errors in a stiff slope can keep the iteration from the last digits.
-        if agree(size <= (rtol if since < 8 else max(30 * rtol, 1e-11)) * norm(following)):
+        if share(size <= rtol * norm(following)):
             return following.reshape(Z.shape)
-        if agree(since > 15):
+        if share(since > STALLED_ITERATIONS):
             break
         Z = following.reshape(Z.shape)
         if m:
@@ -112,53 +114,73 @@ def _parts(Z: Array) -> Array:
     return np.ascontiguousarray(Z).view(float)
 
 
-def sylvester_resolvent(left: Galerkin, right: Galerkin, tau: float) -> Map:
-    """R -> Z with Z - tau (H Z + Z K^H) = R: in eigenvectors where those are sound, else by Bartels and Stewart."""
-    if left.condition * right.condition < SOUND**2:
-        (a, P, P_inverse), (b, R, R_inverse) = left.eigenbasis, right.eigenbasis
-        factors = 1 / (1 - tau * (a[:, None] + b.conj()))
-        enter, leave, typed = adjoint(R_inverse), adjoint(R), np.real if left.real else np.asarray
-        return lambda S: typed(P @ (factors * (P_inverse @ S @ enter)) @ leave)
-    (T, U), (T_right, V) = (scipy.linalg.schur(np.eye(len(side.H)) / 2 - tau * side.matrix) for side in (left, right))
+def sylvester_resolvent(modes: LinearPart, tau: float) -> Map:
+    """R -> Z with Z - tau L Z = R: in eigenvectors where those are sound, else by Bartels and Stewart."""
+    if prod(mode.condition for mode in modes) < SOUND**2:
+        diagonalised = Diagonalised(modes)
+        factors = 1 / (1 - tau * diagonalised.rates)
+        return lambda S: diagonalised.leave(factors * diagonalised.enter(S))
+    if len(modes) > 2:
+        shifted = (np.eye(mode.size) / len(modes) - tau * mode.matrix for mode in modes)
+        triangles, vectors = zip(*(scipy.linalg.schur(M, "complex") for M in shifted))
+        plain = [in_mode(T, mode) for mode, T in enumerate(triangles)]
+
+        def substitute(S: Array) -> Array:
+            Z = multi_mode_dot(_substituted(plain, multi_mode_dot(S, map(adjoint, vectors)), 0.0), vectors)
+            return Z.real if modes[0].real else Z
+
+        return substitute
+    (T, U), (T_right, V) = (scipy.linalg.schur(np.eye(len(mode.H)) / 2 - tau * mode.matrix) for mode in modes)
 
     def resolvent(S: Array) -> Array:
         Z, scale, _ = (
-            (dtrsyl if left.real else ztrsyl)(T, T_right, adjoint(U) @ S @ V, tranb="C") if S.size else (S, 1.0, 0)
+            (dtrsyl if modes[0].real else ztrsyl)(T, T_right, adjoint(U) @ S @ V, tranb="C") if S.size else (S, 1.0, 0)
         )
         return U @ (Z / scale) @ adjoint(V)
 
     return resolvent
 
 
+def _substituted(triangles: Sequence[Array], R: Array, shift: complex) -> Array:
+    """Z with shift Z + sum_k Z x_k T_k = R, for upper triangular T_k and nothing conjugated: slice by slice."""
+    T, *later = triangles
+    if len(later) == 1 and R.size:
+        Z, scale, _ = ztrsyl(T + shift * np.eye(len(T)), later[0].conj(), R, tranb="C")
+        return Z / scale
+    Z = np.zeros(R.shape, complex)
+    for i in reversed(range(len(T) if R.size else 0)):
+        Z[i] = _substituted(later, R[i] - np.tensordot(T[i, i + 1 :], Z[i + 1 :], 1), shift + T[i, i])
+    return Z
+
+
 def _couples(term: ReducedProduct) -> bool:
     """Whether it is left out of the Sylvester part."""
-    return term.cancels or not (term.L is None or term.R is None)
+    return term.cancels or len(term.acting) > 1
 
 
 def _diagonal_resolvent(
-    left: Galerkin, right: Galerkin, tau: float, products: list[tuple[complex, Array | None, Array | None]], S: Array
+    modes: LinearPart, tau: float, products: list[tuple[complex, Sequence[Operator | None]]], S: Array
 ) -> Map:
-    """Like `sylvester_resolvent` for symmetric sides, with the diagonals of the products in their modes.
+    """Like `sylvester_resolvent` for symmetric modes, with the diagonals of the products in their eigenvectors.
 
-    A side's modes are those of its operator together with its factors of the products, as the solution weighs them.
+    Those are the eigenvectors of a mode's operator together with its factors of the products, as S weighs them.
     """
-    S, bases = S / (norm(S) or 1.0), []
-    for side, core, order in ((left, S, 1), (right, adjoint(S), -1)):
-        H = side.matrix
-        for factor, *pair in products:
-            own, other = cast(list[Array | None], pair[::order])
-            weight = (factor if order > 0 else factor.conjugate()) * (
-                1.0 if other is None else np.vdot(core @ other, core)
-            )
-            H = H if own is None else H + weight * own
-        stiffer = one_norm(H - side.matrix) > one_norm(side.matrix)
-        bases.append(np.linalg.eigh(H + adjoint(H))[1] if stiffer else side.diagonalised[1])
+    S, vectors = S / (norm(S) or 1.0), []
+    for k, mode in enumerate(modes):
+        H = mode.matrix
+        for factor, matrices in products:
+            if (own := matrices[k]) is not None:
+                weight = np.vdot(S, multi_mode_dot(S, [*matrices[:k], None, *matrices[k + 1 :]]))
+                H = H + in_mode(factor * weight, k) * dense(own)
+        stiffer = one_norm(H - mode.matrix) > one_norm(mode.matrix)
+        vectors.append(np.linalg.eigh(H + adjoint(H))[1] if stiffer else mode.diagonalised[1])
 
-    def diagonal(M: Array | None, Z: Array) -> Array:
-        return np.ones(len(Z)) if M is None else np.einsum("ij,ij->j", Z.conj(), M @ Z)
+    def diagonals(matrices: Sequence[Array | None]) -> list[Array]:
+        pairs = zip(matrices, vectors)
+        return [np.ones(len(Z)) if M is None else np.einsum("ij,ij->j", Z.conj(), M @ Z) for M, Z in pairs]
 
-    P, R = bases
-    sylvester = diagonal(left.matrix, P).real[:, None] + diagonal(right.matrix, R).real
-    rates = sylvester + sum(factor * np.outer(diagonal(L, P), diagonal(M, R).conj()) for factor, L, M in products)
-    factors = 1 / (1 - tau * (rates - np.maximum(rates.real - np.maximum(sylvester, 0.0), 0.0)))
-    return lambda Z: P @ (factors * (adjoint(P) @ Z @ R)) @ adjoint(R)
+    linear = outer(np.add, diagonals([mode.matrix for mode in modes])).real
+    rates = linear + sum(factor * outer(np.multiply, diagonals(matrices)) for factor, matrices in products)
+    factors = 1 / (1 - tau * (rates - np.maximum(rates.real - np.maximum(linear, 0.0), 0.0)))
+    inverses = [*map(adjoint, vectors)]
+    return lambda Z: multi_mode_dot(factors * multi_mode_dot(Z, inverses), vectors)

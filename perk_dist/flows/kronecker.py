@@ -7,6 +7,7 @@ as the mass or the trace. The limit has those of the start. It is solved for, so
 import math
 from collections.abc import Callable
 from contextlib import suppress
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -15,6 +16,7 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
 from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, narrowed, norm
+from perk_dist.cores import Operator, dense
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.obstacles import Obstacle, source_of
 from perk_dist.flows.steady import Accuracy, Steady, at_rest, refined, slowest_rate
@@ -33,6 +35,12 @@ INVERSE_ITERATIONS = 6
 ARNOLDI_STEPS, POLE_RATIO = 10, 100.0
 # It follows up Ritz values that are damped by less than this part of their modulus.
 LIGHTLY_DAMPED = 0.05
+# Its poles are this part of a rate, which keeps them off a real eigenvalue of that size.
+OFF_EIGENVALUE = 0.7
+# Inverse iteration gets an eigenpair to this relative accuracy, so a smaller part of a transient may not be there.
+PAIR_ACCURACY = 1e-9
+# A real part this many times the residual has a sure sign, unless the eigenvalue is very ill conditioned.
+SURE_SIGN = 100.0
 
 
 class Kronecker:
@@ -41,28 +49,33 @@ class Kronecker:
     def __init__(self, equation: ReducedEquation, trace: Array | None = None) -> None:
         """With `trace`, the sum of trace * S is kept, as the equation kept it before it was projected."""
         self.equation, (k, l) = equation, equation.shape
-        products = equation.products
-        H, K = equation.left.matrix, equation.right.matrix
+        products = [
+            (term.factor(0.0), _or_identity(term.matrices[0], k), _or_identity(term.matrices[1], l))
+            for term in equation.products
+        ]
+        H, K = (mode.matrix for mode in equation.modes)
         if trace is not None:
             # What leaks out of the basis is given back, which makes the projection a Lindblad equation again.
-            leak = 2 * hermitian_part(trace @ H) + sum(
-                term.factor(0.0) * adjoint(term.R) @ trace @ term.L
-                for term in products
-                if term.L is not None and term.R is not None
-            )
+            leak = 2 * hermitian_part(trace @ H) + sum(factor * adjoint(R) @ trace @ L for factor, L, R in products)
             H = K = H - np.linalg.solve(trace, leak) / 2
-        pairs = [(H, None), (None, K), *((p.factor(0.0) * _or_identity(p.L, k), p.R) for p in products)]
-        self._pairs = [(_or_identity(L, k), _or_identity(R, l).conj()) for L, R in pairs]
+        self._pairs = [(H, np.eye(l)), (np.eye(k), K.conj()), *((factor * L, R.conj()) for factor, L, R in products)]
         entries = sum(np.count_nonzero(L) * np.count_nonzero(R) for L, R in self._pairs)
         self.size, self.is_sparse = k * l, entries < SPARSE_PART * (k * l) ** 2
-        self._kron = sparse.kron if self.is_sparse else np.kron
+        self.resolution = 0.0  # rates below it are zero; `limit` finds it, and the left null vectors
+        self.invariants = np.zeros((self.size, 0))
+
+    @cached_property
+    def matrix(self) -> Any:
+        kron = sparse.kron if self.is_sparse else np.kron
+        return sum(kron(left, right) for left, right in self._pairs)
+
+    @cached_property
+    def scale(self) -> float:
+        return float(abs(self.matrix).sum(axis=1).max()) if self.size else 0.0
 
     def limit(self, start: Array, accuracy: Accuracy) -> Steady:
         """It finds none if there are too many invariants. It does not look for modes that grow or oscillate."""
-        source = source_of(self.equation).ravel()
-        L: Any = sum(self._kron(left, right) for left, right in self._pairs)
-        self.matrix = L
-        self.scale = float(abs(L).sum(axis=1).max()) if self.size else 0.0
+        source, L = source_of(self.equation).ravel(), self.matrix
         self.resolution = resolution = max(accuracy.resolution, 16 * EPS * self.scale) or 1.0
         solver = self._factorised(resolution)
         if (found := self._null_spaces(solver)) is None:
@@ -94,7 +107,7 @@ class Kronecker:
             return None
         L, Q = self.matrix, (transient.ravel() / norm(transient))[:, None]
         count = 1 + math.ceil(math.log(max(self.scale / slowest, 1.0), POLE_RATIO))
-        for pole in np.geomspace(0.7 * slowest, 0.7 * self.scale, count).tolist():
+        for pole in np.geomspace(OFF_EIGENVALUE * slowest, OFF_EIGENVALUE * self.scale, count).tolist():
             solver = self._factorised(pole)
             for _ in range(ARNOLDI_STEPS):
                 Q = _extended(Q, solver(Q[:, -1], False))
@@ -108,23 +121,23 @@ class Kronecker:
     def _followed_up(self, value: complex, x: Array, transient: Array) -> Obstacle | None:
         """By Rayleigh quotient iteration, until the pair is exact up to rounding."""
         for _ in range(INVERSE_ITERATIONS):
-            solver = self._factorised(narrowed(value + self.resolution + 1e-10 * abs(value)))
+            solver = self._factorised(narrowed(value + self.resolution + PAIR_ACCURACY / 10 * abs(value)))
             x = solver(x if value.imag or np.iscomplexobj(self.matrix) else x.real, False)
             x = x / norm(x)
             value = complex(np.vdot(x, image := self.matrix @ x))
-            if (error := norm(image - value * x)) <= self.resolution + 1e-9 * abs(value.real):
+            if (error := norm(image - value * x)) <= self.resolution + PAIR_ACCURACY * abs(value.real):
                 y = solver(x, True)
                 condition = norm(y) / abs(np.vdot(y, x))
                 if value.real > condition * (error + EPS * self.scale) + self.resolution:
                     return Obstacle("grows", value)
                 if value.real > 2 * self.resolution:
                     break
-                excited = abs(np.vdot(y, transient.ravel())) > 1e-9 * norm(y) * norm(transient)
+                excited = abs(np.vdot(y, transient.ravel())) > PAIR_ACCURACY * norm(y) * norm(transient)
                 swings = abs(value.real) <= self.resolution < abs(value.imag)
                 return Obstacle("persists", value) if excited and swings else None
-            if value.real < -100 * error:
+            if value.real < -SURE_SIGN * error:
                 break
-        return Obstacle("may grow", value) if value.real > max(100 * error, 2 * self.resolution) else None
+        return Obstacle("may grow", value) if value.real > max(SURE_SIGN * error, 2 * self.resolution) else None
 
     def _is_markov(self) -> bool:
         """Rates of flow that create no mass allow neither growth nor undamped oscillation, by Gershgorin's discs."""
@@ -179,8 +192,8 @@ class Kronecker:
         return hermitian_part(S) if self.equation.symmetric else S
 
 
-def _or_identity(M: Array | None, size: int) -> Array:
-    return np.eye(size) if M is None else M
+def _or_identity(M: Operator | None, size: int) -> Array:
+    return np.eye(size) if M is None else dense(M)
 
 
 def _extended(Q: Array, x: Array) -> Array:

@@ -20,7 +20,7 @@ SPLIT = EPS**0.5
 MOST_SUSPECTS = 4
 
 
-class Mode(NamedTuple):
+class Eigenpair(NamedTuple):
     """An eigenvalue of one side, and the coordinates of its eigenvector."""
 
     value: complex
@@ -36,13 +36,13 @@ class Obstacle(NamedTuple):
     # indefinite: the Popov function changes its inertia at the imaginary rate.
     kind: Literal["grows", "may grow", "persists", "unreached", "unseen", "indefinite"]
     rate: complex
-    modes: tuple[Mode, ...] = ()
+    modes: tuple[Eigenpair, ...] = ()
 
 
-def nearest_mode(side: Galerkin, value: complex) -> Mode:
+def nearest_pair(side: Galerkin, value: complex) -> Eigenpair:
     values, vectors = side.pairs
     j = int(np.argmin(abs(values - value)))
-    return Mode(complex(values[j]), vectors[:, j, None])
+    return Eigenpair(complex(values[j]), vectors[:, j, None])
 
 
 def survives_rounding(side: Galerkin, value: complex, margin: float) -> bool:
@@ -59,7 +59,7 @@ def source_of(equation: ReducedEquation) -> Array:
 
 def hidden_modes(equation: ReducedEquation, quadratic: ReducedQuadratic, resolution: float) -> list[Obstacle]:
     """Hautus's tests: modes that do not decay and that no input reaches, and undamped ones that no weight sees."""
-    side, N = equation.left, quadratic.left.N
+    side, N = equation.modes.left, quadratic.left.N
     if side.abscissa < -resolution:
         return []
     B, seen = quadratic.inputs(0.0)[0], np.hstack([source_of(equation), *([] if N is None else [N])])
@@ -74,7 +74,7 @@ def hidden_modes(equation: ReducedEquation, quadratic: ReducedQuadratic, resolut
     return [obstacle for _, obstacle in sorted(found, key=lambda pair: pair[0])[:MOST_SUSPECTS]]
 
 
-def _faint_modes(side: Galerkin, B: Array, low: float, high: float) -> list[tuple[float, Mode]]:
+def _faint_modes(side: Galerkin, B: Array, low: float, high: float) -> list[tuple[float, Eigenpair]]:
     """Of those with a real part in [low, high], the ones with a tiny B^H v; each with the relative size of that."""
     values, vectors = side.pairs
     B, found = B / (norm(B) or 1.0), []
@@ -83,7 +83,7 @@ def _faint_modes(side: Galerkin, B: Array, low: float, high: float) -> list[tupl
         value = complex(values[j := int(np.argmax(left))])
         copies = abs(values - value) <= SPLIT * abs(value) + abs(low)
         left &= ~copies
-        mode = Mode(value, vectors[:, j, None]) if copies.sum() == 1 else _hautus_vector(side.matrix, B, value)
+        mode = Eigenpair(value, vectors[:, j, None]) if copies.sum() == 1 else _hautus_vector(side.matrix, B, value)
         found.append(mode)
     # Rounding scatters the eigenvalues of a Jordan block, which at zero is common: a free mass has one.
     if not side.symmetric:
@@ -93,10 +93,10 @@ def _faint_modes(side: Galerkin, B: Array, low: float, high: float) -> list[tupl
     return [(part, mode) for mode in exact if (part := norm(adjoint(B) @ mode.vector)) < FAINT]
 
 
-def _hautus_vector(H: Array, B: Array, value: complex) -> Mode:
+def _hautus_vector(H: Array, B: Array, value: complex) -> Eigenpair:
     """The v that comes closest to H v = value v and B^H v = 0."""
     shifted = (H - narrowed(value) * np.eye(len(H))) / (norm(H) or 1.0)
-    return Mode(value, adjoint(np.linalg.svd(np.vstack([shifted, adjoint(B)]), full_matrices=False)[2][-1:]))
+    return Eigenpair(value, adjoint(np.linalg.svd(np.vstack([shifted, adjoint(B)]), full_matrices=False)[2][-1:]))
 
 
 def indefinite_frequencies(equation: ReducedEquation, riccati: Riccati) -> list[Obstacle]:
@@ -116,7 +116,7 @@ def popov_is_indefinite(equation: ReducedEquation, omega: float) -> bool:
     quadratic = equation.quadratic
     assert quadratic
     weight, N = quadratic.R_inverse, quadratic.left.N
-    shifted = 1j * omega * np.eye(equation.shape[0]) - equation.left.matrix
+    shifted = 1j * omega * np.eye(equation.shape[0]) - equation.modes.left.matrix
     g = solve(adjoint(shifted), quadratic.inputs(0.0)[0] @ weight + 0j)
     cross = 0.0 if N is None else 2 * adjoint(N @ weight) @ g
     popov = hermitian_part(weight + cross + adjoint(g) @ source_of(equation) @ g)  # between two factors R^-1

@@ -1,12 +1,13 @@
-"""phi-functions of the reduced operator L S = H S + S K^H."""
+"""phi-functions of the reduced operator L S = sum_k S x_k H_k."""
 
 from functools import lru_cache
 from math import factorial, prod
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, adjoint, one_norm
-from perk_dist.flows.galerkin import Galerkin
+from perk_dist.arrays import EPS, Array, one_norm
+from perk_dist.cores import PerMode, kronecker_sum, multi_mode_dot, outer
+from perk_dist.flows.galerkin import LinearPart, abscissa
 
 HIGHEST = 3
 PHI_SERIES_RADIUS, PHI_SERIES_TERMS = 0.25, 12
@@ -31,32 +32,32 @@ def phi_values(z: Array) -> Array:
 
 
 class Diagonalised:
-    """In the eigenvectors of both sides."""
+    """In the eigenvectors of all modes, where L multiplies each entry by its `rates`."""
 
-    def __init__(self, left: Galerkin, right: Galerkin) -> None:
-        (a, self.P, self.P_inverse), (b, R, R_inverse) = left.eigenbasis, right.eigenbasis
-        self.R, self.R_inverse, self.real = adjoint(R), adjoint(R_inverse), left.real
-        rates = a[:, None] + b.conj()
+    def __init__(self, modes: LinearPart) -> None:
+        values, self._vectors, self._inverses = zip(*(mode.eigenbasis for mode in modes))
+        self.rates = rates = outer(np.add, values)
+        self.real = modes[0].real
         self._values = lru_cache(maxsize=4)(lambda tau: phi_values(tau * rates))
 
     def enter(self, S: Array) -> Array:
-        return self.P_inverse @ S @ self.R_inverse
+        return multi_mode_dot(S, self._inverses)
 
-    def leave(self, modes: Array) -> Array:
-        S = self.P @ modes @ self.R
+    def leave(self, Z: Array) -> Array:
+        S = multi_mode_dot(Z, self._vectors)
         return S.real if self.real else S
 
     def __call__(self, tau: float, Z: Array) -> Array:
         """sum_k phi_k(tau L) Z[k], between `enter` and `leave`."""
-        return np.einsum("kij,kij->ij", self._values(tau)[: len(Z)], Z)
+        return np.einsum("k...,k...->...", self._values(tau)[: len(Z)], Z)
 
 
 class Squared:
-    """For any sides, by scaling and squaring at a cost that grows like log ||tau L||."""
+    """For any modes, by scaling and squaring at a cost that grows like log ||tau L||."""
 
-    def __init__(self, left: Galerkin, right: Galerkin) -> None:
-        self.H, self.K = H, K = evenly_shifted(left, right)
-        self._squared = lru_cache(maxsize=4)(lambda tau: _squarings(tau, H, K))
+    def __init__(self, modes: LinearPart) -> None:
+        self.matrices = matrices = evenly_shifted(modes)
+        self._squared = lru_cache(maxsize=4)(lambda tau: _squarings(tau, matrices))
 
     def enter(self, S: Array) -> Array:
         return S
@@ -65,40 +66,40 @@ class Squared:
 
     def __call__(self, tau: float, Z: Array) -> Array:
         """sum_k phi_k(tau L) Z[k]: the solution at s = 1 of S' = tau L S + g(s), with derivatives Z[1:] of g at 0."""
-        left, right = self._squared(tau)
-        result = left[-1] @ Z[0] @ adjoint(right[-1])
+        *shorter, whole = self._squared(tau)
+        result = multi_mode_dot(Z[0], whole)
         if len(Z) == 1:
             return result
-        g, delta = Z[1:], 0.5 ** (len(left) - 1)
+        g, delta = Z[1:], 0.5 ** len(shorter)
         # w[j] is the response at the time delta to the j-th derivative of g.
         w = term = delta * g
-        H, K = delta * tau * self.H, delta * tau * self.K
+        scaled = [delta * tau * H for H in self.matrices]
         for m in range(2, PHI_SERIES_TERMS + len(g) + 1):
-            term = (H @ term + term @ adjoint(K)) / m
+            term = np.array([kronecker_sum(S, scaled) for S in term]) / m
             if m <= len(g):
                 term[: 1 - m] += delta**m / factorial(m) * g[m - 1 :]
             w = w + term
-        for E_left, E_right in zip(left[:-1], right[:-1]):
-            doubled = E_left @ w @ adjoint(E_right) + w
+        for exponentials in shorter:
+            doubled = np.array([multi_mode_dot(S, exponentials) for S in w]) + w
             for j in range(1, len(g)):
                 doubled[:-j] += delta**j / factorial(j) * w[j:]
             w, delta = doubled, 2 * delta
         return result + w[0]
 
 
-def evenly_shifted(left: Galerkin, right: Galerkin) -> tuple[Array, Array]:
-    """H and K with the same L, such that neither exponential overflows where their product does not."""
-    if left is right or max(left.abscissa, right.abscissa) < 0:
-        return left.matrix, right.matrix
-    shift = (left.abscissa - right.abscissa) / 2
-    return left.matrix - shift * np.eye(len(left.H)), right.matrix + shift * np.eye(len(right.H))
+def evenly_shifted(modes: LinearPart) -> PerMode[Array]:
+    """Matrices with the same L, such that no exponential overflows where their product does not."""
+    if modes.symmetric or max(mode.abscissa for mode in modes) < 0:
+        return modes.each(lambda mode: mode.matrix)
+    mean = abscissa(modes) / len(modes)
+    return modes.each(lambda mode: mode.matrix + (mean - mode.abscissa) * np.eye(len(mode.H)))
 
 
-def _squarings(tau: float, H: Array, K: Array) -> tuple[list[Array], list[Array]]:
-    reach = tau * (one_norm(H) + one_norm(K))
+def _squarings(tau: float, matrices: PerMode[Array]) -> list[tuple[Array, ...]]:
+    """For j = ..., 1, 0, the modes' exponentials over the time tau / 2^j."""
+    reach = tau * sum(map(one_norm, matrices))
     squarings = int(np.ceil(np.log2(max(reach / PHI_SERIES_RADIUS, 1.0))))
-    left = _exponentials(tau * H, squarings)
-    return left, left if K is H else _exponentials(tau * K, squarings)
+    return list(zip(*matrices.each(lambda H: _exponentials(tau * H, squarings))))
 
 
 def _exponentials(A: Array, squarings: int) -> list[Array]:
@@ -117,8 +118,8 @@ def _exponentials(A: Array, squarings: int) -> list[Array]:
     return squares
 
 
-def diagonalising_error(left: Galerkin, right: Galerkin, tau: float) -> float:
-    """What rounding in the eigenvectors and eigenvalues of sides without symmetry may add to a step."""
-    sides = [side for side in (left, right) if not side.symmetric]
-    condition = prod(side.condition for side in sides)
-    return EPS * condition * sum(1 + tau * abs(side.values).max() for side in sides)
+def diagonalising_error(modes: LinearPart, tau: float) -> float:
+    """What rounding in the eigenvectors and eigenvalues of modes without symmetry may add to a step."""
+    general = [mode for mode in modes if not mode.symmetric]
+    condition = prod(mode.condition for mode in general)
+    return EPS * condition * sum(1 + tau * abs(mode.values).max() for mode in general)

@@ -18,12 +18,12 @@ from perk_dist.arrays import EPS, Array, adjoint, finite, hermitian_part, norm, 
 from perk_dist.flows.doubling import Riccati, solve
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.exact import ExactFlow
-from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.galerkin import LinearPart
 from perk_dist.flows.obstacles import (
     Obstacle,
     hidden_modes,
     indefinite_frequencies,
-    nearest_mode,
+    nearest_pair,
     source_of,
 )
 from perk_dist.flows.riccati import Doublings
@@ -60,7 +60,7 @@ class Steady(NamedTuple):
     S: Array | None
     step: float = math.inf  # the relative size of the last step of Newton's method or of refinement
     slowest: float = math.inf  # the least modulus of a rate of the linearised equation that is not zero
-    linearised: tuple[Galerkin, Galerkin] | None = None
+    linearised: LinearPart | None = None
     suspects: Sequence[Obstacle] = ()
     conserves: bool = False  # whether a neutral mode keeps a part of the start
 
@@ -73,14 +73,14 @@ def residual(equation: ReducedEquation, S: Array) -> Array:
 
 def sylvester_limit(equation: ReducedEquation, start: Array, accuracy: Accuracy) -> Steady:
     """The algebraic solution, with the start's part on the neutral modes. Those must be at rest, and none may grow."""
-    operator = Sylvester(equation.left, equation.right, accuracy.resolution)
+    operator = Sylvester(equation.modes, accuracy.resolution)
     S, step = refined(operator.neutral_part(start), lambda S: operator.solve(residual(equation, S)), accuracy)
     rates, (a, b) = operator.rates, operator.values
     slowest, suspects = slowest_rate(rates, operator.resolution), []
 
     def pair(index: int) -> tuple[complex, tuple]:
         i, j = np.unravel_index(index, rates.shape)
-        return complex(rates[i, j]), (nearest_mode(equation.left, a[i]), nearest_mode(equation.right, b[j]))
+        return complex(rates[i, j]), (nearest_pair(equation.modes.left, a[i]), nearest_pair(equation.modes.right, b[j]))
 
     if rates.size and rates.real.max() > operator.resolution:
         suspects.append(Obstacle("grows", *pair(int(rates.real.argmax()))))
@@ -91,7 +91,7 @@ def sylvester_limit(equation: ReducedEquation, start: Array, accuracy: Accuracy)
             turning = norm(equation.linear(drift)) / norm(drift)
             index = np.where(operator.neutral, abs(abs(rates) - turning), np.inf).argmin()
             return Steady(None, suspects=[*suspects, Obstacle("persists", *pair(int(index)))], conserves=True)
-    return Steady(S, step, slowest, (equation.left, equation.right), suspects, bool(operator.neutral.any()))
+    return Steady(S, step, slowest, equation.modes, suspects, bool(operator.neutral.any()))
 
 
 def at_rest(drift: Array, S: Array, source: Array, resolution: float, slowest: float) -> bool:
@@ -125,7 +125,7 @@ def stabilising_solution(equation: ReducedEquation, accuracy: Accuracy, guess: A
     quadratic, best = equation.quadratic, Steady(None)
     assert quadratic
     if not all(equation.shape):
-        return Steady(np.zeros(equation.shape, equation.dtype), 0.0, linearised=(equation.left, equation.right))
+        return Steady(np.zeros(equation.shape, equation.dtype), 0.0, linearised=equation.modes)
     for first in _guesses(equation, quadratic, accuracy, guess, MOST_DEARER):
         found = _newton(equation, first, accuracy)
         best = found if found.step < best.step else best
@@ -147,7 +147,7 @@ def _newton(equation: ReducedEquation, S: Array, accuracy: Accuracy) -> Steady:
         loops = equation.linearised(0.0, S)
         if not all(finite(loop.H) for loop in loops):
             return None
-        operator = Sylvester(*loops)
+        operator = Sylvester(loops)
         if max(values.real.max() for values in operator.values) >= 0:
             return None
         latest = Steady(S, slowest=slowest_rate(operator.rates, 0.0), linearised=loops)
@@ -174,12 +174,12 @@ def _guesses(
     if depth == MOST_DEARER and equation.symmetric:
         # A weight on every state moves the modes that are hardly seen away from the axis.
         weight = EPS**0.5 * one_norm(source_of(equation)) * np.eye(equation.shape[0])
-        easier = ReducedEquation(equation.left, equation.right, [*equation.terms, ReducedSource(weight)])
+        easier = ReducedEquation(equation.modes, [*equation.terms, ReducedSource(weight)])
         yield from _guesses(easier, quadratic, accuracy, None, 0)
     if depth:
         dearer = replace(quadratic, R_inverse=quadratic.R_inverse / DEARER)
         terms = [dearer if term is quadratic else term for term in equation.terms]
-        easier = ReducedEquation(equation.left, equation.right, terms)
+        easier = ReducedEquation(equation.modes, terms)
         for first in _guesses(easier, dearer, accuracy, None, depth - 1):
             if (S := _newton(easier, first, accuracy).S) is not None:
                 yield S
@@ -228,7 +228,7 @@ def _from_extended_pencil(equation: ReducedEquation, quadratic: ReducedQuadratic
     """By the QZ algorithm on a pencil that holds R itself (Van Dooren, 1981), so that R may be nearly singular."""
     try:
         R, W = hermitian_part(np.linalg.inv(quadratic.R_inverse)), hermitian_part(source_of(equation))
-        A, B = adjoint(equation.left.matrix), quadratic.inputs(0.0)[0]
+        A, B = adjoint(equation.modes.left.matrix), quadratic.inputs(0.0)[0]
         return scipy.linalg.solve_continuous_are(A, B, W, R, s=quadratic.left.N)
     except ValueError:
         return None

@@ -7,7 +7,7 @@ import scipy.linalg
 from scipy.linalg.lapack import ztrsen, ztrsyl
 
 from perk_dist.arrays import EPS, Array, adjoint, hermitian_part
-from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.galerkin import Galerkin, LinearPart
 
 # Eigenvectors of this condition number leave a solve eight digits, and refinement does the rest.
 WELL_CONDITIONED = 1e4
@@ -45,9 +45,9 @@ class Sylvester:
     Where there are such pairs, L is inverted on the complement of the modes that take part in them.
     """
 
-    def __init__(self, left: Galerkin, right: Galerkin, resolution: float = -1.0) -> None:
-        self.real, self.symmetric = left.real, left is right
-        forms = [_form(side) for side in ((left,) if self.symmetric else (left, right))]
+    def __init__(self, modes: LinearPart, resolution: float = -1.0) -> None:
+        self.real, self.symmetric = modes.left.real, modes.symmetric
+        forms = modes.each(_form)
         self.values = forms[0].values, forms[-1].values
         self.rates = self.values[0][:, None] + self.values[1].conj()
         self.resolution = resolution if resolution < 0 else resolution + 8 * EPS * abs(self.rates).max(initial=0)

@@ -1,25 +1,33 @@
 """The terms of the reduced equation: each is a function g(t, S) of small arrays."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
+from math import prod
 from typing import NamedTuple
 
 import numpy as np
 
 from perk_dist.arrays import Array, adjoint, norm, one_norm
+from perk_dist.cores import Operator, dense, in_mode, multi_mode_dot
+from perk_dist.flows import work
 
 Scalar = Callable[[float], complex]
-Shift = Array | complex
+
+
+class JacobianPart(NamedTuple):
+    """The map Z -> shift Z + sum_k Z x_k matrices[k], over the modes k that have a matrix."""
+
+    shift: complex = 0.0
+    matrices: Mapping[int, Array] = {}
 
 
 class Image(NamedTuple):
-    """The m x n matrix L Q core P^H R, where the keys name L and R^H to the bases, and None is a mass matrix."""
+    """The full array core x_k (M_k Q_k), over all modes k. Each key names M_k to its mode; None is the mass matrix."""
 
-    left: Hashable
+    keys: tuple[Hashable, ...]
     core: Array
-    right: Hashable
     factor: complex = 0.0  # if the core is this times S
 
 
@@ -42,7 +50,7 @@ class Structure(Enum):
 
 
 class ReducedTerm:
-    """A term in coordinates: g(t, S) = Q^H G(t, Q S P^H) P, with S and g of shape (k, l)."""
+    """A term in coordinates: for a matrix, g(t, S) = Q^H G(t, Q S P^H) P. S and g are cores of one shape."""
 
     structure = Structure.GENERAL
     # Whether its Galerkin projection leaves a residual, which `image` describes.
@@ -52,13 +60,17 @@ class ReducedTerm:
         """g(t, S). Local, unless the bound term is `collective`."""
         raise NotImplementedError
 
-    def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
-        """Matrices or numbers dH and dK such that Z -> dH Z + Z dK^H is close to the Jacobian. Numbers just add."""
-        return 0.0, 0.0
+    def jacobian_part(self, t: float, S: Array) -> JacobianPart:
+        """As much of the Jacobian at S as has the form of the linear part."""
+        return JacobianPart()
 
     def stiffness(self, t: float, S: Array) -> float:
         """About the fastest rate in the Jacobian."""
         return 0.0
+
+    def work(self, S: Array) -> float:
+        """Of one call, as `flows.work` counts."""
+        return work.passes(S, 2)
 
     def image(self, t: float, S: Array) -> Image:
         """The term before its projection."""
@@ -83,50 +95,50 @@ class ReducedSource(ReducedTerm):
 
 @dataclass(eq=False)
 class ReducedProduct(ReducedTerm):
-    """time(t) L S R^H, where None is the identity."""
+    """scale time(t) S x_0 M_0 x_1 M_1 ..., where None is the identity. For a matrix that has L S R^H."""
 
-    L: Array | None
-    R: Array | None
+    matrices: Sequence[Operator | None]
     time: Scalar | None = None
-    keys: tuple[Hashable, Hashable] = (None, None)
+    keys: tuple[Hashable, ...] = ()  # see Image
     # Whether it only cancels what has been moved from another product into H or K.
     cancels: bool = False
-    jump: bool = False  # a jump of a Lindblad equation
+    scale: complex = 1.0
     structure = Structure.PRODUCT
     has_images = True
 
     def factor(self, t: float) -> complex:
-        return self.time(t) if self.time else 1.0
+        return self.scale * self.time(t) if self.time else self.scale
 
     def __call__(self, t: float, S: Array) -> Array:
-        S = S if self.L is None else self.L @ S
-        return self.factor(t) * (S if self.R is None else S @ adjoint(self.R))
+        G, factor = multi_mode_dot(S, self.matrices), self.factor(t)
+        return G if factor == 1 else factor * G
 
-    def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
-        if self.cancels:
-            return 0.0, 0.0
-        if self.jump and self.L is not None and self.R is not None and (size := norm(S)):
-            # What remains is (L - l) S (R - r)^H, with the means taken off. It is small for a nearly coherent state.
-            unit, factor = S / size, self.factor(t)
-            l, r = np.vdot(unit, self.L @ unit), np.vdot(adjoint(unit), self.R @ adjoint(unit))
-            return (
-                factor * r.conjugate() * (self.L - l / 2 * np.eye(len(self.L))),
-                factor.conjugate() * l.conjugate() * (self.R - r / 2 * np.eye(len(self.R))),
-            )
-        if self.L is None:
-            return 0.0, self.factor(t) if self.R is None else self.factor(t).conjugate() * self.R
-        return self.factor(t) * self.L if self.R is None else 0.0, 0.0
+    def work(self, S: Array) -> float:
+        return work.passes(S, 2) + sum(work.mode_product(S, M) for M in self.matrices)
+
+    @cached_property
+    def acting(self) -> dict[int, Operator]:
+        """The matrices that are not the identity, by mode."""
+        return {mode: M for mode, M in enumerate(self.matrices) if M is not None}
+
+    def jacobian_part(self, t: float, S: Array) -> JacobianPart:
+        factor = self.factor(t)
+        if self.cancels or len(self.acting) > 1:
+            return JacobianPart()
+        return JacobianPart(
+            0.0 if self.acting else factor, {k: in_mode(factor, k) * dense(M) for k, M in self.acting.items()}
+        )
 
     @cached_property
     def _norm(self) -> float:
-        return float(np.prod([one_norm(M) for M in (self.L, self.R) if M is not None]))
+        return prod(map(one_norm, self.acting.values()))
 
     def stiffness(self, t: float, S: Array) -> float:
         return abs(self.factor(t)) * self._norm
 
     def image(self, t: float, S: Array) -> Image:
         factor = self.factor(t)
-        return Image(self.keys[0], factor * S, self.keys[1], factor)
+        return Image(self.keys, factor * S, factor)
 
 
 class Inputs(NamedTuple):
@@ -166,10 +178,14 @@ class ReducedQuadratic(ReducedTerm):
         first, second, _, _ = self._brackets(t, S)
         return -(first @ self.R_inverse) @ adjoint(second)
 
-    def sylvester_part(self, t: float, S: Array) -> tuple[Shift, Shift]:
+    def jacobian_part(self, t: float, S: Array) -> JacobianPart:
         """The feedback, which closes the loop."""
         first, second, B_left, B_right = self._brackets(t, S)
-        return -(first @ self.R_inverse) @ adjoint(B_left), -(second @ adjoint(self.R_inverse)) @ adjoint(B_right)
+        left, right = first @ self.R_inverse @ adjoint(B_left), second @ adjoint(self.R_inverse) @ adjoint(B_right)
+        return JacobianPart(0.0, {0: -left, 1: -right})
+
+    def work(self, S: Array) -> float:
+        return work.passes(S, 10) + 3 * S.size * len(self.R_inverse)
 
     def stiffness(self, t: float, S: Array) -> float:
         first, _, B_left, _ = self._brackets(t, S)

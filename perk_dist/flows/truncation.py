@@ -1,12 +1,15 @@
 """Coordinates as factors, and their truncation to low rank."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, norm, pad, rank_for
+from perk_dist.cores import multi_mode_dot
+from perk_dist.linalg.hosvd import Hosvd, hosvd, mode_svd
 
 # Singular values below this part of the norm are rounding errors.
 ROUNDING = 8 * EPS
@@ -31,24 +34,26 @@ class Factors(NamedTuple):
         U = pad(self.U, rows)
         return Factors(U, self.s, U if self.V is self.U and rows == columns else pad(self.V, columns))
 
+    def mapped(self, matrices: Sequence[Array]) -> "Factors":
+        return Factors(matrices[0] @ self.U, self.s, matrices[1] @ self.V)
+
 
 class Iterate(NamedTuple):
     """Coordinates S, and their singular value decomposition if they were truncated."""
 
     S: Array
-    svd: Factors | None = None
+    svd: Any = None  # `Factors`, or for more modes `Hosvd`
 
-    def padded(self, rows: int, columns: int) -> "Iterate":
+    def padded(self, *shape: int) -> "Iterate":
         """In bases that have grown."""
-        if self.S.shape == (rows, columns):
+        if self.S.shape == shape:
             return self
-        return Iterate(pad(self.S, rows, columns), self.svd and self.svd.padded(rows, columns))
+        return Iterate(pad(self.S, *shape), self.svd and self.svd.padded(*shape))
 
-    def restricted(self, C: Array, D: Array) -> "Iterate":
-        """In the bases Q C and P D, which must hold it."""
-        return Iterate(
-            adjoint(C) @ self.S @ D, self.svd and Factors(adjoint(C) @ self.svd.U, self.svd.s, adjoint(D) @ self.svd.V)
-        )
+    def restricted(self, kept: Sequence[Array]) -> "Iterate":
+        """In the bases Q_k kept[k], which must hold it."""
+        inverses = [*map(adjoint, kept)]
+        return Iterate(multi_mode_dot(self.S, inverses), self.svd and self.svd.mapped(inverses))
 
 
 @dataclass(frozen=True)
@@ -61,9 +66,16 @@ class Truncation:
 
     def __call__(self, Z: Array) -> tuple[Iterate, float]:
         """Also returns the norm of what was dropped."""
+        if Z.ndim > 2:
+            tucker, dropped = self.by_modes(Z)
+            return Iterate(tucker.matrix, tucker), dropped
         whole = decompose(Z, self.symmetric)
         kept = whole.leading(self.rank(whole.s))
         return Iterate(kept.matrix, kept), norm(whole.s[len(kept.s) :])
+
+    def by_modes(self, Z: Array) -> tuple[Hosvd, float]:
+        """The squares of the modes' errors add up."""
+        return hosvd(Z, replace(self, rtol=self.rtol / Z.ndim**0.5).rank)
 
     def rank(self, s: Array) -> int:
         return min(rank_for(abs(s), max(self.rtol, ROUNDING) * norm(s)), self.most or len(s))
@@ -84,4 +96,7 @@ def decompose(Z: Array, symmetric: bool) -> Factors:
 
 
 def singular_values(Z: Array, symmetric: bool) -> Array:
+    """With more than two modes, the largest of the first values of all modes, then of the second ones, and so on."""
+    if Z.ndim > 2:
+        return np.max([pad(mode_svd(Z, mode)[1], max(Z.shape)) for mode in range(Z.ndim)], axis=0)
     return np.sort(abs(np.linalg.eigvalsh(Z)))[::-1] if symmetric else np.linalg.svd(Z, compute_uv=False)

@@ -11,14 +11,19 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, norm
+from perk_dist.cores import outer
 from perk_dist.errors import BlowUpError
+from perk_dist.flows.flow import Step
+from perk_dist.flows.galerkin import LinearPart, abscissa
 from perk_dist.flows.implicit import GAMMA
 from perk_dist.flows.tableaus import phi, row
 from perk_dist.flows.terms import Image
 from perk_dist.flows.truncation import ROUNDING, Iterate
 from perk_dist.integrate.settings import Settings
-from perk_dist.krylov.estimate import Sample
-from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, ErrorEstimate, KeptSpace, Modes
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.estimate import Sample
+from perk_dist.modes.mode import Mode
+from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, ErrorEstimate, KeptSpace
 
 # How often in a run a term is looked at on whole rows and columns.
 VERIFICATIONS = 16
@@ -32,10 +37,8 @@ class Trial(NamedTuple):
     h: float
     ahead: float
     start: Array
-    end: Array
-    kept: Array  # the end, truncated
-    linearised: Modes | None
-    quadrature: Sequence[tuple[float, float, Array]]  # see Step
+    step: Step
+    kept: Array  # its end, truncated
 
 
 class Assessment(NamedTuple):
@@ -51,33 +54,33 @@ class BasisControl:
     """Errors add up over the run, so each step's residual must be one that could act for the whole of it."""
 
     def __init__(self, space: KeptSpace, settings: Settings) -> None:
-        self.space, self.bases, self.team, self.span = space, space.bases, space.team, settings.span
+        self.space, self.team, self.span = space, space.team, settings.span
         self.tolerance, self.duration = settings.krylov_tolerance, settings.duration
         self.latest: Trial | None = None
-        self._verified = -math.inf
-        self._version: tuple[int, int] | None = None  # of the bases that were last found to hold the terms
+        self._verified, self._compressed = -math.inf, settings.span[0]  # the latest times of each
+        self._version: tuple[int, ...] | None = None  # of the bases that were last found to hold the terms
 
-    def modes(self, trial: Trial) -> Modes:
-        equation = self.space.equation()
-        return trial.linearised or (equation.left, equation.right)
+    @property
+    def bases(self) -> Bases[Mode]:
+        return self.space.bases
+
+    def linearised(self, trial: Trial) -> LinearPart:
+        return trial.step.linearised or self.space.equation().modes
 
     def horizon(self, t: float) -> float:
         """The time over which errors add up. On the way to a steady state it grows with t."""
-        return self.duration if self.duration < math.inf else HORIZONS * (t - self.span[0]) or 1 / self.bases.left.unit
+        return self.duration if self.duration < math.inf else HORIZONS * (t - self.span[0]) or 1 / self.bases[0].unit
 
     def prepare(self, t: float, Y: Iterate, truncated: bool) -> Iterate:
         """Before a step: compresses bases that have overgrown, and sees that they hold the terms at its start."""
         space, trial = self.space, self.latest
-        if trial and trial.end.shape == self.bases.shape and space.overgrown():
+        if trial and trial.step.end.shape == self.bases.shape and space.overgrown():
             with self.team.together("a term failed"):
                 slope = space.equation().g(t, Y.S) if space.general else 0 * Y.S
-            # An untruncated state keeps its smallest directions, since any of them may be what is left in the end.
-            atol = max(OVERSHOOT**2 * self.tolerance * trial.h / self.horizon(t) * truncated, ROUNDING) * norm(
-                trial.end
-            )
-            weight = atol / (OVERSHOOT * self.tolerance * norm(trial.end) or 1.0) * self.horizon(t)
-            if restriction := space.compress([trial.end, Y.S, weight * slope], atol):
-                Y, self._version = Y.restricted(*restriction), None
+            atol = max(self._negligible(t, trial, truncated), ROUNDING) * norm(trial.step.end)
+            weight = atol / (OVERSHOOT * self.tolerance * norm(trial.step.end) or 1.0) * self.horizon(t)
+            if restriction := space.compress([trial.step.end, Y.S, weight * slope], atol):
+                Y, self._version, self._compressed = Y.restricted(restriction), None, t
         while self._version is None:
             size = self.team.share(norm(Y.S))
             try:
@@ -91,6 +94,18 @@ class BasisControl:
                 break
         return Y
 
+    def _negligible(self, t: float, trial: Trial, truncated: bool) -> float:
+        """The part of the solution that a compression may drop, as errors add up, and so let go of what it has left."""
+        share = OVERSHOOT * self.tolerance * (t - self._compressed) / self.horizon(t)
+        if truncated:
+            return share
+        # Any small direction may be what is left in the end. Only in a linear equation do we know how it could gain.
+        if self.space.general or self.space.equation().quadratic or self.duration == math.inf:
+            return 0.0
+        decay = math.log(max(norm(trial.start) / (norm(trial.step.end) or 1.0), 1.0)) / (trial.h or 1.0)
+        gain = (decay + max(abscissa(self.linearised(trial)), 0.0)) * (self.span[1] - t)
+        return self.team.share(share * math.exp(-gain))
+
     def conclude(self, trial: Trial, assessment: Assessment) -> float | None:
         """The relative error that the bases leave; or None once they have grown for another try."""
         if assessment.projection_errors is not None:
@@ -98,7 +113,7 @@ class BasisControl:
                 return None
             assessment = self.assess(trial, terms=False)
         if assessment.estimated:
-            self.space.enrich(assessment.estimated, [self.tolerance] * 2)
+            self.space.enrich(assessment.estimated, [self.tolerance] * len(self.bases))
             return None
         self.space.suffices()
         self.latest = trial
@@ -106,9 +121,11 @@ class BasisControl:
 
     def assess(self, trial: Trial, terms: bool = True) -> Assessment:
         """It changes nothing, and does no tall work once the space is `ready`, but for a user's own term."""
-        space, modes, (t, h, ahead, Y, Z, *_) = self.space, self.modes(trial), trial
+        if self.bases.whole:
+            return Assessment()
+        space, modes, (t, h, ahead, Y, *_), Z = self.space, self.linearised(trial), trial, trial.step.end
         memory, start, end = 1 / self.horizon(t + h), norm(Y), norm(Z)
-        damping = -(modes[0].abscissa + modes[1].abscissa)
+        damping = -abscissa(modes)
         growth = (end - start) / (max(end, start) * h or 1.0)
         # A solution that a source is building up will be larger by the time that the error has built up too.
         coming = max(growth + min(damping, 0.0), 0.0) * min(1 / max(HORIZONS * memory, damping), ahead / 2)
@@ -121,16 +138,16 @@ class BasisControl:
             return Assessment()
         rate, decay, outputs = HORIZONS * memory + max(growth, 0.0), max(-growth, 0.0), [(0.0, size)]
         samples = [Sample(Z, rate, memory, outputs, self._images([(1.0, t + h, trial.kept)]), decay)]
-        if trial.quadrature:
+        if trial.step.quadrature:
             # Slow modes feel the residual's mean over the stages, and only fast ones its last value.
-            mean = np.asarray(sum(weight * stage for weight, _, stage in trial.quadrature))
-            samples = [Sample(mean, rate, memory, outputs, self._images(trial.quadrature), decay), samples[0]]
+            mean = np.asarray(sum(weight * stage for weight, _, stage in trial.step.quadrature))
+            samples = [Sample(mean, rate, memory, outputs, self._images(trial.step.quadrature), decay), samples[0]]
             samples[1] = samples[1]._replace(rate=rate + 1 / (h or 1.0), memory=memory + 1 / (GAMMA * h or 1.0))
         elif not any(basis.pencil.means for basis in self.bases.distinct):
             # An exponential step passes over transients, unless A holds the mean of products.
             samples.append(Sample(Y - Z, 1 / (h or 1.0), memory, outputs, (), decay, mean_over=h))
         if (error := space.bound(samples, modes)) > self.tolerance:
-            estimated = space.estimate(samples, modes)
+            estimated = space.estimate(samples, modes, self.tolerance)
             if estimated.error > self.tolerance:
                 return Assessment(estimated=estimated)
             error = max(estimated.error, estimated.rounding * min(1.0, end / (start or end)))
@@ -144,13 +161,13 @@ class BasisControl:
         space, size, equation = self.space, self.team.share(norm(S)), self.space.equation()
         with self.team.together("a term failed"):
             parts = equation.linear(S), equation.g(t, S)
-            growth = sum(side.abscissa for side in equation.linearised(t, S)) if self.duration == math.inf else 0.0
+            growth = abscissa(equation.linearised(t, S)) if self.duration == math.inf else 0.0
         horizon = 1 / growth if (growth := self.team.share(growth)) > space.resolution else self.horizon(t)
         speed, rounding = norm(parts[0] + parts[1]), 100 * EPS * sum(map(norm, parts)) + space.resolution * size
         sample = Sample(S, HORIZONS / horizon, 1 / horizon, [(0.0, size)], self._images([(1.0, t, S)]))
-        sides = [side.error for side in space.estimate([sample], (equation.left, equation.right)).sides]
+        outside = [mode.error for mode in space.estimate([sample], equation.modes).per_mode]
         inside = horizon * max([speed * (speed > rounding), *self._projection_errors(t, S)]) / size
-        return self.team.share([max(inside, *sides), *sides])
+        return self.team.share([max(inside, *outside), *outside])
 
     def _images(self, quadrature: Sequence[tuple[float, float, Array]]) -> list[Image]:
         """Of the terms, summed with these weights."""
@@ -185,10 +202,8 @@ class BasisControl:
         S, version, verify = bases.fit(S), bases.version, self._verification_due(t)
         self._verified = t if verify else self._verified
         for term, projection_error in zip(list(space.general), projection_errors):
-            # The fit magnifies what the bases miss, so a miss may take a second, closer look.
-            for aim in (OVERSHOOT * atol, OVERSHOOT**2 * atol) if projection_error > atol else ():
-                if bases.version == version:
-                    term.enrich(bases, t, S, aim)
+            if projection_error > atol and bases.version == version:
+                term.enrich(bases, t, S, OVERSHOOT * atol)
             if verify and bases.version == version:
                 term.verify_samples(bases, t, S, atol)
         space.check_size(self.tolerance)
@@ -200,8 +215,10 @@ class BasisControl:
 
     def stabilise(self, t: float, Y: Iterate, h: float) -> bool:
         """After an overflow. A small basis can have unstable Ritz values that A lacks; returns whether it has grown."""
+        if self.bases.whole:
+            return False
         space, equation = self.space, self.space.equation()
-        rate = self.team.share(equation.left.abscissa + equation.right.abscissa)
+        rate = self.team.share(abscissa(equation.modes))
         if rate * h < 100:
             return False
         S, short = self.bases.fit(Y.S), 10 / rate
@@ -211,21 +228,22 @@ class BasisControl:
         except BlowUpError:
             return False
         samples = [Sample(Z, 1 / h, 1 / h, [(0.0, norm(Z) or 1.0)])]
-        estimated = space.estimate(samples, (equation.left, equation.right))
+        estimated = space.estimate(samples, equation.modes)
         if estimated.error > self.tolerance:
-            space.enrich(estimated, [self.tolerance] * 2)
+            space.enrich(estimated, [self.tolerance] * len(self.bases))
         return estimated.error > self.tolerance
 
     def rounding(self) -> float:
         """What no basis removes from the latest step's end."""
         trial = self.latest
-        if not trial or trial.end.shape != self.bases.shape:
+        if not trial or trial.step.end.shape != self.bases.shape:
             return 0.0
-        return self.space.projection_rounding(trial.end, self.modes(trial), 1 / self.horizon(trial.t + trial.h))
+        return self.space.projection_rounding(
+            trial.step.end, self.linearised(trial), 1 / self.horizon(trial.t + trial.h)
+        )
 
     def slowest_rate(self) -> float:
         """Of the latest step's linearised equation, that is not zero."""
         assert self.latest
-        left, right = self.modes(self.latest)
-        rates = np.abs(left.values[:, None] + right.values.conj())
+        rates = abs(outer(np.add, [mode.values for mode in self.linearised(self.latest)]))
         return self.team.share(float(rates[rates > self.space.resolution].min(initial=math.inf)))

@@ -2,11 +2,11 @@
 
 Local estimates cannot see how the dynamics amplify an error. So a companion runs alongside, with its own steps, bases
 and samples at other tolerances. Its distance from the run bounds the run's error, unless both are equally wrong. Where
-that exceeds the tolerance, both start again with tighter ones.
+that exceeds the tolerance at an output, both start again with tighter ones, and with the bases that they have found.
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 
 from perk_dist.arrays import Array
@@ -21,8 +21,8 @@ from perk_dist.integrate.causes import (
     missed,
     too_small,
 )
+from perk_dist.integrate.choosing_run import ChoosingRun
 from perk_dist.integrate.exact_run import ExactRun
-from perk_dist.integrate.kept_run import KeptRun
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
 from perk_dist.integrate.steady_run import SteadyRun
@@ -34,7 +34,12 @@ from perk_dist.spaces.outputs import Output
 # distance bounds that.
 LOOSER, DISTANCE_PART = 10.0, 1 / 3
 TIGHTER = 0.05
-MOST_PASSES = 6
+# Of the passes, the first few may be given up before the end. Later ones go on, to show how the error falls.
+MOST_PASSES, MOST_GIVEN_UP = 6, 2
+# The next pass aims at this part of the tolerance, and tightens it by no more than the second.
+AIM, TIGHTEST = 0.3, 1e-3
+# If all modes become whole within this part of the span, the errors of the bases are not worth the steps in them.
+EARLY_PART = 0.25
 _PREFIX = "check_"
 
 MakeRun = Callable[[System, Settings, State, Start], SteppingRun]
@@ -50,31 +55,38 @@ class CheckedRun:
         self.make_run = make_run
         self.systems, self.settings, self.state = systems, settings, state
         self.fresh = Start(start.initial, start.initial, {}, start.symmetric)
-        self._begin(start)
+        self._begin(start, self.fresh)
 
-    def _begin(self, start: Start) -> None:
+    def _begin(self, start: Start, companions_start: Start) -> None:
         state, settings = self.state, self.settings.tightened(self.state.tightening)
         own = {name: block for name, block in start.arrays.items() if not name.startswith(_PREFIX)}
         theirs = {name.removeprefix(_PREFIX): block for name, block in start.arrays.items() if name not in own}
         self.run = self.make_run(self.systems[0], settings, state, start._replace(arrays=own))
+        self._was_projected = False
         exact = self.systems[1].has_exact_flow
         # A looser companion errs more only if it differs in nothing else. Otherwise it must be the tighter one.
         self.reference = exact or self.run.truncates or settings.method != "auto"
-        tolerance = min((settings.tolerance or DEFAULT_TOLERANCE) * (TIGHTER if self.reference else LOOSER), 0.1)
-        tolerance = max(tolerance, 10 * LEAST_TOLERANCE)
+        scaled = settings.tightened(factor := TIGHTER if self.reference else LOOSER)
+        tolerance = max(min((settings.tolerance or DEFAULT_TOLERANCE) * factor, 0.1), 10 * LEAST_TOLERANCE)
         # What both runs may get wrong alike, if nothing amplifies it.
         self.inner = KRYLOV_PART * (self.settings.tolerance or tolerance)
         other = replace(
-            settings, method="auto", c2=1.0, step=None, tolerance=tolerance, rank_tolerance=RANK_PART * tolerance,
-            max_rank=settings.max_rank and 2 * settings.max_rank + 16, krylov="adaptive", krylov_size=None, poles=(),
-            krylov_tolerance=KRYLOV_PART * tolerance,
-            fewest_steps=settings.tightened(TIGHTER if self.reference else LOOSER).fewest_steps,
+            scaled, method="auto", c2=1.0, step=None, tolerance=tolerance, rank_tolerance=RANK_PART * tolerance,
+            max_rank=settings.max_rank and 2 * settings.max_rank + 16, krylov_tolerance=KRYLOV_PART * tolerance,
+            krylov="adaptive" if settings.krylov == "adaptive" else "auto", krylov_size=None, poles=(),
         )  # fmt: skip
         before = state.companion or State(settings.span[0])
         if any(state.t < t < before.t for t in settings.outputs):  # it has passed an output time that is new
             before, theirs = State(settings.span[0]), {}
-        kind = KeptRun if not exact else ExactRun if settings.duration < math.inf else SteadyRun
-        self.companion: Run | None = kind(self.systems[1], other, before, self.fresh._replace(arrays=theirs))
+        self.companion: Run | None
+        arguments = self.systems[1], other, before, companions_start._replace(arrays=theirs)
+        if exact:
+            self.companion = (ExactRun if settings.duration < math.inf else SteadyRun)(*arguments)
+            self._companion_again: Callable[[Start], Start] = lambda start: start
+        else:
+            before.whole = before.whole or state.whole
+            self.companion = stepping = ChoosingRun(*arguments)
+            self._companion_again = stepping.again
         self._steps, self._compare = self.companion.steps(), Comparison()
         self._rounding = 0.0
         self.run.team.log(
@@ -91,33 +103,52 @@ class CheckedRun:
         return self.run.arrays() | {_PREFIX + name: block for name, block in theirs.items()}
 
     def steps(self) -> Iterator[Record | None]:
-        state = self.state
-        while True:
-            record = Record(state.t, 0.0, 0, 0, math.nan, math.nan, math.nan, math.nan)
-            yield from self._catch_up(record)  # a checkpoint may have come between a step and its check
-            for record in self.run.steps():
-                yield record
-                if record.step:
-                    yield from self._catch_up(record)
-            if not self._tighten():
-                return
-            kept = {key: text for key, text in state.warnings.items() if key == "start"}
-            vars(state).update(
-                vars(
-                    State(
-                        self.settings.span[0],
-                        warnings=kept,
-                        tightening=state.tightening,
-                        failed_passes=state.failed_passes,
-                    )
-                )
-            )
-            del self.run, self.companion, self._steps, self._compare
-            self._begin(self.fresh)
+        while (yield from self._pass()):
+            self._start_again()
             yield None
+
+    def _pass(self) -> Generator[Record, None, bool]:
+        """Returns whether another is needed."""
+        state, settings = self.state, self.settings
+        record = Record(state.t, 0.0, 0, 0, math.nan, math.nan, math.nan, math.nan)
+        yield from self._catch_up(record)  # a checkpoint may have come between a step and its check
+        for record in self.run.steps():
+            yield record
+            if record.step:
+                yield from self._catch_up(record)
+            if record.step and state.t < settings.span[1] and (self._became_whole_early() or self._gives_up()):
+                return True
+        return self._tighten()
+
+    def _start_again(self) -> None:
+        state = self.state
+        starts = self.run.again(self.fresh), self._companion_again(self.fresh)
+        warnings = {key: text for key, text in state.warnings.items() if key == "start"}
+        kept = {name: getattr(state, name) for name in ("tightening", "failed_passes", "whole")}
+        vars(state).update(vars(State(self.settings.span[0], warnings=warnings, **kept)))
+        del self.run, self.companion, self._companion_again, self._steps, self._compare
+        self._begin(*starts)
+
+    def _became_whole_early(self) -> bool:
+        is_whole, was_projected = bool(self.state.whole) and all(self.state.whole), self._was_projected
+        self._was_projected = not is_whole
+        early = self.state.t - self.settings.span[0] < EARLY_PART * self.settings.duration < math.inf
+        return is_whole and was_projected and early
+
+    def _gives_up(self) -> bool:
+        """Once an output has missed the tolerance, and another pass would follow. Errors are taken to grow like t."""
+        state, settings, estimate = self.state, self.settings, self.state.error_estimate or 0.0
+        if estimate <= (settings.tolerance or math.inf) or len(state.failed_passes) >= MOST_GIVEN_UP or self._cause():
+            return False
+        self.run.team.log(f"check: pass {len(state.failed_passes) + 1} is given up at t = {state.t:g}")
+        self._aim_lower(estimate * settings.duration / (state.t - settings.span[0]))
+        state.failed_passes.append(math.inf)
+        return True
 
     def _catch_up(self, record: Record) -> Iterator[Record]:
         state = self.state
+        if self.companion and state.whole and not self.systems[1].has_exact_flow:  # it would come to the same
+            self.companion.state.whole = state.whole
         try:
             while self.companion and self.companion.state.t < state.t:
                 if not ((taken := next(self._steps)) and taken.step) or state.t == math.inf:
@@ -134,7 +165,7 @@ class CheckedRun:
         if not companion:
             return 1.0
         with run.team.phase("output"):
-            distance = self._compare(run.output(), companion.output(), feedback=not run.holds_factors)
+            distance = self._compare(run.output(), companion.output(), readouts=not run.holds_factors)
         if self.state.t == settings.span[1]:
             self._rounding = run.rounding_error()
         # Errors scale with the tolerance only if nothing amplifies them, and a failed pass says that something does.
@@ -148,39 +179,47 @@ class CheckedRun:
         return self.state.most_dropped > min(error / 10, self.settings.tolerance or math.inf)
 
     def _tighten(self) -> bool:
-        """After a pass: prepares another, unless the tolerance is met or cannot be."""
+        """After a whole pass: prepares another, unless the tolerance is met or cannot be."""
         state, settings, tolerance = self.state, self.settings, self.settings.tolerance
         estimate = state.error_estimate or 0.0
         self.run.team.log(f"check: pass {len(state.failed_passes) + 1} estimates the error at {estimate:.1e}")
         state.warnings.pop("error", None)
-        limit = too_small(settings.max_rank)
         if not tolerance or estimate <= tolerance:
             if not tolerance and state.most_dropped > (settings.rank_tolerance or DEFAULT_TOLERANCE):
                 state.warnings["error"] = dropped_too_much(settings.max_rank, state.most_dropped)
             return False
+        if cause := self._cause():
+            state.warnings["error"] = missed(tolerance, estimate, cause)
+            return False
+        state.failed_passes.append(self._aim_lower(estimate))
+        return True
+
+    def _cause(self) -> str | None:
+        """Why tighter inner tolerances would not bring the estimate down, if that is so."""
+        state, settings, estimate = self.state, self.settings, self.state.error_estimate or 0.0
+        finished = [earlier for earlier in state.failed_passes if earlier < math.inf]
         # Bases grow in jumps, so one pass may gain nothing. And an error of the size of the solution cannot fall.
-        slow = [earlier / 2 < estimate < 0.1 for earlier in state.failed_passes[-2:]]
-        whole = (
-            estimate if self.reference or state.failed_passes else estimate / DISTANCE_PART
-        )  # as later passes estimate it
-        # A method of low order pays dearly for a guess that is too tight.
-        factor = 0.01 if any(slow[-1:]) else min(0.3 * tolerance / whole, 0.3)
-        factor = max(factor, 0.1 ** self.run.step_control.orders[0], 1e-3)
+        slow = [earlier / 2 < estimate < 0.1 for earlier in finished[-2:]]
         if self._limited(estimate):
-            cause = limit
-        elif self.run.unresolved > estimate / 3:
-            cause = TOO_NOISY
-        elif self.run.clock_error > estimate / 3:
-            cause = coarse_clock(settings.span)
-        elif self.run.fixed_spaces and (any(slow) or len(state.failed_passes) > 1):
-            cause = f"the {settings.krylov} Krylov space is too small"
-        elif self._rounding > estimate / 3 or tolerance * state.tightening < 20 * LEAST_TOLERANCE:
-            cause = NO_ROOM
-        elif slow == [True, True] or len(state.failed_passes) + 1 >= MOST_PASSES:
-            cause = f"{limit}, or {ILL_CONDITIONED}" if state.most_dropped else ILL_CONDITIONED
-        else:
-            state.tightening = max(state.tightening * factor, 10 * LEAST_TOLERANCE / tolerance)
-            state.failed_passes.append(whole)
-            return True
-        state.warnings["error"] = missed(tolerance, estimate, cause)
-        return False
+            return too_small(settings.max_rank)
+        if self.run.unresolved > estimate / 3:
+            return TOO_NOISY
+        if self.run.clock_error > estimate / 3:
+            return coarse_clock(settings.span)
+        if self.run.fixed_spaces and (any(slow) or len(finished) > 1):
+            return f"the {settings.krylov} Krylov space is too small"
+        if self._rounding > estimate / 3 or (settings.tolerance or 1.0) * state.tightening < 20 * LEAST_TOLERANCE:
+            return NO_ROOM
+        if slow == [True, True] or len(finished) + 1 >= MOST_PASSES:
+            return f"{too_small(settings.max_rank)}, or {ILL_CONDITIONED}" if state.most_dropped else ILL_CONDITIONED
+        return None
+
+    def _aim_lower(self, estimate: float) -> float:
+        """Tightens the inner tolerances. Returns the estimate as later passes would make it."""
+        state, tolerance = self.state, self.settings.tolerance
+        assert tolerance
+        estimate = estimate if self.reference or state.failed_passes else estimate / DISTANCE_PART
+        # A method of low order pays dearly for a guess that is too tight.
+        factor = max(AIM * min(tolerance / estimate, 1.0), 0.1 ** self.run.step_control.orders[0], TIGHTEST)
+        state.tightening = max(state.tightening * factor, 10 * LEAST_TOLERANCE / tolerance)
+        return estimate

@@ -4,7 +4,6 @@ import math
 import zlib
 from collections.abc import Generator, Iterator
 from itertools import pairwise
-from typing import NamedTuple
 
 import numpy as np
 
@@ -14,21 +13,23 @@ from perk_dist.errors import ComputationError
 from perk_dist.flows.truncation import Truncation, singular_values
 from perk_dist.integrate.causes import AMPLIFIED, TOO_NOISY, missed, too_small
 from perk_dist.integrate.dense_output import Blend, DenseOutput
-from perk_dist.integrate.rounds import MOST_GAIN, SAFETY, SATURATED, SATURATION, fall, relative_change, remaining_part
+from perk_dist.integrate.rounds import SAFETY, Rounds, relative_change
 from perk_dist.integrate.run import OUTPUT_SHARE, OutputErrors, Record, Start, State, resolved
 from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.trajectory import Trajectory, TrajectorySampler
+from perk_dist.integrate.whole_choice import WholeChoice
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.mode import Mode
 from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
 from perk_dist.spaces.outputs import Output
 from perk_dist.spaces.view import View
 
 # A time function that errs by this part of the tolerance has noise, which a source that cancels itself would magnify.
 NOISY = 1e-4
-
-
-class _Round(NamedTuple):
-    residuals: list[float]  # of each side, as the error that it would cause without amplification
-    trajectory: Trajectory
+# The singular values of a core of this size take some milliseconds.
+LARGE_CORE = 200
+# The work of a run in cubes of the size of its modes, and what each time function adds; and that of one round.
+LINEAR_CUBES, RICCATI_CUBES, RESPONSE_CUBES, ROUND_CUBES = 250, 700, 600, 200
 
 
 class ExactRun:
@@ -39,19 +40,30 @@ class ExactRun:
         assert settings.tolerance
         self.system, self.settings, self.state, self.team = system, settings, state, system.team
         self.tolerance, state.flow = settings.tolerance, "exact"
-        self.space = KeptSpace(system, start.symmetric, settings.duration, settings.given_poles)
-        self.bases = bases = self.space.bases
-        initial = bases.embed(start.initial)
-        if not bases.restore(start.arrays):
+        self.start, self.pieces = start, resolved(system, settings)
+        self.whole_choice = WholeChoice(system, settings)
+        state.whole = self._wanted_whole(None)
+        self.space = KeptSpace(system, start.symmetric, settings.duration, settings.given_poles, state.whole)
+        self._embed_start()
+        if not self.bases.restore(start.arrays):
             state.output_errors = None
-        self.pieces = resolved(system, settings)
-        self.sampler = TrajectorySampler(self.space, initial, settings, self.pieces)
+        if start.X is not start.initial:
+            self.S = Blend.of(self.bases.coordinates(start.X).matrix)
         self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.max_rank)
-        self.S = Blend.of((initial if start.X is start.initial else bases.coordinates(start.X)).matrix)
         self._dense: DenseOutput | None = None
         self._view: View | None = None
         self._s, self._ranked = np.zeros(0), -math.inf  # singular values, and their time
         self._outputs = zlib.crc32(repr(settings.outputs).encode())
+
+    def _embed_start(self) -> None:
+        self.bases, start = self.space.bases, self.start
+        initial = self.bases.embed(start.initial)
+        self.sampler = TrajectorySampler(self.space, initial, self.settings, self.pieces)
+        self.S = Blend.of(initial.matrix)
+
+    def _wanted_whole(self, bases: Bases[Mode] | None) -> list[bool]:
+        cubes = RICCATI_CUBES if self.system.quadratic else LINEAR_CUBES + RESPONSE_CUBES * min(len(self.pieces), 4)
+        return self.whole_choice.for_dense_work(bases, self.state.whole, cubes)
 
     def view(self) -> View:
         if not self._view or self._view.version != self.bases.version:
@@ -92,7 +104,8 @@ class ExactRun:
         with self.team.phase("reduced"):
             size = self.team.share(norm(core))
             # The rank changes slowly, and costs more than the flow. Among dense outputs it is found anew only so often.
-            if most or t == self.settings.span[1] or t - start >= (1 + 1 / 16) * (self._ranked - start):
+            ratio = 1 + 1 / 16 if min(core.shape) < LARGE_CORE else 4
+            if most or t == self.settings.span[1] or t - start >= ratio * (self._ranked - start):
                 self._s = self.team.decide(singular_values, core, bases.symmetric)
                 self._ranked = t
         rank = self.truncation.rank(self._s)
@@ -134,43 +147,31 @@ class ExactRun:
 
     def _enrich(self) -> Generator[Record, None, OutputErrors]:
         """Until the residual is small, and the change from an earlier round shows that it is not amplified."""
-        space, goal = self.space, self.settings.krylov_tolerance
-        aims = np.full(len(self.bases.distinct), min(goal, self.tolerance / 2) / 2**0.5)  # for each side
-        searched, rounds, worst = False, list[_Round](), list[float]()
+        space, rounds, searched = self.space, Rounds[Trajectory](len(self.bases.distinct), self.settings), False
         while True:
+            self.whole_choice.count_round(self.bases, ROUND_CUBES)
+            self.state.whole = self._wanted_whole(self.bases)
+            if space.lacks_whole(self.state.whole):
+                space.make_whole(self.state.whole)
+                self._embed_start()
+                rounds = Rounds(len(self.bases.distinct), self.settings)
             trajectory, modes, samples = self.sampler()
             space.tune(trajectory.slowest)
             estimated = space.estimate(samples, modes)
-            residuals = np.array([side.error for side in estimated.sides])
-            if (reached := (residuals <= aims).all()) and not searched:
+            if rounds.reached(estimated):
+                lacked_modes = not searched and space.add_growing_modes(1 / self.settings.duration)
                 searched = True
-                if space.add_growing_modes(1 / self.settings.duration):
+                if lacked_modes:
                     continue
-            if reached:
-                coarse = next(
-                    (past for past in reversed(rounds) if fall(past.residuals, estimated) <= 1 / SATURATED), None
-                )
-                factor = 1 / SATURATION
-                if coarse or not estimated.error:
-                    errors = self._errors(estimated, trajectory, coarse)
-                    if not estimated.error and rounds:
-                        # The estimate is blind now. It may hide no more than the last round has changed.
-                        changes = self._changes(trajectory, rounds[-1].trajectory)
-                        errors = np.maximum(
-                            errors, np.minimum(changes, space.hidden(estimated, trajectory.last))
-                        ).tolist()
-                    worst.append(max(errors))
-                    # What two more comparisons do not halve is rounding.
-                    stuck = not estimated.error or (len(worst) > 2 and worst[-1] > worst[-3] / 2)
-                    if stuck or trajectory.overflows or worst[-1] <= self.tolerance / 2:
-                        break
-                    # A round far back shows nothing of the present error. Then one more comparison may be all it takes.
-                    if coarse and SAFETY * fall(coarse.residuals, estimated) > 1 / MOST_GAIN:
-                        factor = min(max(self.tolerance / 4 / worst[-1], 1e-3), factor)
-                aims = np.where(residuals > 0, residuals, aims) * factor
-            rounds.append(_Round(residuals.tolist(), trajectory))
-            space.enrich(estimated, aims.tolist())
-            if (residuals > aims * SATURATION).any() or len(rounds) > 1:  # else a resumed run would never compare
+                errors = self._errors(estimated, trajectory, rounds)
+                worst = max(errors)
+                final = not estimated.error or (worst < math.inf and (trajectory.overflows or rounds.stuck(worst)))
+                if final or worst <= self.tolerance / 2:
+                    break
+                rounds.aim_lower(estimated, worst)
+            rounds.add(estimated, trajectory)
+            space.enrich(estimated, rounds.aims)
+            if rounds.may_pause:
                 size = max(self.bases.shape)
                 yield Record(self.state.t, 0.0, 0, size, math.nan, math.nan, estimated.error, norm(self.S()))
         rounding = space.projection_rounding(trajectory.last, modes, 1 / self.settings.duration)
@@ -183,13 +184,16 @@ class ExactRun:
             self.settings.span[0] + trajectory.reached,
         )
 
-    def _errors(self, estimated: ErrorEstimate, trajectory: Trajectory, coarse: _Round | None) -> list[float]:
-        """At the watched times."""
+    def _errors(self, estimated: ErrorEstimate, trajectory: Trajectory, rounds: Rounds[Trajectory]) -> list[float]:
+        """At the watched times. Infinite if there is a residual, and no coarse round to compare with."""
+        coarse = rounds.coarse(estimated)
+        if estimated.error and not coarse:
+            return [math.inf]
         errors = np.full(len(trajectory.watched) or 1, min(estimated.error + estimated.rounding, self.tolerance / 4))
         amplified = True
         if coarse:
-            changes = self._changes(trajectory, coarse.trajectory)
-            errors = np.maximum(errors, changes * remaining_part(coarse.residuals, estimated))
+            changes = self._changes(trajectory, coarse.solution)
+            errors = np.maximum(errors, changes * coarse.remaining_part(estimated))
             amplified = changes.max() > SAFETY * max(coarse.residuals)
         noisy = any(pieces.error > NOISY * self.tolerance for pieces in self.pieces.values())
         if (amplified or noisy or not estimated.error) and not trajectory.failure:
@@ -197,7 +201,7 @@ class ExactRun:
         return errors.tolist()
 
     def _changes(self, new: Trajectory, old: Trajectory) -> Array:
-        """Relative, of X and of K, in the user's units."""
+        """Relative, of X and of its readouts, in the user's units."""
         change = relative_change(self.bases, self.system)
         if new.failure or old.failure:
             alike = new.failure and old.failure

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator
+from typing import NamedTuple
 
 from perk_dist.arrays import norm
 from perk_dist.equations.system import System
@@ -12,6 +13,7 @@ from perk_dist.flows.exponential import ExponentialFlow
 from perk_dist.flows.flow import Flow, Step
 from perk_dist.flows.tableaus import RK4
 from perk_dist.integrate.basis_control import Assessment, BasisControl, Trial
+from perk_dist.integrate.flow_choice import Choice
 from perk_dist.integrate.run import Record, Start, State
 from perk_dist.integrate.seeds import LEAST_SEED, find_seed, follow_seed, tightening
 from perk_dist.integrate.settings import Settings
@@ -20,31 +22,35 @@ from perk_dist.integrate.stepping_run import Outcome, SteppingRun
 from perk_dist.spaces.invariants import hold_invariants
 from perk_dist.spaces.kept import KeptSpace
 
-# An implicit step costs about five explicit ones, and a run takes some twenty. So it pays once stability alone would
-# force this many explicit steps.
-EXPLICIT_STEPS = 100
-# Stiffness changes slowly, and costs a third of a step to find. So it is found once in this many steps.
-STIFFNESS_INTERVAL = 4
 # Stages are computed to this part of their tolerance.
 STAGE_PART = 0.003
 
 
+class Try(NamedTuple):
+    """What all processes learn of a try at a step."""
+
+    outcome: Outcome | None = None  # None if the step was not taken
+    assessment: Assessment | None = None  # None if it was not accurate enough
+    choice: Choice | None = None  # of the flow, in a run that chooses
+
+
 class KeptRun(SteppingRun):
-    """Under the method auto it starts with the exponential flow, and changes to the implicit one if g is stiff."""
+    """With the flow that its state names, and the modes that its state says are whole."""
 
     def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
         """Collective."""
-        self.space = KeptSpace(system, start.symmetric, settings.duration, settings.given_poles)
+        self.space = KeptSpace(system, start.symmetric, settings.duration, settings.given_poles, state.whole)
         self.basis_control = BasisControl(self.space, settings)
         if settings.duration == math.inf:
             hold_invariants(self.space.bases, total=True)
         super().__init__(system, settings, state, start, self.space.bases, self.basis_control.horizon(settings.span[0]))
         self._settling = Settling(settings, system) if settings.duration == math.inf else None
-        self._use(state.flow or ("rk4" if settings.method == "auto" else settings.method))
+        self._use(state.flow or settings.method)
         self._asked = settings
         if settings.resolved_for and not state.steps:
             find_seed(self.basis_control, state, self.bases.fit(self.Y.S), settings.resolved_for)
         self._heed_seed()
+        self.bases.restore(start.learned)
 
     def rounding_error(self) -> float:
         return self.basis_control.rounding()
@@ -62,14 +68,18 @@ class KeptRun(SteppingRun):
         basis_control, t = self.basis_control, self.state.t
         share, size = self.step_control.share(h, self.state.steps), norm(self.Y.S)
         # What keeps the trace is a contraction, under which no small direction can take over.
-        self.Y = basis_control.prepare(t, self.Y, self.truncates or self.system.trace is not None)
+        # A tensor cannot afford to keep those, and relies on the check.
+        may_drop = self.truncates or self.system.trace is not None or len(self.bases) > 2
+        self.Y = basis_control.prepare(t, self.Y, may_drop)
         while True:
             try:
-                trial, outcome, assessment = self._try(t, self._length(following, h), self._ahead(following), share)
+                trial, (outcome, assessment, _) = self._try(following, h, share)
             except BlowUpError as error:
                 if basis_control.stabilise(t, self.Y, h):
                     continue
                 self.step_control.recover(t, h, size, str(error))
+                return None
+            if not outcome:
                 return None
             if assessment:
                 if (krylov_error := basis_control.conclude(trial, assessment)) is None:
@@ -79,48 +89,29 @@ class KeptRun(SteppingRun):
                 outcome = outcome._replace(krylov_error=krylov_error)
             return outcome if self.step_control.accepts(t, h, outcome.step_error, size, share) else None
 
-    def _try(self, t: float, h: float, ahead: float, share: float) -> tuple[Trial, Outcome, Assessment | None]:
-        """The bases are assessed if the step is short enough. Unless a term communicates, it takes one exchange."""
-        trials = []
-
-        def work() -> tuple[Outcome, Assessment | None, str | None]:
-            trial, outcome = self._step(t, h, ahead, share)
-            trials.append(trial)
-            tolerated = self.step_control.tolerates(t, h, outcome.step_error, norm(self.Y.S), share)
-            return outcome, self.basis_control.assess(trial) if tolerated else None, self.state.flow
-
+    def _try(self, following: float, h: float, share: float) -> tuple[Trial, Try]:
+        """Unless a term communicates, it takes one exchange. Each process keeps its own step."""
+        self.Y = self.Y.padded(*self.bases.shape)
+        t, S = self.state.t, self.Y.S
+        trials = [Trial(t, self._length(following, h), self._ahead(following), S, Step(S, None), S)]
         if self.space.collective:
-            outcome, assessment, flow = work()
+            found = self._try_alone(trials, share)
         else:
             self.space.ready()
-            outcome, assessment, flow = self.team.settle("a step failed", work)
-        if flow and flow != self.state.flow:
-            self._use(flow)
-        return trials[0]._replace(kept=outcome.Y.S), outcome, assessment
+            found = self.team.settle("a step failed", lambda: self._try_alone(trials, share))
+        return trials[-1]._replace(kept=found.outcome.Y.S if found.outcome else S), found
 
-    def _step(self, t: float, h: float, ahead: float, share: float) -> tuple[Trial, Outcome]:
-        equation = self.space.equation()
-        self.Y = self.Y.padded(*self.bases.shape)
+    def _try_alone(self, trials: list[Trial], share: float) -> Try:
+        """Appends the trial with its step. The bases are assessed if that is accurate enough."""
+        (t, h, _, S, *_), equation = trials[-1], self.space.equation()
         equation.rounding = STAGE_PART * self.settings.krylov_tolerance * share
-        if self.settings.method == "auto" and self.state.flow != "implicit" and self._stiff(equation, t):
-            self._use("implicit")
         with self.team.phase("reduced"), self.team.together("a step failed", local=not self.space.collective):
             step = self._advance(equation, t, h, share)
-            outcome = self._outcome(self.Y.S, step, self._truncation(share))
+            outcome = self._outcome(S, step, self._truncation(share))
         outcome = self.team.share(outcome)
-        return Trial(t, h, ahead, self.Y.S, step.end, outcome.Y.S, step.linearised, step.quadrature), outcome
-
-    def _stiff(self, equation: ReducedEquation, t: float) -> bool:
-        if self.state.steps % STIFFNESS_INTERVAL:
-            return False
-        with self.team.together("a term failed", local=True):
-            rate = equation.stiffness(t, self.Y.S)
-        remaining = self.settings.span[1] - t
-        if stiff := self.team.share(remaining == math.inf or rate * remaining > EXPLICIT_STEPS):
-            self.team.log(
-                f"flow: implicit from t = {t:g}; G has rates up to {rate:.1e}, and a time of {remaining:g} is left"
-            )
-        return stiff
+        trials.append(trials[-1]._replace(step=step, kept=outcome.Y.S))
+        tolerated = self.step_control.tolerates(t, h, outcome.step_error, norm(S), share)
+        return Try(outcome, self.basis_control.assess(trials[-1]) if tolerated else None)
 
     def _after_step(self) -> None:
         if self.basis_control.latest and self.settings is not self._asked:

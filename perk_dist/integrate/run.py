@@ -1,15 +1,14 @@
 """What the loop asks of a run, and what a run records."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from perk_dist.arrays import Array
 from perk_dist.equations.system import System
 from perk_dist.equations.time_function import TimeFunction
 from perk_dist.flows.pieces import Pieces
 from perk_dist.integrate.settings import Settings
-from perk_dist.linalg.lowrank import LowRank
 from perk_dist.spaces.outputs import Output
 
 # Under auto, an output spends this part of the rank tolerance: about what one step of the paper's methods does.
@@ -64,15 +63,18 @@ class State:
     # The relative size of a seed in the start, and the rank of the rest if that moves; see `seeds`.
     seed: float = 1.0
     background_rank: int | None = None
+    whole: list[bool] = field(default_factory=list)  # for each mode, once any has been made whole
 
 
 class Start(NamedTuple):
     """Where a run begins."""
 
-    initial: LowRank  # at the start of the span
-    X: LowRank  # at the time of the state
+    initial: Any  # a `LowRank` or a `Tucker`, at the start of the span
+    X: Any  # at the time of the state
     arrays: dict[str, Array]  # what `Run.arrays` gave then
     symmetric: bool
+    learned: Mapping[str, Array] = {}  # the bases of a pass that failed, as `Bases.saved` gives them
+    spent: float = 0.0  # the work of such passes
 
 
 class Run(Protocol):
@@ -89,7 +91,7 @@ class Run(Protocol):
         """At the time of the state."""
 
     def arrays(self) -> dict[str, Array]:
-        """What a resumed run needs besides X: tall blocks in the user's units, whose names end in left or right."""
+        """What a resumed run needs besides X: a core, or tall blocks in the user's units. See `Bases.names`."""
 
 
 def resolved(system: System, settings: Settings) -> dict[TimeFunction, Pieces]:

@@ -14,10 +14,11 @@ import numpy as np
 
 from perk_dist.errors import ComputationError, InputError
 from perk_dist.flows.catalogue import FLOWS
-from perk_dist.krylov.poles import without_conjugates
+from perk_dist.modes.poles import without_conjugates
 
 PAPER_METHODS = ("euler", "runge", "runge-phi1", "rk3", "rk4")
-SPACES = ("adaptive", "polynomial", "extended", "rational")
+KEPT_SPACES = ("auto", "adaptive")
+SPACES = (*KEPT_SPACES, "polynomial", "extended", "rational")
 DEFAULT_TOLERANCE = 1e-6
 FIXED_STEP_TOLERANCE = 1e-8
 # The parts of the tolerance that truncation and the Krylov spaces may spend.
@@ -51,6 +52,9 @@ class Settings:
     save: str = "solution"
     # An adaptive run takes at least this many steps, so that a term's own dependence on t is sampled.
     fewest_steps: int = 16
+    # The part of the longest stable step that the explicit flow may take. It leaves room for a looser companion, which
+    # would otherwise take the same steps and make the same errors.
+    stable_part: float = 0.85
     # The tolerance that the user asked for, for which time functions are resolved.
     resolved_for: float | None = None
 
@@ -86,12 +90,14 @@ class Settings:
             rank_tolerance=factor * self.rank_tolerance,
             krylov_tolerance=factor * self.krylov_tolerance,
             fewest_steps=round(self.fewest_steps / factor**0.25),  # as a tolerance shortens the steps of order 4
+            # At order 8, ten times the tolerance then gives four times the error.
+            stable_part=min(self.stable_part * factor ** (1 / 14), 1.0),
         )
 
 
 def make_settings(
     span: Any, *, times: Any = (), method: Any = None, c2: Any = None, step: Any = None, tolerance: Any = None,
-    rank: Any = None, rank_tolerance: Any = None, max_rank: Any = None, krylov: Any = "adaptive",
+    rank: Any = None, rank_tolerance: Any = None, max_rank: Any = None, krylov: Any = "auto",
     krylov_tolerance: Any = None, krylov_size: Any = None, poles: Any = None, max_step: Any = None, check: Any = None,
     save: Any = "solution",
 ) -> Settings:  # fmt: skip
@@ -108,12 +114,14 @@ def make_settings(
     max_step = None if max_step is None else positive(max_step, "max_step")
     krylov = choice(krylov, SPACES, "the Krylov kind")
     method = choice("auto" if method is None else method, ("auto", *PAPER_METHODS, *FLOWS), "method")
-    if method == "auto" and (step or c2 is not None or krylov != "adaptive"):
+    if method == "auto" and (step or c2 is not None or krylov not in KEPT_SPACES):
         method = "runge" if step or c2 is not None else "rk4"
-    if method in FLOWS and krylov != "adaptive":
-        raise InputError(f"the {method} method conflicts with the {krylov} Krylov kind: it needs the adaptive one")
-    if span[1] == math.inf and (step or max_step or method in PAPER_METHODS):
-        raise InputError("a steady state needs the method auto or implicit, the adaptive Krylov kind, and no step")
+    if method in FLOWS and krylov not in KEPT_SPACES:
+        raise InputError(f"the {method} method conflicts with the {krylov} Krylov kind: it needs auto or adaptive")
+    if span[1] == math.inf and (step or max_step or method in (*PAPER_METHODS, "explicit")):
+        raise InputError(
+            "a steady state needs the method auto or implicit, the auto or adaptive Krylov kind, and no step"
+        )
     for name, length in {"step": step, "max_step": max_step}.items():
         if length and max(map(abs, span)) + length / 64 == max(map(abs, span)):
             raise InputError(f"{name} = {length:g} is too small to advance the time over this span")
@@ -214,8 +222,8 @@ def _space(kind: str, size: int | None, poles: Any) -> tuple[int | None, str | t
     """A rational space without a size gets it from the tolerance, later."""
     if size and size > MOST_BLOCKS:
         raise InputError(f"the Krylov size is {size}, and the limit is {MOST_BLOCKS}; the adaptive kind finds its own")
-    if kind == "adaptive" and size:
-        raise InputError("a Krylov size conflicts with the adaptive kind, which finds its own size")
+    if kind in KEPT_SPACES and size:
+        raise InputError(f"a Krylov size conflicts with the {kind} kind, which finds its own size")
     if kind in ("polynomial", "extended"):
         if poles is not None:
             raise InputError(f"poles conflict with the {kind} Krylov kind")
@@ -223,7 +231,7 @@ def _space(kind: str, size: int | None, poles: Any) -> tuple[int | None, str | t
             raise InputError("the polynomial Krylov kind needs a size")
         return size or 1, ()
     if poles is None:
-        return size, () if kind == "adaptive" else "repeated" if size else "optimal"
+        return size, () if kind in KEPT_SPACES else "repeated" if size else "optimal"
     if isinstance(poles, str) and kind == "rational":
         poles = choice(poles, ("repeated", "optimal"), "poles")
         if poles == "repeated" and not size:

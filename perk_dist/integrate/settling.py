@@ -44,7 +44,7 @@ class Settling:
         self._steps_at_rest = (
             self._steps_at_rest + 1 if elapsed >= max(3 * self._since, TIME_CONSTANTS / slowest) else 0
         )
-        leaks = self._may_leak and not all(basis.whole for basis in basis_control.bases.distinct)
+        leaks = self._may_leak and not basis_control.bases.whole
         rounding_would_show = 10 * elapsed * basis_control.space.resolution > self.tolerance
         if self._steps_at_rest and (leaks or rounding_would_show or self._steps_at_rest > PLATEAU_STEPS):
             return True

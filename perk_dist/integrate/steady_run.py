@@ -13,22 +13,28 @@ from typing import NamedTuple, NoReturn
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, finite, norm, pad
+from perk_dist.cores import multi_mode_dot
 from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
 from perk_dist.flows.equation import ReducedEquation
+from perk_dist.flows.galerkin import LinearPart, abscissa
 from perk_dist.flows.kronecker import MOST_DENSE, Kronecker
 from perk_dist.flows.obstacles import Obstacle, source_of
 from perk_dist.flows.steady import SETTLED, Accuracy, Steady, refined, stabilising_solution, sylvester_limit
 from perk_dist.flows.sylvester import Sylvester
 from perk_dist.flows.truncation import Factors, Truncation, singular_values
 from perk_dist.integrate.causes import AMPLIFIED, missed, too_small
-from perk_dist.integrate.rounds import SATURATED, SATURATION, fall, relative_change, remaining_part
+from perk_dist.integrate.rounds import SATURATION, Round, Rounds, relative_change
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State
 from perk_dist.integrate.settings import Settings
-from perk_dist.krylov.estimate import Sample
+from perk_dist.integrate.whole_choice import WholeChoice
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.estimate import Sample
+from perk_dist.modes.mode import Mode
+from perk_dist.modes.readout import Measure
 from perk_dist.spaces.invariants import hold_invariants, is_invariant, trace_weights
-from perk_dist.spaces.kept import ErrorEstimate, KeptSpace, Modes
-from perk_dist.spaces.outputs import Measure, Output
+from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
+from perk_dist.spaces.outputs import Output
 from perk_dist.spaces.residual import projected_residual, residual_of
 from perk_dist.spaces.view import View
 from perk_dist.spaces.whole import FEW_UNKNOWNS, MOST_UNKNOWNS, can_be_whole, fits_as_a_whole, small_blocks
@@ -48,14 +54,15 @@ FEW_COORDINATES, MOST_COMPRESSIONS = 900, 20
 NEARLY_NEUTRAL = 0.05
 # A mode that was not proved to grow is still too likely to, if its residual is below this part of its rate.
 LIKELY = 1e-3
+# The work of solving a reduced equation, in cubes of its size.
+SYLVESTER_CUBES, NEWTON_CUBES = 80, 500
 
 
 class NeedsSteps(ComputationError):
     """The reduced equation is too large to be solved for, or does not show what the equation conserves."""
 
 
-class _Round(NamedTuple):
-    residuals: list[float]  # of each side, as the error that it would cause without amplification
+class _Solved(NamedTuple):
     S: Array
     slowest: float
 
@@ -77,18 +84,27 @@ class SteadyRun:
         self.products = not system.has_exact_flow
         self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.max_rank)
         self._may_be_whole = not self.products or fits_as_a_whole(system, MOST_UNKNOWNS)
-        self._begin(whole=self.products and fits_as_a_whole(system, FEW_UNKNOWNS))
+        self.whole_choice = WholeChoice(system, settings)
+        self._cubes = NEWTON_CUBES if system.quadratic else SYLVESTER_CUBES
+        self._begin(self._whole_is_cheaper(None))
         self.bases.restore(start.arrays)
+
+    def _whole_is_cheaper(self, bases: Bases[Mode] | None) -> bool:
+        if self.products:  # a round then costs the sixth power of the columns
+            return not bases and fits_as_a_whole(self.system, FEW_UNKNOWNS)
+        which = self.whole_choice.for_dense_work(bases, [], self._cubes)
+        return bool(which) and all(which)
 
     def _begin(self, whole: bool) -> None:
         """With `whole`, each side that is small enough takes all unit vectors."""
-        sides = self.system.sides[: 2 - self.start.symmetric]
+        pencils = self.system.pencils
         with self.team.phase("setup"):
-            states = [
-                np.arange(side.layout.size) if whole and can_be_whole(side) else small_blocks(side) for side in sides
-            ]
-        self.space = KeptSpace(self.system, self.start.symmetric, math.inf, self.settings.given_poles, states)
+            states = pencils.each(small_blocks)
+        which = [whole and can_be_whole(pencil) for pencil in pencils]
+        self.space = KeptSpace(self.system, self.start.symmetric, math.inf, self.settings.given_poles, which, states)
         self.bases = self.space.bases
+        self.rounds, self._searches = Rounds[_Solved](len(self.bases.distinct), self.settings), 0
+        self._matrix: Kronecker | None = None  # of the latest solve with products
         self.initial = self.bases.embed(self.start.initial)
         self.S = self.initial.matrix
         self._holds_invariants = self.products or (not self.system.quadratic and bool(self.initial.s.any()))
@@ -99,12 +115,12 @@ class SteadyRun:
         S, equation, more = self.bases.fit(self.S), self.space.equation(), []
         if size := norm(source_of(equation)) / OUTPUT_SHARE:  # the residual stays small
             more += [
-                Measure(equation.left.matrix, None, size, False),
-                Measure(None, equation.right.matrix, size, False),
+                Measure((equation.modes.left.matrix, None), size, False),
+                Measure((None, equation.modes.right.matrix), size, False),
             ]
-        if self.system.quadratic and self.bases.symmetric and self._is_whole():  # each state's gain keeps its digits
+        if self.system.quadratic and self.bases.symmetric and self.bases.whole:  # each state's gain keeps its digits
             roots = np.sqrt(np.maximum(abs(S.diagonal()), EPS**2 * (norm(S) or 1.0)))
-            more.append(Measure(np.diag(1 / roots), np.diag(1 / roots), norm(S / roots / roots[:, None])))
+            more.append(Measure([np.diag(1 / roots)] * 2, norm(S / roots / roots[:, None])))
         return Output(View(self.bases, self.system), self.state.t, lambda: S, self.truncation, more=more)
 
     def arrays(self) -> dict[str, Array]:
@@ -134,8 +150,7 @@ class SteadyRun:
     def _rounds(self) -> Generator[Record, None, _Answer | None]:
         """None if these bases lead to no solution, or have grown so large that whole ones are cheaper."""
         bases = self.bases
-        self._aims = np.full(len(bases.distinct), min(self.settings.krylov_tolerance, self.tolerance / 2) / 2**0.5)
-        self._earlier, self._errors, self._searches, barren = list[_Round](), list[float](), 0, 0
+        barren = 0
         while True:
             found, version = self._solve(), bases.version
             if found.S is None:
@@ -146,40 +161,33 @@ class SteadyRun:
                 return answer if self._is_limit(answer) else None
             large = any(basis.pencil.layout.size / 2 < basis.size and not basis.whole for basis in bases.distinct)
             large = large or (self.products and math.prod(bases.shape) > MOST_DENSE / 2)
+            self.whole_choice.count_round(bases, self._cubes)
+            large = large or self._whole_is_cheaper(bases)
             if self._may_become_whole() and (large or bases.version == version):
                 return None
-            # A resumed run must get as far as a comparison before it is stopped again.
-            if len(self._earlier) > 1 or not self._errors:
+            if self.rounds.may_pause:
                 yield Record(self.state.t, 0.0, 0, max(bases.shape), math.nan, math.nan, math.nan, norm(self.S))
 
     def _improve(self, found: Steady, S: Array) -> _Answer | None:
         """Extends the bases, unless their solution passes all tests or can get no better."""
-        space, version = self.space, self.bases.version
-        if self._is_whole():
+        space, rounds, version = self.space, self.rounds, self.bases.version
+        if self.bases.whole:
             return _Answer(found, S, self._test(found, S)[2])
         space.tune(found.slowest)
-        estimated = space.estimate(self._samples(found, S), found.linearised or self._open_loop())
-        residuals = np.array([side.error for side in estimated.sides])
-        if (residuals <= self._aims).all():
+        estimated = space.estimate(self._samples(found, S), found.linearised or space.equation().modes)
+        if rounds.reached(estimated):
             if self._add_lacking_modes(found):
                 return None
             error = self._compared(found, S, estimated)
-            # What two more comparisons do not halve is rounding.
-            stuck = len(self._errors) > 2 and min(error, 1.0) > self._errors[-2] / 2
-            if stuck or error <= self.tolerance / 2 or not estimated.error:
+            if (stuck := rounds.stuck(error)) or error <= self.tolerance / 2 or not estimated.error:
                 tested, S_tested, step = self._test(found, S)
                 error = max(error, step)
-                if (
-                    error <= self.tolerance / 2
-                    or self.bases.version == version
-                    or (stuck and error > self._errors[-2] / 2)
-                ):
+                if stuck or error <= self.tolerance / 2 or self.bases.version == version:
                     return self._unrounded(_Answer(tested, S_tested, error))
-            self._errors.append(min(error, 1.0))
-            self._aims = np.where(residuals > 0, residuals, self._aims) / SATURATION
-        self._earlier.append(_Round(residuals.tolist(), S, found.slowest))
+            rounds.aim_lower(estimated, error)
+        rounds.add(estimated, _Solved(S, found.slowest))
         if self.bases.version == version:
-            space.enrich(estimated, self._aims.tolist())
+            space.enrich(estimated, rounds.aims)
         if self.products and self.bases.version != version:
             self._compress(S.shape)
         return None
@@ -189,21 +197,22 @@ class SteadyRun:
 
         With products a round costs the sixth power of the columns.
         """
-        bases, kept = self.bases, self._earlier[-2:]
-        if math.prod(bases.shape) <= FEW_COORDINATES or len(self._earlier) > MOST_COMPRESSIONS:
+        bases, earlier = self.bases, self.rounds.earlier
+        if math.prod(bases.shape) <= FEW_COORDINATES or len(earlier) > MOST_COMPRESSIONS:
             return
-        operands = [bases.fit(S) / (norm(S) or 1.0) for S in (self.initial.matrix, *(past.S for past in kept))]
-        atol, new = REDUCED_PART * self._aims.min(), [np.eye(size)[:, known:] for size, known in zip(bases.shape, old)]
-        C = self.team.decide(bases.left.in_use, [*operands, new[0]], atol)
-        D = C if bases.symmetric else self.team.decide(bases.right.in_use, [*map(adjoint, operands), new[1]], atol)
-        self._earlier = [past._replace(S=adjoint(C) @ bases.fit(past.S) @ D) for past in self._earlier]
+        operands = [
+            bases.fit(S) / (norm(S) or 1.0) for S in (self.initial.matrix, *(past.solution.S for past in earlier[-2:]))
+        ]
+        used = bases.in_use(operands, REDUCED_PART * min(self.rounds.aims), known=old)
+        inverses = [*map(adjoint, used)]
+        earlier[:] = [
+            Round(residuals, _Solved(multi_mode_dot(bases.fit(S), inverses), slowest))
+            for residuals, (S, slowest) in earlier
+        ]
         U, s, V = self.initial.padded(*bases.shape)
-        self.initial = Factors(adjoint(C) @ U, s, adjoint(D) @ V)
+        self.initial = Factors(inverses[0] @ U, s, inverses[1] @ V)
         self.S = self.initial.matrix
-        bases.restrict(C, D)
-
-    def _open_loop(self) -> Modes:
-        return self.space.equation().left, self.space.equation().right
+        bases.restrict(used)
 
     def _solve(self, guess: Array | None = None) -> Steady:
         """In the present bases. Raises if that shows a witness against a steady state."""
@@ -214,7 +223,7 @@ class SteadyRun:
             if self.products:
                 return self._solve_with_products(equation, start, accuracy)
             if self.system.quadratic:
-                found = self.team.decide(stabilising_solution, equation, accuracy, guess)
+                found = self.team.decide_with_help(stabilising_solution, equation, accuracy, guess)
             else:
                 found = self.team.decide(sylvester_limit, equation, start, accuracy)
         if found.conserves and not self._holds_invariants:
@@ -231,22 +240,19 @@ class SteadyRun:
         """Without a solution if the bases are too large, or if they only seem to conserve something."""
         trace = trace_weights(self.system, self.bases)
         self._matrix = matrix = Kronecker(equation, trace)
-        if self._is_whole():  # its entries are then the user's own, and have no errors from a projection
+        if self.bases.whole:  # its entries are then the user's own, and have no errors from a projection
             accuracy = accuracy._replace(resolution=0.0)
         if self.team.share(matrix.size > MOST_DENSE and not matrix.is_sparse):
             return Steady(None)
         found = self.team.decide(matrix.limit, start, accuracy)
-        if self._is_whole() and found.suspects:
+        if self.bases.whole and found.suspects:
             self._refuse(found.suspects[0])
-        if found.conserves and not self._is_whole():
+        if found.conserves and not self.bases.whole:
             Y = self.team.decide(lambda: matrix.invariants)
             mixture = (Y @ np.cos(np.arange(Y.shape[1]))).reshape(equation.shape)
             if not ((trace is not None and Y.shape[1] == 1) or is_invariant(self.system, self.bases, mixture)):
                 return Steady(None)
         return found
-
-    def _is_whole(self) -> bool:
-        return all(basis.whole for basis in self.bases.distinct)
 
     def _refuse(self, witness: Obstacle) -> NoReturn:
         raise ComputationError(f"there is no steady state: {cause(witness, self.space.resolution)}")
@@ -269,8 +275,8 @@ class SteadyRun:
         equation = self.space.equation()
 
         def sample() -> list[Sample]:
-            shift = max(rate, 2 * (equation.left.abscissa + equation.right.abscissa))
-            S = Sylvester(equation.left.plus(-shift), equation.right).solve(load)
+            shift = max(rate, 2 * abscissa(equation.modes))
+            S = Sylvester(LinearPart([equation.modes.left.plus(-shift), equation.modes.right])).solve(load)
             images = [term.image(0.0, S) for term in equation.terms if term.has_images]
             return [Sample(S, 0.0, shift, [(0.0, norm(S))], images)] if S.any() and finite(S) else []
 
@@ -278,11 +284,11 @@ class SteadyRun:
 
     def _look_beyond(self, found: Steady) -> None:
         """Small bases can lack a solution that the equation has. They grow as for a damped one, and by its suspects."""
-        if self.products or self._is_whole():
+        if self.products or self.bases.whole:
             return
         space, equation = self.space, self.space.equation()
         load = source_of(equation) + self.initial.padded(*equation.shape).matrix
-        estimated = space.estimate(self._response(load, self.bases.left.unit), self._open_loop())
+        estimated = space.estimate(self._response(load, self.bases.left.unit), space.equation().modes)
         if estimated.error > EPS**0.5:
             space.enrich(estimated, [estimated.error / SATURATION] * 2)
             space.suffices()
@@ -303,13 +309,13 @@ class SteadyRun:
     def _compared(self, found: Steady, S: Array, estimated: ErrorEstimate) -> float:
         """The error, from the change since a round with a clearly larger residual. Infinite if there was none."""
         error = max(found.step, min(estimated.error + estimated.rounding, self.tolerance / 4))
-        coarse = next((past for past in self._earlier[::-1] if fall(past.residuals, estimated) <= 1 / SATURATED), None)
+        coarse = self.rounds.coarse(estimated)
         if not coarse or not max(coarse.residuals):
             return math.inf if estimated.error else error
-        if self.products and estimated.error and not 1 / 2 < found.slowest / coarse.slowest < 2:
+        if self.products and estimated.error and not 1 / 2 < found.slowest / coarse.solution.slowest < 2:
             return math.inf  # this rate may be a leak of something that the equation conserves
-        change = self.team.share(relative_change(self.bases, self.system)(S, S - pad(coarse.S, *S.shape)))
-        return max(error, change * remaining_part(coarse.residuals, estimated))
+        change = self.team.share(relative_change(self.bases, self.system)(S, S - pad(coarse.solution.S, *S.shape)))
+        return max(error, change * coarse.remaining_part(estimated))
 
     def _test(self, found: Steady, S: Array) -> tuple[Steady, Array, float]:
         """The solution after one more step in bases that hold the response to the residual; and the size of that."""
@@ -319,7 +325,7 @@ class SteadyRun:
             residual = residual_of(self.system, self.bases.lift(Y), self.bases.symmetric)
         version = self.bases.version
         for basis, directions in zip(self.bases.distinct, residual.directions):
-            if not basis.whole and Y.s.size:
+            if Y.s.size:
                 basis.respond_to(directions)
         if self.bases.version == version:
             return found, S, max(found.step, residual.backward_error)
@@ -337,7 +343,7 @@ class SteadyRun:
         if self.products:
             return _Answer(found, S, error + space.projection_rounding(S, found.linearised, min(found.slowest, 1e300)))
         loops, resolution = found.linearised, -1.0 if self.system.quadratic else space.resolution
-        operator = cache(lambda: Sylvester(*loops, resolution))
+        operator = cache(lambda: Sylvester(loops, resolution))
         change = relative_change(self.bases, self.system)
 
         def correction(S: Array) -> Array:
@@ -350,16 +356,15 @@ class SteadyRun:
 
     def _is_limit(self, answer: _Answer) -> bool:
         """Whether the transient dies out, as far as we can tell. An algebraic solution exists in any case."""
-        if self.products:
+        if self._matrix:
             transient = self.initial.padded(*answer.S.shape).matrix - answer.S
             with self.team.phase("reduced"):
                 obstacle = self.team.decide(self._matrix.restless_mode, transient, answer.found.slowest)
-            if obstacle and obstacle.kind != "may grow" and self._is_whole():
+            if obstacle and obstacle.kind != "may grow" and self.bases.whole:
                 self._refuse(obstacle)
             return not obstacle
-        sides = self.bases.left, self.bases.right
         return not any(
-            all(is_eigenpair(basis, mode, LIKELY * suspect.rate.real) for basis, mode in zip(sides, suspect.modes))
+            all(is_eigenpair(basis, mode, LIKELY * suspect.rate.real) for basis, mode in zip(self.bases, suspect.modes))
             for suspect in answer.found.suspects
             if suspect.kind == "grows"
         )

@@ -5,7 +5,7 @@ from typing import Protocol
 
 from perk_dist.errors import ComputationError, InputError
 from perk_dist.integrate.causes import coarse_clock
-from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.settings import MOST_STEPS, Settings
 
 FIRST_STEP = 1e-4  # of the span
 STEP_SAFETY, MOST_STEP_GROWTH, MOST_SHRINKING = 0.9, 4.0, 0.1
@@ -29,6 +29,9 @@ class StepControl(Protocol):
 
     def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
         """Like `tolerates`, and sets the next step."""
+
+    def limit(self, stable_step: float) -> None:
+        """Keeps the next step stable, if it is free."""
 
     def recover(self, t: float, h: float, size: float, cause: str) -> None:
         """After an overflow in the step: shortens the next one, or raises."""
@@ -56,6 +59,9 @@ class FixedSteps:
 
     tolerates = accepts
 
+    def limit(self, stable_step: float) -> None:
+        pass
+
     def recover(self, t: float, h: float, size: float, cause: str) -> None:
         raise ComputationError(
             f"blow-up in the step from t = {t:g}, where the norm is {size:.3g}: {cause}."
@@ -70,14 +76,14 @@ class AdaptiveSteps:
         """`duration` is that of the span, or a time scale if that is infinite."""
         assert settings.tolerance
         self.duration, self.tolerance = duration, settings.tolerance
-        self.limit = settings.max_step or math.inf
-        self.longest = min(settings.duration / settings.fewest_steps, self.limit)
-        self.span = settings.span
+        self.max_step = settings.max_step or math.inf
+        self.longest = min(settings.duration / settings.fewest_steps, self.max_step)
+        self.span, self.stable_part = settings.span, settings.stable_part
         self.h = max(min(h or _on_grid(FIRST_STEP * duration), self.longest), self._shortest(self.span[0]))
         self._rejected = False
 
     def propose(self, t: float, stop: float) -> tuple[float, float]:
-        if t + min(1.1 * self.h, self.limit) >= stop:
+        if t + min(1.1 * self.h, self.max_step) >= stop:
             return stop, stop - t
         return t + self.h, (t + self.h) - t
 
@@ -111,6 +117,15 @@ class AdaptiveSteps:
     def recover(self, t: float, h: float, size: float, cause: str) -> None:
         self._shorten(t, MOST_SHRINKING * h, size, cause)
         self._rejected = True
+
+    def limit(self, stable_step: float) -> None:
+        if self.h <= self.stable_part * stable_step:
+            return
+        if stable_step < max(self.duration / MOST_STEPS, self._shortest(max(map(abs, self.span)))):
+            raise ComputationError(
+                f"stability bounds explicit steps to {stable_step:.1e}; the method auto is not bound"
+            )
+        self.h = self.stable_part * _on_grid(stable_step)
 
     def _shortest(self, t: float) -> float:
         return 16 * math.ulp(max(abs(t), 1e-3 * self.duration))

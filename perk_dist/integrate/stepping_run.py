@@ -6,21 +6,19 @@ from bisect import bisect_right
 from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
-import numpy as np
-
-from perk_dist.arrays import Array, adjoint, hermitian_part, norm
+from perk_dist.arrays import Array, hermitian_part, norm
 from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
 from perk_dist.flows.flow import Step
-from perk_dist.flows.truncation import ROUNDING, Factors, Iterate, Truncation, singular_values
+from perk_dist.flows.galerkin import abscissa
+from perk_dist.flows.truncation import ROUNDING, Iterate, Truncation, singular_values
 from perk_dist.integrate.causes import dropped_too_much
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State, resolved
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, Settings
 from perk_dist.integrate.step_control import AdaptiveSteps, FixedSteps, StepControl
-from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.basis import Basis
-from perk_dist.linalg.lowrank import LowRank
-from perk_dist.spaces.outputs import Output
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
+from perk_dist.spaces.outputs import Output, TuckerOutput
 from perk_dist.spaces.view import View
 
 
@@ -73,37 +71,35 @@ class SteppingRun(ABC):
     def _after_step(self) -> None:  # noqa: B027
         """Once the state has advanced."""
 
+    def again(self, start: Start) -> Start:
+        """For another pass, with what this one has learned."""
+        return start
+
     def rounding_error(self) -> float:
         """The relative error in the state that no basis would remove, as far as it is known."""
         return 0.0
 
     def _begin(self, start: Start) -> None:
-        bases, X = self.bases, start.X
-        if "left" in start.arrays:
-            X = LowRank(start.arrays["left"], np.ones(start.arrays["left"].shape[1]), start.arrays["right"])
-        kept = bases.shape
-        self.Y = Iterate(bases.embed(X).matrix)
+        bases, kept = self.bases, self.bases.shape
+        self.Y = Iterate(bases.embedded(start.X, start.arrays))
         if self.truncates:
             self.Y, dropped = self.team.decide(Truncation(bases.symmetric, 0.0, self.settings.max_rank), self.Y.S)
             assert self.Y.svd
             self._note_truncation(dropped / (norm(self.Y.S) or 1.0), len(self.Y.svd.s))
             if any(size > own + len(self.Y.svd.s) for size, own in zip(bases.shape, kept)):
-                bases.restrict(*(used := bases.in_use([self.Y.S], ROUNDING * norm(self.Y.S))))
-                self.Y = self.Y.restricted(*used)
+                bases.restrict(used := bases.in_use([self.Y.S], ROUNDING * norm(self.Y.S)))
+                self.Y = self.Y.restricted(used)
 
     def output(self) -> Output:
         if not self._view or self._view.version != self.bases.version:
             self._view = View(self.bases, self.system)
         rtol, Y = OUTPUT_SHARE * self.settings.rank_tolerance, self.Y.padded(*self.bases.shape)
         truncation = Truncation(self.bases.symmetric, rtol, self.settings.max_rank)
-        return Output(self._view, self.state.t, lambda: Y.S, truncation, Y.svd if self.holds_factors else None)
+        kind = TuckerOutput if self.system.is_tensor else Output
+        return kind(self._view, self.state.t, lambda: Y.S, truncation, Y.svd if self.holds_factors else None)
 
     def arrays(self) -> dict[str, Array]:
-        if self.holds_factors:
-            return {}
-        identity = np.eye(len(self.Y.S))
-        X = self.bases.lift(Factors(identity, identity.diagonal(), adjoint(self.Y.S)))
-        return {"left": X.U, "right": X.V}
+        return {} if self.holds_factors else self.bases.state_arrays(self.Y.S)
 
     def steps(self) -> Iterator[Record]:
         state = self.state
@@ -129,8 +125,13 @@ class SteppingRun(ABC):
             )
 
     def _ahead(self, following: float) -> float:
-        """The time from the end of the step to the next output."""
-        return self.settings.outputs[bisect_right(self.settings.outputs, self.state.t)] - following
+        """The time from the end of the step to the next output; zero if it passes one."""
+        return max(self.settings.outputs[bisect_right(self.settings.outputs, self.state.t)] - following, 0.0)
+
+    def _room(self) -> float:
+        """The distance between the stops before and after the present time."""
+        place = bisect_right(self._stops, self.state.t)
+        return self._stops[place] - (self._stops[place - 1] if place else self.settings.span[0])
 
     def _length(self, following: float, h: float) -> float:
         """h, or a rounding error less: the last stage must not see beyond a jump of a time function."""
@@ -151,8 +152,7 @@ class SteppingRun(ABC):
             rank = len(Y.svd.s) if Y.svd else 0
         else:
             Y, dropped = Iterate(hermitian_part(Z) if bases.symmetric else Z), 0.0
-            output = Truncation(bases.symmetric, OUTPUT_SHARE * self.settings.rank_tolerance)
-            rank = output.rank(singular_values(Y.S, bases.symmetric))
+            rank = self._rank(Y.S)
         measures = (norm, bases.users_norm) if bases.scaled else (norm,)
         step_error = math.nan
         if error is not None:
@@ -162,11 +162,16 @@ class SteppingRun(ABC):
         size = norm(Y.S) or norm(start) or 1.0
         return Outcome(Y, step_error, (dropped + step.projected_out) / size, rank, measures[-1](Y.S))
 
+    def _rank(self, S: Array) -> int:
+        """That an output of this untruncated state would have. Local."""
+        output = Truncation(self.bases.symmetric, OUTPUT_SHARE * self.settings.rank_tolerance)
+        return output.rank(singular_values(S, self.bases.symmetric))
+
     def _fading(self, h: float, size: float) -> float:
         """How much the linear part shrinks an old error in one step, relative to the solution."""
         if not (self.state.dropped and size):
             return 1.0
-        rate = self.bases.left.galerkin().abscissa + self.bases.right.galerkin().abscissa
+        rate = abscissa(self.bases.linear_part())
         return min(1.0, math.exp(min(h * rate, 0.0)) * norm(self.Y.S) / size)
 
     def _note_truncation(self, error: float, rank: int) -> None:

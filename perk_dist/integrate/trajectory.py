@@ -9,12 +9,13 @@ import numpy as np
 from perk_dist.arrays import Array, finite, norm
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.exact import ExactFlow
+from perk_dist.flows.galerkin import LinearPart
 from perk_dist.flows.pieces import Pieces
 from perk_dist.flows.riccati import Escape
 from perk_dist.flows.truncation import Factors
 from perk_dist.integrate.settings import Settings
-from perk_dist.krylov.estimate import Sample
-from perk_dist.spaces.kept import KeptSpace, Modes
+from perk_dist.modes.estimate import Sample
+from perk_dist.spaces.kept import KeptSpace
 
 # More outputs than this are watched through the samples among which they lie.
 MOST_WATCHED = 4
@@ -45,6 +46,7 @@ class TrajectorySampler:
         self._flow: tuple[ReducedEquation, ExactFlow] | None = None
         self._latest: Trajectory | None = None
         self._sampled: ReducedEquation | None = None
+        self._modes, self._samples = LinearPart(), list[Sample]()
 
     def _make(self, equation: ReducedEquation, jitter: bool = False) -> ExactFlow:
         assert self.settings.tolerance
@@ -61,14 +63,14 @@ class TrajectorySampler:
         if self._latest and self._sampled is equation and elapsed in self._latest.watched:
             return self._latest.watched[elapsed]
         with self.team.phase("reduced"):
-            return self.team.decide(lambda: self._current(equation).after(elapsed))
+            return self.team.decide_with_help(lambda: self._current(equation).after(elapsed))
 
     def rates(self, S: Array) -> Array:
         """Of the open loop and of the one that S closes: for each mode, its slowest decay and fastest swing."""
         equation = self.space.equation()
 
         def find() -> Array:
-            loops = (equation.left, equation.right), equation.linearised(self.settings.span[0], S)
+            loops = equation.modes, equation.linearised(self.settings.span[0], S)
             pairs = [pair for left, right in loops for pair in ((left, right), (right, left))]
             return np.concatenate([own.values.real + other.abscissa + 2j * own.values.imag for own, other in pairs])
 
@@ -88,13 +90,13 @@ class TrajectorySampler:
             return latest._replace(watched=watched)
 
         with self.team.phase("reduced"):
-            return self.team.decide(again)
+            return self.team.decide_with_help(again)
 
-    def __call__(self) -> tuple[Trajectory, Modes, list[Sample]]:
+    def __call__(self) -> tuple[Trajectory, LinearPart, list[Sample]]:
         equation = self._sampled = self.space.equation()
-        self._modes, self._samples = (equation.left, equation.right), list[Sample]()
+        self._modes, self._samples = equation.modes, list[Sample]()
         with self.team.phase("reduced"):
-            self._latest = self.team.decide(self._transient, equation)
+            self._latest = self.team.decide_with_help(self._transient, equation)
         assert self._latest
         return self._latest, self._modes, self._samples
 

@@ -204,7 +204,8 @@ def _parts(graph: _Graph) -> Array:
     lowest = np.full(count, layout.size)
     np.minimum.at(lowest, part, layout.indices)
     while True:
-        before = lowest.copy()
-        np.minimum.at(lowest, part[i[~local]], layout.at_columns(lowest[part], j[~local]))
+        # Each part also takes the label of its label, which doubles the distance that labels travel in a round.
+        before, askers = lowest.copy(), np.append(part[i[~local]], np.arange(count))
+        np.minimum.at(lowest, askers, layout.at_columns(lowest[part], np.append(j[~local], lowest)))
         if graph.team.all(np.array_equal(before, lowest)):
             return lowest[part]

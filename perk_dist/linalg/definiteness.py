@@ -5,7 +5,8 @@ import scipy.sparse as sparse
 from scipy.sparse.linalg import splu
 
 from perk_dist.arrays import norm
-from perk_dist.linalg.groups import MEMORY_PART, Fill
+from perk_dist.linalg.fill import Fill
+from perk_dist.linalg.groups import MEMORY_PART
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.resolvent import solver_for
 from perk_dist.linalg.solvers import SolveError

@@ -6,6 +6,7 @@ E11^-1 (A11 - A12 A22^-1 A21). For index 2 it has the Leray projection in it. Ne
 """
 
 from collections.abc import Callable, Iterator, Sequence
+from contextlib import suppress
 from functools import cached_property
 from typing import Any, cast
 
@@ -14,13 +15,14 @@ import numpy as np
 from perk_dist.arrays import Array, norm
 from perk_dist.errors import InputError
 from perk_dist.linalg.constraints import masked, structure_of, with_pressure_fixed
-from perk_dist.linalg.groups import Fill, Groups
+from perk_dist.linalg.fill import Fill
+from perk_dist.linalg.groups import Groups
 from perk_dist.linalg.matrices import Action, Matrix
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.resolvent import Shifts, on_one_pattern, solver_for
-from perk_dist.linalg.resolvents import Resolvents
+from perk_dist.linalg.resolvents import MULTIGRID_ITERATIONS, MULTIGRID_OPERATIONS, Resolvents
 from perk_dist.linalg.singularity import undetermined_unknown
-from perk_dist.linalg.solvers import SolveError, user_chose_preconditioner
+from perk_dist.linalg.solvers import SolveError, Solver, user_chose_preconditioner
 from perk_dist.linalg.tall import inner, tall_norm
 from perk_dist.parallel.hashing import noise
 
@@ -51,8 +53,8 @@ class StandardForm(Pencil):
 
     def __init__(self, given: Pencil) -> None:
         assert given.E
-        A, E, layout, self.name = given.A, given.E, given.layout, given.mass_name
-        self.structure = structure_of(A, E, self.name)
+        A, E, layout = given.A, given.E, given.layout
+        self.structure = structure_of(A, E, given.mass_name)
         K, self.differential = E.csr(), np.ones((layout.count, 1))
         if self.structure:
             A, self.structure = with_pressure_fixed(A, self.structure)
@@ -67,20 +69,14 @@ class StandardForm(Pencil):
         self._groups = Groups(layout, Fill.of(layout, K, False))
         super().__init__(cast(Matrix, _Composed(self, A)), None, given.prefix, False, given.units)
         self.constrained = not self.team.all(not (self.structure and self.structure.constraints.any()))
-        self.restricts, self.dirichlet = self.structure is not None, given.dirichlet
+        self.restricts, self.dirichlet, self.mass_name = self.structure is not None, given.dirichlet, given.mass_name
         self._solver = self._factorised(self.K)
 
     def _factorised(self, K: Matrix) -> Action:
         """Refuses a K that does not give back one of its own solutions, which is a test in any units."""
         try:
             with self.team.phase("factorise"):
-                own, prefix = self._groups.copy(K), f"{self.prefix}mass_"
-                serial = own.team.size == 1 and not user_chose_preconditioner(prefix)
-                direct = self._groups.each(lambda: solver_for(own, prefix, strategy="serial" if serial else None))
-
-            def solver(B: Array) -> Array:
-                return self._groups.share_columns(direct, B.astype(complex, copy=False) if K.imag else B)
-
+                solver = self._by_multigrid(K) or self._in_groups(K)
             x = solver(noise(self.layout, 1)) / 3
             if self.team.share(tall_norm(self.team, solver(K @ x) - x) < 1e-3 * tall_norm(self.team, x)):
                 return solver
@@ -88,18 +84,38 @@ class StandardForm(Pencil):
             pass
         if not self.structure:
             raise InputError(
-                f"the mass matrix {self.name} is numerically singular, and has no zero rows and columns to mark"
+                f"the mass matrix {self.mass_name} is numerically singular, and has no zero rows and columns to mark"
                 " constraints"
             )
         assert self.given.E
         if (unknown := undetermined_unknown(self.given.A, self.given.E)) is not None:
             raise InputError(
-                f"the pencil of {self.name} is singular: its equations do not determine unknown {unknown}, at any shift"
+                f"the pencil of {self.mass_name} is singular: its equations do not determine unknown {unknown},"
+                " at any shift"
             )
         raise InputError(
-            f"we could not solve the constraints of {self.name}: they may have an index above 2, or rows that are not"
-            " zero may hide some. State the system as semi-explicit of index 1, or as a saddle point of index 2"
+            f"we could not solve the constraints of {self.mass_name}: they may have an index above 2, or rows that"
+            " are not zero may hide some. State the system as semi-explicit of index 1, or as a saddle point of index 2"
         )
+
+    def _by_multigrid(self, K: Matrix) -> Action | None:
+        """On a large mesh, if that converges. Algebraic equations may be an elliptic problem of their own."""
+        prefix = f"{self.prefix}mass_"
+        if K.imag or user_chose_preconditioner(prefix) or not self.team.all(K.diagonal().all()):
+            return None
+        with suppress(SolveError):
+            if not self.given.A.shell and self.resolvents.fill.operations >= MULTIGRID_OPERATIONS:
+                solver = Solver(K, prefix, strategy="multigrid")
+                with solver.limited(MULTIGRID_ITERATIONS):
+                    solver(noise(self.layout, 1))
+                return solver
+        return None
+
+    def _in_groups(self, K: Matrix) -> Action:
+        own, prefix = self._groups.copy(K), f"{self.prefix}mass_"
+        serial = own.team.size == 1 and not user_chose_preconditioner(prefix)
+        direct = self._groups.each(lambda: solver_for(own, prefix, strategy="serial" if serial else None))
+        return lambda B: self._groups.share_columns(direct, B.astype(complex, copy=False) if K.imag else B)
 
     @cached_property
     def _adjoint_solver(self) -> Action:
@@ -111,6 +127,12 @@ class StandardForm(Pencil):
 
     def derivative_adjoint(self, X: Array) -> Array:
         return self._unconstrained(self._adjoint_solver(X * self.differential))
+
+    def is_differential(self, M: Matrix) -> bool:
+        if not self.structure:
+            return True
+        x = noise(self.layout, 1)
+        return self.team.all(not ((M @ (x * (1 - self.differential))).any() | (M @ x)[self.structure.equations].any()))
 
     def _unconstrained(self, X: Array) -> Array:
         return X * ~self.structure.constraints[:, None] if self.structure else X
@@ -133,7 +155,8 @@ class StandardForm(Pencil):
             moved = tall_norm(self.team, Z * self.dirichlet.unknowns[:, None]) * self.stiffness
             if self.team.share(moved > NEGLIGIBLE * tall_norm(self.team, Z * self.differential)):
                 raise InputError(
-                    f"a source moves a Dirichlet node, whose derivative {self.name} feeds through; eliminate that node"
+                    f"a source moves a Dirichlet node, whose derivative {self.mass_name} feeds through;"
+                    " eliminate that node"
                 )
         return Z * self.differential
 
@@ -151,7 +174,8 @@ class StandardForm(Pencil):
             moved = tall_norm(self.team, dual * self.dirichlet.equations[:, None]) * self.stiffness
             if self.team.share(moved > NEGLIGIBLE * tall_norm(self.team, B)):
                 raise InputError(
-                    f"an input moves a Dirichlet node, whose derivative {self.name} feeds through; eliminate that node"
+                    f"an input moves a Dirichlet node, whose derivative {self.mass_name} feeds through;"
+                    " eliminate that node"
                 )
         return (B - self.given.A.adjoint_times(dual)) * self.differential
 
@@ -196,7 +220,9 @@ class StandardForm(Pencil):
     @cached_property
     def unweighting(self) -> Matrix:
         if self.structure:
-            raise InputError(f"a polynomial or entrywise term needs a regular mass matrix, but {self.name} is singular")
+            raise InputError(
+                f"a polynomial or entrywise term needs a regular mass matrix, but {self.mass_name} is singular"
+            )
         return self._composed(self.identity)
 
     @cached_property

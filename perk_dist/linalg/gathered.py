@@ -16,7 +16,7 @@ class Gathered:
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix, self.team = matrix, matrix.team
-        self.ends = self.team.comm.allgather(matrix.rows.stop)[:-1]
+        self.ends = matrix.rows.stops[:-1]
         self.factorise()
 
     def factorise(self) -> None:

@@ -1,6 +1,7 @@
 """Low-rank matrices."""
 
 import zlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Integral
 from typing import Any, NamedTuple
@@ -11,6 +12,7 @@ from petsc4py import PETSc
 
 from perk_dist.arrays import EPS, Array, adjoint, norm
 from perk_dist.errors import InputError
+from perk_dist.linalg.cross import cross_approximation
 from perk_dist.linalg.inputs import Rows, csr_rows, factor_rows, local_rows, matrix_of, real_matrix, typed_alike
 from perk_dist.linalg.tall import beside, column_scales, combine, inner, tall_norm
 from perk_dist.linalg.tsqr import tsqr
@@ -51,12 +53,29 @@ class LowRank:
 
     def __post_init__(self) -> None:
         same = self.V is None or self.V is self.U
-        U = _as_factor(self.U)
+        U = as_factor(self.U)
         s = np.ones(np.shape(_data(U))[-1]) if self.s is None and not isinstance(U, PETSc.Mat) else self.s
         s = s if s is None or isinstance(s, Rows) or sparse.issparse(s) else np.atleast_1d(s)
         s = s.ravel() if isinstance(s, np.ndarray) and s.size in s.shape else s
-        for name, value in {"U": U, "s": s, "V": U if same else _as_factor(self.V)}.items():
+        for name, value in {"U": U, "s": s, "V": U if same else as_factor(self.V)}.items():
             object.__setattr__(self, name, value)
+
+    @classmethod
+    def from_function(
+        cls, function: Callable[..., Any], grid: Sequence[Any], tolerance: float = 1e-8, comm: Any = None
+    ) -> "LowRank":
+        """The values function(x_i, y_j), from samples. Collective.
+
+        function: takes two arrays that broadcast. It must not communicate.
+        grid: (x, y), whole on every process.
+        tolerance: the relative Frobenius error.
+        comm: the communicator; None for all processes.
+        """
+        if len(grid) != 2:
+            raise InputError(f"a matrix has two coordinates, not {len(grid)}; for more there is Tucker.from_function")
+        (rows, columns), core, (U, V) = cross_approximation(team_of(comm), function, grid, tolerance)
+        C, s, Dt = team_of(comm).decide(lambda: np.linalg.svd(core, full_matrices=False))
+        return from_rows(rows, columns, combine(U, C), s, combine(V.conj(), adjoint(Dt)))
 
     @property
     def rank(self) -> int:
@@ -127,7 +146,7 @@ class LowRank:
         image = sparse.csr_matrix((rows.data, places, rows.indptr), (len(X.V), len(needed))) @ X.rows.at_columns(
             X.U, needed
         )
-        return X.rows.team.sum(np.einsum("ij,j,ij->", image, X.s, X.V.conj())).item()
+        return trace_of(X.rows.team, image, X.s, X.V)
 
     def __getitem__(self, key: Any) -> Any:
         """Entries by global indices, as in NumPy; all processes ask for the same and get them. Collective."""
@@ -135,7 +154,7 @@ class LowRank:
         if len(key) > 2:
             raise IndexError(f"a matrix has two indices, not {len(key)}")
         key = (*key, slice(None))[:2]
-        i, j = (_positions(index, layout.size) for index, layout in zip(key, (X.rows, X.columns)))
+        i, j = (positions(index, layout.size) for index, layout in zip(key, (X.rows, X.columns)))
         U, V = (
             layout.fetch(F, at.ravel()).reshape(*at.shape, len(X.s))
             for layout, F, at in ((X.rows, X.U, i), (X.columns, X.V, j))
@@ -169,8 +188,8 @@ class LowRank:
     def _split(self, like: _Split | None = None) -> _Split:
         """Whole factors are split evenly, or `like` another matrix."""
         team = team_of(self.comm)
-        U = _checked(team, self.U, "U")
-        V = U if team.all(self.V is self.U) else _checked(team, self.V, "V")
+        U = checked_factor(team, self.U, "U")
+        V = U if team.all(self.V is self.U) else checked_factor(team, self.V, "V")
         totals = team.sum([len(U), len(V)]).tolist()
         sizes = self.global_shape or (like and (like.rows.size, like.columns.size))
         if sizes:
@@ -178,11 +197,11 @@ class LowRank:
             if self.global_shape and not all(w or total == size for w, total, size in zip(whole, totals, sizes)):
                 raise InputError("some rows of the factors are missing; a pickle holds those of one process only")
         else:
-            equal = [_equal_on_all_ranks(team, F) for F in (U, V)]
+            equal = [equal_on_all_ranks(team, F) for F in (U, V)]
             # Beside a split factor, an equal one is a constant that is split too, unless it makes the matrix square.
             whole = [all(equal) or (equal[i] and len(F) == totals[1 - i]) for i, F in enumerate((U, V))]
-        rows, own_U = _own_rows(team, U, whole[0], like and like.rows)
-        columns, own_V = _own_rows(team, V, whole[1], like and like.columns)
+        rows, own_U = split_rows(team, U, whole[0], like and like.rows)
+        columns, own_V = split_rows(team, V, whole[1], like and like.columns)
         U, V = own_U, own_U if V is U and team.all(rows == columns) else own_V
         with team.together("the weights", InputError, local=True):
             s = real_matrix(np.ones(U.shape[1]) if self.s is None else _data(self.s), "s")
@@ -206,33 +225,33 @@ def _conjugate(factor: Any) -> Any:
     return replace(factor, data=factor.data.conj()) if isinstance(factor, Rows) else factor.conj()
 
 
-def _as_factor(value: Any) -> Any:
+def as_factor(value: Any) -> Any:
     if isinstance(value, Rows | PETSc.Mat) or sparse.issparse(value):
         return value
     value = np.asarray(value)
     return value if value.ndim > 1 else value.reshape(-1, 1)
 
 
-def _checked(team: Team, factor: Any, name: str) -> Array:
+def checked_factor(team: Team, factor: Any, name: str) -> Array:
     with team.together(name, InputError, local=True):
         X = matrix_of(csr_rows(factor) if isinstance(factor, PETSc.Mat) else _data(factor), name)
     X = typed_alike(team, X)
     return X.toarray() if sparse.issparse(X) else X
 
 
-def _equal_on_all_ranks(team: Team, X: Array) -> bool:
+def equal_on_all_ranks(team: Team, X: Array) -> bool:
     digest = (X.shape, zlib.crc32(X.tobytes())) if team.size > 1 else None
     return team.all(team.share(digest) == digest)
 
 
-def _own_rows(team: Team, X: Array, whole: bool, like: Layout | None) -> tuple[Layout, Array]:
+def split_rows(team: Team, X: Array, whole: bool, like: Layout | None) -> tuple[Layout, Array]:
     if not whole:
         return Layout.stacked(team, len(X)), X
     layout = like if like and like.size == len(X) else Layout.even(team, len(X))
     return layout, X[layout.rows]
 
 
-def _positions(index: Any, size: int) -> Array:
+def positions(index: Any, size: int) -> Array:
     if isinstance(index, slice) or index is Ellipsis:
         return np.arange(*(slice(None) if index is Ellipsis else index).indices(size))
     at = np.asarray(index)
@@ -283,3 +302,8 @@ def is_hermitian(X: LowRank) -> bool:
 def with_positive_weights(X: LowRank) -> LowRank:
     """Moves the signs of s into V."""
     return replace(X, s=np.abs(X.s), V=X.V * np.where(X.s < 0, -1.0, 1.0)) if (X.s < 0).any() else X
+
+
+def trace_of(team: Team, U: Array, s: Array, V: Array) -> Any:
+    """tr(U diag(s) V^H), from own rows that are split alike. Collective."""
+    return team.sum(np.einsum("ij,j,ij->", U, s, V.conj())).item()

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from perk_dist.arrays import EPS, Array, is_complex
 from perk_dist.errors import InputError, PerkError
+from perk_dist.linalg.halo import Halo
 from perk_dist.linalg.inputs import csr_rows, is_shell
 from perk_dist.linalg.tall import by_parts, empty, inner
 from perk_dist.linalg.tsqr import tsqr
@@ -59,6 +60,7 @@ class Matrix:
         """New values on the same pattern."""
         self.mat.setValuesCSR(*_csr(rows))
         self.mat.assemble()
+        vars(self).pop("_halo", None)
 
     def _assemble(self, rows: sparse.csr_matrix) -> PETSc.Mat:
         sizes = [(layout.count, layout.size) for layout in (self.rows, self.columns)]
@@ -84,18 +86,39 @@ class Matrix:
         return cls(cleanup, layout, mat)
 
     def __matmul__(self, X: Array) -> Array:
-        self.team.traffic["exchanges"] += X.shape[1]
-        Y = by_parts(partial(self.by_column, self.mat.mult), X)
+        Y = by_parts(self._times, X)
         return Y + 1j * (self.imag @ X) if self.imag else Y
+
+    def adjoint_times(self, X: Array) -> Array:
+        Y = by_parts(partial(self._times, transposed=True), X)
+        return Y - 1j * self.imag.adjoint_times(X) if self.imag else Y
+
+    def _times(self, X: Array, transposed: bool = False) -> Array:
+        """The real part or its transpose, times a real block."""
+        in_blocks = X.shape[1] > 1 and self.team.size > 1 and not self.shell
+        mat, vectors = self._diagonal_block if in_blocks else (self.mat, (self._in, self._out))
+        Y = _by_column(mat.multTranspose, X, *vectors[::-1]) if transposed else _by_column(mat.mult, X, *vectors)
+        if in_blocks:
+            (self._halo.add_transposed_product if transposed else self._halo.add_product)(X, Y)
+        else:
+            self.team.traffic["exchanges"] += X.shape[1]
+        return Y
+
+    @cached_property
+    def _diagonal_block(self) -> tuple[PETSc.Mat, tuple[PETSc.Vec, PETSc.Vec]]:
+        """With a vector for its operand, and one for its product."""
+        x, y = (
+            PETSc.Vec().createWithArray(np.empty(of.count), comm=PETSc.COMM_SELF) for of in (self.columns, self.rows)
+        )
+        return self._own(self.mat.getDiagonalBlock()), (self._own(x), self._own(y))
+
+    @cached_property
+    def _halo(self) -> Halo:
+        return Halo(self.columns, csr_rows(self.mat))
 
     def by_column(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], X: Array) -> Array:
         """Calls action(x, y) for each column x of X, and returns the columns y."""
         return _by_column(action, X, self._in, self._out)
-
-    def adjoint_times(self, X: Array) -> Array:
-        self.team.traffic["exchanges"] += X.shape[1]
-        Y = by_parts(partial(_by_column, self.mat.multTranspose, x=self._out, y=self._in), X)
-        return Y - 1j * self.imag.adjoint_times(X) if self.imag else Y
 
     def adjoint(self) -> "Matrix":
         mat = PETSc.Mat().createTranspose(self.mat) if self.shell else self.mat.transpose(PETSc.Mat())
@@ -106,6 +129,15 @@ class Matrix:
             M.imag = self.imag.adjoint()
             M.imag.mat.scale(-1.0)
         return M
+
+    def conjugate(self) -> "Matrix":
+        if not self.imag:
+            return self
+        if self.shell:
+            return Matrix.from_function(
+                self.cleanup, self.rows, lambda X: (self @ X).conj(), lambda X: self.adjoint_times(X).conj(), real=False
+            )
+        return Matrix(self.cleanup, self.rows, self.csr().conj(), self.columns).hinted(self.hints)
 
     def hinted(self, hints: Hints) -> "Matrix":
         """Not collective."""
@@ -174,6 +206,14 @@ def weighted_sum(parts: Sequence[tuple[complex, Matrix]], cleanup: ExitStack | N
     return Matrix(cleanup, first.rows, sparse.csr_matrix(sum(factor * M.csr() for factor, M in parts))).hinted(
         first.hints
     )
+
+
+def gram_of(M: Matrix, factor: float) -> Matrix:
+    """factor M^H M, for a real M with known entries."""
+    product = M.mat.transposeMatMult(M.mat)
+    M.cleanup.callback(product.destroy)
+    gram = Matrix(M.cleanup, M.columns, product)
+    return weighted_sum([(factor / 2, gram), (factor / 2, gram.adjoint())])
 
 
 def fingerprint(layout: Layout, X: Array) -> list[float]:

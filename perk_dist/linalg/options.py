@@ -1,4 +1,4 @@
-"""PETSc options that nothing has asked for."""
+"""Which PETSc options the user has set, and which of them nothing has asked for."""
 
 import ctypes
 
@@ -21,3 +21,8 @@ def _was_used(name: str) -> bool:
     used = ctypes.c_int(0)
     ctypes.CDLL(PETSc.__file__).PetscOptionsUsed(None, name.encode(), ctypes.byref(used))
     return bool(used.value)
+
+
+def has_options(prefix: str) -> bool:
+    """Not collective."""
+    return any(name.startswith(prefix) for name in PETSc.Options().getAll())

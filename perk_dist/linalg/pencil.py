@@ -1,7 +1,7 @@
 """One side of the equation: an operator A, a mass matrix E, and solves with p E - A. All collective."""
 
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import cached_property
 
 import numpy as np
@@ -38,6 +38,7 @@ class Pencil:
         # What is known of the user's E.
         self.definite, self.mild_mass, self.mass_name = True, True, "E"
         self.dirichlet: Dirichlet | None = None
+        self.viscous = False  # whether a diffusion has been added to A; see `equations.viscosity`
         self.dtype: type = complex if A.imag or (E and E.imag) else float  # of the states
         self.A, self.E, self.prefix, self.symmetric = A, E, prefix, symmetric
         # A kept basis is orthonormal in `energy`, and projects `tested`, which is energy E^-1 A.
@@ -51,9 +52,9 @@ class Pencil:
         return self.E @ X if self.E else X
 
     def like(self, other: "Pencil") -> "Pencil":
-        """Takes over what is known of the mass matrix."""
+        """Takes over what is known of the mass matrix, and of any added diffusion."""
         self.definite, self.mass_name, self.dirichlet = other.definite, other.mass_name, other.dirichlet
-        self.mild_mass = other.mild_mass
+        self.mild_mass, self.viscous = other.mild_mass, other.viscous
         return self
 
     def users_mass(self, X: Array) -> Array:
@@ -74,6 +75,14 @@ class Pencil:
     def seen(self, B: Array) -> Array:
         """The input matrix in these units: seen(B)^H x = B^H y, where y is the state x in the user's units."""
         return self.units.users_state(B)
+
+    def feed_through(self, B: Array, C: Array) -> float:
+        """The norm of what any algebraic equations pass directly from the inputs B to the outputs C^H."""
+        return 0.0
+
+    def is_differential(self, M: Matrix) -> bool:
+        """Whether M leaves any algebraic unknowns and equations alone."""
+        return True
 
     def consistent(self, X: Array) -> Array:
         """The projection of states on any constraints."""
@@ -181,10 +190,26 @@ class Pencil:
 
     def solve(self, pole: complex, B: Array, scale: float) -> tuple[Array, complex]:
         """(p E - A)^-1 B, and p. A pole on an eigenvalue is moved a little; `scale`, a rate, says what is little."""
+        self.team.traffic["solves"] += B.shape[1]
         return self.resolvents.solve(pole, B, scale)
+
+    @property
+    def is_iterative(self) -> bool:
+        """Whether the latest solve was, and one with A Q costs no more than one with E Q."""
+        return not self.composed and self.resolvents.iterative
+
+    @contextmanager
+    def roughly(self, rtol: float) -> Iterator[None]:
+        """Meanwhile iterative solves stop at this tolerance."""
+        self.resolvents.rtol = rtol
+        try:
+            yield
+        finally:
+            self.resolvents.rtol = None
 
     def solve_each(
         self, poles: Sequence[complex], blocks: Sequence[Array], scale: float
     ) -> Iterator[tuple[int, Array]]:
         """Like `solve` for several poles side by side. Yields the number of each with its solution."""
+        self.team.traffic["solves"] += sum(B.shape[1] for B in blocks)
         return self.resolvents.solve_each(poles, blocks, scale)

@@ -43,10 +43,25 @@ class Shifts:
     def pattern(self) -> sparse.csr_matrix:
         return self._aligned[0]
 
-    def rows(self, pole: complex) -> sparse.csr_matrix:
+    def _entries(self, pole: complex) -> sparse.csr_matrix:
         E, A = self._aligned
-        values = narrowed(pole) * E.data - A.data
-        rows = sparse.csr_matrix((values, E.indices, E.indptr), E.shape)
+        return sparse.csr_matrix((narrowed(pole) * E.data - A.data, E.indices, E.indptr), E.shape)
+
+    def has_diagonal(self, pole: complex) -> bool:
+        """Multigrid's smoothers divide by it. A saddle point has zeros there."""
+        return self.team.all(self._entries(pole).diagonal(self.layout.start).all())
+
+    def phase(self, pole: complex) -> complex:
+        """The factor that turns the slow and the fast eigenvalues of p E - A equally far from the positive axis."""
+        fast = self.team.sum(self._entries(pole).diagonal(self.layout.start).sum()).item()
+        return self.team.share(np.exp(-0.5j * (np.angle(pole) + np.angle(fast))))
+
+    def real_part(self, pole: complex, phase: complex) -> sparse.csr_matrix:
+        """Of phase (p E - A), for the real and for the imaginary parts of a vector."""
+        return sparse.kron((phase * self._entries(pole)).real, sparse.identity(2), "csr")
+
+    def rows(self, pole: complex, phase: complex = 1.0) -> sparse.csr_matrix:
+        rows = self._entries(pole) if phase == 1 else phase * self._entries(pole)
         return interleaved(rows) if self.is_complex(pole) else rows
 
 
@@ -64,15 +79,18 @@ class Resolvent:
         )
         self.doubled = shifts.is_complex(pole)
         layout = doubled(shifts.layout) if self.doubled else shifts.layout
+        # Multigrid cannot take the real form of a complex matrix. It takes the real part, turned so as to dominate.
+        turned = self.doubled and strategy == "multigrid"
+        self._phase = shifts.phase(pole) if turned else 1.0
+        nearby = Matrix(cleanup, layout, shifts.real_part(pole, self._phase)) if turned else None
         if bands is not None or shifts.shell:
             self.matrix = Matrix.from_function(cleanup, layout, self._apply)
         else:
-            self.matrix = Matrix(cleanup, layout, shifts.rows(pole))
+            self.matrix = Matrix(cleanup, layout, shifts.rows(pole, self._phase))
             self.matrix.hinted(Hints() if self.doubled else shifts.A.hints).pass_hints()
         banded = None if bands is None else Partitioned(shifts.layout, bands)
-        self.solver = Solver(
-            self.matrix, shifts.prefix, banded, shifts.symmetric and not self.doubled, strategy=strategy
-        )
+        symmetric = shifts.symmetric and not self.doubled
+        self.solver = Solver(self.matrix, shifts.prefix, banded, symmetric, strategy=strategy, nearby=nearby)
 
     def move(self, pole: complex) -> bool:
         """To another pole, if that can keep the analysis of the pattern."""
@@ -85,7 +103,7 @@ class Resolvent:
 
     def solve(self, B: Array) -> Array:
         """(p E - A)^-1 B."""
-        B = split(B) if self.doubled else B
+        B = split(B if self._phase == 1 else self._phase * B) if self.doubled else B
         Y = self.solver(B)
         # On a fine mesh the pole is lost in the diagonal's last digits. One round of refinement brings it back.
         if self.solver.direct and EPS * self.shifts.stiffness > REFINE_ABOVE * abs(self.pole):

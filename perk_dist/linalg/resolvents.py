@@ -1,24 +1,29 @@
 """Solves with p E - A for many poles: which solver each gets, where it is kept, and for how long. All collective."""
 
 import math
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, nullcontext, suppress
+from contextlib import ExitStack, suppress
 from functools import cached_property
 
 import numpy as np
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, narrowed
 from perk_dist.linalg.bands import bands_of, gershgorin_bound, shifted_bands
-from perk_dist.linalg.groups import Fill, Groups
+from perk_dist.linalg.fill import Fill
+from perk_dist.linalg.groups import MEMORY_PART, Groups
 from perk_dist.linalg.resolvent import Resolvent, Shifts
 from perk_dist.linalg.solvers import SolveError, Strategy, user_chose_preconditioner
+from perk_dist.linalg.tall import beside
 
 KEPT_FACTORISATIONS = 12
 # A factorisation of fewer operations takes under a second, and is not worth a trial of multigrid.
 MULTIGRID_OPERATIONS, MULTIGRID_ITERATIONS = 1e10, 50
 # A column by multigrid takes as long, for each entry of the matrix, as this many operations of a factorisation.
-MULTIGRID_COST = 2000.0
+# A column with the factors takes the second number for each of their bytes.
+MULTIGRID_COST, SUBSTITUTION_COST = 1500.0, 2.0
+# A complex pole may lie among the eigenvalues where others do not, so multigrid is given up only after so many.
+COMPLEX_FAILURES = 3
 # On meshes, a factorisation takes about as long as solves for this many columns.
 FACTORISATION_COLUMNS = 40
 
@@ -65,8 +70,7 @@ class _Kept:
                 try:
                     resolvent = Resolvent(cleanup, self.shifts, moved, bands, strategy)
                     if bands is None or not dominant:
-                        trial = strategy == "multigrid"
-                        with resolvent.solver.at_most(MULTIGRID_ITERATIONS) if trial else nullcontext():
+                        with resolvent.solver.limited(MULTIGRID_ITERATIONS if strategy == "multigrid" else None):
                             resolvent.check(scale)
                 except SolveError as error:
                     failure = error
@@ -80,48 +84,95 @@ class _Kept:
             self.resolvents.popitem()[1].cleanup.close()
 
 
-class Resolvents:
-    """See `Pencil.solve`."""
+class _Factorisations:
+    """Of the real or of the complex matrices. Groups of ranks hold them, and solve side by side."""
 
-    def __init__(self, shifts: Shifts, pivoting: bool = False) -> None:
-        """With `pivoting`, only solvers are tried that pivot freely."""
-        self.shifts, self.team, self.capacity = shifts, shifts.team, KEPT_FACTORISATIONS
-        free = not (shifts.shell or user_chose_preconditioner(shifts.prefix))
-        self.bands = _bands(shifts) if free and not pivoting else None
-        self._whole = _Kept(shifts, self.bands) if self.bands or not free else None
-        self._multigrid = None if self._whole or pivoting else _Kept(shifts, None, "multigrid")
-        self._columns: Counter[complex] = Counter()  # solved for so far
-        self.expected: list[complex] = []  # poles that groups may factorise while they would be idle
+    def __init__(self, shifts: Shifts, fill: Fill, memory_part: float) -> None:
+        self.shifts, self.team, self.fill = shifts, shifts.team, fill
+        self.groups = Groups(shifts.layout, fill, memory_part)
+        self._held: dict[int, list[complex]] = defaultdict(list)  # by group, the most recently used last
 
     @cached_property
-    def _fill(self) -> Fill:
-        with self.team.phase("factorise"):
-            return Fill.of(self.shifts.layout, self.shifts.pattern, self.shifts.symmetric)
-
-    @cached_property
-    def _groups(self) -> Groups:
-        return Groups(self.shifts.layout, self._fill)
-
-    @cached_property
-    def _direct(self) -> _Kept:
-        groups, shifts = self._groups, self.shifts
+    def _own(self) -> _Kept:
+        groups, shifts = self.groups, self.shifts
         if groups.count > 1:
             with self.team.phase("factorise"):
                 A, E = groups.copy(shifts.A), shifts.E and groups.copy(shifts.E)
             shifts = Shifts(A, E, shifts.prefix, shifts.symmetric, shifts.stiffness)
         return _Kept(shifts, None, "serial" if shifts.team.size == 1 else None)
 
-    def _factorised(self, pole: complex, scale: float) -> Resolvent:
-        """In this rank's group."""
-        return self._direct.get(pole, scale, int(min(max(self._groups.room, 1), self.capacity)))
+    def solve(
+        self, poles: Sequence[complex], blocks: Sequence[Array], groups: Sequence[int], scale: float, capacity: int
+    ) -> tuple[list[Array], complex]:
+        """Each block in its group. Also returns the pole that was used for the first."""
+        own, capacity, used = self._own, int(min(max(self.groups.room, 1), capacity)), [0j] * len(poles)
+        for pole, group in zip(poles, groups):
+            self._held[group] = [*(other for other in self._held[group] if other != pole), pole][-capacity:]
+
+        def solved(j: int, B: Array) -> Array:
+            resolvent = own.get(poles[j], scale, capacity)
+            used[j] = resolvent.pole
+            return resolvent.solve(B)
+
+        found = self.groups.solve(blocks, groups, solved)
+        return found, narrowed(
+            self.team.sum(complex(used[0]) * (self.team.rank == self.groups.first_rank(groups[0]))).item()
+        )
+
+    def holders(self, pole: complex) -> list[int]:
+        return [group for group, poles in self._held.items() if pole in poles]
+
+    def assigned(self, poles: Sequence[complex], columns: Sequence[int]) -> list[int]:
+        """For each pole, the group that would be done first with it. Local."""
+        loads, chosen = np.zeros(self.groups.count), [0] * len(poles)
+        loads[[*self._held]] = [len(held) / KEPT_FACTORISATIONS for held in self._held.values()]
+        # Poles that one group has leave the least choice, then new ones, and then those that several have.
+        for j in sorted(range(len(poles)), key=lambda j: len(self.holders(poles[j])) or 1.5):
+            costs = np.full(len(loads), columns[j] + FACTORISATION_COLUMNS)
+            costs[self.holders(poles[j])] = columns[j]
+            chosen[j] = int(np.argmin(loads + costs))
+            loads[chosen[j]] += costs[chosen[j]]
+        return chosen
+
+
+class Resolvents:
+    """See `Pencil.solve`."""
+
+    def __init__(self, shifts: Shifts, pivoting: bool = False) -> None:
+        """With `pivoting`, only factorisations are tried that pivot freely."""
+        self.shifts, self.team, self.capacity = shifts, shifts.team, KEPT_FACTORISATIONS
+        free = not (shifts.shell or user_chose_preconditioner(shifts.prefix))
+        self.bands = _bands(shifts) if free and not pivoting else None
+        self._whole = _Kept(shifts, self.bands) if self.bands or not free else None
+        self._multigrid = _Kept(shifts, None, "multigrid")
+        # These three go by whether the matrix is complex. The first counts the trials of multigrid that may yet fail.
+        self._trials = {False: 1, True: COMPLEX_FAILURES}
+        self._factorisations: dict[bool, _Factorisations] = {}
+        self._break_evens: dict[bool, float] = {}
+        self._columns: Counter[complex] = Counter()  # solved for so far
+        self.iterative = False  # whether the latest solve was
+        self.rtol: float | None = None  # a looser tolerance for iterative solves
 
     @cached_property
-    def _break_even(self) -> float:
-        """The columns by multigrid that cost as much as a factorisation."""
-        if self._fill.operations < MULTIGRID_OPERATIONS:
-            return 0.0
-        entries = float(self.team.sum(self.shifts.pattern.nnz))
-        return self._fill.operations / (MULTIGRID_COST * entries) if self._groups.room > 2 else math.inf
+    def fill(self) -> Fill:
+        with self.team.phase("factorise"):
+            return Fill.of(self.shifts.layout, self.shifts.pattern, self.shifts.symmetric)
+
+    def _direct(self, doubled: bool) -> _Factorisations:
+        if doubled not in self._factorisations:
+            fill = self.fill.doubled(self.shifts.symmetric) if doubled else self.fill
+            part = MEMORY_PART / (1 + len(self._factorisations))  # the first kind may have filled its own
+            self._factorisations[doubled] = _Factorisations(self.shifts, fill, part)
+        return self._factorisations[doubled]
+
+    def _break_even(self, doubled: bool) -> float:
+        """The columns after which a factorisation would have paid. It uses one group, and multigrid all ranks."""
+        if doubled not in self._break_evens:
+            direct, entries = self._direct(doubled), float(self.team.sum(self.shifts.pattern.nnz)) * (1 + 3 * doubled)
+            gain = MULTIGRID_COST * entries / direct.groups.count - SUBSTITUTION_COST * direct.fill.bytes
+            columns = direct.fill.operations / gain if gain > 0 and direct.groups.room > 2 else math.inf
+            self._break_evens[doubled] = columns if direct.fill.operations >= MULTIGRID_OPERATIONS else 0.0
+        return self._break_evens[doubled]
 
     def _on_all_ranks(self, pole: complex, scale: float, columns: int) -> Resolvent | None:
         """None for a factorisation in the groups.
@@ -130,72 +181,56 @@ class Resolvents:
         """
         if self._whole:
             return self._whole.get(pole, scale, self.capacity)
+        doubled, kept = self.shifts.is_complex(pole), self._multigrid.resolvents
         self._columns[pole] += columns
-        if not self._multigrid or self.shifts.is_complex(pole):
-            return None
-        if self._columns[pole] < self._break_even:
+        may_try = pole in kept or (self._trials[doubled] and not self._direct(doubled).holders(pole))
+        if may_try and self._columns[pole] < self._break_even(doubled) and self.shifts.has_diagonal(pole):
             with suppress(SolveError):
                 return self._multigrid.get(pole, scale, self.capacity)
-            self._multigrid = None
-        elif resolvent := self._multigrid.resolvents.pop(pole, None):
+            self._trials[doubled] -= 1
+        elif resolvent := kept.pop(pole, None):
             resolvent.cleanup.close()
         return None
+
+    def idle_groups(self, pole: complex) -> int:
+        """Those that would wait for a long factorisation at this pole, which is the first to be made."""
+        if self._whole or self._columns or self.team.size == 1 or self._break_even(self.shifts.is_complex(pole)):
+            return 0
+        direct = self._direct(self.shifts.is_complex(pole))
+        return (direct.groups.count - 1) * (direct.fill.operations > MULTIGRID_OPERATIONS / 10)
+
+    def _solved(self, resolvent: Resolvent, B: Array) -> Array:
+        self.iterative = not resolvent.solver.direct
+        with resolvent.solver.limited(rtol=self.rtol):
+            return resolvent.solve(B)
 
     def solve(self, pole: complex, B: Array, scale: float) -> tuple[Array, complex]:
         """(p E - A)^-1 B, and the p that was used. The groups share the columns."""
         if resolvent := self._on_all_ranks(pole, scale, B.shape[1]):
-            return resolvent.solve(B), resolvent.pole
-        groups, held = self._groups, self._held()
-        sharing = [group for group, poles in enumerate(held) if pole in poles]
-        spare: dict[int, complex] = {}
-        if self._columns[pole] >= FACTORISATION_COLUMNS:  # by now a copy in each group would have paid
-            sharing = list(range(groups.count))
-        elif not sharing:
-            sharing = self._assigned([pole], [0])
-            coming = [p for p in self.expected if p != pole and not any(p in poles for poles in held)]
-            spare = dict(zip((group for group in range(groups.count) if group not in sharing), coming))
-
-        def factorise() -> Resolvent | None:
-            if groups.index in spare:
-                with suppress(SolveError):
-                    self._factorised(spare[groups.index], scale)
-            return self._factorised(pole, scale) if groups.index in sharing else None
-
-        own = groups.each(factorise)
-        moved = self.team.comm.allgather(own and own.pole)[groups.first_rank(sharing[0])]
-        return groups.share_columns(lambda X: own.solve(X) if own else X, self._typed(pole, B), sharing), moved
-
-    def _held(self) -> list[set[complex]]:
-        """The poles that each group has."""
-        return list(dict(self.team.comm.allgather((self._groups.index, set(self._direct.resolvents)))).values())
+            return self._solved(resolvent, B), resolvent.pole
+        direct, self.iterative = self._direct(self.shifts.is_complex(pole)), False
+        groups = direct.holders(pole) or direct.assigned([pole], [0])
+        if self._columns[pole] >= FACTORISATION_COLUMNS:  # by now further copies would have paid
+            groups = [*dict.fromkeys([*groups, *range(min(direct.groups.count, B.shape[1]))])]
+        parts = np.array_split(self._typed(pole, B), max(min(len(groups), B.shape[1]), 1), axis=1)
+        found, used = direct.solve([pole] * len(parts), parts, groups[: len(parts)], scale, self.capacity)
+        return beside(*found) if len(found) > 1 else found[0], used
 
     def solve_each(
         self, poles: Sequence[complex], blocks: Sequence[Array], scale: float
     ) -> Iterator[tuple[int, Array]]:
         """Each j with (poles[j] E - A)^-1 blocks[j], in any order. The groups share the poles."""
-        left = []
+        left: dict[bool, list[int]] = defaultdict(list)
         for j, (pole, B) in enumerate(zip(poles, blocks)):
             if resolvent := self._on_all_ranks(pole, scale, B.shape[1]):
-                yield j, resolvent.solve(B)
+                yield j, self._solved(resolvent, B)
             else:
-                left.append(j)
-        if left:
-            poles, blocks = [poles[j] for j in left], [self._typed(poles[j], blocks[j]) for j in left]
-            chosen = self._assigned(poles, [B.shape[1] for B in blocks])
-            yield from zip(
-                left, self._groups.solve(blocks, chosen, lambda j, B: self._factorised(poles[j], scale).solve(B))
-            )
-
-    def _assigned(self, poles: Sequence[complex], columns: Sequence[int]) -> list[int]:
-        """For each pole, the group that would be done first with it."""
-        count, held = self._groups.count, self._held()
-        loads, chosen = np.array([len(kept) / KEPT_FACTORISATIONS for kept in held]), [0] * len(poles)
-        # Poles that one group has leave the least choice, then new ones, and then those that several have.
-        for j in sorted(range(len(poles)), key=lambda j: sum(poles[j] in kept for kept in held) or 1.5):
-            costs = [columns[j] + FACTORISATION_COLUMNS * (poles[j] not in held[group]) for group in range(count)]
-            chosen[j] = int(np.argmin(loads + costs))
-            loads[chosen[j]] += costs[chosen[j]]
-        return chosen
+                left[self.shifts.is_complex(pole)].append(j)
+        for doubled, places in left.items():
+            direct, self.iterative = self._direct(doubled), False
+            own, loads = [poles[j] for j in places], [self._typed(poles[j], blocks[j]) for j in places]
+            groups = direct.assigned(own, [B.shape[1] for B in loads])
+            yield from zip(places, direct.solve(own, loads, groups, scale, self.capacity)[0])
 
     def _typed(self, pole: complex, B: Array) -> Array:
         return B.astype(complex, copy=False) if self.shifts.is_complex(pole) else B

@@ -1,6 +1,6 @@
 """Block solves through KSP, with defaults that PETSc options override. All collective."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import cache
 from typing import Literal
@@ -20,6 +20,8 @@ ITERATIVE_RTOL = 1e-12
 MOST_ITERATIONS = 10_000
 # Pivoting can outgrow the workspace that MUMPS's analysis foresaw. These are percentages to add, for ICNTL(14).
 MORE_WORKSPACE = (200, 1000, 5000, 25_000)
+# BoomerAMG's defaults suit the plane, and in space its coarse matrices fill in. These are its manual's advice for that.
+HYPRE_OPTIONS = {"coarsen_type": "HMIS", "interp_type": "ext+i", "P_max": 4, "agg_nl": 1}
 _REASONS = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.startswith("DIVERGED")}
 # What to try before the solver that always applies.
 Strategy = Literal["multigrid", "serial"] | None
@@ -49,19 +51,18 @@ def user_chose_preconditioner(prefix: str) -> bool:
 
 
 @contextmanager
-def _option(prefix: str, name: str, value: int | None) -> Iterator[None]:
-    """Overrides the user's for a while, unless it is None."""
+def _options(prefix: str, values: Mapping[str, object], override: bool = False) -> Iterator[None]:
+    """Sets these for a while. The user's own stay, unless they are to be overridden."""
     options = PETSc.Options(prefix)
-    before = options.getString(name) if value and options.hasName(name) else None
-    if value:
-        options.setValue(name, value)
+    before = {name: options.getString(name) for name in values if options.hasName(name)}
+    changed = [name for name in values if override or name not in before]
+    for name in changed:
+        options.setValue(name, values[name])
     try:
         yield
     finally:
-        if before:
-            options.setValue(name, before)
-        elif value:
-            options.delValue(name)
+        for name in changed:
+            options.setValue(name, before[name]) if name in before else options.delValue(name)
 
 
 class Solver:
@@ -76,8 +77,10 @@ class Solver:
         mass: bool = False,
         strategy: Strategy = None,
         iterations: int = MOST_ITERATIONS,
+        nearby: Matrix | None = None,
     ) -> None:
-        self._iterations = iterations
+        """The preconditioner is made from any matrix that is `nearby`."""
+        self._iterations, self._nearby = iterations, nearby or matrix
         self.matrix, self.prefix, self.team = matrix, prefix, matrix.team
         self.own: Partitioned | Gathered | None = banded  # a direct solver that takes whole blocks
         self._set_up(symmetric, mass, strategy, None)
@@ -96,22 +99,27 @@ class Solver:
         self.pc = self.ksp.getPC()
         matrix.cleanup.callback(self.pc.destroy)
         self.ksp.setOptionsPrefix(prefix)
-        self.ksp.setOperators(matrix.mat)
+        self.ksp.setOperators(matrix.mat, self._nearby.mat)
         self.ksp.setTolerances(rtol=ITERATIVE_RTOL, atol=0.0, max_it=self._iterations)
         with self.team.together(f"setting up the solver with the options prefix -{prefix}", InputError):
             why = self._choose(symmetric, mass, strategy)
-            self.ksp.setFromOptions()
+            with _options(f"{prefix}pc_hypre_boomeramg_", HYPRE_OPTIONS):
+                self.ksp.setFromOptions()
         package = self.pc.getFactorSolverType() if self.pc.getType() in ("lu", "cholesky") else None
         method = (
             "our own" if self.pc.getType() == "python" else f"{self.ksp.getType()} with {package or self.pc.getType()}"
         )
         self.team.log(f"solver: -{prefix}, {method}, on {self.team.size} of the processes; {why}")
         what = f"factorising for the solver with the options prefix -{prefix}"
-        with self.team.together(what, SolveError), _option(prefix, "mat_mumps_icntl_14", workspace):
+        self.counts = self.team.solves[prefix, method, self.team.size]
+        self.counts["set_ups"] += self.team.rank == 0
+        more = {"mat_mumps_icntl_14": workspace} if workspace else {}
+        with self.team.together(what, SolveError), _options(prefix, more, override=True):
             self.ksp.setUp()
 
     def refactorise(self) -> None:
         """After the matrix has got new values. PETSc keeps the ordering and the symbolic factorisation."""
+        self.counts["set_ups"] += self.team.rank == 0
         with self.team.together(f"factorising for the solver with the options prefix -{self.prefix}", SolveError):
             self.ksp.setOperators(self.matrix.mat)
             self.ksp.setUp()
@@ -182,19 +190,22 @@ class Solver:
             self.pc.setFactorSolverType(package)
 
     @contextmanager
-    def at_most(self, iterations: int) -> Iterator[None]:
-        before = self.ksp.getTolerances()[3]
-        self.ksp.setTolerances(max_it=min(before, iterations))
+    def limited(self, iterations: int | None = None, rtol: float | None = None) -> Iterator[None]:
+        """For a while it stops after these iterations, or at this tolerance, if that is sooner."""
+        own_rtol, _, _, own_iterations = self.ksp.getTolerances()
+        self.ksp.setTolerances(max(own_rtol, rtol or 0.0), max_it=min(own_iterations, iterations or own_iterations))
         try:
             yield
         finally:
-            self.ksp.setTolerances(max_it=before)
+            self.ksp.setTolerances(own_rtol, max_it=own_iterations)
 
     def __call__(self, B: Array) -> Array:
         return by_parts(self._solve, B)
 
     def _solve(self, B: Array) -> Array:
         with self.team.phase("solve"):
+            self.counts["columns"] += B.shape[1] * (self.team.rank == 0)
+            self.counts["entries"] += B.size
             if B.shape[1] == 0:
                 return B
             if self.direct and self.own:
@@ -208,6 +219,7 @@ class Solver:
 
     def _solve_column(self, b: PETSc.Vec, x: PETSc.Vec) -> None:
         self.ksp.solve(b, x)
+        self.counts["iterations"] += self.ksp.getIterationNumber() * (self.team.rank == 0 and not self.direct)
         reason = int(self.team.max(-self.ksp.getConvergedReason()))
         if reason > 0:
             raise SolveError(

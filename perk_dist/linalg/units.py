@@ -5,7 +5,9 @@ from typing import NamedTuple
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
+from perk_dist.cores import Operator, compact
 from perk_dist.linalg.matrices import Hints, Matrix
+from perk_dist.parallel.team import Team
 
 
 class Units(NamedTuple):
@@ -30,6 +32,10 @@ class Units(NamedTuple):
 
     def users_equation(self, X: Array) -> Array:
         return X if self.equations is None else X / self.equations
+
+    def whole(self, team: Team) -> list[Operator | None]:
+        """Both as diagonal matrices on every process, for a whole mode. Collective."""
+        return [None if d is None else compact(sparse.diags(team.whole(d)[:, 0])) for d in self]
 
     def matrix(self, M: Matrix) -> Matrix:
         """From the user's units. Collective."""

@@ -13,9 +13,9 @@ import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, pad, rank_for
 from perk_dist.flows.galerkin import Galerkin
-from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import column_scales, combine, tall_norm
+from perk_dist.modes.basis import Basis
 
 # A direction counts as genuine if it has three digits above the rounding errors of the products that made it.
 KRYLOV_NOISE = 1e3 * EPS

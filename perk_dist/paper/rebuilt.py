@@ -19,11 +19,11 @@ from perk_dist.flows.tableaus import Row
 from perk_dist.flows.terms import Structure
 from perk_dist.flows.truncation import Factors, Iterate, Truncation
 from perk_dist.integrate.settings import Settings
-from perk_dist.krylov.bases import Bases
 from perk_dist.linalg.lowrank import LowRank, orthonormal
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import beside, empty, inner, subtract, tall_norm
 from perk_dist.linalg.tsqr import tsqr
+from perk_dist.modes.bases import Bases
 from perk_dist.paper.krylov_spaces import ClassicBasis
 from perk_dist.paper.methods import Slope
 from perk_dist.paper.poles import poles_for
@@ -46,12 +46,12 @@ class RebuiltSpace:
     def __init__(self, system: System, symmetric: bool, settings: Settings) -> None:
         kind, order = settings.krylov, settings.krylov_size or 0
         poles = partial(poles_for, settings.poles, order)
-        left = ClassicBasis(system.sides.left, kind, order, poles)
-        self.bases = Bases(left, left if symmetric else ClassicBasis(system.sides.right, kind, order, poles))
+        left = ClassicBasis(system.pencils.left, kind, order, poles)
+        self.bases = Bases([left, left if symmetric else ClassicBasis(system.pencils.right, kind, order, poles)])
         self.team = system.team
         self.tall = [term for term in system.terms if not term.structure.in_bases]
         self.direct = [term for term in system.terms if term.structure.in_bases]
-        self._noise = empty(system.sides.right.layout.count, 0)
+        self._noise = empty(system.pencils.right.layout.count, 0)
 
     def tangent_part(
         self, t: float, Y: Factors, free: bool, atol: float, measure: bool
@@ -124,7 +124,7 @@ class RebuiltStages:
         self.depends_on_state = not self.in_bases or any(
             term.structure is not Structure.SOURCE for term in space.direct
         )
-        self._linear: tuple[tuple[int, int], ReducedEquation] | None = None
+        self._linear: tuple[tuple[int, ...], ReducedEquation] | None = None
 
     def truncated(self, Z: Array, T: Truncation) -> Iterate:
         return Iterate(Z) if self.in_bases else self.team.share(T(Z)[0])
@@ -167,7 +167,7 @@ class RebuiltStages:
     def combine(self, row: Row, operands: Sequence[Array]) -> Array:
         bases = self.bases
         if not self._linear or self._linear[0] != bases.version:
-            self._linear = bases.version, ReducedEquation(bases.left.galerkin(), bases.right.galerkin())
+            self._linear = bases.version, ReducedEquation(bases.linear_part())
         with self.team.phase("reduced"):
             return self.team.decide(self._linear[1].combine, row, [bases.fit(S) for S in operands], self.h)
 

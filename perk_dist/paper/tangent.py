@@ -1,11 +1,15 @@
-"""The projection on the tangent space of the matrices of fixed rank, in coordinates. Local."""
+"""The projection on the tangent space of the matrices or tensors of fixed rank, in coordinates. Local."""
 
 from collections.abc import Sequence
 
+import numpy as np
+
 from perk_dist.arrays import Array, adjoint, norm
+from perk_dist.cores import fold, multi_mode_dot, unfold
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.tableaus import Row, h_G, phi
 from perk_dist.flows.truncation import Factors, Iterate, Truncation
+from perk_dist.linalg.hosvd import Hosvd
 from perk_dist.paper.methods import Slope
 
 # Applied to (G, G) it gives phi_1(h L) G: the mean rate at which a constant source G moves the solution in a step.
@@ -16,6 +20,24 @@ def normal_part(G: Array, Y: Factors) -> Array:
     """G - P_Y[G] = (I - U U^H) G (I - V V^H), for Y = U diag(s) V^H."""
     outside: Array = G - Y.U @ (adjoint(Y.U) @ G)
     return outside - (outside @ Y.V) @ adjoint(Y.V)
+
+
+def tucker_normal_part(G: Array, Y: Hosvd) -> Array:
+    """G - P_Y[G] on the tensors of fixed multilinear rank (Koch and Lubich, 2010). A mode of lower rank is left free.
+
+    P_Y[G] is G x_k U_k U_k^H, plus for each mode the part outside U_k whose fibres lie in the row space of the core.
+    """
+    fixed = [U if U.shape[1] == len(Y.s) else None for U in Y.vectors]
+    inverses = [None if U is None else adjoint(U) for U in fixed]
+    core = multi_mode_dot(Y.core, [U if own is None else None for U, own in zip(Y.vectors, fixed)])
+    tangent = multi_mode_dot(multi_mode_dot(G, inverses), fixed)
+    for mode, U in enumerate(fixed):
+        if U is not None:
+            V = np.linalg.qr(adjoint(unfold(core, mode)))[0]
+            W = unfold(multi_mode_dot(G, [*inverses[:mode], None, *inverses[mode + 1 :]]), mode) @ V
+            moved = fold((W - U @ (adjoint(U) @ W)) @ adjoint(V), mode, core.shape)
+            tangent = tangent + multi_mode_dot(moved, [*fixed[:mode], None, *fixed[mode + 1 :]])
+    return G - tangent
 
 
 def has_full_rank(Y: Iterate, max_rank: int | None, rtol: float) -> bool:
@@ -41,7 +63,7 @@ class KeptStages:
         G = self.equation.g(t, Y.S)
         if self._in_bases or not (self.tangent and Y.svd):
             return Slope(G)
-        normal = normal_part(G, Y.svd)
+        normal = (normal_part if G.ndim == 2 else tucker_normal_part)(G, Y.svd)
         return Slope(G - normal, norm(self.combine(MEAN_RESPONSE, [normal, normal])) if measure and self.h else 0.0)
 
     def holding(self, operands: list[Array]) -> list[Array]:
@@ -51,4 +73,4 @@ class KeptStages:
         return self.equation.combine(row, operands, self.h)
 
     def truncated(self, Z: Array, T: Truncation) -> Iterate:
-        return Iterate(Z) if self._in_bases else self.equation.agree(T(Z)[0])
+        return Iterate(Z) if self._in_bases else self.equation.share(T(Z)[0])

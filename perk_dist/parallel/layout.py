@@ -1,8 +1,10 @@
 """Which rows a rank owns."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
+import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
 from perk_dist.parallel.team import Team
@@ -52,13 +54,31 @@ class Layout:
 
     def at_columns(self, x: Array, indices: Array) -> Array:
         """Rows of the tall x, at each rank's own choice of global indices. Collective."""
-        comm, mine = self.team.comm, (self.start <= indices) & (indices < self.stop)
+        mine = (self.start <= indices) & (indices < self.stop)
         ghosts, place = np.unique(indices[~mine], return_inverse=True)
-        asked = comm.alltoall(np.split(ghosts, np.searchsorted(ghosts, comm.allgather(self.stop)[:-1])))
+        asked, counts = self.team.deal(ghosts.astype(np.int64), self.owned(ghosts))
         values = np.empty((len(indices), *x.shape[1:]), x.dtype)
         values[mine] = x[indices[mine] - self.start]
-        values[~mine] = np.concatenate(comm.alltoall([x[wanted - self.start] for wanted in asked]))[place]
+        values[~mine] = self.team.deal(x[asked - self.start], counts)[0][place]
         return values
+
+    @cached_property
+    def stops(self) -> Array:
+        """Of all ranks. Collective the first time."""
+        return self.team.table(self.stop)
+
+    def owned(self, indices: Array) -> Array:
+        """How many of these ascending indices each rank owns. Collective."""
+        return np.diff(np.searchsorted(indices, self.stops), prepend=0)
+
+    def collected(self, entries: sparse.coo_matrix) -> sparse.csr_matrix:
+        """This rank's rows of the sum of a whole matrix from each rank. Collective."""
+        order = np.argsort(entries.row, kind="stable")
+        counts = self.owned(entries.row[order])
+        data = entries.data.astype(complex if self.team.max(int(np.iscomplexobj(entries.data))) else float)
+        parts = entries.row.astype(np.int64), entries.col.astype(np.int64), data
+        i, j, values = (self.team.deal(part[order], counts)[0] for part in parts)
+        return sparse.csr_matrix((values, (i - self.start, j)), (self.count, entries.shape[1]))
 
 
 def even_rows(size: int, rank: int, ranks: int) -> slice:

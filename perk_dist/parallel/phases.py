@@ -6,12 +6,13 @@ from functools import cache
 
 from petsc4py import PETSc
 
+NAMES = ("setup", "factorise", "solve", "orthogonalise", "galerkin", "terms", "reduced", "output")
+
 
 @cache
 def _events() -> dict[str, PETSc.LogEvent]:
     # Registered all at once: -log_view needs the same events on every rank.
-    names = ("setup", "factorise", "solve", "orthogonalise", "galerkin", "terms", "reduced", "output")
-    return {name: PETSc.Log.Event(f"Perk{name.title()}") for name in names}
+    return {name: PETSc.Log.Event(f"Perk{name.title()}") for name in NAMES}
 
 
 class Phases:

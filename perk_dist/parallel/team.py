@@ -1,12 +1,13 @@
 """The ranks of one communicator. Every method is collective unless it says otherwise."""
 
 import logging
+import math
 import pickle
 import sys
 import time
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -17,12 +18,14 @@ from mpi4py.util import pkl5
 from perk_dist.arrays import Array
 from perk_dist.errors import CallError, PerkError, describe
 from perk_dist.parallel.deadline import overdue, stop_for
+from perk_dist.parallel.helpers import Helpers
 from perk_dist.parallel.memory import memory_limit, processes_on_node
 from perk_dist.parallel.phases import Phases
 from perk_dist.parallel.threads import arithmetic
 
 T = TypeVar("T")
 PATIENCE_SECONDS = 5.0
+SWAP_TAG = 1
 LOG = logging.getLogger("perk_dist")
 
 
@@ -36,6 +39,8 @@ class Team:
         self.size: int = comm.size
         self.phase = Phases()
         self.traffic: Counter[str] = Counter()
+        # By kind of linear solver: this rank's set-ups, columns and iterations.
+        self.solves: defaultdict[tuple[str, str, int], Counter[str]] = defaultdict(Counter)
         self._groups: dict[int, Team] = {}
         self._apart = False  # within `settle`
         self._capacity = 1024  # the bytes that `settle` sends
@@ -52,12 +57,19 @@ class Team:
         return self.all(self.share(own) == own)
 
     @cached_property
+    def _node(self) -> MPI.Comm:
+        """The ranks that share memory with this one."""
+        return self.comm.Split_type(MPI.COMM_TYPE_SHARED, self.rank)
+
+    @cached_property
+    def _helpers(self) -> Helpers | None:
+        """On the first rank's node."""
+        return Helpers(pkl5.Intracomm(self._node)) if self._node.bcast(self.rank) == 0 else None
+
+    @cached_property
     def memory(self) -> float:
         """The bytes that each rank may count on, if those of a node share them evenly."""
-        node = self.comm.Split_type(MPI.COMM_TYPE_SHARED)
-        share = memory_limit() / max(node.size, processes_on_node())
-        node.Free()
-        return -float(self.max(-share))
+        return -float(self.max(-memory_limit() / max(self._node.size, processes_on_node())))
 
     def log(self, message: str) -> None:
         """Tells of a decision, on the first rank. Not collective."""
@@ -69,17 +81,47 @@ class Team:
         if count not in self._groups:
             comm = self.comm.Split(self.rank * count // self.size, self.rank)
             self._groups[count] = Team(comm)
-            self._groups[count].phase = self.phase
+            self._groups[count].phase, self._groups[count].solves = self.phase, self.solves
             comm.Free()
         return self._groups[count]
 
-    def exchange(self, parts: Sequence[Array], sizes: Sequence[int]) -> list[Array]:
-        """Sends a flat array to each rank, and returns the one of known size from each."""
-        sent = np.concatenate(parts)
-        received = np.empty(sum(sizes), sent.dtype)
-        self._count("collectives", sent)
-        self.comm.Alltoallv([sent, [part.size for part in parts]], [received, list(sizes)])
-        return np.split(received, np.cumsum(sizes)[:-1])
+    def table(self, row: Any) -> Array:
+        """Each rank's few numbers, one row for each rank."""
+        own = np.ascontiguousarray(row)
+        rows = np.empty((self.size, *own.shape), own.dtype)
+        self._count("collectives", own)
+        self.comm.Allgather(own, rows)
+        return rows.reshape(self.size, *np.shape(row))
+
+    def deal(self, rows: Array, counts: Array, starts: Array | None = None) -> tuple[Array, Array]:
+        """Sends rank r the counts[r] rows from starts[r], by default one run after another.
+
+        Returns the rows that come in, in the order of their senders, and how many each has sent.
+        """
+        rows, counts = np.ascontiguousarray(rows), np.asarray(counts, np.int64)
+        starts, arriving = np.cumsum(counts) - counts if starts is None else starts, np.empty_like(counts)
+        self.comm.Alltoall(counts, arriving)
+        received = np.empty((arriving.sum(), *rows.shape[1:]), rows.dtype)
+        row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:]) or 1).Commit()
+        self._count("collectives", rows)
+        if rows.shape[1:] != (0,):
+            sent = [rows.reshape(-1).view(np.uint8), (counts, starts), row]
+            self.comm.Alltoallv(
+                sent, [received.reshape(-1).view(np.uint8), (arriving, np.cumsum(arriving) - arriving), row]
+            )
+        row.Free()
+        return received, arriving
+
+    def swap(self, rows: Array, counts: Array, arriving: Array) -> Array:
+        """Like `deal` between a few neighbours, who know how many rows to expect from each other."""
+        rows, received = np.ascontiguousarray(rows, float), np.empty((arriving.sum(), rows.shape[1]))
+        requests = []
+        for post, block, sizes in ((self.comm.Irecv, received, arriving), (self.comm.Isend, rows, counts)):
+            stops = np.cumsum(sizes)
+            requests += [post(block[stops[r] - sizes[r] : stops[r]], r, SWAP_TAG) for r in np.flatnonzero(sizes)]
+        MPI.Request.Waitall(requests)
+        self._count("exchanges", rows)
+        return received
 
     def _count(self, kind: str, payload: Any = None) -> None:
         self.traffic[kind] += 1
@@ -111,24 +153,41 @@ class Team:
     def share(self, value: T) -> T:
         """The first rank's value."""
         if self.size > 1 and not self._apart:
-            value = self.comm.bcast(value)
+            sent = self.comm.bcast(value)
+            value = sent if self.rank else value
             self._count("collectives", value)
         return value
 
-    def decide(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Calls a local function on the first rank alone, so that unlike hardware cannot make the ranks disagree."""
+    def decide(self, function: Callable[..., T], *arguments: Any, brief: Callable[[T], T] | None = None) -> T:
+        """Calls a local function on the first rank alone, so that unlike hardware cannot make the ranks disagree.
+
+        The others get its result, or what `brief` makes of that.
+        """
         outcome: Any = None
-        if self.rank == 0 or self._apart:
+        if deciding := self.rank == 0 or self._apart:
             try:
                 outcome = function(*arguments)
             except PerkError as error:
                 outcome = error
             except np.linalg.LinAlgError as error:
                 outcome = CallError(f"a small factorisation failed: {error}")
-        outcome = self.share(outcome)
-        if isinstance(outcome, PerkError):
-            raise outcome
-        return outcome
+        shared = self.share(brief(outcome) if brief and deciding and not isinstance(outcome, PerkError) else outcome)
+        if isinstance(shared, PerkError):
+            raise shared
+        return outcome if deciding else shared
+
+    def decide_with_help(self, function: Callable[..., T], *arguments: Any) -> T:
+        """Like `decide`. Meanwhile the first rank's neighbours take their share of its large dense products."""
+        if self._apart or self.size == 1:
+            return self.decide(function, *arguments)
+        if self._helpers and self.rank:
+            self._helpers.serve()
+
+        def helped() -> T:
+            with self._helpers.at_hand() if self._helpers else nullcontext():
+                return function(*arguments)
+
+        return self.decide(helped)
 
     def settle(self, what: str, function: Callable[[], T]) -> T:
         """Calls a local function on all ranks. Gives the first rank's result, or any rank's error, in one exchange.
@@ -183,9 +242,9 @@ class Team:
         return parts[0]
 
     def whole(self, X: Array) -> Array:
-        """All ranks' rows on each of them. They may exceed 2 GiB."""
-        parts = self.gather(X)
-        return self.large.bcast(np.vstack(parts) if parts else None) if self.size > 1 else np.array(X)
+        """All ranks' rows on each of them."""
+        X = np.asarray(X, complex if self.max(int(np.iscomplexobj(X))) else None)
+        return self.deal(X, np.full(self.size, len(X)), np.zeros(self.size, int))[0]
 
     def identity(self, item: object) -> int:
         """The same for two objects only if they are one object on every rank."""
@@ -198,7 +257,7 @@ class Team:
 
     def receive(self, rank: int) -> Any:
         """Not collective."""
-        value = self.comm.recv(source=rank)
+        value = self.comm.recv(source=rank, tag=0)
         self._count("messages", value)
         return value
 

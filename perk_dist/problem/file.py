@@ -38,6 +38,7 @@ KINDS = {
     "lyapunov": (("A",), ("B", "C", "E", "transpose")),
     "riccati": (("A", "B", "C"), ("E", "Q", "R", "S")),
     "lindblad": (("H",), ("jumps",)),
+    "tensor": (("operators",), ("masses",)),
 }
 VARYING = ("A", "B", "C", "H")
 # In place of A, E and C.
@@ -47,6 +48,7 @@ TERM_LISTS = {
     "product": ((), ("left", "right", "time")),
     "term": (("python",), ()),
 }
+TENSOR_TERM_LISTS = {"source": (("factors",), ("core", "time")), "product": (("matrices",), ("time",))}
 _BOOLEAN = re.compile(r"^([^#\"'\n]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
 
 
@@ -104,7 +106,9 @@ def _check(tables: Table) -> None:
         raise InputError('observables must be a table of names and files, as in {n = "N.mtx"}')
     if not isinstance(equation.get("transpose", False), bool):
         raise InputError(f"transpose must be true or false, not {equation['transpose']!r}")
-    for name, entry_keys in TERM_LISTS.items():
+    if kind == "tensor":
+        _check_tensor(equation)
+    for name, entry_keys in (TERM_LISTS | (TENSOR_TERM_LISTS if kind == "tensor" else {})).items():
         entries = equation.get(name, [])
         equation[name] = entries if isinstance(entries, list) else [entries]
         for entry in equation[name]:
@@ -121,6 +125,9 @@ def _check(tables: Table) -> None:
         if isinstance(entry.get("time"), dict):
             _keys(entry["time"], "a time from a table", ("table",), ())
     initial = tables.get("initial", {})
+    if kind == "tensor":
+        _keys(initial, "[initial]", ("factors",) if initial else (), ("core",))
+        return
     _keys(initial, "[initial]", (), ("left", "right", "weights", "matrix"))
     if "matrix" in initial and len(initial) > 1:
         raise InputError("in [initial], matrix conflicts with left, right and weights")
@@ -128,9 +135,18 @@ def _check(tables: Table) -> None:
         raise InputError("[initial] needs the key 'left' or 'matrix'")
 
 
+def _check_tensor(equation: Table) -> None:
+    if "term" in equation:
+        raise InputError("a term of your own needs a matrix equation")
+    for key in ("operators", "masses"):
+        if not isinstance(equation.get(key, []), list):
+            raise InputError(f"{key} must be a list with one entry for each mode")
+
+
 def varying_matrices(equation: Table) -> list[tuple[str, list[Table]]]:
     """The names and the parts of those that are given as lists."""
     given = [(name, equation.get(name)) for name in VARYING] + [("a jump", jump) for jump in equation.get("jumps", [])]
+    given += [("an operator", operator) for operator in equation.get("operators", [])]
     return [(name, parts) for name, parts in given if isinstance(parts, list)]
 
 

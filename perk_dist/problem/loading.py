@@ -2,15 +2,19 @@
 
 import importlib
 import importlib.util
+import math
 import sys
 from collections.abc import Callable, Sequence
 from functools import cache
 from pathlib import Path
 from typing import Any
 
-from perk_dist.equations.control import lyapunov, riccati
+import numpy as np
+import scipy.sparse as sparse
+
+from perk_dist.control.equations import lyapunov, riccati
 from perk_dist.equations.entrywise import Entrywise
-from perk_dist.equations.equation import Equation
+from perk_dist.equations.equation import Equation, TensorEquation
 from perk_dist.equations.lindblad import lindblad
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.product import Product
@@ -21,6 +25,7 @@ from perk_dist.errors import InputError
 from perk_dist.integrate.settings import number
 from perk_dist.linalg.inputs import Rows
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.tucker import Tucker
 from perk_dist.parallel.team import Team
 from perk_dist.problem.expressions import Expression, Tabulated
 from perk_dist.problem.file import VARYING, Table, complex_number, varying_matrices
@@ -28,7 +33,7 @@ from perk_dist.reading.matrices import read_small, read_split
 from perk_dist.reading.tables import Context
 
 
-def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) -> tuple[Equation, Any, Table, list[str]]:
+def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) -> tuple[Any, Any, Table, list[str]]:
     """Also returns the observables, and warnings. `say` gets a line for each input."""
     table, start = tables["equation"], tables.get("initial", {})
 
@@ -83,7 +88,9 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
 
     def read(entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
         """A matrix with `length` rows, or columns for axis 1. Without a length it is square."""
-        if ((entries is table and key in VARYING) or key == "jump") and isinstance(entries.get(key), list):
+        if ((entries is table and key in VARYING) or key in ("jump", "operator")) and isinstance(
+            entries.get(key), list
+        ):
             return Varying([(read(part, "matrix", length, axis), time(part) or 1.0) for part in entries[key]])
         if key in entries and not isinstance(entries[key], str):
             raise InputError(f"{key} must be the name of a file, not {entries[key]!r}")
@@ -94,7 +101,7 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
         shape[axis] = int(team.sum(shape[axis]))
         report(key, rows.origin, shape, context)
         if (
-            key in ("A", "B", "E", "F", "matrix")
+            key in ("A", "B", "E", "F", "matrix", "operator", "mass")
             and rows.from_petsc
             and shape[0] == shape[1]
             and _is_upper(team, rows.data)
@@ -105,6 +112,9 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
             )
         return rows
 
+    files = tables.get("output", {}).get("observables", {})
+    if table["kind"] == "tensor":
+        return *_tensor(team, folder, tables, terms, read, time), files, warnings
     if table["kind"] == "lindblad":
         A, B, C, E = read(table, "H"), None, None, None
     elif "M" in table:
@@ -131,8 +141,46 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
     if "left" in start:
         left = read(start, "left", m)
         initial = LowRank(left, small(start, "weights", None, _size(left)), read(start, "right", n))
-    files = tables.get("output", {}).get("observables", {})
     return equation, initial, {name: read(files, name) for name in files}, warnings
+
+
+def _tensor(
+    team: Team, folder: Path, tables: Table, terms: list[Any], read: Callable[..., Any], time: Callable[[Table], Any]
+) -> tuple[TensorEquation, Tucker | None]:
+    """The equation with these terms besides its sources and products, and its start."""
+    table = tables["equation"]
+    operators = [read({"operator": given}, "operator") for given in table["operators"]]
+    masses = [read({"mass": given}, "mass") if given else None for given in table.get("masses", [""] * len(operators))]
+
+    def tucker(entry: Table) -> Tucker:
+        if not (isinstance(names := entry["factors"], list) and len(names) == len(operators)):
+            raise InputError(f"factors must be a list of {len(operators)} files, one for each mode")
+        factors = [read({"factor": name}, "factor", _size(A)) for name, A in zip(names, operators)]
+        ranks = tuple(map(_size, factors))
+        if "core" in entry:
+            core = read_small(team, folder, str(entry["core"]), Context()).data
+            core = core.toarray() if sparse.issparse(core) else np.asarray(core)
+            if core.size != math.prod(ranks) or (len(core) != ranks[0] and core.size not in core.shape):
+                raise InputError(f"{entry['core']} must have {ranks[0]} rows and {math.prod(ranks[1:])} columns")
+            return Tucker(core.reshape(ranks), factors)
+        if len(set(ranks)) > 1:
+            raise InputError(f"without a core, the factors must have equally many columns, not {ranks}")
+        core = np.zeros(ranks)
+        np.fill_diagonal(core, 1.0)
+        return Tucker(core, factors)
+
+    def product(entry: Table) -> Product:
+        if not (isinstance(given := entry["matrices"], dict) and all(map(str.isdecimal, given))):
+            raise InputError('matrices must be a table of modes and files, as in {0 = "L.mtx", 2 = "R.mtx"}')
+        return Product({int(mode): read({"matrix": name}, "matrix") for mode, name in given.items()}, time(entry))
+
+    terms = [
+        *terms,
+        *(Source(tucker(entry), time(entry)) for entry in table["source"]),
+        *map(product, table["product"]),
+    ]
+    start = tables.get("initial")
+    return TensorEquation(operators, terms, masses=masses, comm=team.comm), tucker(start) if start else None
 
 
 def _coefficients(values: Any) -> list[complex]:

@@ -1,9 +1,8 @@
 """The distance between the outputs of two runs, which the check takes for their error."""
 
-import numpy as np
-
 from perk_dist.arrays import Array, adjoint, norm
-from perk_dist.linalg.tall import beside, combine
+from perk_dist.cores import dense
+from perk_dist.linalg.tall import beside
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.spaces.outputs import Output
 from perk_dist.spaces.view import View
@@ -16,23 +15,24 @@ class Comparison:
         self._views: tuple[View, View] | None = None
         self._joint: list[Array] = []
 
-    def __call__(self, first: Output, second: Output, feedback: bool) -> float:
-        """Of X; with `feedback`, of K if that is larger."""
+    def __call__(self, first: Output, second: Output, readouts: bool) -> float:
+        """Of X; with `readouts`, of one of those if that is larger."""
+        distance, size = self._distance_and_norm(first, second)
+        distances = [distance / (size or distance or 1.0)]
+        for name, readout in first.view.readouts.items() if readouts else ():
+            distances.append(readout.distance(first.readout(name), second.readout(name)))
+        return first.view.team.share(float(max(distances)))
+
+    def _distance_and_norm(self, first: Output, second: Output) -> tuple[float, float]:
         views, team = (first.view, second.view), first.view.team
-        if views != self._views:
+        if (own := first.entries()) is not None and (other := second.entries()) is not None:
+            return norm(own - other), norm(own)
+        if views != self._views or any(view.unit_vectors or view.is_tensor for view in views):
             self._views, self._joint = views, []
-            distance = first.solution().distance(second.solution())
-        else:  # many outputs in the same bases share one factorisation
-            if not self._joint:
-                pairs = [(first.view.left, second.view.left), (first.view.right, second.view.right)]
-                self._joint = [tsqr(team, beside(a.U, b.U))[1] for a, b in pairs[: 2 - first.view.symmetric]]
-            L, R, (k, l) = self._joint[0], self._joint[-1], (S := first.factors.matrix).shape
-            distance = norm(L[:, :k] @ S @ adjoint(R[:, :l]) - L[:, k:] @ second.factors.matrix @ adjoint(R[:, l:]))
-        distances = [distance / (norm(first.factors.s) or distance or 1.0)]
-        K, other = first.feedback(), second.feedback()
-        if feedback and K and other and first.view.gain and first.view.gain.wide is None:
-            comm = team.comm
-            own, theirs = (combine(F.V, adjoint(np.vstack(comm.allgather(F.U)))) for F in (K, other))
-            squares = team.sum([norm(own - theirs) ** 2, norm(own) ** 2])
-            distances.append((squares[0] / (squares[1] or squares[0] or 1.0)) ** 0.5)
-        return team.share(float(max(distances)))
+            return first.distance_from(second)
+        if not self._joint:  # many outputs in the same bases share one factorisation
+            pairs = zip(first.view.bases.distinct, second.view.bases)
+            self._joint = [tsqr(team, beside(dense(a.U), dense(b.U)))[1] for a, b in pairs]
+        L, R, (k, l) = self._joint[0], self._joint[-1], (S := first.factors.matrix).shape
+        difference = L[:, :k] @ S @ adjoint(R[:, :l]) - L[:, k:] @ second.factors.matrix @ adjoint(R[:, l:])
+        return norm(difference), norm(first.factors.s)

@@ -9,11 +9,11 @@ import numpy as np
 from perk_dist.arrays import Array, adjoint
 from perk_dist.equations.system import System
 from perk_dist.equations.term import Factored
-from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.basis import Basis
-from perk_dist.krylov.eigenvectors import PRODUCT_ROUNDING, left_null_vectors, typical_norm
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.tall import beside, tall_norm
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
+from perk_dist.modes.eigenvectors import PRODUCT_ROUNDING, left_null_vectors, typical_norm
 from perk_dist.parallel.hashing import noise
 
 # An invariant comes from inverse iteration, which leaves this part of the terms that should cancel on it.
@@ -31,10 +31,11 @@ def hold_invariants(bases: Bases[Basis], total: bool) -> None:
 
 def is_invariant(system: System, bases: Bases[Basis], Y: Array) -> bool:
     """Whether the adjoint of the equation, with its products, takes Q Y P^H to zero."""
-    team, (left, right) = system.team, (basis.pencil for basis in (bases.left, bases.right))
-    products = system.products
+    team, (left, right) = system.team, (basis.pencil for basis in bases)
     pairs: list[tuple[complex, Matrix | None, Matrix | None]] = [(1.0, left.A, None), (1.0, None, right.A)]
-    pairs += [(p.factor(0.0), p.L and left.operator(p.L), p.R and right.operator(p.R)) for p in products]
+    for term in system.products:
+        L, R = term.matrices
+        pairs.append((term.factor(0.0), L and left.operator(L), R and right.operator(R)))
     if any(M and M.shell for _, *matrices in pairs for M in matrices):  # which need not offer its transpose
         return False
     U, V, probes = bases.left.lift(Y), bases.right.Q, noise(right.layout, 2) / 2**0.5
@@ -55,4 +56,4 @@ def trace_weights(system: System, bases: Bases[Basis]) -> Array | None:
     """T such that the trace of X is that of T S, if the equation keeps it and these bases would leak it."""
     if system.trace is None or not bases.symmetric or bases.left.whole:
         return None
-    return adjoint(R := bases.left.metric()) @ R
+    return np.eye(bases.left.size) if (R := bases.left.metric()) is None else adjoint(R) @ R

@@ -1,43 +1,50 @@
 """Bases that are kept through the run, and grow where an estimate asks. All collective."""
 
 import math
-from collections.abc import Sequence
-from contextlib import AbstractContextManager
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable, Iterator, Sequence
+from itertools import repeat
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm
+from perk_dist.arrays import EPS, Array, norm
+from perk_dist.cores import PerMode, multi_mode_dot, others, unfold
 from perk_dist.equations.system import System
 from perk_dist.equations.term import BoundTerm
 from perk_dist.errors import ComputationError
 from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.galerkin import Galerkin, LinearPart, abscissa
 from perk_dist.flows.terms import ReducedTerm, Structure
-from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.eigenvectors import polished
-from perk_dist.krylov.enrichment import POLES_PER_ROUND, blind_solve, enrichment
-from perk_dist.krylov.estimate import Estimate, Sample, Side, bound, estimate
-from perk_dist.krylov.growing import growing_modes
-from perk_dist.krylov.kept import KeptBasis
 from perk_dist.linalg.inputs import LARGEST_BASIS
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import inner, tall_norm
+from perk_dist.modes.bases import Bases, TuckerBases
+from perk_dist.modes.estimate import NO_ERROR, Estimate, ModeSketch, Sample, bound, estimate
+from perk_dist.modes.krylov import CLEAR_OF_ROUNDING, KrylovMode
+from perk_dist.modes.mode import Mode
+from perk_dist.modes.tensor_estimate import tensor_bound, tensor_estimate
+from perk_dist.modes.transport import Transport, transport
+from perk_dist.modes.whole import whole_mode
 from perk_dist.parallel.team import Team
 
 T = TypeVar("T")
-Modes = tuple[Galerkin, Galerkin]
 
+# Up to this many rows a basis would be complete after its first round. A tensor gets a core no larger than its square.
+TINY_MODE = 24
 # Compressing fewer columns than this costs more than it saves.
 SPARE_COLUMNS = 16
+# A step and its companion hold about so many cores at once.
+STEP_CORES = 60
 # The estimate's pole is this over the length of the run. One that followed the step would have to be applied anew.
 HORIZONS = 4.0
 # Enrichment aims this far below its target, which saves rounds of tall work.
 OVERSHOOT = 0.1
 # Under a product every new column has a residual of its own, so directions that are not needed breed others.
 PRODUCT_OVERSHOOT = 0.35
-# An estimate that has not halved in so many rounds may be the noise of inexact solves, up to this far above rounding.
-STALLED_ROUNDS, STALLED_SLACK = 8, 1e3
+# After so many rounds in a row that add no column, the tolerance is out of reach.
+MOST_IDLE_ROUNDS = 16
+# A round has gained little unless it has divided the estimate by this.
+SLOW_ROUND = 4.0
 
 
 class ErrorEstimate(NamedTuple):
@@ -45,182 +52,224 @@ class ErrorEstimate(NamedTuple):
 
     error: float  # what enrichment can remove
     rounding: float = 0.0  # what it cannot
-    sides: Sequence[Estimate] = ()
+    per_mode: Sequence[Estimate] = ()  # for each distinct one
+    transports: Sequence[Transport] = ()  # likewise, if they were asked for
+
+    def brief(self) -> "ErrorEstimate":
+        """Without the parts of the residuals, which only the rank that plans the enrichment needs."""
+        return self._replace(per_mode=[NO_ERROR._replace(error=e.error, rounding=e.rounding) for e in self.per_mode])
 
 
 class KeptSpace:
     def __init__(
         self, system: System, symmetric: bool, duration: float, poles: Sequence[complex] = (),
-        states: Sequence[Array] = (),
+        whole: Sequence[bool] = (), states: Sequence[Array] = (),
     ) -> None:  # fmt: skip
-        """`states` has for each basis the global indices of the unit vectors with which it starts."""
+        """`whole` says for each mode whether it is to be that. Else it starts with the unit vectors of its `states`."""
 
-        def basis(index: int) -> KeptBasis:
+        def mode(index: int) -> Mode:
             # A steady state has no time scale until the first Ritz values give one.
-            side = system.sides[index]
-            pole = HORIZONS / duration or 1e-7 * side.stiffness or 1.0
-            return KeptBasis(side, max(pole, 30 * side.resolution), poles, states[index] if states else None)
+            pencil = system.pencils[index]
+            unit = max(HORIZONS / duration or 1e-7 * pencil.stiffness or 1.0, CLEAR_OF_ROUNDING * pencil.resolution)
+            if (whole and whole[index]) or (
+                pencil.layout.size <= TINY_MODE ** (2 / len(system.pencils)) and not pencil.restricts
+            ):
+                return whole_mode(pencil, unit)
+            krylov = KrylovMode(pencil, unit, poles)
+            if states:
+                krylov.hold_states(states[index])
+            return krylov
 
-        left = basis(0)
-        self.bases = Bases(left, left if symmetric else basis(1))
-        self.terms, self.team, self.duration, self._poles = system.terms, system.team, duration, len(poles)
+        kind = TuckerBases if system.is_tensor else Bases
+        self.bases: Bases[Mode] = kind([mode(0)] * 2 if symmetric else map(mode, range(len(system.pencils))))
+        self.terms, self.team, self.duration = system.terms, system.team, duration
         self.collective = any(term.collective for term in self.terms)
-        self.resolution = sum(side.resolution for side in system.sides)
+        self.resolution = sum(side.resolution for side in system.pencils)
         self.general: dict[BoundTerm, Sequence[ReducedTerm]] = {}  # the terms that the bases must grow to hold
-        self._equation: tuple[tuple[int, int], ReducedEquation] | None = None
-        self._errors: list[float] = []  # of the rounds since the bases last sufficed
+        self._equation: tuple[tuple[int, ...], ReducedEquation] | None = None
+        self._error = math.inf  # before the latest round, unless the bases have sufficed since
         self._idle_rounds = 0  # in a row, that added nothing
         self._steps = self._limit = 0  # since the last compression; the size that calls for the next
-        self._units = [_typical_unit(side) for side in system.sides]
+        self._units = [_typical_unit(side) for side in system.pencils]
         for term in self.terms:
             term.seed(self.bases)
 
     def equation(self) -> ReducedEquation:
         bases = self.bases
         if not self._equation or self._equation[0] != bases.version:
-            sides = bases.left.galerkin(), bases.right.galerkin()
+            self._check_core()
+            linear = bases.linear_part()
             with self.team.phase("terms"):
                 reduced = {term: term.project(bases) for term in self.terms}
-                bases.users_norm(np.zeros(bases.shape))  # its tall work is done now, while the ranks are together
-            self.general = {term: parts for term, parts in reduced.items() if term.structure is Structure.GENERAL}
+                for basis in bases.distinct:
+                    basis.metric()  # its tall work is done now, while the ranks are together
+            general = [term for term in reduced if term.structure is Structure.GENERAL and not bases.whole]
+            self.general = {term: reduced[term] for term in general}
             terms = [part for parts in reduced.values() for part in parts]
-            equation = _Collective(self.team, *sides, terms) if self.collective else ReducedEquation(*sides, terms)
+            equation = _Collective(self.team, linear, terms) if self.collective else ReducedEquation(linear, terms)
             self._equation = bases.version, equation
         return self._equation[1]
+
+    def _check_core(self) -> None:
+        """Before any core is made in these bases."""
+        shape, memory = self.bases.shape, self.team.memory
+        needed = STEP_CORES * math.prod(shape) * (8 if self.bases[0].real else 16)
+        if len(shape) > 2 and needed > memory:
+            raise ComputationError(
+                f"steps with a core of shape {shape} would need {needed / 1e9:.2g} GB on each process, which has"
+                f" {memory / 1e9:.2g} GB; loosen the tolerance, set max_rank, or run fewer processes on a node"
+            )
+
+    def lacks_whole(self, which: Sequence[bool]) -> bool:
+        """Whether `make_whole` would change anything. Local."""
+        return any(wanted and mode.grows for mode, wanted in zip(self.bases, which))
+
+    def make_whole(self, which: Sequence[bool]) -> PerMode[Array | None]:
+        """Replaces these modes by whole ones. Returns for each mode the matrix that takes old coordinates to new."""
+        old, kept = self.bases, zip(self.bases.distinct, which)
+        new = [whole_mode(mode.pencil, mode.unit) if wanted and mode.grows else mode for mode, wanted in kept]
+        self.bases, self._equation, self._limit, self._steps = type(old)(old.spread(new)), None, 0, 0
+        for before, mode in zip(old, new):
+            mode.version = before.version + (mode is not before)
+        for term in self.terms:
+            term.seed(self.bases)
+        self.team.log(f"bases: from {old.shape} to {self.bases.shape} columns, as whole modes are cheaper")
+        return old.spread(None if mode is before else mode.coordinates(before.Q) for before, mode in zip(old, new))
 
     def ready(self) -> None:
         """Does the tall work that a step and its estimate would need."""
         self.equation()
-        self._sides()
+        if not self.bases.whole:
+            self._sketches()
 
-    def _sides(self) -> list[Side]:
-        return [basis.side() for basis in self.bases.distinct]
+    def _sketches(self) -> PerMode[ModeSketch]:
+        return self.bases.each(Mode.sketch)
 
     def _leverage(self, samples: Sequence[Sample]) -> float:
         """How much more an error on all rows alike weighs in the user's units than in balanced ones. Local."""
         if not (any(self._units) and samples and (S := max((sample.S for sample in samples), key=norm)).any()):
             return 1.0
-        left, right = self.bases.left.metric(), self.bases.right.metric()
-        spread = max(self._units[0] * norm(S @ adjoint(right)), self._units[1] * norm(left @ S))
+        metrics = [basis.metric() for basis in self.bases]
+        spread = max(
+            unit * norm(multi_mode_dot(S, [*metrics[:k], None, *metrics[k + 1 :]]))
+            for k, unit in enumerate(self._units)
+        )
         return max(1.0, spread / (self.bases.users_norm(S) or spread))
 
-    def hidden(self, estimated: ErrorEstimate, S: Array) -> float:
-        """The error in the user's norm that a residual at the level of rounding may hide, on any pair of columns."""
-        if not (self.bases.scaled and self.team.share(bool(S.any()))):
-            return 0.0
-        left, right = (norm(basis.metric()) / basis.size**0.5 for basis in (self.bases.left, self.bases.right))
-        return self.team.share(estimated.rounding * left * right * norm(S) / (self.bases.users_norm(S) or math.inf))
-
-    def bound(self, samples: Sequence[Sample], modes: Modes) -> float:
+    def bound(self, samples: Sequence[Sample], linearised: LinearPart) -> float:
         """For the samples of one step: larger than the estimate, and much cheaper."""
-        sides = self._sides()
+        sketches = self._sketches()
         with self.team.phase("reduced"):
-            left = bound(sides[0], sides[-1], modes[1].abscissa, samples)
-            flipped = [] if self.bases.symmetric else [sample.adjoint() for sample in samples]
-            right = bound(sides[1], sides[0], modes[0].abscissa, flipped) if flipped else left
-            return self.team.share(math.hypot(left, right) * self._leverage(samples))
+            if len(sketches) > 2:
+                bounds = PerMode(tensor_bound(sketches, mode, linearised, samples) for mode in range(len(sketches)))
+            else:
+                bounds = sketches.spread(bound(*view) for view in _by_mode(sketches, linearised, samples))
+            return self.team.share(math.hypot(*bounds) * self._leverage(samples))
 
-    def estimate(self, samples: Sequence[Sample], modes: Modes) -> ErrorEstimate:
-        """The error of a trajectory, for a linearised equation with these `modes`. Only the first rank needs either."""
-        sides, errors = self._sides(), self._errors
-        recent, earlier = errors[-STALLED_ROUNDS:], errors[:-STALLED_ROUNDS]
-        slack = STALLED_SLACK if earlier and min(recent) > min(earlier) / 2 else 1.0
+    def estimate(self, samples: Sequence[Sample], linearised: LinearPart, enough: float = math.inf) -> ErrorEstimate:
+        """The error of a trajectory, whose equation is `linearised` so. Only the first rank needs either.
 
-        def both() -> ErrorEstimate:
+        If it is above `enough`, the first sample is searched for transport, which the enrichment can then follow.
+        """
+        if self.bases.whole:
+            return ErrorEstimate(0.0, 0.0, [NO_ERROR] * len(self.bases.distinct))
+        sketches = self._sketches()
+
+        def of_all_modes() -> ErrorEstimate:
             leverage = self._leverage(samples)
             weighted = [sample.magnified(leverage) for sample in samples]
-            found = [estimate(sides[0], sides[-1], modes, weighted, slack)]
-            if not self.bases.symmetric:
-                flipped = [sample.adjoint() for sample in weighted]
-                found.append(estimate(sides[1], sides[0], (modes[1], modes[0]), flipped, slack))
-            return ErrorEstimate(
-                math.hypot(found[0].error, found[-1].error), max(side.rounding for side in found), found
-            )
+            if len(sketches) > 2:
+                views = []
+                found = PerMode(tensor_estimate(sketches, mode, linearised, weighted) for mode in range(len(sketches)))
+            else:
+                views = [*_by_mode(sketches, linearised, weighted)]
+                found = sketches.spread(estimate(*view) for view in views)
+            error = math.hypot(*(mode.error for mode in found))
+            transports = [transport(own, other, samples[0]) for own, other, _, samples in views if error > enough]
+            return ErrorEstimate(error, max(mode.rounding for mode in found), found.distinct, transports)
 
         with self.team.phase("reduced"):
-            return self.team.decide(both)
+            return self.team.decide(of_all_modes, brief=ErrorEstimate.brief)
 
     def suffices(self) -> None:
         """Ends a series of rounds."""
-        self._errors, self._idle_rounds = [], 0
+        self._error, self._idle_rounds = math.inf, 0
 
     def enrich(self, estimated: ErrorEstimate, targets: Sequence[float]) -> None:
-        """One round, with a target for each side."""
-        errors, before = self._errors, self.bases.shape
-        errors.append(estimated.error)
+        """One round, with a target for each mode."""
+        before, slow, self._error = self.bases.shape, SLOW_ROUND * estimated.error > self._error, estimated.error
         self.check_size(max(targets))
-        slow = len(errors) > 2 and errors[-1] > errors[-3] / 2
-        for basis, side, found, target in zip(self.bases.distinct, self._sides(), estimated.sides, targets):
-            atol = (PRODUCT_OVERSHOOT if side.projected else OVERSHOOT) * target
+        transports = estimated.transports or repeat(Transport())
+        for mode, found, carried, target in zip(self.bases.distinct, estimated.per_mode, transports, targets):
+            atol = (PRODUCT_OVERSHOOT if mode.operators else OVERSHOOT) * target
             if found.error > min(atol, estimated.error / 2):
-                given = [next(basis.poles) for _ in range(min(self._poles, POLES_PER_ROUND))] if basis.poles else []
-                with self.team.phase("reduced"):
-                    plan = self.team.decide(enrichment, side, found, atol, basis.unit, slow, given)
-                size = basis.size
-                basis.enrich(plan)
-                if basis.size == size:
-                    basis.enrich([blind_solve(side, basis.unit)])
-                poles = ", ".join(f"{narrowed(solve.pole):.3g}" for solve in plan)
-                self.team.log(
-                    f"growth: the {basis.pencil.prefix[:-1]} basis from {size} to {basis.size} columns, as its error"
-                    f" is estimated at {found.error:.1e} for a target of {target:.1e}; poles {poles}"
-                )
+                mode.enrich(found, atol, carried, slow)
         self._idle_rounds = self._idle_rounds + 1 if self.bases.shape == before else 0
 
+    def largest(self) -> int:
+        """The columns of the largest basis that is not whole."""
+        return max((basis.size for basis in self.bases.projecting), default=0)
+
     def check_size(self, tolerance: float) -> None:
-        if max(self.bases.shape) >= LARGEST_BASIS or self._idle_rounds > 2 * STALLED_ROUNDS:
+        if self.largest() >= LARGEST_BASIS or self._idle_rounds > MOST_IDLE_ROUNDS:
             raise ComputationError(
-                f"the Krylov tolerance {tolerance:.1e} is out of reach with {max(self.bases.shape)} basis vectors;"
+                f"the Krylov tolerance {tolerance:.1e} is out of reach with {self.largest()} basis vectors;"
                 " the solution may not have low rank, or the linear solves may be too inexact"
             )
 
     def tune(self, slowest: float) -> None:
         """Keeps the estimate's pole fit for a solution whose slowest rate is this."""
-        for basis in self.bases.distinct:
-            wanted = max(HORIZONS / self.duration, slowest, 30 * basis.pencil.resolution)
-            # Next to a singular A, a pole that is far too small would drown all else in the null space.
-            drowned = max(basis.unit, abs(basis.galerkin().values).min(initial=math.inf)) < 1e-4 * wanted
-            if self.team.share(0 < wanted < math.inf and (drowned or basis.unit > 4 * wanted)):
-                basis.retune(self.team.share(wanted if drowned else wanted / 4))
+        for mode in self.bases.distinct:
+            mode.tune(max(HORIZONS / self.duration, slowest))
 
     def add_growing_modes(self, rate: float) -> bool:
         """Those whose rate has a real part above `rate`. Returns whether the bases lacked any."""
         before = self.bases.shape
-        for basis in self.bases.distinct:
-            if not basis.whole and (modes := growing_modes(basis.pencil, rate, basis.unit)).shape[1]:
-                basis.embed(modes, 1e-3)  # enrichment refines a mode once it has a Ritz value
-                if rate < 0:  # but not a neutral one that the data does not excite
-                    basis.embed(polished(basis.pencil, 0.0, modes), 0.0)
+        for mode in self.bases.distinct:
+            mode.add_growing_modes(rate)
         return self.bases.shape != before
 
-    def projection_rounding(self, S: Array, modes: Modes, memory: float) -> float:
+    def projection_rounding(self, S: Array, linearised: LinearPart, memory: float) -> float:
         """The relative error that rounding in products with A leaves in S, if it acts for 1 / memory at the most."""
         errors = []
-        for basis, core, own, other in zip(self.bases.distinct, (S, adjoint(S)), modes, modes[::-1]):
+        for mode, basis in enumerate(self.bases.distinct):
             if basis.whole or not self.team.share(bool(S.any())):
                 continue
-            u = basis.lift(self.team.decide(_main_direction, core))
+            u = basis.lift(self.team.decide(_main_direction, unfold(S, mode)))
             # The two products differ by rounding alone.
             noise = inner(self.team, basis.Q, basis.pencil.tested @ (3 * u) / 3 - basis.pencil.tested @ u)
-            errors.append(self.team.decide(_response, own, other, noise, memory))
+            errors.append(self.team.decide(_response, linearised, mode, noise, memory))
         return sum(errors) * (1 + self.bases.symmetric) + 8 * EPS
 
     def overgrown(self) -> bool:
-        """Call it between steps. A basis may grow to twice what a step needed after its last compression."""
+        """Call it between steps. A core may grow to four times what a step needed after its last compression."""
         self._steps += 1
         if self._steps == 1:
-            self._limit = max(self._limit, 2 * max(self.bases.shape) + SPARE_COLUMNS)
-        return max(self.bases.shape) > self._limit
+            self._limit = max(self._limit, self._room_for(self.largest()))
+        return self.largest() > self._limit
 
-    def compress(self, operands: Sequence[Array], atol: float) -> tuple[Array, Array] | None:
-        """Restricts Q and P to Q C and P D, which hold the operands up to atol, and returns C and D; if that pays."""
+    def _room_for(self, columns: int) -> int:
+        part = 2 / len(self.bases)
+        return round(2**part * columns + SPARE_COLUMNS * part**2)
+
+    def compress(self, operands: Sequence[Array], atol: float) -> PerMode[Array] | None:
+        """Restricts each Q to a Q C that holds the operands up to atol, and returns each C; if that pays."""
         found = self.bases.in_use(operands, atol)
-        self._limit = 2 * max(C.shape[1] for C in found) + SPARE_COLUMNS
-        if max(self.bases.shape) <= self._limit:
+        self._limit = self._room_for(max(C.shape[1] for C, basis in zip(found, self.bases) if not basis.whole))
+        if self.largest() <= self._limit:
             return None
         self._steps = 0
-        self.bases.restrict(*found)
+        self.bases.restrict(found)
         return found
+
+
+def _by_mode(
+    sketches: PerMode[ModeSketch], linearised: LinearPart, samples: Sequence[Sample]
+) -> Iterator[tuple[ModeSketch, ModeSketch, Sequence[Galerkin], list[Sample]]]:
+    """What the estimate takes for each distinct mode: it sees a matrix, with that mode as its rows."""
+    for mode, own in enumerate(sketches.distinct):
+        (other,) = others(sketches, mode)
+        yield own, other, (linearised[mode], *others(linearised, mode)), [sample.unfolded(mode) for sample in samples]
 
 
 def _typical_unit(side: Pencil) -> float:
@@ -236,20 +285,26 @@ def _main_direction(S: Array) -> Array:
     return (u / norm(u))[:, None]
 
 
-def _response(own: Galerkin, other: Galerkin, load: Array, memory: float) -> float:
-    rate = own.abscissa + max(memory, abs(own.abscissa + other.abscissa))
+def _response(linearised: LinearPart, mode: int, load: Array, memory: float) -> float:
+    own = linearised[mode]
+    rate = own.abscissa + max(memory, abs(abscissa(linearised)))
     return norm(np.linalg.lstsq(rate * np.eye(len(load)) - own.matrix, load, rcond=1e-15)[0])
 
 
 class _Collective(ReducedEquation):
-    """Has a term that communicates."""
+    """Has a term that communicates, so a process must not leave a step alone."""
 
-    def __init__(self, team: Team, left: Galerkin, right: Galerkin, terms: Sequence[ReducedTerm]) -> None:
-        super().__init__(left, right, terms)
+    def __init__(self, team: Team, modes: LinearPart, terms: Sequence[ReducedTerm]) -> None:
+        super().__init__(modes, terms)
         self.team = team
 
-    def agree(self, value: T) -> T:
-        return self.team.share(value)
+    def value(self, term: Callable[[float, Array], Array], t: float, S: Array) -> Array:
+        with self.team.together("a term failed"):
+            return term(t, S)
 
-    def guard(self) -> AbstractContextManager[Any]:
-        return self.team.together("a term failed")
+    def linearised(self, t: float, S: Array) -> LinearPart:
+        with self.team.together("a term failed"):
+            return super().linearised(t, S)
+
+    def share(self, value: T) -> T:
+        return self.team.share(value)

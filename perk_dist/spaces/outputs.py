@@ -1,16 +1,19 @@
 """Solutions that stay in coordinates until they are asked for."""
 
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any
 
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
-from perk_dist.flows.graded import entrywise_decomposition, graded_svd
+from perk_dist.cores import dense, in_mode
+from perk_dist.flows.graded import entrywise_decomposition
 from perk_dist.flows.truncation import ROUNDING, Factors, Truncation, decompose
 from perk_dist.linalg.lowrank import LowRank, from_rows, with_positive_weights
-from perk_dist.linalg.tall import combine
+from perk_dist.linalg.tucker import Tucker, tucker_from_rows
+from perk_dist.modes.readout import Measure
 from perk_dist.parallel.threads import one_blas_thread
 from perk_dist.spaces.view import View
 
@@ -18,25 +21,8 @@ from perk_dist.spaces.view import View
 LOSS_ALLOWED = 4.0
 
 
-class Measure(NamedTuple):
-    """Truncation must also leave |left S right^H| small beside `size`. None is the identity."""
-
-    left: Array | None
-    right: Array | None
-    size: float
-    strict: bool = True  # whether it must also hold where it is below the rounding errors of S
-
-    def rank(self, Y: Factors, rtol: float) -> int:
-        U, V = (Z if M is None else M @ Z for M, Z in ((self.left, Y.U), (self.right, Y.V)))
-        return rank_for(abs(Y.s) * np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0), rtol * self.size)
-
-    def of(self, D: Array) -> float:
-        D = D if self.left is None else self.left @ D
-        return norm(D if self.right is None else D @ adjoint(self.right))
-
-
 class Output:
-    """X and K at one time. Making one is collective; the rest is local unless it says otherwise."""
+    """X and its readouts at one time. Making one is collective; the rest is local unless it says otherwise."""
 
     def __init__(
         self, view: View, t: float, S: Callable[[], Array], truncation: Truncation, svd: Factors | None = None,
@@ -44,23 +30,22 @@ class Output:
     ) -> None:  # fmt: skip
         """`S` gives the coordinates. If they have been truncated, they are put out as their `svd` is."""
         self.view, self.t, self.S, self.truncation, self.svd, self.more = view, t, S, truncation, svd, more
-        if view.gain and any(view.gain.term.times):
-            with view.team.together("B failed"):
-                view.gain.matrix(t)
+        for readout in view.readouts.values():
+            readout.prepare(t)
         if not view.lazy:
             self._truncated = view.team.decide(lambda: self._truncated)
 
     @cached_property
-    def _truncated(self) -> tuple[Factors, Factors]:
+    def _truncated(self) -> tuple[Any, Any]:
         """In the coordinates of the bases; and the singular value decomposition of the same in the user's bases."""
-        view, gain = self.view, self.view.gain
+        view = self.view
         with one_blas_thread():
             if self.svd:
                 return self.svd, _regraded(view, self.svd) if view.scaled else self.svd
             S, rtol = self.S(), self.truncation.rtol
-            users = [Measure(gain.matrix(self.t), gain.metric, gain.norm(self.t, S))] if gain else []
-            users += [Measure(view.left.R, view.right.R, norm(view.core(S)))] if view.scaled else []
-            measures = [Measure(None, None, norm(S)), *self.more, *users]
+            users = [readout.measure(self.t, S) for readout in view.readouts.values()]
+            users += [view.measure(S)] if view.scaled else []
+            measures = [Measure((None, None), norm(S)), *self.more, *users]
             Y = decompose(S, view.symmetric)
             Y = Y.leading(min(max(measure.rank(Y, rtol) for measure in measures), rank_for(abs(Y.s), EPS * norm(S))))
             if all(
@@ -69,7 +54,7 @@ class Output:
                 if measure.strict
             ):
                 return Y, _regraded(view, Y) if view.scaled else Y
-            # What is rounding error beside the norm of S may be all that counts in the user's X or K.
+            # What is rounding error beside the norm of S may be all that counts in the user's X or in a readout.
             Y = entrywise_decomposition(S, view.symmetric)
             Y = Y.leading(max(measure.rank(Y, rtol) for measure in measures))
             return Y, _regraded(view, Y)
@@ -89,29 +74,55 @@ class Output:
         Y, whole = self.factors, self._truncated[0]
         if len(Y.s) == len(self._truncated[1].s):
             return whole.matrix
-        sides = (self.view.left, Y.U), (self.view.right, Y.V)
-        U, V = (F if side.R is None else np.linalg.lstsq(side.R, F, rcond=None)[0] for side, F in sides)
+        pairs = zip(self.view.bases, (Y.U, Y.V))
+        U, V = (F if basis.R is None else np.linalg.lstsq(dense(basis.R), F, rcond=None)[0] for basis, F in pairs)
         return Factors(U, Y.s, V).matrix
 
-    def solution(self) -> LowRank:
-        view, Y = self.view, self.factors
-        U = combine(view.left.U, Y.U)
-        V = U if view.symmetric else combine(view.right.U, Y.V)
-        return with_positive_weights(from_rows(*view.layouts, U, Y.s, V))
+    def entries(self) -> Array | None:
+        """X itself, if the core has all its entries and no limit on the rank changes them."""
+        return self.view.core(self.S()) if self.view.unit_vectors and not self.truncation.most else None
 
-    def feedback(self, truncated: bool = False) -> LowRank | None:
-        """Its right factor is shared with other times. With `truncated`, it fits `solution` to the last digit."""
-        if not (gain := self.view.gain):
-            return None
-        rows = gain.rows(self.t, self._coordinates() if truncated else self.S())
-        return from_rows(gain.inputs, self.view.layouts[1], rows, np.ones(rows.shape[1]), gain.columns)
+    def distance_from(self, other: "Output") -> tuple[float, float]:
+        """And its own norm. Collective."""
+        return self.solution().distance(other.solution()), norm(self.factors.s)
+
+    def solution(self) -> Any:
+        """A `LowRank`."""
+        view, Y = self.view, self.factors
+        U = view.bases.left.lift(Y.U)
+        V = U if view.symmetric else view.bases.right.lift(Y.V)
+        return with_positive_weights(from_rows(view.layouts[0], view.layouts[1], U, Y.s, V))
+
+    def readout(self, name: str, truncated: bool = False) -> LowRank:
+        """With `truncated`, it fits `solution` to the last digit."""
+        return self.view.readouts[name].value(self.t, self._coordinates() if truncated else self.S())
+
+    def readouts(self, truncated: bool = False) -> dict[str, LowRank]:
+        return {name: self.readout(name, truncated) for name in self.view.readouts}
+
+
+class TuckerOutput(Output):
+    @cached_property
+    def _truncated(self) -> tuple[Any, Any]:
+        """The decomposition in the user's bases comes second, as for a matrix."""
+        with one_blas_thread():
+            truncation = replace(self.truncation, rtol=0.0) if self.svd else self.truncation
+            return None, truncation.by_modes(self.view.core(self.S()))[0]
+
+    def distance_from(self, other: Output) -> tuple[float, float]:
+        X = self.solution()
+        return X.distance(other.solution()), norm(X.core)
+
+    def solution(self) -> Tucker:
+        view, Y = self.view, self._truncated[1]
+        factors = [in_mode(basis.lift(U), mode) for mode, (basis, U) in enumerate(zip(view.bases, Y.vectors))]
+        return tucker_from_rows(view.layouts, Y.core, factors)
 
 
 def _regraded(view: View, Y: Factors) -> Factors:
     """From balanced coordinates to the user's. Square roots halve the range of sizes that a decomposition meets."""
     root = np.sqrt(abs(Y.s))
-    U, a, Ct = graded_svd(view.left.core(Y.U * root))
-    V, b, Dt = (U, a, Ct) if view.symmetric else graded_svd(view.right.core(Y.V * root))
+    (U, a, Ct), (V, b, Dt) = view.bases.spread(basis.svd(F * root) for basis, F in zip(view.bases.distinct, (Y.U, Y.V)))
     if view.symmetric and len(set(np.sign(Y.s))) == 1:
         return Factors(U, np.sign(Y.s[0]) * a**2, U)
     middle = decompose(a[:, None] * ((Ct * np.sign(Y.s)) @ adjoint(Dt)) * b, view.symmetric)

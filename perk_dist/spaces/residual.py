@@ -8,11 +8,11 @@ from perk_dist.arrays import Array, adjoint
 from perk_dist.equations.system import System
 from perk_dist.equations.term import Factored
 from perk_dist.flows.equation import ReducedEquation
-from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.basis import Basis
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import combine, inner, tall_norm
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
 from perk_dist.parallel.hashing import noise
 
 # Random columns that give the residual's norm to about 40 %, and its main directions.
@@ -27,12 +27,16 @@ class Residual(NamedTuple):
 
 def residual_of(system: System, X: LowRank, symmetric: bool) -> Residual:
     """In the user's units, for an equation with sources, products and a quadratic term."""
-    team, (left, right) = system.team, system.sides
+    team, (left, right) = system.team, system.pencils
     (AU, EU, left_norms), (AV, EV, right_norms) = _images(left, X.U), _images(right, X.V)
     terms = [Factored(team, AU * X.s, EV), Factored(team, EU * X.s, AV)]
     scale = float(np.linalg.norm(X.s)) * (left_norms[0] * right_norms[1] + left_norms[1] * right_norms[0])
     for source in system.sources:
-        terms.append(Factored(team, _consistent(left, source.left) @ source.core, _consistent(right, source.right)))
+        terms.append(
+            Factored(
+                team, _consistent(left, source.factors.left) @ source.core, _consistent(right, source.factors.right)
+            )
+        )
     for product in system.products:
         _, L, R = product.value(0.0, X, 0.0)
         terms.append(Factored(team, _consistent(left, L), _consistent(right, R)))

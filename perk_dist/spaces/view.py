@@ -3,32 +3,44 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sparse
 
-from perk_dist.arrays import EPS, Array, adjoint
+from perk_dist.arrays import EPS, Array, adjoint, norm
+from perk_dist.cores import Operator, dense, mode_dot, multi_mode_dot
 from perk_dist.equations.system import System
-from perk_dist.krylov.bases import Bases
-from perk_dist.krylov.basis import Basis
+from perk_dist.flows.graded import graded_svd, is_graded
+from perk_dist.linalg.inputs import identity_rows
 from perk_dist.linalg.tall import combine, inner
 from perk_dist.linalg.tsqr import tsqr
-from perk_dist.spaces.gain import Gain
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
+from perk_dist.modes.readout import Measure
 
 
 class UsersBasis(NamedTuple):
     """In the user's units, the basis is U R with an orthonormal U. R is None for the identity."""
 
-    U: Array
-    R: Array | None
+    U: Operator  # this process's rows; sparse for a whole mode
+    R: Operator | None
 
-    def core(self, C: Array) -> Array:
-        return C if self.R is None else self.R @ C
+    def svd(self, C: Array) -> tuple[Array, Array, Array]:
+        """Of R C, with the digits of states in small units."""
+        Z = mode_dot(C, self.R, 0)
+        return graded_svd(Z) if self.R is not None and is_graded(self.R) else np.linalg.svd(Z, full_matrices=False)
+
+    def lift(self, C: Array) -> Array:
+        """U C."""
+        return np.asfortranarray(self.U @ C) if sparse.issparse(self.U) else combine(self.U, C)
 
 
 def _users_basis(basis: Basis) -> UsersBasis:
+    if basis.unit_vectors:
+        return UsersBasis(identity_rows(basis.pencil.layout), basis.metric())
     if basis.plain or not basis.size:
-        return UsersBasis(basis.block.lend(), None)
+        return UsersBasis(basis.lend(), None)
     # Householder reflections err by eps times the largest unit in every row. A product keeps each row's own digits.
     team, U = basis.team, basis.pencil.units.users_state(basis.Q)
-    R = basis.metric()
+    R = dense(basis.metric())
     if (inverse := team.decide(_sound_inverse, R)) is None:
         R = tsqr(team, U, rtol=10 * EPS)[1]
         inverse = adjoint(R) / np.linalg.norm(R, axis=1) ** 2
@@ -46,16 +58,19 @@ class View:
     """The bases as they are now, for as long as an output needs them. Making one is collective; the rest is local."""
 
     def __init__(self, bases: Bases[Basis], system: System) -> None:
-        quadratic, self.trace = system.quadratic, system.trace if bases.symmetric else None
+        self.trace, self.is_tensor = system.trace if bases.symmetric else None, system.is_tensor
         self.team, self.symmetric, self.version = bases.team, bases.symmetric, bases.version
-        self.layouts = bases.left.pencil.layout, bases.right.pencil.layout
-        self.lazy = self.team.uniform
+        self.layouts = [basis.pencil.layout for basis in bases]
+        self.unit_vectors = all(basis.unit_vectors for basis in bases)
+        self.lazy, self.scaled = self.team.uniform, bases.scaled
         with self.team.phase("output"):
-            self.left = _users_basis(bases.left)
-            self.right = self.left if bases.symmetric else _users_basis(bases.right)
-            self.scaled = bases.scaled
-            self.gain = quadratic and Gain.of(bases, quadratic)
+            self.bases = bases.each(_users_basis)
+            self.readouts = system.readouts(bases)
 
     def core(self, S: Array) -> Array:
         """The coordinates in the user's orthonormal bases."""
-        return adjoint(self.right.core(adjoint(self.left.core(S))))
+        return multi_mode_dot(S, [basis.R for basis in self.bases])
+
+    def measure(self, S: Array) -> Measure:
+        """Of the user's X."""
+        return Measure([basis.R for basis in self.bases], norm(self.core(S)))

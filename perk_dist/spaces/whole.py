@@ -42,20 +42,19 @@ def small_blocks(side: Pencil) -> Array:
         small &= ~(isolated & (side.A.diagonal()[:, 0].real < 0))
     if team.sum(small.sum()) > FEW_STATES:
         return none
-    return np.concatenate(team.comm.allgather(layout.indices[small]))
+    return team.whole(layout.indices[small])
 
 
 def fits_as_a_whole(system: System, unknowns: int) -> bool:
     """Whether solving a linear equation for all entries of X costs no more than a plane grid of so many unknowns."""
-    m, n = (side.layout.size for side in system.sides)
-    if max(m, n) > MOST_STATES or any(side.restricts for side in system.sides):
+    m, n = (side.layout.size for side in system.pencils)
+    if max(m, n) > MOST_STATES or any(side.restricts for side in system.pencils):
         return False
     if m * n <= DENSE_UNKNOWNS:
         return True
-    products = system.products
-    operators = [[system.sides.left.A, *(p.L for p in products)], [system.sides.right.A, *(p.R for p in products)]]
+    operators = [[pencil.A, *(term.matrices[k] for term in system.products)] for k, pencil in enumerate(system.pencils)]
     if m * n > min(unknowns, system.team.memory / BYTES_PER_UNKNOWN) or any(
-        side.E or side.composed for side in system.sides
+        side.E or side.composed for side in system.pencils
     ):
         return False
     if any(M and M.shell for matrices in operators for M in matrices):

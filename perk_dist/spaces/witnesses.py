@@ -10,11 +10,11 @@ import numpy as np
 
 from perk_dist.arrays import EPS, narrowed, pad
 from perk_dist.equations.system import System
-from perk_dist.flows.obstacles import Mode, Obstacle, popov_is_indefinite, survives_rounding
-from perk_dist.krylov.basis import Basis
-from perk_dist.krylov.eigenvectors import PRODUCT_ROUNDING, polished, transposed, typical_norm
+from perk_dist.flows.obstacles import Eigenpair, Obstacle, popov_is_indefinite, survives_rounding
 from perk_dist.linalg.solvers import SolveError
 from perk_dist.linalg.tall import beside, column_scales, inner, tall_norm
+from perk_dist.modes.basis import Basis
+from perk_dist.modes.eigenvectors import PRODUCT_ROUNDING, polished, transposed, typical_norm
 from perk_dist.parallel.hashing import noise
 from perk_dist.spaces.kept import KeptSpace
 
@@ -46,7 +46,7 @@ def is_proved(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
     if obstacle.kind == "indefinite":
         omega = obstacle.rate.imag
         return _made_exact(bases.left, 1j * omega) and team.decide(popov_is_indefinite, space.equation(), omega)
-    pairs, margin = list(zip((bases.left, bases.right), obstacle.modes)), max(obstacle.rate.real, 0.0)
+    pairs, margin = list(zip(bases, obstacle.modes)), max(obstacle.rate.real, 0.0)
     if not all(is_eigenpair(basis, mode, CLEAR_SIGN * margin, obstacle.kind == "unseen") for basis, mode in pairs):
         return False
     if obstacle.kind == "grows":
@@ -59,7 +59,7 @@ def is_proved(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
     return obstacle.kind == "persists" or _is_hidden(space, system, obstacle)
 
 
-def _noise_in_value(basis: Basis, mode: Mode) -> float:
+def _noise_in_value(basis: Basis, mode: Eigenpair) -> float:
     """What rounding in A v may add to the eigenvalue. Random signs keep the terms of that product from cancelling."""
     pencil, v = basis.pencil, basis.lift(mode.vector)
     terms = tall_norm(basis.team, pencil.A @ pencil.consistent(abs(v) * noise(pencil.layout, 1)))
@@ -68,7 +68,7 @@ def _noise_in_value(basis: Basis, mode: Mode) -> float:
     )
 
 
-def is_eigenpair(basis: Basis, mode: Mode, allowed: float, left: bool = False) -> bool:
+def is_eigenpair(basis: Basis, mode: Eigenpair, allowed: float, left: bool = False) -> bool:
     """Whether A v - value E v is rounding error, or below the rate `allowed`. With `left`, for the adjoint of A."""
     pencil, team, v = basis.pencil, basis.team, basis.lift(mode.vector)
     if left and pencil.A.shell and not pencil.symmetric:
@@ -96,7 +96,7 @@ def _is_hidden(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
     v = basis.lift(mode.vector)
     v[abs(v) < CANCELLED * column_scales(team, v)] = 0
     if obstacle.kind == "unseen":
-        factors = [term.left @ term.core for term in system.sources]
+        factors = [term.factors.left @ term.core for term in system.sources]
         loads = [pencil.load(F) for F in (*factors, quadratic.S) if F is not None]
         blocks = [pencil.energy @ X if pencil.energy else X for X in loads]
     elif quadratic.wide:
@@ -104,6 +104,7 @@ def _is_hidden(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
         return team.all((abs(B.adjoint_times(v)) <= CANCELLED * B.moduli().adjoint_times(abs(v))).all())
     else:
         blocks = [pencil.seen(B) for B in quadratic.B]
+    # An eigenvector is blurred by the resolution over the gap to the next value that is not a copy of its own.
     distances = abs(basis.galerkin().values - mode.value)
     gap = distances[distances > 1e3 * space.resolution + 1e-6 * abs(mode.value)].min(initial=np.inf)
     blur = min(CANCELLED + space.resolution / gap, MOST_BLUR)

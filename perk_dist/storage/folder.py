@@ -16,7 +16,8 @@ import numpy as np
 from perk_dist.arrays import Array, is_complex
 from perk_dist.errors import InputError
 
-FORMAT_VERSION = 2
+# Version 3 adds tensors. The files of a matrix have not changed, so they still say 2 and open in release 1.1.
+FORMAT_VERSION, MATRIX_FORMAT_VERSION = 3, 2
 # Expectation values by name, each as its real part and any imaginary part.
 Values = dict[str, list[float]]
 
@@ -140,6 +141,19 @@ def map_factors(solution: Path) -> tuple[Array, Array, Array]:
     if not (U.ndim == V.ndim == 2 and U.shape[1:] == s.shape == V.shape[1:] and s.dtype == np.float64):
         raise DamagedError(f"{solution} is damaged: the shapes of its factors do not fit")
     return U, np.array(s), V
+
+
+def holds_tensor(solution: Path) -> bool:
+    return (solution / "core.npy").exists() or (solution / "U0.npy").exists()
+
+
+def map_tucker(solution: Path) -> tuple[Array, list[Array]]:
+    """The core and the factors, which are read on demand."""
+    core = np.array(map_array(solution / "core.npy"))
+    factors = [map_array(solution / f"U{mode}.npy") for mode in range(core.ndim)]
+    if core.ndim < 2 or [F.shape[1:] for F in factors] != [(rank,) for rank in core.shape]:
+        raise DamagedError(f"{solution} is damaged: the shapes of its core and its factors do not fit")
+    return core, factors
 
 
 def write_json(path: Path, content: dict[str, Any]) -> None:

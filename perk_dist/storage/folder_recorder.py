@@ -18,11 +18,20 @@ from perk_dist.errors import InputError, PerkError, Stopped
 from perk_dist.integrate.run import Record, Run, State
 from perk_dist.integrate.settings import PAPER_METHODS, Settings
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.tucker import tucker_fingerprint
 from perk_dist.parallel.deadline import postponed
 from perk_dist.spaces.outputs import Output
 from perk_dist.storage.claim import check_output, locked
 from perk_dist.storage.expectations import Observables
-from perk_dist.storage.folder import FORMAT_VERSION, DamagedError, Folder, expectation_table, read_meta, write_json
+from perk_dist.storage.folder import (
+    FORMAT_VERSION,
+    MATRIX_FORMAT_VERSION,
+    DamagedError,
+    Folder,
+    expectation_table,
+    read_meta,
+    write_json,
+)
 from perk_dist.storage.identity import check_unchanged, probe_times
 from perk_dist.storage.schedule import Schedule
 from perk_dist.storage.schema import read_state, stored_settings, stored_state
@@ -39,7 +48,7 @@ class FolderRecorder:
         self.observables = observables
         self.cleanup, self.folder, self.resume, self.schedule = cleanup, folder, resume, schedule
         self.system, self.settings, self.team = system, settings, system.team
-        self.layouts = system.sides.left.layout, system.sides.right.layout
+        self.layouts = [side.layout for side in system.pencils]
         self.resumed_from: float | None = None
         self._previous: Path | None = None
         self._probes = probe_times(*settings.span)
@@ -51,10 +60,13 @@ class FolderRecorder:
             if self.team.rank == 0:
                 action(*arguments)
 
-    def begin(self, state: State, X: LowRank) -> tuple[State, LowRank, dict[str, Array]]:
+    def begin(self, state: State, X: Any) -> tuple[State, LowRank, dict[str, Array]]:
         """Where to start: the newest whole checkpoint, or what is given. A checkpoint may change `settings`."""
         with self.team.phase("output"):
-            self._initial = initial_fingerprint(self.system.sides, X)
+            tensor = self.system.is_tensor
+            self._initial = (
+                tucker_fingerprint(self.layouts, X) if tensor else initial_fingerprint(self.system.pencils, X)
+            )
             self._on_first_rank(self._claim)
             with self.team.together(f"rank {self.team.rank} cannot see the output folder", InputError, local=True):
                 self.folder.path.stat()
@@ -102,10 +114,12 @@ class FolderRecorder:
                     # It has no second run for a check, and goes on with the method that was its default.
                     method = meta["settings"]["method"] if self.settings.method == "auto" else self.settings.method
                     self.settings, self._begun_by_1_0 = replace(self.settings, method=method, check=False), True
+                if (meta["settings"]["krylov"], self.settings.krylov) == ("adaptive", "auto"):  # once the default
+                    self.settings = replace(self.settings, krylov="adaptive")
                 span = tuple(meta["settings"]["span"])
                 behaviour = self._behaviour(span, meta["time"]) if "behaviour" in meta else {}
                 self.team.decide(check_unchanged, str(path), meta, self._problem, behaviour, self.settings)
-                X, arrays = read_solution(path, meta, *self.layouts), read_arrays(path, meta, *self.layouts)
+                X, arrays = read_solution(path, meta, self.layouts), read_arrays(path, meta, self.layouts)
             except DamagedError as error:
                 damage.append(str(error))
                 continue
@@ -151,7 +165,7 @@ class FolderRecorder:
         """Not collective."""
         state = self.state
         content = {
-            "format_version": FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if self.system.is_tensor else MATRIX_FORMAT_VERSION,
             "status": status,
             "shape": [layout.size for layout in self.layouts],
             "time": state.t,
@@ -183,14 +197,13 @@ class FolderRecorder:
     def snapshot(self, output: Output) -> None:
         with self.team.phase("output"):
             save, path = self.settings.save, self.folder.snapshot(output.t)
-            X = output.solution() if save == "solution" or self.observables else None
-            K = None if save == "expectations" else output.feedback(save == "solution")
-            write_solution(
-                self.team, path, {"time": output.t} | self._measured(X), X if save == "solution" else None, K
-            )
+            X = output.solution() if save == "solution" else None
+            K = None if save == "expectations" else output.readouts(save == "solution").get("feedback")
+            measured = {"expectations": self.observables.at(output)} if self.observables else {}
+            write_solution(self.team, path, {"time": output.t} | measured, X, K)
 
-    def _measured(self, X: LowRank | None) -> dict[str, Any]:
-        return {"expectations": self.observables(X)} if X and self.observables else {}
+    def _measured(self, X: LowRank) -> dict[str, Any]:
+        return {"expectations": self.observables(X)} if self.observables else {}
 
     def step(self, record: Record, run: Run) -> None:
         if record.step:
@@ -236,10 +249,12 @@ class FolderRecorder:
         self._previous = newest
         self._report("running")
 
-    def finish(self, X: LowRank, K: LowRank | None, arrays: Callable[[], Any], timing: dict[str, Any]) -> None:
+    def finish(
+        self, X: LowRank, readouts: dict[str, LowRank], arrays: Callable[[], Any], timing: dict[str, Any]
+    ) -> None:
         self._end = X
         if not self.done:
-            self._save(self.folder.final, X, K, arrays())
+            self._save(self.folder.final, X, readouts.get("feedback"), arrays())
         self._on_first_rank(self._conclude, timing)
 
     def _conclude(self, timing: dict[str, Any]) -> None:
@@ -249,10 +264,10 @@ class FolderRecorder:
         self._report("complete", **timing)
 
     def snapshots(self) -> Series:
-        return read_series(self.folder, *self.layouts, self._end, feedback=False)
+        return read_series(self.folder, self.layouts, self._end, feedback=False)
 
     def feedback(self) -> Series:
-        return read_series(self.folder, *self.layouts, self._end, feedback=True)
+        return read_series(self.folder, self.layouts, self._end, feedback=True)
 
     def expectations(self) -> Array:
         return self.team.decide(self.folder.read_expectations) if self.observables else expectation_table({})

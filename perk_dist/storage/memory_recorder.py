@@ -3,7 +3,7 @@
 from array import array
 from collections.abc import Callable
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 
@@ -22,7 +22,7 @@ class MemoryRecorder:
         self.settings, self.observables = settings, observables
         self._values: dict[float, Values] = {}
         self._outputs: dict[float, Output] = {}
-        self._end: tuple[LowRank, LowRank | None]
+        self._end: tuple[LowRank, dict[str, LowRank]]
         self._rows = array("d")
 
     def begin(self, state: State, X: LowRank) -> tuple[State, LowRank, dict[str, Array]]:
@@ -35,14 +35,16 @@ class MemoryRecorder:
         if self.settings.save != "expectations":
             self._outputs[output.t] = output
         if self.observables:
-            self._values[output.t] = self.observables(output.solution())
+            self._values[output.t] = self.observables.at(output)
 
     def step(self, record: Record, run: Run) -> None:
         if record.step:
             self._rows.extend(record)
 
-    def finish(self, X: LowRank, K: LowRank | None, arrays: Callable[[], Any], timing: dict[str, Any]) -> None:
-        self._end, self._values[self.settings.span[1]] = (X, K), self.observables(X)
+    def finish(
+        self, X: LowRank, readouts: dict[str, LowRank], arrays: Callable[[], Any], timing: dict[str, Any]
+    ) -> None:
+        self._end, self._values[self.settings.span[1]] = (X, readouts), self.observables(X)
         self._outputs.pop(self.settings.span[1], None)
 
     def snapshots(self) -> Series:
@@ -50,9 +52,9 @@ class MemoryRecorder:
         return Series([*outputs, self.settings.span[1]], lambda t: outputs[t].solution() if t in outputs else X)
 
     def feedback(self) -> Series:
-        outputs, K = self._outputs, self._end[1]
-        times = [*outputs, self.settings.span[1]] if K else []
-        return Series(times, lambda t: cast(LowRank, outputs[t].feedback() if t in outputs else K))
+        outputs, last = self._outputs, self._end[1]
+        times = [*outputs, self.settings.span[1]] if "feedback" in last else []
+        return Series(times, lambda t: outputs[t].readout("feedback") if t in outputs else last["feedback"])
 
     def expectations(self) -> Array:
         return expectation_table(self._values)

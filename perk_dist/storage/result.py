@@ -10,6 +10,7 @@ from typing import Any
 from perk_dist.arrays import Array
 from perk_dist.errors import InputError
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.tucker import Tucker
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
 from perk_dist.storage.folder import Folder, expectation_table, read_meta
@@ -21,7 +22,7 @@ from perk_dist.storage.solutions import read_series, read_solution
 class Result:
     """Factors are this process's rows. Nothing here is collective.
 
-    final: the solution at the end.
+    final: the solution at the end; a `LowRank`, or of a tensor equation a `Tucker`.
     snapshots: the solution at each output time and at the end, made or read when it is asked for.
     steps: the number of accepted steps.
     warnings: what may make the result less accurate than was asked for.
@@ -31,8 +32,8 @@ class Result:
     expectations: a structured array with a row for each output time: the `time`, and tr(M X) for each observable.
     """
 
-    final: LowRank
-    snapshots: Mapping[float, LowRank]
+    final: Any
+    snapshots: Mapping[float, Any]
     steps: int
     warnings: list[str]
     solve_seconds: float
@@ -51,7 +52,11 @@ class Result:
         estimate = "" if math.isnan(self.error_estimate) else f", error about {self.error_estimate:.1e}"
         warned = f", {len(self.warnings)} warning(s)" if self.warnings else ""
         outputs = f"{len(self.snapshots)} output time(s)"
-        return f"<Result: rank {self.final.rank} after {self.steps} steps, {outputs}{estimate}{warned}>"
+        return f"<Result: {rank_of(self.final)} after {self.steps} steps, {outputs}{estimate}{warned}>"
+
+
+def rank_of(X: LowRank | Tucker) -> str:
+    return f"ranks {X.ranks}" if isinstance(X, Tucker) else f"rank {X.rank}"
 
 
 def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
@@ -71,11 +76,11 @@ def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
     run, meta = team.decide(read)
     layouts = [Layout.even(team, size) for size in run["shape"]]
     X, state, estimate = (
-        read_solution(found.final, meta, *layouts),
+        read_solution(found.final, meta, layouts),
         read_state(meta["state"]),
         run.get("error_estimate"),
     )
-    snapshots, gains = (read_series(found, layouts[0], layouts[1], X, feedback) for feedback in (False, True))
+    snapshots, gains = (read_series(found, layouts, X, feedback) for feedback in (False, True))
     return Result(
         X, snapshots, state.steps, list(state.warnings.values()), run["solve_seconds"], run["phase_seconds"],
         partial(found.read_history, team.decide(found.history_mark)), math.nan if estimate is None else estimate, gains,

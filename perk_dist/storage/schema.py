@@ -28,6 +28,7 @@ _STATE = {
     # Optional in format version 2.
     "seed": "seed",
     "background_rank": "background_rank",
+    "whole": "whole",
 }
 _CERTIFICATE = {
     "outputs": "outputs_checksum",

@@ -1,8 +1,9 @@
-"""One saved solution: U.npy, s.npy, V.npy and meta.json, in a folder that appears atomically. All collective."""
+"""One saved solution: its factors and meta.json, in a folder that appears atomically. All collective."""
 
 import io
 import os
 import shutil
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -12,15 +13,19 @@ from perk_dist.arrays import Array, is_complex
 from perk_dist.errors import InputError
 from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.linalg.tall import chunks, combine
+from perk_dist.linalg.tucker import Tucker, tucker_from_rows
 from perk_dist.parallel.hashing import checksum
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
 from perk_dist.storage.folder import (
     FORMAT_VERSION,
+    MATRIX_FORMAT_VERSION,
     DamagedError,
     Folder,
+    holds_tensor,
     map_array,
     map_factors,
+    map_tucker,
     read_meta,
     sealed,
     sync,
@@ -33,7 +38,7 @@ WIDEST_FEEDBACK = 256
 
 
 def write_solution(
-    team: Team, path: Path, meta: dict[str, Any], X: LowRank | None, K: LowRank | None = None,
+    team: Team, path: Path, meta: dict[str, Any], X: LowRank | Tucker | None, K: LowRank | None = None,
     arrays: dict[str, Array] | None = None,
 ) -> None:  # fmt: skip
     """`arrays` are further tall blocks, which a resumed run needs."""
@@ -45,9 +50,9 @@ def write_solution(
                 partial.mkdir(parents=True)
         checksums = _write_factors(team, partial, "", X, what) if X else {}
         for name, block in (arrays or {}).items():
-            layout = Layout.stacked(team, len(block))
+            layout, block = _split(team, name, block)
             _write_rows(layout, partial / f"resume_{name}.npy", block, what)
-            checksums[f"resume_{name}"] = checksum(layout, block)
+            checksums[f"resume_{name}"] = _checksum(layout, block)
         if K and (inputs := Layout.stacked(team, len(K.U))).size <= WIDEST_FEEDBACK:
             columns = combine(K.V.conj(), (inputs.fetch(K.U, np.arange(inputs.size)) * K.s).T)
             _write_rows(Layout.stacked(team, len(K.V)), partial / "K.npy", columns, what, transpose=True)
@@ -55,7 +60,8 @@ def write_solution(
             _write_factors(team, partial, "K_", K, what)
         with team.together(what, local=True):
             if team.rank == 0:
-                content = {"format_version": FORMAT_VERSION, **meta, "checksums": checksums}
+                version = FORMAT_VERSION if isinstance(X, Tucker) else MATRIX_FORMAT_VERSION
+                content = {"format_version": version, **meta, "checksums": checksums}
                 write_json(partial / "meta.json", sealed(content))
                 sync(partial)
                 discard(path)
@@ -74,16 +80,31 @@ def discard(path: Path) -> None:
         shutil.rmtree(path.rename(doomed), ignore_errors=True)
 
 
-def _blocks(team: Team, X: LowRank) -> dict[str, tuple[Layout, Array]]:
-    s = X.s[: len(X.s) if team.rank == 0 else 0, None]
-    return {name: (Layout.stacked(team, len(block)), block) for name, block in zip("UsV", (X.U, s, X.V))}
+def _split(team: Team, name: str, block: Array) -> tuple[Layout, Array]:
+    """A core and the weights are the same on all ranks, and count as the first one's rows."""
+    own = block[: 0 if team.rank else None] if name == "s" or name.endswith("core") else block
+    return Layout.stacked(team, len(own)), own
 
 
-def _write_factors(team: Team, folder: Path, prefix: str, X: LowRank, what: str) -> dict[str, str]:
+def _checksum(layout: Layout, block: Array) -> str:
+    if block.ndim > 2:  # a core, as one column
+        return checksum(Layout.stacked(layout.team, block.size), block.reshape(-1, 1))
+    return checksum(layout, block if block.ndim == 2 else block[:, None])
+
+
+def _blocks(team: Team, X: LowRank | Tucker) -> dict[str, tuple[Layout, Array]]:
+    if isinstance(X, Tucker):
+        named = {"core": X.core} | {f"U{mode}": F for mode, F in enumerate(X.factors)}
+    else:
+        named = {"U": X.U, "s": X.s, "V": X.V}
+    return {name: _split(team, name, block) for name, block in named.items()}
+
+
+def _write_factors(team: Team, folder: Path, prefix: str, X: LowRank | Tucker, what: str) -> dict[str, str]:
     blocks = _blocks(team, X)
     for name, (layout, block) in blocks.items():
-        _write_rows(layout, folder / f"{prefix}{name}.npy", block[:, 0] if name == "s" else block, what)
-    return {name: checksum(*block) for name, block in blocks.items()}
+        _write_rows(layout, folder / f"{prefix}{name}.npy", block, what)
+    return {name: _checksum(*block) for name, block in blocks.items()}
 
 
 def _write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool = False) -> None:
@@ -111,44 +132,54 @@ def _write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool
             sync(path)
 
 
-def read_rows(path: Path, rows: Layout, columns: Layout) -> LowRank:
-    """This rank's rows, unchecked. Not collective."""
-    U, s, V = map_factors(path)
-    if (len(U), len(V)) != (rows.size, columns.size):
+def read_rows(path: Path, layouts: Sequence[Layout]) -> Any:
+    """This rank's rows of a `LowRank` or a `Tucker`, unchecked. Not collective."""
+    if is_tensor := holds_tensor(path):
+        core, factors = map_tucker(path)
+    else:
+        U, core, V = map_factors(path)
+        factors = [U, V]
+    if [*map(len, factors)] != [layout.size for layout in layouts]:
         raise DamagedError(f"{path} is damaged: its factors have the wrong number of rows")
-    return from_rows(rows, columns, np.array(U[rows.rows], order="F"), s, np.array(V[columns.rows], order="F"))
+    own = [np.array(F[layout.rows], order="F") for F, layout in zip(factors, layouts)]
+    return (
+        tucker_from_rows(layouts, core, own) if is_tensor else from_rows(layouts[0], layouts[1], own[0], core, own[1])
+    )
 
 
-def read_solution(path: Path, meta: dict[str, Any], rows: Layout, columns: Layout) -> LowRank:
-    with rows.team.together(f"{path} is damaged", DamagedError, local=True):
-        X = read_rows(path, rows, columns)
-    for name, block in _blocks(rows.team, X).items():
-        if checksum(*block) != meta["checksums"][name]:
+def read_solution(path: Path, meta: dict[str, Any], layouts: Sequence[Layout]) -> Any:
+    team = layouts[0].team
+    with team.together(f"{path} is damaged", DamagedError, local=True):
+        X = read_rows(path, layouts)
+    for name, block in _blocks(team, X).items():
+        if _checksum(*block) != meta["checksums"].get(name):
             raise DamagedError(f"{path / name}.npy is damaged: its checksum is wrong")
     return X
 
 
-def read_arrays(path: Path, meta: dict[str, Any], rows: Layout, columns: Layout) -> dict[str, Array]:
-    arrays = {}
+def read_arrays(path: Path, meta: dict[str, Any], layouts: Sequence[Layout]) -> dict[str, Array]:
+    arrays, team = {}, layouts[0].team
+    by_name = {"left": layouts[0], "right": layouts[1]} | {f"mode{k}": layout for k, layout in enumerate(layouts)}
     for name in (name for name in meta["checksums"] if name.startswith("resume_")):
-        layout = rows if name.endswith("left") else columns
-        with rows.team.together(f"{path} is damaged", DamagedError, local=True):
+        layout = by_name.get(name.rpartition("_")[2])  # None for a core
+        with team.together(f"{path} is damaged", DamagedError, local=True):
             whole = map_array(path / f"{name}.npy")
-            if whole.ndim != 2 or len(whole) != layout.size:
+            if (whole.ndim != 2 or len(whole) != layout.size) if layout else whole.ndim != len(layouts):
                 raise DamagedError(f"{path / name}.npy is damaged: it has the wrong shape")
-            block = np.array(whole[layout.rows], order="F")
-        if checksum(layout, block) != meta["checksums"][name]:
+            block = np.array(whole[layout.rows], order="F") if layout else np.array(whole)
+        if _checksum(*_split(team, name, block)) != meta["checksums"][name]:
             raise DamagedError(f"{path / name}.npy is damaged: its checksum is wrong")
         arrays[name.removeprefix("resume_")] = block
     return arrays
 
 
-def read_series(folder: Folder, rows: Layout, columns: Layout, final: LowRank, feedback: bool) -> Series:
+def read_series(folder: Folder, layouts: Sequence[Layout], final: Any, feedback: bool) -> Series:
     """X or K at the outputs that have it. Snapshots are read when they are asked for, if they are still the same.
 
     The end stays in memory, because a longer run in this folder replaces it.
     """
-    team, marks = rows.team, ("K.npy", "K_s.npy") if feedback else ("s.npy",)
+    team, columns = layouts[0].team, layouts[1]
+    marks = ("K.npy", "K_s.npy") if feedback else ("s.npy", "core.npy")
 
     def listed() -> dict[float, tuple[Path, str | None]]:
         return {t: (p, _seal(p)) for t, p in folder.outputs().items() if any((p / m).exists() for m in marks)}
@@ -162,7 +193,7 @@ def read_series(folder: Folder, rows: Layout, columns: Layout, final: LowRank, f
         path, seal = found[t]
         if t not in kept and _seal(path) != seal:
             raise InputError(f"{path} has been removed or replaced since this result was made; load the folder anew")
-        return kept.get(t) or (_read_feedback(path, columns) if feedback else read_rows(path, rows, columns))
+        return kept.get(t) or (_read_feedback(path, columns) if feedback else read_rows(path, layouts))
 
     return Series(found, read)
 

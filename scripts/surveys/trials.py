@@ -9,6 +9,7 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 from perk_dist import PerkError, solve
+from perk_dist.parallel.team import team_of
 from surveys.families import FAMILIES, between
 from surveys.steady_states import STEADY_FAMILIES
 
@@ -22,7 +23,10 @@ class Trial(NamedTuple):
     error: float  # the worst over the outputs
     estimate: float
     warning: str
-    seconds: float
+    seconds: float = 0.0
+    steps: int = 0
+    columns: int = 0  # of the largest basis
+    solves: int = 0  # columns that were solved for at a pole
 
     @property
     def limited(self):
@@ -58,7 +62,7 @@ def reference(problem, times):
     return {t: found[t] for t in times}
 
 
-def trial(seed, comm=None, families=ALL_FAMILIES):
+def trial(seed, comm=None, families=ALL_FAMILIES, krylov="auto"):
     random = np.random.default_rng(seed)
     family = families[seed % len(families)]
     problem, options, choice = family(random), {"tolerance": between(random, 1e-7, 1e-3)}, random.random()
@@ -73,10 +77,12 @@ def trial(seed, comm=None, families=ALL_FAMILIES):
         "constrained",
     ):  # an explicit method would crawl under cheap control
         options |= {"method": str(random.choice(["rk3", "rk4"])), "tolerance": between(random, 1e-5, 1e-3)}
-        if choice < 0.19:
+        if choice < 0.19 and np.ndim(problem.start) < 3:
             options |= {"krylov": "extended", "krylov_size": 2, "tolerance": 1e-3}
     times = [*sorted(problem.end * random.uniform(0.05, 1, random.choice([0, 0, 2, 6]))), problem.end]
     times = [(problem.begin + t) - problem.begin for t in (times if problem.end < np.inf else times[-1:])]
+    traffic = team_of(comm).traffic
+    solves_before = traffic["solves"]
     try:
         with warnings.catch_warnings(action="ignore"):
             result = solve(
@@ -84,10 +90,10 @@ def trial(seed, comm=None, families=ALL_FAMILIES):
                 (problem.begin, problem.begin + problem.end),
                 None if problem.start is None else problem.start * problem.units + problem.offset,
                 times=[problem.begin + t for t in times if t < np.inf],
-                **options,
+                **{"krylov": krylov} | options,
             )
     except PerkError as failure:
-        return Trial(seed, family.__name__, options, np.nan, np.nan, f"failed: {failure}", 0.0)
+        return Trial(seed, family.__name__, options, np.nan, np.nan, f"failed: {failure}")
     errors = [
         np.linalg.norm(result.snapshots[problem.begin + t].dense() - X) / np.linalg.norm(X)
         for t, X in reference(problem, times).items()
@@ -95,4 +101,10 @@ def trial(seed, comm=None, families=ALL_FAMILIES):
     if problem.gain is not None:
         errors.append(np.linalg.norm(result.feedback[np.inf].dense() - problem.gain) / np.linalg.norm(problem.gain))
     warning = "; ".join(result.warnings)
-    return Trial(seed, family.__name__, options, max(errors), result.error_estimate, warning, result.solve_seconds)
+    work = (
+        result.solve_seconds,
+        result.steps,
+        int(result.history["basis_size"].max()),
+        traffic["solves"] - solves_before,
+    )
+    return Trial(seed, family.__name__, options, max(errors), result.error_estimate, warning, *work)

@@ -45,6 +45,11 @@ def test_the_python_page(tmp_path):
     assert float(printed.split()[0]) == pytest.approx(0.36, abs=0.02)  # X follows cos(t), 0.05 late
 
 
+def test_the_tensor_page(tmp_path):
+    found, expected = map(float, follow("docs/tensors.md", tmp_path)[0].split()[:2])
+    assert found == pytest.approx(expected, rel=1e-5)
+
+
 def test_the_users_term(tmp_path):
     follow("docs/equations.md", tmp_path)
     problem = write_problem(tmp_path, PROBLEM + '[[equation.term]]\npython = "damping.py:term"')
@@ -90,16 +95,17 @@ def test_imports_point_one_way():
         "parallel",
         "linalg",
         "flows",
-        "krylov",
+        "modes",
         "equations",
         "spaces",
         "integrate",
         "paper",
         "choice",
         "storage",
+        "solver",
+        "control",
         "reading",
         "problem",
-        "solver",
         "examples",
         "cli",
     ]

@@ -8,8 +8,9 @@ import numpy as np
 import pytest
 import scipy.io
 from launch import command, one_message, python, run
-from oracles import data, dense, error, heat_error, heat_source, riccati_solution
+from oracles import data, dense, error, heat_error, heat_source, laplacian, riccati_solution
 from problems import PROBLEM, A, exact, f, factors, saved, write_problem
+from tensors import bumps, by_scipy, kron, kronecker_sum, outer
 
 
 def test_the_heat_example_at_full_size(tmp_path):
@@ -171,3 +172,44 @@ for call in range(201):
 print([marks[1] - marks[0], marks[3] - marks[2]])
 """
     assert max(json.loads(python(0, "-c", script, tmp_path).stdout)) < 3
+
+
+TENSOR = """
+[equation]
+kind = "tensor"
+operators = ["A0.mtx", [{ matrix = "A1.mtx", time = "1 + t" }], "A2.mtx"]
+source = [{ factors = ["f0.mtx", "f1.mtx", "f2.mtx"], time = "cos(t)" }]
+product = [{ matrices = { 0 = "A0.mtx", 2 = "D.mtx" } }]
+[initial]
+factors = ["f0.mtx", "f1.mtx", "f2.mtx"]
+core = "core.mtx"
+[time]
+span = [0, END]
+tolerance = 1e-4
+[krylov]
+kind = "adaptive"
+"""
+
+
+def test_a_tensor_from_a_problem_file_is_resumed_on_other_ranks_and_shown(tmp_path):
+    shape, problem, out = (14, 11, 9), tmp_path / "problem.toml", tmp_path / "out"
+    operators, vectors, D = [0.02 * laplacian(n, 5.0) for n in shape], bumps(shape), np.diag(np.linspace(0, 1, 9))
+    files = {f"A{k}": M for k, M in enumerate(operators)} | {f"f{k}": v[:, None] for k, v in enumerate(vectors)}
+    for name, M in (files | {"D": D, "core": np.array([[2.0]])}).items():
+        scipy.io.mmwrite(tmp_path / f"{name}.mtx", M)
+    for ranks, end in ((2, "0.2"), (3, "0.4")):
+        problem.write_text(TENSOR.replace("END", end))
+        assert "solved 14 x 11 x 9" in run(ranks, "run", problem, "--out", out, "--resume").stdout
+    assert "resumed from:    t = 0.2" in run(0, "info", out).stdout
+    run(0, "plot", out)
+    assert (out / "plots" / "field.png").exists()
+    run(0, "export", out, tmp_path / "X.npz")
+    exported = np.load(tmp_path / "X.npz")
+    X = np.einsum("abc,ia,jb,kc->ijk", *(exported[name] for name in ("core", "U0", "U1", "U2")))
+    L, M, F = (
+        kronecker_sum(operators) + kron(shape, {0: operators[0], 2: D}),
+        kron(shape, {1: operators[1]}),
+        outer(vectors),
+    )
+    reference = by_scipy(lambda t, y: L @ y + t * (M @ y) + np.cos(t) * F.ravel(), 0.4, 2 * F)
+    assert np.linalg.norm(X - reference) < 3e-4 * np.linalg.norm(reference)

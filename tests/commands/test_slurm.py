@@ -41,14 +41,17 @@ def test_a_job_that_cannot_finish_in_its_limit_requeues_itself(tmp_path):
 @pytest.mark.parametrize(("launcher", "mode"), [("mpirun", "strong"), ("srun --mpi=pmix", "weak")])
 def test_single_runs_and_scaling_studies(tmp_path, launcher, mode):
     write_problem(tmp_path)
-    scaling = f"{sys.executable} {ROOT}/scripts/scaling.py {mode} --ranks 1 2 --size 500 --out study --slurm=--time=1"
+    what = "--problem problem.toml --repeats 2" if mode == "strong" else "--size 500 --repeats 1"
+    scaling = f"{sys.executable} {ROOT}/scripts/scaling.py {mode} --ranks 1 2 {what} --out study --slurm=--time=1"
     on_slurm(
         tmp_path, f"{SUBMIT} --wait {ROOT}/slurm/run.sbatch problem.toml out; {scaling}", PERK_DIST_LAUNCHER=launcher
     )
     assert json.loads((tmp_path / "out" / "run.json").read_text())["ranks"] == 2
     assert error(saved(tmp_path / "out" / "final"), exact()) < 1e-6
     rows = (tmp_path / "study" / f"{mode}.csv").read_text().splitlines()
-    assert [row.split(",")[:2] for row in rows[1:]] == [["1", "500"], ["2", "500" if mode == "strong" else "1000"]]
+    sizes = [len(exact())] * 2 if mode == "strong" else [500, 1000]
+    assert [row.split(",")[:2] for row in rows[1:]] == [["1", str(sizes[0])], ["2", str(sizes[1])]]
+    assert (tmp_path / "study" / f"{mode}-2.2" / "final").exists() == (mode == "strong")
     assert (tmp_path / "study" / f"{mode}.png").exists()
 
 

@@ -10,10 +10,12 @@ import scipy.linalg
 from oracles import error, order
 from scipy.integrate import quad, solve_ivp
 
+from perk_dist.cores import compact
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.exact import ExactFlow
+from perk_dist.flows.explicit import ExplicitFlow
 from perk_dist.flows.exponential import ExponentialFlow
-from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.galerkin import Galerkin, LinearPart
 from perk_dist.flows.implicit import ImplicitFlow, sylvester_resolvent
 from perk_dist.flows.pieces import resolve
 from perk_dist.flows.riccati import Escape
@@ -36,7 +38,7 @@ def factors(S):
 
 def control(A, B, W, R_inverse, N=None):
     own, inputs = side(A.T), Inputs([B], N)
-    return ReducedEquation(own, own, [ReducedSource(W), ReducedQuadratic(inputs, inputs, R_inverse)])
+    return ReducedEquation([own, own], [ReducedSource(W), ReducedQuadratic(inputs, inputs, R_inverse)])
 
 
 def reference(equation, start, end, method="DOP853"):
@@ -52,7 +54,7 @@ def rectangular(seed):
         random.standard_normal(shape) for shape in [(5, 5), (3, 3), (5, 3), (5, 3), (5, 5), (3, 3), (5, 2), (3, 2)]
     )
     quadratic = ReducedQuadratic(Inputs([0.2 * B]), Inputs([0.2 * D]), np.eye(2))
-    return side(H - np.eye(5)), side(K), W, S, ReducedProduct(L, 0.3 * R, np.cos), quadratic
+    return side(H - np.eye(5)), side(K), W, S, ReducedProduct([L, 0.3 * R], np.cos), quadratic
 
 
 def test_flows_know_nothing_of_mpi():
@@ -64,7 +66,7 @@ def test_flows_know_nothing_of_mpi():
 @pytest.mark.parametrize("linear", [False, True])
 def test_the_exact_flow_at_any_times(seed, linear):
     H, K, W, S, _, quadratic = rectangular(seed)
-    equation = ReducedEquation(H, K, [ReducedSource(W)] + [quadratic] * (not linear))
+    equation = ReducedEquation([H, K], [ReducedSource(W)] + [quadratic] * (not linear))
     flow = ExactFlow(equation, factors(S), 0.5)
     for t in (1e-7, 0.05, 0.1, 0.15, 0.2, 0.3141, 0.5, 0.125):
         assert error(flow.after(t), reference(equation, S, t)) < 1e-10
@@ -114,7 +116,7 @@ def test_why_there_is_no_stabilising_solution(A, B, cause):
 )
 def test_sources_that_vary_by_quadrature(time):
     rates, pieces = np.array([0.5, -3.0, -400.0, -1e5]), resolve(time, 0.0, 1.0, 1e-12, NONE)
-    equation = ReducedEquation(side(np.diag(rates)), side([[0.0]]), [ReducedSource(np.ones((4, 1)), time)])
+    equation = ReducedEquation([side(np.diag(rates)), side([[0.0]])], [ReducedSource(np.ones((4, 1)), time)])
     found = ExactFlow(equation, factors(np.zeros((4, 1))), 1.0, {time: pieces}, 1e-11).after(1.0)
     edges = sorted({*np.linspace(0, 1, 101), 0.999, 0.9999})
     kernels = [lambda s, z=z: np.exp(z * (1 - s)) * time(s) for z in rates]
@@ -132,7 +134,7 @@ def test_pieces_end_at_jumps_and_kinks():
 @pytest.mark.parametrize(("name", "expected"), [("euler", 1), ("runge", 2), ("rk3", 3), ("rk4", 4), ("implicit", 4)])
 def test_orders_of_the_stepping_flows(name, expected):
     H, K, W, S, product, quadratic = rectangular(1)
-    equation = ReducedEquation(H, K, [ReducedSource(W, np.exp), product, quadratic])
+    equation = ReducedEquation([H, K], [ReducedSource(W, np.exp), product, quadratic])
     flow = ImplicitFlow(1e-13) if name == "implicit" else ExponentialFlow(METHODS[name](1.0))
     counts, errors = (16, 32, 64), []
     for count in counts:
@@ -145,12 +147,46 @@ def test_orders_of_the_stepping_flows(name, expected):
 
 def test_the_implicit_flow_is_l_stable():
     zero = side([[0.0]])
-    equation = ReducedEquation(zero, zero, [ReducedProduct(np.array([[-1e9]]), None)])
+    equation = ReducedEquation([zero, zero], [ReducedProduct([np.array([[-1e9]]), None])])
     assert abs(ImplicitFlow(1e-12).step(equation, 0.0, np.ones((1, 1)), 1.0).end) < 1e-7
 
 
 @pytest.mark.parametrize("H", [np.eye(5, k=1), np.random.default_rng(0).standard_normal((5, 5))], ids=["jordan", "any"])
 def test_the_sylvester_resolvent(H):
     K, R = np.array([[-1.0, 3], [-3, -1]]), np.arange(10.0).reshape(5, 2)
-    Z = sylvester_resolvent(side(H), side(K), 0.1)(R)
+    Z = sylvester_resolvent(LinearPart([side(H), side(K)]), 0.1)(R)
     assert error(Z - 0.1 * (H @ Z + Z @ K.T), R) < 1e-13
+
+
+def test_implicit_stages_are_preconditioned_by_the_diagonals_of_products():
+    a, b, calls = np.geomspace(1, 1e4, 12), np.geomspace(1, 1e4, 9), []
+    product = ReducedProduct([np.diag(-a), np.diag(b)], lambda t: calls.append(t) or 1.0)
+    equation = ReducedEquation([Galerkin(np.diag(-x), None, True) for x in (a, b)], [product])
+    end = ImplicitFlow(1e-10).step(equation, 0.0, np.ones((12, 9)), 0.01).end
+    assert end[0, 0] == pytest.approx(np.exp(-0.03)) and len(calls) <= 15
+
+
+def test_the_explicit_flow_has_order_8_and_dense_output_of_order_7():
+    H, K, W, S, product, quadratic = rectangular(0)
+    equation = ReducedEquation([H, K], [ReducedSource(W, np.exp), product, quadratic])
+
+    def errors(h):
+        step = ExplicitFlow().step(equation, 0.0, S, h)
+        pairs = (step.end, h), (step.between(0.3), 0.3 * h)
+        return np.array([error(found, reference(equation, S, t, "Radau")) for found, t in pairs])
+
+    assert (np.log2(errors(0.2) / errors(0.1)) > [8, 7]).all()
+
+
+@pytest.mark.parametrize("hermitian", [False, True])
+def test_sparse_operators_act_as_dense_ones(hermitian):
+    random, n = np.random.default_rng(0), 70
+    H, K, L = (np.diag(random.standard_normal(n - abs(k)) + 1j * random.standard_normal(), k) for k in (0, 1, -2))
+    S, R = random.standard_normal((n, n)) + 1j * random.standard_normal((n, n)), L if hermitian else H.real @ K.real
+    S, K = (S + S.conj().T, H) if hermitian else (S, K)
+    modes = (
+        [Galerkin(compact(H), None, False)] * 2 if hermitian else [Galerkin(compact(M), None, False) for M in (H, K)]
+    )
+    equation = ReducedEquation(modes, [ReducedProduct([compact(L), compact(R)], np.cos)])
+    exact = H @ S + S @ K.conj().T + np.cos(1.0) * L @ S @ R.conj().T
+    assert max(error(equation.slope(1.0, S), exact), error(equation.linear(S) + equation.g(1.0, S), exact)) < 1e-14

@@ -5,7 +5,7 @@ import pytest
 import scipy.linalg
 from oracles import error
 
-from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.galerkin import Galerkin, LinearPart
 from perk_dist.flows.phi import Diagonalised, Squared
 
 
@@ -32,16 +32,18 @@ def test_against_an_augmented_exponential(kind, highest, tau):
         H, K = 5 * np.triu(H, 1), np.triu(K, 1)
     if kind == "opposite":
         H, K = H + 1000 * np.eye(5), K - 1000 * np.eye(3)
-    phi = (Diagonalised if kind == "symmetric" else Squared)(*(Galerkin(M, None, kind == "symmetric") for M in (H, K)))
-    assert error(phi.leave(phi(tau, phi.enter(Z))), reference(H, K, tau, Z)) < 1e-11
+    phi = (Diagonalised if kind == "symmetric" else Squared)(
+        LinearPart(Galerkin(M, None, kind == "symmetric") for M in (H, K))
+    )
+    assert error(phi.leave(phi(tau, np.array([*map(phi.enter, Z)]))), reference(H, K, tau, Z)) < 1e-11
 
 
 @pytest.mark.parametrize("method", [Diagonalised, Squared])
 def test_slow_modes_survive_extreme_stiffness(method):
     rates = np.array([-1e-3, -1.0, -1e11])
     side, zero = Galerkin(np.diag(rates), None, True), Galerkin(np.zeros((1, 1)), None, True)
-    phi = method(side, zero)
-    found = phi.leave(phi(1.0, phi.enter(np.array([0.0, 0.0, 1.0])[:, None, None] * np.ones((3, 1)))))[:, 0]
+    phi = method(LinearPart([side, zero]))
+    found = phi.leave(phi(1.0, np.multiply.outer([0.0, 0.0, 1.0], phi.enter(np.ones((3, 1))))))[:, 0]
     series = [sum(z**j / factorial(j + 2) for j in range(30)) for z in rates[:2]]
     np.testing.assert_allclose(found, [*series, 1e-11 - 1e-22], rtol=1e-13)
 
@@ -58,4 +60,4 @@ def test_a_decayed_exponential_keeps_its_relative_accuracy():
     H = np.array([[-60.0, 30.0], [0.0, -70.0]])
     side = Galerkin(H, None, False)
     E = np.array([[np.exp(-60), 3 * (np.exp(-60) - np.exp(-70))], [0, np.exp(-70)]])
-    assert error(Squared(side, side)(1.0, np.eye(2)[None]), E @ E.T) < 1e-12
+    assert error(Squared(LinearPart([side, side]))(1.0, np.eye(2)[None]), E @ E.T) < 1e-12

@@ -25,9 +25,9 @@ from perk_dist import (
     solve,
 )
 from perk_dist import solver as solver_module
-from perk_dist.krylov.enrichment import Solve
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
+from perk_dist.modes.enrichment import Solve
 from perk_dist.parallel.layout import Layout
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
@@ -141,11 +141,11 @@ def test_an_ill_conditioned_mass_matrix_is_told_from_an_indefinite_or_singular_o
 
 def test_rounds_that_add_nothing_do_not_go_on_for_ever(monkeypatch):
     equation, exact = lyapunov(ROD, np.ones(n)), linear_solution(ROD, ROD.T, np.ones((n, n)), 1.0)
-    monkeypatch.setattr("perk_dist.spaces.kept.enrichment", lambda side, *_: [Solve(4.0, [0 * side.galerkin.H])])
-    assert error(solve(equation, (0, 1), tolerance=1e-4).final, exact) < 1e-4
-    monkeypatch.setattr("perk_dist.krylov.kept.KeptBasis.enrich", lambda *_: None)
+    monkeypatch.setattr("perk_dist.modes.krylov.enrichment", lambda side, *_: [Solve(4.0, [0 * side.galerkin.H])])
+    assert error(solve(equation, (0, 1), tolerance=1e-4, krylov="adaptive").final, exact) < 1e-4
+    monkeypatch.setattr("perk_dist.modes.krylov.KrylovMode.enrich", lambda *_: None)
     with pytest.raises(ComputationError, match="out of reach"):
-        solve(equation, (0, 1))
+        solve(equation, (0, 1), krylov="adaptive")
 
 
 @pytest.mark.parametrize("weight", [1e-6, 1e-12])
@@ -170,7 +170,10 @@ def test_a_heavy_terminal_weight():
 
 
 def test_work_does_not_grow_with_cheap_control_or_the_horizon():
-    results = [solve(riccati(ROD, B, C, R=R), (0, end)) for R, end in ((1, 3), (1e-12, 3), (1, 1e9), (1e-8, 1e9))]
+    results = [
+        solve(riccati(ROD, B, C, R=R), (0, end), krylov="adaptive")
+        for R, end in ((1, 3), (1e-12, 3), (1, 1e9), (1e-8, 1e9))
+    ]
     for result, R in zip(results, (1, 1e-12, 1, 1e-8)):
         assert result.steps == 16
         assert result.history["basis_size"].max() < 60
@@ -257,7 +260,9 @@ def test_enrichment_reports_stops_and_resumes(span, folder, monkeypatch):
     equation, rows = riccati(ROD, B, C, R=1e-4), []
     for _ in range(60):
         try:
-            result = solve(equation, span, out=folder, resume=True, wall_seconds=1e-6, callback=rows.append)
+            result = solve(
+                equation, span, krylov="adaptive", out=folder, resume=True, wall_seconds=1e-6, callback=rows.append
+            )
             break
         except Stopped:
             continue

@@ -7,8 +7,9 @@ from oracles import dense, error, laplacian, mass_matrix
 
 from perk_dist import ComputationError, LowRank
 from perk_dist.linalg.compression import compress
+from perk_dist.linalg.fill import Fill
 from perk_dist.linalg.gram_schmidt import Orthonormal
-from perk_dist.linalg.groups import MEMORY_PART, Fill, Groups
+from perk_dist.linalg.groups import MEMORY_PART, Groups
 from perk_dist.linalg.lowrank import is_hermitian
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
@@ -127,9 +128,9 @@ def strategies(monkeypatch):
     """Of the solvers that this rank sets up."""
     made, make = [], Solver.__init__
 
-    def noted(self, *arguments, strategy=None):
+    def noted(self, *arguments, strategy=None, **options):
         made.append(strategy)
-        make(self, *arguments, strategy=strategy)
+        make(self, *arguments, strategy=strategy, **options)
 
     monkeypatch.setattr(Solver, "__init__", noted)
     return made
@@ -139,7 +140,7 @@ def strategies(monkeypatch):
 def test_multigrid_serves_where_it_converges_until_a_factorisation_pays(
     team, monkeypatch, strategies, convection, growth
 ):
-    monkeypatch.setattr("perk_dist.linalg.resolvents.Resolvents._break_even", 5)
+    monkeypatch.setattr("perk_dist.linalg.resolvents.Resolvents._break_even", lambda *_: 5)
     A = (sparse.kronsum(laplacian(30, convection), laplacian(30)) + growth * sparse.eye(900)).tocsr()
     layout, X = Layout.even(team, 900), np.random.default_rng(0).standard_normal((900, 2))
     with ExitStack() as cleanup:

@@ -181,7 +181,8 @@ def test_a_misspelt_petsc_option_is_named(run, petsc_options):
 
 
 def test_verbose_tells_each_kind_of_decision(folder, once, team, capsys):
-    problem = once(write_problem, folder, PROBLEM + 'tolerance = 1e-3\n[[equation.product]]\nleft = "A.mtx"\n')
+    more = 'tolerance = 1e-3\n[[equation.product]]\nleft = "A.mtx"\n[krylov]\nkind = "adaptive"\n'
+    problem = once(write_problem, folder, PROBLEM + more)
     assert main(["run", str(problem), "--out", str(folder / "out"), "--verbose"]) == 0
     first, *others = team.comm.allgather(capsys.readouterr().out)
     for pattern in (

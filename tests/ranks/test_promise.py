@@ -11,6 +11,7 @@ import scipy.linalg
 from oracles import dense, error, grid, integrate, laplacian
 from problems import saved
 from scipy.integrate import solve_ivp
+from surveys.tensors import TENSOR_FAMILIES
 from surveys.trials import ALL_FAMILIES, trial
 
 from perk_dist import Entrywise, Equation, InputError, LowRank, PerkWarning, Polynomial, Product, Source, Stopped, solve
@@ -66,14 +67,21 @@ def test_a_seed_far_below_the_tolerance_grows():
     assert error(solve(equation, (0, 16), start, tolerance=1e-3).final, exact) < 1e-3
 
 
-@pytest.mark.parametrize("method", [None, "rk4"])
+@pytest.mark.parametrize("method", ["implicit", "rk4"])
 def test_amplified_errors_lead_to_another_pass_that_survives_a_resume(team, folder, once, method):
-    options = {"tolerance": 1e-3, "times": [0, 5.0], "method": method, "out": folder, "resume": True}
+    options = {
+        "tolerance": 1e-3,
+        "times": [0, 5.0],
+        "method": method,
+        "krylov": "adaptive",
+        "out": folder,
+        "resume": True,
+    }
     start, times = LowRank(PATCH, [1e-4], PATCH), []
 
     def stop_in_the_second_pass(row):
         times.append(row.time)
-        if max(times) == 13 and 6 < row.time < 13 and team.rank == 0:
+        if times != sorted(times) and 6 < row.time < 13 and team.rank == 0:
             os.kill(os.getpid(), signal.SIGUSR1)
 
     with pytest.raises(Stopped):
@@ -164,3 +172,10 @@ def test_max_step_finds_a_pulse_inside_a_term():
     assert error(result.final, np.full((3, 3), np.exp(0.2 * np.pi**0.5))) < 1e-6
     with pytest.raises(InputError, match="conflict"):
         solve(Equation(A), (0, 1), step=0.1, max_step=0.1)
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(4))
+def test_tensors_in_the_survey(seed):
+    found = trial(seed, families=TENSOR_FAMILIES, krylov="adaptive")
+    assert not found.faults() and (found.limited or not found.warning), found

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, complement, dominant, gram_root, hermitian_part, norm, pad
+from perk_dist.cores import Operator
 from perk_dist.errors import InputError
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.linalg.gram_schmidt import Orthonormal
@@ -28,6 +29,9 @@ class Basis:
     that is, as it is when it holds a structure's stiffness beside its mass.
     """
 
+    # Whether Q is the identity, which then is not stored.
+    unit_vectors = False
+
     def __init__(self, pencil: Pencil, energy: bool = True) -> None:
         self.pencil, self.team = pencil, pencil.team
         self.block = Orthonormal(
@@ -47,6 +51,10 @@ class Basis:
     def Q(self) -> Array:
         return self.block.columns
 
+    def lend(self) -> Array:
+        """Q, which will not be overwritten."""
+        return self.block.lend()
+
     @property
     def whole(self) -> bool:
         return self.size == self.pencil.layout.size
@@ -60,10 +68,10 @@ class Basis:
         """Of the projection of X."""
         return inner(self.team, self.Q, self.block.weighted(X))
 
-    def metric(self) -> Array:
-        """R such that |R c| is the norm of Q c in the user's units, to half the digits."""
+    def metric(self) -> Operator | None:
+        """R such that |R c| is the norm of Q c in the user's units, to half the digits. None is the identity."""
         if self.plain:
-            return np.eye(self.size)
+            return None
         return self.derived("metric", lambda: self.team.decide(gram_root, self._project(self.pencil.metric, True)))
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
@@ -81,6 +89,12 @@ class Basis:
         C = self.block.absorb(X, atol)
         self._resize(self.block.size)
         return C
+
+    def hold_states(self, indices: Array) -> None:
+        """Starts an empty basis with the unit vectors of these global indices."""
+        if len(indices):
+            self.block.fill(self.pencil.layout.indices[:, None] == indices)
+            self._resize(self.block.size)
 
     def parts(self, X: Array) -> list[Array]:
         """Blocks for this basis that span X. A real one takes a complex X with its conjugate."""
@@ -149,16 +163,16 @@ class Basis:
             E, symmetric = self.pencil.E, self.pencil.symmetric
             A = self.pencil.tested if self.block.mass else self.pencil.A
             M = self._project(E, True) if E and not self.block.mass else None
-            return Galerkin(self._project(A, symmetric), M, symmetric)
+            return Galerkin(self._project(A, symmetric), M, symmetric, self.real)
 
         return self.derived("galerkin", make)
 
-    def projected(self, operator: Matrix) -> Array:
+    def projected(self, operator: Matrix) -> Operator:
         """The Galerkin projection of E^-1 times another operator. Needs `energy`."""
         known = self._symmetric.get(operator)
         return self._project(operator, operator.is_adjoint_of(operator) if known is None else known)
 
-    def _project(self, A: Matrix, symmetric: bool) -> Array:
+    def _project(self, A: Matrix, symmetric: bool) -> Operator:
         """Q^H A Q. All projections that are as far behind are brought up to date in the same pass over Q."""
         known = len(self._projections.setdefault(A, np.zeros((0, 0), self.pencil.dtype)))
         self._symmetric[A] = symmetric

@@ -17,7 +17,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, adjoint, norm, pad, product
+from perk_dist.arrays import EPS, Array, adjoint, norm, pad, product, triangle
+from perk_dist.cores import in_mode, others, unfold
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.flows.terms import Image
 
@@ -38,15 +39,17 @@ class Sample(NamedTuple):
     def magnified(self, factor: float) -> "Sample":
         return self._replace(outputs=[(ahead, size / factor) for ahead, size in self.outputs])
 
-    def adjoint(self) -> "Sample":
-        return self._replace(
-            S=adjoint(self.S),
-            images=[Image(R, adjoint(core), L, factor.conjugate()) for L, core, R, factor in self.images],
-        )
+    def unfolded(self, mode: int) -> "Sample":
+        """As a matrix whose rows are this mode's. All else in this file takes samples in that form."""
+        images = [
+            Image((keys[mode], *others(keys, mode)), unfold(core, mode), in_mode(factor, mode))
+            for keys, core, factor in self.images
+        ]
+        return self._replace(S=unfold(self.S, mode), images=images)
 
 
 @dataclass(eq=False)
-class Side:
+class ModeSketch:
     """A kept basis in small matrices. Residuals have coefficients for A and for each other operator M, stacked."""
 
     galerkin: Galerkin
@@ -59,10 +62,24 @@ class Side:
     _filters: dict[float, Array] = field(default_factory=dict)
 
     @cached_property
-    def _reached(self) -> dict[Hashable, Array]:
+    def reached(self) -> dict[Hashable, Array]:
         """For each M, its columns of `smoothed` in no more rows than all of them need."""
+        return self._by_operator(self.smoothed)
+
+    @cached_property
+    def raw_reached(self) -> dict[Hashable, Array]:
+        """The same of `raw`."""
+        return self._by_operator(self.raw)
+
+    def _by_operator(self, residuals: Array) -> dict[Hashable, Array]:
         k = len(self.galerkin.H)
-        return dict(zip(self.projected, np.split(np.linalg.qr(self.smoothed[:, k:], mode="r"), len(self.projected), 1)))
+        return dict(zip(self.projected, np.split(triangle(residuals[:, k:]), len(self.projected), 1)))
+
+    def at_full_length(self, key: Hashable) -> Array:
+        """M Q in coordinates of Q and of the residuals. None stands for the mass matrix."""
+        inside = self.projected[key] if key else np.eye(self.galerkin.size)
+        outside = self.raw_reached[key] if key else 0 * next(iter(self.raw_reached.values()))
+        return np.vstack([inside, outside])
 
     @cached_property
     def modal_residuals(self) -> Array:
@@ -93,44 +110,44 @@ class Side:
         """How fast A is on a residual."""
         return max(norm(self.raw @ coefficients) / (norm(smoothed) or 1.0) - self.pole, 0.0)
 
-    def coefficients(self, sample: Sample, other: "Side") -> Array:
+    def size_of(self, factors: Array, S: Array) -> float:
+        """The norm of the sum of factor * M Q S over the operators M, inside the basis and outside."""
+        inside = sum(factor * (M @ S) for factor, M in zip(factors, self.projected.values()) if factor)
+        outside = sum(
+            factor * (N @ S) for factor, N in zip(factors, np.hsplit(self.raw, 1 + len(factors))[1:]) if factor
+        )
+        return math.hypot(norm(np.asarray(inside, S.dtype)), norm(np.asarray(outside, S.dtype)))
+
+    def coefficients(self, sample: Sample, other: "ModeSketch") -> Array:
         """Of the residual outside this basis and inside the other."""
         own = self._mean(sample.mean_over) @ sample.S if sample.mean_over else sample.S
-        return self._stacked(
-            own, [(L, C if R is None else C @ adjoint(other.projected[R])) for L, C, R, _ in sample.images if L]
+        return self.stacked(
+            own, [(L, C if R is None else C @ adjoint(other.projected[R])) for (L, R), C, _ in sample.images if L]
         )
 
-    def corner(self, sample: Sample, other: "Side") -> Array | None:
+    def corner(self, sample: Sample, other: "ModeSketch") -> Array | None:
         """The coefficients of the residual outside both bases, smoothed on the other side."""
-        loads = [(L, core @ adjoint(other._reached[R])) for L, core, R, _ in sample.images if L and R]
-        return self._stacked(0 * loads[0][1], loads) if loads else None
+        loads = [(L, core @ adjoint(other.reached[R])) for (L, R), core, _ in sample.images if L and R]
+        return self.stacked(0 * loads[0][1], loads) if loads else None
 
-    def corner_frequency(self, sample: Sample, other: "Side") -> float:
+    def corner_frequency(self, sample: Sample, other: "ModeSketch") -> float:
         Z = self.corner(sample, other)
         return 0.0 if Z is None else self.frequency(Z, self.smoothed @ Z)
 
-    def _stacked(self, own: Array, loads: list[tuple[Hashable, Array]]) -> Array:
+    def stacked(self, own: Array, loads: list[tuple[Hashable, Array]]) -> Array:
         if not self.projected:
             return own
         return np.vstack([own, *(sum((C for L, C in loads if L is key), 0 * own) for key in self.projected)])
 
-    def other_modes(self, sample: Sample, other: "Side", modes: Galerkin) -> tuple[Array, Array, Array]:
+    def other_modes(self, sample: Sample, other: "ModeSketch", modes: Galerkin) -> tuple[Array, Array, Array]:
         """Ritz values and orthonormal vectors of the other side; and for each, the multiples of M that add to A.
 
-        A product L X R^H acts like r L X along a mode of R with the value r. So the modes should be those of R too.
+        A product L X R^H acts like r L X along a mode of R with the value r.
         """
         values, vectors = modes.schur
-        varying = [image for image in sample.images if image.factor and image.left in self._contained]
-        paired = [image for image in varying if image.right]
-        if paired and modes.symmetric:
-            S = sample.S / (norm(sample.S) or 1.0)
-            K = modes.matrix + sum(
-                np.conj(f * np.vdot(S, self.projected[L] @ S)) * other.projected[R] for L, _, R, f in paired
-            )
-            vectors = np.linalg.eigh(K + adjoint(K))[1]
-            values = np.einsum("ij,ij->j", vectors.conj(), modes.matrix @ vectors).real
+        varying = [image for image in sample.images if image.factor and image.keys[0] in self._contained]
         changes = np.zeros((len(self.projected), len(values)), complex)
-        for L, _, R, factor in varying:
+        for (L, R), _, factor in varying:
             quotients = np.einsum("ij,ij->j", vectors, (other.projected[R] @ vectors).conj()) if R else 1.0
             changes[list(self.projected).index(L)] += factor * quotients
         return values, vectors, changes
@@ -171,6 +188,9 @@ class Estimate(NamedTuple):
     coefficients: Array | None  # of the parts, if the side has operators besides A
 
 
+NO_ERROR = Estimate(0.0, 0.0, np.zeros((0, 0)), np.zeros(0), np.zeros((0, 0)), None)
+
+
 class _Part(NamedTuple):
     residual: Array
     rates: Array
@@ -182,19 +202,17 @@ class _Part(NamedTuple):
         return _Part(self.residual[:, columns], self.rates[columns], coefficients, changes)
 
 
-def bound(own: Side, other: Side, abscissa: float, samples: Sequence[Sample]) -> float:
-    """Cheaper and larger than `estimate`, for samples of one step; `abscissa` is that of the other side."""
+def bound(own: ModeSketch, other: ModeSketch, modes: Sequence[Galerkin], samples: Sequence[Sample]) -> float:
+    """Cheaper and larger than `estimate`, for samples of one step."""
     first = samples[0]
-    if any(image.left and image.right for image in first.images):
+    if any(all(image.keys) for image in first.images):
         return math.inf
-    gain = float(own.gains(first.memory, np.array([abscissa + first.decay]), math.inf)[0])
+    gain = float(own.gains(first.memory, np.array([modes[1].abscissa + first.decay]), math.inf)[0])
     return gain * max(norm(own.smoothed @ own.coefficients(sample, other)) / sample.outputs[0][1] for sample in samples)
 
 
-def estimate(
-    own: Side, other: Side, modes: tuple[Galerkin, Galerkin], samples: Sequence[Sample], slack: float = 1.0
-) -> Estimate:
-    """`modes` are the linearised equation's own and other side. Errors within `slack` times rounding count as that."""
+def estimate(own: ModeSketch, other: ModeSketch, modes: Sequence[Galerkin], samples: Sequence[Sample]) -> Estimate:
+    """`modes` are the linearised equation's own and other side."""
     errors, roundings = [0.0], [0.0]
     found = [_Part(np.zeros((len(own.smoothed), 0)), np.zeros(0), np.zeros((own.smoothed.shape[1], 0)))]
     for sample in samples:
@@ -211,11 +229,11 @@ def estimate(
         parts = [_Part(product(R, weights), rates, product(Z, weights) if own.projected else None, changes)]
         if (corner := own.corner(sample, other)) is not None and corner.size:
             Z = corner
-            mine, theirs = own.frequency(Z, R := own.smoothed @ Z), other.corner_frequency(sample.adjoint(), own)
+            mine, theirs = own.frequency(Z, R := own.smoothed @ Z), other.corner_frequency(sample.unfolded(1), own)
             gain = (own.pole + mine) * (other.pole + theirs) / (sample.memory + mine + theirs) * felt.max(initial=0)
             parts.append(_Part(gain * R, np.full(Z.shape[1], sample.rate + theirs), gain * Z))
         error = math.hypot(*(norm(part.residual) for part in parts))
-        floor = slack * own.rounding(sample)
+        floor = own.rounding(sample)
         if not max(floor * gains.max(initial=0), EPS) < error < math.inf:
             roundings.append(error)
             # Rounding at the largest gain may hide modes of small gain whose residual is genuine.
@@ -235,7 +253,7 @@ def estimate(
     return Estimate(max(errors), max(roundings), residuals, rates, changes, stacked)
 
 
-def _own_oscillations(own: Side, sample: Sample, error: float) -> list[_Part]:
+def _own_oscillations(own: ModeSketch, sample: Sample, error: float) -> list[_Part]:
     """The residual swings with this side's modes too. Its Laplace transform tells which poles near those help."""
     swinging = abs(own.galerkin.values.imag) > np.maximum(abs(own.galerkin.values.real), sample.rate)
     if not (sample.rate and swinging.any()):

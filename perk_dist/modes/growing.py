@@ -8,10 +8,10 @@ import numpy as np
 
 from perk_dist.arrays import EPS, Array
 from perk_dist.flows.galerkin import Galerkin
-from perk_dist.krylov.basis import Basis
-from perk_dist.krylov.poles import GRID_RATIO, grid_poles
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import beside, empty
+from perk_dist.modes.basis import Basis
+from perk_dist.modes.poles import GRID_RATIO, grid_poles
 from perk_dist.parallel.hashing import noise
 
 # Each pole of the grid damps the stable modes near it by about 4, against the unstable ones.

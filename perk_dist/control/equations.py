@@ -13,7 +13,7 @@ from perk_dist.equations.preparation import prepared
 from perk_dist.equations.quadratic import BoundQuadratic, Quadratic
 from perk_dist.equations.source import BoundSource, weight_matrix
 from perk_dist.equations.system import assemble
-from perk_dist.equations.term import BoundTerm, Sides, Term
+from perk_dist.equations.term import BoundTerm, Pencils, Term
 from perk_dist.equations.time_function import product_of
 from perk_dist.equations.varying import checked_parts
 from perk_dist.errors import InputError
@@ -84,7 +84,7 @@ def feedback(equation: Equation, X: LowRank, t: float | None = None) -> LowRank:
             V = E @ V if E.shell else E.adjoint_times(V)
             if not E.shell and not team.all(E.diagonal().all()):
                 # Inputs of algebraic equations act through those.
-                side = prepared(assemble(cleanup, team, equation), (0.0, 1.0), False).sides.left
+                side = prepared(assemble(cleanup, team, equation), (0.0, 1.0), False).pencils.left
                 quadratic.B = [side.units.state(side.seen(B)) for B in quadratic.B]
         U, s = quadratic.gain(t or 0.0, X.U), X.s
         if quadratic.S is not None:
@@ -101,18 +101,18 @@ class _Gram(Term):
     output: bool
     Q: Any = 1.0
 
-    def bind(self, sides: Sides) -> list[BoundTerm]:
+    def bind(self, pencils: Pencils) -> list[BoundTerm]:
         name = "the transpose of C" if self.output else "B"
-        parts = checked_parts(sides.left.team, self.matrix, name[-1])
+        parts = checked_parts(pencils.left.team, self.matrix, name[-1])
         parts = [part.conjugate() for part in parts] if self.output else parts
         factors = []
         for matrix, scale, _ in parts:
-            factor = factor_rows(sides.left.layout, adjoint_of(matrix) if self.output else matrix, name, True)
+            factor = factor_rows(pencils.left.layout, adjoint_of(matrix) if self.output else matrix, name, True)
             factors.append(factor if scale == 1 else scale * factor)
         if len({factor.shape[1] for factor in factors}) > 1:
             raise InputError(f"the parts of the varying {name[-1]} must all have the same shape")
-        core = weight_matrix(sides.left.team, self.Q, factors[0].shape[1], "Q").toarray()
+        core = weight_matrix(pencils.left.team, self.Q, factors[0].shape[1], "Q").toarray()
         return [
-            BoundSource(sides, left, core, right, product_of(first.time, second.conjugate().time))
+            BoundSource(pencils, left, core, right, product_of(first.time, second.conjugate().time))
             for (first, left), (second, right) in product(zip(parts, factors), repeat=2)
         ]

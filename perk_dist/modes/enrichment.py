@@ -9,12 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, adjoint, is_complex, norm, rank_for
-from perk_dist.krylov.estimate import Estimate, Side
-from perk_dist.krylov.poles import grid_poles
+from perk_dist.arrays import Array, adjoint, is_complex, narrowed, norm, rank_for
+from perk_dist.modes.estimate import Estimate, ModeSketch
+from perk_dist.modes.poles import grid_poles
 
 # Fewer than the factorisations that are kept.
 POLES_PER_ROUND = 10
+# A round costs the cube of the size of the basis. If that grows by this share, all rounds cost less than two last ones.
+GROWTH_SHARE = 0.3
+# The further poles for that need this part of the weight of the heaviest. Lighter ones add columns and gain nothing.
+NEARLY_HEAVIEST = 0.5
 # A round gains about this factor, so what is that much lighter than the heaviest part can wait.
 ROUND_GAIN = 0.01
 # An operator within the root of this factor of the ideal one removes half of the error.
@@ -22,7 +26,7 @@ MULTIPLES_RATIO = 6.0
 
 
 class Solve(NamedTuple):
-    """(pole E - A)^-1 times the sum of M Q z joins Q, with a z for E and for each of the side's operators M."""
+    """(pole E - A)^-1 times the sum of M Q z joins Q, with a z for E and for each of the mode's operators M."""
 
     pole: complex
     coordinates: list[Array]
@@ -30,10 +34,10 @@ class Solve(NamedTuple):
 
 
 def enrichment(
-    side: Side, estimate: Estimate, atol: float, unit: float, stalled: bool, given: Sequence[complex] = ()
+    sketch: ModeSketch, estimate: Estimate, atol: float, unit: float, given: Sequence[complex], slow: bool
 ) -> list[Solve]:
-    """To bring the error down to atol, with the `given` poles or those of the grid over `unit`."""
-    real, rates, means = side.galerkin.real, estimate.rates, np.array(side.means)
+    """To bring the error down to atol, with the `given` poles or those of the grid over `unit`. See `Mode.enrich`."""
+    real, rates, means = sketch.galerkin.real, estimate.rates, np.array(sketch.means)
     poles, everything = (
         grid_poles(unit, rates.real + 1j * abs(rates.imag) if real else rates),
         np.ones(len(rates), bool),
@@ -45,38 +49,52 @@ def enrichment(
         np.sqrt(np.bincount(labels.ravel(), (np.linalg.norm(estimate.parts / estimate.error, axis=0)) ** 2))
         * estimate.error
     )
-    least, unchanged = min(max(atol, ROUND_GAIN * estimate.error), heft.max() / 2), (0.0,) * len(side.means)
+    least, unchanged = min(max(atol, ROUND_GAIN * estimate.error), heft.max() / 2), (0.0,) * len(sketch.means)
+    # A pole brings a column at least, or two for a conjugate pair.
+    share = min(
+        round(GROWTH_SHARE * sketch.galerkin.size / (1 + real)), np.count_nonzero(heft > NEARLY_HEAVIEST * heft.max())
+    )
+    most = max(POLES_PER_ROUND, share if slow else 0)
     chosen = {
         (complex(*targets[:2, j]), *targets[2:, j].tolist()): labels.ravel() == j
-        for j in np.argsort(-heft)[:POLES_PER_ROUND]
+        for j in np.argsort(-heft)[:most]
         if heft[j] > least
     }
     if given:
         chosen = {(pole, *unchanged): everything for pole in given}
-    elif atol < ROUND_GAIN**2 * estimate.error and not poles.imag.any():
-        # The Ritz values are still few, and the poles between them will be needed too.
-        between = grid_poles(unit, np.geomspace(abs(poles).min(), max(abs(pole) for pole, *_ in chosen), 64))
-        chosen = {(pole, *unchanged): everything for pole in np.unique(between).tolist()} | chosen
-    if stalled or estimate.error > 1:  # this pole always reaches the residual, and brings a new basis the slow modes
-        chosen[unit, *unchanged] = everything
     solves = []
     for (pole, *changes), columns in chosen.items():
         parts = _spanning(estimate.parts[:, columns], real)
         U, s = _left_singular(parts)
         if estimate.coefficients is None:
-            solves.append(_continuation(side, pole, U[:, : max(1, rank_for(s, least))]))
+            solves.append(_continuation(sketch, pole, U[:, : max(1, rank_for(s, least))]))
         else:
             count = max(1, np.count_nonzero(s > least))
             mixture = adjoint(parts) @ (U[:, :count] / s[:count]) / s[:count]
             coefficients = _spanning(estimate.coefficients[:, columns], real) @ mixture
-            solves.append(_residual(side, pole, (np.real(changes) * means).tolist(), coefficients))
+            solves.append(_residual(sketch, pole, (np.real(changes) * means).tolist(), coefficients))
     return solves
 
 
-def blind_solve(side: Side, pole: float) -> Solve:
+def blind_solve(sketch: ModeSketch, pole: float) -> Solve:
     """Arnoldi's step from the last column, for when rounding errors in the estimate have led a round astray."""
-    last = np.eye(len(side.galerkin.H), dtype=side.galerkin.H.dtype)[:, -1:]
-    return Solve(pole, [last] * (1 + len(side.projected)))
+    last = np.eye(len(sketch.galerkin.H), dtype=sketch.galerkin.H.dtype)[:, -1:]
+    return Solve(pole, [last] * (1 + len(sketch.projected)))
+
+
+def on_residual(sketch: ModeSketch, solves: Sequence[Solve]) -> list[Solve]:
+    """The same solves, less their Galerkin solutions Q c. Each gets one more z, for A.
+
+    An iterative solver errs by a part of its solution. That is then a part of what is new, and not of what Q holds.
+    """
+    found = []
+    for pole, (own, *others), changes in solves:
+        multiples, projected = changes or [0.0] * len(others), sketch.projected.values()
+        shifted = _shifted(sketch, pole) - sum(change * H for change, H in zip(multiples, projected))
+        c = np.linalg.lstsq(shifted, own + sum(H @ z for H, z in zip(projected, others)), rcond=None)[0]
+        others = [z + change * c for z, change in zip(others, multiples)]
+        found.append(Solve(pole, [own - narrowed(pole) * c, *others, c], changes))
+    return found
 
 
 def _left_singular(parts: Array) -> tuple[Array, Array]:
@@ -99,26 +117,26 @@ def _spanning(C: Array, real: bool) -> Array:
     return np.hstack([C.real, C.imag]) if real and is_complex(C) else C
 
 
-def _shifted(side: Side, pole: complex) -> Array:
-    return (pole if pole.imag else pole.real) * np.eye(len(side.galerkin.H)) - side.galerkin.matrix
+def _shifted(sketch: ModeSketch, pole: complex) -> Array:
+    return (pole if pole.imag else pole.real) * np.eye(len(sketch.galerkin.H)) - sketch.galerkin.matrix
 
 
-def _continuation(side: Side, pole: complex, directions: Array) -> Solve:
+def _continuation(sketch: ModeSketch, pole: complex, directions: Array) -> Solve:
     """The least z for which the solve reaches these directions of A's residual.
 
     A larger one would bury the new direction under what Q already holds.
     """
-    shifted = _shifted(side, pole)
+    shifted = _shifted(sketch, pole)
     try:
-        reach = np.linalg.solve(shifted.T, side.smoothed.T).T
+        reach = np.linalg.solve(shifted.T, sketch.smoothed.T).T
     except np.linalg.LinAlgError:  # the pole is a Ritz value
-        reach = side.smoothed.astype(shifted.dtype)
+        reach = sketch.smoothed.astype(shifted.dtype)
     # Directions that are reached a million times more weakly than the rest would be mostly rounding.
     return Solve(pole, [np.linalg.qr(np.linalg.pinv(reach, rcond=1e-6) @ directions)[0]])
 
 
-def _residual(side: Side, pole: complex, changes: Sequence[complex], coefficients: Array) -> Solve:
+def _residual(sketch: ModeSketch, pole: complex, changes: Sequence[complex], coefficients: Array) -> Solve:
     """The residual with these coefficients itself, but for the shifted matrix times Q c, which would only add Q c."""
-    own, *others = np.split(coefficients, 1 + len(side.projected))
-    z = _shifted(side, pole) @ own - sum(H @ c for H, c in zip(side.projected.values(), others))
+    own, *others = np.split(coefficients, 1 + len(sketch.projected))
+    z = _shifted(sketch, pole) @ own - sum(H @ c for H, c in zip(sketch.projected.values(), others))
     return Solve(pole, [z, *((c - change * own).astype(z.dtype) for c, change in zip(others, changes))], changes)

@@ -5,14 +5,16 @@ Rows are drawn with a density that is half leverage and half uniform, and weight
 The fit takes the pivots among them (Q-DEIM; Drmac and Gugercin, 2016), and a third as many rows again.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import Array, adjoint
-from perk_dist.krylov.basis import Basis
+from perk_dist.cores import Operator
 from perk_dist.linalg.tall import row_squares
+from perk_dist.modes.basis import Basis
 
 ROWS_PER_COLUMN, SPARE_ROWS = 4, 48
 # The weighted sample of orthonormal columns has singular values near 1, unless it misses a feature.
@@ -43,7 +45,7 @@ def _sample(basis: Basis) -> SampledRows:
         count, Q = ROWS_PER_COLUMN * k + SPARE_ROWS, basis.Q
         gram = basis.projected(basis.pencil.identity) if basis.block.mass else np.eye(k)
         density = (row_squares(Q) / (np.trace(gram).real or 1) + 1 / layout.size) / (2 if k else 1)
-        ends = np.cumsum([0.0, *team.comm.allgather(float(density.sum()))])
+        ends = np.cumsum([0.0, *team.table(float(density.sum()))])
         cumulative = ends[team.rank] + np.cumsum(density)
         while True:
             if count >= layout.size:
@@ -57,7 +59,7 @@ def _sample(basis: Basis) -> SampledRows:
                 )
                 weights = np.sqrt(repeats / (count * density[mine]))
             scales = [np.ones(len(mine)) if d is None else d[mine, 0] for d in units]
-            table = np.vstack(team.comm.allgather(np.column_stack([weights, *scales, Q[mine]])))
+            table = team.whole(np.column_stack([weights, *scales, Q[mine]]))
             (weights, states, equations), rows = np.hsplit(table[:, :3].real, 3), table[:, 3:]
             check = Rows(states * rows, weights * equations, weights * rows)
             if (chosen := team.decide(_fit_rows, check.Q, None if count >= layout.size else gram)) is not None:
@@ -77,3 +79,11 @@ def _fit_rows(Q: Array, gram: Array | None) -> tuple[Array, Array] | None:
     )
     U, R = np.linalg.qr(Q[chosen])
     return chosen, np.linalg.solve(R, adjoint(U))
+
+
+def interpolation(basis: Basis) -> Sequence[Operator | None]:
+    """From coordinates to the user's states on the rows of the fit, and from the user's equations there back."""
+    if basis.unit_vectors:
+        return basis.pencil.units.whole(basis.team)
+    rows = sampled_rows(basis)
+    return rows.fit.states, rows.inverse

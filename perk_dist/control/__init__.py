@@ -1,0 +1,1 @@
+"""What control theory asks of the solver. It states equations and calls `solve`; the core knows nothing of it."""

@@ -1,1 +1,0 @@
-"""The spaces in which a step is taken."""

@@ -1,0 +1,190 @@
+"""Tensors in Tucker's format."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from perk_dist.arrays import Array, is_complex, norm, triangle
+from perk_dist.cores import plain_mode_dot
+from perk_dist.errors import InputError
+from perk_dist.linalg.cross import cross_approximation
+from perk_dist.linalg.inputs import check_alike, factor_rows, matrix_of
+from perk_dist.linalg.lowrank import as_factor, checked_factor, equal_on_all_ranks, positions, split_rows
+from perk_dist.linalg.tall import beside, inner
+from perk_dist.linalg.tsqr import tsqr
+from perk_dist.parallel.hashing import noise
+from perk_dist.parallel.layout import Layout
+from perk_dist.parallel.team import Team, team_of
+
+
+class _Split(NamedTuple):
+    """A checked core, and each process's own rows of the factors."""
+
+    core: Array
+    layouts: Sequence[Layout]
+    factors: Sequence[Array]
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Tucker:
+    """X = core x_0 U_0 x_1 U_1 ..., with nothing conjugated. Making one is not collective.
+
+    core: an array with one axis for each mode, the same on all processes.
+    factors: U_k, each whole or as each process's own rows. A vector is one column.
+    comm: the communicator; None for all processes.
+    global_shape: the sizes of the modes, to say how the factors are meant where that is not plain. Without it, a
+        factor that is equal on all processes is whole.
+
+    In a result, the factors are this process's rows and have orthonormal columns.
+    """
+
+    core: Any
+    factors: Sequence[Any]
+    comm: Any = None
+    global_shape: tuple[int, ...] | None = field(default=None, kw_only=True)
+
+    def __post_init__(self) -> None:
+        factors, core = [as_factor(F) for F in self.factors], np.asarray(self.core)
+        object.__setattr__(self, "factors", factors)
+        object.__setattr__(self, "core", core.reshape((1,) * len(factors)) if core.size == 1 else core)
+
+    @classmethod
+    def from_function(
+        cls, function: Callable[..., Any], grid: Sequence[Any], tolerance: float = 1e-8, comm: Any = None
+    ) -> "Tucker":
+        """The values function(x_i, y_j, ...), from samples. Collective.
+
+        function: takes one array for each mode, which broadcast. It must not communicate.
+        grid: the coordinates of each mode, whole on every process.
+        tolerance: the relative Frobenius error.
+        comm: the communicator; None for all processes.
+        """
+        return tucker_from_rows(*cross_approximation(team_of(comm), function, grid, tolerance))
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The shape of the core. Not collective."""
+        return tuple(self.core.shape)
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        """The sizes of the modes. Not collective for a result; else collective."""
+        return self.global_shape or tuple(layout.size for layout in self._split().layouts)
+
+    def norm(self) -> float:
+        """The Frobenius norm. Collective."""
+        core, _, factors = self._split()
+        return norm(plain_mode_dot(core, [tsqr(team_of(self.comm), F)[1] for F in factors]))
+
+    def distance(self, other: Any) -> float:
+        """The Frobenius norm of the difference from a Tucker that is whole or split alike, or an array. Collective."""
+        if not isinstance(other, Tucker):
+            if np.shape(other) != self.shape:
+                raise InputError(f"the tensors have the shapes {self.shape} and {np.shape(other)}")
+            return norm(self.dense() - other)
+        first, second = (other, self) if other.global_shape and not self.global_shape else (self, other)
+        X, team = first._split(), team_of(self.comm)
+        Y = on_layouts(second, X.layouts, "the other tensor")
+        # With P_k the projection on U_k, Y - P Y is a sum of orthogonal parts. None is larger than a core.
+        inside, parts, joint = Y.core, [], zip(X.factors, Y.factors)
+        triangles = [triangle(tsqr(team, beside(U, V))[1]) for U, V in joint]
+        own, theirs = zip(*((R[:r, :r], R[:, r:]) for R, r in zip(triangles, X.core.shape)))
+        roots = [triangle(R) for R in theirs]
+        for mode, (R, r) in enumerate(zip(theirs, X.core.shape)):
+            parts.append(norm(plain_mode_dot(inside, [*[None] * mode, R[r:], *roots[mode + 1 :]])))
+            inside = plain_mode_dot(inside, [*[None] * mode, R[:r]])
+        return math.hypot(*parts, norm(plain_mode_dot(X.core, own) - inside))
+
+    def whole(self) -> tuple[Array, list[Array]]:
+        """(core, factors) with all rows on every process, as TensorLy takes them. Collective."""
+        core, _, factors = self._split()
+        return core, [team_of(self.comm).whole(F) for F in factors]
+
+    def dense(self) -> Array:
+        """The whole array on every process, for small problems. Collective."""
+        if 8 * math.prod(self.shape) > team_of(self.comm).memory:
+            raise InputError(f"a dense tensor of shape {self.shape} does not fit the memory; index a slice of it")
+        return plain_mode_dot(*self.whole())
+
+    def __getitem__(self, key: Any) -> Any:
+        """Entries by global indices, as in NumPy; all processes ask for the same and get them. Collective."""
+        core, layouts, factors = self._split()
+        key = _for_each_mode(key, core.ndim)
+        at = [positions(index, layout.size) for index, layout in zip(key, layouts)]
+        points = [mode for mode, index in enumerate(key) if not isinstance(index, slice)]
+        for mode, spread in zip(points, np.broadcast_arrays(*(at[mode] for mode in points))):
+            at[mode] = spread
+        rows = [layout.fetch(F, index.ravel()) for layout, F, index in zip(layouts, factors, at)]
+        T = np.moveaxis(core, points, range(len(points)))[None]  # the first axis runs over the points
+        for mode in points:
+            T = np.einsum("pi,pi...->p...", rows[mode], T)
+        T = plain_mode_dot(T, [None, *(F for mode, F in enumerate(rows) if mode not in points)])
+        shape = at[points[0]].shape if points else ()
+        T = T.reshape((*shape, *T.shape[1:]))
+        # NumPy puts the points where their indices were if those are neighbours, and else first.
+        first = points[0] if points and points[-1] - points[0] < len(points) else 0
+        return np.moveaxis(T, range(len(shape)), range(first, first + len(shape)))[()]
+
+    def __repr__(self) -> str:
+        shape = " x ".join(map(str, self.global_shape)) + ", " if self.global_shape else ""
+        return f"<Tucker: {shape}ranks {self.ranks}>"
+
+    def __getstate__(self) -> dict[str, Any]:
+        """This process's part. A communicator cannot be saved, so the copy belongs to all processes."""
+        return vars(self) | {"comm": None}
+
+    def _split(self) -> _Split:
+        team, layouts, factors = team_of(self.comm), [], []
+        if self.global_shape and len(self.global_shape) != len(self.factors):
+            raise InputError(f"global_shape is {self.global_shape}, but there are {len(self.factors)} factors")
+        for mode, given in enumerate(self.factors):
+            F, size = checked_factor(team, given, f"factor {mode}"), self.global_shape and self.global_shape[mode]
+            layout, F = split_rows(team, F, team.all(len(F) == size) if size else equal_on_all_ranks(team, F), None)
+            if size and layout.size != size:
+                raise InputError("some rows of the factors are missing; a pickle holds those of one process only")
+            layouts.append(layout)
+            factors.append(F)
+        return _Split(checked_core(team, self.core, "the core", factors), layouts, factors)
+
+
+def _for_each_mode(key: Any, count: int) -> tuple[Any, ...]:
+    key = key if isinstance(key, tuple) else (key,)
+    gap = next((place for place, index in enumerate(key) if index is Ellipsis), len(key))
+    before, after = key[:gap], key[gap + 1 :]
+    if len(before) + len(after) > count:
+        raise IndexError(f"this tensor has {count} indices, not {len(before) + len(after)}")
+    return (*before, *[slice(None)] * (count - len(before) - len(after)), *after)
+
+
+def checked_core(team: Team, given: Any, name: str, factors: Sequence[Array] | None = None) -> Array:
+    """A finite array that is the same on all processes, and fits any factors. Collective."""
+    with team.together(name, InputError, local=True):
+        core = matrix_of(np.ravel(given), name).reshape(np.shape(given))
+        if factors is not None and core.shape != (columns := tuple(F.shape[1] for F in factors)):
+            raise InputError(f"{name} has the shape {core.shape}, but the factors have {columns} columns")
+    if not team.all(team.share(core.shape) == core.shape):
+        raise InputError(f"{name} must be whole on every process")
+    check_alike(team, core.reshape(-1, 1), name)
+    return core if team.all(not is_complex(core)) else core.astype(complex)
+
+
+def tucker_from_rows(layouts: Sequence[Layout], core: Array, factors: Sequence[Array]) -> Tucker:
+    """From this process's rows of the factors. Not collective."""
+    return Tucker(core, factors, layouts[0].team.comm, global_shape=tuple(layout.size for layout in layouts))
+
+
+def on_layouts(X: Tucker, layouts: Sequence[Layout], name: str) -> Tucker:
+    """Checked, and with factors that are these rows. Collective."""
+    if len(X.factors) != len(layouts):
+        raise InputError(f"{name} has {len(X.factors)} modes, but needs {len(layouts)}")
+    factors = [factor_rows(layout, F, f"factor {k} of {name}") for k, (layout, F) in enumerate(zip(layouts, X.factors))]
+    return tucker_from_rows(layouts, checked_core(layouts[0].team, X.core, f"the core of {name}", factors), factors)
+
+
+def tucker_fingerprint(layouts: Sequence[Layout], X: Tucker) -> list[float]:
+    """The same for any factors of one tensor: its products with two random vectors in each mode. Collective."""
+    seen = [inner(layout.team, noise(layout, 2), F) for layout, F in zip(layouts, X.factors)]
+    return np.ascontiguousarray(plain_mode_dot(X.core, seen)).ravel().view(float).tolist()

@@ -1,0 +1,77 @@
+"""What a space asks of one direction of X."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Hashable
+
+import numpy as np
+
+from perk_dist.arrays import Array
+from perk_dist.cores import Operator, dense
+from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.pencil import Pencil
+from perk_dist.modes.basis import Basis
+from perk_dist.modes.estimate import Estimate, ModeSketch
+from perk_dist.modes.transport import Transport
+
+
+class Mode(Basis, ABC):
+    """One direction of X, of size m, with its pencil (A, E) and a basis Q of shape (m, k) that is kept through the run.
+
+    As a `Basis` it takes tall blocks to coordinates (`embed`, `coordinates`) and back (`lift`), and gives the
+    projections H = Q^H A Q and Q^H M Q of shape (k, k) (`galerkin`, `projected`). Those leave the residuals
+    M Q - E Q (Q^H M Q). A mode also says how large these are (`sketch`), and grows to make them smaller (the other
+    methods). Growth appends columns, so coordinates stay valid once they are padded with zeros. All is collective.
+    """
+
+    # If not, it has been whole from its beginning.
+    grows = True
+
+    def __init__(self, pencil: Pencil, unit: float) -> None:
+        """`unit` is a rate as slow as any that matters to the run."""
+        super().__init__(pencil)
+        self.unit = unit
+        self.operators: list[Matrix] = []  # besides A, that have been projected
+
+    def projected(self, operator: Matrix) -> Operator:
+        """From now on the sketch covers this operator too."""
+        if operator not in self.operators:
+            self.operators.append(operator)
+            self._forget_sketch()
+        return super().projected(operator)
+
+    def sketch(self) -> ModeSketch:
+        """The residuals in small matrices, from which `estimate` finds the error of any trajectory."""
+
+        def make() -> ModeSketch:
+            projected: dict[Hashable, Array] = {M: dense(self.projected(M)) for M in self.operators}
+            means = [self.pencil.means.get(M, 0.0) for M in self.operators]
+            return self._sketched(projected, means)
+
+        return self.derived("sketch", make)
+
+    def _forget_sketch(self) -> None:
+        self._derived.pop("sketch", None)
+
+    def _sketched(self, projected: dict[Hashable, Array], means: list[complex]) -> ModeSketch:
+        """Without any residual."""
+        none = np.zeros((0, self.size * (1 + len(projected))))
+        return ModeSketch(self.galerkin(), self.unit, projected, means, none, none)
+
+    @abstractmethod
+    def enrich(self, estimate: Estimate, atol: float, transport: Transport, slow: bool) -> None:
+        """One round of growth, which aims to bring this estimate of its error down to atol.
+
+        If the latest round was `slow`, in that it gained little, the basis may grow by a share of its size.
+        """
+
+    @abstractmethod
+    def respond_to(self, loads: Array) -> None:
+        """Takes up the main directions of (p E - A)^-1 loads for poles p from slow to fast. In the user's units."""
+
+    @abstractmethod
+    def add_growing_modes(self, rate: float) -> None:
+        """Takes up the eigenvectors whose values have a real part above `rate`."""
+
+    @abstractmethod
+    def tune(self, slowest: float) -> None:
+        """Keeps `unit` fit for a solution whose slowest rate is this."""

@@ -1,0 +1,82 @@
+"""Families of tensor equations, with three or four modes of unequal sizes."""
+
+from functools import reduce
+
+import numpy as np
+
+from perk_dist import Entrywise, Polynomial, Product, Source, TensorEquation, Tucker
+from surveys.families import Problem, between, bump, mass, points, signal, transport
+
+
+def _sizes(random):
+    return random.integers(11, 24, 3) if random.random() < 0.75 else random.integers(6, 11, 4)
+
+
+def _along(X, matrices):
+    for mode, M in matrices.items():
+        X = np.moveaxis(np.tensordot(M, X, (1, mode)), 0, mode)
+    return X
+
+
+def _linear(operators, X):
+    return sum(_along(X, {mode: A}) for mode, A in enumerate(operators))
+
+
+def _bumps(random, sizes):
+    vectors = [bump(random, n) for n in sizes]
+    return Tucker(1.0, vectors), reduce(np.multiply.outer, vectors)
+
+
+def _transports(random, sizes, speed=1.0):
+    return [transport(n, between(random, 0.003, 0.1), speed * random.uniform(-1, 1)) for n in sizes]
+
+
+def forced_tensor(random):
+    """With mass matrices, and a source that may be a pulse."""
+    sizes, end = _sizes(random), between(random, 0.1, 2)
+    A, (f, F), (time, breaks) = _transports(random, sizes), _bumps(random, sizes), signal(random, end)
+    E = [mass(random, n) if random.random() < 0.5 else None for n in sizes]
+    inverses = {mode: np.linalg.inv(M) for mode, M in enumerate(E) if M is not None}
+    plain, load = [inverses[k] @ M if k in inverses else M for k, M in enumerate(A)], _along(F, inverses)
+    start = random.choice([1.0, 1e-3]) * _bumps(random, sizes)[1]
+    equation = TensorEquation(A, [Source(f, time)], masses=E)
+    return Problem(equation, lambda t, X: _linear(plain, X) + time(t) * load, start, end, breaks)
+
+
+def coupled_drift(random):
+    sizes = _sizes(random)
+    A, products = _transports(random, sizes, 0.3), []
+    for _ in range(random.integers(1, 4)):
+        moved, *by = random.choice(len(sizes), random.integers(2, 4), replace=False).tolist()
+        speeds = {mode: np.diag(2 * points(sizes[mode]) - random.uniform(0.5, 1.5)) for mode in by}
+        products.append({moved: transport(sizes[moved], 0.0, random.uniform(-1, 1))} | speeds)
+
+    def slope(t, X):
+        return _linear(A, X) + sum(_along(X, matrices) for matrices in products)
+
+    return Problem(
+        TensorEquation(A, [*map(Product, products)]), slope, _bumps(random, sizes)[1], between(random, 0.1, 1)
+    )
+
+
+def oscillators(random):
+    """Undamped and complex."""
+    sizes = _sizes(random)
+    H = [np.diag(-1j * random.uniform(0.5, 2) * np.arange(n)) for n in sizes]
+    x = [np.diag(np.sqrt(np.arange(1, n)), 1) + np.diag(np.sqrt(np.arange(1, n)), -1) for n in sizes]
+    first, *later = random.choice(len(sizes), random.integers(2, 4), replace=False).tolist()
+    coupling = {first: -1j * between(random, 0.01, 0.2) * x[first]} | {mode: x[mode] for mode in later}
+    start = reduce(np.multiply.outer, [np.eye(n, dtype=complex)[random.integers(2)] for n in sizes])
+    equation = TensorEquation(H, [Product(coupling)])
+    return Problem(equation, lambda t, X: _linear(H, X) + _along(X, coupling), start, between(random, 0.3, 3))
+
+
+def reacting_tensor(random):
+    sizes, rate = _sizes(random), between(random, 0.5, 6)
+    A, start = _transports(random, sizes, 0.3), _bumps(random, sizes)[1] - 0.5 * _bumps(random, sizes)[1]
+    cubic = Polynomial([0, rate, 0, -rate]), lambda X: rate * (X - X**3)
+    term, f = cubic if random.random() < 0.5 else (Entrywise(lambda t, X: np.sin(rate * X)), lambda X: np.sin(rate * X))
+    return Problem(TensorEquation(A, [term]), lambda t, X: _linear(A, X) + f(X), start, between(random, 0.2, 1.5))
+
+
+TENSOR_FAMILIES = [forced_tensor, coupled_drift, oscillators, reacting_tensor]

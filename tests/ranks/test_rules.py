@@ -1,0 +1,56 @@
+"""Each tuned rule of the kept bases beside an input that needs it. Work is counted, and never timed."""
+
+import numpy as np
+import pytest
+from oracles import error, grid, laplacian, linear_solution
+from surveys.trials import trial
+
+from perk_dist import Equation, LowRank, Source, solve
+from perk_dist.examples.problems import example
+from perk_dist.integrate.rounds import Round
+from perk_dist.spaces.kept import ErrorEstimate
+
+pytestmark = [pytest.mark.mpi, pytest.mark.long, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
+
+
+def columns(name, size, **options):
+    problem = example(name, size)
+    result = solve(problem.equation, problem.span, problem.initial, **problem.options | options, krylov="adaptive")
+    return result.history["basis_size"].max()
+
+
+def test_a_solution_that_builds_up_is_measured_by_its_coming_size():
+    assert columns("heat", 2**15) <= 19
+
+
+def test_poles_follow_the_oscillations_of_a_mode():
+    assert columns("schroedinger", 1024, method="rk4", check=False) <= 42
+
+
+def test_a_slow_residual_does_not_resonate_with_fast_modes():
+    A, u = 0.01j * laplacian(1000), np.exp(-200 * (grid(1000) - 0.35) ** 2)
+    result = solve(Equation(A, A), (0, 0.2), LowRank(u, [1], u), tolerance=1e-4, krylov="adaptive")
+    assert result.history["basis_size"].max() <= 22
+
+
+def test_growth_under_products_aims_close_to_its_target():
+    assert columns("rotation", 512) <= 60
+
+
+def test_what_a_fixed_rank_drops_fades_with_the_solution():
+    A, x = laplacian(60), grid(60)
+    f = np.exp(-50 * (x - 0.3) ** 2)
+    result = solve(Equation(A, A, [Source(f)]), (0, 40), step=0.1, max_rank=4, rank_tolerance=1e-3, krylov="adaptive")
+    assert error(result.final, linear_solution(A, A, np.outer(f, f), 40)) < 1e-3
+
+
+@pytest.mark.parametrize(("seed", "most"), [(23054, 450), (23008, 400)], ids=["user's norm", "symmetrising"])
+def test_mixed_units_cost_few_solves(seed, most):
+    found = trial(seed, krylov="adaptive")
+    assert not found.faults() and found.solves <= most, found
+
+
+def test_a_residual_that_has_fallen_far_does_not_vouch_for_an_error_that_has():
+    """The error can stall where the residual does not, as when a mode is still missing."""
+    estimated = ErrorEstimate(1e-12, per_mode=[ErrorEstimate(1e-12)])
+    assert Round([1e-3], None).remaining_part(estimated) > 0.01
