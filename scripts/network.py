@@ -14,7 +14,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 from benchmarks.bench import Bench, table
-from benchmarks.scaling_model import hops
+from benchmarks.processes import KINDS
 
 SUBNET = "192.0.2"  # reserved for examples
 # Takes the place of ssh. With a name of its own, the second host shares no memory with the first.
@@ -91,12 +91,17 @@ def main():
             yield name, "shared memory", f"{run['seconds']:.2f}", "", "", f"{run['error']:.2e}"
             for found in runs.values():
                 link, traffic = found["link"], found[name]["traffic"]
-                waits, transfer = link["latency"] * hops(traffic, 2), traffic["bytes"] / link["bandwidth"]
+                waits, transfer = (
+                    link["latency"] * sum(traffic.get(kind, 0) for kind in KINDS),
+                    traffic["bytes"] / link["bandwidth"],
+                )
                 figures = (f"{seconds:.2f}" for seconds in (found[name]["seconds"], waits, transfer))
                 described = f"TCP, {link['latency'] * 1e6:.0f} us, {link['bandwidth'] / 1e6:.0f} MB/s"
                 yield name, described, *figures, f"{found[name]['error']:.2e}"
 
-    table("Two hosts", ("Problem", "Link", "Seconds", "Model: latency", "Model: transfer", "Error"), rows())
+    table(
+        "Two hosts", ("Problem", "Link", "Seconds", "Messages times latency", "Bytes over bandwidth", "Error"), rows()
+    )
     worse = (found[name]["error"] - 1.01 * run["error"] for found in runs.values() for name, run in local.items())
     if max(worse) > 1e-12:
         sys.exit("network: a result is worse than over shared memory")

@@ -39,6 +39,7 @@ class Bench:
     shrink: int = 1  # divides the large sizes, for a quick trial
     rail: str | None = None
     peers: str | None = None
+    cookie: str | None = None
     launcher: tuple = ("mpirun",)
     units: list = field(default_factory=list)
 

@@ -6,6 +6,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
+from benchmarks import problems
 from benchmarks.bench import median, table
 
 ERROR = 1e-6
@@ -58,15 +59,31 @@ def steady_states(bench):
     table("Seconds (and error) of steady states", ("Work", "Peer", "Ours", "Theirs", "Ratio"), rows())
 
 
-def lindblad(bench, sizes=(200, 300, 500, 1000)):
-    """The steps of mesolve are bound by stability, so a looser tolerance would save it nothing."""
+def kerr(bench, levels):
+    """The seconds of QuTiP, and our run. Stability bounds its steps, so a looser tolerance would save it nothing."""
+    with TemporaryDirectory() as folder:
+        file = str(Path(folder, "X.npy"))
+        theirs = bench.peer("mesolve", file, levels=levels, tolerance=1e-6)["seconds"]
+        return theirs, bench.launch("solves.kerr", 1, 1, levels=levels, tolerance=1e-4, reference=file)
 
+
+def fokker_planck(bench, modes):
+    """The run of fpcross, and ours at the loosest tolerance that is as accurate."""
+    with TemporaryDirectory() as folder:
+        theirs = bench.peer("fokker_planck", file := str(Path(folder, "X.npy")), modes=modes)
+        exact = problems.drift_density(problems.drift_samples(modes))
+        theirs["error"] = np.linalg.norm(np.load(file) - exact) / np.linalg.norm(exact)
+    for tolerance in TOLERANCES:
+        ours = bench.launch("tensors.ornstein_uhlenbeck", 1, 1, modes=modes, tolerance=tolerance)
+        if ours["error"] <= theirs["error"] or tolerance < theirs["error"] / 100:
+            break
+    return theirs, ours
+
+
+def lindblad(bench, sizes=(200, 300, 500)):
     def rows():
         for levels in (size // bench.shrink for size in sizes if bench.peers):
-            with TemporaryDirectory() as folder:
-                file = str(Path(folder, "X.npy"))
-                theirs = bench.peer("mesolve", file, levels=levels, tolerance=1e-6)["seconds"]
-                run = bench.launch("solves.kerr", 1, 1, levels=levels, tolerance=1e-4, reference=file)
+            theirs, run = kerr(bench, levels)
             ours = run["seconds"]
             yield levels, f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.1f}", f"{run['error']:.0e}"
 

@@ -86,7 +86,7 @@ def tridiagonal(n, pole=1e6):
     team, d = layout.team, (n + 1.0) ** 2
     factors = lapack.dpttrf(np.full(layout.count, pole + 2 * d), np.full(layout.count - 1, -d))[:2]
     with ExitStack() as cleanup:
-        side = assemble(cleanup, team, Equation(diffusion(layout))).sides.left
+        side = assemble(cleanup, team, Equation(diffusion(layout))).pencils.left
         solver = _solver(side, pole)
         X = solver(B)
         error = team.max(abs(pole * X - side.A @ X - B).max()) / (4 * d * team.max(abs(X).max()))
@@ -101,7 +101,7 @@ def rates(n):
     gemm = 2 * len(square) ** 3 / seconds(lambda: square @ square)
     bandwidth = 3 * X.nbytes / seconds(lambda: blas.daxpy(X.ravel("F"), Y.ravel("F")))
     with ExitStack() as cleanup:
-        side = assemble(cleanup, team, Equation(diffusion(layout))).sides.left
+        side = assemble(cleanup, team, Equation(diffusion(layout))).pencils.left
         solver = _solver(side, 1e6)
         # Operations, and bytes that must pass, for each entry of the block.
         kernels = {

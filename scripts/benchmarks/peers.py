@@ -53,6 +53,25 @@ def mesolve(levels, tolerance):
     return lambda: qutip.mesolve(H, ket.proj(), [0, problems.KERR_END], [jump], options=options).states[-1].full()
 
 
+def fokker_planck(modes, steps=50):
+    """By fpcross, on 30 Chebyshev points. It saves its values at the sampled points."""
+    from fpcross import EquationOUP, FPCross
+
+    equation = EquationOUP(d=modes, e=1e-4)
+    equation.set_grid(30, -5.0, 5.0)
+    equation.set_grid_time(steps, problems.DRIFT_END)
+    equation.set_coef_rhs(problems.drift(modes))
+    equation.init()
+    equation.with_rs = False  # it would compare each step with the steady state
+    solver = FPCross(equation, with_log=False)
+
+    def run():
+        solver.solve()
+        return solver.get(problems.drift_samples(modes))
+
+    return run
+
+
 if __name__ == "__main__":
     run = globals()[sys.argv[1]](**json.loads(sys.argv[3]))
     start = time.perf_counter()

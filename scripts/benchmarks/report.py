@@ -32,31 +32,103 @@ def _heat_from_files(bench):
         return median([bench.command("run", problem, "--out", Path(folder, str(j))) for j in range(bench.repeats)])
 
 
+def meshes(bench):
+    timed, side = {}, round(47 / bench.shrink ** (1 / 3))
+
+    def rows():
+        for name, target, convection in (("Riccati on 47^3", "4 QR", 0), ("The same with convection", "6 QR", 40)):
+            case = {"side": side, "dimensions": 3, "count": 2, "width": 0.01, "convection": convection}
+            one, timed[name] = bench.pair("solves.spots", bench.repeats, **case)
+            yield name, target, _time(bench.in_qr(timed[name]))
+            yield "2 processes against 1", "1.6 times", _times(one, timed[name])
+            run = bench.launch("solves.spots", 8, 1, **case)
+            yield "Memory of the busiest of 8 over the idlest", 1.3, f"{run['greatest'] / run['least']:.2f}"
+        run = bench.launch("solves.spots", 2, 1, side=100, dimensions=2, count=80 // bench.shrink, width=3e-4)
+        timed["80 inputs"] = run
+        yield "Riccati on 100^2 with 80 inputs and outputs", "10 QR", _time(bench.in_qr(run))
+        run = timed["10^6 rows"] = bench.launch("solves.cube", repeats=1, side=round(100 / bench.shrink ** (1 / 3)))
+        yield "Riccati on a 3D mesh with 10^6 rows", "30 QR", f"{_time(bench.in_qr(run))}, {run['memory'] / 1e9:.1f} GB"
+        if bench.rail:
+            one, timed["Rail"] = bench.pair("solves.mesh", 2 * bench.repeats - 1, model=bench.rail)
+            yield "Rail Riccati, n = 20209", "1 QR", _time(bench.in_qr(timed["Rail"]))
+            yield "2 processes against 1", "1.3 times", _times(one, timed["Rail"])
+        if bench.rail and bench.peers:
+            ours, theirs = beside.at_equal_error(bench, "radi", "riccati", bench.rail)
+            yield "Its steady state, against pyMOR's RADI, 1 process", "5 times", _times(theirs, ours)
+
+    table("Meshes", ("Work", "Target", "Measured"), rows())
+    _by_phase(timed)
+
+
 def targets(bench):
     timed = {}
 
     def rows():
-        if bench.rail:
-            one, two = bench.pair("solves.mesh", 2 * bench.repeats - 1, model=bench.rail)
-            timed["Rail"] = two
-            yield "Rail Riccati, n = 20209, tolerance 1e-6", "1 QR", _time(bench.in_qr(two))
-            yield "The same, 2 processes against 1", "1.3 times", _times(one, two)
-        if bench.rail and bench.peers:
-            ours, theirs = beside.at_equal_error(bench, "radi", "riccati", bench.rail)
-            yield "Its steady state, against pyMOR's RADI, 1 process", "5 times", _times(theirs, ours)
         one, two = bench.pair("solves.plane", 1, side=round(1000 / bench.shrink**0.5))
         timed["2D Laplacian"] = two
         yield "2D Laplacian with 10^6 rows as A", "8 QR", _time(bench.in_qr(two))
         yield "The same, 2 processes against 1", "1.5 times", _times(one, two)
-        run = timed["3D Riccati"] = bench.launch("solves.cube", repeats=1, side=round(100 / bench.shrink ** (1 / 3)))
-        yield "Riccati on a 3D mesh with 10^6 rows", "16 GB", f"{run['memory'] / 1e9:.1f} GB, {_time(bench.in_qr(run))}"
         run = bench.launch("solves.quiet_steps", repeats=1)
         yield "Collectives in a step without tall work", 1, f"{run['collectives']:.2f}"
         run = bench.in_qr(_heat_from_files(bench))
         yield "Heat, n = 2^20 - 1, from Matrix Market to the result folder", "4 QR", _time(run)
 
-    table("Meshes and files", ("Work", "Target", "Measured"), rows())
+    table("Large operators and files", ("Work", "Target", "Measured"), rows())
     _by_phase(timed)
+
+
+def undamped(bench):
+    def row(name, target, measured, run):
+        return name, target, measured, f"{run['error']:.0e}"
+
+    def rows():
+        small = {
+            "wave": "Wave, 256 x 128", "line_source": "Line source, 256 x 100", "oscillator": "Oscillator, 60 levels",
+            "jaynes_cummings": "Jaynes-Cummings, 128 states",
+        }  # fmt: skip
+        for name, title in small.items():
+            run = bench.launch("undamped.beside_rk45", 1, 1, name=name)
+            target = f"3 times RK45 + 0.3 s = {3 * run['plain'] + 0.3:.2f} s"
+            yield row(title, target, f"{run['seconds']:.2f} s, {run['seconds'] / run['plain']:.1f} times RK45", run)
+        run = bench.launch("undamped.light_damping", 1, 1)
+        ratio = f"{run['seconds']:.2f} s, {run['seconds'] / run['plain']:.1f} times"
+        yield row("Gramian of 200 lightly damped modes", "4 times SciPy", ratio, run)
+        run = bench.in_qr(bench.launch("undamped.line_source", 1, 1, n=2**14 // bench.shrink))
+        yield row("Line source, 2^14 x 100, tolerance 1e-4", "20 QR", _time(run), run)
+        run = bench.in_qr(bench.launch("undamped.allen_cahn", 1, 1))
+        yield row("Allen-Cahn, n = 256, tolerance 1e-5", "0.4 QR", _time(run), run)
+        if bench.peers:
+            theirs, run = beside.kerr(bench, 1000 // bench.shrink)
+            ratio = f"{run['seconds']:.1f} s, {theirs / run['seconds']:.0f} times"
+            yield row("Kerr cavity, 1000 levels", "20 times as fast as QuTiP", ratio, run)
+
+    table("Undamped and small problems, on 1 process", ("Work", "Target", "Measured", "Error"), rows())
+
+
+def tensors(bench):
+    def row(name, target, run):
+        return name, target, _time(bench.in_qr(run)), f"{run['error']:.0e}"
+
+    def rows():
+        one, two = bench.pair("tensors.heat", 1, n=N // bench.shrink, modes=3)
+        yield row("Heat, 3 modes of 2^20", "6 QR", one)
+        yield "The same, 2 processes against 1", "1.6 times", _times(one, two), f"{two['error']:.0e}"
+        yield row("Heat, 6 modes of 4096", "15 QR", bench.launch("tensors.heat", 1, 1, n=4096, modes=6))
+        yield row("Allen-Cahn, 3 modes of 2^14", "10 QR", bench.launch("tensors.allen_cahn", 1, 1, n=2**14))
+        for name, case in (("Henon-Heiles, 32^3", "henon_heiles"), ("Coupled drift, 4 modes", "coupled_drift")):
+            for krylov in ("auto", "adaptive"):
+                yield row(f"{name}, {krylov}", "", bench.launch(f"tensors.{case}", 1, 1, krylov=krylov))
+        if bench.cookie:
+            yield row("Cookie, 4 parameters of 101", "20 QR", bench.launch("tensors.cookie", 1, 1, file=bench.cookie))
+        for modes in (3, 5) if bench.peers else ():
+            theirs, ours = beside.fokker_planck(bench, modes)
+            measured = (
+                f"{ours['seconds']:.2f} s, {_times(theirs, ours)}",
+                f"{ours['error']:.0e} ({theirs['error']:.0e})",
+            )
+            yield f"Ornstein-Uhlenbeck, {modes} modes", "20 times as fast as fpcross", *measured
+
+    table("Tensors, on 1 process", ("Work", "Target", "Measured", "Error"), rows())
 
 
 def grids(bench):

@@ -1,10 +1,8 @@
 """Whole solves, each with its error. All collective."""
 
-import resource
 import time
 from functools import partial
 from pathlib import Path
-from unittest.mock import patch
 
 import numpy as np
 import scipy.fft
@@ -18,9 +16,9 @@ from perk_dist import Equation, LowRank, Source, lindblad, riccati, solve
 from perk_dist.examples.grids import fourier_columns
 from perk_dist.examples.problems import example
 from perk_dist.examples.sines import heat_error
-from perk_dist.linalg.resolvent import Resolvent
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
+from perk_dist.parallel.usage import peak_memory
 
 HEAT = """
 equation = { kind = "lyapunov", A = "A.mtx", source = [{ left = "f.mtx", time = "exp(4 * t)" }] }
@@ -28,10 +26,6 @@ time = { span = [0, 1], step = 0.01 }
 rank.fixed = 16
 krylov.tolerance = 1e-7
 """
-
-
-def _peak():
-    return 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
 
 
 def _timing(result, **more):
@@ -50,10 +44,10 @@ def _counted(*arguments, **options):
 
 
 def heat(n, steps=100):
-    imports, team = _peak(), team_of()
+    imports, team = peak_memory(), team_of()
     problem = example("heat", n)
     result, traffic = _counted(problem.equation, problem.span, **problem.options | {"step": 1 / steps})
-    memory = {"memory": float(team.max(_peak() - imports)), "all_memory": float(team.sum(_peak()))}
+    memory = {"memory": float(team.max(peak_memory() - imports)), "all_memory": float(team.sum(peak_memory()))}
     return _timing(result, error=problem.error(result.final), traffic=traffic, **memory)
 
 
@@ -85,18 +79,46 @@ def extended_step(n, steps=5):
 def mesh(model):
     """A Riccati equation, over the rail's usual span. The error is the distance from a run at 1e-8."""
     A, B, C, E = problems.system(model)
-    equation, poles = riccati(A, B, C, E=E), set()
+    equation = riccati(A, B, C, E=E)
     result, traffic = _counted(equation, (0, 4500))
-    made = Resolvent.__init__
-    with patch.object(Resolvent, "__init__", lambda *given: poles.add(given[3]) or made(*given)):
-        reference = solve(equation, (0, 4500), tolerance=1e-8)
-    return _timing(result, error=_relative(result.final, reference.final), traffic=traffic, poles=len(poles))
+    reference = solve(equation, (0, 4500), tolerance=1e-8)
+    return _timing(result, error=_relative(result.final, reference.final), traffic=traffic)
+
+
+def _memory():
+    team = team_of()
+    return {"least": -float(team.max(-peak_memory())), "greatest": float(team.max(peak_memory()))}
+
+
+def _spots(*arguments):
+    return riccati(*problems.spots(Layout.even(team_of(), arguments[0] ** arguments[1]).rows, *arguments))
+
+
+def spots(side, dimensions, count, width, convection=0.0):
+    result = solve(_spots(side, dimensions, count, width, convection), (0, 1))
+    return _timing(result, error=result.error_estimate, **_memory())
+
+
+def busiest(name, size):
+    """The greatest counts over the ranks. `entries` are those of the right-hand sides that a rank has solved for."""
+    if name == "heat":
+        problem = example("heat", size)
+        traffic = _counted(problem.equation, problem.span, **problem.options)[1]
+    elif name == "cube":
+        traffic = _counted(_spots(size, 3, 2, 0.01), (0, 1))[1]
+    else:
+        A, B, C, E = problems.system(size)
+        traffic = _counted(riccati(A, B, C, E=E), (0, 4500))[1]
+    team = team_of()
+    traffic["entries"] = sum(counts["entries"] for counts in team.solves.values())
+    kinds = ("entries", "collectives", "messages", "exchanges", "bytes")
+    return {kind: float(team.max(traffic[kind])) for kind in kinds} | _memory()
 
 
 def cube(side):
     A, B, C, _ = problems.heated(side, 3)
     result = solve(riccati(A, B, C), (0, 1))
-    return _timing(result, error=result.error_estimate, memory=float(team_of().sum(_peak())))
+    return _timing(result, error=result.error_estimate, memory=float(team_of().sum(peak_memory())))
 
 
 def kerr(levels, tolerance, reference):
@@ -150,4 +172,4 @@ def plane(side, preconditioner=None):
     modes, rates = scipy.fft.dstn(f, 1, norm="ortho"), a[:, None] + a
     U = [scipy.fft.dstn(modes * np.expm1(t * (rates + mu)) / (rates + mu), 1, norm="ortho").ravel() for mu in b]
     exact = LowRank(np.transpose(U)[layout.rows], W.T @ g, W[Layout.even(layout.team, 16).rows])
-    return _timing(result, error=_relative(result.final, exact), memory=float(layout.team.max(_peak())))
+    return _timing(result, error=_relative(result.final, exact), memory=float(layout.team.max(peak_memory())))
