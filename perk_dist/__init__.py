@@ -10,12 +10,14 @@ if TYPE_CHECKING:
 
 __all__ = [  # noqa: F405
     "ComputationError",
+    "Coupled",
     "Entrywise",
     "Equation",
     "InputError",
     "LowRank",
     "PerkError",
     "PerkWarning",
+    "Pointwise",
     "Polynomial",
     "Product",
     "Result",
@@ -32,6 +34,7 @@ __all__ = [  # noqa: F405
     "riccati",
     "second_order",
     "solve",
+    "wave",
 ]
 
 

@@ -2,9 +2,9 @@
 
 # ruff: noqa: F401
 from perk_dist.control.equations import feedback, lyapunov, riccati
-from perk_dist.equations.entrywise import Entrywise
-from perk_dist.equations.equation import Equation, TensorEquation
+from perk_dist.equations.equation import Coupled, Equation, TensorEquation, wave
 from perk_dist.equations.lindblad import lindblad
+from perk_dist.equations.pointwise import Entrywise, Pointwise
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.product import Product
 from perk_dist.equations.second_order import second_order

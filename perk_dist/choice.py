@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
 
 from perk_dist.arrays import Array
 from perk_dist.equations.preparation import prepared
@@ -10,10 +11,12 @@ from perk_dist.equations.system import System
 from perk_dist.integrate.check import CheckedRun, MakeRun
 from perk_dist.integrate.choosing_run import ChoosingRun
 from perk_dist.integrate.exact_run import ExactRun
+from perk_dist.integrate.fields_run import FieldsRun
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import KEPT_SPACES, PAPER_METHODS, Settings
 from perk_dist.integrate.steady_run import NeedsSteps, SteadyRun
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.paper.methods import METHODS
 from perk_dist.paper.runs import ProjectedRun, RebuiltRun
 from perk_dist.spaces.outputs import Output
 
@@ -30,14 +33,15 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
     log(f"bases: {'one for both sides, as X stays Hermitian' if start.symmetric else 'one for each mode'}")
 
     def with_steps(start: Start) -> Run:
-        kind = _stepping_run(settings)
+        fields = partial(FieldsRun, tableaus=METHODS) if system.names else None
+        kind = fields or _stepping_run(settings)
         why = "no exact flow or linear solve serves these terms" if settings.method == "auto" else "as the settings ask"
         log(f"flow: steps by the method {settings.method} in {settings.krylov} spaces; {why}")
         if not settings.check:
             return kind(ready, settings, state, start)
         alike = settings.solves_products or system.has_exact_flow
         return CheckedRun(
-            kind,
+            (kind, fields or ChoosingRun),
             [ready, ready if alike else prepared(system, settings.span, True, start.initial)],
             settings,
             state,

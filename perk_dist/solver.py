@@ -13,10 +13,9 @@ import numpy as np
 from mpi4py import MPI
 
 from perk_dist.choice import start_run
-from perk_dist.equations.equation import Equation, TensorEquation, equation_team
-from perk_dist.equations.initial import initial_value
-from perk_dist.equations.system import System, assemble, started
-from perk_dist.equations.tensor import assemble_tensor, initial_tensor
+from perk_dist.equations.equation import Coupled, Equation, TensorEquation, equation_team
+from perk_dist.equations.posing import posed
+from perk_dist.equations.system import System, assemble
 from perk_dist.errors import InputError, PerkWarning
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import KEPT_SPACES, Settings, make_settings, number, positive
@@ -42,7 +41,7 @@ HEARTBEAT_SECONDS = 0.5
 
 
 def solve(
-    equation: Equation | TensorEquation,
+    equation: Equation | TensorEquation | Coupled,
     span: Sequence[float],
     initial: Any = None,
     *,
@@ -70,9 +69,11 @@ def solve(
 ) -> Result:
     """Integrates from span[0] to span[1]. Collective over the equation's communicator, and so are its errors.
 
-    equation: an `Equation`, a `TensorEquation`, or what `lyapunov`, `riccati` or `lindblad` returns.
+    equation: an `Equation`, a `TensorEquation` or `Coupled` fields; or what `lyapunov`, `riccati`, `lindblad` or
+        `wave` returns.
     span: (start, end). An infinite end asks for the steady state.
-    initial: None for zero, a `LowRank` or for a tensor equation a `Tucker`, or a dense array.
+    initial: None for zero, a `LowRank` or for a tensor equation a `Tucker`, or a dense array. For fields, a mapping
+        of their names to those.
     tolerance: the relative Frobenius error wanted at the end and at each output time; 1e-6 unless `step` is given.
     step: a fixed step instead.
     max_step: an upper limit on adaptive steps.
@@ -120,7 +121,7 @@ def solve(
         elif resume or checkpoint_seconds is not None or wall_seconds is not None:
             raise InputError("resume, checkpoint_seconds and wall_seconds need an output folder")
         with team.phase("setup"):
-            system, X = _posed(cleanup, team, equation, settings.span, initial)
+            system, X = posed(cleanup, team, equation, settings.span, initial)
             first = X
             symmetric = system.symmetric and is_hermitian(X)
             measured = Observables(cleanup, system, observables, symmetric)
@@ -147,31 +148,19 @@ def solve(
     return Result(X, snapshots, state.steps, messages, seconds, phases, history, estimate, gains, values)
 
 
-def _posed(
-    cleanup: ExitStack, team: Team, equation: Equation | TensorEquation, span: tuple[float, float], initial: Any
-) -> tuple[System, Any]:
-    """The checked equation, and its checked start."""
-    if isinstance(equation, TensorEquation):
-        system = assemble_tensor(cleanup, team, equation, span)
-        tensor = initial_tensor(system.pencils, initial)
-        return started(system, span, tensor, keeps_trace=False), tensor
-    system = assemble(cleanup, team, equation, span)
-    equation.check(span, initial)
-    X = initial_value(system.pencils, initial, kets=equation.is_quantum)
-    return started(system, span, X, keeps_trace=equation.is_quantum), X
-
-
 def _fitted(system: System, settings: Settings, observables: Observables) -> Settings:
     """Refuses what this equation cannot have. A rational space without a size gets it from the a priori bound."""
-    if settings.save == "feedback" and not system.quadratic:
+    if system.names and settings.duration == math.inf:
+        raise InputError("fields need a span with a finite end")
+    if settings.save == "feedback" and (system.names or not system.quadratic):
         raise InputError("only a Riccati equation has a feedback matrix to save")
     if settings.save == "expectations" and not observables:
         raise InputError("to save the expectations alone, give observables")
     if settings.duration == math.inf and system.time_functions:
         raise InputError("a steady state needs data that does not depend on time")
-    if system.is_tensor and settings.krylov not in KEPT_SPACES:
+    if (system.is_tensor or system.names) and settings.krylov not in KEPT_SPACES:
         raise InputError(
-            f"the {settings.krylov} Krylov space is for matrices; a tensor equation takes auto or adaptive"
+            f"the {settings.krylov} Krylov space is for matrices; tensors and fields take auto or adaptive"
         )
     if settings.krylov != "rational" or settings.krylov_size:
         return settings
@@ -224,7 +213,7 @@ def krylov_bounds(equation: Equation) -> KrylovBounds:
     equation: one with symmetric negative semidefinite A and B and no mass matrices; else `InputError` says why not.
     """
     team = equation_team(equation)
-    if isinstance(equation, TensorEquation):
+    if not isinstance(equation, Equation):
         raise InputError("the a priori bounds are for matrix equations")
     with _session(team) as cleanup:
         bounds = bounds_for(*assemble(cleanup, team, equation).pencils)

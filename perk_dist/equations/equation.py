@@ -1,6 +1,6 @@
 """The equation as the user states it."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -19,7 +19,8 @@ class Equation:
 
     A, B: square; a `PETSc.Mat`, or a SciPy or NumPy matrix, whole or as each process's own rows; or a `Varying`. If one
         is None it is the transpose of the other, and without F the mass matrices are E and its transpose.
-    terms: `Source`, `Product`, `Polynomial` and `Entrywise` objects, and functions (t, X) -> (left, right).
+    terms: `Source`, `Product`, `Polynomial`, `Entrywise` and `Pointwise` objects, and functions
+        (t, X) -> (left, right).
     E, F: constant mass matrices; None is the identity. They are regular, or have zero rows and columns for constraints.
     comm: the communicator. It defaults to that of a PETSc matrix, else to all processes.
     """
@@ -59,7 +60,7 @@ class TensorEquation:
     Not collective: `solve` checks the data.
 
     operators: A_k, for two or more modes; each given as the A of an `Equation` is.
-    terms: `Source`, `Product`, `Polynomial` and `Entrywise` objects.
+    terms: `Source`, `Product`, `Polynomial`, `Entrywise` and `Pointwise` objects.
     masses: a positive definite E_k or None for each mode. It multiplies X' and the other modes' operators.
     comm: the communicator. It defaults to that of a PETSc matrix, else to all processes.
     """
@@ -83,14 +84,74 @@ class TensorEquation:
         return vars(self) | {"comm": None}
 
 
+@dataclass(frozen=True, eq=False, repr=False)
+class Coupled:
+    """Several unknowns of one shape, each with its own equation. Not collective: `solve` checks the data.
+
+    fields: an `Equation` or a `TensorEquation` by name. A `Pointwise` term reads other fields by naming them as inputs.
+
+    The start, the result and each snapshot are mappings by name. A missing start is zero. The tolerance holds for each
+    field by itself.
+    """
+
+    fields: Mapping[str, Equation | TensorEquation]
+
+    # Of the derivative in time.
+    order: ClassVar[int] = 1
+
+    def __post_init__(self) -> None:
+        if not (isinstance(self.fields, Mapping) and self.fields):
+            raise InputError('Coupled needs a mapping of names to equations, as in {"u": Equation(...)}')
+        for name, equation in self.fields.items():
+            if not (isinstance(name, str) and name.isidentifier() and name.isascii()):
+                raise InputError(f"the name of a field must be a word of letters, digits and _, not {name!r}")
+            if not isinstance(equation, Equation | TensorEquation):
+                raise InputError(f"expected an Equation or a TensorEquation, not {type(equation).__name__}")
+        if len({name.lower() for name in self.fields}) < len(self.fields):  # they become folders
+            raise InputError("the names of the fields must differ in more than their letter case")
+
+    @property
+    def names(self) -> list[str]:
+        """Of the unknowns."""
+        return [*self.fields]
+
+    @property
+    def comm(self) -> Any:
+        return next((equation.comm for equation in self.fields.values() if equation.comm is not None), None)
+
+    def matrices(self) -> list[Any]:
+        """As they were given."""
+        return [M for equation in self.fields.values() for M in equation.matrices()]
+
+    def __repr__(self) -> str:
+        return f"<Coupled: {', '.join(self.names)}>"
+
+
+class _Wave(Coupled):
+    order = 2
+
+    @property
+    def names(self) -> list[str]:
+        return ["value", "rate"]
+
+
+def wave(equation: Equation | TensorEquation) -> Coupled:
+    """X'' = A X + X B + G, with the fields "value" for X and "rate" for X'. Not collective.
+
+    equation: one whose right-hand side is taken for X''. Its terms act on the value, and a `Pointwise` term may name
+        "rate" as an input too.
+    """
+    return _Wave({"value": equation})
+
+
 def _described(M: Any) -> str:
     shape = M.getSize() if isinstance(M, PETSc.Mat) else getattr(M, "shape", None)
     return " x ".join(map(str, shape)) if shape else type(M).__name__
 
 
-def equation_team(equation: Equation | TensorEquation) -> Team:
+def equation_team(equation: Equation | TensorEquation | Coupled) -> Team:
     """Collective."""
-    if not isinstance(equation, Equation | TensorEquation):
+    if not isinstance(equation, Equation | TensorEquation | Coupled):
         raise InputError(f"expected an Equation, not {type(equation).__name__}")
     given = equation.matrices()
     varying = [value.parts for value in given if isinstance(value, Varying) and isinstance(value.parts, Sequence)]

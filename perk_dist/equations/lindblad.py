@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, field, replace
 from itertools import product
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -12,7 +12,7 @@ import scipy.sparse as sparse
 from perk_dist.arrays import Array, norm
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.product import BoundProduct, Product
-from perk_dist.equations.term import BoundTerm, Pencils
+from perk_dist.equations.term import Pencils
 from perk_dist.equations.time_function import TimeFunction, probe_times, product_of
 from perk_dist.equations.varying import Varying, parts_of
 from perk_dist.errors import InputError
@@ -75,8 +75,8 @@ def _asymmetric_entry(matrices: list[Matrix], factors: Array) -> tuple[int, int]
 
 
 class _Jump(Product):
-    def bind(self, pencils: Pencils) -> list[BoundTerm]:
-        return [replace(cast(BoundProduct, term), jump=True) for term in super().bind(pencils)]
+    def bind(self, pencils: Pencils) -> list[BoundProduct]:
+        return [replace(term, jump=True) for term in super().bind(pencils)]
 
 
 def lindblad(H: Any, jumps: Sequence[Any] = (), *, comm: Any = None) -> Equation:

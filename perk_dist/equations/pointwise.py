@@ -1,186 +1,191 @@
-"""Terms f(t, X) that act entry by entry, from sampled rows of bases that hold f(t, X) as well as X.
+"""A user's function that acts entry by entry, on X, its derivatives, other fields and the coordinates."""
 
-With rows I of Q and J of P, the coordinates of f are pinv(Q_I) f(Q_I S P_J^H) pinv(P_J)^H: two-sided discrete empirical
-interpolation (Kirsten and Simoncini, arXiv:2006.13289). Further rows check the fit, and a miss extends the bases.
-"""
-
-import math
-from abc import abstractmethod
-from collections.abc import Sequence
+import inspect
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm, rank_for
-from perk_dist.cores import multi_mode_dot, others, outer, unfold
-from perk_dist.equations.term import BoundTerm
-from perk_dist.flows import work
-from perk_dist.flows.terms import Image, JacobianPart, ReducedTerm
-from perk_dist.linalg.tall import chunks, combine
+from perk_dist.arrays import OVERFLOW, Array, is_complex
+from perk_dist.equations.product import Product
+from perk_dist.equations.sampled import Operand, SampledTerm
+from perk_dist.equations.term import BoundTerm, Factored, Pencils, Term
+from perk_dist.equations.term_cross import factored_value
+from perk_dist.equations.time_function import TYPE_PROBES, name_of, probe_times, samples
+from perk_dist.errors import BlowUpError, CallError, InputError, describe
+from perk_dist.linalg.inputs import checked_grid
+from perk_dist.linalg.lowrank import LowRank
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
-from perk_dist.modes.sampling import Rows, interpolation, sampled_rows
-from perk_dist.parallel.team import Team
 
-# Whole columns of f when the samples are verified, and at most in a round of enrichment.
-VERIFIED_LINES, MOST_LINES = 8, 24
-# A tensor is checked on about so many fibres in each mode, as a grid of all the rows would be far larger than its core.
-CHECKED_FIBRES = 600
-# The rounding errors of sampled entries, relative to their norm, as the fit magnifies them.
-SAMPLING_NOISE = 200 * EPS
-# What a function is taken to cost, in passes over the entries.
-FUNCTION_PASSES = 8
+# A run looks at the term at least 16 times; a fingerprint looks far more often, for some hundredths of a second.
+BEHAVIOUR_TIMES = 513
+# A function of the coordinates may have a feature anywhere. Each look at it takes so many points, or ten milliseconds.
+SCREENED_POINTS = 1 << 18
 
 
-class Pointwise(BoundTerm):
-    symmetric = True
-    what: str
+@dataclass(frozen=True, eq=False)
+class Pointwise(Term):
+    """G = outer(function(t, *inputs, *coordinates)), entry by entry. Not collective.
 
-    @abstractmethod
-    def entries(self, t: float, X: Array) -> Array:
-        """f, which may overwrite X. Local."""
+    function: gets t and arrays that broadcast, and returns the values. It must not communicate.
+    inputs: a list; the default is X alone. Each is a `Product`, which is applied to X; the name of a field; or a name
+        with a `Product` for that field.
+    outer: a `Product` that is applied to the values.
+    grid: the coordinates of each mode, whole on every process. Without it the function gets none.
+    """
 
-    def mirrored(self, t: float, X: Array) -> Array:
-        """The adjoint of f, from entries of the adjoint of X."""
-        return self.entries(t, X.conj()).conj()
+    function: Callable[..., Array]
+    inputs: Sequence[Product | str | tuple[str, Product]] | None = None
+    outer: Product | None = None
+    grid: Sequence[Any] | None = None
 
-    def tall_entries(self, team: Team, t: float, X: Array, mirror: bool = False) -> Array:
-        """In place."""
-        with team.together(f"{self.what} failed at t = {t:g}", local=True):
-            for rows in chunks(len(X)):
-                X[rows] = (self.mirrored if mirror else self.entries)(t, X[rows])
-        return X
-
-    def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
-        return [_Sampled(self, bases)]
-
-    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
-        self.embed_lines(bases, t, S, atol, blind=False)
-
-    def embed_lines(self, bases: Bases[Basis], t: float, S: Array, atol: float, blind: bool) -> None:
-        """Embeds whole fibres of f: those that miss most, or if `blind` those that differ most in X."""
-        team, checks = bases.team, [sampled_rows(basis).check for basis in bases]
-        for mode, own in enumerate(bases.distinct):
-            rows, mirror, grid = checks[mode], mode > 0, _fibre_grid(checks, mode)
-            core = unfold(multi_mode_dot(S, [None if k == mode else at.states for k, at in enumerate(grid)]), mode)
-            weights = outer(np.multiply, [at.weights[:, 0] for at in others(grid, mode)]).reshape(-1, 1)
-            with team.together(f"{self.what} failed at t = {t:g}", local=True):
-                X = rows.states @ core
-                F = rows.weights * (self.mirrored if mirror else self.entries)(t, X.copy()) * weights.T
-            least = team.share(max(atol * _mass_scale(bases), SAMPLING_NOISE * norm(F)))
-            chosen, mixture = team.decide(_spread_lines, X) if blind else team.decide(_missed_lines, rows.Q, F, least)
-            if len(chosen):
-                with team.phase("terms"):
-                    lines = own.pencil.units.users_state(own.lift(core[:, chosen]))
-                    lines = own.pencil.units.equation(self.tall_entries(team, t, lines, mirror))
-                    lines = combine(lines, weights[chosen] * mixture)
-                own.embed(lines, least * (own.pencil.mass_scale if own.pencil.E else 1.0))
+    def bind(self, pencils: Pencils) -> list[BoundTerm]:
+        given = [Product()] if self.inputs is None else self.inputs
+        if not isinstance(given, list | tuple):
+            raise InputError(f"the inputs of a pointwise term must be a list, not {type(given).__name__}")
+        if not isinstance(self.outer, Product | None):
+            raise InputError(f"outer must be a Product, as in Product(D, None), not {type(self.outer).__name__}")
+        grid = [] if self.grid is None else checked_grid([side.layout for side in pencils], self.grid)
+        if not callable(self.function):
+            raise InputError(f"a pointwise term needs a function, not {type(self.function).__name__}")
+        if not _takes(self.function, count := 1 + len(given) + len(grid)):
+            raise InputError(
+                f"the pointwise function {name_of(self.function)} must take {count} arguments:"
+                f" t, {len(given)} input(s) and {len(grid)} coordinate(s)"
+            )
+        inputs, outer = [_operand(pencils, item) for item in given], _operand(pencils, self.outer or Product())
+        return [_BoundFunction("pointwise", self.function, pencils, inputs, outer, grid)]
 
 
-def _fibre_grid(checks: Sequence[Rows], mode: int) -> Sequence[Rows]:
-    """The rows on which this mode is checked: all of its own, and so few of the others that their grid stays small."""
-    if len(checks) == 2:
-        return checks
-    count = max(round(CHECKED_FIBRES ** (1 / (len(checks) - 1))), 3)
+@dataclass(frozen=True, eq=False)
+class Entrywise(Term):
+    """G = function(t, X), entry by entry: a `Pointwise` term of X alone. Not collective.
 
-    def thinned(rows: Rows, seed: list[int]) -> Rows:
-        # One from each of `count` equal parts, as the rows themselves were drawn.
-        kept = ((np.arange(count) + np.random.default_rng(seed).random(count)) * len(rows.Q) / count).astype(int)
-        factor = (len(rows.Q) / count) ** 0.5
-        return Rows(rows.states[kept], factor * rows.weights[kept], factor * rows.Q[kept])
+    function: gets t and an array of entries, and returns the values. It must not communicate.
+    """
 
-    pairs = enumerate(checks)
-    return [rows if k == mode or len(rows.Q) <= count else thinned(rows, [mode, k, *rows.Q.shape]) for k, rows in pairs]
+    function: Callable[[float, Array], Array]
 
-
-def _mass_scale(bases: Bases[Basis]) -> float:
-    """The typical ratio of the plain norm of f to that of the coordinates of E^-1 f F^-1."""
-    return math.prod(basis.pencil.mass_scale ** (1 if basis.pencil.E else 2) for basis in bases)
+    def bind(self, pencils: Pencils) -> list[BoundTerm]:
+        if not (callable(self.function) and _takes(self.function, 2)):
+            name = name_of(self.function)
+            hint = f", as in lambda t, X: {name}(X)" if callable(self.function) and name.isidentifier() else ""
+            raise InputError(f"an entrywise term must be a function of t and X{hint}")
+        return [_BoundFunction("entrywise", self.function, pencils, [Operand()], Operand(), [])]
 
 
-def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
-    """Columns of the weighted sample F that span what Q misses, and combinations of them that are as heavy."""
-    missed: Array = F - Q @ np.linalg.solve(adjoint(Q) @ Q, adjoint(Q) @ F)
-    if len(missed) > 2 * MOST_LINES:  # a sketch of its rows has the same pivots
-        missed = (
-            np.random.default_rng(0).standard_normal((2 * MOST_LINES, len(missed))) @ missed / (2 * MOST_LINES) ** 0.5
-        )
-    R, order = scipy.linalg.qr(missed, mode="r", pivoting=True, check_finite=False)
-    count = min(rank_for(np.linalg.norm(R / (atol or 1.0), axis=1), float(atol > 0)), MOST_LINES)
-    if not count:
-        return order[:0], R
-    interpolation = scipy.linalg.solve_triangular(R[:count, :count], R[:count], check_finite=False)
-    return order[:count], adjoint(np.linalg.qr(adjoint(interpolation))[1])
+def _operand(pencils: Pencils, item: Any) -> Operand:
+    match item:
+        case str() if item:
+            return Operand(field=item)
+        case Product():
+            (bound,) = item.bind(pencils)
+            pairs = enumerate(zip(bound.matrices, bound.given or ()))
+            return Operand({mode: M for mode, (M, given) in pairs if M and given}, bound.time)
+        case (str() as field, Product() as product):
+            return _operand(pencils, product)._replace(field=field)
+    raise InputError(f"an input of a pointwise term must be a Product or a field's name, not {type(item).__name__}")
 
 
-def _spread_lines(X: Array) -> tuple[Array, Array]:
-    """Columns where X has its features and its extremes, and some evenly spread. Each stands for its share."""
-    pivots = scipy.linalg.qr(X, mode="r", pivoting=True, check_finite=False)[1][: VERIFIED_LINES // 2]
-    even = np.linspace(0, X.shape[1] - 1, VERIFIED_LINES // 2 + 2)[1:-1].astype(int)
-    chosen = np.unique([*pivots, *even, X.real.max(axis=0).argmax(), X.real.min(axis=0).argmin()])
-    return chosen, np.sqrt(X.shape[1] / len(chosen)) * np.eye(len(chosen))
+def _takes(function: Callable[..., Any], count: int) -> bool:
+    inner, given = (function.func, len(function.args)) if isinstance(function, partial) else (function, 0)
+    if isinstance(inner, np.ufunc):  # which would take one more as the place for its result
+        return inner.nin == given + count
+    try:
+        inspect.signature(function).bind(*[0.0] * count)
+    except TypeError:
+        return False
+    except ValueError:  # it does not tell
+        pass
+    return True
 
 
-class _Sampled(ReducedTerm):
-    """Local, once it is made."""
+class _BoundFunction(SampledTerm):
+    def __init__(
+        self, kind: str, function: Callable[..., Array], pencils: Pencils, inputs: list[Operand], outer: Operand,
+        grid: list[Array],
+    ) -> None:  # fmt: skip
+        self.kind, self.function, self.what = kind, function, f"the {kind} term {name_of(function)}"
+        # Without inputs, X still gives the values their shape.
+        self.inputs, self._unused, self.outer, self.grid = inputs or [Operand()], not inputs, outer, grid
+        self._operands = operands = [*inputs, outer]
+        self.times = [operand.time for operand in operands if operand.time]
+        self.fields = [operand.field for operand in inputs if operand.field]
+        self.real = not any(M.imag for operand in operands for M in operand.matrices.values())
+        self.symmetric = not (grid or self.fields or self.times or any(operand.matrices for operand in operands))
+        self._behaviours: dict[tuple[float, float], Any] = {}
+        self.layouts = [pencil.layout for pencil in pencils]
 
-    def __init__(self, term: Pointwise, bases: Bases[Basis]) -> None:
-        self.entries, self.mass_scale = term.entries, _mass_scale(bases)
-        self.to_entries, self.to_coordinates = zip(*bases.each(interpolation))
-        self.checks = (
-            [] if all(basis.unit_vectors for basis in bases) else [sampled_rows(basis).check for basis in bases]
-        )
-        # The bases hold f, and the equation needs E^-1 f F^-1.
-        self.keys = tuple(basis.pencil.unweighting for basis in bases)
-        self.unweightings = [basis.projected(key) if key else None for key, basis in zip(self.keys, bases)]
-        self.has_images = any(self.keys)
-        # Balancing multiplies the identity by the product of the units, and the mass matrices then divide it.
-        self.weight = math.prod(basis.pencil.mass_scale for basis in bases) ** -2
-        for rows, basis in zip(self.checks, bases):
-            if basis.pencil.units.states is not None and rows.Q.size:
-                self.weight *= float(np.vdot(rows.Q, rows.weights * rows.states).real / norm(rows.Q) ** 2)
+    def entries(self, t: float, X: Array, *more: Array) -> Array:
+        try:
+            values = np.asarray(self.function(t, *(X, *more)[self._unused :]) if X.size else X)
+            if is_complex(values) <= is_complex(X):
+                values = np.broadcast_to(values.astype(X.dtype, copy=False), X.shape)
+        except (Exception, SystemExit) as error:
+            raise CallError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error
+        if values.dtype != X.dtype or not np.isfinite(values).all():
+            raise BlowUpError(f"{self.what} is not finite{'' if is_complex(X) else ' and real'}")
+        return values
 
-    def _entries(self, S: Array) -> Array:
-        """Of the user's X, where the rows of the fit meet. The function may overwrite them."""
-        X = multi_mode_dot(S, self.to_entries)
-        return X.copy() if X is S else X
+    def _tried(self, t: float, X: Array) -> Array:
+        """With multiples of the table X as the inputs, and points from all over the grid along its rows."""
+        inputs = [X * (1 + 0.37 * j) for j in range(len(self.inputs) - self._unused)]
+        parts = np.arange(1, X.shape[1] + 1)[None, :]
+        points = [x[(parts * (k + 2) ** 0.5 * 0.437 % 1 * len(x)).astype(int)] for k, x in enumerate(self.grid)]
+        return np.asarray(self.function(t, *inputs, *points))
 
-    def work(self, S: Array) -> float:
-        matrices = (*self.to_entries, *self.to_coordinates, *self.unweightings)
-        return work.passes(S, FUNCTION_PASSES) + sum(work.mode_product(S, M) for M in matrices)
+    def probe(self, span: tuple[float, float], X: LowRank | None) -> None:
+        """It keeps X Hermitian if it commutes with conjugation."""
+        holds, z = True, np.outer(np.logspace(-6, 6, 25), [1.0] if X else np.exp([0.4j, 1.3j, 2.6j]))
+        for t in probe_times(span, 5 if X else TYPE_PROBES):
+            with suppress(Exception, SystemExit):  # the run reports a failure, if it ever meets one
+                values = self._tried(t, z)
+                if X:
+                    holds = holds and not is_complex(values)
+                else:
+                    holds = holds and np.allclose(values, self._tried(t, z.conj()).conj(), 1e-14, 0.0, equal_nan=True)
+        holds = self.layouts[0].team.all(holds)
+        self.real, self.symmetric = (holds, self.symmetric) if X else (self.real, holds)
 
-    def _coordinates(self, t: float, S: Array) -> Array:
-        return multi_mode_dot(self.entries(t, self._entries(S)), self.to_coordinates)
+    def fingerprint(self, times: Sequence[float]) -> Any:
+        found: list[Any] = [self.kind, name_of(self.function)]
+        if self.kind == "pointwise":
+            found += [[float(np.cos(np.arange(len(x))) @ x), float(x.sum())] for x in self.grid]
+            for matrices, time, field in self._operands:
+                prints = [[mode, M.fingerprint()] for mode, M in matrices.items()]
+                with self.layouts[0].team.together(f"{self.what} failed"):
+                    found.append([field, prints, *(samples(time, times) if time else [])])
+        return found
 
-    def __call__(self, t: float, S: Array) -> Array:
-        return multi_mode_dot(self._coordinates(t, S), self.unweightings)
+    def behaviour(self, span: tuple[float, float], reached: float, X: LowRank) -> Any:
+        """For each decade of the entries, of either sign and complex if X is, sums over entries and the whole span."""
+        if span in self._behaviours:
+            return self._behaviours[span]
+        times, found = probe_times(span, BEHAVIOUR_TIMES), list[list[float] | None]()
+        for phase in (1.0, -1.0, *[np.exp(0.7j)] * is_complex(X.U)):
+            x = phase * np.geomspace(1e-9, 1e9, 18 * 16).reshape(18, 16).astype(X.U.dtype)
+            try:
+                values = np.array([np.broadcast_to(self._tried(t, x), x.shape) for t in times], complex)
+            except (Exception, SystemExit):  # it may be defined for some entries only
+                found += [None] * len(x)
+                continue
+            values[~(abs(values) < OVERFLOW)] = 0
+            sums = np.einsum("t,tij,j->i", 2 + np.cos(np.arange(len(times))), values, 2 + np.sin(np.arange(16)))
+            found += np.column_stack([abs(values).sum(axis=(0, 2)), sums.real, sums.imag]).tolist()
+        self._behaviours[span] = found
+        return found
 
-    def image(self, t: float, S: Array) -> Image:
-        return Image(self.keys, self._coordinates(t, S))
+    def value(self, t: float, X: LowRank, atol: float) -> Factored:
+        return factored_value(self, t, X, self.layouts[0], self.layouts[1], atol)
 
-    def projection_error(self, t: float, S: Array) -> float:
-        modes, fitted = range(S.ndim if S.ndim > 2 else 1), self._coordinates(t, S)
-        return max(self._missed(t, S, fitted, _fibre_grid(self.checks, mode)) for mode in modes) / self.mass_scale
-
-    def _missed(self, t: float, S: Array, fitted: Array, grid: Sequence[Rows]) -> float:
-        weights = outer(np.multiply, [rows.weights[:, 0] for rows in grid])
-        F: Array = self.entries(t, multi_mode_dot(S, [rows.states for rows in grid])) * weights
-        size = norm(F)
-        F -= multi_mode_dot(fitted, [rows.Q for rows in grid])
-        return max(norm(F) - 10 * SAMPLING_NOISE * size, 0.0)
-
-    def _slopes(self, t: float, S: Array) -> Array:
-        """f' on the sample, by a difference towards zero, which stays where f is defined."""
-        X = self._entries(S)
-        step = EPS * (abs(X).max(initial=0) or 1.0) * (X == 0) - np.sqrt(EPS) * X
-        return (self.entries(t, X + step) - self.entries(t, X)) / step * self.weight
-
-    def jacobian_part(self, t: float, S: Array) -> JacobianPart:
-        """The middle of the range of f', which leaves the least of it out."""
-        slopes = self._slopes(t, S)
-        real, imag = (float(part.max() + part.min()) / 2 if part.size else 0.0 for part in (slopes.real, slopes.imag))
-        return JacobianPart(narrowed(complex(real, imag)))
-
-    def stiffness(self, t: float, S: Array) -> float:
-        """Growth has to be followed by any method, so only decay counts."""
-        return float((-self._slopes(t, S).real).max(initial=0))
+    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+        """Unlike a polynomial, it may have a feature where X has none. Whole fibres show that, and a finer sample."""
+        version = bases.version
+        if self.grid:
+            self.embed_lines(bases, t, S, atol, spare=round(SCREENED_POINTS ** (1 / len(bases))))
+        if bases.version == version:
+            self.embed_lines(bases, t, S, atol, blind=True)

@@ -15,7 +15,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.equations.pointwise import Pointwise
+from perk_dist.equations.sampled import SampledTerm
 from perk_dist.equations.term import BoundTerm, Pencils, Term
 from perk_dist.errors import ComputationError
 from perk_dist.linalg.inputs import check_alike, matrix_of
@@ -41,7 +41,7 @@ class Polynomial(Term):
         return [_BoundPolynomial(np.trim_zeros(coefficients.ravel(), "b"), pencils)]
 
 
-class _BoundPolynomial(Pointwise):
+class _BoundPolynomial(SampledTerm):
     what = "the polynomial"
 
     def __init__(self, coefficients: Array, pencils: Pencils) -> None:
@@ -50,7 +50,7 @@ class _BoundPolynomial(Pointwise):
         self.coefficients, self.team = coefficients, pencils[0].team
         self._descending = coefficients[::-1].tolist() or [0.0]
 
-    def entries(self, t: float, X: Array) -> Array:
+    def entries(self, t: float, X: Array, *more: Array) -> Array:
         """By Horner's rule."""
         highest, *lower = self._descending
         values = X * highest if lower else np.full_like(X, highest)

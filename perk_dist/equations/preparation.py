@@ -30,6 +30,9 @@ Means = list[tuple[complex, Matrix]]
 
 def prepared(system: System, span: tuple[float, float], products: bool, start: LowRank | None = None) -> System:
     """With `products`, their stiff part counts as part of A and B."""
+    if system.parts:
+        parts = {name: prepared(part, span, products) for name, part in system.parts.items()}
+        return replace(system, pencils=parts[system.names[0]].pencils, parts=parts)
     with system.team.phase("setup"):
         system = _with_idle_nodes_damped(system, start) if start and not system.is_tensor else system
         system, moved = _with_mean_operators(system, span, products)
@@ -122,7 +125,7 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
                     alone = [M if k == mode else None for k in range(len(matrices))]
                     terms.append(BoundProduct(system.pencils, alone, scale=-share * mean))
     added = [[*means] for means in moved]
-    for mode, M in viscosities(system, span[1] - span[0]) if products else ():
+    for mode, M in viscosities(system, span[1] - span[0]) if products and system.order == 1 else ():
         added[mode].append((-1.0, M))
         terms.append(BoundProduct(system.pencils, (None, M) if mode else (M, None)))
     if not any(added):

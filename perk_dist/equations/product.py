@@ -33,7 +33,7 @@ class Product(Term):
     right: Any = None
     time: Callable[[float], complex] | None = None
 
-    def bind(self, pencils: Pencils) -> list[BoundTerm]:
+    def bind(self, pencils: Pencils) -> list["BoundProduct"]:
         if isinstance(self.left, Mapping):
             return [_by_modes(pencils, self.left, shifted_time(self.right, self.time, "a product"))]
         if len(pencils) > 2:

@@ -1,9 +1,9 @@
 """The equation with its data checked and distributed. All collective."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, cast
 
 import numpy as np
@@ -43,6 +43,11 @@ class System:
     real: bool = True  # whether X does
     trace: float | None = None  # of X, if the equation keeps it
     is_tensor: bool = False  # whether X is held as a `Tucker`, as it may be for two modes too
+    # Of fields: their names, and the order of the derivative in time. `parts` are their equations, of which this
+    # system has all the terms and the first one's pencils.
+    names: tuple[str, ...] = ()
+    order: int = 1
+    parts: Mapping[str, "System"] = field(default_factory=dict)
 
     @property
     def team(self) -> Team:
@@ -72,7 +77,7 @@ class System:
         """A linear matrix equation with any sources, or a Riccati equation with constant data."""
         quadratic = self.quadratic
         only_those = len(self.terms) == len(self.sources) + bool(quadratic)
-        return only_those and not (quadratic and self.time_functions) and not self.is_tensor
+        return only_those and not (quadratic and self.time_functions) and not (self.is_tensor or self.names)
 
     @property
     def is_linear(self) -> bool:
@@ -83,6 +88,10 @@ class System:
         return {name: readout for term in self.terms for name, readout in term.readouts(bases).items()}
 
     def fingerprint(self, times: Sequence[float]) -> dict[str, Any]:
+        if self.parts:
+            prints = {name: part.fingerprint(times) for name, part in self.parts.items()}
+            by_field = {f"{key} of {name}": value for name in prints for key, value in prints[name].items()}
+            return {"the list of fields": [*self.names, self.order]} | by_field
         names = [(f"operator {k}", f"mass {k}") for k in range(len(self.pencils))] if self.is_tensor else ["AE", "BF"]
         named = (pair for own, side in zip(names, self.pencils.distinct) for pair in zip(own, (side.A, side.E)))
         parts: dict[str, Any] = {name: M.fingerprint() for name, M in named if M}
@@ -107,7 +116,7 @@ def assemble(cleanup: ExitStack, team: Team, equation: Equation, span: tuple[flo
     """Its PETSc objects live until `cleanup` closes. The parts of A and B that vary become products."""
     check_scalars()
     if not isinstance(equation.terms, Sequence) or not all(isinstance(t, Term) or callable(t) for t in equation.terms):
-        raise InputError("terms must be a list of Source, Polynomial, Entrywise or Product objects, or of functions")
+        raise InputError("terms must be a list of Source, Product, Polynomial or Pointwise objects, or of functions")
     if equation.A is None and equation.B is None:
         raise InputError("an equation needs A or B")
     if isinstance(equation.E, Varying) or isinstance(equation.F, Varying):

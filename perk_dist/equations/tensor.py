@@ -40,7 +40,7 @@ def assemble_tensor(cleanup: ExitStack, team: Team, equation: TensorEquation, sp
         raise InputError("mass matrices must be constant")
     if not isinstance(equation.terms, Sequence) or not all(isinstance(term, Term) for term in equation.terms):
         raise InputError(
-            "the terms of a tensor equation must be a list of Source, Polynomial, Entrywise or Product objects"
+            "the terms of a tensor equation must be a list of Source, Product, Polynomial or Pointwise objects"
         )
     sides, varying = [], []
     for mode, (given, mass) in enumerate(zip(operators, masses)):

@@ -58,6 +58,8 @@ class BoundTerm(ABC):
     # Whether its reduced form communicates.
     collective = False
     times: Sequence[TimeFunction] = ()
+    # The names of the fields that it reads.
+    fields: Sequence[str] = ()
 
     @abstractmethod
     def fingerprint(self, times: Sequence[float]) -> Any:
@@ -103,7 +105,7 @@ class Term(ABC):
     """A term as the user states it, with data that has not been checked."""
 
     @abstractmethod
-    def bind(self, pencils: Pencils) -> list[BoundTerm]:
+    def bind(self, pencils: Pencils) -> Sequence[BoundTerm]:
         """The parts whose sum it is, checked and split like the rows and the columns of X. Collective."""
 
 

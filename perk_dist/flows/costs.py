@@ -59,13 +59,16 @@ def nonlinear_rate(equation: ReducedEquation, t: float, S: Array) -> float:
 
 def flow_costs(
     equation: ReducedEquation, t: float, h: float, radius: float, nonlinear: float,
-    evaluations: int = USUAL_EVALUATIONS,
+    evaluations: int = USUAL_EVALUATIONS, order: int = 1,
 ) -> dict[str, Cost]:  # fmt: skip
-    """By flow, the least stable first, for steps near h. `evaluations` are those of an implicit step."""
+    """By flow, the least stable first, for steps near h. `evaluations` are those of an implicit step.
+
+    In an equation of second `order`, the rates are the squares of frequencies.
+    """
     S, modes = np.broadcast_to(np.zeros((), equation.dtype), equation.shape), equation.modes
     g = work.passes(S, 3) + sum(term.work(S) for term in equation.terms)
     slope = equation.linear_map.work(S) + work.passes(S) + sum(term.work(S) for term in equation.others)
-    explicit = Cost(STAGES * (slope + work.passes(S, 4)), _ratio(STABLE_RADIUS, radius + nonlinear))
+    explicit = Cost(STAGES * (slope + work.passes(S, 4)), _ratio(STABLE_RADIUS, (radius + nonlinear) ** (1 / order)))
     if max(S.shape) > MOST_DECOMPOSED:
         return {"explicit": explicit} | dict.fromkeys(("rk4", "implicit"), Cost(math.inf, math.inf))
     eigenvectors = sum(work.eigenvectors(mode.size, mode.symmetric, mode.real) for mode in modes.distinct)
@@ -74,7 +77,7 @@ def flow_costs(
     known = all(mode.symmetric or isinstance(mode.operator, np.ndarray) or mode.size < FEW_ROWS for mode in modes)
     phi = there_and_back * (1 if known and equation.is_diagonalised(h) else SQUARINGS)
     closed_loop = equation.quadratic or any(len(term.acting) == 1 and not term.cancels for term in equation.products)
-    g_rate = nonlinear + sum(term.stiffness(t, S) for term in equation.products)
+    g_rate = (nonlinear + sum(term.stiffness(t, S) for term in equation.products)) ** (1 / order)
     return {
         "explicit": explicit,
         "rk4": Cost(6 * g + 7 * (phi + work.passes(S, 25)), _ratio(STABLE_RADIUS_IN_G, g_rate), eigenvectors),

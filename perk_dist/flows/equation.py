@@ -11,6 +11,7 @@ from perk_dist.cores import in_mode, kronecker_sum
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.galerkin import Galerkin, LinearPart
 from perk_dist.flows.phi import Diagonalised, Squared, diagonalising_error
+from perk_dist.flows.resolvents import Map, resolvent
 from perk_dist.flows.tableaus import Row
 from perk_dist.flows.terms import ReducedProduct, ReducedQuadratic, ReducedSource, ReducedTerm, Structure
 from perk_dist.flows.vectorised import LinearMap
@@ -74,8 +75,12 @@ class ReducedEquation:
             found.append((mode.plus(sum(matrices)) if matrices else mode).plus(narrowed(in_mode(shift, k))))
         return self.modes.spread(found)
 
+    def resolvent(self, t: float, S: Array, tau: float) -> tuple[Map, LinearPart]:
+        modes = self.linearised(t, S)
+        return resolvent(modes, self.products, t, S, tau), modes
+
     @cached_property
-    def _diagonalised(self) -> Diagonalised:
+    def diagonalised(self) -> Diagonalised:
         return Diagonalised(self.modes)
 
     @cached_property
@@ -89,7 +94,7 @@ class ReducedEquation:
         return self.share(bool(self.rounding and diagonalising_error(self.modes, h) < self.rounding))
 
     def _phi(self, h: float) -> Diagonalised | Squared:
-        return self._diagonalised if self.is_diagonalised(h) else self._squared
+        return self.diagonalised if self.is_diagonalised(h) else self._squared
 
     def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
         """The row of a tableau applied to (Y, h G_1, h G_2, ...)."""

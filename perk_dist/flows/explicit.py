@@ -8,8 +8,7 @@ import numpy as np
 from perk_dist.arrays import Array, finite, norm, pad
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.dormand_prince import DENSE_A, DENSE_C, DENSE_WEIGHTS, E3, E5, A, B, C
-from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.flow import Step
+from perk_dist.flows.flow import Dynamics, Step
 
 STAGES = len(C)
 # The region of stability reaches 6.4 on the negative axis and 5.9 on the imaginary one. This leaves room for an
@@ -30,7 +29,7 @@ class ExplicitFlow:
     def __init__(self, rtol: float = 0.0) -> None:
         """Its stages are exact, so it has no use for their tolerance."""
 
-    def step(self, equation: ReducedEquation, t: float, S: Array, h: float) -> Step:
+    def step(self, equation: Dynamics, t: float, S: Array, h: float) -> Step:
         stages = _Stages(equation, t, S, h)
         for c, row in zip(C, A):
             stages.add(c, row)
@@ -44,7 +43,7 @@ class ExplicitFlow:
 class _Stages:
     """The start of a step and its slopes, in one array."""
 
-    def __init__(self, equation: ReducedEquation, t: float, S: Array, h: float) -> None:
+    def __init__(self, equation: Dynamics, t: float, S: Array, h: float) -> None:
         self.equation, self.t, self.h, self.count = equation, t, h, 0
         self.operands = np.empty((1 + STAGES + len(DENSE_C), *S.shape), equation.dtype)
         self.operands[0] = S

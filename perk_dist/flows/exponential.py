@@ -1,8 +1,7 @@
 """Exponential Runge-Kutta methods on the reduced equation, with no truncation."""
 
 from perk_dist.arrays import Array
-from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.flow import Step
+from perk_dist.flows.flow import Dynamics, Step
 from perk_dist.flows.tableaus import Tableau
 
 
@@ -12,7 +11,7 @@ class ExponentialFlow:
     def __init__(self, tableau: Tableau) -> None:
         self.order, self.error_order, self.tableau = tableau.order, tableau.error_order, tableau
 
-    def step(self, equation: ReducedEquation, t: float, S: Array, h: float) -> Step:
+    def step(self, equation: Dynamics, t: float, S: Array, h: float) -> Step:
         tableau, operands = self.tableau, [S, h * equation.g(t, S)]
         for row in tableau.stages + tableau.probes:
             stage = equation.combine(row, operands, h) if equation.depends_on_state else S

@@ -1,11 +1,17 @@
 """What a run asks of a flow that takes steps."""
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
 
 from perk_dist.arrays import Array
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.galerkin import LinearPart
+from perk_dist.flows.resolvents import Map
+from perk_dist.flows.tableaus import Row
+
+T = TypeVar("T")
 
 
 class Step(NamedTuple):
@@ -17,6 +23,27 @@ class Step(NamedTuple):
     linearised: LinearPart | None = None  # `equation.linearised` at the start, if the flow has it
     quadrature: Sequence[tuple[float, float, Array]] = ()  # the weights, times and stages of an implicit step
     between: Callable[[float], Array] | None = None  # takes x to the solution at t + x h, if the flow has dense output
+
+
+class Dynamics(Protocol):
+    """What the built-in flows ask of S' = L S + g(t, S): a `ReducedEquation`, or several fields in one vector."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    depends_on_state: bool  # whether g does
+
+    def g(self, t: float, S: Array) -> Array: ...
+
+    def slope(self, t: float, S: Array) -> Array:
+        """L S + g(t, S)."""
+
+    def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
+        """The row of an exponential tableau, applied to (S, h g_1, h g_2, ...)."""
+
+    def resolvent(self, t: float, S: Array, tau: float) -> tuple[Map, LinearPart | None]:
+        """An approximate inverse of I - tau J for the Jacobian J at S, and any linear part that was taken for J."""
+
+    def share(self, value: T) -> T: ...
 
 
 class Flow(Protocol):

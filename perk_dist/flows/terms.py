@@ -76,6 +76,10 @@ class ReducedTerm:
         """The term before its projection."""
         raise NotImplementedError
 
+    def held(self, t: float, S: Array) -> list[Array]:
+        """Cores besides its value that the bases must keep for it, each weighted as it counts in that value."""
+        return []
+
     def projection_error(self, t: float, S: Array) -> float:
         """The norm of the part of the term that the bases do not hold, and that `image` leaves out."""
         return 0.0

@@ -71,28 +71,35 @@ class BasisControl:
         """The time over which errors add up. On the way to a steady state it grows with t."""
         return self.duration if self.duration < math.inf else HORIZONS * (t - self.span[0]) or 1 / self.bases[0].unit
 
+    def _load_scale(self, t: float, S: Array) -> float:
+        """The size of a constant term that would change the solution by its own size. Local."""
+        return norm(S) / self.horizon(t)
+
     def prepare(self, t: float, Y: Iterate, truncated: bool) -> Iterate:
         """Before a step: compresses bases that have overgrown, and sees that they hold the terms at its start."""
         space, trial = self.space, self.latest
         if trial and trial.step.end.shape == self.bases.shape and space.overgrown():
-            with self.team.together("a term failed"):
-                slope = space.equation().g(t, Y.S) if space.general else 0 * Y.S
-            atol = max(self._negligible(t, trial, truncated), ROUNDING) * norm(trial.step.end)
-            weight = atol / (OVERSHOOT * self.tolerance * norm(trial.step.end) or 1.0) * self.horizon(t)
-            if restriction := space.compress([trial.step.end, Y.S, weight * slope], atol):
-                Y, self._version, self._compressed = Y.restricted(restriction), None, t
+            Y = self._compress(t, Y, trial, max(self._negligible(t, trial, truncated), ROUNDING))
         while self._version is None:
-            size = self.team.share(norm(Y.S))
+            atol = self.team.share(OVERSHOOT**-0.5 * self.tolerance * self._load_scale(t, Y.S))
             try:
                 space.equation()
-                projection_errors = self.team.share(self._projection_errors(t, Y.S))
-                if not self._extend_for_terms(
-                    t, Y.S, projection_errors, OVERSHOOT**-0.5 * self.tolerance * size / self.horizon(t)
-                ):
+                if not self._extend_for_terms(t, Y.S, self.team.share(self._projection_errors(t, Y.S)), atol):
                     self._version = self.bases.version
             except BlowUpError:  # the step will report it
                 break
         return Y
+
+    def _compress(self, t: float, Y: Iterate, trial: Trial, rtol: float) -> Iterate:
+        """To the latest states within rtol, and to what the terms need. See `KeptSpace.compress`."""
+        space, equation, atol = self.space, self.space.equation(), rtol * norm(trial.step.end)
+        with self.team.together("a term failed"):
+            loads = [equation.g(t, Y.S)] if space.general else []
+            loads += [core for term in equation.terms if space.general for core in term.held(t, Y.S)]
+        weight = atol / (OVERSHOOT * self.tolerance * self._load_scale(t, Y.S) or 1.0)
+        if restriction := space.compress([trial.step.end, Y.S, *(weight * load for load in loads)], atol):
+            self._version, self._compressed = None, t
+        return Y.restricted(restriction) if restriction else Y
 
     def _negligible(self, t: float, trial: Trial, truncated: bool) -> float:
         """The part of the solution that a compression may drop, as errors add up, and so let go of what it has left."""
@@ -130,10 +137,8 @@ class BasisControl:
         # A solution that a source is building up will be larger by the time that the error has built up too.
         coming = max(growth + min(damping, 0.0), 0.0) * min(1 / max(HORIZONS * memory, damping), ahead / 2)
         size, damping = self.team.share(((end or start) * (1 + coming), max(damping, 0.0)))
-        if terms and (projection_errors := self.team.share(self._projection_errors(t + h, trial.kept))):
-            atol = self.tolerance * size * (memory + damping)
-            if max(projection_errors) > atol or self._verification_due(t + h):
-                return Assessment(projection_errors=projection_errors, atol=atol)
+        if terms and (doubt := self._doubted_terms(trial, self.tolerance * size * (memory + damping))):
+            return doubt
         if not size:
             return Assessment()
         rate, decay, outputs = HORIZONS * memory + max(growth, 0.0), max(-growth, 0.0), [(0.0, size)]
@@ -153,6 +158,12 @@ class BasisControl:
             error = max(estimated.error, estimated.rounding * min(1.0, end / (start or end)))
         return Assessment(error)
 
+    def _doubted_terms(self, trial: Trial, atol: float) -> Assessment | None:
+        """If the bases miss more of a term than atol, or it is time for a closer look."""
+        errors = self.team.share(self._projection_errors(trial.t + trial.h, trial.kept))
+        doubted = errors and (max(errors) > atol or self._verification_due(trial.t + trial.h))
+        return Assessment(projection_errors=errors, atol=atol) if doubted else None
+
     def motions(self, t: float, S: Array) -> list[float]:
         """How far S would move over the run, relative to its norm: in any way, and out of each basis.
 
@@ -165,7 +176,8 @@ class BasisControl:
         horizon = 1 / growth if (growth := self.team.share(growth)) > space.resolution else self.horizon(t)
         speed, rounding = norm(parts[0] + parts[1]), 100 * EPS * sum(map(norm, parts)) + space.resolution * size
         sample = Sample(S, HORIZONS / horizon, 1 / horizon, [(0.0, size)], self._images([(1.0, t, S)]))
-        outside = [mode.error for mode in space.estimate([sample], equation.modes).per_mode]
+        errors = [mode.error for mode in space.estimate([sample], equation.modes).per_mode]
+        outside = [error * (error > space.resolution * horizon / HORIZONS) for error in errors]  # as its solves round
         inside = horizon * max([speed * (speed > rounding), *self._projection_errors(t, S)]) / size
         return self.team.share([max(inside, *outside), *outside])
 
@@ -200,12 +212,13 @@ class BasisControl:
         """Whether the bases had to grow to hold the terms within atol."""
         space, bases = self.space, self.bases
         S, version, verify = bases.fit(S), bases.version, self._verification_due(t)
-        self._verified = t if verify else self._verified
         for term, projection_error in zip(list(space.general), projection_errors):
             if projection_error > atol and bases.version == version:
                 term.enrich(bases, t, S, OVERSHOOT * atol)
             if verify and bases.version == version:
                 term.verify_samples(bases, t, S, atol)
+        if verify and bases.version == version:
+            self._verified = t
         space.check_size(self.tolerance)
         if bases.version != version:
             self.team.log(

@@ -6,6 +6,7 @@ that exceeds the tolerance at an output, both start again with tighter ones, and
 """
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 
@@ -21,7 +22,6 @@ from perk_dist.integrate.causes import (
     missed,
     too_small,
 )
-from perk_dist.integrate.choosing_run import ChoosingRun
 from perk_dist.integrate.exact_run import ExactRun
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
@@ -49,10 +49,10 @@ class CheckedRun:
     saves_enrichment = False
 
     def __init__(
-        self, make_run: MakeRun, systems: list[System], settings: Settings, state: State, start: Start
+        self, makers: tuple[MakeRun, MakeRun], systems: list[System], settings: Settings, state: State, start: Start
     ) -> None:
-        """The systems are prepared for the run and for its companion."""
-        self.make_run = make_run
+        """The makers and the systems are those of the run and of its companion."""
+        self.make_run, self.make_companion = makers
         self.systems, self.settings, self.state = systems, settings, state
         self.fresh = Start(start.initial, start.initial, {}, start.symmetric)
         self._begin(start, self.fresh)
@@ -85,9 +85,9 @@ class CheckedRun:
             self._companion_again: Callable[[Start], Start] = lambda start: start
         else:
             before.whole = before.whole or state.whole
-            self.companion = stepping = ChoosingRun(*arguments)
+            self.companion = stepping = self.make_companion(*arguments)
             self._companion_again = stepping.again
-        self._steps, self._compare = self.companion.steps(), Comparison()
+        self._steps, self._compare = self.companion.steps(), defaultdict[int, Comparison](Comparison)
         self._rounding = 0.0
         self.run.team.log(
             f"check: pass {len(state.failed_passes) + 1}, with the inner tolerances times {state.tightening:.1e},"
@@ -165,7 +165,8 @@ class CheckedRun:
         if not companion:
             return 1.0
         with run.team.phase("output"):
-            distance = self._compare(run.output(), companion.output(), readouts=not run.holds_factors)
+            pairs = enumerate(zip(run.output().fields, companion.output().fields))
+            distance = max(self._compare[j](*pair, readouts=not run.holds_factors) for j, pair in pairs)
         if self.state.t == settings.span[1]:
             self._rounding = run.rounding_error()
         # Errors scale with the tolerance only if nothing amplifies them, and a failed pass says that something does.

@@ -5,11 +5,14 @@ more stable one is tried only while stability bounds the step. That is left agai
 """
 
 import math
-from typing import NamedTuple
+from collections import defaultdict
+from collections.abc import Sequence
+from typing import Any, NamedTuple
 
 from perk_dist.arrays import Array
 from perk_dist.flows.costs import USUAL_EVALUATIONS, Cost, SpectralRadius, flow_costs, nonlinear_rate
 from perk_dist.flows.equation import ReducedEquation
+from perk_dist.flows.fields import FieldEquations
 from perk_dist.integrate.settings import Settings
 
 # Rates change slowly, and cost a third of a step to find. So they are found once in this many steps.
@@ -47,9 +50,7 @@ class FlowChoice:
         self._steps = [0.0]  # that the present flow has asked for, at each new time
         self._t, self._h, self._rejections = -math.inf, 0.0, 0  # of the latest try, and those before it at that time
 
-    def __call__(
-        self, equation: ReducedEquation, t: float, S: Array, flow: str, h: float, room: float, overhead: float
-    ) -> Choice:
+    def __call__(self, equation: Any, t: float, S: Array, flow: str, h: float, room: float, overhead: float) -> Choice:
         """`flow` asks for the step h. `room` is the time between outputs, and `overhead` the work round any step."""
         costs = self._costs(equation, t, S, h)
         if self.settings.method != "auto" or self.settings.duration == math.inf:
@@ -82,7 +83,7 @@ class FlowChoice:
                 return self._leave(flow, h, Choice(name, costs[name], f"steps of {h:.1e} do not pay for {flow}"))
         return Choice(flow, costs[flow])
 
-    def _costs(self, equation: ReducedEquation, t: float, S: Array, h: float) -> dict[str, Cost]:
+    def _costs(self, equation: Any, t: float, S: Array, h: float) -> dict[str, Cost]:
         if equation is not self._equation or self._age % RATE_INTERVAL == 0:
             self._equation, self._age = equation, 0
             self._rates = self._radius(equation, t), nonlinear_rate(equation, t, S)
@@ -104,3 +105,29 @@ class FlowChoice:
         """`step` is the one to which accuracy has held this flow."""
         self._seen[flow], self._steps, self._rejections = step, [0.0], 0
         return choice
+
+
+class FieldsFlowChoice(FlowChoice):
+    """One flow for all fields. Their work adds up, and the least stable one bounds the step."""
+
+    def __init__(self, settings: Settings, noise: float) -> None:
+        super().__init__(settings, noise)
+        self._radii = defaultdict[int, SpectralRadius](SpectralRadius)
+        self._parts: Sequence[ReducedEquation] = ()
+        self._own_rates, self._coupling = list[tuple[float, float]](), 0.0
+
+    def _costs(self, equation: FieldEquations, t: float, S: Array, h: float) -> dict[str, Cost]:
+        if equation.parts != self._parts or self._age % RATE_INTERVAL == 0:
+            self._parts, self._age, pairs = equation.parts, 0, enumerate(zip(equation.parts, equation.shown(S)))
+            self._own_rates = [(self._radii[j](part, t), nonlinear_rate(part, t, core)) for j, (part, core) in pairs]
+            self._coupling = equation.coupling_rate(t, S) ** equation.order
+        self._age += 1
+        each = [
+            flow_costs(part, t, h**equation.order, radius, max(own, self._coupling), self.evaluations, equation.order)
+            for part, (radius, own) in zip(equation.parts, self._own_rates)
+        ]
+        costs = {}
+        for name in each[0]:
+            works, stable_steps, setups = zip(*(own[name] for own in each))
+            costs[name] = Cost(sum(works), min(stable_steps), sum(setups))
+        return costs if equation.has_exponential(h) else costs | {"rk4": Cost(math.inf, math.inf)}

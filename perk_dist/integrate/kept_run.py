@@ -1,7 +1,7 @@
 """Steps in bases that are kept: the flow proposes a step, and the bases grow until they suffice for it."""
 
 import math
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 from perk_dist.arrays import norm
@@ -34,13 +34,50 @@ class Try(NamedTuple):
     choice: Choice | None = None  # of the flow, in a run that chooses
 
 
-class KeptRun(SteppingRun):
+class ControlledRun(SteppingRun):
+    """Has a flow, and a control for each set of kept bases."""
+
+    controls: Sequence[BasisControl]
+    _asked: Settings  # before any seed has tightened them
+
+    def _use(self, flow: str) -> None:
+        rtol, self.state.flow = STAGE_PART * (self.settings.tolerance or self.settings.krylov_tolerance), flow
+        self.flow: Flow = ExponentialFlow(RK4) if flow == "rk4" else FLOWS[flow](rtol)
+        self.step_control.orders = self.flow.order, self.flow.error_order
+
+    def _heed_seed(self) -> None:
+        """Sets the inner tolerances for the seed as it is now."""
+        asked = self._asked
+        if not (asked.tolerance and asked.resolved_for):
+            return
+        factor = min(max(tightening(self.state, asked.resolved_for), LEAST_SEED / 10 / asked.tolerance), 1.0)
+        if factor < 1 or self.settings is not asked:
+            self.settings = asked.tightened(factor) if factor < 1 else asked
+            self.step_control.tolerance = factor * asked.tolerance
+            for control in self.controls:
+                control.tolerance = self.settings.krylov_tolerance
+            self._use(self.state.flow or "")
+
+    def _note_krylov(self, error: float) -> None:
+        tolerance = self._asked.krylov_tolerance
+        if error > tolerance and not self.settings.check:
+            message = (
+                f"the Krylov tolerance {tolerance:.1e} is out of reach at t = {self.state.t:g}:"
+                f" rounding errors stop the estimate at {error:.1e}"
+            )
+            if error > 100 * tolerance:
+                raise ComputationError(message)
+            self.state.warnings.setdefault("krylov", message)
+
+
+class KeptRun(ControlledRun):
     """With the flow that its state names, and the modes that its state says are whole."""
 
     def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
         """Collective."""
         self.space = KeptSpace(system, start.symmetric, settings.duration, settings.given_poles, state.whole)
         self.basis_control = BasisControl(self.space, settings)
+        self.controls = [self.basis_control]
         if settings.duration == math.inf:
             hold_invariants(self.space.bases, total=True)
         super().__init__(system, settings, state, start, self.space.bases, self.basis_control.horizon(settings.span[0]))
@@ -54,11 +91,6 @@ class KeptRun(SteppingRun):
 
     def rounding_error(self) -> float:
         return self.basis_control.rounding()
-
-    def _use(self, flow: str) -> None:
-        rtol, self.state.flow = STAGE_PART * (self.settings.tolerance or self.settings.krylov_tolerance), flow
-        self.flow: Flow = ExponentialFlow(RK4) if flow == "rk4" else FLOWS[flow](rtol)
-        self.step_control.orders = self.flow.order, self.flow.error_order
 
     def _advance(self, equation: ReducedEquation, t: float, h: float, share: float) -> Step:
         """One step from the state, which may spend this `share` of the tolerances."""
@@ -119,28 +151,3 @@ class KeptRun(SteppingRun):
             self._heed_seed()
         if self._settling and self._settling.settled(self.basis_control, self.state, self.Y.S):
             self.state.t = math.inf
-
-    def _heed_seed(self) -> None:
-        """Sets the inner tolerances for the seed as it is now."""
-        asked = self._asked
-        if not (asked.tolerance and asked.resolved_for):
-            return
-        factor = min(max(tightening(self.state, asked.resolved_for), LEAST_SEED / 10 / asked.tolerance), 1.0)
-        if factor < 1 or self.settings is not asked:
-            self.settings = asked.tightened(factor) if factor < 1 else asked
-            self.basis_control.tolerance, self.step_control.tolerance = (
-                self.settings.krylov_tolerance,
-                factor * asked.tolerance,
-            )
-            self._use(self.state.flow or "")
-
-    def _note_krylov(self, error: float) -> None:
-        tolerance = self._asked.krylov_tolerance
-        if error > tolerance and not self.settings.check:
-            message = (
-                f"the Krylov tolerance {tolerance:.1e} is out of reach at t = {self.state.t:g}:"
-                f" rounding errors stop the estimate at {error:.1e}"
-            )
-            if error > 100 * tolerance:
-                raise ComputationError(message)
-            self.state.warnings.setdefault("krylov", message)

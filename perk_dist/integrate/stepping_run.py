@@ -119,10 +119,14 @@ class SteppingRun(ABC):
             self.Y, state.t, state.h, state.steps = outcome.Y, following, self.step_control.h, state.steps + 1
             self._note_truncation(outcome.dropped, outcome.rank)
             self._after_step()
-            size = max(self.bases.shape)
+            size = self._columns()
             yield Record(
                 state.t, h, outcome.rank, size, outcome.step_error, outcome.dropped, outcome.krylov_error, outcome.norm
             )
+
+    def _columns(self) -> int:
+        """Of the largest basis."""
+        return max(self.bases.shape)
 
     def _ahead(self, following: float) -> float:
         """The time from the end of the step to the next output; zero if it passes one."""

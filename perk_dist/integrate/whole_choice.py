@@ -53,7 +53,7 @@ class WholeChoice:
         free = free and settings.method not in PAPER_METHODS and not any(term.collective for term in system.terms)
         free = free and team.all(not any(has_options(pencil.prefix) for pencil in pencils))
         self.allowed = [free and not pencil.restricts for pencil in pencils]
-        held = HELD_CORES + len(settings.times) * (settings.save != "expectations")
+        held = (HELD_CORES + len(settings.times) * (settings.save != "expectations")) * (len(system.names) or 1)
         dense = [n for n, pencil in zip(self.sizes, pencils) if max(self.sizes) <= MOST_DECOMPOSED or _is_dense(pencil)]
         entries = held * math.prod(self.sizes) + HELD_OPERATORS * sum(n**2 for n in dense)
         self._fits = all(self.allowed) and 2 * entries * (8 if self.real else 16) <= WHOLE_MEMORY_PART * team.memory
@@ -103,7 +103,7 @@ class WholeRunWork:
         equation = KeptSpace(self.system, self.symmetric, settings.duration, whole=whole).equation()
         t, h = settings.span[0], min(settings.duration / HOPED_STEPS, 1e100)
         with self.system.team.together("a product failed", local=True):
-            costs = flow_costs(equation, t, h, SpectralRadius()(equation, t), 0.0)
+            costs = flow_costs(equation, t, h, SpectralRadius()(equation, t), 0.0, order=self.system.order)
         if settings.method != "auto" or settings.duration == math.inf:
             name = "explicit" if settings.method == "explicit" else "implicit"
             costs = {name: costs[name]}

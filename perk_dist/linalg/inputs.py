@@ -1,5 +1,6 @@
 """Users' matrices, checked and cut to this process's rows. All collective."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -261,3 +262,21 @@ def adjoint_of(value: Any) -> Any:
         return Rows(adjoint_of(value.data), value.origin)
     X = value.T if sparse.issparse(value) else np.transpose(value)
     return X.conj() if is_complex(X) else X
+
+
+def checked_grid(layouts: Sequence[Layout], grid: Any) -> list[Array]:
+    """The real coordinates of each mode, whole on every process."""
+    team = layouts[0].team
+    if not isinstance(grid, list | tuple | np.ndarray) or len(grid) != len(layouts):
+        raise InputError(f"the grid must be a list of {len(layouts)} arrays of coordinates, one for each mode")
+    found = []
+    for mode, (given, layout) in enumerate(zip(grid, layouts)):
+        name = f"the grid of mode {mode}"
+        with team.together(name, InputError, local=True):
+            x = real_matrix(given, name)
+            if x.shape not in ((layout.size, 1), (1, layout.size)):
+                held = f"{max(x.shape)} points" if 1 in x.shape else "the shape {} x {}".format(*x.shape)
+                raise InputError(f"{name} has {held}, but that mode has {layout.size}")
+        check_alike(team, x, name)
+        found.append(np.array(x.toarray() if sparse.issparse(x) else x).ravel())
+    return found

@@ -1,6 +1,7 @@
 """The bases of all modes, and the way between their coordinates and the user's matrices. All collective."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -20,6 +21,9 @@ B = TypeVar("B", bound=Basis, covariant=True)
 
 class Bases(PerMode[B]):
     """X = S x_0 Q_0 x_1 Q_1 ... in balanced units. For a matrix that is Q S P^H."""
+
+    # The other unknowns by name, if X is one of several fields.
+    neighbours: Mapping[str, "Field"] = {}
 
     @property
     def names(self) -> Sequence[str]:
@@ -135,6 +139,18 @@ class Bases(PerMode[B]):
 
     def users_norm(self, S: Array) -> float:
         return norm(self.users_core(S))
+
+
+@dataclass(eq=False)
+class Field:
+    """One of several unknowns, as the terms of the others see it. Their run sets S before it calls those."""
+
+    bases: Bases[Basis]
+    S: Array
+
+    @property
+    def core(self) -> Array:
+        return self.bases.fit(self.S)
 
 
 class TuckerBases(Bases[B]):

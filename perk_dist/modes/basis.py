@@ -31,6 +31,8 @@ class Basis:
 
     # Whether Q is the identity, which then is not stored.
     unit_vectors = False
+    # A rate as slow as any that matters to the run, if the basis is kept through one.
+    unit = 0.0
 
     def __init__(self, pencil: Pencil, energy: bool = True) -> None:
         self.pencil, self.team = pencil, pencil.team

@@ -107,6 +107,13 @@ class KrylovMode(Mode):
             f" is estimated at {estimate.error:.1e} for an aim of {atol:.1e}; {how}"
         )
 
+    def arnoldi(self, rate: float, size: int) -> None:
+        before = 0
+        while before < self.size < size:
+            pole, before = next(self.poles) if self.poles else grid_poles(self.unit, np.array([rate]))[0], self.size
+            solved = self.pencil.solve(pole, self.pencil.mass(self.Q[:, -1:]), self.unit)[0]
+            self.embed_columns(beside(*self.parts(solved)))
+
     def _filtered(self, new: Array) -> Array:
         """What these columns have outside the basis. 2 F - F F changes a low frequency by its fourth power only."""
         if not self._low_pass:

@@ -27,7 +27,6 @@ class Mode(Basis, ABC):
     grows = True
 
     def __init__(self, pencil: Pencil, unit: float) -> None:
-        """`unit` is a rate as slow as any that matters to the run."""
         super().__init__(pencil)
         self.unit = unit
         self.operators: list[Matrix] = []  # besides A, that have been projected
@@ -63,6 +62,9 @@ class Mode(Basis, ABC):
 
         If the latest round was `slow`, in that it gained little, the basis may grow by a share of its size.
         """
+
+    def arnoldi(self, rate: float, size: int) -> None:
+        """Arnoldi's steps from the last column, at a pole near `rate`, until it has `size` columns."""
 
     @abstractmethod
     def respond_to(self, loads: Array) -> None:

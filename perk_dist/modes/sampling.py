@@ -12,8 +12,8 @@ import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import Array, adjoint
-from perk_dist.cores import Operator
 from perk_dist.linalg.tall import row_squares
+from perk_dist.linalg.units import Units
 from perk_dist.modes.basis import Basis
 
 ROWS_PER_COLUMN, SPARE_ROWS = 4, 48
@@ -22,29 +22,33 @@ LEAST_SINGULAR_VALUE = 0.3
 
 
 class Rows(NamedTuple):
-    """Of Q; all small."""
+    """A sample of the rows of a basis; all small."""
 
-    states: Array  # in the user's units
-    weights: Array  # a column, which takes the user's equations to weighted balanced ones
+    indices: Array  # global, and ascending
+    weights: Array  # a column
+    units: Units  # of these rows
     Q: Array  # weighted
+    fit: Array  # the places of the rows of the fit
+    inverse: Array  # takes weighted values on those to coordinates
 
 
-class SampledRows(NamedTuple):
-    fit: Rows
-    inverse: Array  # takes the user's equations on those rows to the coordinates
-    check: Rows  # these include the others
+def sampled_rows(basis: Basis, beside: Sequence[Basis] = (), spare: int = SPARE_ROWS) -> Rows:
+    """The features of the bases `beside` it get rows too."""
+    key = ("rows", spare, *((id(other.pencil), other.version) for other in beside))
+    return basis.derived(key, lambda: _sample(basis, beside, spare))
 
 
-def sampled_rows(basis: Basis) -> SampledRows:
-    return basis.derived("rows", lambda: _sample(basis))
+def _gram(basis: Basis) -> Array:
+    return basis.projected(basis.pencil.identity) if basis.block.mass else np.eye(basis.size)
 
 
-def _sample(basis: Basis) -> SampledRows:
+def _sample(basis: Basis, beside: Sequence[Basis], spare: int) -> Rows:
     team, layout, units, k = basis.team, basis.pencil.layout, basis.pencil.units, basis.size
     with team.phase("terms"):
-        count, Q = ROWS_PER_COLUMN * k + SPARE_ROWS, basis.Q
-        gram = basis.projected(basis.pencil.identity) if basis.block.mass else np.eye(k)
-        density = (row_squares(Q) / (np.trace(gram).real or 1) + 1 / layout.size) / (2 if k else 1)
+        count, gram = ROWS_PER_COLUMN * k + sum(other.size for other in beside) + spare, _gram(basis)
+        leverages = [row_squares(each.Q) / np.trace(_gram(each)).real for each in (basis, *beside) if each.size]
+        uniform = np.full(layout.count, 1 / layout.size)
+        density = (np.mean(leverages, axis=0) + uniform) / 2 if leverages else uniform
         ends = np.cumsum([0.0, *team.table(float(density.sum()))])
         cumulative = ends[team.rank] + np.cumsum(density)
         while True:
@@ -59,12 +63,11 @@ def _sample(basis: Basis) -> SampledRows:
                 )
                 weights = np.sqrt(repeats / (count * density[mine]))
             scales = [np.ones(len(mine)) if d is None else d[mine, 0] for d in units]
-            table = team.whole(np.column_stack([weights, *scales, Q[mine]]))
-            (weights, states, equations), rows = np.hsplit(table[:, :3].real, 3), table[:, 3:]
-            check = Rows(states * rows, weights * equations, weights * rows)
-            if (chosen := team.decide(_fit_rows, check.Q, None if count >= layout.size else gram)) is not None:
-                fit = Rows(*(part[chosen[0]] for part in check))
-                return SampledRows(fit, chosen[1] * fit.weights.T, check)
+            table = team.whole(np.column_stack([layout.start + mine, weights, *scales, basis.Q[mine]]))
+            indices, weights, states, equations = np.hsplit(table[:, :4].real, 4)
+            Q = weights * table[:, 4:]
+            if (fit := team.decide(_fit_rows, Q, None if count >= layout.size else gram)) is not None:
+                return Rows(indices[:, 0].astype(np.int64), weights, Units(states, equations), Q, *fit)
             count *= 2
 
 
@@ -79,11 +82,3 @@ def _fit_rows(Q: Array, gram: Array | None) -> tuple[Array, Array] | None:
     )
     U, R = np.linalg.qr(Q[chosen])
     return chosen, np.linalg.solve(R, adjoint(U))
-
-
-def interpolation(basis: Basis) -> Sequence[Operator | None]:
-    """From coordinates to the user's states on the rows of the fit, and from the user's equations there back."""
-    if basis.unit_vectors:
-        return basis.pencil.units.whole(basis.team)
-    rows = sampled_rows(basis)
-    return rows.fit.states, rows.inverse

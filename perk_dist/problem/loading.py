@@ -13,9 +13,9 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.control.equations import lyapunov, riccati
-from perk_dist.equations.entrywise import Entrywise
 from perk_dist.equations.equation import Equation, TensorEquation
 from perk_dist.equations.lindblad import lindblad
+from perk_dist.equations.pointwise import Entrywise
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.product import Product
 from perk_dist.equations.second_order import second_order

@@ -18,7 +18,7 @@ class Comparison:
     def __call__(self, first: Output, second: Output, readouts: bool) -> float:
         """Of X; with `readouts`, of one of those if that is larger."""
         distance, size = self._distance_and_norm(first, second)
-        distances = [distance / (size or distance or 1.0)]
+        distances = [distance / (max(size, first.least_norm) or distance or 1.0)]
         for name, readout in first.view.readouts.items() if readouts else ():
             distances.append(readout.distance(first.readout(name), second.readout(name)))
         return first.view.team.share(float(max(distances)))

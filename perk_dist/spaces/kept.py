@@ -86,7 +86,7 @@ class KeptSpace:
         self.collective = any(term.collective for term in self.terms)
         self.resolution = sum(side.resolution for side in system.pencils)
         self.general: dict[BoundTerm, Sequence[ReducedTerm]] = {}  # the terms that the bases must grow to hold
-        self._equation: tuple[tuple[int, ...], ReducedEquation] | None = None
+        self._equation: tuple[list[tuple[int, ...]], ReducedEquation] | None = None
         self._error = math.inf  # before the latest round, unless the bases have sufficed since
         self._idle_rounds = 0  # in a row, that added nothing
         self._steps = self._limit = 0  # since the last compression; the size that calls for the next
@@ -96,7 +96,8 @@ class KeptSpace:
 
     def equation(self) -> ReducedEquation:
         bases = self.bases
-        if not self._equation or self._equation[0] != bases.version:
+        version = [bases.version, *(field.bases.version for field in bases.neighbours.values())]
+        if not self._equation or self._equation[0] != version:
             self._check_core()
             linear = bases.linear_part()
             with self.team.phase("terms"):
@@ -107,7 +108,7 @@ class KeptSpace:
             self.general = {term: reduced[term] for term in general}
             terms = [part for parts in reduced.values() for part in parts]
             equation = _Collective(self.team, linear, terms) if self.collective else ReducedEquation(linear, terms)
-            self._equation = bases.version, equation
+            self._equation = version, equation
         return self._equation[1]
 
     def _check_core(self) -> None:

@@ -1,6 +1,6 @@
 """Solutions that stay in coordinates until they are asked for."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any
@@ -24,6 +24,9 @@ LOSS_ALLOWED = 4.0
 class Output:
     """X and its readouts at one time. Making one is collective; the rest is local unless it says otherwise."""
 
+    # Errors count against this where X is smaller.
+    least_norm = 0.0
+
     def __init__(
         self, view: View, t: float, S: Callable[[], Array], truncation: Truncation, svd: Factors | None = None,
         more: Sequence[Measure] = (),
@@ -34,6 +37,11 @@ class Output:
             readout.prepare(t)
         if not view.lazy:
             self._truncated = view.team.decide(lambda: self._truncated)
+
+    @property
+    def fields(self) -> Sequence["Output"]:
+        """What the tolerance holds for, one by one."""
+        return [self]
 
     @cached_property
     def _truncated(self) -> tuple[Any, Any]:
@@ -117,6 +125,26 @@ class TuckerOutput(Output):
         view, Y = self.view, self._truncated[1]
         factors = [in_mode(basis.lift(U), mode) for mode, (basis, U) in enumerate(zip(view.bases, Y.vectors))]
         return tucker_from_rows(view.layouts, Y.core, factors)
+
+
+class FieldsOutput(Output):
+    """Of several fields by name. They have no readouts."""
+
+    def __init__(self, outputs: Mapping[str, Output]) -> None:
+        self.outputs, self.t = outputs, next(iter(outputs.values())).t
+
+    @property
+    def fields(self) -> Sequence[Output]:
+        return [*self.outputs.values()]
+
+    def entries(self) -> None:
+        return None
+
+    def solution(self) -> dict[str, Any]:
+        return {name: output.solution() for name, output in self.outputs.items()}
+
+    def readouts(self, truncated: bool = False) -> dict[str, LowRank]:
+        return {}
 
 
 def _regraded(view: View, Y: Factors) -> Factors:

@@ -28,7 +28,7 @@ class Observables:
             raise InputError(rule)
         if bad := [name for name in given if not re.fullmatch(r"(?!time$)[\w-]+", str(name))]:
             raise InputError(f"{rule}; {bad[0]!r} is no such name")
-        if given and system.is_tensor:
+        if given and (system.is_tensor or system.names):
             raise InputError("observables are traces, so they need a matrix equation")
         if given and not rows.matches(columns):
             raise InputError("observables need a square X whose rows and columns are split alike")

@@ -16,7 +16,7 @@ import numpy as np
 from perk_dist.arrays import Array, is_complex
 from perk_dist.errors import InputError
 
-# Version 3 adds tensors. The files of a matrix have not changed, so they still say 2 and open in release 1.1.
+# Version 3 adds tensors and fields. The files of a matrix are as before, so they say 2 and open in release 1.1.
 FORMAT_VERSION, MATRIX_FORMAT_VERSION = 3, 2
 # Expectation values by name, each as its real part and any imaginary part.
 Values = dict[str, list[float]]
@@ -141,6 +141,22 @@ def map_factors(solution: Path) -> tuple[Array, Array, Array]:
     if not (U.ndim == V.ndim == 2 and U.shape[1:] == s.shape == V.shape[1:] and s.dtype == np.float64):
         raise DamagedError(f"{solution} is damaged: the shapes of its factors do not fit")
     return U, np.array(s), V
+
+
+def field_folders(solution: Path) -> dict[str, Path]:
+    """Each has the factors of one field. Without fields there are none."""
+    if not (solution / "fields").exists():
+        return {}
+    names = read_meta(solution).get("fields", [])
+    if not (names and all(isinstance(name, str) and name.isidentifier() for name in names)):
+        raise DamagedError(f"{solution / 'meta.json'} is damaged: it does not name the fields")
+    return {name: solution / "fields" / name for name in names}
+
+
+def factor_folders(solution: Path) -> dict[str, Path]:
+    """Those of the fields; or under the empty name, the solution's own if it has factors."""
+    has_factors = (solution / "s.npy").exists() or holds_tensor(solution)
+    return {"": solution} if has_factors else field_folders(solution)
 
 
 def holds_tensor(solution: Path) -> bool:

@@ -12,13 +12,12 @@ from pathlib import Path
 from typing import IO, Any
 
 from perk_dist.arrays import Array
-from perk_dist.equations.initial import initial_fingerprint
+from perk_dist.equations.posing import start_fingerprint
 from perk_dist.equations.system import System
 from perk_dist.errors import InputError, PerkError, Stopped
 from perk_dist.integrate.run import Record, Run, State
 from perk_dist.integrate.settings import PAPER_METHODS, Settings
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.linalg.tucker import tucker_fingerprint
 from perk_dist.parallel.deadline import postponed
 from perk_dist.spaces.outputs import Output
 from perk_dist.storage.claim import check_output, locked
@@ -63,10 +62,7 @@ class FolderRecorder:
     def begin(self, state: State, X: Any) -> tuple[State, LowRank, dict[str, Array]]:
         """Where to start: the newest whole checkpoint, or what is given. A checkpoint may change `settings`."""
         with self.team.phase("output"):
-            tensor = self.system.is_tensor
-            self._initial = (
-                tucker_fingerprint(self.layouts, X) if tensor else initial_fingerprint(self.system.pencils, X)
-            )
+            self._initial = start_fingerprint(self.system, X)
             self._on_first_rank(self._claim)
             with self.team.together(f"rank {self.team.rank} cannot see the output folder", InputError, local=True):
                 self.folder.path.stat()
@@ -165,7 +161,7 @@ class FolderRecorder:
         """Not collective."""
         state = self.state
         content = {
-            "format_version": FORMAT_VERSION if self.system.is_tensor else MATRIX_FORMAT_VERSION,
+            "format_version": FORMAT_VERSION if self.system.is_tensor or self.system.names else MATRIX_FORMAT_VERSION,
             "status": status,
             "shape": [layout.size for layout in self.layouts],
             "time": state.t,
@@ -181,6 +177,7 @@ class FolderRecorder:
             "settings": stored_settings(self.settings),
             "versions": versions(),
         }
+        content |= {"fields": list(self.system.names)} if self.system.names else {}
         if self.observables and status != "running":
             self.folder.write_expectations()
         write_json(self.folder.run, content | more)
@@ -214,6 +211,7 @@ class FolderRecorder:
         if self.state.t == self.settings.span[1]:
             return
         columns = record.rank if run.state.flow in PAPER_METHODS else 2 * record.basis_size
+        columns *= len(self.system.names) or 1
         size = (8 if self.system.real else 16) * columns * sum(layout.size for layout in self.layouts)
         # Stopping at the time limit with nothing gained would be repeated for ever.
         due, reason = self.schedule.after_step(self.team, size, patient=not self._advanced)

@@ -15,14 +15,14 @@ from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
 from perk_dist.storage.folder import Folder, expectation_table, read_meta
 from perk_dist.storage.schema import read_state
-from perk_dist.storage.solutions import read_series, read_solution
+from perk_dist.storage.solutions import Solution, read_series, read_solution
 
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result:
     """Factors are this process's rows. Nothing here is collective.
 
-    final: the solution at the end; a `LowRank`, or of a tensor equation a `Tucker`.
+    final: the solution at the end; a `LowRank`, or of a tensor equation a `Tucker`; of fields, a dict of those.
     snapshots: the solution at each output time and at the end, made or read when it is asked for.
     steps: the number of accepted steps.
     warnings: what may make the result less accurate than was asked for.
@@ -55,7 +55,9 @@ class Result:
         return f"<Result: {rank_of(self.final)} after {self.steps} steps, {outputs}{estimate}{warned}>"
 
 
-def rank_of(X: LowRank | Tucker) -> str:
+def rank_of(X: Solution) -> str:
+    if isinstance(X, Mapping):
+        return ", ".join(f"{rank_of(field)} in {name}" for name, field in X.items())
     return f"ranks {X.ranks}" if isinstance(X, Tucker) else f"rank {X.rank}"
 
 

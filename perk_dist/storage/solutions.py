@@ -3,7 +3,7 @@
 import io
 import os
 import shutil
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,7 @@ from perk_dist.storage.folder import (
     MATRIX_FORMAT_VERSION,
     DamagedError,
     Folder,
+    field_folders,
     holds_tensor,
     map_array,
     map_factors,
@@ -33,21 +34,26 @@ from perk_dist.storage.folder import (
 )
 from perk_dist.storage.series import Series
 
+Solution = LowRank | Tucker | Mapping[str, LowRank | Tucker]
+
 WRITE_ENTRIES = 1 << 21
 WIDEST_FEEDBACK = 256
 
 
 def write_solution(
-    team: Team, path: Path, meta: dict[str, Any], X: LowRank | Tucker | None, K: LowRank | None = None,
+    team: Team, path: Path, meta: dict[str, Any], X: Solution | None, K: LowRank | None = None,
     arrays: dict[str, Array] | None = None,
 ) -> None:  # fmt: skip
     """`arrays` are further tall blocks, which a resumed run needs."""
     partial, what = path.with_name(f".{path.name}.partial"), f"cannot write {path}"
+    fields = [*X] if isinstance(X, Mapping) else []
     try:
         with team.together(what, local=True):
             if team.rank == 0:
                 shutil.rmtree(partial, ignore_errors=True)
                 partial.mkdir(parents=True)
+                for name in fields:
+                    (partial / "fields" / name).mkdir(parents=True)
         checksums = _write_factors(team, partial, "", X, what) if X else {}
         for name, block in (arrays or {}).items():
             layout, block = _split(team, name, block)
@@ -60,8 +66,11 @@ def write_solution(
             _write_factors(team, partial, "K_", K, what)
         with team.together(what, local=True):
             if team.rank == 0:
-                version = FORMAT_VERSION if isinstance(X, Tucker) else MATRIX_FORMAT_VERSION
+                version = FORMAT_VERSION if fields or isinstance(X, Tucker) else MATRIX_FORMAT_VERSION
                 content = {"format_version": version, **meta, "checksums": checksums}
+                content |= {"fields": fields} if fields else {}
+                for folder in (*partial.glob("fields/*"), *partial.glob("fields")):
+                    sync(folder)
                 write_json(partial / "meta.json", sealed(content))
                 sync(partial)
                 discard(path)
@@ -92,7 +101,10 @@ def _checksum(layout: Layout, block: Array) -> str:
     return checksum(layout, block if block.ndim == 2 else block[:, None])
 
 
-def _blocks(team: Team, X: LowRank | Tucker) -> dict[str, tuple[Layout, Array]]:
+def _blocks(team: Team, X: Solution) -> dict[str, tuple[Layout, Array]]:
+    """By the names of their files."""
+    if isinstance(X, Mapping):
+        return {f"fields/{field}/{name}": block for field in X for name, block in _blocks(team, X[field]).items()}
     if isinstance(X, Tucker):
         named = {"core": X.core} | {f"U{mode}": F for mode, F in enumerate(X.factors)}
     else:
@@ -100,7 +112,7 @@ def _blocks(team: Team, X: LowRank | Tucker) -> dict[str, tuple[Layout, Array]]:
     return {name: _split(team, name, block) for name, block in named.items()}
 
 
-def _write_factors(team: Team, folder: Path, prefix: str, X: LowRank | Tucker, what: str) -> dict[str, str]:
+def _write_factors(team: Team, folder: Path, prefix: str, X: Solution, what: str) -> dict[str, str]:
     blocks = _blocks(team, X)
     for name, (layout, block) in blocks.items():
         _write_rows(layout, folder / f"{prefix}{name}.npy", block, what)
@@ -133,7 +145,9 @@ def _write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool
 
 
 def read_rows(path: Path, layouts: Sequence[Layout]) -> Any:
-    """This rank's rows of a `LowRank` or a `Tucker`, unchecked. Not collective."""
+    """This rank's rows of a `Solution`, unchecked. Not collective."""
+    if fields := field_folders(path):
+        return {name: read_rows(folder, layouts) for name, folder in fields.items()}
     if is_tensor := holds_tensor(path):
         core, factors = map_tucker(path)
     else:
@@ -179,7 +193,7 @@ def read_series(folder: Folder, layouts: Sequence[Layout], final: Any, feedback:
     The end stays in memory, because a longer run in this folder replaces it.
     """
     team, columns = layouts[0].team, layouts[1]
-    marks = ("K.npy", "K_s.npy") if feedback else ("s.npy", "core.npy")
+    marks = ("K.npy", "K_s.npy") if feedback else ("s.npy", "core.npy", "fields")
 
     def listed() -> dict[float, tuple[Path, str | None]]:
         return {t: (p, _seal(p)) for t, p in folder.outputs().items() if any((p / m).exists() for m in marks)}

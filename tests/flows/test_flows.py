@@ -16,8 +16,9 @@ from perk_dist.flows.exact import ExactFlow
 from perk_dist.flows.explicit import ExplicitFlow
 from perk_dist.flows.exponential import ExponentialFlow
 from perk_dist.flows.galerkin import Galerkin, LinearPart
-from perk_dist.flows.implicit import ImplicitFlow, sylvester_resolvent
+from perk_dist.flows.implicit import ImplicitFlow
 from perk_dist.flows.pieces import resolve
+from perk_dist.flows.resolvents import sylvester_resolvent
 from perk_dist.flows.riccati import Escape
 from perk_dist.flows.steady import Accuracy, stabilising_solution
 from perk_dist.flows.terms import Inputs, ReducedProduct, ReducedQuadratic, ReducedSource

@@ -31,7 +31,7 @@ from perk_dist import (
     solve,
 )
 from perk_dist.flows.galerkin import Galerkin, LinearPart
-from perk_dist.flows.implicit import sylvester_resolvent
+from perk_dist.flows.resolvents import sylvester_resolvent
 from perk_dist.parallel.team import Team
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]

@@ -1,0 +1,91 @@
+"""Error control for the bases of a wave, X'' = L X + G, which hold its value and its rate.
+
+The error of the value follows e'' = L e + w for the residual w. If w swings with a frequency omega, it leaves about
+(omega^2 - L)^-1 w, or over a span T up to omega T times that where it resonates. The rate is left to the check.
+"""
+
+import math
+
+import numpy as np
+
+from perk_dist.arrays import Array, norm
+from perk_dist.cores import kronecker_sum
+from perk_dist.flows.truncation import Iterate
+from perk_dist.integrate.basis_control import Assessment, BasisControl, Trial
+from perk_dist.integrate.settings import Settings
+from perk_dist.modes.bases import Field
+from perk_dist.modes.enrichment import GROWTH_SHARE
+from perk_dist.modes.estimate import Sample
+from perk_dist.spaces.kept import KeptSpace
+
+# A field that is at rest or passes through zero counts as this part of the amplitude, well above rounding errors.
+RESTING_PART = 1e-5
+# So many columns cost about as much as the step and the estimate of one more round.
+LEAST_GROWTH = 4
+# A residual that resonates falls fast as the basis grows. One that falls by less than this is that of a rough tail.
+STALLED = 3.0
+
+
+def response_time(settings: Settings) -> float:
+    """A slow load acts as in an equation of first order over this time, which is the span for the bases."""
+    return settings.duration**2 / 4
+
+
+class WaveControl(BasisControl):
+    """The state of a `BasisControl` is the value. The run keeps the core of `rate` at the same time."""
+
+    def __init__(self, space: KeptSpace, settings: Settings, rate: Field) -> None:
+        super().__init__(space, settings)
+        self.rate, self.memory = rate, 1 / response_time(settings)
+        self._latest, self._rough = math.inf, 0.0  # the estimates before the last round, and where rounds stalled
+
+    def _frequency(self, S: Array) -> float:
+        """The typical one of this core; at least that of the span. Local."""
+        S = self.bases.fit(S) / (norm(S) or 1.0)
+        slope = kronecker_sum(S, [mode.operator for mode in self.bases.linear_part()])
+        return math.sqrt(self.memory + abs(np.vdot(S, slope)))
+
+    def amplitudes(self, S: Array) -> tuple[float, float]:
+        """The sizes between which the value and the rate swing. Local."""
+        R = self.rate.core
+        return math.hypot(norm(S), norm(R) / self._frequency(R)), math.hypot(norm(R), norm(S) * self._frequency(S))
+
+    def _load_scale(self, t: float, S: Array) -> float:
+        return self.amplitudes(S)[1] / self.duration
+
+    def _compress(self, t: float, Y: Iterate, trial: Trial, rtol: float) -> Iterate:
+        """Never. A Krylov space that has been cut has a residual of many directions, and grows back far larger."""
+        return Y
+
+    def assess(self, trial: Trial, terms: bool = True) -> Assessment:
+        if self.bases.whole:
+            return Assessment()
+        t, S, equation = trial.t + trial.h, trial.kept, self.space.equation()
+        (value, rate), omega = self.team.share((self.amplitudes(S), self._frequency(S)))
+        if terms and (doubt := self._doubted_terms(trial, self.tolerance * rate / self.duration)):
+            return doubt
+        if not value:
+            return Assessment()
+        swings = omega * self.duration
+        samples = [Sample(S, omega**2, omega**2, [(0.0, value / swings)], self._images([(1.0, t, S)]))]
+        estimated = self.space.estimate(samples, equation.modes)
+        if self._rough and estimated.error <= min(STALLED * self._rough, swings * self.tolerance):
+            return Assessment(estimated.error / swings)
+        return Assessment(estimated=estimated) if estimated.error > self.tolerance else Assessment(estimated.error)
+
+    def conclude(self, trial: Trial, assessment: Assessment) -> float | None:
+        """A wave needs ever more columns as it spreads, all at one pole. So a basis that grows, grows by a share."""
+        before, error = self.bases.shape, super().conclude(trial, assessment)
+        if not assessment.estimated:
+            self._latest = math.inf
+            return error
+        if STALLED * assessment.estimated.error > self._latest:
+            self._rough = assessment.estimated.error
+        self._latest, rate = assessment.estimated.error, self.team.share(self._frequency(trial.kept) ** 2)
+        for mode, size in zip(self.bases, before):
+            if mode.size > size:
+                mode.arnoldi(rate, round((1 + GROWTH_SHARE) * size) + LEAST_GROWTH)
+        return error
+
+    def stabilise(self, t: float, Y: Iterate, h: float) -> bool:
+        return False
