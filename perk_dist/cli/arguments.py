@@ -14,7 +14,7 @@ _PETSC = """options after -- go to PETSc; the solvers for A and B have the prefi
 _PROBLEM = """a problem file, with paths relative to it:
   [equation]
   kind = "riccati"     # sylvester: A B [E F]; lyapunov: A [B E] or A C transpose [E]; riccati: A B C [E Q R S]
-                       # lindblad: H [jumps]; tensor: operators [masses]
+                       # lindblad: H [jumps]; tensor: operators [masses]; wave: A B [E F]; coupled: fields
   A = "A.mtx"          # Matrix Market, PETSc binary, .npy, text, or "model.mat:A", "model.npz:A"
   B = "B.mtx"
   C = "C.mtx"

@@ -80,10 +80,10 @@ def _from_file(team: Team, arguments: Namespace) -> Example:
         raise InputError(f"{arguments.file}: {error}") from None
     del options["span"]
     say = (lambda _: None) if team.rank else (lambda line: print(f"read {line}", flush=True))
-    equation, initial, observables, doubts = load(team, arguments.file.parent, tables, say)
+    equation, initial, loaded, doubts = load(team, arguments.file.parent, tables, say)
     for doubt in doubts if team.rank == 0 else ():
         print(f"perk-dist: warning: {doubt}", file=sys.stderr, flush=True)
-    return Example(equation, span, initial, options | limits | {"observables": observables})
+    return Example(equation, span, initial, options | limits | loaded)
 
 
 def _built_in(team: Team, arguments: Namespace) -> Example:
@@ -133,7 +133,8 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
         print(f"result in {arguments.out}")
     if error is not None:
         print(f"relative error against the exact solution: {error:.3e}")
-    shape = " x ".join(map(str, result.final.shape))
+    fields = result.final if isinstance(result.final, dict) else {"": result.final}
+    shape = " x ".join(map(str, next(iter(fields.values())).shape))
     end = "its steady state" if math.isinf(problem.span[1]) else f"t = {problem.span[1]:g}"
     estimate = "" if math.isnan(result.error_estimate) else f"; estimated error {result.error_estimate:.1e}"
     print(

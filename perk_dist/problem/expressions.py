@@ -31,7 +31,7 @@ class Expression(Formula):
     """A function of the named variables, in any letter case. A comparison is 1 or 0."""
 
     def __init__(self, text: str, variables: tuple[str, ...], key: str) -> None:
-        self.variables = variables
+        self.variables, self.used = variables, set[str]()
         try:
             tree = ast.parse(" ".join(text.lower().replace("^", "**").split()), mode="eval").body
             self._evaluate, self.text = self._build(tree), ast.unparse(tree)
@@ -48,6 +48,7 @@ class Expression(Formula):
                 constant = 1.0 * value
                 return lambda _: constant
             case ast.Name(id=name) if name in self.variables:
+                self.used.add(name)
                 position = self.variables.index(name)
                 return lambda values: values[position]
             case ast.Name(id=name) if name in CONSTANTS:

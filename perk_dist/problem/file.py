@@ -39,16 +39,17 @@ KINDS = {
     "riccati": (("A", "B", "C"), ("E", "Q", "R", "S")),
     "lindblad": (("H",), ("jumps",)),
     "tensor": (("operators",), ("masses",)),
+    "wave": (("A", "B"), ("E", "F")),
+    "coupled": (("fields",), ()),
 }
 VARYING = ("A", "B", "C", "H")
 # In place of A, E and C.
 SECOND_ORDER = ("M", "D", "K", "Cp", "Cv")
-TERM_LISTS = {
-    "source": (("left",), ("right", "time")),
-    "product": ((), ("left", "right", "time")),
-    "term": (("python",), ()),
-}
-TENSOR_TERM_LISTS = {"source": (("factors",), ("core", "time")), "product": (("matrices",), ("time",))}
+TERM_LISTS = ("source", "product", "pointwise", "term")
+TERM_KEYS = ("polynomial", "entrywise", *TERM_LISTS)
+FIELD_KINDS = ("sylvester", "tensor")
+# The points of a coordinate may leave out both ends of an interval, the last, or none.
+INTERVALS = ("interior", "periodic", "closed")
 _BOOLEAN = re.compile(r"^([^#\"'\n]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
 
 
@@ -79,41 +80,68 @@ def _hint(text: str, message: str) -> str:
 
 
 def _check(tables: Table) -> None:
-    _keys(tables, "the problem file", ("equation", "time"), ("initial", *OPTIONS))
+    _keys(tables, "the problem file", ("equation", "time"), ("initial", "grid", *OPTIONS))
     for name, keys in OPTIONS.items():
         _keys(tables.get(name, {}), f"[{name}]", ("span",) if name == "time" else (), tuple(keys))
-    equation, common = tables["equation"], ("kind", "polynomial", "entrywise", *TERM_LISTS)
-    _keys(
-        equation,
-        "[equation]",
-        ("kind",),
-        (*common, *SECOND_ORDER, *(key for keys in KINDS.values() for key in sum(keys, ()))),
-    )
-    kind = equation["kind"] = choice(equation["kind"], KINDS, "kind")
-    required, optional = KINDS[kind]
+    equation = tables["equation"]
+    every = (*TERM_KEYS, *SECOND_ORDER, *(key for keys in KINDS.values() for key in sum(keys, ())))
+    _keys(equation, "[equation]", ("kind",), every)
+    equation["kind"] = choice(equation["kind"], KINDS, "kind")
+    if equation["kind"] == "coupled":
+        _check_coupled(equation)
+    else:
+        _check_equation(equation, "equation")
+    _check_grid(tables.get("grid", {}))
+    names, initial = field_names(equation), tables.get("initial", {})
+    is_tensor = any("operators" in part for part in field_tables(equation).values())
+    if names:
+        _keys(initial, "[initial], which has a table for each field", (), tuple(names))
+    for where, entry in {f"[initial.{name}]": initial[name] for name in initial}.items() if names else ():
+        _check_value(entry, where, is_tensor)
+    if initial != {} and not names:
+        _check_value(initial, "[initial]", is_tensor)
+    if not isinstance(observables := tables.get("output", {}).get("observables", {}), dict):
+        raise InputError('observables must be a table of names and files, as in {n = "N.mtx"}')
+    for name, entry in observables.items():
+        if isinstance(entry, dict):
+            _check_value(entry, f"the observable {name}", is_tensor, ("field",), dense=False)
+
+
+def field_names(equation: Table) -> list[str]:
+    """None unless it is coupled or a wave."""
+    return ["value", "rate"] if equation["kind"] == "wave" else [*equation.get("fields", ())]
+
+
+def field_tables(equation: Table) -> dict[str, Table]:
+    """The table of each field's equation. A single equation has the empty name."""
+    return equation.get("fields") or {"value" if equation["kind"] == "wave" else "": equation}
+
+
+def _check_coupled(equation: Table) -> None:
+    _keys(equation, "[equation] of kind coupled", ("kind", "fields"), ())
+    if not (isinstance(fields := equation["fields"], dict) and fields):
+        raise InputError("each field needs a table of its own, as in [equation.fields.u]")
+    for name, part in fields.items():
+        if not isinstance(part, dict):
+            raise InputError(f"[equation.fields.{name}] must be a table, not {part!r}")
+        part["kind"] = choice(part.get("kind", "tensor" if "operators" in part else "sylvester"), FIELD_KINDS, "kind")
+        _check_equation(part, f"equation.fields.{name}")
+
+
+def _check_equation(equation: Table, path: str) -> None:
+    kind = equation["kind"]
+    required, optional = KINDS["tensor" if kind == "wave" and "operators" in equation else kind]
     if kind in ("lyapunov", "riccati") and "M" in equation:
         required = ("M", "K", *(key for key in required if key == "B"))
         optional = (*SECOND_ORDER, *(key for key in optional if key not in ("C", "E")))
         if kind == "riccati" and not {"Cp", "Cv"} & set(equation):
             raise InputError("[equation] of second order needs the key 'Cp' or 'Cv'")
-    _keys(
-        equation,
-        f"[equation] of kind {kind}",
-        required,
-        ("kind", *optional) if kind == "lindblad" else (*common, *optional),
-    )
-    if not isinstance(tables.get("output", {}).get("observables", {}), dict):
-        raise InputError('observables must be a table of names and files, as in {n = "N.mtx"}')
+    _keys(equation, f"[{path}] of kind {kind}", required, ("kind", *TERM_KEYS * (kind != "lindblad"), *optional))
     if not isinstance(equation.get("transpose", False), bool):
         raise InputError(f"transpose must be true or false, not {equation['transpose']!r}")
-    if kind == "tensor":
+    if "operators" in equation:
         _check_tensor(equation)
-    for name, entry_keys in (TERM_LISTS | (TENSOR_TERM_LISTS if kind == "tensor" else {})).items():
-        entries = equation.get(name, [])
-        equation[name] = entries if isinstance(entries, list) else [entries]
-        for entry in equation[name]:
-            _keys(entry, f"[[equation.{name}]]", *entry_keys)
-    timed = [entry for name in ("source", "product") for entry in equation[name]]
+    timed = _check_terms(equation, path)
     if kind == "lindblad":
         jumps = jumps if isinstance(jumps := equation.get("jumps", []), list) else [jumps]
         equation["jumps"] = [[jump] if isinstance(jump, dict) else jump for jump in jumps]
@@ -124,15 +152,55 @@ def _check(tables: Table) -> None:
     for entry in timed:
         if isinstance(entry.get("time"), dict):
             _keys(entry["time"], "a time from a table", ("table",), ())
-    initial = tables.get("initial", {})
-    if kind == "tensor":
-        _keys(initial, "[initial]", ("factors",) if initial else (), ("core",))
-        return
-    _keys(initial, "[initial]", (), ("left", "right", "weights", "matrix"))
-    if "matrix" in initial and len(initial) > 1:
-        raise InputError("in [initial], matrix conflicts with left, right and weights")
-    if initial and not {"left", "matrix"} & set(initial):
-        raise InputError("[initial] needs the key 'left' or 'matrix'")
+
+
+def _check_terms(equation: Table, path: str) -> list[Table]:
+    """Makes a list of each kind. Returns the tables that may have a function of time."""
+    for name in TERM_LISTS:
+        equation[name] = entries if isinstance(entries := equation.get(name, []), list) else [entries]
+    is_tensor, timed = "operators" in equation, [*equation["source"], *equation["product"]]
+    required, optional = (("matrices",), ("time",)) if is_tensor else ((), ("left", "right", "time"))
+    for entry in equation["source"]:
+        if is_tensor or (isinstance(entry, dict) and "expression" in entry):
+            _check_value(entry, f"[[{path}.source]]", is_tensor, ("time",))
+        else:
+            _keys(entry, f"[[{path}.source]]", ("left",), ("right", "time", "expression"))
+    for entry in equation["product"]:
+        _keys(entry, f"[[{path}.product]]", required, optional)
+    for entry in equation["term"]:
+        _keys(entry, f"[[{path}.term]]", ("python",), ())
+    for entry in equation["pointwise"]:
+        _keys(entry, f"[[{path}.pointwise]]", ("function",), ("inputs", "outer"))
+        if not isinstance(inputs := entry.get("inputs", {}), dict):
+            raise InputError('inputs must be a table of names, as in {p = {left = "D.mtx"}}')
+        for name, given in inputs.items():
+            _keys(given, f"the input {name}", (), ("field", *required, *optional))
+        _keys(entry.get("outer", {}), "outer", (), (*required, *optional))
+        timed += [*inputs.values(), entry.get("outer", {})]
+    return timed
+
+
+def _check_value(entry: Any, where: str, is_tensor: bool, more: tuple[str, ...] = (), dense: bool = True) -> None:
+    """A matrix or a tensor of the shape of X, given in one way."""
+    factors = ("factors", "core") if is_tensor else ("left", "right", "weights")
+    alone = ("matrix", "expression") if dense and not is_tensor else ("expression",)
+    _keys(entry, where, (), (*factors, *alone, *more))
+    given = [key for key in entry if key not in more]
+    for key in alone:
+        if key in given and len(given) > 1:
+            raise InputError(f"in {where}, {key} conflicts with {', '.join(other for other in given if other != key)}")
+    if not {factors[0], *alone} & set(given):
+        raise InputError(f"{where} needs the key {' or '.join(map(repr, (factors[0], *alone)))}")
+
+
+def _check_grid(grid: Any) -> None:
+    if not isinstance(grid, dict):
+        raise InputError(f"[grid] must be a table, not {grid!r}")
+    for name, entry in grid.items():
+        if not isinstance(entry, str):
+            _keys(entry, f"the coordinate {name}", (), INTERVALS)
+            if len(entry) != 1 or not all(isinstance(ends, list) and len(ends) == 2 for ends in entry.values()):
+                raise InputError(f"the coordinate {name} needs a file or one interval, as in {{interior = [0, 1]}}")
 
 
 def _check_tensor(equation: Table) -> None:

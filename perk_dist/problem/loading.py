@@ -1,164 +1,209 @@
-"""From the tables of a problem file to an equation and its initial value. Collective."""
+"""From the tables of a problem file to an equation, its start and its outputs. Collective."""
 
-import importlib
-import importlib.util
 import math
-import sys
 from collections.abc import Callable, Sequence
-from functools import cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.sparse as sparse
 
+from perk_dist.arrays import Array
 from perk_dist.control.equations import lyapunov, riccati
-from perk_dist.equations.equation import Equation, TensorEquation
+from perk_dist.equations.equation import Coupled, Equation, TensorEquation, wave
 from perk_dist.equations.lindblad import lindblad
-from perk_dist.equations.pointwise import Entrywise
+from perk_dist.equations.pointwise import Entrywise, Pointwise
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.product import Product
 from perk_dist.equations.second_order import second_order
 from perk_dist.equations.source import Source
-from perk_dist.equations.varying import Varying
 from perk_dist.errors import InputError
-from perk_dist.integrate.settings import number
-from perk_dist.linalg.inputs import Rows
+from perk_dist.integrate.settings import DEFAULT_TOLERANCE, number
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.tucker import Tucker
 from perk_dist.parallel.team import Team
-from perk_dist.problem.expressions import Expression, Tabulated
-from perk_dist.problem.file import VARYING, Table, complex_number, varying_matrices
-from perk_dist.reading.matrices import read_small, read_split
+from perk_dist.problem.expressions import Expression
+from perk_dist.problem.file import Table, complex_number, field_names, field_tables, varying_matrices
+from perk_dist.problem.reader import Reader, size_of
+from perk_dist.reading.matrices import read_small
 from perk_dist.reading.tables import Context
 
-
-def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) -> tuple[Any, Any, Table, list[str]]:
-    """Also returns the observables, and warnings. `say` gets a line for each input."""
-    table, start = tables["equation"], tables.get("initial", {})
-
-    warnings: list[str] = []
-
-    def report(key: str, origin: str, shape: Sequence[int], context: Context) -> None:
-        say("; ".join([f"{key}: {origin}, {' x '.join(map(str, shape))}", *context.notes]))
-        team.check_deadline()
-
-    def small(entries: Table, key: str, default: Any, size: int | None = None) -> Any:
-        """A table of a time function; or a number, a diagonal or a square matrix of this size."""
-        value = entries.get(key, default)
-        if isinstance(value, str):
-            shapes = [(1, 1), (size, 1), (1, size), (size, size)]
-            context = Context("table") if key == "time" else Context(fits=shapes.__contains__)
-            value = read_small(team, folder, value, context)
-            report(key, value.origin, value.data.shape, context)
-        return value
-
-    @cache
-    def function_of_time(text: str, is_table: bool) -> Any:
-        if not is_table:
-            return Expression(text, ("t",), "time")
-        function = Tabulated(small({"time": text}, "time", None))
-        function.check_span(*tables["time"]["span"])
-        return function
-
-    def time(entry: Table) -> Any:
-        value = entry.get("time")
-        is_table = isinstance(value, dict)
-        return None if value is None else function_of_time(str(value["table"] if is_table else value), is_table)
-
-    # Cheap to check, so they come before the matrices.
-    varying = [part for _, parts in varying_matrices(table) for part in parts]
-    for entry in (*table["source"], *table["product"], *varying):
-        time(entry)
-    terms: list[Any] = [_import(team, folder, entry["python"]) for entry in table["term"]]
-    if "polynomial" in table:
-        terms.append(Polynomial(_coefficients(table["polynomial"])))
-    if "entrywise" in table:
-        terms.append(Entrywise(Expression(str(table["entrywise"]), ("t", "x"), "entrywise")))
-
-    @cache
-    def read_once(text: str, axis: int, length: int | None) -> tuple[Rows, Context]:
-        def fits(shape: tuple[int, int]) -> bool:
-            if length is None:
-                return shape[0] == shape[1]
-            return shape[axis] == length or (shape[axis], shape[1 - axis]) == (1, length)
-
-        context = Context(fits=fits)
-        return read_split(team, folder, text, axis, length, context), context
-
-    def read(entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
-        """A matrix with `length` rows, or columns for axis 1. Without a length it is square."""
-        if ((entries is table and key in VARYING) or key in ("jump", "operator")) and isinstance(
-            entries.get(key), list
-        ):
-            return Varying([(read(part, "matrix", length, axis), time(part) or 1.0) for part in entries[key]])
-        if key in entries and not isinstance(entries[key], str):
-            raise InputError(f"{key} must be the name of a file, not {entries[key]!r}")
-        if key not in entries:
-            return None
-        rows, context = read_once(entries[key], axis, length)
-        shape = list(rows.data.shape)
-        shape[axis] = int(team.sum(shape[axis]))
-        report(key, rows.origin, shape, context)
-        if (
-            key in ("A", "B", "E", "F", "matrix", "operator", "mass")
-            and rows.from_petsc
-            and shape[0] == shape[1]
-            and _is_upper(team, rows.data)
-        ):
-            warnings.append(
-                f"{rows.origin} is upper triangular; PETSc saves a symmetric (SBAIJ) matrix so, and it is then misread."
-                " Convert such a matrix to AIJ before saving it"
-            )
-        return rows
-
-    files = tables.get("output", {}).get("observables", {})
-    if table["kind"] == "tensor":
-        return *_tensor(team, folder, tables, terms, read, time), files, warnings
-    if table["kind"] == "lindblad":
-        A, B, C, E = read(table, "H"), None, None, None
-    elif "M" in table:
-        M, D, K = (read(table, key) for key in "MDK")
-        Cp, Cv = (read(table, key, _size(M), axis=1) for key in ("Cp", "Cv"))
-        A, B, C, E = second_order(M, D, K, read(table, "B", _size(M)), Cp, Cv, comm=team.comm)
-    else:
-        A, E = read(table, "A"), read(table, "E")
-        B, C = read(table, "B", None if table["kind"] == "sylvester" else _size(A)), read(table, "C", _size(A), axis=1)
-    m = _size(A)
-    n = _size(B) if table["kind"] == "sylvester" else m
-    terms += [Source(read(entry, "left", m), read(entry, "right", n), time(entry)) for entry in table["source"]]
-    terms += [Product(read(entry, "left"), read(entry, "right"), time(entry)) for entry in table["product"]]
-    if table["kind"] == "sylvester":
-        equation = Equation(A, B, terms, E=E, F=read(table, "F"), comm=team.comm)
-    elif table["kind"] == "lindblad":
-        equation = lindblad(A, [read({"jump": jump}, "jump") for jump in table["jumps"]], comm=team.comm)
-    elif table["kind"] == "lyapunov":
-        equation = lyapunov(A, B, C=C, E=E, transpose=table.get("transpose", False), terms=terms, comm=team.comm)
-    else:
-        Q, R = small(table, "Q", 1.0, _size(C, 0)), small(table, "R", 1.0, _size(B))
-        equation = riccati(A, B, C, E=E, Q=Q, R=R, S=read(table, "S", m), terms=terms, comm=team.comm)
-    initial = read(start, "matrix", None if m == n else m)
-    if "left" in start:
-        left = read(start, "left", m)
-        initial = LowRank(left, small(start, "weights", None, _size(left)), read(start, "right", n))
-    return equation, initial, {name: read(files, name) for name in files}, warnings
+# Data from an expression is sampled to this part of the tolerance, as the equation may amplify its error.
+EXPRESSION_PART = 1e-4
 
 
-def _tensor(
-    team: Team, folder: Path, tables: Table, terms: list[Any], read: Callable[..., Any], time: Callable[[Table], Any]
-) -> tuple[TensorEquation, Tucker | None]:
-    """The equation with these terms besides its sources and products, and its start."""
-    table = tables["equation"]
-    operators = [read({"operator": given}, "operator") for given in table["operators"]]
-    masses = [read({"mass": given}, "mass") if given else None for given in table.get("masses", [""] * len(operators))]
+class Problem(NamedTuple):
+    equation: Any
+    initial: Any
+    options: Table  # of `solve`, that needed files
+    warnings: list[str]
 
-    def tucker(entry: Table) -> Tucker:
-        if not (isinstance(names := entry["factors"], list) and len(names) == len(operators)):
-            raise InputError(f"factors must be a list of {len(operators)} files, one for each mode")
-        factors = [read({"factor": name}, "factor", _size(A)) for name, A in zip(names, operators)]
-        ranks = tuple(map(_size, factors))
+
+def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) -> Problem:
+    """`say` gets a line for each input."""
+    return _Loader(Reader(team, folder, tables["time"]["span"], say), tables).problem()
+
+
+def load_plant(read: Reader, table: Table) -> tuple[Any, Any, Any, Any]:
+    """A, B, C and E of a control system, which may be given in second order."""
+    if "M" in table:
+        M, D, K = (read.matrix(table, key) for key in "MDK")
+        Cp, Cv = (read.matrix(table, key, size_of(M), axis=1) for key in ("Cp", "Cv"))
+        return second_order(M, D, K, read.coefficient(table, "B", size_of(M)), Cp, Cv, comm=read.team.comm)
+    A, E = read.coefficient(table, "A"), read.matrix(table, "E")
+    return A, read.coefficient(table, "B", size_of(A)), read.coefficient(table, "C", size_of(A), axis=1), E
+
+
+class _Loader:
+    def __init__(self, read: Reader, tables: Table) -> None:
+        self.read, self.tables, self.comm = read, tables, read.team.comm
+        self.fields = field_names(tables["equation"])
+        self.coordinates = tuple(name.lower() for name in tables.get("grid", {}))
+        # These come with the first operators.
+        self.shape: Sequence[int] = ()
+        self.grid: dict[str, Array] = {}
+        self.is_tensor = False
+
+    def problem(self) -> Problem:
+        table, start, read = self.tables["equation"], self.tables.get("initial", {}), self.read
+        parts = field_tables(table)
+        # Cheap to check, so they come before the matrices.
+        terms = {name: self._plain_terms(part, name) for name, part in parts.items()}
+        equations = {name: self._equation(part, name, terms[name]) for name, part in parts.items()}
+        if self.fields:
+            equation = wave(equations["value"]) if table["kind"] == "wave" else Coupled(equations)
+            initial = {name: self._value(entry) for name, entry in start.items() if entry}
+        else:
+            equation, initial = equations[""], self._value(start) if start else None
+        given = self.tables.get("output", {}).get("observables", {})
+        observables = {name: self._observable(name, entry) for name, entry in given.items()}
+        return Problem(equation, initial, {"observables": observables, "grid": self.grid or None}, read.warnings)
+
+    def _plain_terms(self, table: Table, field: str) -> list[Any]:
+        """Those that need no matrix. It checks the functions of the others."""
+        varying = [part for _, parts in varying_matrices(table) for part in parts]
+        for entry in (*table["source"], *table["product"], *varying):
+            self.read.time(entry)
+        for entry in table["pointwise"]:
+            self._function(entry, field)
+        terms: list[Any] = [self.read.function(entry["python"]) for entry in table["term"]]
+        if "polynomial" in table:
+            terms.append(Polynomial(_coefficients(table["polynomial"])))
+        if "entrywise" in table:
+            terms.append(Entrywise(Expression(str(table["entrywise"]), ("t", "x"), "entrywise")))
+        return terms
+
+    def _equation(self, table: Table, field: str, terms: list[Any]) -> Any:
+        read, kind, comm = self.read, table["kind"], self.comm
+
+        def with_terms(*matrices: Any) -> list[Any]:
+            self._set_shape([*map(size_of, matrices)], "operators" in table)
+            sources = [self._source(entry) for entry in table["source"]]
+            pointwise = [self._pointwise(entry, field) for entry in table["pointwise"]]
+            return [*terms, *sources, *map(self._product, table["product"]), *pointwise]
+
+        if "operators" in table:
+            operators = [read.coefficient({"operator": given}, "operator") for given in table["operators"]]
+            names = table.get("masses", [""] * len(operators))
+            masses = [read.matrix({"mass": name}, "mass") if name else None for name in names]
+            return TensorEquation(operators, with_terms(*operators), masses=masses, comm=comm)
+        if kind == "lindblad":
+            with_terms(H := read.coefficient(table, "H"), H)
+            return lindblad(H, [read.coefficient({"jump": jump}, "jump") for jump in table["jumps"]], comm=comm)
+        if kind not in ("lyapunov", "riccati"):
+            A, E, B = read.coefficient(table, "A"), read.matrix(table, "E"), read.coefficient(table, "B")
+            return Equation(A, B, with_terms(A, B), E=E, F=read.matrix(table, "F"), comm=comm)
+        A, B, C, E = load_plant(read, table)
+        terms = with_terms(A, A)
+        if kind == "lyapunov":
+            return lyapunov(A, B, C=C, E=E, transpose=table.get("transpose", False), terms=terms, comm=comm)
+        Q, R = read.small(table, "Q", 1.0, size_of(C, 0)), read.small(table, "R", 1.0, size_of(B))
+        return riccati(A, B, C, E=E, Q=Q, R=R, S=read.matrix(table, "S", size_of(A)), terms=terms, comm=comm)
+
+    def _set_shape(self, shape: Sequence[int], is_tensor: bool) -> None:
+        given = self.tables.get("grid", {})
+        if given and len(given) != len(shape):
+            raise InputError(f"[grid] names {len(given)} coordinate(s), but the equation has {len(shape)} modes")
+        if not self.shape:
+            self.grid = {name: self._points(name, given[name], size) for name, size in zip(given, shape)}
+        self.shape, self.is_tensor = shape, is_tensor
+
+    def _points(self, name: str, entry: Any, size: int) -> Array:
+        if isinstance(entry, dict):
+            ((kind, ends),) = entry.items()
+            a, b = (number(Expression(str(end), (), f"an end of {name}")(), f"an end of {name}") for end in ends)
+            before, after = kind == "interior", kind != "closed"  # the ends that are left out
+            return np.linspace(a, b, size + before + after)[before : before + size]
+        x = self.read.small({name: entry}, name, None, size).data
+        if x.shape not in ((size, 1), (1, size)):
+            raise InputError(f"the grid {name} ({entry}) is {x.shape[0]} x {x.shape[1]}, but its mode has {size} points")
+        return np.ravel(x.toarray() if sparse.issparse(x) else x)
+
+    def _function(self, entry: Table, field: str) -> tuple[Expression, list[Table], bool]:
+        """Of a pointwise term, in the variables that it uses; the tables of its inputs; and whether it needs a grid."""
+        inputs = {"u": {"field": field} if field else {}} | {name.lower(): {"field": name} for name in self.fields}
+        inputs |= {name.lower(): given for name, given in entry.get("inputs", {}).items()}
+        if twice := [name for name in ("t", *self.coordinates) if name in inputs]:
+            raise InputError(f"{twice[0]!r} names an input of a pointwise term, and also the time or a coordinate")
+        text = str(entry["function"])
+        used = Expression(text, ("t", *inputs, *self.coordinates), "function").used
+        names, coordinates = [name for name in inputs if name in used], self.coordinates
+        on_grid = bool(used & set(coordinates))
+        function = Expression(text, ("t", *names, *coordinates * on_grid), "function")
+        return function, [inputs[name] for name in names], on_grid
+
+    def _pointwise(self, entry: Table, field: str) -> Pointwise:
+        function, tables, on_grid = self._function(entry, field)
+        inputs: list[Any] = [
+            (str(given["field"]), self._product(given)) if "field" in given else self._product(given) for given in tables
+        ]
+        outer = self._product(entry["outer"]) if "outer" in entry else None
+        return Pointwise(function, inputs, outer, [*self.grid.values()] if on_grid else None)
+
+    def _product(self, entry: Table) -> Product:
+        read = self.read
+        if not self.is_tensor:
+            return Product(read.matrix(entry, "left"), read.matrix(entry, "right"), read.time(entry))
+        if not (isinstance(given := entry.get("matrices", {}), dict) and all(map(str.isdecimal, given))):
+            raise InputError('matrices must be a table of modes and files, as in {0 = "L.mtx", 2 = "R.mtx"}')
+        matrices = {int(mode): read.matrix({"matrix": name}, "matrix") for mode, name in given.items()}
+        return Product(matrices, read.time(entry))
+
+    def _source(self, entry: Table) -> Source:
+        if self.is_tensor or "expression" in entry:
+            return Source(self._value(entry), self.read.time(entry))
+        left, right = (self.read.matrix(entry, key, size) for key, size in zip(("left", "right"), self.shape))
+        return Source(left, right, self.read.time(entry))
+
+    def _observable(self, name: str, entry: Any) -> Any:
+        if not isinstance(entry, dict):
+            return self.read.matrix({name: entry}, name)
+        return {str(entry["field"]): self._value(entry)} if "field" in entry else self._value(entry)
+
+    def _value(self, entry: Table) -> Any:
+        """A matrix or a tensor of the shape of X."""
+        read, (m, n) = self.read, self.shape[:2]
+        if "expression" in entry:
+            if not self.grid:
+                raise InputError(f"the expression {entry['expression']!r} needs the coordinates in a [grid]")
+            function = Expression(str(entry["expression"]), self.coordinates, "expression")
+            tolerance = EXPRESSION_PART * self.tables["time"].get("tolerance", DEFAULT_TOLERANCE)
+            sampled = Tucker.from_function if self.is_tensor else LowRank.from_function
+            return sampled(function, [*self.grid.values()], tolerance, self.comm)
+        if self.is_tensor:
+            return self._tucker(entry)
+        if "matrix" in entry:
+            return read.matrix(entry, "matrix", None if m == n else m)
+        left = read.matrix(entry, "left", m)
+        return LowRank(left, read.small(entry, "weights", None, size_of(left)), read.matrix(entry, "right", n))
+
+    def _tucker(self, entry: Table) -> Tucker:
+        if not (isinstance(names := entry["factors"], list) and len(names) == len(self.shape)):
+            raise InputError(f"factors must be a list of {len(self.shape)} files, one for each mode")
+        factors = [self.read.matrix({"factor": name}, "factor", size) for name, size in zip(names, self.shape)]
+        ranks = tuple(map(size_of, factors))
         if "core" in entry:
-            core = read_small(team, folder, str(entry["core"]), Context()).data
+            core = read_small(self.read.team, self.read.folder, str(entry["core"]), Context()).data
             core = core.toarray() if sparse.issparse(core) else np.asarray(core)
             if core.size != math.prod(ranks) or (len(core) != ranks[0] and core.size not in core.shape):
                 raise InputError(f"{entry['core']} must have {ranks[0]} rows and {math.prod(ranks[1:])} columns")
@@ -169,50 +214,9 @@ def _tensor(
         np.fill_diagonal(core, 1.0)
         return Tucker(core, factors)
 
-    def product(entry: Table) -> Product:
-        if not (isinstance(given := entry["matrices"], dict) and all(map(str.isdecimal, given))):
-            raise InputError('matrices must be a table of modes and files, as in {0 = "L.mtx", 2 = "R.mtx"}')
-        return Product({int(mode): read({"matrix": name}, "matrix") for mode, name in given.items()}, time(entry))
-
-    terms = [
-        *terms,
-        *(Source(tucker(entry), time(entry)) for entry in table["source"]),
-        *map(product, table["product"]),
-    ]
-    start = tables.get("initial")
-    return TensorEquation(operators, terms, masses=masses, comm=team.comm), tucker(start) if start else None
-
 
 def _coefficients(values: Any) -> list[complex]:
     if not isinstance(values, list):
         raise InputError(f"polynomial must be a list of numbers, not {values!r}")
     found = [complex_number(value, "polynomial") for value in values]
     return [c if isinstance(c, complex) else number(c, "each entry of polynomial") for c in found]
-
-
-def _is_upper(team: Team, rows: Any) -> bool:
-    entries = rows.tocoo()
-    offsets = (entries.col - entries.row - team.before(rows.shape[0]))[entries.data != 0]
-    return team.all((offsets >= 0).all()) and not team.all((offsets == 0).all())
-
-
-def _size(matrix: Any, axis: int = 1) -> int:
-    """Along the axis that is not split."""
-    return int((matrix.parts[0][0] if isinstance(matrix, Varying) else matrix).data.shape[axis])
-
-
-def _import(team: Team, folder: Path, text: Any) -> Any:
-    """The function that FILE.py:NAME or MODULE:NAME names."""
-    source, _, name = str(text).rpartition(":")
-    if not source:
-        raise InputError(f"python = {text!r} must have the form FILE.py:NAME or MODULE:NAME")
-    with team.together(f"cannot load the term {text}", InputError):
-        if source.endswith(".py"):
-            spec = importlib.util.spec_from_file_location(f"perk_dist_term_{Path(source).stem}", folder / source)
-            assert spec and spec.loader
-            module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
-            spec.loader.exec_module(module)
-        else:
-            module = importlib.import_module(source)
-        term = getattr(module, name)
-    return term

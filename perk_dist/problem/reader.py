@@ -1,0 +1,115 @@
+"""The files and the functions of time that a problem file names. Collective."""
+
+import importlib
+import importlib.util
+import sys
+from collections.abc import Callable, Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+from perk_dist.equations.varying import Varying
+from perk_dist.errors import InputError
+from perk_dist.linalg.inputs import Rows
+from perk_dist.parallel.team import Team
+from perk_dist.problem.expressions import Expression, Tabulated
+from perk_dist.problem.file import Table
+from perk_dist.reading.matrices import read_small, read_split
+from perk_dist.reading.tables import Context
+
+OPERATOR_KEYS = ("A", "B", "E", "F", "matrix", "operator", "mass")
+
+
+class Reader:
+    """Reads each file once. `say` gets a line for each input, and `warnings` gathers doubts."""
+
+    def __init__(self, team: Team, folder: Path, span: Sequence[float], say: Callable[[str], None]) -> None:
+        self.team, self.folder, self.span, self.say, self.warnings = team, folder, span, say, list[str]()
+        self._split, self._function_of_time = cache(self._read_split), cache(self._read_function_of_time)
+
+    def _report(self, key: str, origin: str, shape: Sequence[int], context: Context) -> None:
+        self.say("; ".join([f"{key}: {origin}, {' x '.join(map(str, shape))}", *context.notes]))
+        self.team.check_deadline()
+
+    def small(self, entries: Table, key: str, default: Any, size: int | None = None) -> Any:
+        """Whole: a table of a time function; or a number, a vector or a square matrix of this size."""
+        value = entries.get(key, default)
+        if isinstance(value, str):
+            shapes = [(1, 1), (size, 1), (1, size), (size, size)]
+            context = Context("table") if key == "time" else Context(fits=shapes.__contains__)
+            value = read_small(self.team, self.folder, value, context)
+            self._report(key, value.origin, value.data.shape, context)
+        return value
+
+    def time(self, entry: Table) -> Any:
+        """Its function of time, or None."""
+        value = entry.get("time")
+        is_table = isinstance(value, dict)
+        return None if value is None else self._function_of_time(str(value["table"] if is_table else value), is_table)
+
+    def _read_function_of_time(self, text: str, is_table: bool) -> Any:
+        if not is_table:
+            return Expression(text, ("t",), "time")
+        function = Tabulated(self.small({"time": text}, "time", None))
+        function.check_span(*self.span)
+        return function
+
+    def coefficient(self, entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
+        """Like `matrix`, or a `Varying` of a list of parts."""
+        if not isinstance(parts := entries.get(key), list):
+            return self.matrix(entries, key, length, axis)
+        return Varying([(self.matrix(part, "matrix", length, axis), self.time(part) or 1.0) for part in parts])
+
+    def matrix(self, entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
+        """With `length` rows, or columns for axis 1. Without a length it is square. None if the key is absent."""
+        if key not in entries:
+            return None
+        if not isinstance(entries[key], str):
+            raise InputError(f"{key} must be the name of a file, not {entries[key]!r}")
+        rows, context = self._split(entries[key], axis, length)
+        shape = list(rows.data.shape)
+        shape[axis] = int(self.team.sum(shape[axis]))
+        self._report(key, rows.origin, shape, context)
+        if key in OPERATOR_KEYS and rows.from_petsc and shape[0] == shape[1] and _is_upper(self.team, rows.data):
+            self.warnings.append(
+                f"{rows.origin} is upper triangular; PETSc saves a symmetric (SBAIJ) matrix so, and it is then misread."
+                " Convert such a matrix to AIJ before saving it"
+            )
+        return rows
+
+    def _read_split(self, text: str, axis: int, length: int | None) -> tuple[Rows, Context]:
+        def fits(shape: tuple[int, int]) -> bool:
+            if length is None:
+                return shape[0] == shape[1]
+            return shape[axis] == length or (shape[axis], shape[1 - axis]) == (1, length)
+
+        context = Context(fits=fits)
+        return read_split(self.team, self.folder, text, axis, length, context), context
+
+    def function(self, text: Any) -> Any:
+        """The one that FILE.py:NAME or MODULE:NAME names."""
+        source, _, name = str(text).rpartition(":")
+        if not source:
+            raise InputError(f"python = {text!r} must have the form FILE.py:NAME or MODULE:NAME")
+        with self.team.together(f"cannot load the term {text}", InputError):
+            if source.endswith(".py"):
+                path = self.folder / source
+                spec = importlib.util.spec_from_file_location(f"perk_dist_term_{path.stem}", path)
+                assert spec and spec.loader
+                module = sys.modules[spec.name] = importlib.util.module_from_spec(spec)
+                spec.loader.exec_module(module)
+            else:
+                module = importlib.import_module(source)
+            term = getattr(module, name)
+        return term
+
+
+def size_of(matrix: Any, axis: int = 1) -> int:
+    """Of what a `Reader` gave, along the axis that is not split."""
+    return int((matrix.parts[0][0] if isinstance(matrix, Varying) else matrix).data.shape[axis])
+
+
+def _is_upper(team: Team, rows: Any) -> bool:
+    entries = rows.tocoo()
+    offsets = (entries.col - entries.row - team.before(rows.shape[0]))[entries.data != 0]
+    return team.all((offsets >= 0).all()) and not team.all((offsets == 0).all())
