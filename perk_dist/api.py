@@ -11,6 +11,8 @@ from perk_dist.equations.second_order import second_order
 from perk_dist.equations.source import Source
 from perk_dist.equations.varying import Varying
 from perk_dist.errors import ComputationError, InputError, PerkError, PerkWarning, Stopped
+from perk_dist.flows.butcher import Tableau
+from perk_dist.flows.tableaus import phi
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.tucker import Tucker
 from perk_dist.solver import krylov_bounds, solve

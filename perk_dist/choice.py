@@ -13,10 +13,10 @@ from perk_dist.integrate.choosing_run import ChoosingRun
 from perk_dist.integrate.exact_run import ExactRun
 from perk_dist.integrate.fields_run import FieldsRun
 from perk_dist.integrate.run import Record, Run, Start, State
-from perk_dist.integrate.settings import KEPT_SPACES, PAPER_METHODS, Settings
+from perk_dist.integrate.settings import KEPT_SPACES, PROJECTED_METHODS, Settings
 from perk_dist.integrate.steady_run import NeedsSteps, SteadyRun
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.paper.methods import METHODS
+from perk_dist.paper.methods import schemes
 from perk_dist.paper.runs import ProjectedRun, RebuiltRun
 from perk_dist.spaces.outputs import Output
 
@@ -33,7 +33,7 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
     log(f"bases: {'one for both sides, as X stays Hermitian' if start.symmetric else 'one for each mode'}")
 
     def with_steps(start: Start) -> Run:
-        fields = partial(FieldsRun, tableaus=METHODS) if system.names else None
+        fields = partial(FieldsRun, schemes=schemes(settings)) if system.names else None
         kind = fields or _stepping_run(settings)
         why = "no exact flow or linear solve serves these terms" if settings.method == "auto" else "as the settings ask"
         log(f"flow: steps by the method {settings.method} in {settings.krylov} spaces; {why}")
@@ -64,7 +64,7 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
 def _stepping_run(settings: Settings) -> MakeRun:
     if settings.krylov not in KEPT_SPACES:
         return RebuiltRun
-    return ProjectedRun if settings.method in PAPER_METHODS else ChoosingRun
+    return ProjectedRun if settings.method in PROJECTED_METHODS else ChoosingRun
 
 
 def _note_inconsistent_start(system: System, state: State, X: LowRank) -> None:

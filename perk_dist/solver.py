@@ -17,8 +17,10 @@ from perk_dist.equations.equation import Coupled, Equation, TensorEquation, equa
 from perk_dist.equations.posing import posed
 from perk_dist.equations.system import System, assemble
 from perk_dist.errors import InputError, PerkWarning
+from perk_dist.flows.butcher import Tableau
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import KEPT_SPACES, Settings, make_settings, number, positive
+from perk_dist.linalg.inputs import checked_grid
 from perk_dist.linalg.lowrank import LowRank, is_hermitian
 from perk_dist.paper.bounds import KrylovBounds, bounds_for
 from perk_dist.parallel.deadline import time_limit
@@ -28,6 +30,7 @@ from perk_dist.parallel.team import Team
 from perk_dist.parallel.threads import one_blas_thread
 from perk_dist.parallel.usage import usage
 from perk_dist.storage.claim import check_output
+from perk_dist.storage.coordinates import Grid, default_names
 from perk_dist.storage.expectations import Observables
 from perk_dist.storage.folder import Folder
 from perk_dist.storage.folder_recorder import FolderRecorder
@@ -49,7 +52,7 @@ def solve(
     step: float | None = None,
     max_step: float | None = None,
     check: bool | None = None,
-    method: str | None = None,
+    method: str | Tableau | None = None,
     c2: float | None = None,
     rank: int | None = None,
     rank_tolerance: float | None = None,
@@ -57,10 +60,11 @@ def solve(
     krylov: str = "auto",
     krylov_tolerance: float | None = None,
     krylov_size: int | None = None,
-    poles: str | Sequence[complex] | None = None,
+    poles: Any = None,
     times: Sequence[float] = (),
     save: str = "solution",
     observables: Mapping[str, Any] | None = None,
+    grid: Sequence[Any] | Mapping[str, Any] | None = None,
     out: str | os.PathLike[str] | None = None,
     resume: bool = False,
     checkpoint_seconds: float | None = None,
@@ -80,7 +84,7 @@ def solve(
     check: whether to estimate the error of the result, and to go again where it is too large. The default under a
         tolerance.
     method: "auto" (the default under a tolerance), "explicit", "implicit", or one of the paper's: "euler", "runge"
-        (the default at a fixed step), "runge-phi1", "rk3" and "rk4".
+        (the default at a fixed step), "runge-phi1", "rk3" and "rk4"; or a `Tableau` of your own.
     c2: the node of "runge" and "runge-phi1", in (0, 1].
     rank: a fixed rank.
     rank_tolerance: the relative error that truncation may add.
@@ -89,10 +93,13 @@ def solve(
         "polynomial", "extended" or "rational" spaces.
     krylov_tolerance: the relative error that the bases may add.
     krylov_size: the blocks of a polynomial or rational space, or the iterations of an extended one.
-    poles: a list of poles, or for a rational space "repeated" or "optimal".
+    poles: a list of poles; or for a rational space "repeated", "optimal", or a function of the step that gives a list.
+        For each side by itself, a mapping with the keys "left" and "right", or with the numbers of the modes.
     times: further output times.
     save: what is kept at those: "solution", or only the "feedback" of a Riccati equation, or the "expectations".
-    observables: matrices M by name, given as A is, for which tr(M X) is recorded at each output time.
+    observables: what is recorded at each output time, by name. For a `LowRank` or `Tucker` W of the shape of X, that is
+        the sum of conj(W) X over all entries; for fields, give {"u": W}. For a matrix M, given as A is, it is tr(M X).
+    grid: the coordinates of each mode, whole, as a list or by name. The result keeps them for pictures and exports.
     out: a folder for the result, the snapshots and checkpoints. With it, `wall_seconds`, Ctrl-C, SIGTERM and SIGUSR1
         raise `Stopped` after a checkpoint.
     resume: whether to go on from the newest checkpoint in `out`.
@@ -123,14 +130,15 @@ def solve(
         with team.phase("setup"):
             system, X = posed(cleanup, team, equation, settings.span, initial)
             first = X
-            symmetric = system.symmetric and is_hermitian(X)
+            symmetric = system.symmetric and is_hermitian(X) and settings.poles_of(0) == settings.poles_of(1)
             measured = Observables(cleanup, system, observables, symmetric)
-            settings = _fitted(system, settings, measured)
+            settings, grid = _fitted(system, settings, measured), _named(system, grid)
         team.check_deadline()
         recorder: MemoryRecorder | FolderRecorder = MemoryRecorder(settings, measured)
         if out is not None:
             recorder = FolderRecorder(cleanup, folder, resume, schedule, system, settings, measured)
         state, X, arrays = recorder.begin(State(settings.span[0]), X)
+        grid = recorder.keep(grid)
         settings, readouts, run = recorder.settings, dict[str, LowRank](), None
         if state.t < settings.span[1]:
             run = start_run(system, settings, state, Start(first, X, arrays, symmetric))
@@ -145,7 +153,19 @@ def solve(
     for message in messages if team.rank == 0 else ():
         warnings.warn(message, PerkWarning, stacklevel=2)
     estimate = state.error_estimate if settings.check and state.error_estimate is not None else math.nan
-    return Result(X, snapshots, state.steps, messages, seconds, phases, history, estimate, gains, values)
+    return Result(X, snapshots, state.steps, messages, seconds, phases, history, estimate, gains, values, grid)
+
+
+def _named(system: System, grid: Any) -> Grid:
+    if grid is None:
+        return {}
+    by_name = isinstance(grid, Mapping)
+    points = checked_grid([side.layout for side in system.pencils], [*grid.values()] if by_name else grid)
+    names = [*grid] if by_name else default_names(len(points))
+    for name in names:
+        if not (isinstance(name, str) and name.isidentifier() and name.isascii()) or name in ("time", *system.names):
+            raise InputError(f"a coordinate needs a word of its own as its name, other than time; not {name!r}")
+    return dict(zip(names, points))
 
 
 def _fitted(system: System, settings: Settings, observables: Observables) -> Settings:
@@ -162,6 +182,8 @@ def _fitted(system: System, settings: Settings, observables: Observables) -> Set
         raise InputError(
             f"the {settings.krylov} Krylov space is for matrices; tensors and fields take auto or adaptive"
         )
+    if isinstance(settings.poles, Mapping) and max(settings.poles) >= len(system.pencils):
+        raise InputError(f"poles name the mode {max(settings.poles)}, but the modes are 0 to {len(system.pencils) - 1}")
     if settings.krylov != "rational" or settings.krylov_size:
         return settings
     # Relative to the start, and for any step. An unknown number of steps is taken as 100.

@@ -9,6 +9,7 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
 from mpi4py import MPI
+from surveys.fields import FIELD_FAMILIES
 from surveys.tensors import TENSOR_FAMILIES
 from surveys.trials import ALL_FAMILIES, trial
 
@@ -22,9 +23,10 @@ def main():
     parser.add_argument("--count", type=int, default=500, help="the number of problems (default: 500)")
     parser.add_argument("--krylov", nargs="+", choices=KINDS, default=KINDS, help="just these kinds (default: both)")
     parser.add_argument("--tensors", action="store_true", help="draw tensor equations in place of matrix ones")
+    parser.add_argument("--fields", action="store_true", help="or equations with fluxes, several fields and waves")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
-    families = TENSOR_FAMILIES if arguments.tensors else ALL_FAMILIES
+    families = TENSOR_FAMILIES if arguments.tensors else FIELD_FAMILIES if arguments.fields else ALL_FAMILIES
     return any([survey(seeds, families, krylov) for krylov in arguments.krylov])
 
 

@@ -75,14 +75,20 @@ def parser() -> argparse.ArgumentParser:
         solving.add_argument("--wall-seconds", type=float, metavar="S", help="checkpoint and exit with 75 before then")
 
     info = command("info", "summarise a result folder")
-    plot = command("plot", "draw the history, singular values, field and any expectation values of a result folder")
-    export = command(
-        "export", "write a solution's U, s, V (X = U diag(s) V^H), t, any feedback K and expectation values to one file"
-    )
+    plot = command("plot", "draw the fields, singular values, history, observables and gains of a result folder")
+    export = command("export", "write a solution's factors for NumPy or MATLAB, or its values for xarray or ParaView")
     for reading in (info, plot, export):
         reading.add_argument("folder", type=Path, metavar="DIR", help="the result folder")
     plot.add_argument("--out", type=Path, metavar="FOLDER", help="where the pictures go (default: DIR/plots)")
-    export.add_argument("file", type=Path, metavar="FILE", help="a new .npz or .mat file")
+    plot.add_argument(
+        "--time", type=float, nargs="+", default=[], metavar="T", help="these snapshots instead of the latest value"
+    )
+    plot.add_argument("--animate", action="store_true", help="also write a film of all snapshots, as a GIF")
+    formats = "a new file: .npz or .mat for factors; .nc (NetCDF), or .vtr, .vtk or .pvd (VTK), for values"
+    export.add_argument("file", type=Path, metavar="FILE", help=formats)
+    export.add_argument(
+        "--resolution", type=int, nargs="+", default=[], metavar="N", help="of values: so many in all modes, or in each"
+    )
     which = export.add_mutually_exclusive_group()
     which.add_argument("--time", type=float, metavar="T", help="a snapshot instead of the final value")
     which.add_argument("--all", action="store_true", help="every output time, along a first axis")

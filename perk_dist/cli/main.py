@@ -39,7 +39,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _serial(arguments: Namespace) -> int:
-    from perk_dist.cli import doctor, files, plots
+    from perk_dist.cli import doctor, export, files, plots
 
     if arguments.command == "doctor":
         return doctor.doctor()
@@ -47,9 +47,9 @@ def _serial(arguments: Namespace) -> int:
         if arguments.command == "info":
             files.info(arguments.folder)
         elif arguments.command == "plot":
-            plots.plot(arguments.folder, arguments.out or arguments.folder / "plots")
+            plots.plot(arguments.folder, arguments.out or arguments.folder / "plots", arguments.time, arguments.animate)
         elif arguments.command == "export":
-            files.export(arguments.folder, arguments.file, arguments.time, arguments.all)
+            export.export(arguments.folder, arguments.file, arguments.time, arguments.all, arguments.resolution)
         else:
             files.convert(arguments.source, arguments.file)
     except OSError as error:

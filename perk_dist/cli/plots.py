@@ -1,51 +1,106 @@
-"""The command plot. It needs no MPI."""
+"""The command plot. It needs no MPI. A picture that would show nothing is left out."""
 
-from itertools import combinations
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.cores import plain_mode_dot
+from perk_dist.cli.field_plots import FieldPicture
 from perk_dist.errors import InputError
 from perk_dist.linalg.hosvd import mode_svd
-from perk_dist.storage.folder import Folder, holds_tensor, map_factors, map_tucker, read_meta
+from perk_dist.storage.coordinates import read_grid
+from perk_dist.storage.folder import Folder, map_array, read_meta
+from perk_dist.storage.stored import Stored, output_time, stored_fields
 
-FIELD_SAMPLES, MOST_CURVES = 600, 8
+MOST_CURVES = 8
+# A longer row of gains is drawn by the extremes of so many stretches.
+GAIN_SAMPLES = 2000
+# An animation of a longer run skips output times.
+MOST_FRAMES, FRAMES_A_SECOND = 200, 8
+
+Draw = Callable[[Any], None]
 
 
-def plot(path: Path, out: Path) -> None:
-    folder = Folder(path)
-    folder.read_run()
+def new_figure() -> Any:
     try:
         from matplotlib.figure import Figure
     except ImportError:
-        raise InputError("plot needs matplotlib: pip install matplotlib") from None
-    solutions = {t: path for t, path in folder.snapshots().items() if (path / "s.npy").exists() or holds_tensor(path)}
-    solutions |= {read_meta(newest)["time"]: newest for newest in folder.restarts()[:1]}
-    pictures: dict[str, Any] = {"history": (_history, folder.read_history(), (7, 7))}
-    if solutions and holds_tensor(solutions[t := max(solutions)]):
-        tensor = t, *map_tucker(solutions[t])
-        if tensor[1].size:
-            pictures |= {"singular_values": (_mode_values, tensor, (7, 4.5)), "field": (_slices, tensor, (13, 4.2))}
-    elif solutions:
-        pictures |= {
-            "singular_values": (_singular_values, solutions, (7, 4.5)),
-            "field": (_field, solutions, (6.5, 5.2)),
-        }
-    if (folder.path / "expectations.csv").exists() and len(table := folder.read_expectations()):
-        pictures["expectations"] = (_expectations, table, (7, 4.5))
-    out.mkdir(parents=True, exist_ok=True)
-    for name, (draw, data, size) in pictures.items():
-        figure = Figure(figsize=size, layout="constrained")
-        draw(figure, data)
-        figure.savefig(out / f"{name}.png", dpi=120)
-        print(f"wrote {out / name}.png")
+        raise InputError("pictures need matplotlib: pip install matplotlib") from None
+    return Figure(figsize=(7, 4.5), layout="constrained")
 
 
-def _history(figure: Any, history: Array) -> None:
-    sizes, steps, errors = figure.subplots(3, sharex=True)
+def save_picture(draw: Draw, file: Path) -> None:
+    draw(figure := new_figure())
+    file.parent.mkdir(parents=True, exist_ok=True)
+    figure.savefig(file, dpi=120)
+    print(f"wrote {file}")
+
+
+def plot(path: Path, out: Path, times: Sequence[float] = (), animate: bool = False) -> None:
+    folder = Folder(path)
+    named, grid = "fields" in folder.read_run(), read_grid(folder)
+    outputs = folder.snapshots() | {read_meta(newest)["time"]: newest for newest in folder.restarts()[:1]}
+    times = [output_time([*outputs], t, path) for t in times]
+    solutions = {t: fields for t, solution in outputs.items() if (fields := stored_fields(solution))}
+    gains = {t: solution for t, solution in outputs.items() if any(solution.glob("K*.npy"))}
+    if missing := [t for t in times if t not in solutions | gains]:
+        raise InputError(f"{path} has only expectation values at t = {missing[0]:g}")
+    if animate and len(solutions) < 2:
+        raise InputError(f"an animation needs the solution at several output times, and {path} has {len(solutions)}")
+    pictures, films = dict(_curves(folder, gains, times)), {}
+    for name in solutions[max(solutions)] if solutions else ():
+        values, suffix = {t: fields[name] for t, fields in solutions.items()}, f"_{name}" * named
+        chosen = {t: values[t] for t in times or [max(values)] if t in values}
+        if any(X.core.any() for X in chosen.values()):
+            pictures[f"singular_values{suffix}"] = partial(_singular_values, chosen if times else values)
+            pictures[f"field{suffix}"] = partial(FieldPicture(name, chosen, grid).side_by_side, times=[*chosen])
+        elif chosen:
+            print(f"{name} is zero, so it has no picture")
+        frames = {t: values[t] for t in _spread([t for t, X in values.items() if X.core.any()], MOST_FRAMES)}
+        if animate and frames:
+            films[f"field{suffix}"] = FieldPicture(name, frames, grid)
+    for name, draw in pictures.items():
+        save_picture(draw, out / f"{name}.png")
+    for name, film in films.items():
+        _animation(film, out / f"{name}.gif")
+    if not pictures:
+        print(f"{path} has nothing to draw")
+
+
+def _curves(folder: Folder, gains: Mapping[float, Path], times: Sequence[float]) -> Iterator[tuple[str, Draw]]:
+    if len(history := folder.read_history()) > 1:
+        yield "history", partial(_history, history)
+    if (folder.path / "expectations.csv").exists() and len(table := folder.read_expectations()) > 1:
+        yield "expectations", partial(_expectations, table)
+    if gains and _gain_rows(gains[t := max((t for t in times if t in gains), default=max(gains))]).any():
+        yield "gains", partial(_gains, gains, t)
+
+
+def _spread(times: Sequence[float], most: int) -> list[float]:
+    return [times[j] for j in np.linspace(0, len(times) - 1, min(most, len(times))).round().astype(int)]
+
+
+def _animation(picture: FieldPicture, file: Path) -> None:
+    from matplotlib.animation import PillowWriter
+
+    figure, writer = new_figure(), PillowWriter(fps=FRAMES_A_SECOND)
+    picture.side_by_side(figure, [min(picture.values)])  # which sets its size
+    file.parent.mkdir(parents=True, exist_ok=True)
+    with writer.saving(figure, str(file), dpi=80):
+        for t in picture.values:
+            figure.clear()
+            picture.side_by_side(figure, [t])
+            writer.grab_frame()
+    print(f"wrote {file}")
+
+
+def _history(history: Array, figure: Any) -> None:
+    kinds = [column for column in ("step_error", "truncation_error", "krylov_error") if (history[column] > 0).any()]
+    figure.set_size_inches(7, 7 if kinds else 5)
+    sizes, steps, *errors = figure.subplots(2 + bool(kinds), sharex=True)
     t = np.where(np.isfinite(history["time"]), history["time"], np.nan)
     for column in ("rank", "basis_size"):
         sizes.plot(t, history[column], drawstyle="steps-pre", label=column.replace("_", " "))
@@ -53,77 +108,60 @@ def _history(figure: Any, history: Array) -> None:
     sizes.legend()
     steps.semilogy(t, np.where(np.isfinite(t), history["step"], 1.0), ".-", markersize=3)
     steps.set(ylabel="step")
-    for column in ("step_error", "truncation_error", "krylov_error"):
-        if (known := history[column] > 0).any():
-            errors.semilogy(t, np.where(known, history[column], np.nan), label=column.removesuffix("_error"))
-    errors.set(xlabel="t", ylabel="relative error estimate per step")
-    if errors.lines:
-        errors.legend()
+    for axes in errors:
+        for column in kinds:
+            known = np.where(history[column] > 0, history[column], np.nan)
+            axes.semilogy(t, known, ".-", markersize=3, label=column.removesuffix("_error"))
+        axes.set(ylabel="relative error of a step")
+        axes.legend()
+    figure.axes[-1].set(xlabel="t")
 
 
-def _expectations(figure: Any, table: Array) -> None:
-    axes, t = figure.subplots(), np.where(np.isfinite(table["time"]), table["time"], 0.0)
+def _expectations(table: Array, figure: Any) -> None:
+    axes = figure.subplots()
     for name in (table.dtype.names or ())[1:]:
         values = table[name]
         curves = {f"Re {name}": values.real, f"Im {name}": values.imag} if np.iscomplexobj(values) else {name: values}
         for label, curve in curves.items():
-            axes.plot(t, curve, ".-", markersize=3, label=label)
-    axes.set(xlabel="t", ylabel="tr(M X)")
+            axes.plot(table["time"], curve, ".-", markersize=3, label=label)
+    axes.set(xlabel="t", ylabel="observable")
     axes.legend()
 
 
-def _singular_values(figure: Any, solutions: dict[float, Path]) -> None:
-    axes, times = figure.subplots(), sorted(solutions)
-    for index in np.unique(np.linspace(0, len(times) - 1, MOST_CURVES).round().astype(int)):
-        s = map_factors(solutions[times[index]])[1]
-        axes.semilogy(np.arange(1, len(s) + 1), s, ".-", label=f"t = {times[index]:g}")
+def _singular_values(values: Mapping[float, Stored], figure: Any) -> None:
+    """Of a matrix at several times; of a tensor, those of each mode at the last."""
+    axes, times = figure.subplots(), [t for t, X in values.items() if X.core.any()]
+    if (last := values[max(times)]).is_tensor:
+        curves = {f"mode {mode}, t = {max(times):g}": mode_svd(last.core, mode)[1] for mode in range(last.core.ndim)}
+    else:
+        curves = {f"t = {t:g}": values[t].core.diagonal() for t in _spread(times, MOST_CURVES)}
+    for label, s in curves.items():
+        axes.semilogy(np.arange(1, len(s) + 1), s, ".-", label=label)
     axes.set(xlabel="index", ylabel="singular value")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend()
 
 
-def _field(figure: Any, solutions: dict[float, Path]) -> None:
-    t = max(solutions)
-    U, s, V = map_factors(solutions[t])
-    rows, columns = _sampled(U), _sampled(V)
-    axes = figure.subplots()
-    name = _image(figure, axes, (U[rows] * s) @ V[columns].conj().T, (len(U), len(V)))
-    sampled = f", sampled at {len(rows)} x {len(columns)}" if len(rows) * len(columns) < len(U) * len(V) else ""
-    axes.set(title=f"{name} at t = {t:g}{sampled}", xlabel="column", ylabel="row")
+def _gain_rows(solution: Path) -> Array:
+    """Of the first inputs."""
+    if (solution / "K.npy").exists():
+        return np.asarray(map_array(solution / "K.npy")[:MOST_CURVES])
+    U, s, V = (map_array(solution / f"K_{name}.npy") for name in "UsV")
+    return (U[:MOST_CURVES] * s) @ V.conj().T
 
 
-def _sampled(F: Array) -> Array:
-    return np.linspace(0, len(F) - 1, min(len(F), FIELD_SAMPLES)).round().astype(int)
-
-
-def _image(figure: Any, axes: Any, X: Array, shape: tuple[int, int]) -> str:
-    """Returns the name of what it shows."""
-    name, X = ("|X|", abs(X)) if np.iscomplexobj(X) else ("X", X)
-    reach = abs(X).max() or 1.0
-    colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if min(X.max(), -X.min()) > 0.01 * reach else {}
-    figure.colorbar(axes.imshow(X, extent=(0, shape[1], shape[0], 0), aspect="auto", **colours))
-    return name
-
-
-def _mode_values(figure: Any, tensor: tuple[float, Array, list[Array]]) -> None:
-    axes, (t, core, _) = figure.subplots(), tensor
-    for mode in range(core.ndim):
-        s = mode_svd(core, mode)[1]
-        axes.semilogy(np.arange(1, len(s) + 1), s, ".-", label=f"mode {mode}")
-    axes.set(title=f"t = {t:g}", xlabel="index", ylabel="singular value")
-    axes.xaxis.get_major_locator().set_params(integer=True)
-    axes.legend()
-
-
-def _slices(figure: Any, tensor: tuple[float, Array, list[Array]]) -> None:
-    """Along the first three pairs of modes, through the point where the main direction of each mode peaks."""
-    t, core, factors = tensor
-    peaks = [int(abs(F[:, 0]).argmax()) for F in factors]
-    pairs = [*combinations(range(min(core.ndim, 3)), 2)]
-    for axes, (i, j) in zip(figure.subplots(1, len(pairs), squeeze=False)[0], pairs):
-        rows = [F[_sampled(F) if mode in (i, j) else [peaks[mode]]] for mode, F in enumerate(factors)]
-        X = plain_mode_dot(core, [None if mode in (i, j) else F for mode, F in enumerate(rows)])
-        X = plain_mode_dot(X, [F if mode in (i, j) else None for mode, F in enumerate(rows)])
-        name = _image(figure, axes, X.reshape(len(rows[i]), len(rows[j])), (len(factors[i]), len(factors[j])))
-        where = ", ".join(":" if mode in (i, j) else str(peak) for mode, peak in enumerate(peaks))
-        axes.set(title=f"{name}[{where}] at t = {t:g}", xlabel=f"mode {j}", ylabel=f"mode {i}")
+def _gains(gains: Mapping[float, Path], t: float, figure: Any) -> None:
+    """The rows of K at the time t, and their norms over time."""
+    times, K = _spread([*gains], MOST_FRAMES), _gain_rows(gains[t])
+    figure.set_size_inches(11 if len(times) > 1 else 7, 4.5)
+    rows, *norms = figure.subplots(1, 1 + (len(times) > 1), squeeze=False)[0]
+    name, K = ("|K|", abs(K)) if np.iscomplexobj(K) else ("K", K)
+    stretches = np.array_split(np.arange(K.shape[1]), min(K.shape[1], GAIN_SAMPLES))
+    for j, row in enumerate(K):
+        states = np.unique([part[extreme(row[part])] for part in stretches for extreme in (np.argmin, np.argmax)])
+        rows.plot(states, row[states], ".-" if len(states) < 50 else "-", label=f"input {j}")
+    rows.set(title=f"{name} at t = {t:g}", xlabel="state", ylabel="gain")
+    rows.legend()
+    for axes in norms:
+        axes.plot(times, [np.linalg.norm(_gain_rows(gains[t]), axis=1) for t in times], ".-", markersize=3)
+        axes.set(title="Norm of each input's gains", xlabel="t")

@@ -49,11 +49,11 @@ def _assembled(
     else:
         system = assemble(cleanup, team, equation, span)
     for term in system.terms:
-        _check_known(term.fields, names, "a pointwise term")
+        check_known(term.fields, names, "a pointwise term")
     return system
 
 
-def _check_known(given: Sequence[str], names: Sequence[str], who: str) -> None:
+def check_known(given: Sequence[str], names: Sequence[str], who: str) -> None:
     if unknown := [name for name in given if name not in names]:
         known = f"the fields are {', '.join(names)}" if names else "only a Coupled equation or a wave has fields"
         raise InputError(f"{who} names the unknown field {unknown[0]!r}; {known}")
@@ -65,7 +65,7 @@ def _fields(cleanup: ExitStack, team: Team, equation: Coupled, span: Span, initi
         raise InputError(f'the start of fields must be a mapping by name, as in {{"{names[0]}": X}}')
     if not team.all(team.share(names) == names):
         raise InputError("the processes were given different fields")
-    _check_known([*initial], names, "the start")
+    check_known([*initial], names, "the start")
     parts = {name: _assembled(cleanup, team, part, span, names) for name, part in equation.fields.items()}
     first = parts[names[0]]
     for name, part in parts.items():

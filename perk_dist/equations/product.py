@@ -36,6 +36,8 @@ class Product(Term):
     def bind(self, pencils: Pencils) -> list["BoundProduct"]:
         if isinstance(self.left, Mapping):
             return [_by_modes(pencils, self.left, shifted_time(self.right, self.time, "a product"))]
+        if len(pencils) > 2 and self.left is None and self.right is None:
+            return [_by_modes(pencils, {}, shifted_time(None, self.time, "a product"))]
         if len(pencils) > 2:
             raise InputError(f"with {len(pencils)} modes, a product takes its matrices by mode, as in {{0: L, 2: R}}")
         given = L, R = [*map(_matrix, pencils, (self.left, self.right), ("the left matrix", "the right matrix"))]

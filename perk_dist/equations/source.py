@@ -25,7 +25,7 @@ from perk_dist.parallel.team import Team
 
 @dataclass(frozen=True, eq=False)
 class Source(Term):
-    """G = time(t) * left right^H; or `Source(tucker, time)`, in any number of modes. Not collective.
+    """G = time(t) * left right^H; or `Source(X, time)` for a `LowRank` or a `Tucker` X. Not collective.
 
     left, right: the factors, whole or as each process's own rows; `right` defaults to `left`.
     time: a function of t that returns a number; the default is 1.
@@ -36,13 +36,10 @@ class Source(Term):
     time: Callable[[float], complex] | None = None
 
     def bind(self, pencils: Pencils) -> list[BoundTerm]:
-        if isinstance(self.left, Tucker):
+        if isinstance(self.left, LowRank | Tucker):
             time = shifted_time(self.right, self.time, "a source")
             X = on_layouts(self.left, [side.layout for side in pencils], "a source")
-            if len(pencils) > 2:
-                return [_TuckerSource(pencils, X, time)]
-            left, right = (typed.astype(np.result_type(X.core, *X.factors)) for typed in X.factors)
-            return [BoundSource(pencils, combine(left, X.core), np.eye(X.ranks[1]), right.conj(), time)]
+            return [(_TuckerSource if len(pencils) > 2 else _WholeSource)(pencils, X, time)]
         if len(pencils) > 2:
             raise InputError(f"with {len(pencils)} modes, a source must be given as a Tucker")
         time = None if self.time is None else TimeFunction.of(self.time, "a source")
@@ -85,6 +82,18 @@ class BoundSource(BoundTerm):
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         coordinates, scales = zip(*(basis.pin(key, F) for basis, key, F in zip(bases, self._keys, self.factors)))
         return [ReducedSource(multi_mode_dot(multi_mode_dot(self.core, map(np.diag, scales)), coordinates), self.time)]
+
+
+class _WholeSource(BoundSource):
+    """A matrix that was given as one, and so may have other factors when a run is resumed."""
+
+    def __init__(self, pencils: Pencils, X: Tucker, time: TimeFunction | None) -> None:
+        left, right = (F.astype(np.result_type(X.core, *X.factors)) for F in X.factors)
+        super().__init__(pencils, combine(left, X.core), np.eye(X.ranks[1]), right.conj(), time)
+        self.X = X
+
+    def fingerprint(self, times: Sequence[float]) -> Any:
+        return ["source", tucker_fingerprint(self.layouts, self.X), *super().fingerprint(times)[4:]]
 
 
 class _TuckerSource(BoundSource):

@@ -1,4 +1,4 @@
-"""The four problems of the paper's section 5, two with products, two complex ones, and three tensors."""
+"""The four problems of the paper's section 5, two with products, two complex ones, tensors, and fields."""
 
 from collections.abc import Callable
 from contextlib import ExitStack
@@ -13,7 +13,7 @@ from perk_dist.control.equations import riccati
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.polynomial import Polynomial
 from perk_dist.equations.source import Source
-from perk_dist.examples import tensors
+from perk_dist.examples import fields, tensors
 from perk_dist.examples.gaussians import Gaussian
 from perk_dist.examples.grids import diffusion, fourier_columns, tridiagonal
 from perk_dist.examples.quantum import Cavity, Packet
@@ -42,6 +42,7 @@ def example(name: str, size: int, comm: Any = None) -> Example:
     build = {"heat": _heat, "riccati": _riccati, "allen-cahn": _allen_cahn, "rank-adaptive": _five_phases}
     build |= {"rotation": _rotation, "anisotropic": _anisotropic, "schroedinger": _packet, "cavity": _cavity}
     build |= {"heat-3d": _heat_3d, "allen-cahn-3d": _allen_cahn_3d, "henon-heiles": _henon_heiles}
+    build |= {"burgers": _burgers, "burgers-3d": _burgers_3d, "brusselator": _brusselator, "wave": _wave}
     return build[name](Layout.even(team_of(comm), size))
 
 
@@ -141,3 +142,27 @@ def _allen_cahn_3d(layout: Layout) -> Example:
 def _henon_heiles(layout: Layout) -> Example:
     equation, start = tensors.henon_heiles([layout] * 3)
     return Example(equation, (0.0, 2.0), start, {"tolerance": 1e-4})
+
+
+def _burgers(layout: Layout, modes: int = 2) -> Example:
+    equation, start = fields.burgers([layout] * modes)
+    return Example(equation, (0.0, 1.0), start, {"tolerance": 1e-4, "grid": [_periodic_grid(layout)] * modes})
+
+
+def _burgers_3d(layout: Layout) -> Example:
+    return _burgers(layout, 3)
+
+
+def _brusselator(layout: Layout) -> Example:
+    equation, start = fields.brusselator(layout)
+    return Example(equation, (0.0, 2.0), start, {"tolerance": 1e-4, "grid": [_periodic_grid(layout)] * 2})
+
+
+def _wave(layout: Layout) -> Example:
+    model, x = fields.Membrane(layout), np.arange(1, layout.size + 1) / (layout.size + 1)
+    options = {"tolerance": 1e-5, "grid": (x, x)}
+    return Example(model.equation, (0.0, 0.5), model.start, options, lambda X: model.error(0.5, X["value"]))
+
+
+def _periodic_grid(layout: Layout) -> Array:
+    return np.linspace(0, 2 * np.pi, layout.size, endpoint=False)

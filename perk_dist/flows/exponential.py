@@ -2,13 +2,13 @@
 
 from perk_dist.arrays import Array
 from perk_dist.flows.flow import Dynamics, Step
-from perk_dist.flows.tableaus import Tableau
+from perk_dist.flows.tableaus import Scheme
 
 
 class ExponentialFlow:
     """Exact for the linear part, and explicit in g."""
 
-    def __init__(self, tableau: Tableau) -> None:
+    def __init__(self, tableau: Scheme) -> None:
         self.order, self.error_order, self.tableau = tableau.order, tableau.error_order, tableau
 
     def step(self, equation: Dynamics, t: float, S: Array, h: float) -> Step:

@@ -6,6 +6,8 @@ A stage is exp(c_i h L) Y_n + h sum_j a_ij(h L) G_j. So exp(c) @ Y_n + c * phi(1
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import zip_longest
+from numbers import Real
+from typing import Any
 
 import numpy as np
 
@@ -36,21 +38,37 @@ class Weight:
 
     terms: tuple[tuple[float, int, float], ...] = ()
 
-    def __add__(self, other: "Weight") -> "Weight":
-        return Weight(self.terms + other.terms)
+    __array_ufunc__ = None  # so that a NumPy number leaves its product to us
 
-    def __rmul__(self, scalar: float) -> "Weight":
-        return Weight(tuple((scalar * factor, k, c) for factor, k, c in self.terms))
+    def __add__(self, other: "Weight") -> "Weight":
+        return Weight(self.terms + other.terms) if isinstance(other, Weight) else NotImplemented
+
+    def __mul__(self, scalar: Any) -> "Weight":
+        if isinstance(scalar, Real):
+            return Weight(tuple((float(scalar) * factor, k, c) for factor, k, c in self.terms))
+        return NotImplemented
+
+    __rmul__ = __mul__
+
+    def __truediv__(self, scalar: float) -> "Weight":
+        return self * (1 / scalar)
+
+    def __neg__(self) -> "Weight":
+        return self * -1
 
     def __sub__(self, other: "Weight") -> "Weight":
-        return self + -1 * other
+        return self + -other
 
     def __matmul__(self, operand: Operand) -> "Row":
         return Row(tuple(a * self if a else ZERO for a in operand.coefficients))
 
 
 def phi(k: int, c: float = 1.0) -> Weight:
-    """phi_k(c h L)."""
+    """phi_k(c h L), as a coefficient of a `Tableau`. Such can be added, subtracted and scaled by numbers.
+
+    k: 0 for the exponential, or 1, 2 or 3.
+    c: the part of the step h.
+    """
     return Weight(((1.0, k, c),))
 
 
@@ -95,7 +113,9 @@ def row(c: float | None, *weights: Weight) -> Row:
 
 
 @dataclass(frozen=True)
-class Tableau:
+class Scheme:
+    """A method as the flows take it."""
+
     order: int
     stages: tuple[Row, ...]  # after the first, which is Y itself
     result: Row
@@ -109,14 +129,14 @@ _START, _MIDDLE, _END = phi(1) - 3 * phi(2) + 4 * phi(3), 4 * phi(2) - 8 * phi(3
 _HALF_EULER = row(1 / 2, 1 / 2 * phi(1, 1 / 2))
 
 
-def _rk3() -> Tableau:
+def _rk3() -> Scheme:
     """Meets the conditions of Hochbruck and Ostermann (2005) for stiff order 3. Its nodes see the whole step."""
     a32 = 2 * phi(2) + 2 * phi(2, 1 / 2)
     stages = (_HALF_EULER, row(1, phi(1) - a32, a32))
-    return Tableau(3, stages, row(1, _START, _MIDDLE, _END), row(None, _END, -2 * _END, _END), 3)
+    return Scheme(3, stages, row(1, _START, _MIDDLE, _END), row(None, _END, -2 * _END, _END), 3)
 
 
-def _rk4() -> Tableau:
+def _rk4() -> Scheme:
     """The five-stage method (5.19) of Hochbruck and Ostermann (2005). The estimate is the defect at 3/4."""
     half, c = 1 / 2, 3 / 4
     a52 = half * phi(2, half) - phi(3) + 1 / 4 * phi(2) - half * phi(3, half)
@@ -130,7 +150,7 @@ def _rk4() -> Tableau:
     p1, p2, p3 = (c**k * phi(k, c) for k in (1, 2, 3))
     probe = row(c, p1 - 3 * p2 + 4 * p3, ZERO, ZERO, 4 * p3 - p2, 4 * p2 - 8 * p3)
     defect = row(None, 1 / 8 * phi(1), ZERO, ZERO, -3 / 8 * phi(1), -3 / 4 * phi(1), phi(1))
-    return Tableau(4, stages, row(1, _START, ZERO, ZERO, _END, _MIDDLE), defect, 4, probes=(probe,))
+    return Scheme(4, stages, row(1, _START, ZERO, ZERO, _END, _MIDDLE), defect, 4, probes=(probe,))
 
 
 RK3, RK4 = _rk3(), _rk4()

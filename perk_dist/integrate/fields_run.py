@@ -5,7 +5,7 @@ rate of a wave share theirs. One flow advances all the cores.
 """
 
 import math
-from collections.abc import Callable, Generator, Mapping, Sequence
+from collections.abc import Generator, Mapping, Sequence
 from dataclasses import replace
 from typing import NamedTuple, cast
 
@@ -20,7 +20,7 @@ from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.exponential import ExponentialFlow
 from perk_dist.flows.fields import FieldEquations, WaveEquation
 from perk_dist.flows.flow import Step
-from perk_dist.flows.tableaus import Tableau
+from perk_dist.flows.tableaus import Scheme
 from perk_dist.flows.truncation import Iterate, Truncation, singular_values
 from perk_dist.integrate.basis_control import Assessment, BasisControl, Trial
 from perk_dist.integrate.choosing_run import ESTIMATE_CALLS, OVERSTEP, RANK_WORK_PART, STEP_CALLS
@@ -52,10 +52,10 @@ class FieldsRun(ControlledRun):
 
     def __init__(
         self, system: System, settings: Settings, state: State, start: Start,
-        tableaus: Mapping[str, Callable[[float], Tableau]],
+        schemes: Mapping[str, Scheme],
     ) -> None:  # fmt: skip
-        """`tableaus` are the exponential methods by name."""
-        self.parts, self.tableaus, self._asked = [*system.parts.values()], tableaus, settings
+        """`schemes` are the exponential methods by name."""
+        self.parts, self.schemes, self._asked = [*system.parts.values()], schemes, settings
         self.whole_choice, self._taken = WholeChoice(system, settings, start.spent), 0
         alone = (replace(part, terms=[term for term in part.terms if not term.fields]) for part in self.parts)
         self._whole_runs = [WholeRunWork(part, settings, False) for part in alone]
@@ -100,9 +100,9 @@ class FieldsRun(ControlledRun):
         self.cores = [field.core for field in self.fields]
 
     def _use(self, flow: str) -> None:
-        if flow not in self.tableaus:
+        if flow not in self.schemes:
             return super()._use(flow)
-        self.state.flow, self.flow = flow, ExponentialFlow(self.tableaus[flow](self.settings.c2))
+        self.state.flow, self.flow = flow, ExponentialFlow(self.schemes[flow])
         self.step_control.orders = self.flow.order, self.flow.error_order
 
     def again(self, start: Start) -> Start:

@@ -2,21 +2,25 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from functools import cached_property
 from itertools import islice
-from numbers import Complex, Real
+from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from perk_dist.errors import ComputationError, InputError
+from perk_dist.flows.butcher import Tableau
 from perk_dist.flows.catalogue import FLOWS
-from perk_dist.modes.poles import without_conjugates
+from perk_dist.flows.tableaus import Scheme
+from perk_dist.modes.poles import Poles, pole_list, poles_at
 
 PAPER_METHODS = ("euler", "runge", "runge-phi1", "rk3", "rk4")
+# "tableau" stands for the user's own.
+PROJECTED_METHODS = (*PAPER_METHODS, "tableau")
 KEPT_SPACES = ("auto", "adaptive")
 SPACES = (*KEPT_SPACES, "polynomial", "extended", "rational")
 DEFAULT_TOLERANCE = 1e-6
@@ -30,6 +34,8 @@ MOST_STEPS = 10**9
 MOST_OUTPUTS = 10**6
 # Each block has a column at least, so this is far beyond any space that fits.
 MOST_BLOCKS = 10**5
+# A function that gives poles is tried at this step, to count and to store them.
+PROBE_STEP = 0.01
 SAVED = ("solution", "feedback", "expectations")
 
 
@@ -46,7 +52,7 @@ class Settings:
     krylov: str
     krylov_tolerance: float
     krylov_size: int | None
-    poles: str | tuple[complex, ...]
+    poles: Poles | Mapping[int, Poles]
     max_step: float | None = None
     check: bool = False
     save: str = "solution"
@@ -57,6 +63,7 @@ class Settings:
     stable_part: float = 0.85
     # The tolerance that the user asked for, for which time functions are resolved.
     resolved_for: float | None = None
+    scheme: Scheme | None = None  # of the method "tableau"
 
     @property
     def duration(self) -> float:
@@ -74,14 +81,17 @@ class Settings:
         """For which time functions are resolved: the same in a run, its companion and a checkpoint's fingerprint."""
         return self.resolved_for or self.krylov_tolerance
 
-    @property
-    def given_poles(self) -> tuple[complex, ...]:
-        return () if isinstance(self.poles, str) else self.poles
+    def poles_of(self, mode: int) -> Poles:
+        return self.poles.get(mode, ()) if isinstance(self.poles, Mapping) else self.poles
+
+    def given_poles(self, mode: int) -> tuple[complex, ...]:
+        """For a kept basis. Without any it finds its own."""
+        return poles if isinstance(poles := self.poles_of(mode), tuple) else ()
 
     @property
     def solves_products(self) -> bool:
         """Whether products may be stiff."""
-        return self.method not in PAPER_METHODS
+        return self.method not in PROJECTED_METHODS
 
     def tightened(self, factor: float) -> "Settings":
         return replace(
@@ -113,12 +123,14 @@ def make_settings(
     step = None if step is None else positive(step, "step")
     max_step = None if max_step is None else positive(max_step, "max_step")
     krylov = choice(krylov, SPACES, "the Krylov kind")
-    method = choice("auto" if method is None else method, ("auto", *PAPER_METHODS, *FLOWS), "method")
+    scheme = method.scheme if isinstance(method, Tableau) else None
+    known = ("auto", *PAPER_METHODS, *FLOWS)
+    method = "tableau" if scheme else choice("auto" if method is None else method, known, "method")
     if method == "auto" and (step or c2 is not None or krylov not in KEPT_SPACES):
         method = "runge" if step or c2 is not None else "rk4"
     if method in FLOWS and krylov not in KEPT_SPACES:
         raise InputError(f"the {method} method conflicts with the {krylov} Krylov kind: it needs auto or adaptive")
-    if span[1] == math.inf and (step or max_step or method in (*PAPER_METHODS, "explicit")):
+    if span[1] == math.inf and (step or max_step or method in (*PROJECTED_METHODS, "explicit")):
         raise InputError(
             "a steady state needs the method auto or implicit, the auto or adaptive Krylov kind, and no step"
         )
@@ -143,6 +155,7 @@ def make_settings(
     return Settings(
         span, times, method, c2, step, tolerance, rank_tolerance, most, krylov, krylov_tolerance, size, poles, max_step,
         not step if check is None else bool(check), choice(save, SAVED, "save"), resolved_for=tolerance,
+        scheme=scheme,
     )  # fmt: skip
 
 
@@ -218,7 +231,7 @@ def _times(times: Any, span: tuple[float, float]) -> tuple[float, ...]:
     return tuple(values)
 
 
-def _space(kind: str, size: int | None, poles: Any) -> tuple[int | None, str | tuple[complex, ...]]:
+def _space(kind: str, size: int | None, poles: Any) -> tuple[int | None, Any]:
     """A rational space without a size gets it from the tolerance, later."""
     if size and size > MOST_BLOCKS:
         raise InputError(f"the Krylov size is {size}, and the limit is {MOST_BLOCKS}; the adaptive kind finds its own")
@@ -237,9 +250,18 @@ def _space(kind: str, size: int | None, poles: Any) -> tuple[int | None, str | t
         if poles == "repeated" and not size:
             raise InputError("a rational Krylov space with the repeated pole needs a size")
         return size, poles
-    given = list(poles) if isinstance(poles, Iterable) and not isinstance(poles, str) else []
-    if not given or not all(isinstance(pole, Complex) and np.isfinite(complex(pole)) for pole in given):
-        raise InputError(f"poles must be a list of finite numbers, not {poles!r}")
-    poles = without_conjugates([complex(pole) for pole in given])
-    blocks = 1 + sum(2 if pole.imag else 1 for pole in poles)
-    return (size or blocks) if kind == "rational" else None, tuple(poles)
+    by_mode = _by_mode(poles) if isinstance(poles, Mapping) else {0: poles}
+    if kind != "rational" and any(map(callable, by_mode.values())):
+        raise InputError("poles that depend on the step need the rational Krylov kind, as kept bases outlast a step")
+    if kind == "rational" and isinstance(poles, Mapping) and set(by_mode) != {0, 1}:
+        raise InputError("a rational Krylov space needs poles for both sides, left and right")
+    by_mode = {mode: given if callable(given) else pole_list(given) for mode, given in by_mode.items()}
+    blocks = max(1 + sum(2 if p.imag else 1 for p in poles_at(given, PROBE_STEP)) for given in by_mode.values())
+    return (size or blocks) if kind == "rational" else None, by_mode if isinstance(poles, Mapping) else by_mode[0]
+
+
+def _by_mode(poles: Mapping[Any, Any]) -> dict[int, Any]:
+    modes = [{"left": "0", "right": "1"}.get(key, str(key)) for key in poles]
+    if not (modes and all(map(str.isdecimal, modes))):
+        raise InputError(f"poles for each side have the keys left and right, or the modes' numbers, not {[*poles]}")
+    return dict(sorted(zip(map(int, modes), poles.values()), key=lambda pair: pair[0]))

@@ -17,7 +17,7 @@ from perk_dist.flows import work
 from perk_dist.flows.costs import MOST_DECOMPOSED, Cost, SpectralRadius, flow_costs
 from perk_dist.flows.explicit import STAGES
 from perk_dist.integrate.flow_choice import HOPED_STEPS
-from perk_dist.integrate.settings import PAPER_METHODS, Settings
+from perk_dist.integrate.settings import PROJECTED_METHODS, Settings
 from perk_dist.linalg.options import has_options
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.modes.bases import Bases
@@ -50,7 +50,7 @@ class WholeChoice:
         # Poles and options for the solver ask for Krylov spaces. A limit on the rank, the paper's methods and a user's
         # own term need the factors of X all the time, which a whole core does not have.
         free = settings.krylov == "auto" and not (settings.poles or settings.max_rank)
-        free = free and settings.method not in PAPER_METHODS and not any(term.collective for term in system.terms)
+        free = free and settings.method not in PROJECTED_METHODS and not any(term.collective for term in system.terms)
         free = free and team.all(not any(has_options(pencil.prefix) for pencil in pencils))
         self.allowed = [free and not pencil.restricts for pencil in pencils]
         held = (HELD_CORES + len(settings.times) * (settings.save != "expectations")) * (len(system.names) or 1)

@@ -10,8 +10,10 @@ import numpy as np
 import scipy.sparse as sparse
 from petsc4py import PETSc
 
-from perk_dist.arrays import EPS, Array, adjoint, norm
+from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
 from perk_dist.errors import InputError
+from perk_dist.linalg.applying import applied
+from perk_dist.linalg.arithmetic import Linear, is_number, relative
 from perk_dist.linalg.cross import cross_approximation
 from perk_dist.linalg.inputs import Rows, csr_rows, factor_rows, local_rows, matrix_of, real_matrix, typed_alike
 from perk_dist.linalg.tall import beside, column_scales, combine, inner, tall_norm
@@ -31,7 +33,7 @@ class _Split(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class LowRank:
+class LowRank(Linear):
     """X = U diag(s) V^H. Making one is not collective.
 
     U, V: the factors, whole or as each process's own rows. A vector is one column, and V may be None for U.
@@ -48,8 +50,6 @@ class LowRank:
     V: Any
     comm: Any = None
     global_shape: tuple[int, int] | None = field(default=None, kw_only=True)
-
-    __array_ufunc__ = None  # so that NumPy leaves v @ X to us
 
     def __post_init__(self) -> None:
         same = self.V is None or self.V is self.U
@@ -114,21 +114,68 @@ class LowRank:
             if rows.shape[1] != X.columns.size:
                 raise InputError(f"the other matrix has {rows.shape[1]} columns, but needs {X.columns.size}")
             return tall_norm(X.rows.team, rows - (X.U * X.s) @ adjoint(X.rows.team.whole(X.V)))
-        first, second = (other, self) if other.global_shape and not self.global_shape else (self, other)
-        X = first._split()
-        Y, team = second._split(X), X.rows.team
-        if (X.rows.size, X.columns.size) != (Y.rows.size, Y.columns.size):
-            raise InputError(f"the matrices are {X.rows.size} x {X.columns.size} and {Y.rows.size} x {Y.columns.size}")
-        if not (X.rows.matches(Y.rows) and X.columns.matches(Y.columns)):
-            raise InputError("the rows of the two matrices are not split over the processes alike")
+        (X, Y), team = self._with(other), team_of(self.comm)
         U = beside(X.U, Y.U)
         return _norm(
             team, U, np.concatenate([X.s, -Y.s]), U if team.all(X.V is X.U and Y.V is Y.U) else beside(X.V, Y.V)
         )
 
+    def inner(self, other: "LowRank") -> Any:
+        """The sum of conj(X) Y over all entries, for a `LowRank` Y. Collective."""
+        X, Y = self._with(other)
+        left, right = inner(X.rows.team, X.U, Y.U), inner(X.rows.team, X.V, Y.V)
+        return (X.s @ (left * right.conj()) @ Y.s).item()
+
+    def truncated(self, tolerance: float) -> "LowRank":
+        """The singular value decomposition, cut to the least rank with this relative Frobenius error. Collective."""
+        X = orthonormal(own_rows(self))
+        rank = rank_for(X.s, relative(tolerance) * norm(X.s))
+        return replace(X, U=X.U[:, :rank], s=X.s[:rank], V=X.V[:, :rank])
+
+    def apply(self, left: Any = None, right: Any = None) -> "LowRank":
+        """left X right, as a `LowRank` of the same rank. Collective.
+
+        left, right: matrices, given as the A of an `Equation` is; None is the identity. Whole ones may be rectangular.
+        """
+        rows, U, s, columns, V = self._split()
+        if left is not None:
+            rows, U = applied(left, rows, U, "the left matrix")
+        if right is not None:
+            columns, V = applied(right, columns, V, "the right matrix", adjoint=True)
+        return from_rows(rows, columns, U, s, V)
+
+    def __add__(self, other: "LowRank") -> "LowRank":
+        """Its rank is the sum of both; `truncated` brings it down. Collective."""
+        if not isinstance(other, LowRank):
+            return NotImplemented
+        X, Y = self._with(other)
+        return from_rows(X.rows, X.columns, beside(X.U, Y.U), np.concatenate([X.s, Y.s]), beside(X.V, Y.V))
+
+    def __mul__(self, factor: Any) -> "LowRank":
+        """By a number. Not collective for a result."""
+        if not is_number(factor):
+            return NotImplemented
+        X = self if isinstance(self.U, np.ndarray) and isinstance(self.s, np.ndarray) else own_rows(self)
+        size = abs(factor)  # so that the weights stay real and keep their signs
+        return replace(X, U=X.U if factor == size else X.U * (factor / size), s=X.s * size)
+
+    def _with(self, other: Any) -> tuple[_Split, _Split]:
+        """Both, split alike."""
+        if not isinstance(other, LowRank):
+            raise InputError(f"expected a LowRank, not {type(other).__name__}")
+        if other.global_shape and not self.global_shape:
+            return other._with(self)[::-1]
+        Y = other._split(X := self._split())
+        if (X.rows.size, X.columns.size) != (Y.rows.size, Y.columns.size):
+            raise InputError(f"the matrices are {X.rows.size} x {X.columns.size} and {Y.rows.size} x {Y.columns.size}")
+        if not (X.rows.matches(Y.rows) and X.columns.matches(Y.columns)):
+            raise InputError("the rows of the two matrices are not split over the processes alike")
+        return X, Y
+
     def dense(self) -> Array:
         """The whole m x n matrix on every process, for small problems. Collective."""
         X = self._split()
+        _check_fits(X.rows.team, X.rows.size, X.columns.size, "index a part of it, as in X[::100, ::100]")
         U, V = (X.rows.team.whole(factor) for factor in (X.U, X.V))
         return (U * X.s) @ adjoint(V)
 
@@ -169,6 +216,9 @@ class LowRank:
         X, team = self._split(), team_of(self.comm)
         if isinstance(v, LowRank):
             return NotImplemented
+        if len(shape := v.getSize() if isinstance(v, PETSc.Mat) else np.shape(v)) == 2:
+            advice = "X.apply(left, right) gives it as a LowRank"
+            _check_fits(team, max(X.rows.size, X.columns.size) // team.size, int(team.max(shape[1])), advice)
         product = combine(X.U, X.s[:, None] * inner(team, X.V, factor_rows(X.columns, v, "the vector")))
         if not isinstance(v, PETSc.Mat) and team.all(np.shape(v)[0] == X.columns.size):
             product = team.whole(product)
@@ -203,12 +253,25 @@ class LowRank:
         rows, own_U = split_rows(team, U, whole[0], like and like.rows)
         columns, own_V = split_rows(team, V, whole[1], like and like.columns)
         U, V = own_U, own_U if V is U and team.all(rows == columns) else own_V
-        with team.together("the weights", InputError, local=True):
-            s = real_matrix(np.ones(U.shape[1]) if self.s is None else _data(self.s), "s")
-            s = (s.toarray() if sparse.issparse(s) else s).ravel()
-            if not U.shape[1] == len(s) == V.shape[1]:
-                raise InputError(f"U has {U.shape[1]} columns and V has {V.shape[1]}, but there are {len(s)} weights")
+        s = weights_of(team, self, U.shape[1])
+        if V.shape[1] != len(s):
+            raise InputError(f"U has {U.shape[1]} columns and V has {V.shape[1]}, but there are {len(s)} weights")
         return _Split(rows, U, s, columns, V)
+
+
+def _check_fits(team: Team, rows: int, columns: int, advice: str) -> None:
+    if 8 * rows * columns > team.memory:
+        raise InputError(f"an array of {rows} x {columns} on each process does not fit the memory; {advice}")
+
+
+def weights_of(team: Team, X: LowRank, count: int) -> Array:
+    """Checked, for so many columns. Collective."""
+    with team.together("the weights", InputError, local=True):
+        s = real_matrix(np.ones(count) if X.s is None else _data(X.s), "s")
+        s = (s.toarray() if sparse.issparse(s) else s).ravel()
+        if len(s) != count:
+            raise InputError(f"U has {count} columns, but there are {len(s)} weights")
+    return s
 
 
 def _restored(U: Any, s: Any, V: Any, shape: tuple[int, int] | None) -> LowRank:

@@ -1,19 +1,30 @@
 """Tensors in Tucker's format."""
 
 import math
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, is_complex, norm, triangle
-from perk_dist.cores import plain_mode_dot
+from perk_dist.arrays import Array, is_complex, norm, pad, rank_for, triangle
+from perk_dist.cores import in_mode, plain_mode_dot
 from perk_dist.errors import InputError
+from perk_dist.linalg.applying import applied
+from perk_dist.linalg.arithmetic import Linear, is_number, relative
 from perk_dist.linalg.cross import cross_approximation
-from perk_dist.linalg.inputs import check_alike, factor_rows, matrix_of
-from perk_dist.linalg.lowrank import as_factor, checked_factor, equal_on_all_ranks, positions, split_rows
-from perk_dist.linalg.tall import beside, inner
+from perk_dist.linalg.hosvd import hosvd
+from perk_dist.linalg.inputs import check_alike, factor_pair, factor_rows, matrix_of
+from perk_dist.linalg.lowrank import (
+    LowRank,
+    as_factor,
+    checked_factor,
+    equal_on_all_ranks,
+    positions,
+    split_rows,
+    weights_of,
+)
+from perk_dist.linalg.tall import beside, combine, inner
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
@@ -29,7 +40,7 @@ class _Split(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Tucker:
+class Tucker(Linear):
     """X = core x_0 U_0 x_1 U_1 ..., with nothing conjugated. Making one is not collective.
 
     core: an array with one axis for each mode, the same on all processes.
@@ -85,9 +96,7 @@ class Tucker:
             if np.shape(other) != self.shape:
                 raise InputError(f"the tensors have the shapes {self.shape} and {np.shape(other)}")
             return norm(self.dense() - other)
-        first, second = (other, self) if other.global_shape and not self.global_shape else (self, other)
-        X, team = first._split(), team_of(self.comm)
-        Y = on_layouts(second, X.layouts, "the other tensor")
+        (X, Y), team = self._with(other), team_of(self.comm)
         # With P_k the projection on U_k, Y - P Y is a sum of orthogonal parts. None is larger than a core.
         inside, parts, joint = Y.core, [], zip(X.factors, Y.factors)
         triangles = [triangle(tsqr(team, beside(U, V))[1]) for U, V in joint]
@@ -97,6 +106,55 @@ class Tucker:
             parts.append(norm(plain_mode_dot(inside, [*[None] * mode, R[r:], *roots[mode + 1 :]])))
             inside = plain_mode_dot(inside, [*[None] * mode, R[:r]])
         return math.hypot(*parts, norm(plain_mode_dot(X.core, own) - inside))
+
+    def inner(self, other: "Tucker") -> Any:
+        """The sum of conj(X) Y over all entries, for a `Tucker` Y. Collective."""
+        X, Y = self._with(other)
+        overlaps = [inner(team_of(self.comm), U, V) for U, V in zip(X.factors, Y.factors)]
+        return np.vdot(X.core, plain_mode_dot(Y.core, overlaps)).item()
+
+    def truncated(self, tolerance: float) -> "Tucker":
+        """The higher-order singular value decomposition, cut to this relative Frobenius error. Collective."""
+        (core, layouts, factors), team = self._split(), team_of(self.comm)
+        bases, triangles = zip(*(tsqr(team, F) for F in factors))
+        core = plain_mode_dot(core, triangles)
+        atol = relative(tolerance) * norm(core) / core.ndim**0.5
+        small = team.decide(hosvd, core, lambda s: rank_for(s, atol))[0]
+        factors = [combine(Q, in_mode(C, mode)) for mode, (Q, C) in enumerate(zip(bases, small.vectors))]
+        return tucker_from_rows(layouts, small.core, factors)
+
+    def apply(self, matrices: Mapping[int, Any]) -> "Tucker":
+        """X x_k M_k for the matrices M_k by mode, as in {0: L, 2: R}. Whole ones may be rectangular. Collective."""
+        core, layouts, factors = self._split()
+        if not (isinstance(matrices, Mapping) and all(mode in range(core.ndim) for mode in matrices)):
+            raise InputError(f"a tensor takes its matrices by mode, from 0 to {core.ndim - 1}, as in {{0: L, 1: R}}")
+        pairs = [
+            applied(matrices[mode], layout, F, f"the matrix for mode {mode}") if mode in matrices else (layout, F)
+            for mode, (layout, F) in enumerate(zip(layouts, factors))
+        ]
+        return tucker_from_rows([layout for layout, _ in pairs], core, [F for _, F in pairs])
+
+    def __add__(self, other: "Tucker") -> "Tucker":
+        """Its ranks are the sums of both; `truncated` brings them down. Collective."""
+        if not isinstance(other, Tucker):
+            return NotImplemented
+        X, Y = self._with(other)
+        core = pad(X.core, *np.add(X.core.shape, Y.core.shape)).astype(np.result_type(X.core, Y.core))
+        core[tuple(slice(rank, None) for rank in X.core.shape)] = Y.core
+        return tucker_from_rows(X.layouts, core, [*map(beside, X.factors, Y.factors)])
+
+    def __mul__(self, factor: Any) -> "Tucker":
+        """By a number. Not collective."""
+        return replace(self, core=factor * self.core) if is_number(factor) else NotImplemented
+
+    def _with(self, other: Any) -> tuple[_Split, _Split]:
+        """Both, split alike."""
+        if not isinstance(other, Tucker):
+            raise InputError(f"expected a Tucker, not {type(other).__name__}")
+        if other.global_shape and not self.global_shape:
+            return other._with(self)[::-1]
+        Y = on_layouts(other, (X := self._split()).layouts, "the other tensor")
+        return X, _Split(Y.core, X.layouts, Y.factors)
 
     def whole(self) -> tuple[Array, list[Array]]:
         """(core, factors) with all rows on every process, as TensorLy takes them. Collective."""
@@ -176,8 +234,11 @@ def tucker_from_rows(layouts: Sequence[Layout], core: Array, factors: Sequence[A
     return Tucker(core, factors, layouts[0].team.comm, global_shape=tuple(layout.size for layout in layouts))
 
 
-def on_layouts(X: Tucker, layouts: Sequence[Layout], name: str) -> Tucker:
+def on_layouts(X: LowRank | Tucker, layouts: Sequence[Layout], name: str) -> Tucker:
     """Checked, and with factors that are these rows. Collective."""
+    if isinstance(X, LowRank):
+        U, V = factor_pair(layouts[0], layouts[1], X.U, X.V, name) if len(layouts) == 2 else (X.U, X.V)
+        X = Tucker(np.diag(weights_of(layouts[0].team, X, np.shape(U)[-1])), [U, np.conj(V)])
     if len(X.factors) != len(layouts):
         raise InputError(f"{name} has {len(X.factors)} modes, but needs {len(layouts)}")
     factors = [factor_rows(layout, F, f"factor {k} of {name}") for k, (layout, F) in enumerate(zip(layouts, X.factors))]

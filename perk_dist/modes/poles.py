@@ -1,10 +1,17 @@
 """Choices of poles. In a real basis, and in any list of them, a complex pole stands for its conjugate pair. Local."""
 
 import math
+from collections.abc import Callable, Iterable
+from numbers import Complex
+from typing import Any
 
 import numpy as np
 
 from perk_dist.arrays import Array
+from perk_dist.errors import CallError, InputError, describe
+
+# The name of a rule, a list, or a function of the step that gives a list.
+Poles = str | tuple[complex, ...] | Callable[[float], Any]
 
 GRID_RATIO = 16.0
 # Along the imaginary axis, however light the damping.
@@ -21,6 +28,25 @@ def grid_poles(unit: float, rates: Array) -> Array:
     spacing = 2 * np.maximum(real, abs(rates.imag) / POLES_PER_OCTAVE)
     spacing = unit * 2.0 ** np.round(np.log2(spacing / unit))
     return real + 1j * spacing * np.round(rates.imag / spacing)
+
+
+def pole_list(poles: Any) -> tuple[complex, ...]:
+    """The user's, checked."""
+    given = list(poles) if isinstance(poles, Iterable) and not isinstance(poles, str) else []
+    if not given or not all(isinstance(pole, Complex) and np.isfinite(complex(pole)) for pole in given):
+        raise InputError(f"poles must be a list of finite numbers, not {poles!r}")
+    return tuple(without_conjugates([complex(pole) for pole in given]))
+
+
+def poles_at(poles: Any, h: float) -> tuple[complex, ...]:
+    """Of a checked list, or of the user's function."""
+    if not callable(poles):
+        return tuple(poles)
+    try:
+        given = poles(h)
+    except Exception as error:
+        raise CallError(f"the function of the poles failed for the step {h:g}: {describe(error)}") from error
+    return pole_list(given)
 
 
 def without_conjugates(poles: list[complex]) -> list[complex]:

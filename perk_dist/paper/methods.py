@@ -15,42 +15,49 @@ from typing import NamedTuple, Protocol
 
 from perk_dist.arrays import Array
 from perk_dist.flows.flow import Step
-from perk_dist.flows.tableaus import RK3, RK4, Row, Tableau, Y_n, exp, h_G, phi
+from perk_dist.flows.tableaus import RK3, RK4, Row, Scheme, Y_n, exp, h_G, phi
 from perk_dist.flows.truncation import Iterate, Truncation
+from perk_dist.integrate.settings import Settings
 
 h_G_n1, h_G_n2 = h_G(1), h_G(2)
 
 
-def euler() -> Tableau:
+def euler() -> Scheme:
     """Projected exponential Euler. Its error is estimated by Runge's method with c2 = 1, which takes one more stage."""
     Y_next = exp(1) @ Y_n + phi(1) @ h_G_n1
-    return Tableau(order=1, stages=(), result=Y_next, error=phi(2) @ (h_G_n2 - h_G_n1), error_order=2, probes=(Y_next,))
+    return Scheme(order=1, stages=(), result=Y_next, error=phi(2) @ (h_G_n2 - h_G_n1), error_order=2, probes=(Y_next,))
 
 
-def runge(c2: float) -> Tableau:
+def runge(c2: float) -> Scheme:
     """Projected exponential Runge. Its error is estimated by its distance from Euler's method."""
     Y_n2 = exp(c2) @ Y_n + c2 * phi(1, c2) @ h_G_n1
     correction = 1 / c2 * phi(2) @ (h_G_n2 - h_G_n1)
     Y_next = exp(1) @ Y_n + phi(1) @ h_G_n1 + correction
-    return Tableau(order=2, stages=(Y_n2,), result=Y_next, error=correction, error_order=2)
+    return Scheme(order=2, stages=(Y_n2,), result=Y_next, error=correction, error_order=2)
 
 
-def runge_phi1(c2: float) -> Tableau:
+def runge_phi1(c2: float) -> Scheme:
     """The non-strict variant, which needs no phi_2. It has order 2 in the classical sense, but not in the stiff one."""
     Y_n2 = exp(c2) @ Y_n + c2 * phi(1, c2) @ h_G_n1
     correction = 1 / (2 * c2) * phi(1) @ (h_G_n2 - h_G_n1)
     Y_next = exp(1) @ Y_n + phi(1) @ h_G_n1 + correction
-    return Tableau(order=2, stages=(Y_n2,), result=Y_next, error=correction, error_order=2)
+    return Scheme(order=2, stages=(Y_n2,), result=Y_next, error=correction, error_order=2)
 
 
 # Each takes the node c2, which only the two-stage methods use.
-METHODS: dict[str, Callable[[float], Tableau]] = {
+METHODS: dict[str, Callable[[float], Scheme]] = {
     "euler": lambda _: euler(),
     "runge": runge,
     "runge-phi1": runge_phi1,
     "rk3": lambda _: RK3,
     "rk4": lambda _: RK4,
 }
+
+
+def schemes(settings: Settings) -> dict[str, Scheme]:
+    """By name, with the user's own."""
+    own = {"tableau": settings.scheme} if settings.scheme else {}
+    return {name: method(settings.c2) for name, method in METHODS.items()} | own
 
 
 class Slope(NamedTuple):
@@ -79,7 +86,7 @@ class StageSpace(Protocol):
 
 
 def projected_step(
-    method: Tableau, space: StageSpace, T: Truncation, t_n: float, Y_n: Iterate, h: float, estimate: bool
+    method: Scheme, space: StageSpace, T: Truncation, t_n: float, Y_n: Iterate, h: float, estimate: bool
 ) -> Step:
     """One step, up to the last truncation. With `estimate`, it also takes the stages that only the estimate needs."""
     G_n1 = space.slope(t_n, Y_n, measure=True)

@@ -6,15 +6,17 @@ from itertools import cycle
 import numpy as np
 import scipy.linalg
 
+from perk_dist.modes.poles import Poles, poles_at
+
 # Beyond this degree the best approximation of the exponential is lost in rounding.
 LARGEST_DEGREE = 14
 
 
-def poles_for(choice: str | tuple[complex, ...], size: int, h: float) -> list[complex]:
-    """For a space of `size` blocks and the step h. The `choice` is "repeated", "optimal" or the user's list."""
+def poles_for(choice: Poles, size: int, h: float) -> list[complex]:
+    """For a space of `size` blocks and the step h. The `choice` is "repeated", "optimal" or the user's own."""
     if isinstance(choice, str):
         return {"repeated": repeated_poles, "optimal": optimal_poles}[choice](size, h)
-    return cycled(list(choice), size)
+    return cycled([*poles_at(choice, h)], size)
 
 
 def repeated_poles(size: int, h: float) -> list[complex]:

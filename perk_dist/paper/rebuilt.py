@@ -45,9 +45,12 @@ class RebuiltSpace:
 
     def __init__(self, system: System, symmetric: bool, settings: Settings) -> None:
         kind, order = settings.krylov, settings.krylov_size or 0
-        poles = partial(poles_for, settings.poles, order)
-        left = ClassicBasis(system.pencils.left, kind, order, poles)
-        self.bases = Bases([left, left if symmetric else ClassicBasis(system.pencils.right, kind, order, poles)])
+
+        def basis(mode: int) -> ClassicBasis:
+            poles = partial(system.team.decide, poles_for, settings.poles_of(mode), order)
+            return ClassicBasis(system.pencils[mode], kind, order, poles)
+
+        self.bases = Bases([basis(0)] * 2 if symmetric else [basis(0), basis(1)])
         self.team = system.team
         self.tall = [term for term in system.terms if not term.structure.in_bases]
         self.direct = [term for term in system.terms if term.structure.in_bases]

@@ -12,7 +12,7 @@ from perk_dist.integrate.kept_run import KeptRun
 from perk_dist.integrate.run import Record, Start, State
 from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.stepping_run import Outcome, SteppingRun
-from perk_dist.paper.methods import METHODS, projected_step
+from perk_dist.paper.methods import projected_step, schemes
 from perk_dist.paper.rebuilt import RebuiltSpace, RebuiltStages
 from perk_dist.paper.tangent import KeptStages, has_full_rank
 
@@ -23,7 +23,7 @@ class ProjectedRun(KeptRun):
     holds_factors = True
 
     def _use(self, flow: str) -> None:
-        self.state.flow, self.method = flow, METHODS[flow](self.settings.c2)
+        self.state.flow, self.method = flow, schemes(self.settings)[flow]
         self.step_control.orders = self.method.order, self.method.error_order
 
     def _advance(self, equation: ReducedEquation, t: float, h: float, share: float) -> Step:
@@ -42,7 +42,7 @@ class RebuiltRun(SteppingRun):
         self.space = RebuiltSpace(system, start.symmetric, settings)
         super().__init__(system, settings, state, start, self.space.bases)
         state.flow = state.flow or settings.method
-        self.method = METHODS[state.flow](settings.c2)
+        self.method = schemes(settings)[state.flow]
         self.step_control.orders = self.method.order, self.method.error_order
 
     def _attempt(self, following: float, h: float) -> Generator[Record, None, Outcome | None]:

@@ -236,9 +236,13 @@ def solve_options(tables: Table) -> Table:
     """The arguments of `solve`, with `span`, but for the observables."""
     options = {OPTIONS[name][key]: value for name in OPTIONS for key, value in tables.get(name, {}).items()}
     options.pop("observables", None)
-    if isinstance(options.get("poles"), list):
-        options["poles"] = [complex_number(pole, "poles") for pole in options["poles"]]
-    return options
+    return options | ({"poles": _poles(options["poles"])} if "poles" in options else {})
+
+
+def _poles(given: Any) -> Any:
+    if isinstance(given, dict):
+        return {side: _poles(own) for side, own in given.items()}
+    return [complex_number(pole, "poles") for pole in given] if isinstance(given, list) else given
 
 
 def complex_number(value: Any, key: str) -> Any:

@@ -72,7 +72,7 @@ class _Loader:
         equations = {name: self._equation(part, name, terms[name]) for name, part in parts.items()}
         if self.fields:
             equation = wave(equations["value"]) if table["kind"] == "wave" else Coupled(equations)
-            initial = {name: self._value(entry) for name, entry in start.items() if entry}
+            initial: Any = {name: self._value(entry) for name, entry in start.items() if entry}
         else:
             equation, initial = equations[""], self._value(start) if start else None
         given = self.tables.get("output", {}).get("observables", {})
@@ -135,8 +135,8 @@ class _Loader:
             before, after = kind == "interior", kind != "closed"  # the ends that are left out
             return np.linspace(a, b, size + before + after)[before : before + size]
         x = self.read.small({name: entry}, name, None, size).data
-        if x.shape not in ((size, 1), (1, size)):
-            raise InputError(f"the grid {name} ({entry}) is {x.shape[0]} x {x.shape[1]}, but its mode has {size} points")
+        if x.shape not in ((size,), (size, 1), (1, size)):
+            raise InputError(f"the grid {name} ({entry}) has the shape {x.shape}, but its mode has {size} points")
         return np.ravel(x.toarray() if sparse.issparse(x) else x)
 
     def _function(self, entry: Table, field: str) -> tuple[Expression, list[Table], bool]:
@@ -155,7 +155,8 @@ class _Loader:
     def _pointwise(self, entry: Table, field: str) -> Pointwise:
         function, tables, on_grid = self._function(entry, field)
         inputs: list[Any] = [
-            (str(given["field"]), self._product(given)) if "field" in given else self._product(given) for given in tables
+            (str(given["field"]), self._product(given)) if "field" in given else self._product(given)
+            for given in tables
         ]
         outer = self._product(entry["outer"]) if "outer" in entry else None
         return Pointwise(function, inputs, outer, [*self.grid.values()] if on_grid else None)

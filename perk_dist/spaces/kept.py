@@ -62,10 +62,11 @@ class ErrorEstimate(NamedTuple):
 
 class KeptSpace:
     def __init__(
-        self, system: System, symmetric: bool, duration: float, poles: Sequence[complex] = (),
-        whole: Sequence[bool] = (), states: Sequence[Array] = (),
+        self, system: System, symmetric: bool, duration: float,
+        poles: Callable[[int], Sequence[complex]] = lambda _: (), whole: Sequence[bool] = (),
+        states: Sequence[Array] = (),
     ) -> None:  # fmt: skip
-        """`whole` says for each mode whether it is to be that. Else it starts with the unit vectors of its `states`."""
+        """By mode: the user's `poles`; whether it is to be `whole`; else the `states` that it starts with."""
 
         def mode(index: int) -> Mode:
             # A steady state has no time scale until the first Ritz values give one.
@@ -75,7 +76,7 @@ class KeptSpace:
                 pencil.layout.size <= TINY_MODE ** (2 / len(system.pencils)) and not pencil.restricts
             ):
                 return whole_mode(pencil, unit)
-            krylov = KrylovMode(pencil, unit, poles)
+            krylov = KrylovMode(pencil, unit, poles(index))
             if states:
                 krylov.hold_states(states[index])
             return krylov

@@ -16,11 +16,12 @@ from perk_dist.equations.posing import start_fingerprint
 from perk_dist.equations.system import System
 from perk_dist.errors import InputError, PerkError, Stopped
 from perk_dist.integrate.run import Record, Run, State
-from perk_dist.integrate.settings import PAPER_METHODS, Settings
+from perk_dist.integrate.settings import PROJECTED_METHODS, Settings
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.parallel.deadline import postponed
 from perk_dist.spaces.outputs import Output
 from perk_dist.storage.claim import check_output, locked
+from perk_dist.storage.coordinates import Grid, read_grid, write_grid
 from perk_dist.storage.expectations import Observables
 from perk_dist.storage.folder import (
     FORMAT_VERSION,
@@ -72,6 +73,12 @@ class FolderRecorder:
             self._on_first_rank(self._rewind)
             self.cleanup.push(self._close)
         return self.state, X, arrays
+
+    def keep(self, grid: Grid) -> Grid:
+        """Returns these coordinates, or without any, those that the folder has."""
+        if grid:
+            self._on_first_rank(write_grid, self.folder, grid)
+        return grid or self.team.decide(read_grid, self.folder)
 
     def start_again(self) -> None:
         def clear() -> None:
@@ -210,7 +217,7 @@ class FolderRecorder:
             self.cleanup.enter_context(postponed())  # there is now work to lose, so a stop waits for its checkpoint
         if self.state.t == self.settings.span[1]:
             return
-        columns = record.rank if run.state.flow in PAPER_METHODS else 2 * record.basis_size
+        columns = record.rank if run.state.flow in PROJECTED_METHODS else 2 * record.basis_size
         columns *= len(self.system.names) or 1
         size = (8 if self.system.real else 16) * columns * sum(layout.size for layout in self.layouts)
         # Stopping at the time limit with nothing gained would be repeated for ever.

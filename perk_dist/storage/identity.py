@@ -31,7 +31,7 @@ def check_unchanged(
         old["span"] = new["span"]
     for side in (old, new):
         side["times"] = [t for t in side["times"] if t <= meta["time"]]
-    changes = [f"{key} was {old[key]} and is {new[key]}" for key in old if old[key] != new[key]]
+    changes = [f"{key} was {old[key]} and is {new.get(key)}" for key in old if old[key] != new.get(key)]
     saved = meta["problem"]
     changes += [f"{key} differs" for key in saved | problem if not _same(saved.get(key), problem.get(key))]
     # On other hardware a function may be cut into other pieces, which agree to far within the tolerance.

@@ -12,6 +12,7 @@ from perk_dist.integrate.run import Record, Run, State
 from perk_dist.integrate.settings import Settings
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.spaces.outputs import Output
+from perk_dist.storage.coordinates import Grid
 from perk_dist.storage.expectations import Observables
 from perk_dist.storage.folder import Values, expectation_table
 from perk_dist.storage.series import Series
@@ -27,6 +28,9 @@ class MemoryRecorder:
 
     def begin(self, state: State, X: LowRank) -> tuple[State, LowRank, dict[str, Array]]:
         return state, X, {}
+
+    def keep(self, grid: Grid) -> Grid:
+        return grid
 
     def start_again(self) -> None:
         self._outputs, self._values, self._rows = {}, {}, array("d")

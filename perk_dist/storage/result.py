@@ -13,6 +13,7 @@ from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.tucker import Tucker
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
+from perk_dist.storage.coordinates import Grid, read_grid
 from perk_dist.storage.folder import Folder, expectation_table, read_meta
 from perk_dist.storage.schema import read_state
 from perk_dist.storage.solutions import Solution, read_series, read_solution
@@ -29,7 +30,8 @@ class Result:
     solve_seconds, phase_seconds: the time of the run, and of its phases.
     error_estimate: the estimated relative error, the worst over the output times; NaN if none was made.
     feedback: K of a Riccati equation, at the same times as the snapshots.
-    expectations: a structured array with a row for each output time: the `time`, and tr(M X) for each observable.
+    expectations: a structured array with a row for each output time: the `time`, and the value of each observable.
+    grid: the coordinates of each mode by name, whole; empty unless `solve` got them.
     """
 
     final: Any
@@ -42,6 +44,7 @@ class Result:
     error_estimate: float = math.nan
     feedback: Mapping[float, LowRank] = field(default_factory=dict)
     expectations: Array = field(default_factory=lambda: expectation_table({}))
+    grid: Grid = field(default_factory=dict)
 
     @property
     def history(self) -> Array:
@@ -87,4 +90,5 @@ def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
         X, snapshots, state.steps, list(state.warnings.values()), run["solve_seconds"], run["phase_seconds"],
         partial(found.read_history, team.decide(found.history_mark)), math.nan if estimate is None else estimate, gains,
         team.decide(found.read_expectations) if "expectations" in meta else expectation_table({}),
+        team.decide(read_grid, found),
     )  # fmt: skip

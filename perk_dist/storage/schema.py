@@ -3,10 +3,12 @@
 The keys of these tables are the stored format, and never change. The attributes that they name may be renamed.
 """
 
+from collections.abc import Mapping
 from typing import Any
 
 from perk_dist.integrate.run import OutputErrors, State
-from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.settings import PROBE_STEP, Settings
+from perk_dist.modes.poles import poles_at
 
 Json = dict[str, Any]
 
@@ -77,8 +79,18 @@ def read_state(stored: Json) -> State:
 
 def stored_settings(settings: Settings) -> Json:
     """As they come back from JSON, so that they can be compared with saved ones."""
-    poles = settings.poles if isinstance(settings.poles, str) else [[p.real, p.imag] for p in settings.poles]
-    return _stored(settings, _SETTINGS) | {"span": list(settings.span), "times": list(settings.times), "poles": poles}
+    found = _stored(settings, _SETTINGS) | {"span": list(settings.span), "times": list(settings.times)}
+    found["poles"] = _stored_poles(settings.poles)
+    if scheme := settings.scheme:  # since format version 3
+        rows = (*scheme.stages, scheme.result, scheme.error)
+        found["tableau"] = [[[[*map(float, term)] for term in weight.terms] for weight in row.weights] for row in rows]
+    return found
+
+
+def _stored_poles(poles: Any) -> Any:
+    if isinstance(poles, Mapping):
+        return {str(mode): _stored_poles(own) for mode, own in poles.items()}
+    return poles if isinstance(poles, str) else [[p.real, p.imag] for p in poles_at(poles, PROBE_STEP)]
 
 
 def _stored(item: object, table: dict[str, str]) -> Json:

@@ -33,6 +33,7 @@ class Problem:
     begin: float = 0.0  # the user's time at the reference's time 0
     limit: object = None  # the steady state, if `end` is infinite; with `gain`, its feedback
     gain: object = None
+    fields: tuple = ()  # the names of the matrices that are stacked in its state
 
 
 def points(n):

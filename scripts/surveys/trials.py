@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.integrate import solve_ivp
 
-from perk_dist import PerkError, solve
+from perk_dist import Coupled, PerkError, solve
 from perk_dist.parallel.team import team_of
 from surveys.families import FAMILIES, between
 from surveys.steady_states import STEADY_FAMILIES
@@ -62,6 +62,23 @@ def reference(problem, times):
     return {t: found[t] for t in times}
 
 
+def _on(comm, equation):
+    if isinstance(equation, Coupled):
+        return replace(equation, fields={name: _on(comm, part) for name, part in equation.fields.items()})
+    return equation(comm) if callable(equation) else replace(equation, comm=comm)
+
+
+def _by_field(problem, X):
+    return dict(zip(problem.fields, X)) if problem.fields else X
+
+
+def _error(X, reference):
+    """Of the worst field."""
+    if isinstance(X, dict):
+        return max(_error(X[name], reference[name]) for name in X)
+    return np.linalg.norm(X.dense() - reference) / np.linalg.norm(reference)
+
+
 def trial(seed, comm=None, families=ALL_FAMILIES, krylov="auto"):
     random = np.random.default_rng(seed)
     family = families[seed % len(families)]
@@ -86,17 +103,16 @@ def trial(seed, comm=None, families=ALL_FAMILIES, krylov="auto"):
     try:
         with warnings.catch_warnings(action="ignore"):
             result = solve(
-                problem.equation(comm) if callable(problem.equation) else replace(problem.equation, comm=comm),
+                _on(comm, problem.equation),
                 (problem.begin, problem.begin + problem.end),
-                None if problem.start is None else problem.start * problem.units + problem.offset,
+                None if problem.start is None else _by_field(problem, problem.start * problem.units + problem.offset),
                 times=[problem.begin + t for t in times if t < np.inf],
                 **{"krylov": krylov} | options,
             )
     except PerkError as failure:
         return Trial(seed, family.__name__, options, np.nan, np.nan, f"failed: {failure}")
     errors = [
-        np.linalg.norm(result.snapshots[problem.begin + t].dense() - X) / np.linalg.norm(X)
-        for t, X in reference(problem, times).items()
+        _error(result.snapshots[problem.begin + t], _by_field(problem, X)) for t, X in reference(problem, times).items()
     ]
     if problem.gain is not None:
         errors.append(np.linalg.norm(result.feedback[np.inf].dense() - problem.gain) / np.linalg.norm(problem.gain))

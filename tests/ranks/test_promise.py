@@ -11,6 +11,7 @@ import scipy.linalg
 from oracles import dense, error, grid, integrate, laplacian
 from problems import saved
 from scipy.integrate import solve_ivp
+from surveys.fields import FIELD_FAMILIES
 from surveys.tensors import TENSOR_FAMILIES
 from surveys.trials import ALL_FAMILIES, trial
 
@@ -178,4 +179,11 @@ def test_max_step_finds_a_pulse_inside_a_term():
 @pytest.mark.parametrize("seed", range(4))
 def test_tensors_in_the_survey(seed):
     found = trial(seed, families=TENSOR_FAMILIES, krylov="adaptive")
+    assert not found.faults() and (found.limited or not found.warning), found
+
+
+@pytest.mark.long
+@pytest.mark.parametrize("seed", range(5))
+def test_fields_in_the_survey(seed):
+    found = trial(seed, families=FIELD_FAMILIES, krylov="adaptive")
     assert not found.faults() and (found.limited or not found.warning), found

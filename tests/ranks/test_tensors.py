@@ -229,7 +229,7 @@ def test_a_core_that_would_not_fit_is_refused(monkeypatch):
         (TensorEquation(OPERATORS), {"initial": rank_one(bumps((21, 17, 14)))}, "factor 2 of the initial value"),
         (TensorEquation(OPERATORS), {"initial": Tucker(np.ones((2, 1, 1)), bumps(SHAPE))}, "factors have"),
         (TensorEquation(OPERATORS), {"krylov": "extended", "step": 0.1}, "is for matrices"),
-        (TensorEquation(OPERATORS), {"observables": {"n": np.eye(21)}}, "need a matrix equation"),
+        (TensorEquation(OPERATORS), {"observables": {"n": np.eye(21)}}, "only a matrix equation has traces"),
     ],
 )
 def test_bad_input_gets_one_message(equation, options, message):

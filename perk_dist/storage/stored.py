@@ -1,0 +1,71 @@
+"""The solutions in a result folder, for pictures and exports. Factors are read on demand, and without MPI."""
+
+import math
+from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+from perk_dist.arrays import Array, triangle
+from perk_dist.cores import plain_mode_dot
+from perk_dist.errors import InputError
+from perk_dist.storage.folder import factor_folders, holds_tensor, map_factors, map_tucker
+
+# Rows of a factor that are read at once.
+READ_ROWS = 1 << 16
+
+
+class Stored(NamedTuple):
+    """A matrix or a tensor with orthonormal factors. The core of a matrix is diag(s)."""
+
+    core: Array
+    factors: Sequence[Array]
+    is_tensor: bool
+
+    @property
+    def shape(self) -> tuple[int, ...]:
+        return tuple(map(len, self.factors))
+
+    def _rows(self, mode: int, indices: Array | slice) -> Array:
+        rows = np.asarray(self.factors[mode][indices])
+        return rows.conj() if mode and not self.is_tensor else rows
+
+    def at(self, indices: Sequence[Array]) -> Array:
+        """The entries where these rows of each mode meet."""
+        X = self.core
+        for mode in np.argsort([*map(len, indices)]).tolist():  # slices first, as they shrink the core
+            X = plain_mode_dot(X, [*[None] * mode, self._rows(mode, indices[mode])])
+        return X
+
+    def slice_norms(self, mode: int) -> Array:
+        """Of X at each index of this mode, relative to its largest coordinate."""
+        core = np.moveaxis(self.core, mode, 0).reshape(self.core.shape[mode], -1)
+        root = triangle(core.T / abs(core).max()).T
+        parts = (slice(first, first + READ_ROWS) for first in range(0, self.shape[mode], READ_ROWS))
+        return np.concatenate([np.linalg.norm(self._rows(mode, rows) @ root, axis=1) for rows in parts])
+
+
+def stored_fields(solution: Path) -> dict[str, Stored]:
+    """By name; a single unknown is X. Empty where only outputs were saved."""
+    return {name or "X": _stored(folder) for name, folder in factor_folders(solution).items()}
+
+
+def _stored(folder: Path) -> Stored:
+    if holds_tensor(folder):
+        return Stored(*map_tucker(folder), True)
+    U, s, V = map_factors(folder)
+    return Stored(np.diag(s), [U, V], False)
+
+
+def output_time(times: Sequence[float], t: float, where: Path) -> float:
+    """The one that the user means by t, which may have been typed with fewer digits."""
+    near = min(times, key=lambda other: 0 if other == t else abs(other - t), default=math.nan)
+    if not math.isclose(near, t, rel_tol=1e-5):
+        raise InputError(f"{where} has no snapshot at t = {t:g}; it has {listed(times) or 'none'}")
+    return near
+
+
+def listed(times: Sequence[float]) -> str:
+    words = [f"{t:g}" for t in times]
+    return ", ".join(words) if len(words) <= 10 else f"{', '.join(words[:3])}, ..., {words[-1]} ({len(words)} in all)"
