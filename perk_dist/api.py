@@ -2,6 +2,7 @@
 
 # ruff: noqa: F401
 from perk_dist.control.equations import feedback, lyapunov, riccati
+from perk_dist.control.reduction import ReducedModel, balanced_truncation
 from perk_dist.equations.equation import Coupled, Equation, TensorEquation, wave
 from perk_dist.equations.lindblad import lindblad
 from perk_dist.equations.pointwise import Entrywise, Pointwise

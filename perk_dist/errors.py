@@ -23,6 +23,10 @@ class BlowUpError(ComputationError):
     """Values overflowed. A shorter step may avoid it."""
 
 
+class NoSteadyStateError(ComputationError):
+    """A mode grows or never comes to rest, as a witness shows."""
+
+
 class CallError(ComputationError):
     """The user's function, a linear solver or a library has failed, which says nothing about the solution."""
 

@@ -110,7 +110,7 @@ def solve(
     """
     team = equation_team(equation)
     began = time.monotonic()
-    with _session(team) as cleanup:
+    with session(team) as cleanup:
         settings = make_settings(
             span, times=times, method=method, c2=c2, step=step, tolerance=tolerance, rank=rank,
             rank_tolerance=rank_tolerance, max_rank=max_rank, krylov=krylov, krylov_tolerance=krylov_tolerance,
@@ -237,13 +237,13 @@ def krylov_bounds(equation: Equation) -> KrylovBounds:
     team = equation_team(equation)
     if not isinstance(equation, Equation):
         raise InputError("the a priori bounds are for matrix equations")
-    with _session(team) as cleanup:
+    with session(team) as cleanup:
         bounds = bounds_for(*assemble(cleanup, team, equation).pencils)
     return bounds
 
 
 @contextmanager
-def _session(team: Team) -> Iterator[ExitStack]:
+def session(team: Team) -> Iterator[ExitStack]:
     """The processes agree on an error before they destroy PETSc's objects, which is collective too."""
     team.phase.seconds.clear()
     team.solves.clear()

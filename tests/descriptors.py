@@ -3,9 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import scipy.io
 import scipy.linalg
 import scipy.sparse as sparse
-from oracles import dense, laplacian
+from oracles import data, dense, laplacian
 
 
 class Reduced(NamedTuple):
@@ -55,3 +56,16 @@ def cavity(n, growth=0.0):
     B = np.column_stack([np.sin(np.arange(len(place)) % n * 6 / n + 3 * place), place < 0.1]) * 1.0
     M = sparse.diags(1 + place / 2)
     return (A + growth * M).tocsr(), G, M, B, np.cos(9 * place + np.arange(len(place)) % n / n)[None] / n
+
+
+def power_grid():
+    A11, A12, A21, A22, E11, B, C = (
+        scipy.io.mmread(data(f"power-grid/{name}.mtx")).tocsr()
+        for name in ("A11", "A12", "A21", "A22", "E11", "B", "C")
+    )
+    return (
+        sparse.bmat([[A11 + (1e4 - 0.08) * E11, A12], [A21, A22]], "csr"),
+        B,
+        C,
+        sparse.block_diag([E11, 0 * A22], "csr"),
+    )

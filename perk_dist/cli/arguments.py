@@ -25,6 +25,13 @@ _PROBLEM = """a problem file, with paths relative to it:
   times = [0.5]        # snapshots
   wall_seconds = 3500  # checkpoint and exit with 75 before then
 docs/problem-file.md lists all keys"""
+_PLANT = """a problem file, with paths relative to it:
+  [equation]
+  A = "A.mtx"          # E x' = A x + B u, y = C x + D u; or of second order, M D K B Cp Cv
+  B = "B.mtx"
+  C = "C.mtx"
+  [reduce]             # the flags of these names override it
+  order = 20           # or tolerance; horizon; kind"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -36,7 +43,7 @@ def parser() -> argparse.ArgumentParser:
     top = _Parser(
         prog="perk-dist",
         description="Solves stiff low-rank matrix differential equations X' = A X + X B + G(t, X)."
-        " Start run and example alone, or under mpirun or srun.",
+        " Start run, example and reduce alone, or under mpirun or srun.",
         epilog=_EXIT_CODES,
         allow_abbrev=False,
     )
@@ -69,10 +76,21 @@ def parser() -> argparse.ArgumentParser:
     for solving in (run, example):
         solving.add_argument("--out", type=Path, metavar="DIR", required=solving is run, help="the result folder")
         solving.add_argument("--resume", action="store_true", help="go on from DIR's newest checkpoint, if it has one")
-        solving.add_argument(
-            "--verbose", action="store_true", help="tell of each choice that the solver makes, and why"
-        )
         solving.add_argument("--wall-seconds", type=float, metavar="S", help="checkpoint and exit with 75 before then")
+
+    reduce = command("reduce", "make a small model of a plant by balanced truncation", _PLANT, _PETSC, _EXIT_CODES)
+    reduce.add_argument("file", type=Path, metavar="FILE.toml", help="the problem file")
+    reduce.add_argument("--out", type=Path, metavar="DIR", required=True, help="for the model and its pictures")
+    reduce.add_argument("--order", type=int, metavar="R", help="the number of states, or a limit on it")
+    reduce.add_argument("--tolerance", type=float, metavar="TOL", help="on the error, over the largest Hankel value")
+    reduce.add_argument("--horizon", type=float, metavar="T", help="fit the response up to this time only")
+    reduce.add_argument("--kind", help="lyapunov, or lqg, which also takes an unstable plant")
+    reduce.add_argument(
+        "--frequencies", type=int, default=40, metavar="N",
+        help="compare with the plant at so many, with a factorisation for each (default: 40)",
+    )  # fmt: skip
+    for solving in (run, example, reduce):
+        solving.add_argument("--verbose", action="store_true", help="tell of each choice of the solver, and why")
 
     info = command("info", "summarise a result folder")
     plot = command("plot", "draw the fields, singular values, history, observables and gains of a result folder")

@@ -22,13 +22,14 @@ def main(argv: Sequence[str] | None = None) -> int:
     cut = words.index("--") if "--" in words else len(words)
     try:
         arguments = parser().parse_args(words[:cut])
+        if arguments.command == "reduce":  # it has no checkpoint to write, so a signal just ends it
+            stack.load(words[cut + 1 :])
+            return _collective(arguments, started)
         if arguments.command in ("run", "example"):
             with stop_requests():  # from now on, as loading libraries and input can take long
                 stack.load(words[cut + 1 :])
                 with stop_requests():  # PETSc may have taken the signals
-                    from perk_dist.cli.solving import solve_command
-
-                    return solve_command(arguments, started)
+                    return _collective(arguments, started)
         return _serial(arguments) if launch().rank == 0 or arguments.command == "doctor" else 0
     except (PerkError, stack.StackError) as error:
         if launch().rank:
@@ -36,6 +37,12 @@ def main(argv: Sequence[str] | None = None) -> int:
         return report(error, launch().rank == 0)
     except KeyboardInterrupt:
         return 128 + signal.SIGINT
+
+
+def _collective(arguments: Namespace, started: float) -> int:
+    from perk_dist.cli.solving import solve_command
+
+    return solve_command(arguments, started)
 
 
 def _serial(arguments: Namespace) -> int:

@@ -1,4 +1,4 @@
-"""The commands run and example. Collective."""
+"""The commands run, example and reduce. Collective."""
 
 import logging
 import math
@@ -11,6 +11,7 @@ from contextlib import closing, contextmanager
 from typing import Any
 
 from perk_dist.cli.progress import Progress, on_terminal, report
+from perk_dist.cli.reducing import reduce_command
 from perk_dist.errors import InputError, PerkError, PerkWarning, Stopped
 from perk_dist.examples import SIZES
 from perk_dist.examples.problems import Example, example
@@ -44,6 +45,9 @@ def solve_command(arguments: Namespace, started: float) -> int:
             _decisions_shown(arguments.verbose),
             warnings.catch_warnings(action="ignore", category=PerkWarning),
         ):
+            if arguments.command == "reduce":
+                reduce_command(team, arguments)
+                return 0
             with time_limit(arguments.wall_seconds), team.together("cannot set up the problem", InputError):
                 if arguments.out:
                     team.decide(check_output, Folder(arguments.out), arguments.resume)

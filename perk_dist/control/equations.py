@@ -41,7 +41,7 @@ def lyapunov(
     if (B if transpose else C) is not None:
         raise InputError("a Lyapunov equation takes C with transpose, and B without it")
     factor = C if transpose else B
-    own = [] if factor is None else [_Gram(factor, transpose)]
+    own = [] if factor is None else [Gram(factor, transpose)]
     return Equation(None if transpose else A, A if transpose else None, [*own, *terms], E=E, comm=comm)
 
 
@@ -58,7 +58,7 @@ def riccati(
     S: the cross weight 2 x^H S u, with the shape of B.
     terms: G, as for `Equation`.
     """
-    return Equation(None, A, [_Gram(C, True, Q), Quadratic(B, R, S), *terms], E=E, comm=comm)
+    return Equation(None, A, [Gram(C, True, Q), Quadratic(B, R, S), *terms], E=E, comm=comm)
 
 
 def feedback(equation: Equation, X: LowRank, t: float | None = None) -> LowRank:
@@ -94,7 +94,7 @@ def feedback(equation: Equation, X: LowRank, t: float | None = None) -> LowRank:
 
 
 @dataclass(frozen=True, eq=False)
-class _Gram(Term):
+class Gram(Term):
     """B B^H, or C^H Q C for an `output` matrix."""
 
     matrix: Any

@@ -6,7 +6,7 @@ from math import prod
 import numpy as np
 import scipy.sparse as sparse
 
-from perk_dist.arrays import narrowed
+from perk_dist.arrays import narrowed, norm
 from perk_dist.cores import in_mode, others
 from perk_dist.equations.product import BoundProduct
 from perk_dist.equations.quadratic import FEW_INPUTS
@@ -76,7 +76,8 @@ def _in_standard_form(system: System) -> System:
             raise InputError(f"with a singular {left.mass_name}, B may have at most {FEW_INPUTS} columns")
         outputs = [term.factors.left for term in system.sources]
         outputs += [] if quadratic.S is None else [quadratic.S]
-        if D := max((left.feed_through(B, C) for B in quadratic.B for C in outputs), default=0.0):
+        parts = [part for B in quadratic.B for C in outputs for part in left.feed_through(B, C)]
+        if D := max(map(norm, parts), default=0.0):
             raise InputError(
                 f"the algebraic equations give a direct feed-through D of norm {D:.3g} from the inputs to the outputs;"
                 " state the outputs on the differential unknowns, with the cross weight S = C^H Q D and R + D^H Q D"

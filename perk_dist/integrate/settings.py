@@ -137,18 +137,18 @@ def make_settings(
     for name, length in {"step": step, "max_step": max_step}.items():
         if length and max(map(abs, span)) + length / 64 == max(map(abs, span)):
             raise InputError(f"{name} = {length:g} is too small to advance the time over this span")
-        if length and (count := (span[1] - span[0]) / length) > MOST_STEPS * (1 + 1e-9):
-            raise InputError(f"{name} = {length:g} means {count:.3g} steps, and the limit is {MOST_STEPS:.0e}")
+        if length and (steps := (span[1] - span[0]) / length) > MOST_STEPS * (1 + 1e-9):
+            raise InputError(f"{name} = {length:g} means {steps:.3g} steps, and the limit is {MOST_STEPS:.0e}")
     tolerance = None if step else _tolerance(tolerance, "tolerance", DEFAULT_TOLERANCE)
     c2 = 1.0 if c2 is None else positive(c2, "c2")
     if c2 > 1:
         raise InputError(f"c2 must lie in (0, 1], not {c2:g}")
     if c2 != 1 and not method.startswith("runge"):
         raise InputError(f"c2 conflicts with the method {method}: only runge and runge-phi1 have that node")
-    most = _count(rank, "the fixed rank") or _count(max_rank, "the max rank")
+    most = count(rank, "the fixed rank") or count(max_rank, "the max rank")
     rank_default = 0.0 if rank else RANK_PART * tolerance if tolerance else FIXED_STEP_TOLERANCE
     rank_tolerance = _tolerance(rank_tolerance, "the rank tolerance", rank_default)
-    size, poles = _space(krylov, _count(krylov_size, "the Krylov size"), poles)
+    size, poles = _space(krylov, count(krylov_size, "the Krylov size"), poles)
     krylov_default = KRYLOV_PART * tolerance if tolerance else FIXED_STEP_TOLERANCE
     krylov_tolerance = _tolerance(krylov_tolerance, "the Krylov tolerance", krylov_default)
     times = _times(times, span)
@@ -191,7 +191,7 @@ def numbers(values: Any, name: str) -> list[float]:
     return [number(value, f"each entry of {name}") for value in values]
 
 
-def _count(value: Any, name: str) -> int | None:
+def count(value: Any, name: str) -> int | None:
     if value is not None and positive(value, name) != int(value):
         raise InputError(f"{name} must be a whole number, not {value!r}")
     return None if value is None else int(value)

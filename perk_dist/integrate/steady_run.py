@@ -15,7 +15,7 @@ import numpy as np
 from perk_dist.arrays import EPS, Array, adjoint, finite, norm, pad
 from perk_dist.cores import multi_mode_dot
 from perk_dist.equations.system import System
-from perk_dist.errors import ComputationError
+from perk_dist.errors import ComputationError, NoSteadyStateError
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.galerkin import LinearPart, abscissa
 from perk_dist.flows.kronecker import MOST_DENSE, Kronecker
@@ -255,7 +255,7 @@ class SteadyRun:
         return found
 
     def _refuse(self, witness: Obstacle) -> NoReturn:
-        raise ComputationError(f"there is no steady state: {cause(witness, self.space.resolution)}")
+        raise NoSteadyStateError(f"there is no steady state: {cause(witness, self.space.resolution)}")
 
     def _samples(self, found: Steady, S: Array) -> list[Sample]:
         """For the estimate. The residual itself counts too, against the sources."""

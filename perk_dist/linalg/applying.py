@@ -3,6 +3,7 @@
 from contextlib import ExitStack
 from typing import Any
 
+import numpy as np
 import scipy.sparse as sparse
 from petsc4py import PETSc
 from scipy.sparse.linalg import LinearOperator
@@ -39,7 +40,13 @@ def _layouts(M: Any, layout: Layout, adjoint: bool) -> tuple[Layout, Layout]:
     def split(size: int) -> Layout:
         return layout if size == layout.size else Layout.even(team, size)
 
-    is_own = isinstance(M, Rows) or team.all(shape[0] == layout.count) or not team.all(team.share(shape) == shape)
+    def differs() -> bool:
+        digest = abs(M) @ np.cos(np.arange(shape[1]))
+        return not team.all(np.array_equal(team.share(digest), digest))
+
+    # As many rows as the factor has here are own rows, unless they are the same on all processes and may be whole.
+    alike = team.all(team.share(shape) == shape)
+    is_own = isinstance(M, Rows) or not alike or (team.all(shape[0] == layout.count) and (adjoint or differs()))
     own = Layout.stacked(team, shape[0])
-    rows = own if is_own and not (adjoint and own.size == layout.size) else layout if is_own else split(shape[0])
+    rows = split(shape[0]) if not is_own else layout if adjoint and own.size == layout.size else own
     return rows, split(team.share(shape[1]))

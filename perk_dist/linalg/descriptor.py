@@ -179,26 +179,33 @@ class StandardForm(Pencil):
                 )
         return (B - self.given.A.adjoint_times(dual)) * self.differential
 
-    def feed_through(self, B: Array, C: Array) -> float:
-        """The norm of D, by which the outputs C^H of a Riccati equation depend on its inputs B or their derivatives.
-
-        Zero if D is rounding error: if it is small beside its terms, or a step of refinement changes its digits.
-        """
+    def feed_through(self, B: Array, C: Array) -> list[Array]:
+        """Each is zero if it is rounding error: if it is small beside its terms, or refinement changes its digits."""
         if not self.structure:
-            return 0.0
-        B, C, algebraic = self.units.users_state(B), self.units.equation(C), 1 - self.differential
+            return super().feed_through(B, C)
+        B, C, algebraic, found = self.units.users_state(B), self.units.equation(C), 1 - self.differential, []
 
         def direct_parts(solver: Action) -> list[Array]:
             Z, displaced = self._responses(C, solver)
             return [Z * algebraic + displaced * self.differential, displaced * algebraic]
 
         for part, refined in zip(direct_parts(self._solver), direct_parts(self._refining_solver)):
-            D, change = (norm(inner(self.team, B, Z)) for Z in (refined, refined - part))
-            if self.team.share(
-                max(NEGLIGIBLE * tall_norm(self.team, B) * tall_norm(self.team, part), 1e3 * change) < D
-            ):
-                return D
-        return 0.0
+            D, change = (inner(self.team, B, Z) for Z in (refined, refined - part))
+            rounding = max(NEGLIGIBLE * tall_norm(self.team, B) * tall_norm(self.team, part), 1e3 * norm(change))
+            found.append(-D * self.team.share(norm(D) > rounding))
+        return found
+
+    def completed(self, V: Array, W: Array) -> tuple[Array, Array]:
+        """K (x', -z) = A x gives the algebraic unknowns z. W is filled in so that W^H B is W^H E `load`(B)."""
+        if not self.structure:
+            return V, W
+        A, E, V, W = self.given.A, self.given.E, self.units.state(V), self.units.users_equation(W)
+        assert E
+        V = V - self._solver(self._unconstrained(A @ V)) * (1 - self.differential)
+        W = self._unconstrained(self._adjoint_solver(E.adjoint_times(W)))
+        if self.constrained:
+            W = W - self._adjoint_solver(A.adjoint_times(W) * self.differential) * self.structure.constraints[:, None]
+        return self.units.users_state(V), self.units.equation(W)
 
     def consistent(self, X: Array) -> Array:
         return self.derivative(self.given.mass(X)) if self.constrained else X * self.differential

@@ -76,9 +76,13 @@ class Pencil:
         """The input matrix in these units: seen(B)^H x = B^H y, where y is the state x in the user's units."""
         return self.units.users_state(B)
 
-    def feed_through(self, B: Array, C: Array) -> float:
-        """The norm of what any algebraic equations pass directly from the inputs B to the outputs C^H."""
-        return 0.0
+    def feed_through(self, B: Array, C: Array) -> list[Array]:
+        """D_0 and D_1, by which any algebraic equations pass the loads C u to the outputs B^H x: D_0 u + D_1 u'."""
+        return [np.zeros((B.shape[1], C.shape[1]))] * 2
+
+    def completed(self, V: Array, W: Array) -> tuple[Array, Array]:
+        """States and states of the adjoint system, in the user's units, with any algebraic unknowns filled in."""
+        return V, W
 
     def is_differential(self, M: Matrix) -> bool:
         """Whether M leaves any algebraic unknowns and equations alone."""

@@ -113,6 +113,17 @@ class Resolvent:
                 Y -= self.solver(residual)
         return join(Y) if self.doubled else Y
 
+    def solve_transposed(self, B: Array) -> Array:
+        """(p E - A)^-T B, by a factorisation. The transpose of a real form is that of the adjoint."""
+
+        def once(B: Array) -> Array:
+            return join(self.solver.transposed(split(B.conj()))).conj() if self.doubled else self.solver.transposed(B)
+
+        X, (A, E) = once(B), (self.shifts.A, self.shifts.E)
+        if EPS * self.shifts.stiffness > REFINE_ABOVE * abs(self.pole):
+            X += once(B - self.pole * (E.adjoint_times(X) if E else X) + A.adjoint_times(X))
+        return X
+
     def check(self, scale: float) -> None:
         """Raises unless a random system is solved well and the pole is clear of the spectrum."""
         team, x = self.shifts.team, noise(self.shifts.layout, 1)

@@ -3,8 +3,10 @@
 import math
 from collections import Counter, defaultdict
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, suppress
+from contextlib import ExitStack, contextmanager, suppress
+from contextvars import ContextVar
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,8 +14,9 @@ from perk_dist.arrays import Array, narrowed
 from perk_dist.linalg.bands import bands_of, gershgorin_bound, shifted_bands
 from perk_dist.linalg.fill import Fill
 from perk_dist.linalg.groups import MEMORY_PART, Groups
+from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.resolvent import Resolvent, Shifts
-from perk_dist.linalg.solvers import SolveError, Strategy, user_chose_preconditioner
+from perk_dist.linalg.solvers import SolveError, Strategy, solves_transposed, user_chose_preconditioner
 from perk_dist.linalg.tall import beside
 
 KEPT_FACTORISATIONS = 12
@@ -102,8 +105,9 @@ class _Factorisations:
         return _Kept(shifts, None, "serial" if shifts.team.size == 1 else None)
 
     def solve(
-        self, poles: Sequence[complex], blocks: Sequence[Array], groups: Sequence[int], scale: float, capacity: int
-    ) -> tuple[list[Array], complex]:
+        self, poles: Sequence[complex], blocks: Sequence[Array], groups: Sequence[int], scale: float, capacity: int,
+        transposed: bool,
+    ) -> tuple[list[Array], complex]:  # fmt: skip
         """Each block in its group. Also returns the pole that was used for the first."""
         own, capacity, used = self._own, int(min(max(self.groups.room, 1), capacity)), [0j] * len(poles)
         for pole, group in zip(poles, groups):
@@ -112,7 +116,7 @@ class _Factorisations:
         def solved(j: int, B: Array) -> Array:
             resolvent = own.get(poles[j], scale, capacity)
             used[j] = resolvent.pole
-            return resolvent.solve(B)
+            return resolvent.solve_transposed(B) if transposed else resolvent.solve(B)
 
         found = self.groups.solve(blocks, groups, solved)
         return found, narrowed(
@@ -135,6 +139,42 @@ class _Factorisations:
         return chosen
 
 
+class _Shared(NamedTuple):
+    shifts: Shifts
+    factorisations: dict[bool, _Factorisations]
+
+
+class _Pool:
+    """Factorisations that outlast a run, each with a copy of its matrices."""
+
+    def __init__(self, cleanup: ExitStack) -> None:
+        self.cleanup, self._shared = cleanup, list[_Shared]()
+
+    def find(self, shifts: Shifts) -> tuple[_Shared, bool]:
+        """For these matrices, and whether it has their transposes."""
+        for known in (known for known in self._shared if bool(known.shifts.E) == bool(shifts.E)):
+            pairs = [(M, N) for M, N in ((known.shifts.A, shifts.A), (known.shifts.E, shifts.E)) if M and N]
+            if all(M.fingerprint() == N.fingerprint() for M, N in pairs):
+                return known, False
+            if solves_transposed() and all(not M.imag and M.is_adjoint_of(N) for M, N in pairs):
+                return known, True
+        A = Matrix(self.cleanup, shifts.layout, shifts.A.csr())
+        E = shifts.E and Matrix(self.cleanup, shifts.layout, shifts.E.csr())
+        self._shared.append(_Shared(Shifts(A, E, shifts.prefix, shifts.symmetric, shifts.stiffness), {}))
+        return self._shared[-1], False
+
+
+_POOL: ContextVar[_Pool | None] = ContextVar("pool", default=None)
+
+
+@contextmanager
+def shared_factorisations() -> Iterator[None]:
+    """Meanwhile, runs with the same matrices or their transposes use each other's factorisations."""
+    with ExitStack() as cleanup:
+        cleanup.callback(_POOL.reset, _POOL.set(_Pool(cleanup)))
+        yield
+
+
 class Resolvents:
     """See `Pencil.solve`."""
 
@@ -147,7 +187,11 @@ class Resolvents:
         self._multigrid = _Kept(shifts, None, "multigrid")
         # These three go by whether the matrix is complex. The first counts the trials of multigrid that may yet fail.
         self._trials = {False: 1, True: COMPLEX_FAILURES}
-        self._factorisations: dict[bool, _Factorisations] = {}
+        pool = _POOL.get() if not self._whole else None
+        # The matrices that are factorised, which may be the transposes of ours; and their factorisations.
+        (self._factorised, self._factorisations), self._transposed = (
+            pool.find(shifts) if pool else ((shifts, {}), False)
+        )
         self._break_evens: dict[bool, float] = {}
         self._columns: Counter[complex] = Counter()  # solved for so far
         self.iterative = False  # whether the latest solve was
@@ -155,6 +199,8 @@ class Resolvents:
 
     @cached_property
     def fill(self) -> Fill:
+        if real := self._factorisations.get(False):
+            return real.fill
         with self.team.phase("factorise"):
             return Fill.of(self.shifts.layout, self.shifts.pattern, self.shifts.symmetric)
 
@@ -162,7 +208,7 @@ class Resolvents:
         if doubled not in self._factorisations:
             fill = self.fill.doubled(self.shifts.symmetric) if doubled else self.fill
             part = MEMORY_PART / (1 + len(self._factorisations))  # the first kind may have filled its own
-            self._factorisations[doubled] = _Factorisations(self.shifts, fill, part)
+            self._factorisations[doubled] = _Factorisations(self._factorised, fill, part)
         return self._factorisations[doubled]
 
     def _break_even(self, doubled: bool) -> float:
@@ -213,7 +259,9 @@ class Resolvents:
         if self._columns[pole] >= FACTORISATION_COLUMNS:  # by now further copies would have paid
             groups = [*dict.fromkeys([*groups, *range(min(direct.groups.count, B.shape[1]))])]
         parts = np.array_split(self._typed(pole, B), max(min(len(groups), B.shape[1]), 1), axis=1)
-        found, used = direct.solve([pole] * len(parts), parts, groups[: len(parts)], scale, self.capacity)
+        found, used = direct.solve(
+            [pole] * len(parts), parts, groups[: len(parts)], scale, self.capacity, self._transposed
+        )
         return beside(*found) if len(found) > 1 else found[0], used
 
     def solve_each(
@@ -230,7 +278,7 @@ class Resolvents:
             direct, self.iterative = self._direct(doubled), False
             own, loads = [poles[j] for j in places], [self._typed(poles[j], blocks[j]) for j in places]
             groups = direct.assigned(own, [B.shape[1] for B in loads])
-            yield from zip(places, direct.solve(own, loads, groups, scale, self.capacity)[0])
+            yield from zip(places, direct.solve(own, loads, groups, scale, self.capacity, self._transposed)[0])
 
     def _typed(self, pole: complex, B: Array) -> Array:
         return B.astype(complex, copy=False) if self.shifts.is_complex(pole) else B

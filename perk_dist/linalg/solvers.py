@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
-from functools import cache
+from functools import cache, partial
 from typing import Literal
 
 import numpy as np
@@ -43,6 +43,11 @@ def serial_direct_solver(symmetric: bool) -> tuple[str, str] | None:
     if not PETSc.Sys.hasExternalPackage("suitesparse"):
         return None
     return ("cholesky", "cholmod") if symmetric else ("lu", "umfpack")
+
+
+def solves_transposed() -> bool:
+    """Whether all default factorisations can. SuperLU_DIST cannot. Not collective."""
+    return parallel_direct_solver() == "mumps"
 
 
 def user_chose_preconditioner(prefix: str) -> bool:
@@ -201,6 +206,12 @@ class Solver:
 
     def __call__(self, B: Array) -> Array:
         return by_parts(self._solve, B)
+
+    def transposed(self, B: Array) -> Array:
+        """With the transposed matrix. Only some factorisations can; see `solves_transposed`."""
+        with self.team.phase("solve"):
+            self.counts["columns"] += B.shape[1] * (self.team.rank == 0)
+            return by_parts(partial(self.matrix.by_column, self.ksp.solveTranspose), B)
 
     def _solve(self, B: Array) -> Array:
         with self.team.phase("solve"):

@@ -53,7 +53,7 @@ INTERVALS = ("interior", "periodic", "closed")
 _BOOLEAN = re.compile(r"^([^#\"'\n]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
 
 
-def parse(path: Path) -> Table:
+def parse(path: Path, to_reduce: bool = False) -> Table:
     try:
         with path.open("rb") as stream:
             text = as_text(stream).read()
@@ -63,7 +63,7 @@ def parse(path: Path) -> Table:
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid TOML: {error}{_hint(text, str(error))}") from None
     try:
-        _check(tables)
+        (_check_plant if to_reduce else _check)(tables)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
     return tables
@@ -80,7 +80,7 @@ def _hint(text: str, message: str) -> str:
 
 
 def _check(tables: Table) -> None:
-    _keys(tables, "the problem file", ("equation", "time"), ("initial", "grid", *OPTIONS))
+    _keys(tables, "the problem file", ("equation", "time"), ("initial", "grid", "reduce", *OPTIONS))
     for name, keys in OPTIONS.items():
         _keys(tables.get(name, {}), f"[{name}]", ("span",) if name == "time" else (), tuple(keys))
     equation = tables["equation"]
@@ -105,6 +105,22 @@ def _check(tables: Table) -> None:
     for name, entry in observables.items():
         if isinstance(entry, dict):
             _check_value(entry, f"the observable {name}", is_tensor, ("field",), dense=False)
+
+
+def _check_plant(tables: Table) -> None:
+    """The tables of a run may be there too, and are left alone."""
+    _keys(tables, "the problem file", ("equation",), ("reduce", "initial", "grid", *OPTIONS))
+    _keys(tables.get("reduce", {}), "[reduce]", (), ("order", "tolerance", "horizon", "kind"))
+    equation, either = tables["equation"], ("kind", "feedthrough")
+    if isinstance(equation, dict) and "M" in equation:
+        _keys(equation, "[equation] of a plant", ("M", "K", "B"), (*either, *SECOND_ORDER))
+    else:
+        _keys(equation, "[equation] of a plant", ("A", "B", "C"), (*either, "E", "D"))
+        if {"D", "feedthrough"} <= set(equation):
+            raise InputError("D and feedthrough conflict: in a plant of first order they are the same")
+    choice(equation.get("kind", "lyapunov"), ("lyapunov", "riccati"), "the kind of a plant's equation")
+    if varying := varying_matrices(equation):
+        raise InputError(f"model reduction needs a constant {varying[0][0]}")
 
 
 def field_names(equation: Table) -> list[str]:

@@ -20,13 +20,18 @@ LOCK_WAIT_SECONDS = 10
 LEASE_SECONDS = 20.0
 
 
-def check_output(folder: Folder, resume: bool) -> None:
-    """Raises unless a run may write there. Changes nothing."""
+def check_writable(folder: Path) -> None:
+    """Raises unless it can be made and written to. Changes nothing."""
     try:
-        nearest = next(path for path in (folder.path, *folder.path.absolute().parents) if path.exists())
+        nearest = next(path for path in (folder, *folder.absolute().parents) if path.exists())
         tempfile.TemporaryFile(dir=nearest).close()
     except OSError as error:
-        raise InputError(f"cannot write to the output folder {folder.path}: {error.strerror}") from None
+        raise InputError(f"cannot write to the output folder {folder}: {error.strerror}") from None
+
+
+def check_output(folder: Folder, resume: bool) -> None:
+    """Raises unless a run may write there. Changes nothing."""
+    check_writable(folder.path)
     if folder.restarts() or folder.snapshots():
         if not resume:
             raise InputError(f"{folder.path} already holds a result; resume it, or choose another output folder")

@@ -57,11 +57,11 @@ def write_solution(
         checksums = _write_factors(team, partial, "", X, what) if X else {}
         for name, block in (arrays or {}).items():
             layout, block = _split(team, name, block)
-            _write_rows(layout, partial / f"resume_{name}.npy", block, what)
+            write_rows(layout, partial / f"resume_{name}.npy", block, what)
             checksums[f"resume_{name}"] = _checksum(layout, block)
         if K and (inputs := Layout.stacked(team, len(K.U))).size <= WIDEST_FEEDBACK:
             columns = combine(K.V.conj(), (inputs.fetch(K.U, np.arange(inputs.size)) * K.s).T)
-            _write_rows(Layout.stacked(team, len(K.V)), partial / "K.npy", columns, what, transpose=True)
+            write_rows(Layout.stacked(team, len(K.V)), partial / "K.npy", columns, what, transpose=True)
         elif K:
             _write_factors(team, partial, "K_", K, what)
         with team.together(what, local=True):
@@ -115,11 +115,11 @@ def _blocks(team: Team, X: Solution) -> dict[str, tuple[Layout, Array]]:
 def _write_factors(team: Team, folder: Path, prefix: str, X: Solution, what: str) -> dict[str, str]:
     blocks = _blocks(team, X)
     for name, (layout, block) in blocks.items():
-        _write_rows(layout, folder / f"{prefix}{name}.npy", block, what)
+        write_rows(layout, folder / f"{prefix}{name}.npy", block, what)
     return {name: _checksum(*block) for name, block in blocks.items()}
 
 
-def _write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool = False) -> None:
+def write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool = False) -> None:
     """Rows lie one after another, so each rank writes one stretch. Read in Fortran order, that is the transpose."""
     team, shape, header = layout.team, (layout.size, *X.shape[1:]), io.BytesIO()
     dtype = np.dtype("<c16" if is_complex(X) else "<f8")

@@ -5,6 +5,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
+from scipy.sparse.linalg import splu
 
 from benchmarks import problems
 from benchmarks.bench import median, table
@@ -57,6 +58,33 @@ def steady_states(bench):
             yield work, name, *cells, f"{theirs['seconds'] / ours['seconds']:.1f}"
 
     table("Seconds (and error) of steady states", ("Work", "Peer", "Ours", "Theirs", "Ratio"), rows())
+
+
+def reduction(bench, order=30):
+    """pyMOR gets the loosest tolerance at which the error of its model is within 1 % of ours; and then its default."""
+    if not (bench.peers and bench.rail):
+        return
+    (A, B, C, E), w = problems.system(bench.rail), np.geomspace(1e-7, 1e2, 19)
+    G = np.array([C @ splu((1j * each * E - A).tocsc()).solve(B.toarray() + 0j) for each in w])
+    with TemporaryDirectory() as folder:
+        file = str(Path(folder, "model.npy"))
+
+        def with_error(run):
+            (a, b), (c, _) = (np.hsplit(rows, [order]) for rows in np.vsplit(np.load(file), [order]))
+            response = [c @ np.linalg.solve(1j * each * np.eye(order) - a, b) for each in w]
+            return run | {"error": np.linalg.norm(G - response, 2, (1, 2)).max()}
+
+        def theirs(tolerance):
+            return with_error(bench.peer("bt_reductor", file, model=bench.rail, order=order, tolerance=tolerance))
+
+        ours = with_error(bench.launch("steady.reduced", 1, file=file, model=bench.rail, order=order))
+        loosest = next(run for run in map(theirs, TOLERANCES) if run["error"] <= 1.01 * ours["error"])
+        runs = {"perk_dist": ours, "pyMOR, tuned to that error": loosest, "pyMOR, by default": theirs(1e-10)}
+    rows = (
+        (name, f"{run['seconds']:.1f}", f"{run['error']:.2e}", f"{run['seconds'] / ours['seconds']:.1f}")
+        for name, run in runs.items()
+    )
+    table(f"Balanced truncation of the rail to order {order}", ("Package", "Seconds", "Error", "Ratio"), rows)
 
 
 def kerr(bench, levels):

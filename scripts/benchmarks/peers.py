@@ -39,6 +39,27 @@ def adi(model, tolerance):
     return lambda: ADILyapunovSolver(adi_tol=tolerance).solve(equation).to_numpy()
 
 
+def bt_reductor(model, order, tolerance):
+    """It saves the reduced A, B and C as one matrix."""
+    from pymor.core.logger import set_log_levels
+    from pymor.models.iosys import LTIModel
+    from pymor.reductors.bt import BTReductor
+    from pymor.solvers.matrix_equations.adi import ADILyapunovSolver
+    from pymor.solvers.matrix_equations.default import MatrixEquationSolvers
+
+    set_log_levels({"pymor": "ERROR"})
+    A, B, C, E = problems.system(model)
+    solvers = MatrixEquationSolvers(lyapunov_lr=ADILyapunovSolver(adi_tol=tolerance))
+    plant = LTIModel.from_matrices(A.tocsc(), B.toarray(), C.toarray(), E=E.tocsc(), matrix_equation_solvers=solvers)
+
+    def run():
+        A, B, C, _, E = BTReductor(plant).reduce(order).to_abcde_matrices()
+        top = np.hstack([A, B])
+        return np.vstack([top if E is None else np.linalg.solve(E, top), np.pad(C, ((0, 0), (0, B.shape[1])))])
+
+    return run
+
+
 def scipy_riccati(model, tolerance):
     """It has no tolerance. The model has no mass matrix."""
     A, B, C = (M.toarray() for M in problems.system(model)[:3])

@@ -131,6 +131,19 @@ def tensors(bench):
     table("Tensors, on 1 process", ("Work", "Target", "Measured", "Error"), rows())
 
 
+def fields(bench):
+    def row(title, target, case, **arguments):
+        run = bench.in_qr(bench.launch(f"fields.{case}", 1, n=2**14 // bench.shrink, **arguments))
+        return title, target, _time(run), f"{run['error']:.0e}"
+
+    def rows():
+        yield row("Burgers, 2^14 x 2^14, tolerance 1e-4", "10 QR", "burgers")
+        yield row("Wave, 2^14 x 2^14, tolerance 1e-5", "2 QR", "built_in", name="wave")
+        yield row("Two species, 2^14 x 2^14, tolerance 1e-4", "", "built_in", name="brusselator")
+
+    table("Fluxes, fields and waves, on 1 process", ("Work", "Target", "Measured", "Error"), rows())
+
+
 def grids(bench):
     n, timed = N // bench.shrink, {}
 

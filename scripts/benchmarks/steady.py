@@ -9,7 +9,7 @@ from petsc4py import PETSc
 from slepc4py import SLEPc
 
 from benchmarks import problems
-from perk_dist import lyapunov, riccati, solve
+from perk_dist import balanced_truncation, lyapunov, riccati, solve
 
 
 def ours(file, kind, model, tolerance):
@@ -48,4 +48,14 @@ def lme(file, model, tolerance, rank=200):
     seconds = time.perf_counter() - start
     np.save(file, scale * factors[1].getDenseArray())
     call("Destroy", ctypes.byref(solver))
+    return {"seconds": seconds}
+
+
+def reduced(file, model, order):
+    """It saves the reduced A, B and C as one matrix."""
+    A, B, C, E = problems.system(model)
+    start = time.perf_counter()
+    small = balanced_truncation(A, B, C, E=E, order=order)
+    seconds = time.perf_counter() - start
+    np.save(file, np.block([[small.A, small.B], [small.C, small.D]]))
     return {"seconds": seconds}

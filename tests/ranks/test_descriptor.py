@@ -7,7 +7,7 @@ import pytest
 import scipy.io
 import scipy.linalg
 import scipy.sparse as sparse
-from descriptors import cavity, index_1, index_2, saddle_point
+from descriptors import cavity, index_1, index_2, power_grid, saddle_point
 from oracles import data, dense, error, grid, integrate, laplacian, linear_solution, mass_matrix, riccati_solution
 from problems import saved
 
@@ -176,19 +176,6 @@ def test_the_triple_chain_in_three_forms():
     exact = linear_solution(a, a.T, np.outer(b, b), 10)
     for A, B, E in [(plant.A, plant.B, plant.E), *forms]:
         assert error(solve(lyapunov(A, B, E=E), (0, 10)).final, exact) < 1e-6
-
-
-def power_grid():
-    A11, A12, A21, A22, E11, B, C = (
-        scipy.io.mmread(data(f"power-grid/{name}.mtx")).tocsr()
-        for name in ("A11", "A12", "A21", "A22", "E11", "B", "C")
-    )
-    return (
-        sparse.bmat([[A11 + (1e4 - 0.08) * E11, A12], [A21, A22]], "csr"),
-        B,
-        C,
-        sparse.block_diag([E11, 0 * A22], "csr"),
-    )
 
 
 @pytest.mark.long

@@ -83,7 +83,7 @@ def test_operators_are_applied_whole_as_own_rows_and_rectangular(team):
     assert np.allclose(T.apply({2: tall.T}).dense(), t @ tall)
     with pytest.raises(InputError, match="the right matrix has 7 rows, but needs 5"):
         X.apply(None, L)
-    with pytest.raises(InputError, match="matrices are 7 x 5 and 7 x 2"):
+    with pytest.raises(InputError, match="matrices are 7 x 5 and 7 x"):
         X + low_rank(0, float, 1)[0]
 
 

@@ -1,0 +1,119 @@
+"""The command reduce. Collective."""
+
+import math
+import sys
+import time
+from argparse import Namespace
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from perk_dist.arrays import Array
+from perk_dist.cli.export import write_arrays
+from perk_dist.cli.plots import save_picture
+from perk_dist.control.reduction import ReducedModel, make_aim, opened, truncate
+from perk_dist.errors import InputError
+from perk_dist.parallel.team import Team
+from perk_dist.problem.file import parse
+from perk_dist.problem.loading import load_plant
+from perk_dist.problem.reader import Reader, size_of
+from perk_dist.storage.claim import check_writable
+from perk_dist.storage.solutions import write_rows
+
+MODEL_FILES = ("model.npz", "model.mat", "V.npy", "W.npy")
+# The responses are drawn this far beyond the slowest and the fastest pole of the model.
+FREQUENCY_MARGIN = 30.0
+# The model alone is cheap to evaluate, so it is drawn at so many frequencies.
+MODEL_FREQUENCIES = 600
+
+
+def reduce_command(team: Team, arguments: Namespace) -> None:
+    began, out, tables = time.monotonic(), arguments.out, team.decide(parse, arguments.file, True)
+    flags = {
+        key: value for key in ("order", "tolerance", "horizon", "kind") if (value := vars(arguments)[key]) is not None
+    }
+    aim, table = make_aim(**tables.get("reduce", {}) | flags), tables["equation"]
+    if arguments.frequencies < 0:
+        raise InputError(f"--frequencies must not be negative, not {arguments.frequencies}")
+    team.decide(_check_free, out)
+    read = Reader(
+        team, arguments.file.parent, (), lambda line: None if team.rank else print(f"read {line}", flush=True)
+    )
+    with team.together("cannot set up the problem", InputError):
+        A, B, C, E = load_plant(read, table)
+        D = read.small(table, "feedthrough" if "M" in table or "feedthrough" in table else "D", None, size_of(B))
+    with opened(A, B, C, E, D, team.comm) as plant:
+        model = truncate(plant, aim)
+        seconds = time.monotonic() - began
+        team.decide(partial(out.mkdir, parents=True, exist_ok=True))
+        for name, block in {"V": model.V, "W": model.W}.items():
+            write_rows(plant.layout, out / f"{name}.npy", block, f"cannot write to {out}")
+        team.decide(_write_model, model, out)
+        frequencies = team.decide(_frequencies, model, arguments.frequencies)
+        response = plant.response(frequencies)
+    errors = np.linalg.norm(response - model.response(frequencies), 2, (1, 2)) if len(frequencies) else frequencies
+    doubts = [*read.warnings, *model.warnings, *team.decide(_write_pictures, model, frequencies, response, errors, out)]
+    if team.rank == 0:
+        for doubt in doubts:
+            print(f"perk-dist: warning: {doubt}", file=sys.stderr)
+        bound = "" if math.isnan(model.error_bound) else f"; error bound {model.error_bound:.2e}"
+        seen = f"; largest error at {len(errors)} frequencies {errors.max():.2e}" if len(errors) else ""
+        print(f"reduced {plant.layout.size} states to {len(model.A)} in {seconds:.2f} s{bound}{seen}")
+
+
+def _check_free(out: Path) -> None:
+    check_writable(out)
+    if any((out / name).exists() for name in MODEL_FILES):
+        raise InputError(f"{out} already holds a model; choose another output folder")
+
+
+def _write_model(model: ReducedModel, out: Path) -> None:
+    for name in MODEL_FILES[:2]:
+        write_arrays(out / name, {key: getattr(model, key) for key in (*"ABCD", "hankel_values", "error_bound")})
+
+
+def _frequencies(model: ReducedModel, count: int) -> Array:
+    """Evenly spread on a logarithmic scale; but a third are resonances, if the model has so many."""
+    poles = np.linalg.eigvals(model.A)
+    if not (count and (poles := poles[poles != 0]).size):
+        return np.zeros(0)
+    resonances = np.unique(abs(poles.imag[abs(poles.imag) > 2 * abs(poles.real)]))[: count // 3]
+    ends = abs(poles).min() / FREQUENCY_MARGIN, abs(poles).max() * FREQUENCY_MARGIN
+    return np.union1d(np.geomspace(*ends, count - len(resonances)), resonances)
+
+
+def _write_pictures(model: ReducedModel, frequencies: Array, response: Array, errors: Array, out: Path) -> list[str]:
+    """Returns a warning if that is not possible."""
+    try:
+        if len(model.hankel_values):
+            save_picture(partial(_hankel_values, model), out / "hankel_values.png")
+        if len(frequencies):
+            save_picture(partial(_responses, model, frequencies, response, errors), out / "response.png")
+    except InputError as error:
+        return [str(error)]
+    return []
+
+
+def _hankel_values(model: ReducedModel, figure: Any) -> None:
+    axes, values, order = figure.subplots(), model.hankel_values, len(model.A)
+    for label, part in {"kept": slice(order), "dropped": slice(order, None)}.items():
+        axes.semilogy(np.arange(1, len(values) + 1)[part], values[part], "o", markersize=4, label=label)
+    axes.set(xlabel="index", ylabel="Hankel value")
+    axes.xaxis.get_major_locator().set_params(integer=True)
+    axes.legend()
+
+
+def _responses(model: ReducedModel, frequencies: Array, response: Array, errors: Array, figure: Any) -> None:
+    axes, dense = (
+        figure.subplots(),
+        np.union1d(np.geomspace(frequencies[0], frequencies[-1], MODEL_FREQUENCIES), frequencies),
+    )
+    axes.loglog(dense, np.linalg.norm(model.response(dense), 2, (1, 2)), label=f"model of order {len(model.A)}")
+    axes.loglog(frequencies, np.linalg.norm(response, 2, (1, 2)), "o", fillstyle="none", label="plant")
+    axes.loglog(frequencies, errors, ".-", label="error")
+    if not math.isnan(model.error_bound):
+        axes.axhline(model.error_bound, color="black", linestyle="--", label="error bound")
+    axes.set(xlabel="angular frequency", ylabel="largest singular value of the response")
+    axes.legend()

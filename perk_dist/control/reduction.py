@@ -1,0 +1,245 @@
+"""Balanced truncation by the square-root method (Laub, Heath, Paige and Ward, 1987; Tombs and Postlethwaite, 1987).
+
+With the Gramians P = R R^H and Q = L L^H, the Hankel values are the singular values of L^H E R = Y diag(sigma) Z^H. The
+projection is V = R Z sigma^-1/2 and W = L Y sigma^-1/2. Small Hankel values need far more accurate Gramians than large
+ones, so those are solved for in passes, until the values that matter have settled.
+"""
+
+import math
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import scipy.linalg
+
+from perk_dist.arrays import EPS, Array, adjoint, pad
+from perk_dist.control.plant import Plant
+from perk_dist.equations.equation import Equation, equation_team
+from perk_dist.errors import ComputationError, InputError, NoSteadyStateError, PerkWarning
+from perk_dist.integrate.settings import LEAST_TOLERANCE, choice, count, positive
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.resolvents import shared_factorisations
+from perk_dist.linalg.tall import combine, inner
+from perk_dist.solver import session, solve
+
+REDUCTION_KINDS = ("lyapunov", "lqg")
+DEFAULT_MODEL_TOLERANCE = 1e-4
+# Of the Gramians in each pass. A looser first one would cost nearly as much, and the last is what rounding allows.
+GRAMIAN_TOLERANCES = (1e-8, 1e-10, 1e-12)
+# Truncation hurts the small Hankel values most, so it gets only this part of a Gramian's tolerance.
+GRAMIAN_RANK_PART = 1e-4
+# The relative error that a kept Hankel value may have. One that is dropped counts as resolved within the second.
+KEPT_ERROR, RESOLVED_ERROR = 3e-4, 1e-2
+# The allowance for errors and for unresolved values may add this part to the bound.
+ALLOWANCE_PART = 0.05
+# Rounding leaves about so much of the largest Hankel value in the transfer function, and a tenth in each value.
+HANKEL_ROUNDING = 1e3 * EPS
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ReducedModel:
+    """x_r' = A x_r + B u and y = C x_r + D u, from `balanced_truncation`. Nothing here is collective.
+
+    A, B, C, D: whole NumPy arrays.
+    hankel_values: descending, as many as were resolved.
+    error_bound: on the error of the transfer function at any frequency: twice the sum of the Hankel values that were
+        dropped, with an allowance for the unresolved ones. NaN for a finite horizon and for LQG, which have none.
+    V, W: this process's rows of the projection, with x = V x_r and W^H E V = I.
+    warnings: what was out of reach.
+    """
+
+    A: Array
+    B: Array
+    C: Array
+    D: Array
+    hankel_values: Array
+    error_bound: float
+    V: Array
+    W: Array
+    warnings: list[str]
+
+    def response(self, frequencies: Any) -> Array:
+        """C (i w - A)^-1 B + D for each angular frequency w, along the first axis."""
+        identity = np.eye(len(self.A))
+        return np.array([self.C @ np.linalg.solve(1j * w * identity - self.A, self.B) + self.D for w in frequencies])
+
+    def __repr__(self) -> str:
+        bound = "" if math.isnan(self.error_bound) else f", error at most {self.error_bound:.1e}"
+        return f"<ReducedModel: order {len(self.A)}, {self.B.shape[1]} input(s), {len(self.C)} output(s){bound}>"
+
+
+class Aim(NamedTuple):
+    """What the user has asked for, checked."""
+
+    order: int | None
+    tolerance: float | None
+    horizon: float
+    kind: str
+
+    @property
+    def is_plain(self) -> bool:
+        return self.kind == "lyapunov" and self.horizon == math.inf
+
+
+def make_aim(order: Any = None, tolerance: Any = None, horizon: Any = math.inf, kind: Any = "lyapunov") -> Aim:
+    """Local."""
+    tolerance = DEFAULT_MODEL_TOLERANCE if order is None and tolerance is None else tolerance
+    return Aim(
+        count(order, "the order"),
+        None if tolerance is None else positive(tolerance, "the tolerance"),
+        math.inf if horizon == math.inf else positive(horizon, "the horizon"),
+        choice(kind, REDUCTION_KINDS, "kind"),
+    )
+
+
+def balanced_truncation(
+    A: Any, B: Any, C: Any, *, E: Any = None, D: Any = None, order: int | None = None, tolerance: float | None = None,
+    horizon: float = math.inf, kind: str = "lyapunov", comm: Any = None,
+) -> ReducedModel:  # fmt: skip
+    """A small model of E x' = A x + B u and y = C x + D u. Collective.
+
+    A, E, comm: as for `Equation`. E may be singular, with constraints of index 1 or 2.
+    B: n x m, whole or as each process's own rows.
+    C: p x n, whole or as each process's own columns.
+    D: p x m, whole; None is zero.
+    order: the number of states of the model. With `tolerance` too, it is a limit.
+    tolerance: on twice the sum of the Hankel values that are dropped, relative to the largest; 1e-4 without `order`.
+    horizon: a finite one gives time-limited truncation, which fits the response from 0 to that time.
+    kind: "lyapunov" balances the Gramians. "lqg" balances the solutions of the two Riccati equations of an LQG
+        controller, and so takes an unstable plant too.
+    """
+    with opened(A, B, C, E, D, comm) as plant:
+        model = truncate(plant, make_aim(order, tolerance, horizon, kind))
+    for message in model.warnings if plant.team.rank == 0 else ():
+        warnings.warn(message, PerkWarning, stacklevel=2)
+    return model
+
+
+@contextmanager
+def opened(A: Any, B: Any, C: Any, E: Any, D: Any, comm: Any) -> Iterator[Plant]:
+    """Collective."""
+    team = equation_team(Equation(A, E=E, comm=comm))
+    with session(team) as cleanup:
+        yield Plant(cleanup, team, A, B, C, E, D)
+
+
+class _Balancing:
+    """One pass. Collective."""
+
+    def __init__(self, plant: Plant, aim: Aim, tolerance: float) -> None:
+        self.plant, self.tolerance = plant, tolerance
+        R, L = (_factor(_gramian(equation, aim, tolerance)) for equation in plant.equations(aim.kind == "lqg"))
+        product = inner(plant.team, L, plant.mass(R))
+        Y, s, Zh = plant.team.decide(np.linalg.svd, product, False)
+        self.values = s[s > EPS * s.max(initial=0)]
+        self._factors = (R, adjoint(Zh)), (L, Y)
+
+    def projection(self, order: int) -> tuple[Array, Array]:
+        """V and W."""
+        V, W = (combine(F, X[:, :order] / np.sqrt(self.values[:order])) for F, X in self._factors)
+        return self.plant.pencil.completed(V, W)
+
+    def errors_by_residual(self) -> Array:
+        """Of the plain kind's values. A balanced model has both Gramians diag(sigma), so its own tell their errors."""
+        order = np.count_nonzero(self.values > self.tolerance * self.values.max(initial=0))
+        A, B, C = self.plant.projected(*self.projection(order))
+
+        def errors() -> Array:
+            P, Q = (scipy.linalg.solve_continuous_lyapunov(M, -F @ adjoint(F)) for M, F in ((A, B), (A.T, C.T)))
+            return abs(P.diagonal() - self.values[:order]) + abs(Q.diagonal() - self.values[:order])
+
+        return np.append(self.plant.team.decide(errors) if order else [], self.values[order:])
+
+
+def _gramian(equation: Equation, aim: Aim, tolerance: float) -> LowRank:
+    try:
+        with warnings.catch_warnings(action="ignore", category=PerkWarning):  # the Hankel values show what matters
+            least = max(GRAMIAN_RANK_PART * tolerance, LEAST_TOLERANCE)
+            return solve(equation, (0, aim.horizon), tolerance=tolerance, rank_tolerance=least).final
+    except NoSteadyStateError as error:
+        if aim.is_plain:
+            raise InputError(f'the plant is not stable, so reduce it with kind = "lqg": {error}') from None
+        raise InputError(f"LQG needs a plant that is stabilisable and detectable: {error}") from None
+
+
+def _factor(X: LowRank) -> Array:
+    """R with X = R R^H, but for negative eigenvalues, which are errors. Their signs are in V."""
+    positive = X.comm.allreduce(np.einsum("ij,ij->j", X.U.conj(), X.V).real) > 0
+    return np.asfortranarray(X.U[:, positive] * np.sqrt(X.s[positive]))
+
+
+class _Cut(NamedTuple):
+    order: int
+    resolved: int
+    bound: float
+    doubt: str | None  # what a further pass should mend
+
+
+def _cut(values: Array, errors: Array, aim: Aim) -> _Cut:
+    """Where to truncate these Hankel values, which have these errors. Local."""
+    rounding = HANKEL_ROUNDING * values.max(initial=0)
+    errors = np.nan_to_num(errors, nan=np.inf) + rounding / 10
+    accurate, resolved = (int(np.cumprod(errors <= part * values).sum()) for part in (KEPT_ERROR, RESOLVED_ERROR))
+    # By order: twice the sum of what is dropped, and the allowance. A kept value that errs mixes with the next one.
+    dropped, uncertain = (2 * np.append(np.cumsum(x[::-1])[::-1], 0.0) for x in (values, np.minimum(errors, values)))
+    mixed = 2 * np.append(0.0, np.cumsum(np.minimum(errors / values, 1.0))) * np.append(values, 0.0)
+    bounds = dropped + uncertain + mixed + rounding
+    enough = np.flatnonzero(bounds <= (aim.tolerance or -1.0) * values.max(initial=0))
+    order = min(*enough[:1].tolist(), aim.order or len(values), max(resolved, 1), len(values))
+    doubt, reached = (
+        None,
+        f"its bound is {bounds[order] / values[0]:.1e} of the largest" if len(values) else "it is exact",
+    )
+    if order not in enough and order != aim.order and (aim.order or len(values)):
+        asked = f"the tolerance {aim.tolerance:.1e}" if aim.tolerance else f"the order {aim.order}"
+        doubt = (
+            f"{asked} is out of reach: only {resolved} Hankel values stand out from zero and from their errors,"
+            f" so the model has the order {order}, and {reached}"
+        )
+    elif order > accurate:
+        doubt = (
+            f"only the first {accurate} of the {order} kept Hankel values have a relative error below {KEPT_ERROR:g}"
+        )
+    elif uncertain[order] + mixed[order] > ALLOWANCE_PART * dropped[order] + rounding:
+        doubt = ""  # the bound holds, but could be sharper
+    return _Cut(order, resolved, float(bounds[order]), doubt)
+
+
+def truncate(plant: Plant, aim: Aim) -> ReducedModel:
+    """Collective."""
+    team, last = plant.team, None
+    if not team.all(team.share(aim) == aim):
+        raise InputError("the processes were given different settings")
+    with shared_factorisations():
+        for tolerance in GRAMIAN_TOLERANCES:
+            try:
+                balancing = _Balancing(plant, aim, tolerance)
+            except ComputationError:
+                if not last:
+                    raise
+                break
+            values = balancing.values
+            if last:
+                errors = abs(values - pad(last.values[: len(values)], len(values)))
+            else:
+                errors = balancing.errors_by_residual() if aim.is_plain else values
+            last, cut = balancing, team.decide(_cut, values, errors, aim)
+            team.log(f"reduction: Gramians at {tolerance:.0e} resolve {cut.resolved} of {len(values)} Hankel values")
+            # A state that a Gramian lacks altogether has a Hankel value of up to the root of its tolerance.
+            deep = cut.order < len(values) and values[cut.order] ** 2 >= tolerance * values[0] ** 2
+            if cut.doubt is None and (deep or tolerance < GRAMIAN_TOLERANCES[0]):
+                break
+    assert last
+    V, W = last.projection(cut.order)
+    A, B, C = team.share(plant.projected(V, W))
+    doubts = [cut.doubt] if cut.doubt else []
+    if aim.tolerance and cut.order == aim.order and cut.bound > aim.tolerance * last.values[0]:
+        reached = cut.bound / last.values[0]
+        doubts.append(f"the tolerance {aim.tolerance:.1e} is not met: the order {aim.order} reaches {reached:.1e}")
+    if aim.is_plain and team.share(bool((np.linalg.eigvals(A).real >= 0).any())):
+        doubts.append(f"the model is not stable, as the order {cut.order} splits Hankel values that are nearly equal")
+    bound = cut.bound if aim.is_plain else math.nan
+    return ReducedModel(A, B, C, plant.D, last.values[: max(cut.resolved, cut.order)], bound, V, W, doubts)
