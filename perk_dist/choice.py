@@ -6,11 +6,13 @@ from dataclasses import replace
 from functools import partial
 
 from perk_dist.arrays import Array
+from perk_dist.equations.parameters import Family, main_mode
 from perk_dist.equations.preparation import prepared
 from perk_dist.equations.system import System
 from perk_dist.integrate.check import CheckedRun, MakeRun
 from perk_dist.integrate.choosing_run import ChoosingRun
 from perk_dist.integrate.exact_run import ExactRun
+from perk_dist.integrate.family_run import FamilyRun
 from perk_dist.integrate.fields_run import FieldsRun
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import KEPT_SPACES, PROJECTED_METHODS, Settings
@@ -19,6 +21,7 @@ from perk_dist.linalg.lowrank import LowRank
 from perk_dist.paper.methods import schemes
 from perk_dist.paper.runs import ProjectedRun, RebuiltRun
 from perk_dist.spaces.outputs import Output
+from perk_dist.spaces.whole import FEW_UNKNOWNS
 
 # A start that was computed from solves fits the constraints to about this.
 CONSISTENT = 1e-9
@@ -52,6 +55,12 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
     if exact and settings.duration < math.inf:
         log("flow: exact; the equation is linear with sources alone, or a Riccati equation with constant data")
         return ExactRun(ready, settings, state, start)
+    free = settings.method == "auto" and not (settings.max_rank or settings.poles) and state.flow in (None, "exact")
+    large = math.prod(side.layout.size for side in system.pencils) > FEW_UNKNOWNS
+    if free and large and (main := main_mode(system)) is not None:
+        log(f"flow: exact, fibre by fibre; the equation is linear, and all modes but {main} are parameters")
+        run = FamilyRun(Family(system, main, start.initial), settings, state, start.X)
+        return _SolvedOrStepped(run, lambda: with_steps(start))
     if settings.duration < math.inf or system.is_tensor:
         return with_steps(start)
     if exact or (system.is_linear and state.flow in (None, "exact")):  # a checkpoint of steps goes on with steps
@@ -77,10 +86,11 @@ def _note_inconsistent_start(system: System, state: State, X: LowRank) -> None:
 
 
 class _SolvedOrStepped:
-    """Solves for a steady state. Where that turns out to be beyond reach, it steps towards it instead."""
+    """Solves for a steady state, or for a family of fibres. Where that turns out to be beyond reach, it takes steps."""
 
     def __init__(self, run: Run, with_steps: Callable[[], Run]) -> None:
-        self.run, self.state, self.saves_enrichment, self._with_steps = run, run.state, True, with_steps
+        self.run, self.state, self._with_steps = run, run.state, with_steps
+        self.saves_enrichment = run.saves_enrichment
 
     def steps(self) -> Iterator[Record | None]:
         try:

@@ -127,6 +127,22 @@ class TuckerOutput(Output):
         return tucker_from_rows(view.layouts, Y.core, factors)
 
 
+class GivenOutput(Output):
+    """A solution that has been formed already. It has no readouts."""
+
+    def __init__(self, t: float, X: Any) -> None:
+        self.t, self.X = t, X
+
+    def entries(self) -> None:
+        return None
+
+    def solution(self) -> Any:
+        return self.X
+
+    def readouts(self, truncated: bool = False) -> dict[str, LowRank]:
+        return {}
+
+
 class FieldsOutput(Output):
     """Of several fields by name. They have no readouts."""
 

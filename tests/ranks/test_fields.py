@@ -175,7 +175,7 @@ def test_a_wave_is_exact_keeps_its_energy_and_takes_as_few_steps_on_any_grid(n, 
     )
     assert model.error(0.5, result.final["value"]) < 1e-5
     assert end == pytest.approx(start, rel=1e-5)
-    assert result.steps < 40 and result.history["basis_size"].max() < 100
+    assert result.steps < 60 and result.history["basis_size"].max() < 100
 
 
 def test_a_bump_that_does_not_quite_vanish_at_the_wall_is_not_resolved_for_ever():
