@@ -2,19 +2,35 @@
 
 
 class PerkError(Exception):
-    """Base of the errors that are raised on all processes together."""
+    """Base of the errors that are raised on all processes together.
+
+    >>> issubclass(InputError, PerkError), InputError.exit_code
+    (True, 2)
+    """
 
     exit_code = 1
 
 
 class InputError(PerkError, ValueError):
-    """The problem or a setting is wrong."""
+    """The problem or a setting is wrong.
+
+    >>> solve(Equation(np.ones((2, 3))), (0, 1))
+    Traceback (most recent call last):
+    perk_dist.errors.InputError: A is 2 x 3, but must be square
+    """
 
     exit_code = 2
 
 
 class ComputationError(PerkError, RuntimeError):
-    """The computation failed: a blow-up, a failed solve or write, a tolerance out of reach."""
+    """The computation failed: a blow-up, a failed solve or write, a tolerance out of reach.
+
+    >>> try:
+    ...     solve(lyapunov(np.eye(2), [1, 1]), (0, np.inf))
+    ... except ComputationError as error:
+    ...     print(str(error).partition(":")[0])
+    there is no steady state
+    """
 
     exit_code = 3
 
@@ -32,13 +48,23 @@ class CallError(ComputationError):
 
 
 class Stopped(PerkError):
-    """The run met its time limit or a signal. It wrote a checkpoint, and can be resumed."""
+    """The run met its time limit or a signal. It wrote a checkpoint, and can be resumed.
+
+    >>> try:
+    ...     result = solve(Equation(-np.eye(3)), (0, 1), np.eye(3), out="long", resume=True, wall_seconds=3500)
+    ... except Stopped as stop:
+    ...     raise SystemExit(stop.exit_code)  # the same call goes on from there
+    """
 
     exit_code = 75
 
 
 class PerkWarning(UserWarning):
-    """The run goes on, but its result may be less accurate than was asked for."""
+    """The run goes on, but its result may be less accurate than was asked for.
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", PerkWarning)  # to end a script at the first one
+    """
 
 
 def describe(error: BaseException) -> str:

@@ -107,6 +107,10 @@ def solve(
     wall_seconds: stop with a checkpoint before this much time has passed.
     callback: called on every process with each step's row of the history. During long work that does not advance the
         time, it also gets rows with step 0.
+
+    >>> result = solve(Equation(-np.eye(3)), (0, 1), np.ones((3, 3)), tolerance=1e-8, times=[0.5])
+    >>> print(f"{result.snapshots[0.5][0, 0]:.6f}")  # exp(-1)
+    0.367879
     """
     team = equation_team(equation)
     began = time.monotonic()
@@ -233,6 +237,9 @@ def krylov_bounds(equation: Equation) -> KrylovBounds:
     """The a priori bounds for this equation's A and B. Collective.
 
     equation: one with symmetric negative semidefinite A and B and no mass matrices; else `InputError` says why not.
+
+    >>> krylov_bounds(Equation(-np.diag([1, 10, 100]))).size(1e-6, h=0.1, Y=1.0, G=1.0)
+    16
     """
     team = equation_team(equation)
     if not isinstance(equation, Equation):

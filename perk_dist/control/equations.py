@@ -37,6 +37,10 @@ def lyapunov(
     C: the outputs, whole or as each process's own columns; or a `Varying`.
     transpose: whether it is the equation of the observability Gramian, which takes C and not B.
     terms: G, as for `Equation`.
+
+    >>> gramian = solve(lyapunov(np.diag([-1, -2]), [1, 1]), (0, np.inf)).final
+    >>> print(f"{gramian[0, 1]:.4f}")
+    0.3333
     """
     if (B if transpose else C) is not None:
         raise InputError("a Lyapunov equation takes C with transpose, and B without it")
@@ -57,6 +61,10 @@ def riccati(
     Q, R: the weights of outputs and inputs: numbers, diagonals or Hermitian matrices, whole. They may be indefinite.
     S: the cross weight 2 x^H S u, with the shape of B.
     terms: G, as for `Equation`.
+
+    >>> result = solve(riccati(np.zeros((1, 1)), [[1]], [[1]]), (0, 1))  # X' = 1 - X^2
+    >>> print(f"{result.feedback[1][0, 0]:.4f}")  # tanh(1)
+    0.7616
     """
     return Equation(None, A, [Gram(C, True, Q), Quadratic(B, R, S), *terms], E=E, comm=comm)
 
@@ -67,6 +75,10 @@ def feedback(equation: Equation, X: LowRank, t: float | None = None) -> LowRank:
     equation: from `riccati`.
     X: its solution.
     t: the time of X, which is needed only if B varies.
+
+    >>> equation = riccati(np.zeros((1, 1)), [[2]], [[1]], R=4)
+    >>> print(f"{feedback(equation, solve(equation, (0, np.inf)).final)[0, 0]:.4f}")
+    0.5000
     """
     term = next((term for term in equation.terms if isinstance(term, Quadratic)), None)
     if term is None:

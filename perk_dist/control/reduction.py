@@ -49,6 +49,10 @@ class ReducedModel:
         dropped, with an allowance for the unresolved ones. NaN for a finite horizon and for LQG, which have none.
     V, W: this process's rows of the projection, with x = V x_r and W^H E V = I.
     warnings: what was out of reach.
+
+    >>> model = balanced_truncation(-np.diag([1, 2]), [1, 1], [1, 0])  # the output misses the second state
+    >>> print(model.A.shape, f"{model.response([0.0]).real.item():.4f}")
+    (1, 1) 1.0000
     """
 
     A: Array
@@ -110,6 +114,9 @@ def balanced_truncation(
     horizon: a finite one gives time-limited truncation, which fits the response from 0 to that time.
     kind: "lyapunov" balances the Gramians. "lqg" balances the solutions of the two Riccati equations of an LQG
         controller, and so takes an unstable plant too.
+
+    >>> balanced_truncation(-np.diag([1, 2, 50]), [1, 1, 1], [1, 1, 1], order=2)
+    <ReducedModel: order 2, 1 input(s), 1 output(s), error at most 1.4e-02>
     """
     with opened(A, B, C, E, D, comm) as plant:
         model = truncate(plant, make_aim(order, tolerance, horizon, kind))

@@ -23,6 +23,10 @@ class Equation:
         (t, X) -> (left, right).
     E, F: constant mass matrices; None is the identity. They are regular, or have zero rows and columns for constraints.
     comm: the communicator. It defaults to that of a PETSc matrix, else to all processes.
+
+    >>> equation = Equation(-np.eye(3), -np.eye(2), [Source(np.ones(3), np.ones(2))])  # X' = -2 X + 1
+    >>> print(f"{solve(equation, (0, np.inf)).final[0, 0]:.4f}")
+    0.5000
     """
 
     A: Any
@@ -63,6 +67,10 @@ class TensorEquation:
     terms: `Source`, `Product`, `Polynomial`, `Entrywise` and `Pointwise` objects.
     masses: a positive definite E_k or None for each mode. It multiplies X' and the other modes' operators.
     comm: the communicator. It defaults to that of a PETSc matrix, else to all processes.
+
+    >>> equation = TensorEquation([-np.eye(4), -np.eye(3), -np.eye(2)])  # X' = -3 X
+    >>> print(f"{solve(equation, (0, 1), np.ones((4, 3, 2))).final[0, 0, 0]:.4f}")
+    0.0498
     """
 
     operators: Sequence[Any]
@@ -92,6 +100,12 @@ class Coupled:
 
     The start, the result and each snapshot are mappings by name. A missing start is zero. The tolerance holds for each
     field by itself.
+
+    >>> u = Equation(np.zeros((2, 2)), terms=[Pointwise(lambda t, v: v, ["v"])])  # u' = v
+    >>> v = Equation(np.zeros((2, 2)), terms=[Pointwise(lambda t, u: -u, ["u"])])  # v' = -u
+    >>> final = solve(Coupled({"u": u, "v": v}), (0, 1), {"v": np.ones((2, 2))}).final
+    >>> print(f"{final['u'][0, 0]:.4f}")  # sin(1)
+    0.8415
     """
 
     fields: Mapping[str, Equation | TensorEquation]
@@ -140,6 +154,10 @@ def wave(equation: Equation | TensorEquation) -> Coupled:
 
     equation: one whose right-hand side is taken for X''. Its terms act on the value, and a `Pointwise` term may name
         "rate" as an input too.
+
+    >>> final = solve(wave(Equation(-2 * np.eye(3))), (0, 1), {"value": np.eye(3)}).final  # X'' = -4 X
+    >>> print(f"{final['value'][0, 0]:.4f} {final['rate'][0, 0]:.4f}")
+    -0.4161 -1.8186
     """
     return _Wave({"value": equation})
 

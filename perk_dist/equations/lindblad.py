@@ -87,6 +87,10 @@ def lindblad(H: Any, jumps: Sequence[Any] = (), *, comm: Any = None) -> Equation
     H: the Hamiltonian, with known entries and given as the A of an `Equation` is; or a `Varying`.
     jumps: the jump operators L, likewise, each with the root of its rate in it.
     comm: the communicator; None for all processes.
+
+    >>> decay = lindblad(np.zeros((2, 2)), [np.array([[0, 1], [0, 0]])])
+    >>> print(f"{solve(decay, (0, 1), [0, 1]).final[1, 1].real:.4f}")  # the excited state's population
+    0.3679
     """
     team = team_of(comm)
     if not isinstance(jumps, Sequence):

@@ -36,6 +36,12 @@ class Pointwise(Term):
         with a `Product` for that field.
     outer: a `Product` that is applied to the values.
     grid: the coordinates of each mode, whole on every process. Without it the function gets none.
+
+    >>> x, y = np.linspace(0, 1, 5), np.linspace(0, 2, 3)
+    >>> potential = Pointwise(lambda t, u, x, y: -np.hypot(x, y) * u, grid=(x, y))
+    >>> equation = Equation(np.zeros((5, 5)), np.zeros((3, 3)), [potential])
+    >>> print(f"{solve(equation, (0, 1), np.ones((5, 3))).final[4, 1]:.4f}")  # exp(-sqrt(2))
+    0.2431
     """
 
     function: Callable[..., Array]
@@ -66,6 +72,10 @@ class Entrywise(Term):
     """G = function(t, X), entry by entry: a `Pointwise` term of X alone. Not collective.
 
     function: gets t and an array of entries, and returns the values. It must not communicate.
+
+    >>> equation = Equation(np.zeros((2, 2)), terms=[Entrywise(lambda t, X: np.exp(-X))])
+    >>> print(f"{solve(equation, (0, 1)).final[0, 0]:.4f}")  # log(2)
+    0.6931
     """
 
     function: Callable[[float, Array], Array]

@@ -32,6 +32,10 @@ class Polynomial(Term):
     """G = sum_d coefficients[d] * X**d, entry by entry. Not collective.
 
     coefficients: numbers, the lowest degree first.
+
+    >>> equation = Equation(np.zeros((2, 2)), terms=[Polynomial([0, 0, -1])])  # X' = -X**2
+    >>> print(f"{solve(equation, (0, 1), np.ones((2, 2))).final[0, 0]:.4f}")
+    0.5000
     """
 
     coefficients: Sequence[complex]

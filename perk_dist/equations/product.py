@@ -27,6 +27,10 @@ class Product(Term):
     left, right: square matrices, given as A is; None is the identity. Or `Product({0: L, 2: R}, time)`, which is
         time(t) * X x_0 L x_2 R in any number of modes.
     time: a function of t that returns a number; the default is 1.
+
+    >>> equation = Equation(np.zeros((2, 2)), terms=[Product(np.diag([1, 2]), np.diag([0, -1]))])
+    >>> print(f"{solve(equation, (0, 1), np.ones((2, 2))).final[1, 1]:.4f}")  # exp(-2)
+    0.1353
     """
 
     left: Any = None

@@ -28,6 +28,10 @@ def second_order(
     B: the inputs, whole or as each process's own rows.
     Cp, Cv: the outputs on positions and on velocities, whole or as each process's own columns; None is zero.
     comm: the communicator; None for all processes.
+
+    >>> plant = second_order(np.eye(1), np.eye(1), 4 * np.eye(1), B=[1.0])  # x'' + x' + 4 x = u
+    >>> print(f"{solve(lyapunov(plant.A, plant.B, E=plant.E), (0, np.inf)).final[0, 0]:.4f}")
+    0.1250
     """
     team = team_of(comm)
     layout, _ = square_rows(team, M, "M")

@@ -29,6 +29,10 @@ class Source(Term):
 
     left, right: the factors, whole or as each process's own rows; `right` defaults to `left`.
     time: a function of t that returns a number; the default is 1.
+
+    >>> equation = Equation(np.zeros((3, 3)), terms=[Source([1, 2, 3], time=np.cos)])  # X' = cos(t) f f^T
+    >>> print(f"{solve(equation, (0, np.pi / 2)).final[1, 2]:.4f}")
+    6.0000
     """
 
     left: Any

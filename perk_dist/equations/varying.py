@@ -19,6 +19,10 @@ class Varying:
     """The matrix f_0(t) M_0 + f_1(t) M_1 + ..., in place of A, B or C. Not collective.
 
     parts: pairs (M, f). M is given as the constant matrix would be, and f is a number or a function of t.
+
+    >>> A = Varying([(-np.eye(2), 1.0), (np.eye(2), lambda t: t)])  # (t - 1) I
+    >>> print(f"{solve(Equation(A), (0, 1), np.eye(2)).final[0, 0]:.4f}")  # exp(-1)
+    0.3679
     """
 
     parts: Sequence[tuple[Any, Any]]

@@ -27,6 +27,11 @@ class Tableau:
     b: the s coefficients of the result.
     order: its order, by which steps are chosen under a tolerance.
     embedded: the b of a method of one order less, for the estimate of a step's error. The default is Euler's method.
+
+    >>> runge = Tableau(c=[0, 1], a=[[phi(1)]], b=[phi(1) - phi(2), phi(2)], order=2)
+    >>> equation = Equation(-np.eye(2), terms=[Source([1, 1], time=lambda t: t)])
+    >>> print(f"{solve(equation, (0, 1), step=0.5, method=runge).final[0, 0]:.4f}")  # exact for such a source
+    0.2838
     """
 
     c: Sequence[float]

@@ -66,8 +66,10 @@ class Weight:
 def phi(k: int, c: float = 1.0) -> Weight:
     """phi_k(c h L), as a coefficient of a `Tableau`. Such can be added, subtracted and scaled by numbers.
 
-    k: 0 for the exponential, or 1, 2 or 3.
+    k: 0 to 3, where phi_0(z) = exp(z) and phi_k+1(z) = (phi_k(z) - 1 / k!) / z.
     c: the part of the step h.
+
+    >>> midpoint = Tableau([0, 0.5], [[phi(1, 0.5) / 2]], [phi(1) - 2 * phi(2), 2 * phi(2)], order=2)
     """
     return Weight(((1.0, k, c),))
 

@@ -43,6 +43,10 @@ class LowRank(Linear):
         equal on all processes are whole.
 
     In a result, U and V are this process's rows and have orthonormal columns, and s is non-negative and descending.
+
+    >>> X = LowRank([1, 2, 3], [2.0], [1, 1])
+    >>> print(X.shape, X[2, 0], (X + X).truncated(1e-12).rank, X.apply(np.ones((1, 3))).dense())
+    (3, 2) 6.0 1 [[12. 12.]]
     """
 
     U: Any

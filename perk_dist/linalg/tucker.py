@@ -50,6 +50,11 @@ class Tucker(Linear):
         factor that is equal on all processes is whole.
 
     In a result, the factors are this process's rows and have orthonormal columns.
+
+    >>> x = np.linspace(0, 1, 50)
+    >>> T = Tucker.from_function(lambda x, y, z: np.sin(x + y + z), (x, x, x))
+    >>> print(T.ranks, f"{T[49, 49, 49]:.4f}")  # sin(3)
+    (2, 2, 2) 0.1411
     """
 
     core: Any

@@ -32,6 +32,11 @@ class Result:
     feedback: K of a Riccati equation, at the same times as the snapshots.
     expectations: a structured array with a row for each output time: the `time`, and the value of each observable.
     grid: the coordinates of each mode by name, whole; empty unless `solve` got them.
+
+    >>> total = LowRank(np.ones(3), None, np.ones(3))
+    >>> result = solve(Equation(-np.eye(3)), (0, 1), np.eye(3), times=[0], observables={"total": total})
+    >>> print(result.final.rank, result.expectations["total"].round(3))
+    3 [3.    0.406]
     """
 
     final: Any
@@ -69,6 +74,10 @@ def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
 
     folder: the run's `out`.
     comm: the communicator; None for all processes.
+
+    >>> result = solve(Equation(-np.eye(3)), (0, 1), np.eye(3), out="decay")
+    >>> load("decay").final
+    <LowRank: 3 x 3, rank 3>
     """
     team, found = team_of(comm), Folder(os.path.abspath(folder))
 

@@ -1,37 +1,69 @@
 """The manual's examples, as they are printed."""
 
 import re
-import sys
 from collections import Counter
 
+import manual
 import numpy as np
 import pytest
 import scipy.io
 import scipy.linalg
-from launch import run
+from launch import one_message, python, run
+from manual import PAGES
 from oracles import ROOT, error
 from problems import PROBLEM, saved, write_problem
 
 import perk_dist
 
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+TUTORIALS = "dye-plots-field.png"  # which the README shows too
+NUMBER = re.compile(r"(-?\d+(?:\.\d+)?(?:e[-+]\d+)?)")
+
+
+def agrees(found, shown):
+    """Another stack may change a rank a little, an estimate by some factor, and the last digits of a value."""
+    mantissa, _, exponent = shown.partition("e")
+    if "." in mantissa:
+        return abs(float(found) - float(shown)) <= 3 * 10.0 ** (int(exponent or 0) - len(mantissa.partition(".")[2]))
+    return float(found) <= 10 * float(shown) if exponent else abs(int(found) - int(shown)) <= 1 + 0.15 * abs(int(shown))
 
 
 def follow(page, folder):
-    """Saves each file of the page, runs its commands, and returns what they print."""
-    printed = []
-    (folder / ".venv").symlink_to(sys.prefix)
-    for language, text in re.findall(r"^```(\w+)\n(.*?)^```", (ROOT / page).read_text(), re.DOTALL | re.MULTILINE):
-        if language in ("python", "toml"):
-            (folder / re.match(r"# (\S+)\n", text)[1]).write_text(text)
-        elif language == "sh":
-            printed.append(run(0, "-ec", text, program="bash", cwd=folder).stdout)
-    return printed
+    """Runs the page, holds it to the output and the pictures that it shows, and returns what its commands print."""
+    found = manual.follow(ROOT / page, folder)
+    for printed, shown in found:
+        if shown is not None:
+            ours, theirs = NUMBER.split(printed), NUMBER.split(shown)
+            assert shown and ours[::2] == theirs[::2] and all(map(agrees, ours[1::2], theirs[1::2])), (printed, shown)
+    drawn = {place.name for place in manual.pictures(ROOT / page, folder).values()}
+    assert set(re.findall(r"figures/(\S+\.png)", (ROOT / page).read_text())) <= drawn | {"factors.png", TUTORIALS}
+    return [printed for printed, _ in found]
+
+
+@pytest.mark.parametrize("page", ["tutorial", "fields", "methods"])
+def test_a_page_shows_what_it_does(page, tmp_path):
+    assert follow(f"docs/{page}.md", tmp_path)
+
+
+def test_a_controller_from_a_small_model_holds_the_whole_plant(tmp_path):
+    made, tried = follow("docs/reduction.md", tmp_path)
+    grown, held = (float(line.split()[-1]) for line in tried.splitlines())
+    assert grown > 10 and abs(held) < 0.01
+    model, matlab = np.load(tmp_path / "small" / "model.npz"), scipy.io.loadmat(tmp_path / "small" / "model.mat")
+    V, B, C = np.load(tmp_path / "small" / "V.npy"), *(scipy.io.mmread(tmp_path / f"{name}.mtx") for name in "BC")
+    assert np.array_equal(model["A"], matlab["A"]) and np.allclose(C @ V, model["C"])
+    assert np.allclose(np.load(tmp_path / "small" / "W.npy").T @ B, model["B"])
+    assert float(made.split()[-1]) < 0.07  # the largest error, a hundredth of the largest response
+    for arguments, message in [
+        (["--out", "small"], "already holds a model"),
+        (["--out", "other", "--kind", "lyapunov"], "not stable"),
+        (["--out", "other", "--order", 0], "order must be positive"),
+    ]:
+        assert message in one_message(run(0, "reduce", "plate.toml", *arguments, cwd=tmp_path, code=2))
 
 
 def test_the_readme(tmp_path):
     (printed,) = follow("README.md", tmp_path)
-    assert 1 < int(printed.split()[0]) < 50
+    assert 1 < int(printed.split()[1].strip(",")) < 50
 
 
 def test_the_problem_file(tmp_path):
@@ -46,8 +78,10 @@ def test_the_python_page(tmp_path):
 
 
 def test_the_tensor_page(tmp_path):
-    found, expected = map(float, follow("docs/tensors.md", tmp_path)[0].split()[:2])
-    assert found == pytest.approx(expected, rel=1e-5)
+    cube, _, chain, rods = follow("docs/tensors.md", tmp_path)
+    for printed, rtol in ((cube, 1e-5), (chain, 3e-3), (f"{rods} 0.0125", 1e-3)):
+        found, expected = map(float, printed.split())
+        assert found == pytest.approx(expected, rel=rtol)
 
 
 def test_the_users_term(tmp_path):
@@ -65,7 +99,7 @@ def test_a_term_and_a_flow_from_outside_the_package(tmp_path):
 
 def test_the_worked_examples(tmp_path):
     _, loop, density, logistic, plate, packet, cavity, _ = follow("docs/examples.md", tmp_path)
-    grown, held = map(float, plate.split())
+    grown, held = (float(line.split()[-1]) for line in plate.splitlines())
     assert grown > 5 and held < 0.05
     for printed, rtol in ((loop, 1e-5), (density, 1e-4), (packet, 1e-4), (cavity, 1e-4)):
         found, expected = map(float, printed.split()[:2])
@@ -77,9 +111,23 @@ def test_the_worked_examples(tmp_path):
     assert float(logistic.split()[0]) == pytest.approx(1 / (1 + 9 * np.exp(-2)), rel=1e-5)
 
 
-def test_every_public_name_is_documented():
-    page = (ROOT / "docs" / "python.md").read_text()
-    assert [name for name in perk_dist.__all__ if f"`{name}" not in page] == []
+def test_the_reference_is_that_of_the_docstrings_and_its_examples_run(tmp_path):
+    script = f"""
+import doctest, sys, numpy, perk_dist
+sys.path.append({str(ROOT / "scripts")!r})
+import manual
+open("reference.md", "w").write(manual.reference())
+names, runner = {{name: getattr(perk_dist, name) for name in perk_dist.__all__}}, doctest.DocTestRunner()
+for name, item in names.items():
+    test = doctest.DocTestParser().get_doctest(item.__doc__, names | {{"np": numpy}}, name, None, None)
+    assert test.examples, name
+    runner.run(test)
+sys.exit(runner.failures)
+"""
+    python(0, "-c", script, cwd=tmp_path)
+    page = (ROOT / "docs" / "reference.md").read_text()
+    assert (tmp_path / "reference.md").read_text() == page, "run scripts/manual.py"
+    assert sorted(re.findall(r"^### (\w+)", page, re.MULTILINE)) == sorted(perk_dist.__all__)
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
