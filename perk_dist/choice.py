@@ -11,6 +11,7 @@ from perk_dist.equations.preparation import prepared
 from perk_dist.equations.system import System
 from perk_dist.integrate.check import CheckedRun, MakeRun
 from perk_dist.integrate.choosing_run import ChoosingRun
+from perk_dist.integrate.diffusion_run import DiffusionRun, is_diffusion
 from perk_dist.integrate.exact_run import ExactRun
 from perk_dist.integrate.family_run import FamilyRun
 from perk_dist.integrate.fields_run import FieldsRun
@@ -56,6 +57,9 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
         log("flow: exact; the equation is linear with sources alone, or a Riccati equation with constant data")
         return ExactRun(ready, settings, state, start)
     free = settings.method == "auto" and not (settings.max_rank or settings.poles) and state.flow in (None, "exact")
+    if free and is_diffusion(system, settings):
+        log("flow: exact; the tensor equation has symmetric operators and constant sources")
+        return DiffusionRun(ready, settings, state, start)
     large = math.prod(side.layout.size for side in system.pencils) > FEW_UNKNOWNS
     if free and large and (main := main_mode(system)) is not None:
         log(f"flow: exact, fibre by fibre; the equation is linear, and all modes but {main} are parameters")

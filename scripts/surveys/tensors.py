@@ -79,4 +79,15 @@ def reacting_tensor(random):
     return Problem(TensorEquation(A, [term]), lambda t, X: _linear(A, X) + f(X), start, between(random, 0.2, 1.5))
 
 
-TENSOR_FAMILIES = [forced_tensor, coupled_drift, oscillators, reacting_tensor]
+def diffusing_tensor(random):
+    """Symmetric, from a point or a bump. It may grow, or decay by many orders."""
+    sizes, strength = _sizes(random), random.choice([0, 0, 1e-4, 1])
+    A, (f, F) = _transports(random, sizes, 0.0), _bumps(random, sizes)
+    A[0] += random.choice([0, 0, 5]) * np.eye(sizes[0])
+    point = reduce(np.multiply.outer, [np.eye(n)[random.integers(n)] for n in sizes])
+    start = point if random.random() < 0.5 else _bumps(random, sizes)[1] - _bumps(random, sizes)[1]
+    equation = TensorEquation(A, [Source(strength * f)])
+    return Problem(equation, lambda t, X: _linear(A, X) + strength * F, start, between(random, 0.02, 8))
+
+
+TENSOR_FAMILIES = [forced_tensor, coupled_drift, oscillators, reacting_tensor, diffusing_tensor]

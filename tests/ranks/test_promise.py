@@ -176,7 +176,7 @@ def test_max_step_finds_a_pulse_inside_a_term():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(5))
 def test_tensors_in_the_survey(seed):
     found = trial(seed, families=TENSOR_FAMILIES, krylov="adaptive")
     assert not found.faults() and (found.limited or not found.warning), found

@@ -281,3 +281,27 @@ def test_a_formula_in_many_modes_stops_before_its_core_is_too_large(team, monkey
     T = Tucker.from_function(lambda *x: abs(sum(x) - 3), [np.linspace(0, 1, 40)] * 6)
     assert T.core.size <= 5000
     assert [item.category for item in recwarn] == [PerkWarning] * (team.rank == 0)
+
+
+@pytest.mark.parametrize(
+    ("growth", "source", "z"), [(0.0, 1.0, 1.0), (3.0, 0.0, 1j), (-40.0, 0.0, 1.0), (0.0, 0.0, 0.0)]
+)
+def test_symmetric_modes_with_constant_sources_take_no_steps(growth, source, z, folder, once):
+    """A mode has a mass matrix, one is singular, and with z = i one is complex."""
+    E, turn = mass_matrix(21), sparse.diags((z or 1.0) ** np.arange(17))
+    A = [
+        0.02 * laplacian(21) + growth * E,
+        turn @ (0.03 * laplacian(17)) @ turn.conj(),
+        laplacian(13, ends="neumann") / 99,
+    ]
+    f, start = bumps(SHAPE), z * outer(bumps(SHAPE, 0.3, 0.01))
+    equation = TensorEquation(A, [Source(Tucker(source, f))], masses=[E, None, None])
+    solve(equation, (1, 1.2), start, tolerance=1e-5, times=[1, 1.01], out=folder / "run")
+    result = solve(equation, (1, 2), start, tolerance=1e-5, times=[1, 1.01], out=folder / "run", resume=True)
+    inverse = np.linalg.inv(dense(E))
+    L, load = kronecker_sum([inverse @ A[0], *A[1:]]), source * outer([inverse @ f[0], *f[1:]]).reshape(-1, 1)
+    flow = sparse.bmat([[L, load], [None, sparse.csr_matrix((1, 1))]], "csr")
+    assert result.steps == 3
+    for t, X in result.snapshots.items():
+        exact = once(expm_multiply, (t - 1) * flow, np.append(start, float(source)))[:-1].reshape(SHAPE)
+        assert X.distance(exact) <= 1e-5 * np.linalg.norm(exact)
