@@ -17,7 +17,7 @@ from perk_dist.parallel.layout import Layout
 
 def applied(M: Any, layout: Layout, F: Array, name: str, adjoint: bool = False) -> tuple[Layout, Array]:
     """M F or M^H F, with its layout. M is given as the A of an equation is, and may be rectangular if it is whole."""
-    team = layout.team
+    team, M = layout.team, np.asarray(M) if isinstance(M, list | tuple) else M
     with ExitStack() as cleanup:
         if isinstance(M, LinearOperator) or (isinstance(M, PETSc.Mat) and is_shell(M)):
             operator = Matrix(cleanup, *square_rows(team, M, name, layout))
