@@ -181,6 +181,13 @@ class BasisControl:
         inside = horizon * max([speed * (speed > rounding), *self._projection_errors(t, S)]) / size
         return self.team.share([max(inside, *outside), *outside])
 
+    def moved_by_terms(self, t: float, S: Array) -> list[bool]:
+        """For each distinct mode, whether it has to grow to hold the terms; which it then does."""
+        before = self.bases.shape
+        self.prepare(t, Iterate(S), False)
+        self._version = None
+        return [basis.size > size for basis, size in zip(self.bases.distinct, before)]
+
     def _images(self, quadrature: Sequence[tuple[float, float, Array]]) -> list[Image]:
         """Of the terms, summed with these weights."""
         terms = [term for term in self.space.equation().terms if term.has_images]

@@ -27,6 +27,8 @@ def find_seed(basis_control: BasisControl, state: State, S: Array, tolerance: fl
         overall, *sides = basis_control.motions(state.t, S)
     except BlowUpError:  # the step will report it
         return
+    if any(LEAST_SEED < motion < tolerance for motion in sides):  # as for an eigenvector of A, which a term may move
+        sides = [motion for motion, moved in zip(sides, basis_control.moved_by_terms(state.t, S)) if not moved]
     state.seed = min([1.0, *(motion for motion in (overall, *sides) if LEAST_SEED < motion < tolerance)])
     if state.seed < tolerance <= overall:
         s = team.decide(singular_values, S, basis_control.bases.symmetric)
