@@ -124,7 +124,10 @@ def test_a_ground_state_that_only_a_term_moves_is_no_seed():
     """On a fine grid the Gaussian is an eigenvector of the trap to within 1e-6."""
     z = np.linspace(-8, 8, 8000)
     H = 1j * (laplacian(8000) / 16**2 * (7999 / 8001) ** 2 - sparse.diags(z * z)) / 2
-    start, term = LowRank(np.exp(-z * z / 2), None, None), Pointwise(lambda t, u: -2j * abs(u) ** 2 * u)
+    start, term = (
+        LowRank(np.exp(-((z - 1) ** 2) / 2), None, np.exp(-z * z / 2)),
+        Pointwise(lambda t, u: -2j * abs(u) ** 2 * u),
+    )
     result = solve(Equation(H, H, [term]), (0, 0.5), start, tolerance=1e-3, check=False)
     assert result.history["basis_size"].max() < 50
     assert result.final.norm() == pytest.approx(start.norm(), rel=1e-3)
