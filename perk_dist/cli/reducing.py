@@ -13,7 +13,8 @@ import numpy as np
 from perk_dist.arrays import Array
 from perk_dist.cli.export import write_arrays
 from perk_dist.cli.plots import save_picture
-from perk_dist.control.reduction import ReducedModel, make_aim, opened, truncate
+from perk_dist.control.hankel import make_aim
+from perk_dist.control.reduction import ReducedModel, opened, truncate
 from perk_dist.errors import InputError
 from perk_dist.parallel.team import Team
 from perk_dist.problem.file import parse

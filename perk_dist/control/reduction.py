@@ -10,33 +10,26 @@ import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, pad
+from perk_dist.control.hankel import Aim, Cut, make_aim
 from perk_dist.control.plant import Plant
 from perk_dist.equations.equation import Equation, equation_team
 from perk_dist.errors import ComputationError, InputError, NoSteadyStateError, PerkWarning
-from perk_dist.integrate.settings import LEAST_TOLERANCE, choice, count, positive
+from perk_dist.integrate.settings import LEAST_TOLERANCE
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.resolvents import shared_factorisations
 from perk_dist.linalg.tall import combine, inner
 from perk_dist.solver import session, solve
 
-REDUCTION_KINDS = ("lyapunov", "lqg")
-DEFAULT_MODEL_TOLERANCE = 1e-4
 # Of the Gramians in each pass. A looser first one would cost nearly as much, and the last is what rounding allows.
 GRAMIAN_TOLERANCES = (1e-8, 1e-10, 1e-12)
 # Truncation hurts the small Hankel values most, so it gets only this part of a Gramian's tolerance.
 GRAMIAN_RANK_PART = 1e-4
-# The relative error that a kept Hankel value may have. One that is dropped counts as resolved within the second.
-KEPT_ERROR, RESOLVED_ERROR = 3e-4, 1e-2
-# The allowance for errors and for unresolved values may add this part to the bound.
-ALLOWANCE_PART = 0.05
-# Rounding leaves about so much of the largest Hankel value in the transfer function, and a tenth in each value.
-HANKEL_ROUNDING = 1e3 * EPS
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -73,30 +66,6 @@ class ReducedModel:
     def __repr__(self) -> str:
         bound = "" if math.isnan(self.error_bound) else f", error at most {self.error_bound:.1e}"
         return f"<ReducedModel: order {len(self.A)}, {self.B.shape[1]} input(s), {len(self.C)} output(s){bound}>"
-
-
-class Aim(NamedTuple):
-    """What the user has asked for, checked."""
-
-    order: int | None
-    tolerance: float | None
-    horizon: float
-    kind: str
-
-    @property
-    def is_plain(self) -> bool:
-        return self.kind == "lyapunov" and self.horizon == math.inf
-
-
-def make_aim(order: Any = None, tolerance: Any = None, horizon: Any = math.inf, kind: Any = "lyapunov") -> Aim:
-    """Local."""
-    tolerance = DEFAULT_MODEL_TOLERANCE if order is None and tolerance is None else tolerance
-    return Aim(
-        count(order, "the order"),
-        None if tolerance is None else positive(tolerance, "the tolerance"),
-        math.inf if horizon == math.inf else positive(horizon, "the horizon"),
-        choice(kind, REDUCTION_KINDS, "kind"),
-    )
 
 
 def balanced_truncation(
@@ -178,43 +147,6 @@ def _factor(X: LowRank) -> Array:
     return np.asfortranarray(X.U[:, positive] * np.sqrt(X.s[positive]))
 
 
-class _Cut(NamedTuple):
-    order: int
-    resolved: int
-    bound: float
-    doubt: str | None  # what a further pass should mend
-
-
-def _cut(values: Array, errors: Array, aim: Aim) -> _Cut:
-    """Where to truncate these Hankel values, which have these errors. Local."""
-    rounding = HANKEL_ROUNDING * values.max(initial=0)
-    errors = np.nan_to_num(errors, nan=np.inf) + rounding / 10
-    accurate, resolved = (int(np.cumprod(errors <= part * values).sum()) for part in (KEPT_ERROR, RESOLVED_ERROR))
-    # By order: twice the sum of what is dropped, and the allowance. A kept value that errs mixes with the next one.
-    dropped, uncertain = (2 * np.append(np.cumsum(x[::-1])[::-1], 0.0) for x in (values, np.minimum(errors, values)))
-    mixed = 2 * np.append(0.0, np.cumsum(np.minimum(errors / values, 1.0))) * np.append(values, 0.0)
-    bounds = dropped + uncertain + mixed + rounding
-    enough = np.flatnonzero(bounds <= (aim.tolerance or -1.0) * values.max(initial=0))
-    order = min(*enough[:1].tolist(), aim.order or len(values), max(resolved, 1), len(values))
-    doubt, reached = (
-        None,
-        f"its bound is {bounds[order] / values[0]:.1e} of the largest" if len(values) else "it is exact",
-    )
-    if order not in enough and order != aim.order and (aim.order or len(values)):
-        asked = f"the tolerance {aim.tolerance:.1e}" if aim.tolerance else f"the order {aim.order}"
-        doubt = (
-            f"{asked} is out of reach: only {resolved} Hankel values stand out from zero and from their errors,"
-            f" so the model has the order {order}, and {reached}"
-        )
-    elif order > accurate:
-        doubt = (
-            f"only the first {accurate} of the {order} kept Hankel values have a relative error below {KEPT_ERROR:g}"
-        )
-    elif uncertain[order] + mixed[order] > ALLOWANCE_PART * dropped[order] + rounding:
-        doubt = ""  # the bound holds, but could be sharper
-    return _Cut(order, resolved, float(bounds[order]), doubt)
-
-
 def truncate(plant: Plant, aim: Aim) -> ReducedModel:
     """Collective."""
     team, last = plant.team, None
@@ -233,11 +165,11 @@ def truncate(plant: Plant, aim: Aim) -> ReducedModel:
                 errors = abs(values - pad(last.values[: len(values)], len(values)))
             else:
                 errors = balancing.errors_by_residual() if aim.is_plain else values
-            last, cut = balancing, team.decide(_cut, values, errors, aim)
+            last, cut = balancing, team.decide(Cut.of, values, errors, aim)
             team.log(f"reduction: Gramians at {tolerance:.0e} resolve {cut.resolved} of {len(values)} Hankel values")
             # A state that a Gramian lacks altogether has a Hankel value of up to the root of its tolerance.
             deep = cut.order < len(values) and values[cut.order] ** 2 >= tolerance * values[0] ** 2
-            if cut.doubt is None and (deep or tolerance < GRAMIAN_TOLERANCES[0]):
+            if cut.sharp and not cut.doubt and (deep or tolerance < GRAMIAN_TOLERANCES[0]):
                 break
     assert last
     V, W = last.projection(cut.order)

@@ -77,6 +77,15 @@ def test_a_tolerance_takes_the_least_order_in_any_units(unit, team, once):
     assert np.allclose(W @ (E @ V), np.eye(order)) and np.allclose(C @ V, model.C)
 
 
+@pytest.mark.parametrize("order", [1, 4, 9])
+def test_the_bound_holds_where_it_is_attained(order):
+    """For a symmetric plant the error at rest is twice the sum of the dropped values."""
+    A, b = laplacian(3000), 1.0 * (grid(3000) < 0.3)
+    model = balanced_truncation(A, b, b, order=order)
+    error = -b @ splu(A.tocsc()).solve(b) - model.response([0.0]).real.item()
+    assert error <= model.error_bound < 1.05 * error
+
+
 def test_what_is_out_of_reach_is_told(team):
     for options, message in [
         ({"order": 59}, "the order 59 is out of reach: only"),
