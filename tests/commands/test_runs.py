@@ -138,7 +138,9 @@ with threadpoolctl.threadpool_limits(2), one_blas_thread():
     pools = threadpoolctl.ThreadpoolController().select(internal_api="openblas").info()
     assert {pool["num_threads"] for pool in pools} == {1}
 """
-    python(0, "-c", script, env={**os.environ, "OMP_NUM_THREADS": "", "MKL_NUM_THREADS": "1"})
+    # Unset, not empty: LLVM's OpenMP aborts on an empty value.
+    others = {name: value for name, value in os.environ.items() if name != "OMP_NUM_THREADS"}
+    python(0, "-c", script, env=others | {"MKL_NUM_THREADS": "1"})
 
 
 def test_doctor():
