@@ -66,8 +66,9 @@ class Kronecker:
 
     @cached_property
     def matrix(self) -> Any:
-        kron = sparse.kron if self.is_sparse else np.kron
-        return sum(kron(left, right) for left, right in self._pairs)
+        if self.is_sparse:
+            return sum(sparse.kron(sparse.coo_matrix(left), right) for left, right in self._pairs)
+        return sum(np.kron(left, right) for left, right in self._pairs)
 
     @cached_property
     def scale(self) -> float:

@@ -60,7 +60,7 @@ def read_mat(stream: IO[bytes], variable: str | None) -> Any:
     check_memory(8 * (max(shape) if kind in ("sparse", "logical") else math.prod(shape)), f"an array of shape {shape}")
     stream.seek(0)
     with warnings.catch_warnings(action="ignore"):
-        item = scipy.io.loadmat(stream, variable_names=[name])[name]
+        item = scipy.io.loadmat(stream, variable_names=[name], spmatrix=True)[name]
     return checked(follow(_nested(item), rest, name))
 
 

@@ -74,10 +74,9 @@ def _plainly_written(body: bytes, storage: str, sizes: list[str]) -> Any:
     before_minus = codes[np.flatnonzero(codes[1:] == ord("-"))]
     if not (np.isin(before_minus, list(b" \neE")).all() and body.endswith(b"\n") and all(map(int, sizes))):
         return None
+    header = f"%%MatrixMarket matrix {storage} real general\n{' '.join(sizes)}\n"
     try:
-        return scipy.io.mmread(
-            io.BytesIO(f"%%MatrixMarket matrix {storage} real general\n{' '.join(sizes)}\n".encode() + body)
-        )
+        return scipy.io.mmread(io.BytesIO(header.encode() + body), spmatrix=True)
     except (ValueError, OverflowError):
         return None
 
