@@ -36,7 +36,9 @@ def curves(axes, rows, x, y, colour, style=None, scale="loglog", markers=True):
 
 
 def _legend(figure):
-    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside right center", fontsize="small")
+    """Of the first panel's curves, to the right of the last panel."""
+    entries = figure.axes[0].get_legend_handles_labels()
+    figure.axes[-1].legend(*entries, loc="center left", bbox_to_anchor=(1.02, 0.5), fontsize="small")
 
 
 def _panels(figure, rows, pairs, colour, style, **options):
