@@ -174,7 +174,7 @@ def test_the_sizes_settle_a_table_and_the_run_says_how(folder, once, team, capsy
 
 
 def test_a_misspelt_petsc_option_is_named(run, petsc_options):
-    petsc_options(left_ksp_tpye="cg", left_pc_type="lu")
+    petsc_options(left_ksp_tpye="cg", left_pc_type="bjacobi")
     code, message = run()
     assert (code, message.count("\n")) == (0, 1)
     assert "-left_ksp_tpye had no effect" in message
