@@ -105,14 +105,18 @@ class DiffusionRun:
                 if lacked_modes:
                     continue
                 coarse = rounds.coarse(estimated)
-                error = min(estimated.error + estimated.rounding, self.tolerance / 4)
+                error = rounds.least_error(estimated)
                 if coarse:
                     change = relative_change(self.bases, self.system)
                     changes = [change(S, S - pad(coarse.solution[t], *S.shape)) for t, S in watched.items()]
                     error = max(error, self.team.share(max(changes)) * coarse.remaining_part(estimated))
                 elif estimated.error:
                     error = math.inf
-                if not estimated.error or error <= self.tolerance / 2 or (error < math.inf and rounds.stuck(error)):
+                if (
+                    not estimated.error
+                    or error <= self.tolerance / 2
+                    or (error < math.inf and rounds.stuck(estimated, error))
+                ):
                     return error + space.projection_rounding(watched[max(watched)], modes, 1 / self.settings.duration)
                 rounds.aim_lower(estimated, error)
             rounds.add(estimated, watched)

@@ -165,7 +165,9 @@ class ExactRun:
                     continue
                 errors = self._errors(estimated, trajectory, rounds)
                 worst = max(errors)
-                final = not estimated.error or (worst < math.inf and (trajectory.overflows or rounds.stuck(worst)))
+                final = not estimated.error or (
+                    worst < math.inf and (trajectory.overflows or rounds.stuck(estimated, worst))
+                )
                 if final or worst <= self.tolerance / 2:
                     break
                 rounds.aim_lower(estimated, worst)
@@ -189,7 +191,7 @@ class ExactRun:
         coarse = rounds.coarse(estimated)
         if estimated.error and not coarse:
             return [math.inf]
-        errors = np.full(len(trajectory.watched) or 1, min(estimated.error + estimated.rounding, self.tolerance / 4))
+        errors = np.full(len(trajectory.watched) or 1, rounds.least_error(estimated))
         amplified = True
         if coarse:
             changes = self._changes(trajectory, coarse.solution)

@@ -1,5 +1,6 @@
 """What a run that enriches its bases in rounds learns from comparing them."""
 
+import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
@@ -14,6 +15,9 @@ from perk_dist.spaces.kept import ErrorEstimate
 SATURATED, SATURATION = 4.0, 8.0
 # The error is taken to fall like the residual, within this factor; and by no more than the second.
 SAFETY, MOST_GAIN = 10.0, 30.0
+# An estimate has stalled if so many rounds have doubled the bases without halving it. Rounding in a stiff operator
+# does that, up to the second number. Above it, undamped modes are still being found one by one.
+STALLED_ROUNDS, HIGHEST_STALL = 8, 1e-5
 
 
 T = TypeVar("T")
@@ -43,20 +47,36 @@ class Rounds(Generic[T]):
 
     def __init__(self, count: int, settings: Settings) -> None:
         assert settings.tolerance
+        self.tolerance = settings.tolerance
         self.aims = [min(settings.krylov_tolerance, settings.tolerance / 2) / 2**0.5] * count
         self.earlier: list[Round[T]] = []
         self.errors: list[float] = []  # that the comparisons have shown
+        self._level, self._level_rounds = ErrorEstimate(math.inf), 0  # where the estimate has stayed, for how long
 
     def reached(self, estimated: ErrorEstimate) -> bool:
-        return all(mode.error <= aim for mode, aim in zip(estimated.per_mode, self.aims))
+        """Whether the residuals are as small as the aims, or as they will get."""
+        return self._stalled(estimated) or all(mode.error <= aim for mode, aim in zip(estimated.per_mode, self.aims))
+
+    def _stalled(self, estimated: ErrorEstimate) -> bool:
+        tried = self._level_rounds >= STALLED_ROUNDS and estimated.columns >= 2 * self._level.columns
+        return tried and self._is_level(estimated) and estimated.error < HIGHEST_STALL
+
+    def _is_level(self, estimated: ErrorEstimate) -> bool:
+        """Neither halved, nor clearly larger, as it is once a further mode has shown itself."""
+        return self._level.error / 2 < estimated.error < SATURATION * self._level.error
+
+    def least_error(self, estimated: ErrorEstimate) -> float:
+        """What the residuals say once they are `reached`. Their rounding errors alone do not fail the tolerance."""
+        error = min(estimated.error + estimated.rounding, self.tolerance / 4)
+        return max(error, estimated.error) if self._stalled(estimated) else error
 
     def coarse(self, estimated: ErrorEstimate) -> Round[T] | None:
         """The latest round whose residuals were clearly larger."""
         return next((past for past in reversed(self.earlier) if past.fall(estimated) <= 1 / SATURATED), None)
 
-    def stuck(self, error: float) -> bool:
-        """What two more comparisons have not halved is rounding."""
-        return len(self.errors) > 2 and min(error, 1.0) > self.errors[-2] / 2
+    def stuck(self, estimated: ErrorEstimate, error: float) -> bool:
+        """Whether more rounds would not lower this error. What two more comparisons have not halved is rounding."""
+        return self._stalled(estimated) or (len(self.errors) > 2 and min(error, 1.0) > self.errors[-2] / 2)
 
     def aim_lower(self, estimated: ErrorEstimate, error: float) -> None:
         """After a comparison that has shown this error, which is infinite if there was no coarse round."""
@@ -65,6 +85,9 @@ class Rounds(Generic[T]):
 
     def add(self, estimated: ErrorEstimate, solution: T) -> None:
         self.earlier.append(Round([mode.error for mode in estimated.per_mode], solution))
+        self._level_rounds += 1
+        if not self._is_level(estimated):
+            self._level, self._level_rounds = estimated.brief(), 0
 
     @property
     def may_pause(self) -> bool:

@@ -179,7 +179,7 @@ class SteadyRun:
             if self._add_lacking_modes(found):
                 return None
             error = self._compared(found, S, estimated)
-            if (stuck := rounds.stuck(error)) or error <= self.tolerance / 2 or not estimated.error:
+            if (stuck := rounds.stuck(estimated, error)) or error <= self.tolerance / 2 or not estimated.error:
                 tested, S_tested, step = self._test(found, S)
                 error = max(error, step)
                 if stuck or error <= self.tolerance / 2 or self.bases.version == version:
@@ -308,7 +308,7 @@ class SteadyRun:
 
     def _compared(self, found: Steady, S: Array, estimated: ErrorEstimate) -> float:
         """The error, from the change since a round with a clearly larger residual. Infinite if there was none."""
-        error = max(found.step, min(estimated.error + estimated.rounding, self.tolerance / 4))
+        error = max(found.step, self.rounds.least_error(estimated))
         coarse = self.rounds.coarse(estimated)
         if not coarse or not max(coarse.residuals):
             return math.inf if estimated.error else error

@@ -54,6 +54,7 @@ class ErrorEstimate(NamedTuple):
     rounding: float = 0.0  # what it cannot
     per_mode: Sequence[Estimate] = ()  # for each distinct one
     transports: Sequence[Transport] = ()  # likewise, if they were asked for
+    columns: int = 0  # of the largest basis that it was made for
 
     def brief(self) -> "ErrorEstimate":
         """Without the parts of the residuals, which only the rank that plans the enrichment needs."""
@@ -188,7 +189,8 @@ class KeptSpace:
                 found = sketches.spread(estimate(*view) for view in views)
             error = math.hypot(*(mode.error for mode in found))
             transports = [transport(own, other, samples[0]) for own, other, _, samples in views if error > enough]
-            return ErrorEstimate(error, max(mode.rounding for mode in found), found.distinct, transports)
+            rounding = max(mode.rounding for mode in found)
+            return ErrorEstimate(error, rounding, found.distinct, transports, self.largest())
 
         with self.team.phase("reduced"):
             return self.team.decide(of_all_modes, brief=ErrorEstimate.brief)
