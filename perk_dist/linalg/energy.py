@@ -17,6 +17,7 @@ from perk_dist.linalg.constraints import masked
 from perk_dist.linalg.matrices import Matrix, weighted_sum
 from perk_dist.linalg.pencil import ASSEMBLY_ROUNDING, Pencil
 from perk_dist.linalg.tall import tall_norm
+from perk_dist.linalg.units import Units
 from perk_dist.parallel.hashing import noise
 
 
@@ -59,7 +60,7 @@ class DualEnergyForm(Pencil):
     """For E y' = A y with y1' = -K y2 and M y2' = y1 - D y2. Only the inner product differs from the user's form."""
 
     def __init__(self, given: Pencil, primal: Pencil, positions: Array) -> None:
-        super().__init__(given.A, given.E, given.prefix, False)
+        super().__init__(given.A, given.E, given.prefix, False, given.units)
         self.like(given)
         self._positions, self.energy = positions[:, None], cast(Matrix, _DualEnergy(given, primal, positions))
         # K^-1 cancels in the rows of y1, which leaves minus the adjoint of their columns.
@@ -81,15 +82,44 @@ class DualEnergyForm(Pencil):
 
 def energy_form(side: Pencil, duration: float) -> Pencil | None:
     """None unless the side or its transpose is such a first-order form."""
-    if side.symmetric or not side.definite or side.A.shell or (side.E and side.E.shell):
+    if not _may_be_a_structure(side):
         return None
     if found := _with_stiffness_as_mass(side):
         return EnergyForm(side, found[0], duration)
-    found = _with_stiffness_as_mass(Pencil(side.A.adjoint(), side.E, side.prefix, False))
-    # Oscillators that K does not couple are served by a diagonal scaling, which also weighs them against each other.
-    if found and found[0].E and not side.team.all((np.diff(found[0].E.csr().indptr)[found[1]] == 1).all()):
-        return DualEnergyForm(side, *found)
+    found = _transposed_with_stiffness_as_mass(side)
+    if found and found[0].E and _is_coupled(*found):
+        side = _in_dual_units(side, found[0].E.diagonal().real, found[1][:, None])
+        found = _transposed_with_stiffness_as_mass(side)
+        return found and DualEnergyForm(side, *found)
     return None
+
+
+def coupled_positions(side: Pencil) -> Array | None:
+    """The mask of the positions, if the side is the first-order form of a structure whose K is not diagonal."""
+    found = _with_stiffness_as_mass(side) if _may_be_a_structure(side) else None
+    return found[1] if found and _is_coupled(*found) else None
+
+
+def _may_be_a_structure(side: Pencil) -> bool:
+    return side.definite and not (side.symmetric or side.A.shell or (side.E and side.E.shell))
+
+
+def _is_coupled(energy: Pencil, positions: Array) -> bool:
+    """Oscillators that K does not couple are served by a diagonal scaling, which also weighs each against the rest."""
+    assert energy.E
+    return not energy.team.all((np.diff(energy.E.csr().indptr)[positions] == 1).all())
+
+
+def _in_dual_units(side: Pencil, energies: Array, positions: Array) -> Pencil:
+    """From the diagonal of diag(K, M). A then has the size of the highest frequency, and not of its square."""
+    mass = side.E.diagonal().real if side.E else np.ones(energies.shape)
+    equations = np.exp2(-np.round(np.log2(energies) / 2))
+    units = Units(np.where(positions, np.exp2(-np.round(np.log2(mass))) / equations, equations), equations)
+    return Pencil(units.matrix(side.A), side.E and units.matrix(side.E), side.prefix, False, units).like(side)
+
+
+def _transposed_with_stiffness_as_mass(side: Pencil) -> tuple[Pencil, Array] | None:
+    return _with_stiffness_as_mass(Pencil(side.A.adjoint(), side.E, side.prefix, False))
 
 
 def _with_stiffness_as_mass(side: Pencil) -> tuple[Pencil, Array] | None:

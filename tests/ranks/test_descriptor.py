@@ -247,3 +247,16 @@ def test_the_observability_gramian_of_a_structure(end, once):
     a, c = np.block([[0 * dense(K), np.eye(n)], [-dense(K), -dense(D)]]) @ inverse, np.r_[x, f] @ inverse
     X = solve(lyapunov(plant.A, C=plant.C, E=plant.E, transpose=True), (0, end)).final
     assert error(X, once(linear_solution, a.T, a, np.outer(c, c), min(end, 200))) < 1e-6
+
+
+@pytest.mark.parametrize(("speed", "tolerance"), [(1e6, 1e-6), (1.0, 1e-12)], ids=["stiff", "beyond rounding"])
+def test_the_observability_gramian_of_a_long_string(speed, tolerance, recwarn):
+    """The velocity of a mode with the output c, the damping d and the frequency w is seen as c^2 / (2 d w^2)."""
+    size, mode = 700, np.sin(np.pi * grid(700)) / 350.5**0.5
+    K, w = -(speed**2) * laplacian(size), speed * 2 * (size + 1) * np.sin(np.pi / (2 * size + 2))
+    C = np.array([mode + 0.1 * np.eye(size)[500]])
+    plant = second_order(sparse.eye(size), 0.05 / speed * K, K, mode[:, None], C)
+    equation = lyapunov(plant.A, C=plant.C, E=plant.E, transpose=True)
+    result, v = solve(equation, (0, np.inf), tolerance=tolerance), np.r_[0 * mode, mode]
+    assert v @ (result.final @ v) == pytest.approx((C[0] @ mode) ** 2 / (0.1 / speed * w**4), rel=1e-5)
+    assert result.history["basis_size"].max() < 300
