@@ -3,6 +3,7 @@
 import math
 from collections.abc import Iterable
 from contextlib import ExitStack
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -16,8 +17,10 @@ from perk_dist.equations.quadratic import Quadratic
 from perk_dist.equations.system import assemble
 from perk_dist.equations.varying import Varying
 from perk_dist.errors import InputError
+from perk_dist.linalg.energy import coupled_positions
 from perk_dist.linalg.inputs import Rows, adjoint_of, check_alike, factor_rows, matrix_of
 from perk_dist.linalg.tall import inner
+from perk_dist.linalg.units import Units
 from perk_dist.parallel.team import Team
 
 
@@ -33,6 +36,7 @@ class Plant:
         self.B = factor_rows(self.layout, B, "B", True)
         self.C = factor_rows(self.layout, C if np.ndim(C) == 1 else adjoint_of(C), "the transpose of C", True)
         self.C = self.C.conj() if np.ndim(C) == 1 else self.C
+        self.definite = side.definite
         # Any other E needs the standard form, which knows the constraints.
         self.pencil = side if side.definite else prepared(system, (0.0, math.inf), False).pencils.left
         direct, improper = self.pencil.feed_through(self.C, self.B)
@@ -46,11 +50,30 @@ class Plant:
     def mass(self, X: Array) -> Array:
         return self.E @ X if self.E else X
 
-    def equations(self, closed_loop: bool) -> tuple[Equation, Equation]:
-        """Of the Gramians of controllability and observability; with `closed_loop`, of the LQG filter and regulator."""
+    @property
+    def has_entries(self) -> bool:
+        return not (self.A.shell or (self.E and self.E.shell))
+
+    @cached_property
+    def tied(self) -> list[Array]:
+        """Masks of states that must share a unit, or the mass matrix and a structure's energy lose their symmetry."""
+        if not (self.has_entries and self.definite):
+            return []
+        if (positions := coupled_positions(self.pencil)) is not None:
+            return [positions, ~positions]
+        return [np.diff(self.E.csr().indptr) > 1] if self.E else []
+
+    def equations(self, closed_loop: bool, units: Units) -> tuple[Equation, Equation]:
+        """Of the Gramians of controllability and observability; with `closed_loop`, of the LQG filter and regulator.
+
+        They are stated in these units, which must be the user's unless the plant `has_entries`.
+        """
         (A, E), pencil, B, C, D = self._given, self.pencil, self.B, self.C, self.D
         if closed_loop and pencil.restricts:  # D is accounted for, so inputs and outputs act on the differential part
             B, C = pencil.users_mass(pencil.load(B)), pencil.units.state(pencil.seen(C))
+        if units.states is not None:
+            A, E = (M and Rows(units.matrix(M).csr(), "of the plant") for M in (self.A, self.E))
+            B, C = units.equation(B), units.users_state(C)
 
         def terms(source: Array, other: Array, D: Array) -> list[Any]:
             gram, weight = Gram(Rows(source, "of the plant"), False), np.eye(D.shape[1]) + adjoint(D) @ D

@@ -1,8 +1,7 @@
 """Balanced truncation by the square-root method (Laub, Heath, Paige and Ward, 1987; Tombs and Postlethwaite, 1987).
 
-With the Gramians P = R R^H and Q = L L^H, the Hankel values are the singular values of L^H E R = Y diag(sigma) Z^H. The
-projection is V = R Z sigma^-1/2 and W = L Y sigma^-1/2. Small Hankel values need far more accurate Gramians than large
-ones, so those are solved for in passes, until the values that matter have settled.
+Small Hankel values need far more accurate Gramians than large ones, so those are solved for in passes, until the values
+that matter have settled.
 """
 
 import math
@@ -13,23 +12,18 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, adjoint, pad
+from perk_dist.arrays import Array, pad
+from perk_dist.control.gramians import Balancing, in_suitable_units
 from perk_dist.control.hankel import Aim, Cut, make_aim
 from perk_dist.control.plant import Plant
 from perk_dist.equations.equation import Equation, equation_team
-from perk_dist.errors import ComputationError, InputError, NoSteadyStateError, PerkWarning
-from perk_dist.integrate.settings import LEAST_TOLERANCE
-from perk_dist.linalg.lowrank import LowRank
+from perk_dist.errors import ComputationError, InputError, PerkWarning
 from perk_dist.linalg.resolvents import shared_factorisations
-from perk_dist.linalg.tall import combine, inner
-from perk_dist.solver import session, solve
+from perk_dist.solver import session
 
 # Of the Gramians in each pass. A looser first one would cost nearly as much, and the last is what rounding allows.
 GRAMIAN_TOLERANCES = (1e-8, 1e-10, 1e-12)
-# Truncation hurts the small Hankel values most, so it gets only this part of a Gramian's tolerance.
-GRAMIAN_RANK_PART = 1e-4
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -102,51 +96,6 @@ def opened(A: Any, B: Any, C: Any, E: Any, D: Any, comm: Any) -> Iterator[Plant]
         yield Plant(cleanup, team, A, B, C, E, D)
 
 
-class _Balancing:
-    """One pass. Collective."""
-
-    def __init__(self, plant: Plant, aim: Aim, tolerance: float) -> None:
-        self.plant, self.tolerance = plant, tolerance
-        R, L = (_factor(_gramian(equation, aim, tolerance)) for equation in plant.equations(aim.kind == "lqg"))
-        product = inner(plant.team, L, plant.mass(R))
-        Y, s, Zh = plant.team.decide(np.linalg.svd, product, False)
-        self.values = s[s > EPS * s.max(initial=0)]
-        self._factors = (R, adjoint(Zh)), (L, Y)
-
-    def projection(self, order: int) -> tuple[Array, Array]:
-        """V and W."""
-        V, W = (combine(F, X[:, :order] / np.sqrt(self.values[:order])) for F, X in self._factors)
-        return self.plant.pencil.completed(V, W)
-
-    def errors_by_residual(self) -> Array:
-        """Of the plain kind's values. A balanced model has both Gramians diag(sigma), so its own tell their errors."""
-        order = np.count_nonzero(self.values > self.tolerance * self.values.max(initial=0))
-        A, B, C = self.plant.projected(*self.projection(order))
-
-        def errors() -> Array:
-            P, Q = (scipy.linalg.solve_continuous_lyapunov(M, -F @ adjoint(F)) for M, F in ((A, B), (A.T, C.T)))
-            return abs(P.diagonal() - self.values[:order]) + abs(Q.diagonal() - self.values[:order])
-
-        return np.append(self.plant.team.decide(errors) if order else [], self.values[order:])
-
-
-def _gramian(equation: Equation, aim: Aim, tolerance: float) -> LowRank:
-    try:
-        with warnings.catch_warnings(action="ignore", category=PerkWarning):  # the Hankel values show what matters
-            least = max(GRAMIAN_RANK_PART * tolerance, LEAST_TOLERANCE)
-            return solve(equation, (0, aim.horizon), tolerance=tolerance, rank_tolerance=least).final
-    except NoSteadyStateError as error:
-        if aim.is_plain:
-            raise InputError(f'the plant is not stable, so reduce it with kind = "lqg": {error}') from None
-        raise InputError(f"LQG needs a plant that is stabilisable and detectable: {error}") from None
-
-
-def _factor(X: LowRank) -> Array:
-    """R with X = R R^H, but for negative eigenvalues, which are errors. Their signs are in V."""
-    positive = X.comm.allreduce(np.einsum("ij,ij->j", X.U.conj(), X.V).real) > 0
-    return np.asfortranarray(X.U[:, positive] * np.sqrt(X.s[positive]))
-
-
 def truncate(plant: Plant, aim: Aim) -> ReducedModel:
     """Collective."""
     team, last = plant.team, None
@@ -155,7 +104,9 @@ def truncate(plant: Plant, aim: Aim) -> ReducedModel:
     with shared_factorisations():
         for tolerance in GRAMIAN_TOLERANCES:
             try:
-                balancing = _Balancing(plant, aim, tolerance)
+                balancing = (
+                    Balancing(plant, aim, tolerance, last.units) if last else in_suitable_units(plant, aim, tolerance)
+                )
             except ComputationError:
                 if not last:
                     raise
@@ -163,6 +114,8 @@ def truncate(plant: Plant, aim: Aim) -> ReducedModel:
             values = balancing.values
             if last:
                 errors = abs(values - pad(last.values[: len(values)], len(values)))
+                if aim.is_plain and not last.met_tolerance:  # both passes may have the same rounding errors
+                    errors = np.maximum(errors, balancing.errors_by_residual())
             else:
                 errors = balancing.errors_by_residual() if aim.is_plain else values
             last, cut = balancing, team.decide(Cut.of, values, errors, aim)
@@ -175,6 +128,11 @@ def truncate(plant: Plant, aim: Aim) -> ReducedModel:
     V, W = last.projection(cut.order)
     A, B, C = team.share(plant.projected(V, W))
     doubts = [cut.doubt] if cut.doubt else []
+    if not plant.has_entries and last.has_unfit_units():
+        doubts.append(
+            f"the Gramians are out of balance by {last.imbalance:.0e}, which may hide errors in the Hankel values;"
+            " scale the states, or give A and E with their entries"
+        )
     if aim.tolerance and cut.order == aim.order and cut.bound > aim.tolerance * last.values[0]:
         reached = cut.bound / last.values[0]
         doubts.append(f"the tolerance {aim.tolerance:.1e} is not met: the order {aim.order} reaches {reached:.1e}")

@@ -10,9 +10,9 @@ import scipy.linalg
 import scipy.sparse as sparse
 from descriptors import cavity, power_grid, saddle_point
 from oracles import data, dense, grid, laplacian, mass_matrix, riccati_solution
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import aslinearoperator, splu
 
-from perk_dist import InputError, PerkWarning, Varying, balanced_truncation, second_order
+from perk_dist import InputError, PerkWarning, Varying, balanced_truncation, second_order, solve
 from perk_dist.linalg import resolvents
 from perk_dist.linalg.solvers import solves_transposed
 
@@ -75,6 +75,35 @@ def test_a_tolerance_takes_the_least_order_in_any_units(unit, team, once):
     assert_within_bound(model, once, A, B, C, E, D=1.0)
     V, W = team.whole(model.V), team.whole(model.W).conj().T
     assert np.allclose(W @ (E @ V), np.eye(order)) and np.allclose(C @ V, model.C)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"),
+    [
+        ("modal", {}),
+        ("graded", {}),
+        ("with a mass matrix", {}),
+        ("modal", {"kind": "lqg"}),
+        ("graded", {"horizon": 0.2}),
+    ],
+)
+def test_units_that_the_operator_does_not_show_change_nothing(name, options, team):
+    """A diagonal A has no couplings to balance, and units that change slowly look like convection."""
+    A, B, C, E = (-sparse.diags(1.0 + np.arange(60)) if name == "modal" else ROD[0]), *ROD[1:]
+    E = E if "mass" in name else sparse.eye(60)
+    expected = balanced_truncation(A, B, C, E=E, order=4, **options)
+    T, inverse = (sparse.diags(np.geomspace(1e-7, 1e7, 60) ** power) for power in (1, -1))
+    A, B, C, E = T @ A @ inverse, T @ B, C @ inverse, T @ E @ inverse
+    model = balanced_truncation(A, B, C, E=E if "mass" in name else None, order=4, **options)
+    assert model.hankel_values[:4] == pytest.approx(expected.hankel_values[:4], rel=1e-3)
+    assert model.error_bound == pytest.approx(expected.error_bound, rel=0.05, nan_ok=True)
+    assert np.allclose(team.whole(model.W).T @ (E @ team.whole(model.V)), np.eye(4))
+
+
+def test_units_that_cannot_be_mended_are_told(team):
+    A, units = aslinearoperator(-np.diag([1.0, 2, 3])), np.array([1e8, 1, 1e-8])
+    with pytest.warns(PerkWarning, match="out of balance") if team.rank == 0 else nullcontext():
+        balanced_truncation(A, units, 1 / units, order=1)
 
 
 @pytest.mark.parametrize("order", [1, 4, 9])
@@ -166,6 +195,21 @@ def test_a_second_order_plant(once):
     assert_within_bound(model, once, A, np.pad(parts[3], ((40, 0), (0, 0))), np.pad(parts[4], ((0, 0), (0, 40))), E)
 
 
+@pytest.mark.long
+def test_a_stiff_string_in_si_units():
+    """Rounding stalls the rounds of its observability Gramian. The reference is the same string by modes."""
+    n, b, c = 620, 1.0 * (grid(620) < 0.3), np.eye(620)[450]
+    K, M = -1e10 * laplacian(n), 1e-3 * mass_matrix(n)
+    plant = second_order(M, 1e-7 * K + M, K, b[:, None], c[None])
+    model = balanced_truncation(plant.A, plant.B, plant.C, E=plant.E, order=6)
+    squares, V = scipy.linalg.eigh(dense(K), dense(M), subset_by_index=(0, 149))
+    w, gains = np.sqrt(squares), (b @ V) * (c @ V) / np.sqrt(squares)
+    A = np.block([[0 * np.diag(w), np.diag(w)], [-np.diag(w), -np.diag(1e-7 * squares + 1)]])
+    B, C = np.r_[0 * w, abs(gains) ** 0.5], np.r_[gains / abs(gains) ** 0.5, 0 * w]
+    expected = np.sort(abs(np.linalg.eigvals(scipy.linalg.solve_sylvester(A, A, -np.outer(B, C)))))[::-1]
+    assert model.hankel_values[:6] == pytest.approx(expected[:6], rel=1e-3)
+
+
 def rail():
     return [scipy.io.mmread(io.BytesIO(next(data("rail").glob(f"*1357*.{k}")).read_bytes())).tocsr() for k in "ABCE"]
 
@@ -196,7 +240,7 @@ def test_the_gramians_share_their_factorisations(wind, monkeypatch, once):
     D, Z = sparse.diags([-12.5, 12.5], [-1, 1], (24, 24)), sparse.diags(z - 0.5)
     A = sparse.kronsum(laplacian(24), laplacian(24)) + wind * (sparse.kron(D, Z) - sparse.kron(Z, D))
     B, C = np.kron(z < 0.3, z < 0.5)[:, None] * 1.0, np.kron(z > 0.6, z > 0.2)[None] * 1.0
-    monkeypatch.setitem(balanced_truncation.__globals__["solve"].__kwdefaults__, "krylov", "adaptive")
+    monkeypatch.setitem(solve.__kwdefaults__, "krylov", "adaptive")
     assert_within_bound(balanced_truncation(A, B, C, order=4), once, A, B, C, count=6)
     assert len(made) == len(set(made))
 
