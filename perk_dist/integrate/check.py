@@ -16,6 +16,7 @@ from perk_dist.errors import CallError, ComputationError
 from perk_dist.integrate.causes import (
     ILL_CONDITIONED,
     NO_ROOM,
+    ROUGH_WAVE,
     TOO_NOISY,
     coarse_clock,
     dropped_too_much,
@@ -88,7 +89,7 @@ class CheckedRun:
             self.companion = stepping = self.make_companion(*arguments)
             self._companion_again = stepping.again
         self._steps, self._compare = self.companion.steps(), defaultdict[int, Comparison](Comparison)
-        self._rounding = 0.0
+        self._rounding = self._tail = 0.0
         self.run.team.log(
             f"check: pass {len(state.failed_passes) + 1}, with the inner tolerances times {state.tightening:.1e},"
             f" beside {'an exact' if exact else 'a stepping'} companion at the tolerance {tolerance:.1e}"
@@ -172,7 +173,8 @@ class CheckedRun:
         # Errors scale with the tolerance only if nothing amplifies them, and a failed pass says that something does.
         alike = not (self.reference or self.state.failed_passes) and companion.state.flow == self.state.flow
         shared = companion.state.error_estimate or companion.state.dropped
-        shared += run.unresolved + run.clock_error + self._rounding
+        self._tail = max(self._tail, run.rough_tail())
+        shared += run.unresolved + run.clock_error + self._rounding + self._tail
         return (DISTANCE_PART if alike else 1.0) * distance + max(shared, self.inner)
 
     def _limited(self, error: float) -> bool:
@@ -203,6 +205,8 @@ class CheckedRun:
         slow = [earlier / 2 < estimate < 0.1 for earlier in finished[-2:]]
         if self._limited(estimate):
             return too_small(settings.max_rank)
+        if self._tail:
+            return ROUGH_WAVE
         if self.run.unresolved > estimate / 3:
             return TOO_NOISY
         if self.run.clock_error > estimate / 3:

@@ -109,6 +109,10 @@ class FieldsRun(ControlledRun):
         learned = _by_field([space.bases.saved() for space in self.spaces])
         return start._replace(learned=learned, spent=self.whole_choice.spent)
 
+    def rough_tail(self) -> float:
+        self._show(self.cores)
+        return self.wave.tail(self.cores[0]) if self.wave else 0.0
+
     def arrays(self) -> dict[str, Array]:
         return _by_field([field.bases.state_arrays(field.bases.fit(S)) for field, S in zip(self.fields, self.cores)])
 

@@ -79,6 +79,10 @@ class SteppingRun(ABC):
         """The relative error in the state that no basis would remove, as far as it is known."""
         return 0.0
 
+    def rough_tail(self) -> float:
+        """The relative error of the state from frequencies that its bases have given up."""
+        return 0.0
+
     def _begin(self, start: Start) -> None:
         bases, kept = self.bases, self.bases.shape
         self.Y = Iterate(bases.embedded(start.X, start.arrays))

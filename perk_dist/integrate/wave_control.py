@@ -8,8 +8,8 @@ import math
 
 import numpy as np
 
-from perk_dist.arrays import Array, norm
-from perk_dist.cores import kronecker_sum
+from perk_dist.arrays import Array, adjoint, norm
+from perk_dist.cores import kronecker_sum, mode_dot
 from perk_dist.flows.truncation import Iterate
 from perk_dist.integrate.basis_control import Assessment, BasisControl, Trial
 from perk_dist.integrate.settings import Settings
@@ -24,6 +24,11 @@ RESTING_PART = 1e-5
 LEAST_GROWTH = 4
 # A residual that resonates falls fast as the basis grows. One that falls by less than this is that of a rough tail.
 STALLED = 3.0
+# A jump takes about all the rows of its mode. So such a tail is given up once a basis has this many columns, at which a
+# round gains orders of magnitude on smooth data, and gains less than the second number.
+ROUGH_COLUMNS, ROUGH_GAIN = 200, 10.0
+# But not if the tail is as large as this, or if the mode is at most so many times as long and can soon be whole.
+LARGEST_TAIL, NEARLY_WHOLE = 0.1, 5
 
 
 def response_time(settings: Settings) -> float:
@@ -38,6 +43,7 @@ class WaveControl(BasisControl):
         super().__init__(space, settings)
         self.rate, self.memory = rate, 1 / response_time(settings)
         self._latest, self._rough = math.inf, 0.0  # the estimates before the last round, and where rounds stalled
+        self.has_given_up = False
 
     def _frequency(self, S: Array) -> float:
         """The typical one of this core; at least that of the span. Local."""
@@ -69,23 +75,43 @@ class WaveControl(BasisControl):
         swings = omega * self.duration
         samples = [Sample(S, omega**2, omega**2, [(0.0, value / swings)], self._images([(1.0, t, S)]))]
         estimated = self.space.estimate(samples, equation.modes)
-        if self._rough and estimated.error <= min(STALLED * self._rough, swings * self.tolerance):
-            return Assessment(estimated.error / swings)
-        return Assessment(estimated=estimated) if estimated.error > self.tolerance else Assessment(estimated.error)
+        error, allowed = estimated.error, LARGEST_TAIL if self.has_given_up else self.tolerance
+        if error <= self.tolerance or error <= min(STALLED * self._rough, swings * allowed):
+            return Assessment(error / swings)
+        return Assessment(estimated=estimated)
+
+    def tail(self, S: Array) -> float:
+        """The relative error of the rate in what the bases have given up: the faster half of their Ritz vectors.
+
+        Those have the energy of the tail, half of it in the rate, but not its phase.
+        """
+        if not self.has_given_up:
+            return 0.0
+        R, modes = self.rate.core, enumerate(self.bases.linear_part())
+        faster = {k: mode.schur[1][:, mode.size // 2 :] for k, mode in modes if mode.size >= ROUGH_COLUMNS}
+        parts = [norm(mode_dot(R, adjoint(Z), k)) for k, Z in faster.items()]
+        return self.team.share(2 * math.hypot(*parts) / max(norm(R), RESTING_PART * self.amplitudes(S)[1]))
 
     def conclude(self, trial: Trial, assessment: Assessment) -> float | None:
         """A wave needs ever more columns as it spreads, all at one pole. So a basis that grows, grows by a share."""
-        before, error = self.bases.shape, super().conclude(trial, assessment)
+        before, omega = self.bases.shape, self.team.share(self._frequency(trial.kept))
+        if assessment.projection_errors is None:
+            self._note(assessment.estimated.error if assessment.estimated else assessment.error * omega * self.duration)
+        error = super().conclude(trial, assessment)
+        self._latest = assessment.estimated.error if assessment.estimated else math.inf
         if not assessment.estimated:
-            self._latest = math.inf
             return error
-        if STALLED * assessment.estimated.error > self._latest:
-            self._rough = assessment.estimated.error
-        self._latest, rate = assessment.estimated.error, self.team.share(self._frequency(trial.kept) ** 2)
         for mode, size in zip(self.bases, before):
             if mode.size > size:
-                mode.arnoldi(rate, round((1 + GROWTH_SHARE) * size) + LEAST_GROWTH)
+                mode.arnoldi(omega**2, round((1 + GROWTH_SHARE) * size) + LEAST_GROWTH)
         return error
+
+    def _note(self, estimate: float) -> None:
+        """What the latest round has gained, if the bases have just grown."""
+        large = any(ROUGH_COLUMNS <= basis.size < basis.pencil.layout.size / NEARLY_WHOLE for basis in self.bases)
+        gives_up = large and self._latest / ROUGH_GAIN < estimate < LARGEST_TAIL
+        if estimate > self.tolerance and (gives_up or STALLED * estimate > self._latest):
+            self._rough, self.has_given_up = estimate, self.has_given_up or gives_up
 
     def stabilise(self, t: float, Y: Iterate, h: float) -> bool:
         return False

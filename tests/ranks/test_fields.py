@@ -8,6 +8,7 @@ import pytest
 import scipy.sparse as sparse
 from fields import dense_fields, periodic
 from oracles import dense, error, grid, laplacian, mass_matrix, order
+from scipy.fft import dst
 
 from perk_dist import (
     Coupled,
@@ -196,6 +197,19 @@ def test_a_bump_that_does_not_quite_vanish_at_the_wall_is_not_resolved_for_ever(
     start = LowRank(np.exp(-((z - 0.5) ** 2) / 0.01), None, np.exp(-((z - 0.4) ** 2) / 0.01))
     result = solve(wave(Equation(A)), (0, 0.5), {"value": start}, tolerance=2e-5, check=False)
     assert result.history["basis_size"].max() < 200
+
+
+def test_a_jump_at_the_wall_is_given_up_and_counts_in_the_estimate(monkeypatch, recwarn):
+    monkeypatch.setattr("perk_dist.integrate.wave_control.ROUGH_COLUMNS", 40)
+    n, z = 1500, grid(1500)
+    u, v = np.exp(-100 * (z - 0.3) ** 2), np.sin(np.pi * z)
+    result = solve(wave(Equation(laplacian(n))), (0, 0.5), {"value": LowRank(u, None, v)}, tolerance=1e-5)
+    a = 2 * (n + 1) * np.sin(np.pi * z / 2)
+    w, c = np.hypot(a, a[0]), dst(u, 1, norm="ortho")
+    value, rate = (np.outer(dst(c * f, 1, norm="ortho"), v) for f in (np.cos(w / 2), -w * np.sin(w / 2)))
+    assert "the wave is not smooth" in result.warnings[0] and result.history["basis_size"].max() < 200
+    assert error(result.final["value"], value) < u[0]
+    assert result.error_estimate / 10 < error(result.final["rate"], rate) < result.error_estimate
 
 
 @pytest.mark.parametrize("damping", [0.0, 0.5])
