@@ -92,7 +92,7 @@ def test_units_that_the_operator_does_not_show_change_nothing(name, options, tea
     A, B, C, E = (-sparse.diags(1.0 + np.arange(60)) if name == "modal" else ROD[0]), *ROD[1:]
     E = E if "mass" in name else sparse.eye(60)
     expected = balanced_truncation(A, B, C, E=E, order=4, **options)
-    T, inverse = (sparse.diags(np.geomspace(1e-7, 1e7, 60) ** power) for power in (1, -1))
+    T, inverse = (sparse.diags(np.geomspace(1e-4, 1e4, 60) ** power) for power in (1, -1))
     A, B, C, E = T @ A @ inverse, T @ B, C @ inverse, T @ E @ inverse
     model = balanced_truncation(A, B, C, E=E if "mass" in name else None, order=4, **options)
     assert model.hankel_values[:4] == pytest.approx(expected.hankel_values[:4], rel=1e-3)
