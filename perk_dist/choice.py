@@ -11,13 +11,13 @@ from perk_dist.equations.preparation import prepared
 from perk_dist.equations.system import System
 from perk_dist.integrate.check import CheckedRun, MakeRun
 from perk_dist.integrate.choosing_run import ChoosingRun
-from perk_dist.integrate.diffusion_run import DiffusionRun, is_diffusion
 from perk_dist.integrate.exact_run import ExactRun
 from perk_dist.integrate.family_run import FamilyRun
 from perk_dist.integrate.fields_run import FieldsRun
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import KEPT_SPACES, PROJECTED_METHODS, Settings
 from perk_dist.integrate.steady_run import NeedsSteps, SteadyRun
+from perk_dist.integrate.tensor_run import ExactTensorRun, has_exact_tensor_flow
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.paper.methods import schemes
 from perk_dist.paper.runs import ProjectedRun, RebuiltRun
@@ -57,9 +57,9 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
         log("flow: exact; the equation is linear with sources alone, or a Riccati equation with constant data")
         return ExactRun(ready, settings, state, start)
     free = settings.method == "auto" and not (settings.max_rank or settings.poles) and state.flow in (None, "exact")
-    if free and is_diffusion(system, settings):
-        log("flow: exact; the tensor equation has symmetric operators and constant sources")
-        return DiffusionRun(ready, settings, state, start)
+    if free and has_exact_tensor_flow(system, settings, start.initial):
+        log("flow: exact; the tensor equation is linear, with constant sources alone")
+        return _SolvedOrStepped(ExactTensorRun(ready, settings, state, start), lambda: with_steps(start))
     large = math.prod(side.layout.size for side in system.pencils) > FEW_UNKNOWNS
     if free and large and (main := main_mode(system)) is not None:
         log(f"flow: exact, fibre by fibre; the equation is linear, and all modes but {main} are parameters")
@@ -90,7 +90,7 @@ def _note_inconsistent_start(system: System, state: State, X: LowRank) -> None:
 
 
 class _SolvedOrStepped:
-    """Solves for a steady state, or for a family of fibres. Where that turns out to be beyond reach, it takes steps."""
+    """Solves for a steady state, or for a tensor at once. Where that turns out to be beyond reach, it takes steps."""
 
     def __init__(self, run: Run, with_steps: Callable[[], Run]) -> None:
         self.run, self.state, self._with_steps = run, run.state, with_steps

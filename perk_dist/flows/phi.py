@@ -4,6 +4,7 @@ from functools import lru_cache
 from math import factorial, prod
 
 import numpy as np
+from numpy.polynomial.polynomial import polyval
 
 from perk_dist.arrays import EPS, Array, one_norm
 from perk_dist.cores import PerMode, kronecker_sum, multi_mode_dot, outer
@@ -14,19 +15,20 @@ PHI_SERIES_RADIUS, PHI_SERIES_TERMS = 0.25, 12
 _SERIES = np.array([1 / factorial(j + HIGHEST) for j in range(14)])
 
 
-def phi_values(z: Array) -> Array:
-    """phi_0(z), ..., phi_3(z), entry by entry."""
+def phi_values(z: Array, highest: int = HIGHEST) -> Array:
+    """phi_0(z), ..., phi_highest(z), entry by entry."""
     small = abs(z) < 0.5
-    values = np.empty((HIGHEST + 1, *z.shape), z.dtype)
+    values = np.empty((highest + 1, *z.shape), z.dtype)
     safe = np.where(small, 1.0, z)
-    values[0] = np.exp(z)
-    for k in range(1, HIGHEST + 1):
-        values[k] = (values[k - 1] - 1 / factorial(k - 1)) / safe
+    np.exp(z, out=values[0])
+    for k in range(1, highest + 1):
+        np.divide(values[k - 1] - 1 / factorial(k - 1), safe, out=values[k])
     # That recurrence cancels near zero, where it is stable downwards.
     near = z[small]
-    series = np.vander(near, len(_SERIES), increasing=True) @ _SERIES
+    series = polyval(near, _SERIES)
     for k in range(HIGHEST, 0, -1):
-        values[k][small] = series
+        if k <= highest:
+            values[k][small] = series
         series = 1 / factorial(k - 1) + near * series
     return values
 
@@ -38,7 +40,7 @@ class Diagonalised:
         values, self._vectors, self._inverses = zip(*(mode.eigenbasis for mode in modes))
         self.rates = rates = outer(np.add, values)
         self.real = modes[0].real
-        self._values = lru_cache(maxsize=4)(lambda tau: phi_values(tau * rates))
+        self._values = lru_cache(maxsize=4)(lambda tau, highest: phi_values(tau * rates, highest))
 
     def enter(self, S: Array) -> Array:
         return multi_mode_dot(S, self._inverses)
@@ -49,7 +51,7 @@ class Diagonalised:
 
     def __call__(self, tau: float, Z: Array) -> Array:
         """sum_k phi_k(tau L) Z[k], between `enter` and `leave`."""
-        return np.einsum("k...,k...->...", self._values(tau)[: len(Z)], Z)
+        return np.einsum("k...,k...->...", self._values(tau, 1 if len(Z) <= 2 else HIGHEST)[: len(Z)], Z)
 
 
 class Squared:

@@ -6,7 +6,7 @@ bases is a telescoping sum, with one piece for the first other mode that it is o
 """
 
 import math
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
@@ -20,15 +20,12 @@ from perk_dist.modes.estimate import NO_ERROR, Estimate, ModeSketch, Sample, est
 BIN_RATIO = 1.5
 
 
-def _coefficients(sketches: Sequence[ModeSketch], mode: int, sample: Sample) -> dict[Hashable, Array]:
+def _coefficients(projected: Sequence[Mapping[Hashable, Array]], mode: int, sample: Sample) -> dict[Hashable, Array]:
     """Of the residual outside this mode and inside the others, as cores: for A under the key None, and for each M."""
     found: dict[Hashable, Array] = {None: sample.S}
     for keys, core, _ in sample.images:
         if keys[mode]:
-            inside = [
-                sketch.projected[key] if key and k != mode else None
-                for k, (sketch, key) in enumerate(zip(sketches, keys))
-            ]
+            inside = [own[key] if key and k != mode else None for k, (own, key) in enumerate(zip(projected, keys))]
             found[keys[mode]] = found.get(keys[mode], 0) + multi_mode_dot(core, inside)
     return found
 
@@ -48,37 +45,44 @@ def tensor_bound(sketches: Sequence[ModeSketch], mode: int, modes: LinearPart, s
     rate = sum(other.abscissa for other in others(modes, mode)) + first.decay
     residuals = []
     for sample in samples:
-        unfolded = {key: unfold(C, mode) for key, C in _coefficients(sketches, mode, sample).items()}
+        cores = _coefficients([sketch.projected for sketch in sketches], mode, sample)
+        unfolded = {key: unfold(C, mode) for key, C in cores.items()}
         Z = own.coefficients(_as_matrix(sample, unfolded), own)
         residuals.append(norm(own.smoothed @ Z) / sample.outputs[0][1])
     return float(own.gains(first.memory, np.array([rate]), math.inf)[0]) * max(residuals)
 
 
-def tensor_estimate(
-    sketches: Sequence[ModeSketch], mode: int, modes: LinearPart, samples: Sequence[Sample]
-) -> Estimate:
-    """Like `estimate`."""
-    own = sketches[mode]
-    if not (len(own.smoothed) and samples[0].S.size):
-        return NO_ERROR
-    # Two later modes are conjugated alike, so each sees the other's values conjugated once more than the first does.
+def tensor_estimates(sketches: Sequence[ModeSketch], modes: LinearPart, samples: Sequence[Sample]) -> list[Estimate]:
+    """Like `estimate`, for each mode. The cores are taken to the Schur vectors of all modes, once for all."""
+    projecting = [mode for mode, own in enumerate(sketches) if len(own.smoothed) and samples[0].S.size]
+    vectors = [mode.schur[1] for mode in modes]
+    inverses = [*map(adjoint, vectors)]
+    projected = [{key: adjoint(U) @ M @ U for key, M in own.projected.items()} for own, U in zip(sketches, vectors)]
+    bins = {mode: _bins(_other_values(modes, mode), samples[0].memory) for mode in projecting}
+    found: list[list[Estimate]] = [[] for _ in modes]
+    for sample in samples:
+        images = [image._replace(core=multi_mode_dot(image.core, inverses)) for image in sample.images]
+        turned = sample._replace(S=multi_mode_dot(sample.S, inverses), images=images)
+        for mode in projecting:
+            own, cores = sketches[mode], _coefficients(projected, mode, turned)
+            stacked = np.vstack([unfold(C, mode) for C in cores.values()])
+            blocks = [_few_columns(stacked.take(columns, 1)) for _, columns in bins[mode]]
+            merged = _Merged.of(np.repeat([value for value, _ in bins[mode]], [block.shape[1] for block in blocks]))
+            few = {key: vectors[mode] @ C for key, C in zip(cores, np.vsplit(np.hstack(blocks), len(cores)))}
+            parts = [estimate(own, own, (modes[mode], merged), [_as_matrix(sample, few)])]
+            parts += [_corner(sketches, mode, k, sample) for k in others(range(len(modes)), mode)]
+            found[mode].append(_joined(parts, math.hypot(*(part.error for part in parts))))
+    return [_joined(own, max(part.error for part in own)) if own else NO_ERROR for own in found]
+
+
+def _other_values(modes: LinearPart, mode: int) -> Array:
+    """The sums of the other modes' Ritz values, one for each column of this mode's unfolding."""
     values = np.zeros(1)
     for k, other in enumerate(modes):
+        # Two later modes are conjugated alike, so each sees the other's values conjugated once more than the first.
         if k != mode:
             values = np.add.outer(values, other.schur[0].conj() if k and mode else other.schur[0]).ravel()
-    inverses = [None if k == mode else adjoint(other.schur[1]) for k, other in enumerate(modes)]
-    bins, found = _bins(values, samples[0].memory), []
-    for sample in samples:
-        cores = _coefficients(sketches, mode, sample)
-        stacked = np.vstack([unfold(multi_mode_dot(C, inverses), mode) for C in cores.values()])
-        blocks = [_few_columns(stacked[:, columns]) for columns in bins]
-        typical = [values[columns].real.max() + 1j * values[columns].imag.mean() for columns in bins]
-        merged = _Merged.of(np.repeat(typical, [block.shape[1] for block in blocks]))
-        matrix = _as_matrix(sample, dict(zip(cores, np.vsplit(np.hstack(blocks), len(cores)))))
-        parts = [estimate(own, own, (modes[mode], merged), [matrix])]
-        parts += [_corner(sketches, mode, k, sample) for k in others(range(len(modes)), mode)]
-        found.append(_joined(parts, math.hypot(*(part.error for part in parts))))
-    return _joined(found, max(part.error for part in found))
+    return values
 
 
 class _Merged(Galerkin):
@@ -91,13 +95,14 @@ class _Merged(Galerkin):
         return merged
 
 
-def _bins(values: Array, memory: float) -> list[Array]:
-    """The places of the values, in groups of nearly equal ones."""
+def _bins(values: Array, memory: float) -> list[tuple[complex, Array]]:
+    """Groups of nearly equal values: a typical one that is no more damped, and their places."""
     damping = values.real.max() - values.real + memory
     swing = np.arcsinh(values.imag / damping)
     labels = (np.log(damping / memory) // math.log(BIN_RATIO)) * 4096 + np.round(swing / math.log(BIN_RATIO))
     order = np.argsort(labels.astype(np.int64), kind="stable")
-    return np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
+    return [(values[places].real.max() + 1j * values[places].imag.mean(), places) for places in groups]
 
 
 def _few_columns(C: Array) -> Array:

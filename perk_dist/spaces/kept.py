@@ -22,7 +22,7 @@ from perk_dist.modes.bases import Bases, TuckerBases
 from perk_dist.modes.estimate import NO_ERROR, Estimate, ModeSketch, Sample, bound, estimate
 from perk_dist.modes.krylov import CLEAR_OF_ROUNDING, KrylovMode
 from perk_dist.modes.mode import Mode
-from perk_dist.modes.tensor_estimate import tensor_bound, tensor_estimate
+from perk_dist.modes.tensor_estimate import tensor_bound, tensor_estimates
 from perk_dist.modes.transport import Transport, transport
 from perk_dist.modes.whole import whole_mode
 from perk_dist.parallel.team import Team
@@ -35,6 +35,9 @@ TINY_MODE = 24
 SPARE_COLUMNS = 16
 # A step and its companion hold about so many cores at once.
 STEP_CORES = 60
+# A round on a core of so many entries takes ten seconds or more. It is not begun if the bases would outgrow the memory
+# even though each further column divided the error by the second number.
+SLOW_CORE, BEST_COLUMN_GAIN = 1 << 22, 100.0
 # The estimate's pole is this over the length of the run. One that followed the step would have to be applied anew.
 HORIZONS = 4.0
 # Enrichment aims this far below its target, which saves rounds of tall work.
@@ -100,7 +103,7 @@ class KeptSpace:
         bases = self.bases
         version = [bases.version, *(field.bases.version for field in bases.neighbours.values())]
         if not self._equation or self._equation[0] != version:
-            self._check_core()
+            self._check_core(bases.shape)
             linear = bases.linear_part()
             with self.team.phase("terms"):
                 reduced = {term: term.project(bases) for term in self.terms}
@@ -113,9 +116,9 @@ class KeptSpace:
             self._equation = version, equation
         return self._equation[1]
 
-    def _check_core(self) -> None:
-        """Before any core is made in these bases."""
-        shape, memory = self.bases.shape, self.team.memory
+    def _check_core(self, shape: tuple[int, ...]) -> None:
+        """Before any core of this shape is made."""
+        memory = self.team.memory
         needed = STEP_CORES * math.prod(shape) * (8 if self.bases[0].real else 16)
         if len(shape) > 2 and needed > memory:
             raise ComputationError(
@@ -183,7 +186,7 @@ class KeptSpace:
             weighted = [sample.magnified(leverage) for sample in samples]
             if len(sketches) > 2:
                 views = []
-                found = PerMode(tensor_estimate(sketches, mode, linearised, weighted) for mode in range(len(sketches)))
+                found = PerMode(tensor_estimates(sketches, linearised, weighted))
             else:
                 views = [*_by_mode(sketches, linearised, weighted)]
                 found = sketches.spread(estimate(*view) for view in views)
@@ -209,6 +212,8 @@ class KeptSpace:
             if found.error > min(atol, estimated.error / 2):
                 mode.enrich(found, atol, carried, slow)
         self._idle_rounds = self._idle_rounds + 1 if self.bases.shape == before else 0
+        if len(self.bases) > 2 and math.prod(self.bases.shape) > SLOW_CORE:
+            self._check_core(tuple(map(_fewest_columns, self.bases, before, estimated.per_mode, targets)))
 
     def largest(self) -> int:
         """The columns of the largest basis that is not whole."""
@@ -265,6 +270,12 @@ class KeptSpace:
         self._steps = 0
         self.bases.restrict(found)
         return found
+
+
+def _fewest_columns(mode: Mode, before: int, found: Estimate, target: float) -> int:
+    """That would bring its error down to the target, from an estimate that was made with `before` columns."""
+    more = math.ceil(math.log(min(max(found.error, target), 1.0) / target, BEST_COLUMN_GAIN))
+    return max(mode.size, min(before + more, mode.pencil.layout.size))
 
 
 def _by_mode(

@@ -10,7 +10,7 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sparse
 from oracles import dense, error, laplacian, mass_matrix, order
-from scipy.sparse.linalg import expm_multiply
+from scipy.sparse.linalg import expm_multiply, spsolve
 from tensors import bumps, by_scipy, kron, kronecker_sum, miss, outer
 
 from perk_dist import (
@@ -214,6 +214,15 @@ def test_a_core_that_would_not_fit_is_refused(monkeypatch):
         solve(heated(), (0, 1), krylov="adaptive")
 
 
+def test_a_core_that_is_bound_to_outgrow_the_memory_is_refused_early(monkeypatch):
+    monkeypatch.setattr("perk_dist.spaces.kept.SLOW_CORE", 200)
+    sizes, shape = [], range(30, 44)
+    equation = TensorEquation([*map(laplacian, shape)], [Source(rank_one(bumps(shape)))])
+    with pytest.raises(ComputationError, match=r"a core of shape \(.*loosen the tolerance"):
+        solve(equation, (0, 1), callback=lambda record: sizes.append(record.basis_size))
+    assert max(sizes, default=0) <= 2
+
+
 @pytest.mark.parametrize(
     ("equation", "options", "message"),
     [
@@ -305,3 +314,32 @@ def test_symmetric_modes_with_constant_sources_take_no_steps(growth, source, z, 
     for t, X in result.snapshots.items():
         exact = once(expm_multiply, (t - 1) * flow, np.append(start, float(source)))[:-1].reshape(SHAPE)
         assert X.distance(exact) <= 1e-5 * np.linalg.norm(exact)
+
+
+@pytest.mark.parametrize("z", [1.0, 1 + 0.2j])
+@pytest.mark.parametrize("end", [0.5, np.inf])
+def test_constant_sources_take_no_steps_without_symmetry_or_for_ever(z, end, monkeypatch, once):
+    monkeypatch.setattr("perk_dist.integrate.tensor_run.MOST_UNKNOWNS", 0)
+    E, A, f = mass_matrix(17), [z * OPERATORS[0], OPERATORS[1] / 17, OPERATORS[2] + 0.2 * sparse.eye(13)], bumps(SHAPE)
+    start = outer(bumps(SHAPE, 0.3)) * (end < np.inf)
+    result = solve(TensorEquation(A, [Source(rank_one(f))], masses=[None, E, None]), (0, end), start, tolerance=1e-5)
+    inverse = np.linalg.inv(dense(E))
+    L = kronecker_sum([A[0], inverse @ A[1], A[2]]).tocsc()
+    limit = -once(spsolve, L, outer([f[0], inverse @ f[1], f[2]]).ravel().astype(L.dtype))
+    exact = limit + (once(expm_multiply, end * L, start.ravel() - limit) if end < np.inf else 0)
+    assert result.steps == 1 and miss(result.final, exact.reshape(SHAPE)) < min(1e-5, 4 * result.error_estimate)
+
+
+def test_an_unstable_tensor_has_no_steady_state_even_if_the_source_misses_the_mode():
+    shape = (30, 25, 20)
+    f = [np.sin(2 * np.pi * np.arange(1, n + 1) / (n + 1)) * (1 + np.hanning(n)) for n in shape]
+    equation = TensorEquation([laplacian(n) + 15 * sparse.eye(n) for n in shape], [Source(rank_one(f))])
+    with pytest.raises(ComputationError, match="no steady state: the equation is unstable"):
+        solve(equation, (0, np.inf))
+
+
+def test_a_neutral_mode_leaves_the_steady_state_of_a_tensor_to_steps():
+    shape = (12, 10, 9)
+    A, f = [laplacian(n, ends="neumann") for n in shape], [*bumps(shape)[:2], np.arange(9) - 4.0]
+    X, L = solve(TensorEquation(A, [Source(rank_one(f))]), (0, np.inf)).final.dense(), kronecker_sum(A)
+    assert abs(X.mean()) < 1e-6 * X.std() and error(L @ X.ravel(), -outer(f).ravel()) < 1e-4

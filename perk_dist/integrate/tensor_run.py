@@ -1,24 +1,33 @@
-"""The exact flow of a tensor equation with symmetric operators and constant sources. All collective.
+"""The exact flow and the steady state of a tensor equation with constant sources alone. All collective.
 
-In the eigenvectors of the projected modes each entry of the core has an equation of its own. So it needs no steps, and
+The core is then phi-functions of the projected modes, applied to the start and the sources. So it needs no steps, and
 no second run: as in `ExactRun`, the bases grow in rounds, and a comparison of those tells the error.
 """
 
 import math
 from collections.abc import Generator, Iterator
 
-from perk_dist.arrays import Array, norm, pad
+from perk_dist.arrays import EPS, Array, norm, pad
 from perk_dist.equations.system import System
+from perk_dist.errors import BlowUpError, NoSteadyStateError
+from perk_dist.flows.galerkin import abscissa
+from perk_dist.flows.obstacles import Obstacle
+from perk_dist.flows.resolvents import sylvester_resolvent
+from perk_dist.flows.steady import SETTLED, Accuracy, refined
 from perk_dist.flows.tableaus import phi, row
 from perk_dist.flows.truncation import Truncation, singular_values
 from perk_dist.integrate.causes import AMPLIFIED, missed
 from perk_dist.integrate.rounds import Rounds, relative_change
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State
 from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.steady_run import REDUCED_PART, NeedsSteps
+from perk_dist.linalg.tucker import Tucker
 from perk_dist.modes.estimate import Sample
-from perk_dist.spaces.kept import KeptSpace
+from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
 from perk_dist.spaces.outputs import Output, TuckerOutput
 from perk_dist.spaces.view import View
+from perk_dist.spaces.whole import MOST_UNKNOWNS
+from perk_dist.spaces.witnesses import cause
 
 # Each round keeps a core for each output, so with more outputs steps take less memory.
 MOST_EXACT_OUTPUTS = 16
@@ -29,15 +38,20 @@ _EXACT = row(1, phi(1))
 Cores = dict[float, Array]
 
 
-def is_diffusion(system: System, settings: Settings) -> bool:
+def has_exact_tensor_flow(system: System, settings: Settings, initial: Tucker) -> bool:
     """Whether this run serves it."""
     constant = len(system.sources) == len(system.terms) and not system.time_functions
-    symmetric = len(system.pencils) > 2 and all(side.symmetric for side in system.pencils) and not system.names
-    return constant and symmetric and settings.duration < math.inf and len(settings.outputs) <= MOST_EXACT_OUTPUTS
+    if len(system.pencils) < 3 or system.names or not constant or len(settings.outputs) > MOST_EXACT_OUTPUTS:
+        return False
+    if settings.duration == math.inf:  # only steps find what a neutral mode keeps of a start
+        return not initial.core.any()
+    # Oscillations may fill a mode, and a small tensor is then better off with steps in whole modes.
+    large = math.prod(side.layout.size for side in system.pencils) > MOST_UNKNOWNS
+    return large or all(side.symmetric for side in system.pencils)
 
 
-class DiffusionRun:
-    """It always flows from the initial value. Times count from there."""
+class ExactTensorRun:
+    """It always flows from the initial value, and times count from there. It may raise `NeedsSteps`."""
 
     saves_enrichment = True
 
@@ -54,7 +68,32 @@ class DiffusionRun:
     def _at(self, t: float) -> Array:
         """Local, once the space has its equation."""
         equation, S = self.space.equation(), self.bases.fit(self.initial)
-        return equation.combine(_EXACT, [S, t * equation.g(0.0, S)], t) if t else S
+        if t == math.inf:
+            return self._limit()
+        # Eigenvectors err relative to the start, which may be far larger than what is left of it.
+        equation.rounding = 0.0 if S.any() else REDUCED_PART * self.tolerance
+        try:
+            return equation.combine(_EXACT, [S, t * equation.g(0.0, S)], t) if t else S
+        except BlowUpError:  # steps tell when it does, or whether only these bases are unstable
+            raise NeedsSteps from None
+
+    def _limit(self) -> Array:
+        """S with L S + G = 0. It is one implicit step, so long that the start is forgotten, with refinement."""
+        equation, resolution = self.space.equation(), self.space.resolution
+        S, rate = self.bases.fit(self.initial), abscissa(equation.modes)
+        if rate > resolution and all(mode.symmetric for mode in equation.modes):  # their eigenvalues are no lower
+            raise NoSteadyStateError(
+                f"there is no steady state: {cause(Obstacle('grows', rate, ()), resolution)} or more"
+            )
+        if rate >= -resolution or not S.size:
+            raise NeedsSteps
+        h = 1 / (EPS * -rate)
+        resolvent = sylvester_resolvent(equation.modes, h)
+        accuracy = Accuracy(resolution, REDUCED_PART * self.tolerance, lambda S, D: norm(D) / (norm(S) or 1.0))
+        limit, error = refined(S, lambda S: h * resolvent(equation.slope(0.0, S)), accuracy)
+        if limit is None or error > self.tolerance / 4:
+            raise NeedsSteps
+        return limit
 
     def _core(self, t: float) -> Array:
         self.space.equation()
@@ -81,11 +120,22 @@ class DiffusionRun:
                 h, state.t, state.steps = t - state.t, t, state.steps + 1
                 yield Record(t, h, rank, max(self.bases.shape), 0.0, 0.0, error, norm(S))
 
+    def _slowest(self) -> float:
+        """The rate at which errors are forgotten, or that of the span."""
+        end = self.settings.duration
+        return 1 / end if end < math.inf else self.team.share(-abscissa(self.bases.linear_part()))
+
     def _samples(self, watched: Cores) -> list[Sample]:
         """At the outputs, and back to the time of the fastest transient. Each counts at the outputs after it."""
-        end, fastest = self.settings.duration, sum(abs(mode.values).max(initial=0) for mode in self.bases.linear_part())
+        end, modes = self.settings.duration, self.bases.linear_part()
+        if end == math.inf:
+            return [Sample(S, 0.0, self._slowest() / SETTLED, [(0.0, norm(S))]) for S in watched.values() if S.any()]
+        fastest = sum(abs(mode.values).max(initial=0) for mode in modes)
         depth = self.team.share(math.ceil(math.log(max(end * fastest, 2.0), SAMPLE_RATIO)))
-        cores = watched | {t: self._core(t) for t in (end / SAMPLE_RATIO**j for j in range(1, depth + 1))}
+        times = {end / SAMPLE_RATIO**j for j in range(1, depth + 1)}
+        if not all(mode.symmetric for mode in modes):  # waves live on an even scale of time
+            times |= {end / 2, 3 * end / 4}
+        cores = watched | {t: self._core(t) for t in sorted(times - watched.keys(), reverse=True)}
         sizes, samples = {t: norm(S) for t, S in watched.items() if S.any()}, []
         for t, S in cores.items():
             felt = [(later - t, size) for later, size in sizes.items() if later >= t] or [(0.0, norm(S))]
@@ -99,27 +149,29 @@ class DiffusionRun:
             watched = {t: self._core(t) for t in self.outputs if t}
             if not (samples := self._samples(watched)):
                 return 0.0
+            space.tune(self._slowest())
             estimated = space.estimate(samples, modes := space.equation().modes)
             if rounds.reached(estimated):
                 lacked_modes, searched = not searched and space.add_growing_modes(1 / self.settings.duration), True
                 if lacked_modes:
                     continue
-                coarse = rounds.coarse(estimated)
-                error = rounds.least_error(estimated)
-                if coarse:
-                    change = relative_change(self.bases, self.system)
-                    changes = [change(S, S - pad(coarse.solution[t], *S.shape)) for t, S in watched.items()]
-                    error = max(error, self.team.share(max(changes)) * coarse.remaining_part(estimated))
-                elif estimated.error:
-                    error = math.inf
+                error = self._compared(watched, estimated, rounds)
                 if (
                     not estimated.error
                     or error <= self.tolerance / 2
                     or (error < math.inf and rounds.stuck(estimated, error))
                 ):
-                    return error + space.projection_rounding(watched[max(watched)], modes, 1 / self.settings.duration)
+                    return error + space.projection_rounding(watched[max(watched)], modes, self._slowest())
                 rounds.aim_lower(estimated, error)
             rounds.add(estimated, watched)
             space.enrich(estimated, rounds.aims)
             if rounds.may_pause:
                 yield Record(self.state.t, 0.0, 0, max(self.bases.shape), math.nan, math.nan, estimated.error, math.nan)
+
+    def _compared(self, watched: Cores, estimated: ErrorEstimate, rounds: Rounds[Cores]) -> float:
+        """The error, from the change since a round with a clearly larger residual. Infinite if there was none."""
+        if not (coarse := rounds.coarse(estimated)):
+            return math.inf if estimated.error else rounds.least_error(estimated)
+        change = relative_change(self.bases, self.system)
+        worst = self.team.share(max(change(S, S - pad(coarse.solution[t], *S.shape)) for t, S in watched.items()))
+        return max(rounds.least_error(estimated), worst * coarse.remaining_part(estimated))
