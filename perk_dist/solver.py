@@ -54,7 +54,7 @@ def solve(
     check: bool | None = None,
     method: str | Tableau | None = None,
     c2: float | None = None,
-    rank: int | None = None,
+    rank: int | Sequence[int] | None = None,
     rank_tolerance: float | None = None,
     max_rank: int | None = None,
     krylov: str = "auto",
@@ -86,7 +86,7 @@ def solve(
     method: "auto" (the default under a tolerance), "explicit", "implicit", or one of the paper's: "euler", "runge"
         (the default at a fixed step), "runge-phi1", "rk3" and "rk4"; or a `Tableau` of your own.
     c2: the node of "runge" and "runge-phi1", in (0, 1].
-    rank: a fixed rank.
+    rank: a fixed rank; for a tensor, one for all modes or a list with one for each.
     rank_tolerance: the relative error that truncation may add.
     max_rank: a limit on the adaptive rank.
     krylov: "adaptive" for the kept bases; "auto" for those, or whole modes where they are cheaper; or the paper's
@@ -186,6 +186,9 @@ def _fitted(system: System, settings: Settings, observables: Observables) -> Set
         raise InputError(
             f"the {settings.krylov} Krylov space is for matrices; tensors and fields take auto or adaptive"
         )
+    if settings.mode_ranks and not len(settings.mode_ranks) == len(system.pencils) > 2:
+        needed = f"{len(system.pencils)} modes" if len(system.pencils) > 2 else "two modes, which have one rank"
+        raise InputError(f"the fixed rank has {len(settings.mode_ranks)} entries, but X has {needed}")
     if isinstance(settings.poles, Mapping) and max(settings.poles) >= len(system.pencils):
         raise InputError(f"poles name the mode {max(settings.poles)}, but the modes are 0 to {len(system.pencils) - 1}")
     if settings.krylov != "rational" or settings.krylov_size:

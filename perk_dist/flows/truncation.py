@@ -58,11 +58,12 @@ class Iterate(NamedTuple):
 
 @dataclass(frozen=True)
 class Truncation:
-    """To the lowest rank within `rtol`, but to no more than `most`."""
+    """To the lowest rank within `rtol`, but to no more than `most`; or in each mode of a tensor, than its own."""
 
     symmetric: bool
     rtol: float = 0.0
     most: int | None = None
+    mode_ranks: tuple[int, ...] = ()
 
     def __call__(self, Z: Array) -> tuple[Iterate, float]:
         """Also returns the norm of what was dropped."""
@@ -75,7 +76,8 @@ class Truncation:
 
     def by_modes(self, Z: Array) -> tuple[Hosvd, float]:
         """The squares of the modes' errors add up."""
-        return hosvd(Z, replace(self, rtol=self.rtol / Z.ndim**0.5).rank)
+        most = self.mode_ranks or ([self.most] * Z.ndim if self.most else [])
+        return hosvd(Z, replace(self, rtol=self.rtol / Z.ndim**0.5).rank, most)
 
     def rank(self, s: Array) -> int:
         return min(rank_for(abs(s), max(self.rtol, ROUNDING) * norm(s)), self.most or len(s))

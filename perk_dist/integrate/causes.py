@@ -13,11 +13,11 @@ def missed(tolerance: float, estimate: float, cause: str) -> str:
     return f"the tolerance {tolerance:.1e} is not met: the error is estimated at up to {estimate:.1e} because {cause}"
 
 
-def too_small(rank: int | None) -> str:
+def too_small(rank: int | tuple[int, ...] | None) -> str:
     return f"rank {rank} is too small for the solution"
 
 
-def dropped_too_much(rank: int | None, dropped: float) -> str:
+def dropped_too_much(rank: int | tuple[int, ...] | None, dropped: float) -> str:
     """Where there is no estimate of the error to hold against a tolerance."""
     return f"{too_small(rank)}: what was dropped adds up to {dropped:.1e} of its norm"
 

@@ -75,6 +75,7 @@ class CheckedRun:
             scaled, method="auto", c2=1.0, step=None, tolerance=tolerance, rank_tolerance=RANK_PART * tolerance,
             max_rank=settings.max_rank and 2 * settings.max_rank + 16, krylov_tolerance=KRYLOV_PART * tolerance,
             krylov="adaptive" if settings.krylov == "adaptive" else "auto", krylov_size=None, poles=(),
+            mode_ranks=(),
         )  # fmt: skip
         before = state.companion or State(settings.span[0])
         if any(state.t < t < before.t for t in settings.outputs):  # it has passed an output time that is new
@@ -189,7 +190,7 @@ class CheckedRun:
         state.warnings.pop("error", None)
         if not tolerance or estimate <= tolerance:
             if not tolerance and state.most_dropped > (settings.rank_tolerance or DEFAULT_TOLERANCE):
-                state.warnings["error"] = dropped_too_much(settings.max_rank, state.most_dropped)
+                state.warnings["error"] = dropped_too_much(settings.mode_ranks or settings.max_rank, state.most_dropped)
             return False
         if cause := self._cause():
             state.warnings["error"] = missed(tolerance, estimate, cause)
@@ -203,8 +204,9 @@ class CheckedRun:
         finished = [earlier for earlier in state.failed_passes if earlier < math.inf]
         # Bases grow in jumps, so one pass may gain nothing. And an error of the size of the solution cannot fall.
         slow = [earlier / 2 < estimate < 0.1 for earlier in finished[-2:]]
+        low_rank = too_small(settings.mode_ranks or settings.max_rank)
         if self._limited(estimate):
-            return too_small(settings.max_rank)
+            return low_rank
         if self._tail:
             return ROUGH_WAVE
         if self.run.unresolved > estimate / 3:
@@ -216,7 +218,7 @@ class CheckedRun:
         if self._rounding > estimate / 3 or (settings.tolerance or 1.0) * state.tightening < 20 * LEAST_TOLERANCE:
             return NO_ROOM
         if slow == [True, True] or len(finished) + 1 >= MOST_PASSES:
-            return f"{too_small(settings.max_rank)}, or {ILL_CONDITIONED}" if state.most_dropped else ILL_CONDITIONED
+            return f"{low_rank}, or {ILL_CONDITIONED}" if state.most_dropped else ILL_CONDITIONED
         return None
 
     def _aim_lower(self, estimate: float) -> float:

@@ -118,7 +118,7 @@ class FieldsRun(ControlledRun):
 
     def output(self) -> Output:
         self._show(self.cores)
-        truncation = Truncation(False, OUTPUT_SHARE * self.settings.rank_tolerance, self.settings.max_rank)
+        truncation = self.settings.truncation(False, OUTPUT_SHARE * self.settings.rank_tolerance)
         views = [View(space.bases, replace(part, terms=[])) for space, part in zip(self.spaces, self.parts)]
         kind, outputs = TuckerOutput if self.system.is_tensor else Output, {}
         for j, (name, S, least) in enumerate(zip(self.system.names, self.cores, self._least_norms(self.cores))):
@@ -241,7 +241,7 @@ class FieldsRun(ControlledRun):
         errors = [math.nan] if step.error is None else [*map(norm, equations.cores(step.error))]
         step_error, dropped = float(np.max([e / (size or e or 1.0) for e, size in zip(errors, sizes)])), 0.0
         for j, size in enumerate(sizes if self.truncates else ()):
-            Y, lost = Truncation(False, 0.0, self.settings.max_rank)(ends[j])
+            Y, lost = self.settings.truncation(False)(ends[j])
             ends[j], dropped = Y.S, max(dropped, lost / (size or 1.0))
         if self.truncates or sum(map(work.singular_values, ends)) <= RANK_WORK_PART * self._unranked:
             output = Truncation(False, OUTPUT_SHARE * self.settings.rank_tolerance * (not self.truncates))

@@ -16,6 +16,7 @@ from perk_dist.errors import ComputationError, InputError
 from perk_dist.flows.butcher import Tableau
 from perk_dist.flows.catalogue import FLOWS
 from perk_dist.flows.tableaus import Scheme
+from perk_dist.flows.truncation import Truncation
 from perk_dist.modes.poles import Poles, pole_list, poles_at
 
 PAPER_METHODS = ("euler", "runge", "runge-phi1", "rk3", "rk4")
@@ -64,6 +65,7 @@ class Settings:
     # The tolerance that the user asked for, for which time functions are resolved.
     resolved_for: float | None = None
     scheme: Scheme | None = None  # of the method "tableau"
+    mode_ranks: tuple[int, ...] = ()  # a fixed multilinear rank, of which `max_rank` is the largest
 
     @property
     def duration(self) -> float:
@@ -92,6 +94,10 @@ class Settings:
     def solves_products(self) -> bool:
         """Whether products may be stiff."""
         return self.method not in PROJECTED_METHODS
+
+    def truncation(self, symmetric: bool, rtol: float = 0.0) -> Truncation:
+        """Within any limit on the rank."""
+        return Truncation(symmetric, rtol, self.max_rank, self.mode_ranks)
 
     def tightened(self, factor: float) -> "Settings":
         return replace(
@@ -145,6 +151,9 @@ def make_settings(
         raise InputError(f"c2 must lie in (0, 1], not {c2:g}")
     if c2 != 1 and not method.startswith("runge"):
         raise InputError(f"c2 conflicts with the method {method}: only runge and runge-phi1 have that node")
+    by_mode = isinstance(rank, list | tuple)
+    mode_ranks = tuple(count(own, "each fixed rank") or 0 for own in rank) if by_mode else ()
+    rank = max(mode_ranks, default=rank)
     most = count(rank, "the fixed rank") or count(max_rank, "the max rank")
     rank_default = 0.0 if rank else RANK_PART * tolerance if tolerance else FIXED_STEP_TOLERANCE
     rank_tolerance = _tolerance(rank_tolerance, "the rank tolerance", rank_default)
@@ -155,7 +164,7 @@ def make_settings(
     return Settings(
         span, times, method, c2, step, tolerance, rank_tolerance, most, krylov, krylov_tolerance, size, poles, max_step,
         not step if check is None else bool(check), choice(save, SAVED, "save"), resolved_for=tolerance,
-        scheme=scheme,
+        scheme=scheme, mode_ranks=mode_ranks,
     )  # fmt: skip
 
 

@@ -87,7 +87,7 @@ class SteppingRun(ABC):
         bases, kept = self.bases, self.bases.shape
         self.Y = Iterate(bases.embedded(start.X, start.arrays))
         if self.truncates:
-            self.Y, dropped = self.team.decide(Truncation(bases.symmetric, 0.0, self.settings.max_rank), self.Y.S)
+            self.Y, dropped = self.team.decide(self.settings.truncation(bases.symmetric), self.Y.S)
             assert self.Y.svd
             self._note_truncation(dropped / (norm(self.Y.S) or 1.0), len(self.Y.svd.s))
             if any(size > own + len(self.Y.svd.s) for size, own in zip(bases.shape, kept)):
@@ -98,7 +98,7 @@ class SteppingRun(ABC):
         if not self._view or self._view.version != self.bases.version:
             self._view = View(self.bases, self.system)
         rtol, Y = OUTPUT_SHARE * self.settings.rank_tolerance, self.Y.padded(*self.bases.shape)
-        truncation = Truncation(self.bases.symmetric, rtol, self.settings.max_rank)
+        truncation = self.settings.truncation(self.bases.symmetric, rtol)
         kind = TuckerOutput if self.system.is_tensor else Output
         return kind(self._view, self.state.t, lambda: Y.S, truncation, Y.svd if self.holds_factors else None)
 
@@ -150,7 +150,7 @@ class SteppingRun(ABC):
     def _truncation(self, share: float) -> Truncation:
         """Of a step that may spend this `share` of the rank tolerance."""
         rtol = self.settings.rank_tolerance * share if self.holds_factors else 0.0
-        return Truncation(self.bases.symmetric, rtol, self.settings.max_rank)
+        return self.settings.truncation(self.bases.symmetric, rtol)
 
     def _outcome(self, start: Array, step: Step, truncation: Truncation) -> Outcome:
         """Local."""
@@ -184,7 +184,7 @@ class SteppingRun(ABC):
 
     def _note_truncation(self, error: float, rank: int) -> None:
         state, settings = self.state, self.settings
-        if rank != settings.max_rank:
+        if rank != settings.max_rank and not settings.mode_ranks:
             return
         state.dropped += error
         if state.dropped > state.most_dropped:
@@ -192,4 +192,4 @@ class SteppingRun(ABC):
             if not settings.check and state.dropped > (
                 settings.tolerance or settings.rank_tolerance or DEFAULT_TOLERANCE
             ):
-                state.warnings["rank"] = dropped_too_much(settings.max_rank, state.dropped)
+                state.warnings["rank"] = dropped_too_much(settings.mode_ranks or settings.max_rank, state.dropped)

@@ -15,6 +15,7 @@ class Hosvd(NamedTuple):
     core: Array
     vectors: Sequence[Array]
     values: Sequence[Array] = ()
+    at_limit: Sequence[bool] = ()  # for each mode, whether it has the highest rank that it may have
 
     @property
     def s(self) -> Array:
@@ -42,17 +43,18 @@ def mode_svd(S: Array, mode: int) -> tuple[Array, Array]:
     return U, s
 
 
-def hosvd(S: Array, rank: Callable[[Array], int]) -> tuple[Hosvd, float]:
-    """Each mode in turn keeps the `rank` of its singular values. Also returns the norm of what was dropped.
+def hosvd(S: Array, rank: Callable[[Array], int], most: Sequence[int] = ()) -> tuple[Hosvd, float]:
+    """Each mode in turn keeps the `rank` of its singular values, up to its `most`. Also returns the norm dropped.
 
     That is the sequential truncation of Vannieuwenhoven, Vandebril and Meerbergen (2012).
     """
     vectors, values, dropped = [], [], []
     for mode in range(S.ndim):
         U, s = mode_svd(S, mode)
-        kept = rank(s)
+        kept = min(rank(s), most[mode]) if most else rank(s)
         vectors.append(U[:, :kept])
         values.append(s[:kept])
         dropped.append(norm(s[kept:]))
         S = mode_dot(S, adjoint(U[:, :kept]), mode)
-    return Hosvd(S, vectors, values), norm(np.array(dropped))
+    at_limit = [len(s) == limit for s, limit in zip(values, most)]
+    return Hosvd(S, vectors, values, at_limit), norm(np.array(dropped))

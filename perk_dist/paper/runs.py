@@ -7,7 +7,6 @@ from perk_dist.equations.system import System
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.flow import Step
-from perk_dist.flows.truncation import Truncation
 from perk_dist.integrate.kept_run import KeptRun
 from perk_dist.integrate.run import Record, Start, State
 from perk_dist.integrate.settings import Settings
@@ -64,5 +63,5 @@ class RebuiltRun(SteppingRun):
                 step = projected_step(self.method, stages, T, t, Y, h, estimate=not settings.step)
                 outcome = self._outcome(bases.fit(stages.start), step, T)
         finally:  # a rejected step starts again in the bases that it leaves
-            self.Y = self.team.decide(Truncation(bases.symmetric, 0.0, settings.max_rank), bases.fit(stages.start))[0]
+            self.Y = self.team.decide(settings.truncation(bases.symmetric), bases.fit(stages.start))[0]
         return self.team.share(outcome)

@@ -27,7 +27,7 @@ def tucker_normal_part(G: Array, Y: Hosvd) -> Array:
 
     P_Y[G] is G x_k U_k U_k^H, plus for each mode the part outside U_k whose fibres lie in the row space of the core.
     """
-    fixed = [U if U.shape[1] == len(Y.s) else None for U in Y.vectors]
+    fixed = [U if at_limit else None for U, at_limit in zip(Y.vectors, Y.at_limit)]
     inverses = [None if U is None else adjoint(U) for U in fixed]
     core = multi_mode_dot(Y.core, [U if own is None else None for U, own in zip(Y.vectors, fixed)])
     tangent = multi_mode_dot(multi_mode_dot(G, inverses), fixed)

@@ -81,6 +81,8 @@ def stored_settings(settings: Settings) -> Json:
     """As they come back from JSON, so that they can be compared with saved ones."""
     found = _stored(settings, _SETTINGS) | {"span": list(settings.span), "times": list(settings.times)}
     found["poles"] = _stored_poles(settings.poles)
+    if settings.mode_ranks:  # since format version 3
+        found["most_rank"] = [*settings.mode_ranks]
     if scheme := settings.scheme:  # since format version 3
         rows = (*scheme.stages, scheme.result, scheme.error)
         found["tableau"] = [[[[*map(float, term)] for term in weight.terms] for weight in row.weights] for row in rows]

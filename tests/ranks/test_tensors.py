@@ -151,14 +151,14 @@ def test_two_modes_agree_with_a_matrix_equation():
 
 
 @pytest.mark.long
-@pytest.mark.parametrize(("method", "expected"), [("euler", 1), ("runge", 2)])
-def test_the_projected_methods_keep_their_order_on_a_stiff_tensor(once, method, expected):
+@pytest.mark.parametrize(("method", "rank", "expected"), [("euler", 4, 1), ("runge", 4, 2), ("runge", (5, 3, 4), 2)])
+def test_the_projected_methods_keep_their_order_on_a_stiff_tensor(once, method, rank, expected):
     shape = (31, 24, 19)
     A, start = [laplacian(n) for n in shape], [np.sin(np.pi * np.arange(1, n + 1) / (n + 1)) for n in shape]
     equation, L = TensorEquation(A, [Polynomial([0, 20, 0, -10])]), kronecker_sum(A)
     exact, steps = once(by_scipy, lambda t, y: L @ y + 20 * y - 10 * y**3, 0.1, outer(start), 1e-8), [0.02, 0.01, 0.005]
-    results = [solve(equation, (0, 0.1), rank_one(start), method=method, step=h, rank=4) for h in steps]
-    assert [result.final.ranks for result in results] == [(4, 4, 4)] * 3
+    results = [solve(equation, (0, 0.1), rank_one(start), method=method, step=h, rank=rank) for h in steps]
+    assert [result.final.ranks for result in results] == [tuple(np.broadcast_to(rank, 3))] * 3
     assert order(steps, [miss(result.final, exact) for result in results]) == pytest.approx(expected, abs=0.25)
 
 
@@ -201,6 +201,13 @@ def test_a_run_is_stopped_resumed_and_loaded(folder, once):
     assert miss(result.snapshots[0.25], once(heated_exactly, 0.25)) < 3e-4
 
 
+def test_a_rank_that_is_too_small_in_one_mode_warns_and_is_part_of_a_checkpoint(folder, recwarn):
+    result = solve(heated(), (0, 1), tolerance=1e-3, rank=(6, 1, 5), out=folder)
+    assert result.final.ranks[1] == 1 and "rank (6, 1, 5) is too small" in result.warnings[0]
+    with pytest.raises(InputError, match="most_rank was"):
+        solve(heated(), (0, 2), tolerance=1e-3, rank=6, out=folder, resume=True)
+
+
 def test_format_version_3_opens_and_resumes(folder, once):
     once(lambda: shutil.copytree(Path(__file__).parents[1] / "fixtures" / "format-3" / "heated", folder / "run"))
     assert miss(load(folder / "run").final, once(heated_exactly, 0.5)) < 3e-4
@@ -237,6 +244,8 @@ def test_a_core_that_is_bound_to_outgrow_the_memory_is_refused_early(monkeypatch
         (TensorEquation(OPERATORS), {"initial": np.ones((21, 13, 17))}, "has the shape"),
         (TensorEquation(OPERATORS), {"initial": rank_one(bumps((21, 17, 14)))}, "factor 2 of the initial value"),
         (TensorEquation(OPERATORS), {"initial": Tucker(np.ones((2, 1, 1)), bumps(SHAPE))}, "factors have"),
+        (TensorEquation(OPERATORS), {"rank": [2, 3]}, "has 2 entries, but X has 3 modes"),
+        (TensorEquation(OPERATORS), {"rank": [2, 0, 3]}, "each fixed rank must be positive"),
         (TensorEquation(OPERATORS), {"krylov": "extended", "step": 0.1}, "is for matrices"),
         (TensorEquation(OPERATORS), {"observables": {"n": np.eye(21)}}, "only a matrix equation has traces"),
     ],
