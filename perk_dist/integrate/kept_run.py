@@ -12,6 +12,7 @@ from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.exponential import ExponentialFlow
 from perk_dist.flows.flow import Flow, Step
 from perk_dist.flows.tableaus import RK4
+from perk_dist.flows.truncation import Iterate
 from perk_dist.integrate.basis_control import Assessment, BasisControl, Trial
 from perk_dist.integrate.flow_choice import Choice
 from perk_dist.integrate.run import Record, Start, State
@@ -149,5 +150,7 @@ class KeptRun(ControlledRun):
         if self.basis_control.latest and self.settings is not self._asked:
             follow_seed(self.team, self.state, self.basis_control.latest.start, self.Y.S)
             self._heed_seed()
+        if self._settling and self.team.share(self._settling.has_died_out(self.Y.S)):
+            self.Y = Iterate(0 * self.Y.S)
         if self._settling and self._settling.settled(self.basis_control, self.state, self.Y.S):
             self.state.t = math.inf

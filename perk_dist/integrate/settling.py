@@ -5,6 +5,7 @@ import math
 from perk_dist.arrays import Array, norm, pad
 from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
+from perk_dist.flows.truncation import ROUNDING
 from perk_dist.integrate.basis_control import BasisControl
 from perk_dist.integrate.run import State
 from perk_dist.integrate.settings import Settings
@@ -29,6 +30,12 @@ class Settling:
         self._since, self._moved, self._peak, self._steps_at_rest = 0.0, math.inf, 0.0, 0
         # A projection leaks a trace, or what a user's own term conserves, and that looks like a drift too.
         self._may_leak = system.trace is not None or any(term.collective for term in system.terms)
+
+    def has_died_out(self, S: Array) -> bool:
+        """Whether it has just fallen below the rounding errors of its past, on which no two runs agree. Local."""
+        died = 0 < norm(S) < ROUNDING * self._peak
+        self._peak *= not died  # what a weak source builds up from here counts by itself
+        return died
 
     def settled(self, basis_control: BasisControl, state: State, S: Array) -> bool:
         """After each step. Raises if it never will. Collective."""

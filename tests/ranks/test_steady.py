@@ -204,3 +204,11 @@ def test_many_rates_that_span_twelve_decades():
     assert (
         error(solve(lyapunov(sparse.diags(-rates), np.ones(1500)), STEADY).final, 1 / (rates[:, None] + rates)) < 1e-6
     )
+
+
+@pytest.mark.parametrize("source", [0.0, 1e-20])
+def test_a_nonlinear_solution_that_dies_out_leaves_what_its_source_sustains(source):
+    A, u = laplacian(12), np.sin(np.pi * grid(12))
+    equation = Equation(A, A, [Polynomial([0, 0, 0, -1]), Source(source * u, u)])
+    X = solve(equation, (0, np.inf), np.outer(u, u), tolerance=1e-3).final
+    assert X.dense() == pytest.approx(source * np.outer(u, u) * u[0] / (-2 * A @ u)[0], rel=3e-3, abs=0)
