@@ -37,6 +37,8 @@ def start_run(system: System, settings: Settings, state: State, start: Start) ->
     log(f"bases: {'one for both sides, as X stays Hermitian' if start.symmetric else 'one for each mode'}")
 
     def with_steps(start: Start) -> Run:
+        if state.flow == "exact":  # of a run that could not go on, or of a checkpoint with fewer outputs
+            state.flow = None
         fields = partial(FieldsRun, schemes=schemes(settings)) if system.names else None
         kind = fields or _stepping_run(settings)
         why = "no exact flow or linear solve serves these terms" if settings.method == "auto" else "as the settings ask"
@@ -101,7 +103,7 @@ class _SolvedOrStepped:
             yield from self.run.steps()
             return
         except NeedsSteps:
-            self.state.flow, self.saves_enrichment = None, False
+            self.saves_enrichment = False
         self.run = self._with_steps()
         yield from self.run.steps()
 

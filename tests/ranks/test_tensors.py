@@ -352,3 +352,12 @@ def test_a_neutral_mode_leaves_the_steady_state_of_a_tensor_to_steps():
     A, f = [laplacian(n, ends="neumann") for n in shape], [*bumps(shape)[:2], np.arange(9) - 4.0]
     X, L = solve(TensorEquation(A, [Source(rank_one(f))]), (0, np.inf)).final.dense(), kronecker_sum(A)
     assert abs(X.mean()) < 1e-6 * X.std() and error(L @ X.ravel(), -outer(f).ravel()) < 1e-4
+
+
+def test_a_result_of_the_exact_flow_goes_on_with_steps(folder, once):
+    A, f = [0.02 * laplacian(n) for n in SHAPE], bumps(SHAPE)
+    equation, L = TensorEquation(A, [Source(rank_one(f))]), kronecker_sum(A)
+    assert solve(equation, (0, 0.1), tolerance=1e-4, out=folder).steps == 1
+    more = {"times": np.linspace(0.2, 0.5, 17), "tolerance": 1e-4, "out": folder, "resume": True}
+    exact = once(by_scipy, lambda t, y: L @ y + outer(f).ravel(), 0.5, np.zeros(SHAPE))
+    assert miss(solve(equation, (0, 0.5), **more).final, exact) < 3e-4
