@@ -78,6 +78,18 @@ class Family:
         ones, pairs = np.ones(len(points)), zip(self._factors, self._diagonals)
         return np.array([math.prod((d[points[:, k]] for k, d in own), start=factor * ones) for factor, own in pairs]).T
 
+    def orders(self) -> list[list[Array]]:
+        """For each parameter, its indices sorted by each number that varies with it, as they may come in any order.
+
+        Those are the diagonals, and the sizes of the start and of the sources. Local.
+        """
+        numbers: list[list[Array]] = [[] for _ in self.sizes]
+        for k, diagonal in (pair for own in self._diagonals for pair in own):
+            numbers[k] += [diagonal.real, diagonal.imag]
+        for k, F in (pair for part in (self.start, *self.sources) for pair in enumerate(part.parameters)):
+            numbers[k].append(np.linalg.norm(F, axis=1))
+        return [[np.argsort(x, kind="stable") for x in own if np.ptp(x)] or [np.arange(len(own[0]))] for own in numbers]
+
     def at(self, cleanup: ExitStack, point: Array) -> tuple[System, LowRank]:
         """The equation of one fibre as that of a matrix with one column, and its start."""
         side, one, points = self.pencil, Layout.even(self.team, 1), point[None]

@@ -9,7 +9,7 @@ import math
 from collections.abc import Generator, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
-from itertools import islice, product
+from itertools import product
 
 import numpy as np
 import scipy.linalg
@@ -65,7 +65,7 @@ class FamilyRun:
         # These lie in the basis from now on.
         self._start = np.multiply(*self.basis.embed_columns(family.start.factor))
         self._sources = [np.multiply(*self.basis.embed_columns(pencil.load(f.factor))) for f in family.sources]
-        self._X = X.truncated(EPS)
+        self._X, self._orders = X.truncated(EPS), self.team.share(family.orders())
 
     def output(self) -> Output:
         return GivenOutput(self.state.t, self._X)
@@ -96,10 +96,19 @@ class FamilyRun:
         return tucker_from_rows(layouts, in_mode(np.moveaxis(core, 0, k), k), factors)
 
     def _drawn(self, count: int) -> Array:
-        """Points. Half of the indices are uniform; the others crowd towards the ends, where most changes happen."""
+        """Points. Half of the indices are uniform; the others crowd towards the extremes, where most changes happen."""
         sizes, (u, kind) = np.array(self.family.sizes), self.random.random((2, count, len(self.family.sizes)))
         from_end = ((sizes + 1) ** u).astype(int) - 1
-        return np.select([kind < 0.25, kind < 0.5], [from_end, sizes - 1 - from_end], (u * sizes).astype(int))
+        places = np.select([kind < 0.25, kind < 0.5], [from_end, sizes - 1 - from_end], (u * sizes).astype(int))
+        pairs = zip(self._orders, places.T)
+        return np.column_stack([np.array(own)[self.random.integers(len(own), size=count), at] for own, at in pairs])
+
+    def _corners(self) -> list[Array]:
+        """Points at which each parameter has an extreme. Of too many, some in which each extreme occurs."""
+        extremes = [np.unique([order[[0, -1]] for order in own]) for own in self._orders]
+        if math.prod(map(len, extremes)) <= MOST_CORNERS:
+            return [*map(np.array, product(*extremes))]
+        return [*np.column_stack([self.random.permutation(np.resize(own, MOST_CORNERS)) for own in extremes])]
 
     def _working(self) -> Record:
         return Record(self.state.t, 0.0, 0, self.basis.size, math.nan, math.nan, math.nan, math.nan)
@@ -150,8 +159,7 @@ class FamilyRun:
 
     def _serve_fibres(self) -> Generator[Record, None, float]:
         """Extends the main basis. Returns the worst relative error at the points that it has served since."""
-        basis, corners = self.basis, islice(product(*({0, size - 1} for size in self.family.sizes)), MOST_CORNERS)
-        served, squares, waiting = list[float](), list[Array](), [*map(np.array, corners)]
+        basis, served, squares, waiting = self.basis, list[float](), list[Array](), self._corners()
         while waiting or len(served) < SERVED_POINTS:
             point = waiting.pop() if waiting else self._drawn(1)[0]
             X, early, krylov, uncertain = self._in_full(point)

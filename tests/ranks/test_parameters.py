@@ -63,6 +63,17 @@ def test_the_steady_state_of_a_family(once):
     assert result.steps == 1 and miss(result.final, once(exact, np.inf)) < 1e-3
 
 
+def test_extreme_values_count_wherever_they_stand_in_the_list():
+    c, d = np.ones(300), np.full(400, 10.0)
+    c[123], d[77] = 0.01, 0.03
+    terms = [Product({0: L, 1: sparse.diags(c)}), Product({2: sparse.diags(-d)}), Source(Tucker(1.0, [f, c**0, d**0]))]
+    equation = TensorEquation([0 * sparse.eye(n) for n in (31, 300, 400)], terms)
+    X = solve(equation, (0, np.inf), tolerance=1e-4).final
+    for i, j in product([0, 123], [0, 77]):
+        exact = fibre(c[i] * L - d[j] * np.eye(31), f, None, np.inf)
+        assert np.linalg.norm(X[:, i, j] - exact) < 1e-3 * np.linalg.norm(exact)
+
+
 def test_one_growing_corner_leaves_no_steady_state():
     terms = [Product({0: sparse.diags(a / 50), 2: sparse.diags(b)}), Source(Tucker(1.0, [1 + a, f, 1 + b**2]))]
     with pytest.raises(ComputationError, match="no steady state"):
