@@ -132,7 +132,7 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
     if team.rank:
         return
     for message in (*result.warnings, *map(_why_unused, unused)):
-        print(f"perk-dist: warning: {message}", file=sys.stderr)
+        print(f"perk-dist: warning: {message}\n", end="", file=sys.stderr)  # in one write, which mpirun keeps whole
     if arguments.out:
         print(f"result in {arguments.out}")
     if error is not None:
