@@ -9,6 +9,8 @@ from scipy.linalg.blas import dnrm2, dznrm2
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 OVERFLOW = 1e280
+# So many steps of the power method come within this factor of a norm, but for unlucky starts.
+POWER_STEPS, POWER_MARGIN = 5, 1.2
 
 
 def norm(S: Array) -> float:
@@ -89,6 +91,16 @@ def gram_root(gram: Array) -> Array:
 def one_norm(A: Array) -> float:
     """The mean of the 1-norm and the infinity norm, which bounds the 2-norm."""
     return float(sum(np.asarray(abs(A).sum(axis=axis)).max(initial=0) for axis in (0, 1))) / 2
+
+
+def spectral_norm(A: Any) -> float:
+    """Roughly, and rather too large. `one_norm` is close for a stencil, but far too large in a rotated basis."""
+    if not isinstance(A, np.ndarray):
+        return one_norm(A)
+    x = np.cos(np.arange(A.shape[1]) ** 2.0)  # no simple pattern, so it has a part of every singular vector
+    for _ in range(POWER_STEPS):
+        x = adjoint(A) @ (A @ (x / (norm(x) or 1.0)))
+    return min(one_norm(A), POWER_MARGIN * norm(x) ** 0.5)
 
 
 def finite(S: Array) -> bool:

@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
 
-from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm, one_norm, rank_for
+from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm, rank_for, spectral_norm
 from perk_dist.cores import Operator, compact, dense, in_mode, multi_mode_dot, others, outer, unfold
 from perk_dist.equations.term import BoundTerm
 from perk_dist.equations.time_function import TimeFunction
@@ -358,6 +358,6 @@ class _Sampled(ReducedTerm):
         """Growth has to be followed by any method, so without a derivative only decay counts."""
         return sum(
             float((abs(slopes) if matrices else -slopes.real).max(initial=0))
-            * math.prod(map(one_norm, matrices.values()))
+            * math.prod(map(spectral_norm, matrices.values()))
             for slopes, matrices in self._slopes(t, S)
         )
