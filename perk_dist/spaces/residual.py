@@ -28,7 +28,8 @@ class Residual(NamedTuple):
 def residual_of(system: System, X: LowRank, symmetric: bool) -> Residual:
     """In the user's units, for an equation with sources, products and a quadratic term."""
     team, (left, right) = system.team, system.pencils
-    (AU, EU, left_norms), (AV, EV, right_norms) = _images(left, X.U), _images(right, X.V)
+    AU, EU, left_norms = images = _images(left, X.U)
+    AV, EV, right_norms = images if symmetric and X.V is X.U else _images(right, X.V)
     terms = [Factored(team, AU * X.s, EV), Factored(team, EU * X.s, AV)]
     scale = float(np.linalg.norm(X.s)) * (left_norms[0] * right_norms[1] + left_norms[1] * right_norms[0])
     for source in system.sources:
