@@ -32,7 +32,7 @@ PASSED_OUTPUTS = 2
 
 class ChoosingRun(KeptRun):
     def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
-        self.whole_choice = WholeChoice(system, settings, start.spent)
+        self.whole_choice = WholeChoice(system, settings, start)
         self._whole_run, self._taken = WholeRunWork(system, settings, start.symmetric), 0
         state.whole = self._wanted_whole(None, state)
         if settings.method == "auto" and not state.flow:

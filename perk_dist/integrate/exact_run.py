@@ -41,7 +41,7 @@ class ExactRun:
         self.system, self.settings, self.state, self.team = system, settings, state, system.team
         self.tolerance, state.flow = settings.tolerance, "exact"
         self.start, self.pieces = start, resolved(system, settings)
-        self.whole_choice = WholeChoice(system, settings)
+        self.whole_choice = WholeChoice(system, settings, start)
         state.whole = self._wanted_whole(None)
         self.space = KeptSpace(system, start.symmetric, settings.duration, settings.given_poles, state.whole)
         self._embed_start()

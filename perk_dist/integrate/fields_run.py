@@ -56,7 +56,7 @@ class FieldsRun(ControlledRun):
     ) -> None:  # fmt: skip
         """`schemes` are the exponential methods by name."""
         self.parts, self.schemes, self._asked = [*system.parts.values()], schemes, settings
-        self.whole_choice, self._taken = WholeChoice(system, settings, start.spent), 0
+        self.whole_choice, self._taken = WholeChoice(system, settings, start), 0
         alone = (replace(part, terms=[term for term in part.terms if not term.fields]) for part in self.parts)
         self._whole_runs = [WholeRunWork(part, settings, False) for part in alone]
         state.whole = self.whole_choice(None, state.whole, lambda: self._affordable(state.t))

@@ -84,7 +84,7 @@ class SteadyRun:
         self.products = not system.has_exact_flow
         self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.max_rank)
         self._may_be_whole = not self.products or fits_as_a_whole(system, MOST_UNKNOWNS)
-        self.whole_choice = WholeChoice(system, settings)
+        self.whole_choice = WholeChoice(system, settings, start)
         self._cubes = NEWTON_CUBES if system.quadratic else SYLVESTER_CUBES
         self._begin(self._whole_is_cheaper(None))
         self.bases.restore(start.arrays)

@@ -17,6 +17,7 @@ from perk_dist.flows import work
 from perk_dist.flows.costs import MOST_DECOMPOSED, Cost, SpectralRadius, flow_costs
 from perk_dist.flows.explicit import STAGES
 from perk_dist.integrate.flow_choice import HOPED_STEPS
+from perk_dist.integrate.run import Start
 from perk_dist.integrate.settings import PROJECTED_METHODS, Settings
 from perk_dist.linalg.options import has_options
 from perk_dist.linalg.pencil import Pencil
@@ -31,6 +32,8 @@ ROUND_CALLS, FEWEST_ROUNDS = 2500, 4
 TALL_COLUMNS = 200
 # A short mode beside one that is so many times as long is whole once its basis has this part of its size.
 SHORT_MODE, LONGER, FILLED_PART = 256, 4, 1 / 3
+# With this part of all entries, a core and its dense operators cost as much as the whole X with sparse ones.
+FILLED_CORE = 1 / 4
 # A run holds about so many cores and dense operators. With its companion it may fill this part of the memory.
 HELD_CORES, HELD_OPERATORS, WHOLE_MEMORY_PART = 150, 100, 0.5
 # Making unit vectors orthonormal and projecting on them, in cubes of their number; and the cheapest slope, in passes.
@@ -43,9 +46,10 @@ def _is_dense(pencil: Pencil) -> bool:
 
 
 class WholeChoice:
-    def __init__(self, system: System, settings: Settings, spent: float = 0.0) -> None:
-        """`spent` is the work of any earlier passes."""
+    def __init__(self, system: System, settings: Settings, start: Start) -> None:
         pencils, team = system.pencils, system.team
+        starts = start.initial.values() if system.names else [start.initial]
+        self._start_ranks = [*map(max, zip(*(X.ranks if system.is_tensor else [X.rank] * 2 for X in starts)))]
         self.sizes, self.real = [pencil.layout.size for pencil in pencils], system.real
         # Poles and options for the solver ask for Krylov spaces. A limit on the rank, the paper's methods and a user's
         # own term need the factors of X all the time, which a whole core does not have.
@@ -57,7 +61,7 @@ class WholeChoice:
         dense = [n for n, pencil in zip(self.sizes, pencils) if max(self.sizes) <= MOST_DECOMPOSED or _is_dense(pencil)]
         entries = held * math.prod(self.sizes) + HELD_OPERATORS * sum(n**2 for n in dense)
         self._fits = all(self.allowed) and 2 * entries * (8 if self.real else 16) <= WHOLE_MEMORY_PART * team.memory
-        self.spent = spent + FEWEST_ROUNDS * ROUND_CALLS * work.CALL
+        self.spent = start.spent + FEWEST_ROUNDS * ROUND_CALLS * work.CALL
 
     def count_round(self, bases: Bases[Mode], cubes: float = 0.0) -> None:
         """Of growth, and of all that is derived from the bases anew; with more work in `cubes` of their size. Local."""
@@ -72,9 +76,10 @@ class WholeChoice:
         self, bases: Bases[Mode] | None, already: Sequence[bool], affordable: Callable[[], float]
     ) -> list[bool]:
         """For each mode, or empty for none. Beyond the work that is `affordable`, a projected run is too far behind."""
-        if (already and all(already)) or (self._fits and self.spent > affordable()):
+        held, longest = bases.shape if bases else self._start_ranks, max(self.sizes)
+        filled = math.prod(map(min, held, self.sizes)) >= FILLED_CORE * math.prod(self.sizes)
+        if (already and all(already)) or (self._fits and (filled or self.spent > affordable())):
             return [True] * len(self.sizes)
-        held, longest = bases.shape if bases else [0] * len(self.sizes), max(self.sizes)
         which = [
             was or (allowed and FILLED_PART * size <= columns and size <= min(SHORT_MODE, longest / LONGER))
             for was, allowed, size, columns in zip(already or repeat(False), self.allowed, self.sizes, held)

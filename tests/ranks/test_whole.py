@@ -215,3 +215,12 @@ def test_a_kinetic_equation_at_a_tight_tolerance_keeps_a_small_basis():
     exact = LowRank(np.exp(-((z - x) ** 2) / 2), [1.0], np.exp(-((z - v) ** 2) / 2))
     assert result.final.distance(exact) < 1e-4 * exact.norm()  # the error of the grid
     assert result.history["basis_size"].max() < 70
+
+
+def test_a_start_of_high_rank_is_whole_at_once(caplog):
+    A, X = 1e-5 * laplacian(200), np.random.default_rng(0).standard_normal((200, 200))
+    with caplog.at_level("INFO", "perk_dist"):
+        result = solve(Equation(A, A, [Polynomial([0, -1])]), (0, 0.1), X, tolerance=1e-4, krylov="auto")
+    flow = scipy.linalg.expm(0.1 * dense(A))
+    assert error(result.final, np.exp(-0.1) * flow @ X @ flow) < 1e-4
+    assert not any("as whole modes are cheaper" in message for message in caplog.messages)
