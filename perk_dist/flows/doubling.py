@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, one_norm
+from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, one_norm, spectral_norm
 from perk_dist.flows.truncation import Factors
 from perk_dist.parallel.helpers import by_columns, times
 
@@ -110,8 +110,8 @@ class Riccati:
     @cached_property
     def rate(self) -> float:
         """The norm of the Hamiltonian, once W is scaled against G."""
-        coupling = 0.0 if self.G is None else sqrt(one_norm(self.W)) * sqrt(one_norm(self.G))
-        return max(one_norm(self.H), one_norm(self.K)) + coupling
+        coupling = 0.0 if self.G is None else sqrt(spectral_norm(self.W)) * sqrt(spectral_norm(self.G))
+        return max(spectral_norm(self.H), spectral_norm(self.K)) + coupling
 
     def about(self, centre: Array) -> "Riccati":
         """The equation of S - centre, whose linear part is the closed loop."""
