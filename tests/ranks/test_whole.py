@@ -17,6 +17,7 @@ from perk_dist import (
     Equation,
     InputError,
     LowRank,
+    Polynomial,
     Product,
     Source,
     Stopped,
