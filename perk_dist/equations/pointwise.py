@@ -131,8 +131,10 @@ class _BoundFunction(SampledTerm):
         self.layouts = [pencil.layout for pencil in pencils]
 
     def entries(self, t: float, X: Array, *more: Array) -> Array:
+        given, count = (X, *more), len(self.inputs)
+        points = [x.copy() for x in given[count:]]  # the function may change them, as in x -= 1
         try:
-            values = np.asarray(self.function(t, *(X, *more)[self._unused :]) if X.size else X)
+            values = np.asarray(self.function(t, *given[self._unused : count], *points) if X.size else X)
             if is_complex(values) <= is_complex(X):
                 values = np.broadcast_to(values.astype(X.dtype, copy=False), X.shape)
         except (Exception, SystemExit) as error:

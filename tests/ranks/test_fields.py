@@ -98,6 +98,16 @@ def test_the_papers_methods_take_a_flux(options, once):
     assert order(steps, errors) == pytest.approx(2, abs=0.2)
 
 
+def test_a_function_may_overwrite_its_coordinates():
+    def potential(t, u, x, y):
+        x -= 0.5
+        return -x * y * u
+
+    x, y = grid(40), grid(30)
+    equation = Equation(0 * laplacian(40), 0 * laplacian(30), [Pointwise(potential, grid=(x, y))])
+    assert error(solve(equation, (0, 1), np.ones((40, 30))).final, np.exp(-np.outer(x - 0.5, y))) < 1e-6
+
+
 def test_a_flux_with_mass_matrices(once):
     E, F = dense(mass_matrix(36)), dense(mass_matrix(27, 1))
     term = Pointwise(lambda t, u, p: -u * p, [Product(), Product(None, Dy.T)], Product(Dx, None, np.cos))
