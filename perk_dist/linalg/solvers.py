@@ -119,7 +119,9 @@ class Solver:
         self.counts = self.team.solves[prefix, method, self.team.size]
         self.counts["set_ups"] += self.team.rank == 0
         more = {"mat_mumps_icntl_14": workspace} if workspace else {}
-        with self.team.together(what, SolveError), _options(prefix, more, override=True):
+        # CHOLMOD would print a warning for an indefinite matrix, with which we go on to another solver.
+        quiet = {"mat_cholmod_print": 0} if package == "cholmod" else {}
+        with self.team.together(what, SolveError), _options(prefix, more, override=True), _options(prefix, quiet):
             self.ksp.setUp()
 
     def refactorise(self) -> None:
