@@ -25,11 +25,9 @@ HOPED_STEPS = 25
 FORGETTING_STEPS = 8
 # Counts of work are rough, so a change must promise a gain; a larger one where that rests on a hope for long steps.
 LEAST_SURE_GAIN, LEAST_HOPED_GAIN = 1.5, 3.0
-# After so many rejections in a row the error does not fall at order 8: the equation has a jump or a kink.
-# The exponential flow takes over there, unless its step costs more than the second number of explicit ones.
-ROUGH_REJECTIONS, ROUGH_STEPS = 3, 100
-# It does so from the start at this much noise beside the tolerance, which the large weights of order 8 would magnify.
-ROUGH_NOISE = 1e-3
+# The large weights of order 8 magnify the noise of time functions. At this much of it beside the tolerance the
+# exponential flow takes over, unless its step costs more than the second number of explicit ones.
+ROUGH_NOISE, ROUGH_STEPS = 1e-3, 100
 
 
 class Choice(NamedTuple):
@@ -48,7 +46,7 @@ class FlowChoice:
         self._rates = (0.0, 0.0)
         self._seen: dict[str, float] = {}  # the step that each flow took when it was left, as far as we trust that
         self._steps = [0.0]  # that the present flow has asked for, at each new time
-        self._t, self._h, self._rejections = -math.inf, 0.0, 0  # of the latest try, and those before it at that time
+        self._t = -math.inf  # of the latest try
 
     def __call__(self, equation: Any, t: float, S: Array, flow: str, h: float, room: float, overhead: float) -> Choice:
         """`flow` asks for the step h. `room` is the time between outputs, and `overhead` the work round any step."""
@@ -57,8 +55,8 @@ class FlowChoice:
             return Choice(flow, costs.get(flow, costs["implicit"]))
         self._note_try(t, h, flow, costs)
         affordable = costs["rk4"].setup + costs["rk4"].work < ROUGH_STEPS * costs["explicit"].work
-        if flow == "explicit" and (self._noisy or self._rejections >= ROUGH_REJECTIONS) and affordable:
-            return self._leave(flow, h, Choice("rk4", costs["rk4"], "the equation is too rough for a high order"))
+        if flow == "explicit" and self._noisy and affordable:
+            return self._leave(flow, h, Choice("rk4", costs["rk4"], "a time function is too noisy for a high order"))
 
         def rate(name: str, step: float | None = None) -> float:
             """Work for a unit of time, at this step or else at the one that we hope for."""
@@ -92,18 +90,15 @@ class FlowChoice:
 
     def _note_try(self, t: float, h: float, flow: str, costs: dict[str, Cost]) -> None:
         if t == self._t:
-            # A step that was unstable, or left over from another flow, tells nothing of roughness.
-            self._rejections += h < self._h <= costs[flow].stable_step and len(self._steps) > 1
-        else:
-            self._steps, self._rejections = [*self._steps[-2:], h], 0
-            for name, step in self._seen.items():
-                doublings = min(costs[flow].work / (FORGETTING_STEPS * costs[name].work), 1.0)
-                self._seen[name] = min(step * 2**doublings, self.settings.duration)
-        self._t, self._h = t, h
+            return
+        self._t, self._steps = t, [*self._steps[-2:], h]
+        for name, step in self._seen.items():
+            doublings = min(costs[flow].work / (FORGETTING_STEPS * costs[name].work), 1.0)
+            self._seen[name] = min(step * 2**doublings, self.settings.duration)
 
     def _leave(self, flow: str, step: float, choice: Choice) -> Choice:
         """`step` is the one to which accuracy has held this flow."""
-        self._seen[flow], self._steps, self._rejections = step, [0.0], 0
+        self._seen[flow], self._steps = step, [0.0]
         return choice
 
 

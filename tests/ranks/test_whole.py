@@ -145,13 +145,6 @@ def test_auto_is_implicit_only_while_the_equation_is_stiff(team, caplog):
 
 
 @pytest.mark.long
-def test_the_long_step_of_another_flow_is_not_taken_for_roughness(team, caplog):
-    H, jump, ket = kerr(1000)
-    caplog.set_level(logging.INFO, "perk_dist")
-    solve(lindblad(H, [jump]), (0, 2), ket, tolerance=1e-3, check=False, krylov="adaptive")
-    assert "rk4" not in flows(caplog, team)
-
-
 def test_a_jump_in_a_term_is_passed():
     term = Entrywise(lambda t, X: np.where(t < 0.3, -X, 2 * X))
     result = solve(Equation(np.zeros((2, 2)), terms=[term]), (0, 1), np.ones((2, 2)))
