@@ -259,4 +259,4 @@ def test_the_observability_gramian_of_a_long_string(speed, tolerance, recwarn):
     equation = lyapunov(plant.A, C=plant.C, E=plant.E, transpose=True)
     result, v = solve(equation, (0, np.inf), tolerance=tolerance), np.r_[0 * mode, mode]
     assert v @ (result.final @ v) == pytest.approx((C[0] @ mode) ** 2 / (0.1 / speed * w**4), rel=1e-5)
-    assert result.history["basis_size"].max() < 300
+    assert result.history["basis_size"].max() < 200

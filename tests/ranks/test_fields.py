@@ -206,7 +206,7 @@ def test_a_bump_that_does_not_quite_vanish_at_the_wall_is_not_resolved_for_ever(
     z, A = grid(8000), laplacian(8000)
     start = LowRank(np.exp(-((z - 0.5) ** 2) / 0.01), None, np.exp(-((z - 0.4) ** 2) / 0.01))
     result = solve(wave(Equation(A)), (0, 0.5), {"value": start}, tolerance=2e-5, check=False)
-    assert result.history["basis_size"].max() < 200
+    assert result.history["basis_size"].max() < 100
 
 
 def test_a_jump_at_the_wall_is_given_up_and_counts_in_the_estimate(monkeypatch, recwarn):

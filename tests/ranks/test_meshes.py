@@ -121,7 +121,7 @@ def test_every_factorisation_is_used(team, monkeypatch, break_even):
     assert team.all(set(direct) <= used_ones)
 
 
-@pytest.mark.parametrize(("tolerance", "rtol"), [(1e-10, None), (1e-5, 1e-8)])
+@pytest.mark.parametrize(("tolerance", "rtol"), [(1e-10, None), (1e-5, 1e-8), (1e-4, 1e-5)])
 def test_inexact_solves_need_the_basis_of_exact_ones(team, monkeypatch, tolerance, rtol):
     equation = riccati(mesh(12, 3), 100 * spots(12, 3, 2, 1), spots(12, 3, 2, 2).T / 17)
     direct = solve(equation, (0, 1), tolerance=tolerance, krylov="adaptive")

@@ -7,7 +7,10 @@ from surveys.trials import trial
 
 from perk_dist import Equation, LowRank, Source, solve
 from perk_dist.examples.problems import example
+from perk_dist.flows.galerkin import Galerkin
 from perk_dist.integrate.rounds import Round
+from perk_dist.modes.enrichment import enrichment
+from perk_dist.modes.estimate import Estimate, ModeSketch
 from perk_dist.spaces.kept import ErrorEstimate
 
 pytestmark = [pytest.mark.mpi, pytest.mark.long, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
@@ -34,7 +37,7 @@ def test_a_slow_residual_does_not_resonate_with_fast_modes():
 
 
 def test_growth_under_products_aims_close_to_its_target():
-    assert columns("rotation", 512) <= 60
+    assert columns("rotation", 512) <= 46
 
 
 def test_what_a_fixed_rank_drops_fades_with_the_solution():
@@ -44,7 +47,7 @@ def test_what_a_fixed_rank_drops_fades_with_the_solution():
     assert error(result.final, linear_solution(A, A, np.outer(f, f), 40)) < 1e-3
 
 
-@pytest.mark.parametrize(("seed", "most"), [(23054, 450), (23008, 400)], ids=["user's norm", "symmetrising"])
+@pytest.mark.parametrize(("seed", "most"), [(23054, 410), (23008, 400)], ids=["user's norm", "symmetrising"])
 def test_mixed_units_cost_few_solves(seed, most):
     found = trial(seed, krylov="adaptive")
     assert not found.faults() and found.solves <= most, found
@@ -54,3 +57,10 @@ def test_a_residual_that_has_fallen_far_does_not_vouch_for_an_error_that_has():
     """The error can stall where the residual does not, as when a mode is still missing."""
     estimated = ErrorEstimate(1e-12, per_mode=[ErrorEstimate(1e-12)])
     assert Round([1e-3], None).remaining_part(estimated) > 0.01
+
+
+def test_a_large_basis_grows_by_a_share_after_a_slow_round():
+    residuals = np.random.default_rng(0).standard_normal((3, 200))
+    sketch = ModeSketch(Galerkin(-np.eye(200), None, True), 1.0, {}, [], residuals, residuals)
+    alike = Estimate(1.0, 0.0, np.ones((3, 40)), 1 + 10j * np.arange(1, 41), np.zeros((0, 40)), None)
+    assert [len(enrichment(sketch, alike, 1e-6, 1.0, (), slow)) for slow in (False, True)] == [10, 30]
