@@ -34,7 +34,8 @@ class Settling:
     def has_died_out(self, S: Array) -> bool:
         """Whether it has just fallen below the rounding errors of its past, on which no two runs agree. Local."""
         died = 0 < norm(S) < ROUNDING * self._peak
-        self._peak *= not died  # what a weak source builds up from here counts by itself
+        if died:  # what a weak source builds up from here counts by itself
+            self._peak = 0.0
         return died
 
     def settled(self, basis_control: BasisControl, state: State, S: Array) -> bool:
