@@ -64,20 +64,13 @@ checkpoint_seconds = 0
 python = "slow.py:term"
 """
 STARTED = "until [ -d out/checkpoints ]; do sleep 0.2; done"
-# SLURM holds a requeued job back for a while.
-RELEASE = """while [ -n "$(squeue --noheader)" ]; do
-    for id in $(squeue --noheader --array --states PD --format %i); do
-        scontrol update job=$id starttime=now || true
-    done
-    sleep 0.5
-done"""
 
 
 def test_a_single_run_that_slurm_requeues_goes_on_and_keeps_its_log(tmp_path):
     (tmp_path / "slow.py").write_text(SLOW)
     write_problem(tmp_path, SLOW_PROBLEM)
     submit = f"job=$({SUBMIT} --parsable --requeue --output=log {ROOT}/slurm/run.sbatch problem.toml out)"
-    on_slurm(tmp_path, f"{submit}; {STARTED}; scontrol requeue $job; {RELEASE}")
+    on_slurm(tmp_path, f"{submit}; {STARTED}; scontrol requeue $job; {WAIT}")
     assert (tmp_path / "log").read_text().count("read A:") == 2
     assert json.loads((tmp_path / "out" / "run.json").read_text())["resumed_from"] > 0
     assert error(saved(tmp_path / "out" / "final"), exact()) < 1e-7
@@ -92,7 +85,7 @@ def test_a_task_of_an_array_requeues_itself_alone(tmp_path):
     )
     launcher.chmod(0o755)
     submit = f"{ROOT}/slurm/submit --time=1 --array=1-2 {ROOT}/slurm/requeue.sbatch problem.toml out"
-    on_slurm(tmp_path, f"{submit}; {RELEASE}", PERK_DIST_LAUNCHER=str(launcher))
+    on_slurm(tmp_path, f"{submit}; {WAIT}", PERK_DIST_LAUNCHER=str(launcher))
     assert sorted((tmp_path / "starts").read_text().split()) == ["1", "2", "2"]
 
 
