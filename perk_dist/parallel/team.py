@@ -1,5 +1,6 @@
 """The ranks of one communicator. Every method is collective unless it says otherwise."""
 
+import hashlib
 import logging
 import math
 import pickle
@@ -248,7 +249,9 @@ class Team:
 
     def identity(self, item: object) -> int:
         """The same for two objects only if they are one object on every rank."""
-        return int(self.sum(np.uint64(hash((self.rank, id(item))) % 2**64)))
+        # Python's own hash is nearly linear, so differences between addresses could cancel in the sum.
+        digest = hashlib.blake2b(f"{self.rank} {id(item)}".encode(), digest_size=8).digest()
+        return int(self.sum(np.frombuffer(digest, np.uint64)[0]))
 
     def send(self, value: Any, rank: int) -> None:
         """Not collective."""

@@ -225,3 +225,10 @@ def test_rows_are_gathered_and_dealt_out_in_order(team):
     own = np.full((team.rank, 2), float(team.rank))
     assert np.array_equal(team.whole(own)[:, 0], np.repeat(np.arange(team.size), np.arange(team.size)))
     assert np.array_equal(team.scatter(team.gather(own)), own)
+
+
+def test_objects_whose_addresses_have_the_same_sum_are_told_apart(team, monkeypatch):
+    """Two sources that shared a key would get the same factor."""
+    monkeypatch.setattr("perk_dist.parallel.team.id", lambda address: address, raising=False)
+    shifts = [96 * k * (2 * team.rank - team.size + 1 if team.size > 1 else 1) for k in range(50)]
+    assert len({team.identity(2**46 + shift) for shift in shifts}) == 50
