@@ -121,7 +121,13 @@ def test_every_factorisation_is_used(team, monkeypatch, break_even):
     assert team.all(set(direct) <= used_ones)
 
 
-@pytest.mark.parametrize(("tolerance", "rtol"), [(1e-10, None), (1e-5, 1e-8), (1e-4, 1e-5)])
+# Asked for 1e-5, hypre's last iteration leaves an error of 1e-7. GAMG's leaves 2e-6, which is above the basis' aim.
+with_hypre = pytest.mark.skipif(not PETSc.Sys.hasExternalPackage("hypre"), reason="PETSc lacks hypre")
+
+
+@pytest.mark.parametrize(
+    ("tolerance", "rtol"), [(1e-10, None), (1e-5, 1e-8), (1e-4, 1e-6), pytest.param(1e-4, 1e-5, marks=with_hypre)]
+)
 def test_inexact_solves_need_the_basis_of_exact_ones(team, monkeypatch, tolerance, rtol):
     equation = riccati(mesh(12, 3), 100 * spots(12, 3, 2, 1), spots(12, 3, 2, 2).T / 17)
     direct = solve(equation, (0, 1), tolerance=tolerance, krylov="adaptive")
