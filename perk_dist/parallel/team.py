@@ -26,6 +26,8 @@ from perk_dist.parallel.threads import arithmetic
 
 T = TypeVar("T")
 PATIENCE_SECONDS = 5.0
+# The launcher needs a moment to pass a message on. Without it, Open MPI 5 may run its own report of an abort into ours.
+FORWARDING_SECONDS = 0.2
 SWAP_TAG = 1
 LOG = logging.getLogger("perk_dist")
 
@@ -316,6 +318,7 @@ class Team:
         while not request.Test():
             if time.monotonic() > deadline:
                 print(f"perk-dist: error on rank {self.rank}: {error}", file=sys.stderr, flush=True)
+                time.sleep(FORWARDING_SECONDS)
                 MPI.COMM_WORLD.Abort(error.exit_code)
             time.sleep(0.001)
 
