@@ -21,6 +21,9 @@ GROWTH_SHARE = 0.3
 NEARLY_HEAVIEST = 0.5
 # A round gains about this factor, so what is that much lighter than the heaviest part can wait.
 ROUND_GAIN = 0.01
+# A basis with this error has no Ritz values for the slow modes yet, and would find them by one pole a round. So it also
+# solves at the slowest pole, which the estimate has factorised anyway.
+NO_DIGIT = 0.1
 # An operator within the root of this factor of the ideal one removes half of the error.
 MULTIPLES_RATIO = 6.0
 
@@ -62,6 +65,8 @@ def enrichment(
     }
     if given:
         chosen = {(pole, *unchanged): everything for pole in given}
+    elif estimate.error > NO_DIGIT:
+        chosen.setdefault((complex(unit), *unchanged), everything)
     solves = []
     for (pole, *changes), columns in chosen.items():
         parts = _spanning(estimate.parts[:, columns], real)

@@ -5,13 +5,13 @@ import pytest
 from oracles import error, grid, laplacian, linear_solution
 from surveys.trials import trial
 
-from perk_dist import Equation, LowRank, Source, solve
+from perk_dist import Equation, LowRank, Source, lyapunov, solve
 from perk_dist.examples.problems import example
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.integrate.rounds import Round
 from perk_dist.modes.enrichment import enrichment
 from perk_dist.modes.estimate import Estimate, ModeSketch
-from perk_dist.spaces.kept import ErrorEstimate
+from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
 
 pytestmark = [pytest.mark.mpi, pytest.mark.long, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
 
@@ -62,5 +62,13 @@ def test_a_residual_that_has_fallen_far_does_not_vouch_for_an_error_that_has():
 def test_a_large_basis_grows_by_a_share_after_a_slow_round():
     residuals = np.random.default_rng(0).standard_normal((3, 200))
     sketch = ModeSketch(Galerkin(-np.eye(200), None, True), 1.0, {}, [], residuals, residuals)
-    alike = Estimate(1.0, 0.0, np.ones((3, 40)), 1 + 10j * np.arange(1, 41), np.zeros((0, 40)), None)
+    alike = Estimate(0.01, 0.0, 0.01 * np.ones((3, 40)), 1 + 10j * np.arange(1, 41), np.zeros((0, 40)), None)
     assert [len(enrichment(sketch, alike, 1e-6, 1.0, (), slow)) for slow in (False, True)] == [10, 30]
+
+
+def test_a_narrow_source_finds_the_slow_modes_in_few_rounds(monkeypatch):
+    rounds, enrich = [], KeptSpace.enrich
+    monkeypatch.setattr(KeptSpace, "enrich", lambda *given: rounds.append(1) or enrich(*given))
+    f = np.exp(-1e5 * (grid(3000) - 0.3) ** 2)
+    solve(lyapunov(laplacian(3000), f), (0, 1), krylov="adaptive")
+    assert len(rounds) <= 7
