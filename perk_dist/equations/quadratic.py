@@ -30,6 +30,8 @@ from perk_dist.parallel.layout import Layout
 # With more inputs and a diagonal R, B stays sparse.
 FEW_INPUTS = 64
 MOST_DENSE_INPUTS = 4096
+# With this share of its entries set, dense products with B are faster, and take about as much memory.
+NEARLY_FULL = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,7 +74,10 @@ class BoundQuadratic(BoundTerm):
         if values.size and values.min() <= (0.0 if diagonal else len(values) * EPS * values.max()):
             raise InputError(f"{label(term.R, 'R')} is singular")
         self.wide = Matrix(cleanup, layout, sparse.csr_matrix(rows[0]), self.inputs) if wide else None
-        self.B = [] if wide else [B.toarray(order="F") if sparse.issparse(B) else np.asfortranarray(B) for B in rows]
+        entries = self.team.sum(rows[0].nnz if sparse.issparse(rows[0]) else np.count_nonzero(rows[0]))
+        full = wide and count <= MOST_DENSE_INPUTS and entries >= NEARLY_FULL * count * layout.size
+        self._full = _dense(rows[0]) if full else None
+        self.B = [] if wide else [_dense(B) for B in rows]
         self.R_inverse = 1 / weight.diagonal().real[:, None] if wide else np.linalg.inv(weight.toarray())
         self.real = not any(M is not None and is_complex(M) for M in (*rows, self.S, weight))
         self._seen: dict[Pencil, list[Array]] = {}
@@ -81,11 +86,16 @@ class BoundQuadratic(BoundTerm):
     def gain(self, t: float, X: Array) -> Array:
         """R^-1 B^H X."""
         if self.wide:
-            return self.R_inverse[self.inputs.rows] * self.wide.adjoint_times(X)
+            return self.R_inverse[self.inputs.rows] * self._wide_adjoint_times(X)
         with self.team.together("B failed"):
             factors = [time(t) if time else 1.0 for time in self._times]
         seen = sum(factor.conjugate() * inner(self.team, B, X) for factor, B in zip(factors, self.B))
         return combine(self.R_inverse[self.inputs.rows], np.asarray(seen))
+
+    def _wide_adjoint_times(self, X: Array) -> Array:
+        """This process's rows of B^H X."""
+        assert self.wide
+        return self.wide.adjoint_times(X) if self._full is None else inner(self.team, self._full, X)[self.inputs.rows]
 
     def row_norms(self) -> Array:
         """Of B R^-1/2, roughly."""
@@ -112,7 +122,7 @@ class BoundQuadratic(BoundTerm):
             left = self._inputs(bases.left)
             right = left if bases.symmetric else self._inputs(bases.right)
             return [ReducedQuadratic(left, right, self.R_inverse, self._times)]
-        seen = [self.wide.adjoint_times(basis.pencil.units.users_state(basis.Q)) for basis in bases.distinct]
+        seen = [self._wide_adjoint_times(basis.pencil.units.users_state(basis.Q)) for basis in bases.distinct]
         if self.inputs.size <= min(bases.shape):
             inputs = bases.spread(Inputs([adjoint(self.team.whole(rows))]) for rows in seen)
             return [ReducedQuadratic(inputs.left, inputs.right, np.diag(self.R_inverse[:, 0]))]
@@ -134,3 +144,7 @@ class BoundQuadratic(BoundTerm):
         if basis.pencil not in self._seen:
             self._seen[basis.pencil] = [basis.pencil.seen(B) for B in self.B]
         return Inputs([inner(self.team, basis.Q, B) for B in self._seen[basis.pencil]], N)
+
+
+def _dense(B: Any) -> Array:
+    return B.toarray(order="F") if sparse.issparse(B) else np.asfortranarray(B)
