@@ -46,7 +46,8 @@ class Exponential(NamedTuple):
         return Exponential.near_identity(self.change + times(self.P, first.change - loss))
 
 
-class FlowMap(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class FlowMap:
     """`right` is `left` if the equation is symmetric."""
 
     Y: Array
@@ -84,6 +85,9 @@ class FlowMap(NamedTuple):
         right = left if symmetric else self.right.after(first.right, times(adjoint(ZY), GR))
         G = first.G + times(adjoint(GR), first.left.P - loss)
         return FlowMap(self._tidy(self.Y + times(times(P, ZY), adjoint(R))), self._tidy(G), left, right)
+
+    def doubled(self) -> "FlowMap":
+        return self.after(self)
 
     def escapes(self, S: Array) -> bool:
         """Whether I + S G_t has passed through a singular matrix, as it does where the solution is infinite."""

@@ -20,7 +20,7 @@ from perk_dist.spaces.kept import KeptSpace
 # More outputs than this are watched through the samples among which they lie.
 MOST_WATCHED = 4
 EVEN_SAMPLES = 8
-# The part of the tolerance that the quadrature of a source may spend on each interval.
+# The part of the tolerance that the quadrature of a source may spend on each interval, and the doublings in all.
 QUADRATURE_PART = 1e-4
 
 
@@ -51,7 +51,9 @@ class TrajectorySampler:
     def _make(self, equation: ReducedEquation, jitter: bool = False) -> ExactFlow:
         assert self.settings.tolerance
         start, rtol = self.initial.padded(*equation.shape), QUADRATURE_PART * self.settings.tolerance
-        return ExactFlow(equation, start, self.settings.duration, self.pieces, rtol, jitter)
+        # A whole mode keeps the digits of each entry, and the jittered flow is to show what rounding has done.
+        rounding = 0.0 if jitter or any(basis.whole for basis in self.space.bases) else rtol
+        return ExactFlow(equation, start, self.settings.duration, self.pieces, rtol, jitter, rounding)
 
     def _current(self, equation: ReducedEquation) -> ExactFlow:
         if not self._flow or self._flow[0] is not equation:
