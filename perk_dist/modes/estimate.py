@@ -22,6 +22,9 @@ from perk_dist.cores import in_mode, others, unfold
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.flows.terms import Image
 
+# So many random mixtures of the rows of a matrix give its norm to 6 %.
+ROUGH_ROWS = 128
+
 
 class Sample(NamedTuple):
     """A point of a trajectory."""
@@ -106,9 +109,16 @@ class ModeSketch:
         reach = self.pole + sample.rate + 2 * abs(self.galerkin.values[self._swings])
         return min((self.pole + frequency) / sample.memory, (reach / sample.memory + 2 * given_up / residual).min())
 
+    @cached_property
+    def _rough_raw(self) -> Array:
+        """`raw` in fewer rows, which give its norms roughly."""
+        if len(self.raw) <= 2 * ROUGH_ROWS:
+            return self.raw
+        return np.random.default_rng(0).normal(0, ROUGH_ROWS**-0.5, (ROUGH_ROWS, len(self.raw))) @ self.raw
+
     def frequency(self, coefficients: Array, smoothed: Array) -> float:
         """How fast A is on a residual."""
-        return max(norm(self.raw @ coefficients) / (norm(smoothed) or 1.0) - self.pole, 0.0)
+        return max(norm(self._rough_raw @ coefficients) / (norm(smoothed) or 1.0) - self.pole, 0.0)
 
     def size_of(self, factors: Array, S: Array) -> float:
         """The norm of the sum of factor * M Q S over the operators M, inside the basis and outside."""
