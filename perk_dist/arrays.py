@@ -90,7 +90,8 @@ def gram_root(gram: Array) -> Array:
 
 def one_norm(A: Array) -> float:
     """The mean of the 1-norm and the infinity norm, which bounds the 2-norm."""
-    return float(sum(np.asarray(abs(A).sum(axis=axis)).max(initial=0) for axis in (0, 1))) / 2
+    sizes = abs(A)
+    return float(sum(np.asarray(sizes.sum(axis=axis)).max(initial=0) for axis in (0, 1))) / 2
 
 
 def spectral_norm(A: Any) -> float:

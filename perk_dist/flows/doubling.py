@@ -86,6 +86,12 @@ class FlowMap:
         G = first.G + times(adjoint(GR), first.left.P - loss)
         return FlowMap(self._tidy(self.Y + times(times(P, ZY), adjoint(R))), self._tidy(G), left, right)
 
+    @cached_property
+    def growth(self) -> float:
+        """The geometric mean of the norms of P and R."""
+        left = one_norm(self.left.P)
+        return left if self.left is self.right else sqrt(left * one_norm(self.right.P))
+
     def doubled(self) -> "FlowMap":
         return self.after(self)
 

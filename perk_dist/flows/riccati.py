@@ -82,7 +82,7 @@ class Doublings:
 
 
 def _unsound(half: FlowMap, whole: FlowMap) -> bool:
-    before, after = (math.sqrt(one_norm(flow.left.P) * one_norm(flow.right.P)) for flow in (half, whole))
+    before, after = half.growth, whole.growth
     if not (finite(whole.Y) and after < 1e140):
         return True
     # Exponential growth squares the norm, where a transient only multiplies it.

@@ -199,7 +199,7 @@ def _doubled_out(equation: Riccati, resolution: float) -> Array | None:
     for j in count():
         if doublings.reach(j) < j or 2.0**j * max(resolution, EPS**2 * equation.rate) > SETTLED * equation.rate:
             break
-        if one_norm(doublings[j].left.P) * one_norm(doublings[j].right.P) < EPS:
+        if doublings[j].growth < EPS**0.5:
             return doublings[j].Y
     return None
 
