@@ -20,6 +20,8 @@ from perk_dist.parallel.hashing import noise, sparse_checksum
 from perk_dist.parallel.layout import Layout
 
 Action = Callable[[Array], Any]
+# PETSc multiplies four columns in one pass over a matrix, in half the time. Setting that up pays from so many entries.
+PASS_COLUMNS, PASS_ENTRIES = 4, 1 << 15
 
 
 class Hints(NamedTuple):
@@ -97,7 +99,10 @@ class Matrix:
         """The real part or its transpose, times a real block."""
         in_blocks = X.shape[1] > 1 and self.team.size > 1 and not self.shell
         mat, vectors = self._diagonal_block if in_blocks else (self.mat, (self._in, self._out))
-        Y = _by_column(mat.multTranspose, X, *vectors[::-1]) if transposed else _by_column(mat.mult, X, *vectors)
+        if transposed:
+            Y = _by_column(mat.multTranspose, X, *vectors[::-1])
+        else:
+            Y = _at_once(mat, X) if _pays_at_once(mat, X) else _by_column(mat.mult, X, *vectors)
         if in_blocks:
             (self._halo.add_transposed_product if transposed else self._halo.add_product)(X, Y)
         else:
@@ -267,6 +272,25 @@ def _actions(layout: Layout, operator: LinearOperator, real: bool) -> tuple[Acti
 
 def _vector(layout: Layout) -> PETSc.Vec:
     return PETSc.Vec().createWithArray(np.empty(layout.count), (layout.count, layout.size), comm=layout.team.comm)
+
+
+def _pays_at_once(mat: PETSc.Mat, X: Array) -> bool:
+    if X.shape[1] < PASS_COLUMNS or X.size < PASS_ENTRIES or mat.getType() != PETSc.Mat.Type.SEQAIJ:
+        return False
+    rows = mat.getSize()[0]
+    return rows > 0 and max(rows, len(X)) * X.shape[1] <= np.iinfo(PETSc.IntType).max
+
+
+def _at_once(mat: PETSc.Mat, X: Array) -> Array:
+    """The product of a matrix on one process with a block. Local."""
+    X, Y = np.require(X, float, ["F", "W"]), empty(mat.getSize()[0], X.shape[1])
+    given, found = (PETSc.Mat().createDense(Z.shape, array=Z.ravel("F"), comm=mat.comm) for Z in (X, Y))
+    try:
+        mat.matMult(given, found)
+    finally:
+        found.destroy()
+        given.destroy()
+    return Y
 
 
 def _by_column(action: Callable[[PETSc.Vec, PETSc.Vec], None], X: Array, x: PETSc.Vec, y: PETSc.Vec) -> Array:

@@ -178,6 +178,17 @@ def test_a_block_product_is_one_exchange(team, dtype):
             assert team.size == 1 or team.traffic["exchanges"] - before == 2
 
 
+@pytest.mark.parametrize("density", [0.0, 1e-3])
+def test_a_large_block_is_multiplied_in_one_call(team, density):
+    M = sparse.random(1500, 4000, density, "csr", random_state=np.random.default_rng(1))
+    X = np.random.default_rng(0).standard_normal((4000, 27))
+    rows, columns = Layout.even(team, 1500), Layout.even(team, 4000)
+    with ExitStack() as cleanup:
+        matrix = Matrix(cleanup, rows, M[rows.rows], columns)
+        for block in (X, np.asfortranarray(X)):
+            np.testing.assert_allclose(team.whole(matrix @ block[columns.rows]), M @ X, atol=1e-14)
+
+
 def test_many_inputs_share_the_small_problem_and_look_for_no_blow_up(team, monkeypatch):
     monkeypatch.setattr(helpers, "HELPER_COLUMNS", 8)
     monkeypatch.setattr(FlowMap, "escapes", None)
