@@ -112,7 +112,7 @@ class ModeSketch:
     @cached_property
     def _rough_raw(self) -> Array:
         """`raw` in fewer rows, which give its norms roughly."""
-        if len(self.raw) <= 2 * ROUGH_ROWS:
+        if min(self.raw.shape) <= 2 * ROUGH_ROWS:
             return self.raw
         return np.random.default_rng(0).normal(0, ROUGH_ROWS**-0.5, (ROUGH_ROWS, len(self.raw))) @ self.raw
 
