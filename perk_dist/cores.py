@@ -65,6 +65,8 @@ def in_mode(value: Any, mode: int) -> Any:
 
 def unfold(S: Array, mode: int) -> Array:
     """The matrix whose columns are the fibres of this mode. Of a matrix it is S, and then S^H."""
+    if S.ndim == 2:
+        return adjoint(S) if mode else S
     return in_mode(
         S.transpose(mode, *others(range(S.ndim), mode)).reshape(S.shape[mode], prod(others(S.shape, mode))), mode
     )
@@ -85,6 +87,8 @@ def mode_dot(S: Array, M: Operator | None, mode: int) -> Array:
         return _sparse_mode_dot(S, M, mode)
     if mode == S.ndim - 1:
         return S @ adjoint(M)
+    if S.ndim == 2:
+        return M @ S
     before, after = S.shape[:mode], S.shape[mode + 1 :]
     return (in_mode(M, mode) @ S.reshape(*before, S.shape[mode], prod(after))).reshape(*before, len(M), *after)
 
