@@ -4,7 +4,6 @@ from functools import lru_cache
 from math import factorial, prod
 
 import numpy as np
-from numpy.polynomial.polynomial import polyval
 
 from perk_dist.arrays import EPS, Array, one_norm
 from perk_dist.cores import PerMode, kronecker_sum, multi_mode_dot, outer
@@ -25,7 +24,10 @@ def phi_values(z: Array, highest: int = HIGHEST) -> Array:
         np.divide(values[k - 1] - 1 / factorial(k - 1), safe, out=values[k])
     # That recurrence cancels near zero, where it is stable downwards.
     near = z[small]
-    series = polyval(near, _SERIES)
+    series = np.full_like(near, _SERIES[-1])
+    for coefficient in _SERIES[-2::-1]:  # Horner's rule, in place
+        series *= near
+        series += coefficient
     for k in range(HIGHEST, 0, -1):
         if k <= highest:
             values[k][small] = series
@@ -41,6 +43,7 @@ class Diagonalised:
         self.rates = rates = outer(np.add, values)
         self.real = modes[0].real
         self._values = lru_cache(maxsize=4)(lambda tau, highest: phi_values(tau * rates, highest))
+        self._highest = 1  # all that Euler's method needs
 
     def enter(self, S: Array) -> Array:
         return multi_mode_dot(S, self._inverses)
@@ -51,7 +54,9 @@ class Diagonalised:
 
     def __call__(self, tau: float, Z: Array) -> Array:
         """sum_k phi_k(tau L) Z[k], between `enter` and `leave`."""
-        return np.einsum("k...,k...->...", self._values(tau, 1 if len(Z) <= 2 else HIGHEST)[: len(Z)], Z)
+        if len(Z) > 2:
+            self._highest = HIGHEST
+        return np.einsum("k...,k...->...", self._values(tau, self._highest)[: len(Z)], Z)
 
 
 class Squared:
