@@ -238,11 +238,9 @@ def _fibre_grid(checks: Sequence[Samples], mode: int) -> Sequence[Samples]:
 
 def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
     """Columns of the weighted sample F that span what Q misses, and combinations of them that are as heavy."""
-    missed: Array = F - Q @ np.linalg.solve(adjoint(Q) @ Q, adjoint(Q) @ F)
-    if len(missed) > 2 * MOST_LINES:  # a sketch of its rows has the same pivots
-        missed = (
-            np.random.default_rng(0).standard_normal((2 * MOST_LINES, len(missed))) @ missed / (2 * MOST_LINES) ** 0.5
-        )
+    rows, count = len(F), 2 * MOST_LINES  # a sketch of so many rows has the same pivots
+    sketch = np.random.default_rng(0).standard_normal((count, rows)) / count**0.5 if rows > count else np.eye(rows)
+    missed = (sketch - adjoint(Q @ np.linalg.solve(adjoint(Q) @ Q, adjoint(sketch @ Q)))) @ F
     R, order = scipy.linalg.qr(missed, mode="r", pivoting=True, check_finite=False)
     count = min(rank_for(np.linalg.norm(R / (atol or 1.0), axis=1), float(atol > 0)), MOST_LINES)
     if not count:
