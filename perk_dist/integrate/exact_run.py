@@ -150,7 +150,8 @@ class ExactRun:
         space, rounds, searched = self.space, Rounds[Trajectory](len(self.bases.distinct), self.settings), False
         while True:
             self.whole_choice.count_round(self.bases, ROUND_CUBES)
-            self.state.whole = self._wanted_whole(self.bases)
+            if not rounds.nearly_done:
+                self.state.whole = self._wanted_whole(self.bases)
             if space.lacks_whole(self.state.whole):
                 space.make_whole(self.state.whole)
                 self._embed_start()

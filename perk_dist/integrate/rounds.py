@@ -90,6 +90,14 @@ class Rounds(Generic[T]):
             self._level, self._level_rounds = estimated.brief(), 0
 
     @property
+    def nearly_done(self) -> bool:
+        """Whether the latest growth and two more would reach the aims, if each gains like the one before."""
+        if len(self.earlier) < 2:
+            return False
+        before, latest = (max(past.residuals) for past in self.earlier[-2:])
+        return latest < before and latest * (latest / before) ** 3 <= min(self.aims)
+
+    @property
     def may_pause(self) -> bool:
         """A resumed run has forgotten its rounds, so it must get as far as a comparison before it is stopped again."""
         return len(self.earlier) > 1 or not self.errors
