@@ -4,6 +4,7 @@ Each part of the residual is removed by a solve at its own pole. A round takes t
 its dominant directions: the adaptive tangential choice of Druskin, Simoncini and Zaslavsky (2014), on a grid of poles.
 """
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -11,7 +12,7 @@ import numpy as np
 
 from perk_dist.arrays import Array, adjoint, is_complex, narrowed, norm, rank_for
 from perk_dist.modes.estimate import Estimate, ModeSketch
-from perk_dist.modes.poles import grid_poles
+from perk_dist.modes.poles import GRID_RATIO, grid_poles
 
 # Fewer than the factorisations that are kept.
 POLES_PER_ROUND = 10
@@ -21,8 +22,8 @@ GROWTH_SHARE = 0.3
 NEARLY_HEAVIEST = 0.5
 # A round gains about this factor, so what is that much lighter than the heaviest part can wait.
 ROUND_GAIN = 0.01
-# A basis with this error has no Ritz values for the slow modes yet, and would find them by one pole a round. So it also
-# solves at the slowest pole, which the estimate has factorised anyway.
+# A basis with this error lacks the slow modes, and so may one that gains little. Their pole is the estimate's, so it
+# needs no new factorisation.
 NO_DIGIT = 0.1
 # An operator within the root of this factor of the ideal one removes half of the error.
 MULTIPLES_RATIO = 6.0
@@ -63,10 +64,16 @@ def enrichment(
         for j in np.argsort(-heft)[:most]
         if heft[j] > least
     }
+    # A small basis has few Ritz values, and would find the other poles that it needs one in each round.
+    unseen = []
+    if slow or estimate.error > NO_DIGIT:
+        unseen = [unit]
+    elif atol < ROUND_GAIN**2 * estimate.error and not poles.imag.any():
+        unseen = _grid_between([pole.real for pole, *_ in chosen], unit)
+    for pole in unseen:
+        chosen.setdefault((complex(pole), *unchanged), everything)
     if given:
         chosen = {(pole, *unchanged): everything for pole in given}
-    elif estimate.error > NO_DIGIT:
-        chosen.setdefault((complex(unit), *unchanged), everything)
     solves = []
     for (pole, *changes), columns in chosen.items():
         parts = _spanning(estimate.parts[:, columns], real)
@@ -100,6 +107,12 @@ def on_residual(sketch: ModeSketch, solves: Sequence[Solve]) -> list[Solve]:
         others = [z + change * c for z, change in zip(others, multiples)]
         found.append(Solve(pole, [own - narrowed(pole) * c, *others, c], changes))
     return found
+
+
+def _grid_between(poles: list[float], unit: float) -> list[float]:
+    """The real poles of the grid from the slowest of these to the fastest."""
+    first, last = (round(math.log(pole / unit, GRID_RATIO)) for pole in (min(poles), max(poles)))
+    return [unit * GRID_RATIO**j for j in range(first, last)]
 
 
 def _left_singular(parts: Array) -> tuple[Array, Array]:

@@ -5,13 +5,13 @@ import pytest
 from oracles import error, grid, laplacian, linear_solution
 from surveys.trials import trial
 
-from perk_dist import Equation, LowRank, Source, lyapunov, solve
+from perk_dist import Equation, LowRank, PerkWarning, Source, lyapunov, solve
 from perk_dist.examples.problems import example
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.integrate.rounds import Round
 from perk_dist.modes.enrichment import enrichment
 from perk_dist.modes.estimate import Estimate, ModeSketch
-from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
+from perk_dist.spaces.kept import ErrorEstimate
 
 pytestmark = [pytest.mark.mpi, pytest.mark.long, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
 
@@ -63,12 +63,41 @@ def test_a_large_basis_grows_by_a_share_after_a_slow_round():
     residuals = np.random.default_rng(0).standard_normal((3, 200))
     sketch = ModeSketch(Galerkin(-np.eye(200), None, True), 1.0, {}, [], residuals, residuals)
     alike = Estimate(0.01, 0.0, 0.01 * np.ones((3, 40)), 1 + 10j * np.arange(1, 41), np.zeros((0, 40)), None)
-    assert [len(enrichment(sketch, alike, 1e-6, 1.0, (), slow)) for slow in (False, True)] == [10, 30]
+    assert [len(enrichment(sketch, alike, 1e-6, 1.0, (), slow)) for slow in (False, True)] == [10, 1 + 30]
 
 
-def test_a_narrow_source_finds_the_slow_modes_in_few_rounds(monkeypatch):
-    rounds, enrich = [], KeptSpace.enrich
-    monkeypatch.setattr(KeptSpace, "enrich", lambda *given: rounds.append(1) or enrich(*given))
+@pytest.fixture
+def growths(caplog):
+    """Counts those of the runs so far."""
+    caplog.set_level("INFO", "perk_dist")
+    return lambda: sum(message.startswith("growth") for message in caplog.messages)
+
+
+def test_a_narrow_source_finds_the_slow_modes_in_few_rounds(growths):
     f = np.exp(-1e5 * (grid(3000) - 0.3) ** 2)
     solve(lyapunov(laplacian(3000), f), (0, 1), krylov="adaptive")
-    assert len(rounds) <= 7
+    assert 0 < growths() <= 7
+
+
+def test_a_round_takes_the_poles_between_those_that_it_sees(growths):
+    columns("heat", 2**15)
+    assert 0 < growths() <= 3
+
+
+def test_a_round_that_gains_little_is_followed_by_the_slowest_pole(growths):
+    problem = example("rank-adaptive", 128)
+    solve(problem.equation, problem.span, problem.initial, tolerance=1e-4, method="runge", check=False)
+    assert 0 < growths() <= 6
+
+
+def test_compressed_bases_get_their_solves_back_before_the_terms_are_chased(growths):
+    problem, options = example("allen-cahn", 256), {"method": "euler", "step": 0.1, "rank": 2, "krylov_tolerance": 1e-3}
+    with pytest.warns(PerkWarning, match="rank 2 is too small"):
+        solve(problem.equation, problem.span, problem.initial, **options)
+    assert 0 < growths() <= 30
+
+
+def test_rounds_that_are_about_to_end_do_not_give_way_to_whole_modes():
+    problem = example("rank-adaptive", 128)
+    result = solve(problem.equation, problem.span, problem.initial, tolerance=1e-5, krylov="auto")
+    assert result.history["basis_size"].max() < 128
