@@ -236,10 +236,15 @@ def _fibre_grid(checks: Sequence[Samples], mode: int) -> Sequence[Samples]:
     return [rows if k == mode or len(rows.Q) <= count else thinned(rows, [mode, k, *rows.Q.shape]) for k, rows in pairs]
 
 
+def _row_sketch(rows: int) -> Array:
+    """Random mixtures of so many rows, which are fewer and have about the same leading pivots."""
+    count = 2 * MOST_LINES
+    return np.random.default_rng(0).standard_normal((count, rows)) / count**0.5 if rows > count else np.eye(rows)
+
+
 def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
     """Columns of the weighted sample F that span what Q misses, and combinations of them that are as heavy."""
-    rows, count = len(F), 2 * MOST_LINES  # a sketch of so many rows has the same pivots
-    sketch = np.random.default_rng(0).standard_normal((count, rows)) / count**0.5 if rows > count else np.eye(rows)
+    sketch = _row_sketch(len(F))
     missed = (sketch - adjoint(Q @ np.linalg.solve(adjoint(Q) @ Q, adjoint(sketch @ Q)))) @ F
     R, order = scipy.linalg.qr(missed, mode="r", pivoting=True, check_finite=False)
     count = min(rank_for(np.linalg.norm(R / (atol or 1.0), axis=1), float(atol > 0)), MOST_LINES)
@@ -251,7 +256,9 @@ def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
 
 def _spread_lines(X: Array) -> tuple[Array, Array]:
     """Columns where X has its features and its extremes, and some evenly spread. Each stands for its share."""
-    pivots = scipy.linalg.qr(X, mode="r", pivoting=True, check_finite=False)[1][: VERIFIED_LINES // 2]
+    pivots = scipy.linalg.qr(_row_sketch(len(X)) @ X, mode="r", pivoting=True, check_finite=False)[1][
+        : VERIFIED_LINES // 2
+    ]
     even = np.linspace(0, X.shape[1] - 1, VERIFIED_LINES // 2 + 2)[1:-1].astype(int)
     chosen = np.unique([*pivots, *even, X.real.max(axis=0).argmax(), X.real.min(axis=0).argmin()])
     return chosen, np.sqrt(X.shape[1] / len(chosen)) * np.eye(len(chosen))
