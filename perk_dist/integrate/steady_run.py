@@ -56,6 +56,8 @@ NEARLY_NEUTRAL = 0.05
 LIKELY = 1e-3
 # The work of solving a reduced equation, in cubes of its size.
 SYLVESTER_CUBES, NEWTON_CUBES = 80, 500
+# From a solution with this error Newton's method takes two steps, which cost less than the doublings of a new guess.
+WARM = 1e-2
 
 
 class NeedsSteps(ComputationError):
@@ -152,7 +154,7 @@ class SteadyRun:
         bases = self.bases
         barren = 0
         while True:
-            found, version = self._solve(), bases.version
+            found, version = self._solve(self._warm_start()), bases.version
             if found.S is None:
                 self._look_beyond(found)
                 if bases.version == version or (barren := barren + 1) > MOST_BARREN_ROUNDS:
@@ -167,6 +169,11 @@ class SteadyRun:
                 return None
             if self.rounds.may_pause:
                 yield Record(self.state.t, 0.0, 0, max(bases.shape), math.nan, math.nan, math.nan, norm(self.S))
+
+    def _warm_start(self) -> Array | None:
+        """The solution of the round before, if Newton's method would converge from it at once."""
+        earlier = self.rounds.earlier
+        return self.bases.fit(earlier[-1].solution.S) if earlier and max(earlier[-1].residuals) < WARM else None
 
     def _improve(self, found: Steady, S: Array) -> _Answer | None:
         """Extends the bases, unless their solution passes all tests or can get no better."""

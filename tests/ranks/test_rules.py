@@ -2,11 +2,13 @@
 
 import numpy as np
 import pytest
+import scipy.linalg
 from oracles import error, grid, laplacian, linear_solution
 from surveys.trials import trial
 
-from perk_dist import Equation, LowRank, PerkWarning, Source, lyapunov, solve
+from perk_dist import Equation, LowRank, PerkWarning, Source, lyapunov, riccati, solve
 from perk_dist.examples.problems import example
+from perk_dist.flows import steady
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.integrate.rounds import Round
 from perk_dist.modes.enrichment import enrichment
@@ -101,3 +103,13 @@ def test_rounds_that_are_about_to_end_do_not_give_way_to_whole_modes():
     problem = example("rank-adaptive", 128)
     result = solve(problem.equation, problem.span, problem.initial, tolerance=1e-5, krylov="auto")
     assert result.history["basis_size"].max() < 128
+
+
+def test_later_rounds_of_a_steady_state_start_from_the_one_before(growths, monkeypatch):
+    guesses, doubled_out = [], steady._doubled_out
+    monkeypatch.setattr(steady, "_doubled_out", lambda *given: guesses.append(1) or doubled_out(*given))
+    A, x = laplacian(120), grid(120)
+    B, C = 10 * np.exp(-200 * (x[:, None] - 0.3) ** 2), np.exp(-200 * (x[None] - 0.6) ** 2)
+    X = solve(riccati(A, B, C), (0, np.inf), tolerance=1e-9, krylov="adaptive").final
+    assert error(X, scipy.linalg.solve_continuous_are(A.toarray(), B, C.T @ C, np.eye(1))) < 1e-9
+    assert len(guesses) <= 3 < growths()
