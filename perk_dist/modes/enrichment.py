@@ -70,8 +70,7 @@ def enrichment(
         unseen = [unit]
     elif atol < ROUND_GAIN**2 * estimate.error and not poles.imag.any():
         unseen = _grid_between([pole.real for pole, *_ in chosen], unit)
-    for pole in unseen:
-        chosen.setdefault((complex(pole), *unchanged), everything)
+    chosen |= {target: everything for pole in unseen if (target := (complex(pole), *unchanged)) not in chosen}
     if given:
         chosen = {(pole, *unchanged): everything for pole in given}
     solves = []
