@@ -23,12 +23,12 @@ LEAST_SIZE = 96
 # Up to this share of full rank, a doubling is cheaper in this form.
 MOST_RANK = 0.75
 # I + N^H N loses the digits of the square of N = M^H L, and the plain doubling keeps more of them.
-MOST_COUPLING = 10.0
+LARGEST_N = 10.0
 # The series starts so many halvings below the Taylor radius. Its terms fall only like those of tanh, by 150 each, so
 # that this many terms are exact to rounding there, and so is Gauss's rule with this many nodes.
-HALVINGS, TERMS, NODES = 3, 8, 4
+SERIES_HALVINGS, SERIES_TERMS, GAUSS_NODES = 3, 8, 4
 # Forming a Gram matrix and factorising it leaves errors of this size, relative to its diagonal.
-ROUNDING = 32 * EPS
+GRAM_ROUNDING = 32 * EPS
 
 
 def early_flows(equation: Riccati, t: float) -> Iterator[FlowMap]:
@@ -40,15 +40,15 @@ def early_flows(equation: Riccati, t: float) -> Iterator[FlowMap]:
     C, B = roots = [_root(M) for M in weights]
     if not all(2 * root.shape[1] < MOST_RANK * size and _is_root(root, M) for root, M in zip(roots, weights)):
         return
-    t /= 2**HALVINGS
+    t /= 2**SERIES_HALVINGS
     flow = _short_flow(t * equation.H, t**0.5 * C, t**0.5 * B)
-    for halvings in count(HALVINGS, -1):
+    for halvings in count(SERIES_HALVINGS, -1):
         if halvings <= 0:
             yield flow if equation.G is not None else replace(flow, G=None)
         assert flow.G is not None
         L, M = _root(flow.Y), _root(flow.G)
         N = adjoint(M) @ L
-        if halvings <= 0 and not (max(N.shape) < MOST_RANK * size and norm(N) < MOST_COUPLING):
+        if halvings <= 0 and not (max(N.shape) < MOST_RANK * size and norm(N) < LARGEST_N):
             return
         flow = _doubled(flow, L, M, N)
 
@@ -67,7 +67,7 @@ def _short_flow(H: Array, C: Array, B: Array) -> FlowMap:
     """Over the time 1, from the Taylor coefficients of P, L = P C, M = P^H B and K = Y B."""
     P = change = H
     L, M, K = [C, H @ C], [B, adjoint(H) @ B], [np.zeros_like(B)]
-    for j in range(1, TERMS):
+    for j in range(1, SERIES_TERMS):
         K.append(_coefficient(L, [adjoint(B) @ part for part in L], j - 1) / j)  # K' = L (B^H L)^H
         P = (times(H, P) - _coefficient(K, M, j)) / (j + 1)  # P' = H P - K M^H
         change = change + P
@@ -84,7 +84,7 @@ def _coefficient(U: list[Array], V: list[Array], j: int) -> Array:
 
 def _integral(series: list[Array]) -> Array:
     """Of F F^H over (0, 1), where F has these Taylor coefficients."""
-    nodes, weights = np.polynomial.legendre.leggauss(NODES)
+    nodes, weights = np.polynomial.legendre.leggauss(GAUSS_NODES)
     values = [np.polynomial.polynomial.polyval((1 + x) / 2, series) * (w / 2) ** 0.5 for x, w in zip(nodes, weights)]
     return _gram(adjoint(np.hstack(values)))
 
@@ -94,14 +94,14 @@ def _root(M: Array) -> Array:
     lengths = np.sqrt(M.diagonal().real.clip(min=0))
     scales = np.where(lengths > 0, lengths, np.inf)
     scaled = M / scales / scales[:, None]
-    L, order, rank, _ = scipy.linalg.get_lapack_funcs("pstrf", (scaled,))(scaled, tol=ROUNDING, lower=True)
+    L, order, rank, _ = scipy.linalg.get_lapack_funcs("pstrf", (scaled,))(scaled, tol=GRAM_ROUNDING, lower=True)
     return lengths[:, None] * np.tril(L[:, :rank])[np.argsort(order)]
 
 
 def _is_root(L: Array, M: Array) -> bool:
     """It is not if M is indefinite."""
     lengths = np.sqrt(abs(M.diagonal()))
-    return bool((abs(M - L @ adjoint(L)) <= 4 * ROUNDING * lengths * lengths[:, None]).all())
+    return bool((abs(M - L @ adjoint(L)) <= 4 * GRAM_ROUNDING * lengths * lengths[:, None]).all())
 
 
 def _solve_lower(L: Array, B: Array) -> Array:
