@@ -6,6 +6,7 @@ import scipy.linalg
 import scipy.sparse
 from oracles import error
 
+from perk_dist.arrays import norm
 from perk_dist.cores import mode_dot, unfold
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.exponential import ExponentialFlow
@@ -37,3 +38,9 @@ def test_a_step_in_three_modes(flow):
     L += np.kron(np.kron(M[0], np.eye(4)), M[2].conj())
     exact = (scipy.linalg.expm(0.005 * L) @ S.ravel()).reshape(shape)
     assert error(flow.step(equation, 0.0, S, 0.005).end, exact) < 1e-8
+
+
+@pytest.mark.parametrize("scale", [0.0, 1e-300, 1e-160, 1.0, 1e160, 1e300])
+@pytest.mark.parametrize("unit", [1, 1j])
+def test_a_norm_keeps_its_digits_where_the_squares_leave_the_range(scale, unit):
+    assert norm(scale * np.array([[3, 0], [0, 4 * unit]])) == pytest.approx(5 * scale, rel=1e-15, abs=0)
