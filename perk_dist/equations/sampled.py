@@ -314,12 +314,17 @@ class _Sampled(ReducedTerm):
         return [self.leverage * self.image(t, S).core] if self.term.outer.matrices else []
 
     def projection_error(self, t: float, S: Array) -> float:
-        modes, fitted = range(S.ndim if S.ndim > 2 else 1), self._coordinates(t, S)
-        missed = max(self._missed(t, S, fitted, _fibre_grid(self.checks, mode)) for mode in modes)
+        fitted = self._coordinates(t, S)
+        missed = max(self._missed(t, S, fitted, *check) for check in self._check_grids)
         return float(abs(self.term.outer.scaled(t, np.array(missed * self.leverage))))
 
-    def _missed(self, t: float, S: Array, fitted: Array, grid: Sequence[Samples]) -> float:
-        weights = outer(np.multiply, [rows.weights[:, 0] for rows in grid])
+    @cached_property
+    def _check_grids(self) -> list[tuple[Sequence[Samples], Array]]:
+        """One for each mode, with the weights of its entries. The two modes of a matrix have the same."""
+        grids = [_fibre_grid(self.checks, mode) for mode in range(len(self.checks) if len(self.checks) > 2 else 1)]
+        return [(grid, outer(np.multiply, [rows.weights[:, 0] for rows in grid])) for grid in grids]
+
+    def _missed(self, t: float, S: Array, fitted: Array, grid: Sequence[Samples], weights: Array) -> float:
         F: Array = self.term.entries(t, *self._inputs(t, S, grid), *self._points(grid)) * weights
         size = norm(F)
         F -= multi_mode_dot(fitted, [rows.Q for rows in grid])
