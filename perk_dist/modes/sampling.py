@@ -73,7 +73,7 @@ def _sample(basis: Basis, beside: Sequence[Basis], spare: int) -> Rows:
 
 def _fit_rows(Q: Array, gram: Array | None) -> tuple[Array, Array] | None:
     count, k = Q.shape
-    if k and gram is not None and scipy.linalg.eigvalsh(adjoint(Q) @ Q, gram)[0] < LEAST_SINGULAR_VALUE**2:
+    if k and gram is not None and not _is_definite(adjoint(Q) @ Q - LEAST_SINGULAR_VALUE**2 * gram):
         return None
     order = scipy.linalg.qr(Q.T, mode="r", pivoting=True, check_finite=False)[1] if k else np.arange(count)
     others = np.sort(order[k:])
@@ -82,3 +82,11 @@ def _fit_rows(Q: Array, gram: Array | None) -> tuple[Array, Array] | None:
     )
     U, R = np.linalg.qr(Q[chosen])
     return chosen, np.linalg.solve(R, adjoint(U))
+
+
+def _is_definite(M: Array) -> bool:
+    try:
+        np.linalg.cholesky(M)
+    except np.linalg.LinAlgError:
+        return False
+    return True
