@@ -167,6 +167,8 @@ class ReducedQuadratic(ReducedTerm):
 
     def inputs(self, t: float) -> tuple[Array, Array]:
         """B on the left and on the right."""
+        if [*self.times] == [None]:
+            return self.left.B[0], self.right.B[0]
         factors = [time(t) if time else 1.0 for time in self.times]
         left, right = (sum(f * B for f, B in zip(factors, side.B)) for side in (self.left, self.right))
         return np.asarray(left), np.asarray(right)
