@@ -1,6 +1,8 @@
 """An L-stable Runge-Kutta method, for equations whose g is stiff."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
+from functools import reduce
+from math import prod
 
 import numpy as np
 from scipy.linalg.lapack import dposv
@@ -46,7 +48,7 @@ class ImplicitFlow:
         # A step that is repeated in larger bases starts from its stages in the smaller ones.
         earlier = self._latest[2] if self._latest[:2] == (t, h) else []
         for i, (row, c) in enumerate(zip(ROWS, NODES[1:]), 1):
-            known = S + sum(a * K for a, K in zip(row, increments))
+            known = S + _combination(row, increments)
 
             def correction(Z: Array, time: float = t + c * h, known: Array = known) -> Array:
                 return resolvent(known - Z + GAMMA * h * equation.slope(time, Z))
@@ -56,7 +58,7 @@ class ImplicitFlow:
             increments.append((stages[-1] - known) / GAMMA)
         # The embedded method is not stiffly accurate, so its stiff error is filtered out (Shampine).
         self._latest = t, h, stages
-        error = resolvent(np.tensordot(_ERROR, increments, 1))
+        error = resolvent(_combination(_ERROR, increments))
         quadrature = [(b, t + c * h, Z) for b, c, Z in zip((*ROWS[-1], GAMMA), NODES, stages) if b]
         return Step(stages[-1], error, 0.0, linearised, quadrature)
 
@@ -64,8 +66,12 @@ class ImplicitFlow:
 def _extrapolated(stages: list[Array], c: float) -> Array:
     """Through the start and the two nearest stages."""
     nearest = [0, *sorted(range(1, len(stages)), key=lambda i: abs(NODES[i] - c))[:2]]
-    weights = [np.prod([(c - NODES[j]) / (NODES[i] - NODES[j]) for j in nearest if j != i]) for i in nearest]
-    return np.tensordot(weights, [stages[i] for i in nearest], 1)
+    weights = [prod((c - NODES[j]) / (NODES[i] - NODES[j]) for j in nearest if j != i) for i in nearest]
+    return _combination(weights, [stages[i] for i in nearest])
+
+
+def _combination(weights: Iterable[float], cores: Iterable[Array]) -> Array:
+    return reduce(np.add, map(np.multiply, weights, cores))
 
 
 def anderson(correction: Map, Z: Array, rtol: float, share: Callable[[bool], bool] = bool) -> Array:
