@@ -107,12 +107,13 @@ class WholeRunWork:
         settings, whole = self.settings, [True] * len(self.system.pencils)
         equation = KeptSpace(self.system, self.symmetric, settings.duration, whole=whole).equation()
         t, h = settings.span[0], min(settings.duration / HOPED_STEPS, 1e100)
+        chooses = settings.method == "auto" and settings.duration < math.inf
+        flow = "explicit" if settings.method == "explicit" else "implicit"
         with self.system.team.together("a product failed", local=True):
-            costs = flow_costs(equation, t, h, SpectralRadius()(equation, t), 0.0, order=self.system.order)
-        if settings.method != "auto" or settings.duration == math.inf:
-            name = "explicit" if settings.method == "explicit" else "implicit"
-            costs = {name: costs[name]}
-        return self.system.team.share(costs)
+            # It takes as long as several steps to find, and bounds the explicit flow alone.
+            radius = SpectralRadius()(equation, t) if chooses or flow == "explicit" else 0.0
+            costs = flow_costs(equation, t, h, radius, 0.0, order=self.system.order)
+        return self.system.team.share(costs if chooses else {flow: costs[flow]})
 
     def affordable(self, spent: float, t: float, taken: int) -> float:
         """See `WholeChoice`. The whole run is taken to need at least the steps that the projected one has `taken`."""
