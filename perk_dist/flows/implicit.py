@@ -48,7 +48,7 @@ class ImplicitFlow:
         # A step that is repeated in larger bases starts from its stages in the smaller ones.
         earlier = self._latest[2] if self._latest[:2] == (t, h) else []
         for i, (row, c) in enumerate(zip(ROWS, NODES[1:]), 1):
-            known = S + _combination(row, increments)
+            known: Array = S + _combination(row, increments)
 
             def correction(Z: Array, time: float = t + c * h, known: Array = known) -> Array:
                 return resolvent(known - Z + GAMMA * h * equation.slope(time, Z))
@@ -71,7 +71,7 @@ def _extrapolated(stages: list[Array], c: float) -> Array:
 
 
 def _combination(weights: Iterable[float], cores: Iterable[Array]) -> Array:
-    return reduce(np.add, map(np.multiply, weights, cores))
+    return reduce(np.add, (weight * core for weight, core in zip(weights, cores)))
 
 
 def anderson(correction: Map, Z: Array, rtol: float, share: Callable[[bool], bool] = bool) -> Array:
