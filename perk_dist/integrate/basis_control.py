@@ -51,6 +51,7 @@ class Assessment(NamedTuple):
     estimated: ErrorEstimate | None = None  # for an enrichment
     projection_errors: list[float] | None = None  # of the terms, if they need a closer look
     atol: float = 0.0  # for those
+    step: float = math.inf  # within which the new columns of an enrichment have to act
 
 
 class BasisControl:
@@ -126,7 +127,7 @@ class BasisControl:
             assessment = self.assess(trial, terms=False)
         self._term_rounds = 0
         if assessment.estimated:
-            self.space.enrich(assessment.estimated, [self.tolerance] * len(self.bases))
+            self.space.enrich(assessment.estimated, [self.tolerance] * len(self.bases), assessment.step)
             return None
         self.space.suffices()
         self.latest = trial
@@ -159,7 +160,7 @@ class BasisControl:
         if (error := space.bound(samples, modes)) > self.tolerance:
             estimated = space.estimate(samples, modes, self.tolerance)
             if estimated.error > self.tolerance:
-                return Assessment(estimated=estimated)
+                return Assessment(estimated=estimated, step=h or math.inf)
             error = max(estimated.error, estimated.rounding * min(1.0, end / (start or end)))
         return doubt or Assessment(error)
 

@@ -38,8 +38,9 @@ class Solve(NamedTuple):
 
 
 def enrichment(
-    sketch: ModeSketch, estimate: Estimate, atol: float, unit: float, given: Sequence[complex], slow: bool
-) -> list[Solve]:
+    sketch: ModeSketch, estimate: Estimate, atol: float, unit: float, given: Sequence[complex], slow: bool,
+    step: float = math.inf,
+) -> list[Solve]:  # fmt: skip
     """To bring the error down to atol, with the `given` poles or those of the grid over `unit`. See `Mode.enrich`."""
     real, rates, means = sketch.galerkin.real, estimate.rates, np.array(sketch.means)
     poles, everything = (
@@ -67,7 +68,7 @@ def enrichment(
     # A small basis has few Ritz values, and would find the other poles that it needs one in each round.
     unseen = []
     if slow or estimate.error > NO_DIGIT:
-        unseen = [unit]
+        unseen = grid_poles(unit, np.array([0.0, slow / step])).real.tolist()
     elif atol < ROUND_GAIN**2 * estimate.error and not poles.imag.any():
         unseen = _grid_between([pole.real for pole, *_ in chosen], unit)
     chosen |= {target: everything for pole in unseen if (target := (complex(pole), *unchanged)) not in chosen}

@@ -57,10 +57,11 @@ class Mode(Basis, ABC):
         return ModeSketch(self.galerkin(), self.unit, projected, means, none, none)
 
     @abstractmethod
-    def enrich(self, estimate: Estimate, atol: float, transport: Transport, slow: bool) -> None:
+    def enrich(self, estimate: Estimate, atol: float, transport: Transport, slow: bool, step: float) -> None:
         """One round of growth, which aims to bring this estimate of its error down to atol.
 
-        If the latest round was `slow`, in that it gained little, the basis may grow by a share of its size.
+        If the latest round was `slow`, in that it gained little, the basis may grow by a share of its size. It then
+        also takes the pole 1 / `step`: new columns start empty, and those of slower poles hardly fill within a step.
         """
 
     def arnoldi(self, rate: float, size: int) -> None:

@@ -30,7 +30,7 @@ class WholeMode(Mode):
     def restrict(self, C: Array) -> None:
         """Nothing is left out of a whole mode, so C is the identity."""
 
-    def enrich(self, estimate: Estimate, atol: float, transport: Transport, slow: bool) -> None:
+    def enrich(self, estimate: Estimate, atol: float, transport: Transport, slow: bool, step: float) -> None:
         pass
 
     def respond_to(self, loads: Array) -> None:

@@ -43,6 +43,7 @@ HORIZONS = 4.0
 # Enrichment aims this far below its target, which saves rounds of tall work.
 OVERSHOOT = 0.1
 # Under a product every new column has a residual of its own, so directions that are not needed breed others.
+# It aims closer, and does without the pole of the step.
 PRODUCT_OVERSHOOT = 0.35
 # After so many rounds in a row that add no column, the tolerance is out of reach.
 MOST_IDLE_ROUNDS = 16
@@ -202,15 +203,15 @@ class KeptSpace:
         """Ends a series of rounds."""
         self._error, self._idle_rounds = math.inf, 0
 
-    def enrich(self, estimated: ErrorEstimate, targets: Sequence[float]) -> None:
-        """One round, with a target for each mode."""
+    def enrich(self, estimated: ErrorEstimate, targets: Sequence[float], step: float = math.inf) -> None:
+        """One round, with a target for each mode. If a `step` is to be repeated, this is its length."""
         before, slow, self._error = self.bases.shape, SLOW_ROUND * estimated.error > self._error, estimated.error
         self.check_size(max(targets))
         transports = estimated.transports or repeat(Transport())
         for mode, found, carried, target in zip(self.bases.distinct, estimated.per_mode, transports, targets):
             atol = (PRODUCT_OVERSHOOT if mode.operators else OVERSHOOT) * target
             if found.error > min(atol, estimated.error / 2):
-                mode.enrich(found, atol, carried, slow)
+                mode.enrich(found, atol, carried, slow, math.inf if mode.operators else step)
         self._idle_rounds = self._idle_rounds + 1 if self.bases.shape == before else 0
         if len(self.bases) > 2 and math.prod(self.bases.shape) > SLOW_CORE:
             self._check_core(tuple(map(_fewest_columns, self.bases, before, estimated.per_mode, targets)))

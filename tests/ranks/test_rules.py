@@ -92,6 +92,12 @@ def test_a_round_that_gains_little_is_followed_by_the_slowest_pole(growths):
     assert 0 < growths() <= 6
 
 
+def test_a_round_that_gains_little_for_a_step_is_followed_by_the_pole_of_that_step(growths):
+    problem = example("allen-cahn", 256)
+    solve(problem.equation, (0, 1), problem.initial, tolerance=1e-5, check=False, krylov="adaptive")
+    assert 0 < growths() <= 13
+
+
 def test_compressed_bases_get_their_solves_back_before_the_terms_are_chased(growths):
     problem, options = example("allen-cahn", 256), {"method": "euler", "step": 0.1, "rank": 2, "krylov_tolerance": 1e-3}
     with pytest.warns(PerkWarning, match="rank 2 is too small"):
