@@ -85,15 +85,18 @@ class BasisControl:
         space, trial = self.space, self.latest
         if trial and trial.step.end.shape == self.bases.shape and space.overgrown():
             Y = self._compress(t, Y, trial, max(self._negligible(t, trial, truncated), ROUNDING))
+        self._hold_terms(t, Y.S, self.tolerance)
+        return Y
+
+    def _hold_terms(self, t: float, S: Array, tolerance: float) -> None:
         while self._version is None:
-            atol = self.team.share(OVERSHOOT**-0.5 * self.tolerance * self._load_scale(t, Y.S))
+            atol = self.team.share(OVERSHOOT**-0.5 * tolerance * self._load_scale(t, S))
             try:
-                space.equation()
-                if not self._extend_for_terms(t, Y.S, self.team.share(self._projection_errors(t, Y.S)), atol):
+                self.space.equation()
+                if not self._extend_for_terms(t, S, self.team.share(self._projection_errors(t, S)), atol):
                     self._version = self.bases.version
             except BlowUpError:  # the step will report it
                 break
-        return Y
 
     def _compress(self, t: float, Y: Iterate, trial: Trial, rtol: float) -> Iterate:
         """To the latest states within rtol, and to what the terms need. See `KeptSpace.compress`."""
@@ -187,10 +190,10 @@ class BasisControl:
         inside = horizon * max([speed * (speed > rounding), *self._projection_errors(t, S)]) / size
         return self.team.share([max(inside, *outside), *outside])
 
-    def moved_by_terms(self, t: float, S: Array) -> list[bool]:
-        """For each distinct mode, whether it has to grow to hold the terms; which it then does."""
+    def moved_by_terms(self, t: float, S: Array, tolerance: float) -> list[bool]:
+        """For each distinct mode, whether it has to grow to hold the terms to this tolerance; which it then does."""
         before = self.bases.shape
-        self.prepare(t, Iterate(S), False)
+        self._hold_terms(t, S, tolerance)
         self._version = None
         return [basis.size > size for basis, size in zip(self.bases.distinct, before)]
 

@@ -19,7 +19,10 @@ LEAST_SEED = 1e4 * EPS
 
 
 def find_seed(basis_control: BasisControl, state: State, S: Array, tolerance: float) -> None:
-    """Notes in the state any relative motion over the run that is between rounding and the tolerance."""
+    """Notes in the state any relative motion over the run that is between rounding and the tolerance.
+
+    That is the user's, and not the run's own. So a run and its companion find the same seed, and stay apart.
+    """
     team = basis_control.team
     if team.share(not S.any()):
         return
@@ -28,7 +31,8 @@ def find_seed(basis_control: BasisControl, state: State, S: Array, tolerance: fl
     except BlowUpError:  # the step will report it
         return
     if any(LEAST_SEED < motion < tolerance for motion in sides):  # as for an eigenvector of A, which a term may move
-        sides = [motion for motion, moved in zip(sides, basis_control.moved_by_terms(state.t, S)) if not moved]
+        moved = basis_control.moved_by_terms(state.t, S, tolerance)
+        sides = [motion for motion, by_terms in zip(sides, moved) if not by_terms]
     state.seed = min([1.0, *(motion for motion in (overall, *sides) if LEAST_SEED < motion < tolerance)])
     if state.seed < tolerance <= overall:
         s = team.decide(singular_values, S, basis_control.bases.symmetric)
