@@ -171,12 +171,18 @@ class CheckedRun:
             distance = max(self._compare[j](*pair, readouts=not run.holds_factors) for j, pair in pairs)
         if self.state.t == settings.span[1]:
             self._rounding = run.rounding_error()
-        # Errors scale with the tolerance only if nothing amplifies them, and a failed pass says that something does.
-        alike = not (self.reference or self.state.failed_passes) and companion.state.flow == self.state.flow
         shared = companion.state.error_estimate or companion.state.dropped
         self._tail = max(self._tail, run.rough_tail())
         shared += run.unresolved + run.clock_error + self._rounding + self._tail
-        return (DISTANCE_PART if alike else 1.0) * distance + max(shared, self.inner)
+        return (DISTANCE_PART if self._errs_more(companion) else 1.0) * distance + max(shared, self.inner)
+
+    def _errs_more(self, companion: Run) -> bool:
+        """Whether its error can be trusted to exceed the run's about as its tolerance does."""
+        # Errors scale with the tolerance only if nothing amplifies them, as a seed or a failed pass would show.
+        amplified = self.state.failed_passes or self.state.seed < 1
+        # In mixed units the user's norm can rest on a few entries, where the two errors may be close by chance.
+        mixed = any(side.units.states is not None for side in self.systems[0].pencils)
+        return not (self.reference or amplified or mixed) and companion.state.flow == self.state.flow
 
     def _limited(self, error: float) -> bool:
         """Whether the limit on the rank may account for this error."""

@@ -11,6 +11,7 @@ import scipy.linalg
 from oracles import dense, error, grid, integrate, laplacian
 from problems import saved
 from scipy.integrate import solve_ivp
+from surveys.families import ripple, scaled
 from surveys.fields import FIELD_FAMILIES
 from surveys.tensors import TENSOR_FAMILIES
 from surveys.trials import ALL_FAMILIES, trial
@@ -45,6 +46,13 @@ def test_a_part_of_the_survey(seed):
     found = trial(seed, families=ALL_FAMILIES[:14])
     assert not found.faults(), found
     assert found.limited or not found.warning, found
+
+
+@pytest.mark.long
+@pytest.mark.parametrize(("family", "seed"), [(scaled, 90229), (scaled, 90207), (ripple, 100456)])
+def test_a_companion_that_errs_like_the_run_does_not_hide_the_error(family, seed):
+    found = trial(seed, families=[family], krylov="adaptive")
+    assert found.error < found.options["tolerance"] and not found.warning, found
 
 
 @pytest.mark.long
