@@ -1,7 +1,7 @@
 """The reduced equation, which for a matrix is S' = H S + S K^H + g(t, S), where g is a sum of terms."""
 
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import TypeVar, cast
 
 import numpy as np
@@ -105,10 +105,9 @@ class ReducedEquation:
         self._transformed = [
             (S, seen[id(S)] if id(S) in seen else phi.enter(S).ravel()) for S in operands[: len(row.weights)]
         ]
-        stacked, Z = np.array([Z for _, Z in self._transformed]), np.zeros(self.shape)
-        for c, factors in row.by_node.items():
-            Z = Z + phi(c * h, (factors @ stacked).reshape(len(factors), *self.shape))
-        Z = phi.leave(Z)
+        stacked = np.array([Z for _, Z in self._transformed])
+        parts = [phi(c * h, (table @ stacked).reshape(len(table), *self.shape)) for c, table in row.by_node.items()]
+        Z = phi.leave(reduce(np.add, parts) if parts else np.zeros(self.shape))
         if not self.share(finite(Z)):
             raise BlowUpError("the solution overflows")
         return Z

@@ -44,6 +44,8 @@ class Sample(NamedTuple):
 
     def unfolded(self, mode: int) -> "Sample":
         """As a matrix whose rows are this mode's. All else in this file takes samples in that form."""
+        if self.S.ndim == 2 and not mode:
+            return self
         images = [
             Image((keys[mode], *others(keys, mode)), unfold(core, mode), in_mode(factor, mode))
             for keys, core, factor in self.images
