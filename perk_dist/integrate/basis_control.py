@@ -84,7 +84,9 @@ class BasisControl:
         """Before a step: compresses bases that have overgrown, and sees that they hold the terms at its start."""
         space, trial = self.space, self.latest
         if trial and trial.step.end.shape == self.bases.shape and space.overgrown():
-            Y = self._compress(t, Y, trial, max(self._negligible(t, trial, truncated), ROUNDING))
+            # Factors have let go in every step. What else the latest end holds is what the next step will need.
+            elapsed = trial.h if Y.svd else t - self._compressed
+            Y = self._compress(t, Y, trial, max(self._negligible(t, elapsed, trial, truncated), ROUNDING))
         self._hold_terms(t, Y.S, self.tolerance)
         return Y
 
@@ -109,9 +111,9 @@ class BasisControl:
             self._version, self._compressed = None, t
         return Y.restricted(restriction) if restriction else Y
 
-    def _negligible(self, t: float, trial: Trial, truncated: bool) -> float:
-        """The part of the solution that a compression may drop, as errors add up, and so let go of what it has left."""
-        share = OVERSHOOT * self.tolerance * (t - self._compressed) / self.horizon(t)
+    def _negligible(self, t: float, elapsed: float, trial: Trial, truncated: bool) -> float:
+        """The part of the solution that may be dropped for the `elapsed` time, to let go of what it has left behind."""
+        share = OVERSHOOT * self.tolerance * elapsed / self.horizon(t)
         if truncated:
             return share
         # Any small direction may be what is left in the end. Only in a linear equation do we know how it could gain.

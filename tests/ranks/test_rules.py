@@ -102,7 +102,7 @@ def test_compressed_bases_get_their_solves_back_before_the_terms_are_chased(grow
     problem, options = example("allen-cahn", 256), {"method": "euler", "step": 0.1, "rank": 2, "krylov_tolerance": 1e-3}
     with pytest.warns(PerkWarning, match="rank 2 is too small"):
         solve(problem.equation, problem.span, problem.initial, **options)
-    assert 0 < growths() <= 30
+    assert 0 < growths() <= 25
 
 
 def test_rounds_that_are_about_to_end_do_not_give_way_to_whole_modes():
