@@ -27,9 +27,6 @@ from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, ErrorEstimate, KeptSpace
 
 # How often in a run a term is looked at on whole rows and columns.
 VERIFICATIONS = 16
-# A step that misses the terms after so many growths in a row ends elsewhere each time, because its bases lack solves.
-# So the residual is then looked at first.
-TERM_ROUNDS = 2
 _EULER = row(1, phi(1))
 
 
@@ -62,7 +59,6 @@ class BasisControl:
         self.tolerance, self.duration = settings.krylov_tolerance, settings.duration
         self.latest: Trial | None = None
         self._verified, self._compressed = -math.inf, settings.span[0]  # the latest times of each
-        self._term_rounds = 0  # in a row
         self._version: tuple[int, ...] | None = None  # of the bases that were last found to hold the terms
 
     @property
@@ -127,10 +123,8 @@ class BasisControl:
         """The relative error that the bases leave; or None once they have grown for another try."""
         if assessment.projection_errors is not None:
             if self._extend_for_terms(trial.t + trial.h, trial.kept, assessment.projection_errors, assessment.atol):
-                self._term_rounds += 1
                 return None
             assessment = self.assess(trial, terms=False)
-        self._term_rounds = 0
         if assessment.estimated:
             self.space.enrich(assessment.estimated, [self.tolerance] * len(self.bases), assessment.step)
             return None
@@ -149,9 +143,10 @@ class BasisControl:
         # A solution that a source is building up will be larger by the time that the error has built up too.
         coming = max(growth + min(damping, 0.0), 0.0) * min(1 / max(HORIZONS * memory, damping), ahead / 2)
         size, damping = self.team.share(((end or start) * (1 + coming), max(damping, 0.0)))
-        doubt = self._doubted_terms(trial, self.tolerance * size * (memory + damping)) if terms else None
-        if not size or (doubt and self._term_rounds < TERM_ROUNDS):
-            return doubt or Assessment()
+        if terms and (doubt := self._doubted_terms(trial, self.tolerance * size * (memory + damping))):
+            return doubt
+        if not size:
+            return Assessment()
         rate, decay, outputs = HORIZONS * memory + max(growth, 0.0), max(-growth, 0.0), [(0.0, size)]
         samples = [Sample(Z, rate, memory, outputs, self._images([(1.0, t + h, trial.kept)]), decay)]
         if trial.step.quadrature:
@@ -167,7 +162,7 @@ class BasisControl:
             if estimated.error > self.tolerance:
                 return Assessment(estimated=estimated, step=h or math.inf)
             error = max(estimated.error, estimated.rounding * min(1.0, end / (start or end)))
-        return doubt or Assessment(error)
+        return Assessment(error)
 
     def _doubted_terms(self, trial: Trial, atol: float) -> Assessment | None:
         """If the bases miss more of a term than atol, or it is time for a closer look."""

@@ -98,7 +98,7 @@ def test_a_round_that_gains_little_for_a_step_is_followed_by_the_pole_of_that_st
     assert 0 < growths() <= 13
 
 
-def test_compressed_bases_get_their_solves_back_before_the_terms_are_chased(growths):
+def test_the_bases_of_a_truncated_state_keep_their_solves_when_they_are_compressed(growths):
     problem, options = example("allen-cahn", 256), {"method": "euler", "step": 0.1, "rank": 2, "krylov_tolerance": 1e-3}
     with pytest.warns(PerkWarning, match="rank 2 is too small"):
         solve(problem.equation, problem.span, problem.initial, **options)
