@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -57,7 +58,10 @@ def reference(problem, times):
 
         forced = (b - a) * abs(problem.slope((a + b) / 2, 0 * X)).max()  # a source may dwarf the start
         atol = max(1e-20 * abs(X).max(), 1e-18 * forced) or 1e-15
-        X = solve_ivp(slope, (a, b), X.ravel(), "DOP853", [b], rtol=1e-11, atol=atol).y.reshape(X.shape)
+        advance = partial(solve_ivp, slope, (a, b), X.ravel(), "DOP853", [b], rtol=1e-11)
+        X = advance(atol=atol).y.reshape(X.shape)
+        if 0 < (needed := 1e-13 * abs(X).max()) < atol:  # it has decayed so far that atol counts
+            X = advance(atol=needed).y.reshape(X.shape)
         found[b] = X * problem.units + problem.offset
     return {t: found[t] for t in times}
 
