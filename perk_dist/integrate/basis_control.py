@@ -65,6 +65,10 @@ class BasisControl:
     def bases(self) -> Bases[Mode]:
         return self.space.bases
 
+    def learned(self) -> dict[str, Array]:
+        """The bases that another pass should start with. Compressed ones fit the end alone, and would only weigh."""
+        return {} if self._compressed > self.span[0] else self.bases.saved()
+
     def linearised(self, trial: Trial) -> LinearPart:
         return trial.step.linearised or self.space.equation().modes
 

@@ -46,7 +46,8 @@ class ChoosingRun(KeptRun):
 
     def again(self, start: Start) -> Start:
         # The steps of a truncated state are many, and cheaper in small bases.
-        return start._replace(learned={} if self.truncates else self.bases.saved(), spent=self.whole_choice.spent)
+        learned = {} if self.truncates else self.basis_control.learned()
+        return start._replace(learned=learned, spent=self.whole_choice.spent)
 
     def _attempt(self, following: float, h: float) -> Generator[Record, None, Outcome | None]:
         """Output times that lie close together are read off one long step."""

@@ -106,7 +106,7 @@ class FieldsRun(ControlledRun):
         self.step_control.orders = self.flow.order, self.flow.error_order
 
     def again(self, start: Start) -> Start:
-        learned = _by_field([space.bases.saved() for space in self.spaces])
+        learned = _by_field([control.learned() for control in self.controls])
         return start._replace(learned=learned, spent=self.whole_choice.spent)
 
     def rough_tail(self) -> float:

@@ -3,13 +3,15 @@
 import numpy as np
 import pytest
 import scipy.linalg
+from benchmarks.problems import kerr
 from oracles import error, grid, laplacian, linear_solution
 from surveys.trials import trial
 
-from perk_dist import Equation, LowRank, PerkWarning, Source, lyapunov, riccati, solve
+from perk_dist import Equation, LowRank, PerkWarning, Source, lindblad, lyapunov, riccati, solve
 from perk_dist.examples.problems import example
 from perk_dist.flows import steady
 from perk_dist.flows.galerkin import Galerkin
+from perk_dist.integrate import check
 from perk_dist.integrate.rounds import Round
 from perk_dist.modes.enrichment import enrichment
 from perk_dist.modes.estimate import Estimate, ModeSketch
@@ -103,6 +105,14 @@ def test_the_bases_of_a_truncated_state_keep_their_solves_when_they_are_compress
     with pytest.warns(PerkWarning, match="rank 2 is too small"):
         solve(problem.equation, problem.span, problem.initial, **options)
     assert 0 < growths() <= 25
+
+
+def test_a_second_pass_does_not_start_in_bases_that_fit_the_end_alone(caplog, monkeypatch):
+    caplog.set_level("INFO", "perk_dist")
+    monkeypatch.setattr(check, "DISTANCE_PART", 30)  # so the first pass fails
+    H, jump, ket = kerr(120)
+    result = solve(lindblad(H, [jump]), (0, 2), ket, tolerance=1e-3, krylov="adaptive")
+    assert "check: pass 2" in caplog.text and result.history["basis_size"].mean() < 50
 
 
 def test_rounds_that_are_about_to_end_do_not_give_way_to_whole_modes():
