@@ -2,7 +2,7 @@
 
 Local estimates cannot see how the dynamics amplify an error. So a companion runs alongside, with its own steps, bases
 and samples at other tolerances. Its distance from the run bounds the run's error, unless both are equally wrong. Where
-that exceeds the tolerance at an output, both start again with tighter ones, and with the bases that they have found.
+that exceeds the tolerance at an output, both start again with tighter ones, and with what they have learned.
 """
 
 import math
