@@ -66,7 +66,7 @@ class BasisControl:
         return self.space.bases
 
     def learned(self) -> dict[str, Array]:
-        """The bases that another pass should start with. Compressed ones fit the end alone, and would only weigh."""
+        """The bases that another pass should start with. Compressed ones fit only the end of the span."""
         return {} if self._compressed > self.span[0] else self.bases.saved()
 
     def linearised(self, trial: Trial) -> LinearPart:
@@ -84,7 +84,8 @@ class BasisControl:
         """Before a step: compresses bases that have overgrown, and sees that they hold the terms at its start."""
         space, trial = self.space, self.latest
         if trial and trial.step.end.shape == self.bases.shape and space.overgrown():
-            # Factors have let go in every step. What else the latest end holds is what the next step will need.
+            # A state in factors is truncated in every step, so it has no old directions left to drop. The small ones
+            # in the end of its latest step come from the solves, and the next step needs them.
             elapsed = trial.h if Y.svd else t - self._compressed
             Y = self._compress(t, Y, trial, max(self._negligible(t, elapsed, trial, truncated), ROUNDING))
         self._hold_terms(t, Y.S, self.tolerance)

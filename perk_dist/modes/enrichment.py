@@ -68,7 +68,8 @@ def enrichment(
     # A small basis has few Ritz values, and would find the other poles that it needs one in each round.
     unseen = []
     if slow or estimate.error > NO_DIGIT:
-        unseen = grid_poles(unit, np.array([0.0, slow / step])).real.tolist()
+        step_rate = 1 / step if slow else 0.0
+        unseen = grid_poles(unit, np.array([0.0, step_rate])).real.tolist()
     elif atol < ROUND_GAIN**2 * estimate.error and not poles.imag.any():
         unseen = _grid_between([pole.real for pole, *_ in chosen], unit)
     chosen |= {target: everything for pole in unseen if (target := (complex(pole), *unchanged)) not in chosen}

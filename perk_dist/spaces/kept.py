@@ -43,7 +43,7 @@ HORIZONS = 4.0
 # Enrichment aims this far below its target, which saves rounds of tall work.
 OVERSHOOT = 0.1
 # Under a product every new column has a residual of its own, so directions that are not needed breed others.
-# It aims closer, and does without the pole of the step.
+# So enrichment then aims closer to its target, and leaves out the pole of the step.
 PRODUCT_OVERSHOOT = 0.35
 # After so many rounds in a row that add no column, the tolerance is out of reach.
 MOST_IDLE_ROUNDS = 16
