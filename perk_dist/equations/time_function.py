@@ -59,11 +59,17 @@ class UsersFunction:
         return value.real if self.real else value
 
     def at_each(self, times: Array) -> Array:
-        if self.formula:
-            values = np.broadcast_to(self.function(times), times.shape)  # type: ignore[arg-type]
-            if np.isfinite(values).all():
-                return values
+        """The values are checked all at once. If one is at fault, the single calls find it and name it."""
+        with suppress(Exception, SystemExit):
+            values = self._unchecked(times)
+            if np.isfinite(values).all() and not (self.real and values.imag.any()):
+                return values if values.imag.any() else values.real
         return np.array([self(t) for t in times.tolist()])
+
+    def _unchecked(self, times: Array) -> Array:
+        if self.formula:
+            return np.broadcast_to(self.formula(times), times.shape)
+        return np.fromiter(map(self.function, times.tolist()), complex, len(times))
 
     def looks_real(self, span: tuple[float, float]) -> bool:
         for t in probe_times(span):

@@ -31,10 +31,13 @@ LEAST_GAIN = 4.0
 NOISE_MARGIN = 8.0
 # A pole holds a part of the function's integral within the last digits of t; an integrable singularity hardly any.
 POLE_PART = 1e-3
+# On fewer points, the calls of a recurrence take longer than the cosines that it saves.
+FEW_POINTS = 200
 
 # Where in a piece noise is looked for: at no simple fractions, and so often that a train of pulses will miss one.
 _WINDOWS = np.arange(1, 9) * (5**0.5 - 1) / 2 % 1
 _NODES = chebyshev.chebpts2(DEGREE + 1)
+_PARTS, _DEGREES = (_NODES + 1) / 2, np.arange(DEGREE + 1.0)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, DEGREE))
 # Exact for a piece times a polynomial of its own degree.
 _GAUSS = legendre.leggauss(DEGREE + 1)
@@ -43,6 +46,17 @@ _GAUSS = legendre.leggauss(DEGREE + 1)
 def legendre_basis(x: Array) -> Array:
     """The polynomials that are orthonormal on [0, 1], as columns."""
     return legendre.legvander(2 * x - 1, MOMENTS - 1) * np.sqrt(2 * np.arange(MOMENTS) + 1)
+
+
+def _chebyshev_basis(x: Array) -> Array:
+    """T_k(x) = cos(k arccos x) on [-1, 1], along a last axis."""
+    if x.size > FEW_POINTS:
+        return chebyshev.chebvander(x, DEGREE)
+    return np.cos(np.multiply.outer(np.arccos(x), _DEGREES))
+
+
+def _chebyshev_sum(x: Array, coefficients: Array) -> Array:
+    return chebyshev.chebval(x, coefficients) if x.size > FEW_POINTS else _chebyshev_basis(x) @ coefficients
 
 
 class Series(NamedTuple):
@@ -91,7 +105,7 @@ class Pieces:
         low, high = np.maximum(starts, a), np.minimum(ends, b)
         offsets = (high - low) * (_GAUSS[0] + 1) / 2
         within = np.clip(2 * (low - starts + offsets) / np.where(ends > starts, ends - starts, 1.0) - 1, -1, 1)
-        values = np.einsum("ijk,ik->ij", chebyshev.chebvander(within, DEGREE), self.coefficients[which])
+        values = np.einsum("ijk,ik->ij", _chebyshev_basis(within), self.coefficients[which])
         length = (b - a) or 1.0
         return ((low - a + offsets) / length).ravel(), ((high - low) / length * _GAUSS[1] / 2).ravel(), values.ravel()
 
@@ -172,20 +186,20 @@ class _Fitter:
             self.negligible = max(negligible, 2 * float(np.finfo(np.float32).eps))
 
     def fit(self, a: float, b: float) -> Piece:
-        times = np.clip(a + (b - a) * (_NODES + 1) / 2, a, np.nextafter(b, a))
+        times = np.minimum(a + (b - a) * _PARTS, math.nextafter(b, a))
         values = self.function(times)
         # The nodes were rounded to the clock. Unless that has merged some, interpolate where they really are.
-        gaps, within = np.diff(times), 2 * (times - a) / (b - a) - 1
+        gaps = times[1:] - times[:-1]
         if _tick(a, b) > self.rtol * (b - a) / DEGREE and gaps.all():
-            coefficients = np.linalg.solve(chebyshev.chebvander(within, DEGREE), values)
+            coefficients = np.linalg.solve(_chebyshev_basis(2 * (times - a) / (b - a) - 1), values)
         else:
             coefficients = _FIT @ values
-        error, inside = abs(coefficients[-2:]).max(), slice(*np.searchsorted(self.scan, [a, b]))
+        error, inside = max(map(abs, coefficients[-2:].tolist())), slice(*self.scan.searchsorted([a, b]).tolist())
         if inside.stop > inside.start:
-            at_scan = chebyshev.chebval(2 * (self.scan[inside] - a) / (b - a) - 1, coefficients)
+            at_scan = _chebyshev_sum(2 * (self.scan[inside] - a) / (b - a) - 1, coefficients)
             error = max(error, abs(at_scan - self.seen[inside]).max())
-        changes = abs(np.diff(values))
-        slopes, j = np.sort(changes[gaps > 0] / gaps[gaps > 0]), int(changes.argmax())
+        changes, apart = abs(values[1:] - values[:-1]), gaps > 0
+        slopes, j = sorted((changes[apart] / gaps[apart]).tolist()), int(changes.argmax())
         slope = slopes[len(slopes) // 2] if len(slopes) > DEGREE // 2 else 0.0
         steep = (float(times[j]), float(times[j + 1])) if changes[j] > changes.sum() / 2 else None
         return Piece(a, b, coefficients, float(error), float(abs(values).max()), float(slope), steep)
