@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from perk_dist.cores import dense
 from perk_dist.equations.equation import Equation, equation_team
 from perk_dist.equations.preparation import prepared
 from perk_dist.equations.quadratic import BoundQuadratic, Quadratic
@@ -123,7 +124,7 @@ class Gram(Term):
             factors.append(factor if scale == 1 else scale * factor)
         if len({factor.shape[1] for factor in factors}) > 1:
             raise InputError(f"the parts of the varying {name[-1]} must all have the same shape")
-        core = weight_matrix(pencils.left.team, self.Q, factors[0].shape[1], "Q").toarray()
+        core = dense(weight_matrix(pencils.left.team, self.Q, factors[0].shape[1], "Q"))
         return [
             BoundSource(pencils, left, core, right, product_of(first.time, second.conjugate().time))
             for (first, left), (second, right) in product(zip(parts, factors), repeat=2)

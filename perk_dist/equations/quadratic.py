@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import EPS, Array, adjoint, is_complex
+from perk_dist.cores import dense
 from perk_dist.equations.gain import Gain
 from perk_dist.equations.source import weight_matrix
 from perk_dist.equations.term import BoundTerm, Pencils, Term
@@ -66,11 +67,11 @@ class BoundQuadratic(BoundTerm):
         if self.S is not None and self.S.shape[1] != count:
             raise InputError(f"{label(term.S, 'S')} has {self.S.shape[1]} columns, but B has {count}")
         weight = weight_matrix(self.team, term.R, count, "R")
-        diagonal = weight.count_nonzero() == np.count_nonzero(weight.diagonal())
+        diagonal = (weight != 0).sum() == np.count_nonzero(weight.diagonal())
         wide = diagonal and count > FEW_INPUTS and self.S is None and not isinstance(term.B, Varying)
         if not wide and count > MOST_DENSE_INPUTS:
             raise InputError(f"with {count} inputs, {label(term.R, 'R')} must be diagonal, B constant and S absent")
-        values = abs(weight.diagonal() if diagonal else np.linalg.eigvalsh(weight.toarray()))
+        values = abs(weight.diagonal() if diagonal else np.linalg.eigvalsh(dense(weight)))
         if values.size and values.min() <= (0.0 if diagonal else len(values) * EPS * values.max()):
             raise InputError(f"{label(term.R, 'R')} is singular")
         self.wide = Matrix(cleanup, layout, sparse.csr_matrix(rows[0]), self.inputs) if wide else None
@@ -78,7 +79,7 @@ class BoundQuadratic(BoundTerm):
         full = wide and count <= MOST_DENSE_INPUTS and entries >= NEARLY_FULL * count * layout.size
         self._full = _dense(rows[0]) if full else None
         self.B = [] if wide else [_dense(B) for B in rows]
-        self.R_inverse = 1 / weight.diagonal().real[:, None] if wide else np.linalg.inv(weight.toarray())
+        self.R_inverse = 1 / weight.diagonal().real[:, None] if wide else np.linalg.inv(dense(weight))
         self.real = not any(M is not None and is_complex(M) for M in (*rows, self.S, weight))
         self._seen: dict[Pencil, list[Array]] = {}
         self._key = self.team.share(id(self))

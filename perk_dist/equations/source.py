@@ -8,7 +8,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array, adjoint, hermitian_part, is_complex
-from perk_dist.cores import PerMode, in_mode, multi_mode_dot
+from perk_dist.cores import FEWEST_SPARSE_ROWS, Operator, PerMode, dense, in_mode, multi_mode_dot
 from perk_dist.equations.term import BoundTerm, Pencils, Term, shifted_time
 from perk_dist.equations.time_function import TimeFunction, samples
 from perk_dist.errors import InputError
@@ -115,13 +115,14 @@ class _TuckerSource(BoundSource):
         return ["source", tucker_fingerprint(self.layouts, self.X), *amplitudes]
 
 
-def weight_matrix(team: Team, value: Any, size: int, name: str) -> sparse.csr_matrix:
+def weight_matrix(team: Team, value: Any, size: int, name: str) -> Operator:
     """A symmetric weight given as a number, a diagonal or a matrix, whole on every process. Collective."""
     name = label(value, name)
     with team.together(name, InputError, local=True):
-        W = sparse.csr_matrix(matrix_of(value.data if isinstance(value, Rows) else value, name))
+        W = matrix_of(value.data if isinstance(value, Rows) else value, name)
         if W.shape in ((1, 1), (size, 1), (1, size)):
-            W = sparse.diags(np.broadcast_to(W.toarray().ravel(), size), format="csr")
+            diagonal = np.broadcast_to(dense(W).ravel(), size)
+            W = np.diag(diagonal) if size < FEWEST_SPARSE_ROWS else sparse.diags(diagonal, format="csr")
         if W.shape != (size, size):
             raise InputError(f"{name} is {W.shape[0]} x {W.shape[1]}, but must be a number or {size} x {size}")
         if size and abs(W - adjoint(W)).max() > 1e-12 * abs(W).max():
