@@ -72,11 +72,6 @@ def dominant(S: Array, atol: float) -> Array:
     return U[:, : rank_for(s, atol)]
 
 
-def triangle(S: Array) -> Array:
-    """R of S = Q R."""
-    return np.asarray(np.linalg.qr(S, mode="r"))
-
-
 def complement(C: Array) -> Array:
     """Orthonormal columns that complete the orthonormal C."""
     return np.linalg.qr(C, mode="complete")[0][:, C.shape[1] :] if C.size else np.eye(len(C))

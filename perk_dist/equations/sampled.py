@@ -21,6 +21,7 @@ from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm, rank_for, spec
 from perk_dist.cores import Operator, compact, dense, in_mode, multi_mode_dot, others, outer, unfold
 from perk_dist.equations.term import BoundTerm
 from perk_dist.equations.time_function import TimeFunction
+from perk_dist.factorisations import pivoted_triangle, triangle
 from perk_dist.flows import work
 from perk_dist.flows.terms import Image, JacobianPart, ReducedTerm
 from perk_dist.linalg.groups import whole_rows
@@ -246,19 +247,17 @@ def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
     """Columns of the weighted sample F that span what Q misses, and combinations of them that are as heavy."""
     sketch = _row_sketch(len(F))
     missed = (sketch - adjoint(Q @ np.linalg.solve(adjoint(Q) @ Q, adjoint(sketch @ Q)))) @ F
-    R, order = scipy.linalg.qr(missed, mode="r", pivoting=True, check_finite=False)
+    R, order = pivoted_triangle(missed)
     count = min(rank_for(np.linalg.norm(R / (atol or 1.0), axis=1), float(atol > 0)), MOST_LINES)
     if not count:
         return order[:0], R
     interpolation = scipy.linalg.solve_triangular(R[:count, :count], R[:count], check_finite=False)
-    return order[:count], adjoint(np.linalg.qr(adjoint(interpolation))[1])
+    return order[:count], adjoint(triangle(adjoint(interpolation)))
 
 
 def _spread_lines(X: Array) -> tuple[Array, Array]:
     """Columns where X has its features and its extremes, and some evenly spread. Each stands for its share."""
-    pivots = scipy.linalg.qr(_row_sketch(len(X)) @ X, mode="r", pivoting=True, check_finite=False)[1][
-        : VERIFIED_LINES // 2
-    ]
+    pivots = pivoted_triangle(_row_sketch(len(X)) @ X)[1][: VERIFIED_LINES // 2]
     even = np.linspace(0, X.shape[1] - 1, VERIFIED_LINES // 2 + 2)[1:-1].astype(int)
     chosen = np.unique([*pivots, *even, X.real.max(axis=0).argmax(), X.real.min(axis=0).argmin()])
     return chosen, np.sqrt(X.shape[1] / len(chosen)) * np.eye(len(chosen))

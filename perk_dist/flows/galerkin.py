@@ -8,6 +8,7 @@ import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
 from perk_dist.cores import Operator, PerMode, dense
+from perk_dist.factorisations import eigh, qr
 
 # Beyond this ratio of its Ritz values, eigh loses more than 1e-10 of the slowest.
 GRADED = 1e6
@@ -40,7 +41,7 @@ class Galerkin:
     def diagonalised(self) -> tuple[Array, Array, Array]:
         """Ritz values, vectors Z and Z^-1 of a symmetric side."""
         if self.M is None or self.H.size == 0:
-            values, Z = np.linalg.eigh(self.H)
+            values, Z = eigh(self.H)
         else:
             values, Z = scipy.linalg.eigh(self.H, self.M, check_finite=False)
         if values.size and abs(values[0]) > GRADED * abs(values[-1]):
@@ -98,7 +99,7 @@ class Galerkin:
             values, Z = np.linalg.eig(adjoint(self.matrix))
             values = values.conj()
         order = np.argsort(-values.real, kind="stable")
-        return values[order], np.linalg.qr(Z[:, order])[0]
+        return values[order], qr(Z[:, order])[0]
 
     def plus(self, change: Array | complex) -> "Galerkin":
         """With a matrix, or a multiple of the identity, added to M^-1 H."""

@@ -9,6 +9,7 @@ import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, norm, pad, rank_for
 from perk_dist.cores import multi_mode_dot
+from perk_dist.factorisations import eigh
 from perk_dist.linalg.hosvd import Hosvd, hosvd, mode_svd
 
 # Singular values below this part of the norm are rounding errors.
@@ -86,8 +87,8 @@ class Truncation:
 def decompose(Z: Array, symmetric: bool) -> Factors:
     """With weights of descending modulus."""
     if symmetric:
-        s, U = np.linalg.eigh(hermitian_part(Z))
-        order = np.argsort(-abs(s))
+        s, U = eigh(hermitian_part(Z))
+        order = (-abs(s)).argsort()
         U = U[:, order]
         return Factors(U, s[order], U)
     try:

@@ -5,8 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, adjoint, norm, pad, triangle
+from perk_dist.arrays import Array, adjoint, norm, pad
 from perk_dist.cores import mode_dot, multi_mode_dot, unfold
+from perk_dist.factorisations import triangle
 
 
 class Hosvd(NamedTuple):

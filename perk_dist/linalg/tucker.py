@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, is_complex, norm, pad, rank_for, triangle
+from perk_dist.arrays import Array, is_complex, norm, pad, rank_for
 from perk_dist.cores import in_mode, plain_mode_dot
 from perk_dist.errors import InputError
+from perk_dist.factorisations import triangle
 from perk_dist.linalg.applying import applied
 from perk_dist.linalg.arithmetic import Linear, is_number, relative
 from perk_dist.linalg.cross import cross_approximation

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import Array, adjoint, is_complex, narrowed, norm, rank_for
+from perk_dist.factorisations import eigh, qr
 from perk_dist.modes.estimate import Estimate, ModeSketch
 from perk_dist.modes.poles import GRID_RATIO, grid_poles
 
@@ -121,7 +122,7 @@ def _left_singular(parts: Array) -> tuple[Array, Array]:
     if parts.shape[1] < len(parts):
         return np.linalg.svd(parts, full_matrices=False)[:2]
     scale = norm(parts) or 1.0
-    squares, U = np.linalg.eigh((scaled := parts / scale) @ adjoint(scaled))
+    squares, U = eigh((scaled := parts / scale) @ adjoint(scaled))
     kept = np.flatnonzero(squares >= 1e-14 * squares[-1])[::-1]
     return U[:, kept], scale * np.sqrt(squares[kept])
 
@@ -151,7 +152,7 @@ def _continuation(sketch: ModeSketch, pole: complex, directions: Array) -> Solve
     except np.linalg.LinAlgError:  # the pole is a Ritz value
         reach = sketch.smoothed.astype(shifted.dtype)
     # Directions that are reached a million times more weakly than the rest would be mostly rounding.
-    return Solve(pole, [np.linalg.qr(np.linalg.pinv(reach, rcond=1e-6) @ directions)[0]])
+    return Solve(pole, [qr(np.linalg.pinv(reach, rcond=1e-6) @ directions)[0]])
 
 
 def _residual(sketch: ModeSketch, pole: complex, changes: Sequence[complex], coefficients: Array) -> Solve:

@@ -17,8 +17,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, adjoint, norm, pad, product, triangle
+from perk_dist.arrays import EPS, Array, adjoint, norm, pad, product
 from perk_dist.cores import in_mode, others, unfold
+from perk_dist.factorisations import triangle
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.flows.terms import Image
 

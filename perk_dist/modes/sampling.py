@@ -9,9 +9,9 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
 
 from perk_dist.arrays import Array, adjoint
+from perk_dist.factorisations import pivoted_triangle, qr
 from perk_dist.linalg.tall import row_squares
 from perk_dist.linalg.units import Units
 from perk_dist.modes.basis import Basis
@@ -72,15 +72,15 @@ def _sample(basis: Basis, beside: Sequence[Basis], spare: int) -> Rows:
 
 
 def _fit_rows(Q: Array, gram: Array | None) -> tuple[Array, Array] | None:
-    count, k = Q.shape
+    k = Q.shape[1]
     if k and gram is not None and not _is_definite(adjoint(Q) @ Q - LEAST_SINGULAR_VALUE**2 * gram):
         return None
-    order = scipy.linalg.qr(Q.T, mode="r", pivoting=True, check_finite=False)[1] if k else np.arange(count)
+    order = pivoted_triangle(Q.T)[1]
     others = np.sort(order[k:])
     chosen = np.concatenate(
         [order[:k], others[np.linspace(0, len(others) - 1, min(k // 3 + 4, len(others))).astype(int)]]
     )
-    U, R = np.linalg.qr(Q[chosen])
+    U, R = qr(Q[chosen])
     return chosen, np.linalg.solve(R, adjoint(U))
 
 

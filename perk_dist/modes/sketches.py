@@ -5,9 +5,9 @@ resolvent (p E - A)^-1 at one fixed pole p. The sketches of a column of Q last a
 """
 
 import numpy as np
-import scipy.linalg
 
-from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for, triangle
+from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
+from perk_dist.factorisations import outside, pivoted_triangle, triangle
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.sketch import Sketch
@@ -108,9 +108,9 @@ class Sketches:
             image, self._spent = self._image(pencil.A @ X - pencil.mass(HX)), spent
 
         def assembled() -> Array:
-            outside = lost * _outside(np.linalg.qr(self._products[0])[0], image)
-            smoothing = norm(outside[:, -1]) / (norm(raw @ directions[:, -1]) or 1.0)
-            main = triangle(outside[:, :-1]) @ adjoint(directions[:, :-1])
+            missed = lost * outside(self._products[0], image)
+            smoothing = norm(missed[:, -1]) / (norm(raw @ directions[:, -1]) or 1.0)
+            main = triangle(missed[:, :-1]) @ adjoint(directions[:, :-1])
             return _fewer_rows(np.vstack([main, smoothing * lesser]))
 
         with self.team.phase("reduced"):
@@ -124,18 +124,13 @@ def _raw(products: Array, H: Array, projected: list[Array]) -> Array:
 
 
 def _smoothed(products: Array, images: Array, H: Array, projected: list[Array], p: float, lost: float) -> Array:
-    U = np.linalg.qr(products[0])[0]
-    mass, *others = (lost * _outside(U, image) for image in images)
+    blocks = [*images, *products[len(projected) + 3 :]]
+    mass, *others = np.hsplit(lost * outside(products[0], np.hstack(blocks)), len(blocks))
     # (p E - A)^-1 A Q is p (p E - A)^-1 E Q - Q, which saves its solve.
     smoothed = [p * mass - mass @ H, *(image - mass @ L for image, L in zip(others, projected))]
-    for filtered in products[len(projected) + 3 :]:  # F Q, unlike Q, has a part outside the basis
-        smoothed[0] -= lost * _outside(U, filtered)
-    return np.hstack(smoothed) if others else _fewer_rows(smoothed[0])
-
-
-def _outside(U: Array, X: Array) -> Array:
-    X = X - U @ (adjoint(U) @ X)
-    return X - U @ (adjoint(U) @ X)
+    for filtered in others[len(projected) :]:  # F Q, unlike Q, has a part outside the basis
+        smoothed[0] -= filtered
+    return np.hstack(smoothed) if projected else _fewer_rows(triangle(smoothed[0]))
 
 
 def _directions(raw: Array) -> tuple[Array, Array]:
@@ -148,5 +143,5 @@ def _directions(raw: Array) -> tuple[Array, Array]:
 
 def _fewer_rows(N: Array) -> Array:
     """With the same norms."""
-    R, order = scipy.linalg.qr(N, mode="r", pivoting=True, check_finite=False)
+    R, order = pivoted_triangle(N)
     return R[: rank_for(np.linalg.norm(R, axis=1), 50 * EPS * (1 + norm(R)))][:, np.argsort(order)]

@@ -10,8 +10,9 @@ from collections.abc import Hashable, Mapping, Sequence
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, adjoint, norm, triangle
+from perk_dist.arrays import EPS, Array, adjoint, norm
 from perk_dist.cores import multi_mode_dot, others, unfold
+from perk_dist.factorisations import triangle
 from perk_dist.flows.galerkin import Galerkin, LinearPart
 from perk_dist.flows.terms import Image
 from perk_dist.modes.estimate import NO_ERROR, Estimate, ModeSketch, Sample, estimate
