@@ -30,7 +30,7 @@ def adjoint(S: Array) -> Array:
 
 
 def hermitian_part(S: Array) -> Array:
-    return (S + adjoint(S)) / 2
+    return (S + adjoint(S)) * 0.5
 
 
 def is_complex(S: Any) -> bool:
@@ -91,8 +91,8 @@ def gram_root(gram: Array) -> Array:
 
 def one_norm(A: Array) -> float:
     """The mean of the 1-norm and the infinity norm, which bounds the 2-norm."""
-    sizes = abs(A)
-    return float(sum(np.asarray(sizes.sum(axis=axis)).max(initial=0) for axis in (0, 1))) / 2
+    sizes, (rows, columns) = abs(A), A.shape
+    return float((np.ones(rows) @ sizes).max(initial=0) + (sizes @ np.ones(columns)).max(initial=0)) / 2
 
 
 def spectral_norm(A: Any) -> float:

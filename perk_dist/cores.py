@@ -43,7 +43,7 @@ class PerMode(tuple[T, ...]):
 
     def each(self, function: Callable[[T], U]) -> "PerMode[U]":
         """Modes that share an item share the result too."""
-        return self.spread(map(function, self.distinct))
+        return PerMode([function(self[0])] * 2 if self.symmetric else map(function, self))
 
     # What exists for matrices only, such as a Riccati equation or the paper's tangent space, uses these names.
 
@@ -85,10 +85,10 @@ def mode_dot(S: Array, M: Operator | None, mode: int) -> Array:
         return S
     if not isinstance(M, np.ndarray):
         return _sparse_mode_dot(S, M, mode)
+    if S.ndim == 2:  # for small matrices, `dot` takes a microsecond less than @
+        return S.dot(M.conj().T) if mode else M.dot(S)
     if mode == S.ndim - 1:
         return S @ adjoint(M)
-    if S.ndim == 2:
-        return M @ S
     before, after = S.shape[:mode], S.shape[mode + 1 :]
     return (in_mode(M, mode) @ S.reshape(*before, S.shape[mode], prod(after))).reshape(*before, len(M), *after)
 

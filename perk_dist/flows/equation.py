@@ -32,9 +32,10 @@ class ReducedEquation:
         self.quadratic = quadratics[0] if quadratics else None
         self.others = [term for term in terms if term.structure is not Structure.PRODUCT]
         self.depends_on_state = len(self.sources) < len(terms)
+        self._self_adjoint = all(mode.symmetric for mode in modes)
         self.evaluations = 0  # of g
         self.rounding = 0.0  # the relative error that the phi-functions may add to a step, to save time
-        self._transformed: list[tuple[Array, Array]] = []
+        self._transformed: dict[int, tuple[Array, Array]] = {}  # by the operand's id, which holding it keeps unique
         self._entered: Diagonalised | Squared | None = None
 
     def g(self, t: float, S: Array) -> Array:
@@ -89,7 +90,7 @@ class ReducedEquation:
 
     def is_diagonalised(self, h: float) -> bool:
         """Whether the phi-functions of a step h are computed in eigenvectors, which is far cheaper than squaring."""
-        if all(mode.symmetric for mode in self.modes):
+        if self._self_adjoint:
             return True
         return self.share(bool(self.rounding and diagonalising_error(self.modes, h) < self.rounding))
 
@@ -100,13 +101,11 @@ class ReducedEquation:
         """The row of a tableau applied to (Y, h G_1, h G_2, ...)."""
         phi = self._phi(h)
         # The stages of a step share their operands, so each is transformed once.
-        seen = {id(S): Z for S, Z in self._transformed if phi is self._entered}
+        seen, used = self._transformed if phi is self._entered else {}, operands[: len(row.weights)]
         self._entered = phi
-        self._transformed = [
-            (S, seen[id(S)] if id(S) in seen else phi.enter(S).ravel()) for S in operands[: len(row.weights)]
-        ]
-        stacked = np.array([Z for _, Z in self._transformed])
-        parts = [phi(c * h, (table @ stacked).reshape(len(table), *self.shape)) for c, table in row.by_node.items()]
+        self._transformed = {id(S): seen.get(id(S)) or (S, phi.enter(S).ravel()) for S in used}
+        stacked = np.array([self._transformed[id(S)][1] for S in used])
+        parts = [phi(c * h, table.dot(stacked).reshape(len(table), *self.shape)) for c, table in row.by_node.items()]
         Z = phi.leave(reduce(np.add, parts) if parts else np.zeros(self.shape))
         if not self.share(finite(Z)):
             raise BlowUpError("the solution overflows")

@@ -167,7 +167,7 @@ class ReducedQuadratic(ReducedTerm):
 
     def inputs(self, t: float) -> tuple[Array, Array]:
         """B on the left and on the right."""
-        if [*self.times] == [None]:
+        if len(self.times) == 1 and not self.times[0]:
             return self.left.B[0], self.right.B[0]
         factors = [time(t) if time else 1.0 for time in self.times]
         left, right = (sum(f * B for f, B in zip(factors, side.B)) for side in (self.left, self.right))
@@ -175,14 +175,14 @@ class ReducedQuadratic(ReducedTerm):
 
     def _brackets(self, t: float, S: Array) -> tuple[Array, Array, Array, Array]:
         B_left, B_right = self.inputs(t)
-        first, second = S @ B_right, adjoint(S) @ B_left
+        first, second = S.dot(B_right), adjoint(S).dot(B_left)
         if self.left.N is not None and self.right.N is not None:
             first, second = first + self.left.N, second + self.right.N
         return first, second, B_left, B_right
 
     def __call__(self, t: float, S: Array) -> Array:
         first, second, _, _ = self._brackets(t, S)
-        return -(first @ self.R_inverse) @ adjoint(second)
+        return -first.dot(self.R_inverse).dot(adjoint(second))
 
     def jacobian_part(self, t: float, S: Array) -> JacobianPart:
         """The feedback, which closes the loop."""

@@ -25,7 +25,7 @@ class Factors(NamedTuple):
 
     @property
     def matrix(self) -> Array:
-        return (self.U * self.s) @ adjoint(self.V)
+        return (self.U * self.s).dot(adjoint(self.V))
 
     def leading(self, rank: int) -> "Factors":
         U = self.U[:, :rank]
@@ -89,7 +89,7 @@ def decompose(Z: Array, symmetric: bool) -> Factors:
     if symmetric:
         s, U = eigh(hermitian_part(Z))
         order = (-abs(s)).argsort()
-        U = U[:, order]
+        U = U.take(order, axis=1)
         return Factors(U, s[order], U)
     try:
         U, s, Vt = np.linalg.svd(Z, full_matrices=False)

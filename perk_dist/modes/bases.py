@@ -41,11 +41,11 @@ class Bases(PerMode[B]):
 
     @property
     def shape(self) -> tuple[int, ...]:
-        return tuple(basis.size for basis in self)
+        return tuple([basis.size for basis in self])
 
     @property
     def version(self) -> tuple[int, ...]:
-        return tuple(basis.version for basis in self)
+        return tuple([basis.version for basis in self])
 
     @property
     def whole(self) -> bool:

@@ -96,7 +96,7 @@ class ModeSketch:
     def _swings(self) -> Array:
         """Which Ritz values oscillate more than they decay, the fastest first."""
         values = self.galerkin.values
-        found = np.flatnonzero((abs(values.imag) > -values.real) & (values.imag != 0))
+        found = np.flatnonzero(self._spectrum[2] & (values.imag != 0))
         return found[np.argsort(-abs(values[found]))]
 
     def resonant_gain(self, sample: Sample, residual: float, frequency: float) -> float:
@@ -133,7 +133,7 @@ class ModeSketch:
 
     def coefficients(self, sample: Sample, other: "ModeSketch") -> Array:
         """Of the residual outside this basis and inside the other."""
-        own = self._mean(sample.mean_over) @ sample.S if sample.mean_over else sample.S
+        own = self._mean(sample.mean_over).dot(sample.S) if sample.mean_over else sample.S
         return self.stacked(
             own, [(L, C if R is None else C @ adjoint(other.projected[R])) for (L, R), C, _ in sample.images if L]
         )
@@ -179,11 +179,22 @@ class ModeSketch:
 
     def gains(self, memory: float, rates: Array, frequency: float) -> Array:
         """For the other side's real `rates`, over the modes that oscillate or are slower than `frequency`."""
+        distances, decays, swinging = self._spectrum
+        felt = (decays <= frequency) | swinging
+        gains = distances[felt, None] / (memory + np.maximum(0.0, decays[felt, None] - rates))
+        at_frequency = (self.pole + frequency) / (memory + np.maximum(0.0, frequency - rates))
+        return np.fmax(gains.max(axis=0, initial=0), at_frequency if frequency < math.inf else 1.0)
+
+    def largest_gain(self, memory: float, rate: float) -> float:
+        """Like `gains` for one rate, at any frequency."""
+        distances, decays, _ = self._spectrum
+        return float((distances / np.maximum(decays + (memory - rate), memory)).max(initial=1.0))
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array, Array]:
+        """Of each Ritz value: its distance from the pole, its rate of decay, and whether it oscillates faster."""
         values = self.galerkin.values
-        if frequency < math.inf:
-            values = np.append(values[(values.real >= -frequency) | (abs(values.imag) > -values.real)], -frequency)
-        damping = memory + np.maximum(0.0, -values.real[:, None] - rates)
-        return (abs(self.pole - values)[:, None] / damping).max(axis=0, initial=float(frequency == math.inf))
+        return abs(self.pole - values), -values.real, abs(values.imag) > -values.real
 
     def rounding(self, sample: Sample) -> float:
         """What rounding errors alone put in the smoothed residual."""
@@ -220,8 +231,8 @@ def bound(own: ModeSketch, other: ModeSketch, modes: Sequence[Galerkin], samples
     first = samples[0]
     if any(all(image.keys) for image in first.images):
         return math.inf
-    gain = float(own.gains(first.memory, np.array([modes[1].abscissa + first.decay]), math.inf)[0])
-    return gain * max(norm(own.smoothed @ own.coefficients(sample, other)) / sample.outputs[0][1] for sample in samples)
+    residuals = [norm(own.smoothed.dot(own.coefficients(sample, other))) / sample.outputs[0][1] for sample in samples]
+    return own.largest_gain(first.memory, modes[1].abscissa + first.decay) * max(residuals)
 
 
 def estimate(own: ModeSketch, other: ModeSketch, modes: Sequence[Galerkin], samples: Sequence[Sample]) -> Estimate:

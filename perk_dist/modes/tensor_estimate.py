@@ -50,7 +50,7 @@ def tensor_bound(sketches: Sequence[ModeSketch], mode: int, modes: LinearPart, s
         unfolded = {key: unfold(C, mode) for key, C in cores.items()}
         Z = own.coefficients(_as_matrix(sample, unfolded), own)
         residuals.append(norm(own.smoothed @ Z) / sample.outputs[0][1])
-    return float(own.gains(first.memory, np.array([rate]), math.inf)[0]) * max(residuals)
+    return own.largest_gain(first.memory, rate) * max(residuals)
 
 
 def tensor_estimates(sketches: Sequence[ModeSketch], modes: LinearPart, samples: Sequence[Sample]) -> list[Estimate]:
