@@ -44,28 +44,21 @@ def enrichment(
 ) -> list[Solve]:  # fmt: skip
     """To bring the error down to atol, with the `given` poles or those of the grid over `unit`. See `Mode.enrich`."""
     real, rates, means = sketch.galerkin.real, estimate.rates, np.array(sketch.means)
-    poles, everything = (
-        grid_poles(unit, rates.real + 1j * abs(rates.imag) if real else rates),
-        np.ones(len(rates), bool),
-    )
+    poles = grid_poles(unit, rates.real + 1j * abs(rates.imag) if real else rates)
+    everything = np.ones(len(rates), bool)
     # A target is a pole, and the changes that go with it.
-    table = np.vstack([poles.real, poles.imag, _grid_changes(estimate.changes, means[:, None])])
-    targets, labels = np.unique(table, axis=1, return_inverse=True)
-    heft = (
-        np.sqrt(np.bincount(labels.ravel(), (np.linalg.norm(estimate.parts / estimate.error, axis=0)) ** 2))
-        * estimate.error
-    )
+    wanted = [*zip(poles.astype(complex).tolist(), *_grid_changes(estimate.changes, means[:, None]).tolist())]
+    targets = {target: label for label, target in enumerate(dict.fromkeys(wanted))}
+    labels = np.array([targets[target] for target in wanted])
+    heft = estimate.error * np.sqrt(np.bincount(labels, np.linalg.norm(estimate.parts / estimate.error, axis=0) ** 2))
     least, unchanged = min(max(atol, ROUND_GAIN * estimate.error), heft.max() / 2), (0.0,) * len(sketch.means)
     # A pole brings a column at least, or two for a conjugate pair.
     share = min(
         round(GROWTH_SHARE * sketch.galerkin.size / (1 + real)), np.count_nonzero(heft > NEARLY_HEAVIEST * heft.max())
     )
     most = max(POLES_PER_ROUND, share if slow else 0)
-    chosen = {
-        (complex(*targets[:2, j]), *targets[2:, j].tolist()): labels.ravel() == j
-        for j in np.argsort(-heft)[:most]
-        if heft[j] > least
-    }
+    heaviest = sorted(targets.items(), key=lambda item: -heft[item[1]])[:most]
+    chosen = {target: labels == label for target, label in heaviest if heft[label] > least}
     # A small basis has few Ritz values, and would find the other poles that it needs one in each round.
     unseen = []
     if slow or estimate.error > NO_DIGIT:
@@ -152,7 +145,7 @@ def _continuation(sketch: ModeSketch, pole: complex, directions: Array) -> Solve
     except np.linalg.LinAlgError:  # the pole is a Ritz value
         reach = sketch.smoothed.astype(shifted.dtype)
     # Directions that are reached a million times more weakly than the rest would be mostly rounding.
-    return Solve(pole, [qr(np.linalg.pinv(reach, rcond=1e-6) @ directions)[0]])
+    return Solve(pole, [qr(np.linalg.lstsq(reach, directions, rcond=1e-6)[0])[0]])
 
 
 def _residual(sketch: ModeSketch, pole: complex, changes: Sequence[complex], coefficients: Array) -> Solve:
