@@ -8,7 +8,7 @@ Further rows check the fit, and a miss extends the bases. An outer operator is t
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property, reduce
+from functools import cached_property, lru_cache, reduce
 from operator import matmul
 from types import MappingProxyType
 from typing import NamedTuple
@@ -34,6 +34,8 @@ from perk_dist.parallel.team import Team
 
 # Whole columns of f when the samples are verified, and at most in a round of enrichment.
 VERIFIED_LINES, MOST_LINES = 8, 24
+# Those are picked from random mixtures of the rows; twice as many keep the leading pivots.
+MIXED_ROWS = 2 * MOST_LINES
 # A tensor is checked on about so many fibres in each mode, as a grid of all the rows would be far larger than its core.
 CHECKED_FIBRES = 600
 # The rounding errors of sampled entries, relative to their norm, as the fit magnifies them.
@@ -239,8 +241,13 @@ def _fibre_grid(checks: Sequence[Samples], mode: int) -> Sequence[Samples]:
 
 def _row_sketch(rows: int) -> Array:
     """Random mixtures of so many rows, which are fewer and have about the same leading pivots."""
-    count = 2 * MOST_LINES
-    return np.random.default_rng(0).standard_normal((count, rows)) / count**0.5 if rows > count else np.eye(rows)
+    return _mixtures(1 << rows.bit_length())[:, :rows] if rows > MIXED_ROWS else np.eye(rows)
+
+
+@lru_cache(maxsize=2)
+def _mixtures(rows: int) -> Array:
+    """Kept, since drawing them takes as long as using them."""
+    return np.random.default_rng(0).standard_normal((rows, MIXED_ROWS)).T / MIXED_ROWS**0.5
 
 
 def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
