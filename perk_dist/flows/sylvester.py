@@ -6,7 +6,7 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg.lapack import ztrsen, ztrsyl
 
-from perk_dist.arrays import EPS, Array, adjoint, hermitian_part
+from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, product
 from perk_dist.flows.galerkin import Galerkin, LinearPart
 
 # Eigenvectors of this condition number leave a solve eight digits, and refinement does the rest.
@@ -23,6 +23,13 @@ class _Form(NamedTuple):
     @property
     def values(self) -> Array:
         return self.T if self.T.ndim == 1 else self.T.diagonal()
+
+    def halved(self) -> "_Form":
+        """Of a real matrix: with one of each pair of conjugate modes, which gives the real part of what both would."""
+        if self.T.ndim > 1:
+            return self
+        kept = self.T.imag >= 0
+        return _Form(self.T[kept], self.Z[:, kept] * (1 + (self.T[kept].imag > 0)), self.inverse[kept])
 
     def split(self, marked: Array) -> tuple["_Form", "_Form"]:
         """Its parts on the invariant subspaces of the marked eigenvalues and of the others."""
@@ -56,12 +63,14 @@ class Sylvester:
         if self.neutral.any():
             own, other = forms[0].split(self.neutral.any(axis=1)), forms[-1].split(self.neutral.any(axis=0))
             self._neutral_block, *self._blocks = [(a, b) for a in own for b in other]
+        if self.real:
+            self._blocks = [(a.halved(), b) for a, b in self._blocks]
 
     def solve(self, R: Array) -> Array:
         """S with L S + R = 0, but for the neutral pairs, on which S is zero."""
         S = np.zeros(R.shape)
         for a, b in self._blocks:
-            S = S + a.Z @ _triangular_solve(a.T, b.T, -a.inverse @ R @ adjoint(b.inverse)) @ adjoint(b.Z)
+            S = S - a.Z @ (_triangular_solve(a.T, b.T, product(a.inverse, R) @ adjoint(b.inverse)) @ adjoint(b.Z))
         return self._typed(S + self._on_neutral_modes(R, neutral=False))
 
     def neutral_part(self, S: Array) -> Array:
