@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sparse
 
-from perk_dist.arrays import EPS, Array, adjoint, norm
+from perk_dist.arrays import EPS, Array, adjoint, norm, spectral_norm
 from perk_dist.cores import Operator, dense, mode_dot, multi_mode_dot
 from perk_dist.equations.system import System
 from perk_dist.flows.graded import graded_svd, is_graded
@@ -51,7 +51,11 @@ def _users_basis(basis: Basis) -> UsersBasis:
 
 def _sound_inverse(R: Array) -> Array | None:
     """A root of a Gram matrix has only half the digits."""
-    return np.linalg.inv(R) if np.linalg.cond(R / np.linalg.norm(R, axis=0)) < 1e6 else None
+    try:
+        inverse, lengths = np.linalg.inv(R), np.linalg.norm(R, axis=0)
+    except np.linalg.LinAlgError:
+        return None
+    return inverse if spectral_norm(R / lengths) * spectral_norm(lengths[:, None] * inverse) < 1e6 else None
 
 
 class View:
