@@ -47,6 +47,7 @@ class FlowChoice:
         self._seen: dict[str, float] = {}  # the step that each flow took when it was left, as far as we trust that
         self._steps = [0.0]  # that the present flow has asked for, at each new time
         self._t = -math.inf  # of the latest try
+        self._tried_work = self._taken_work = 0.0  # of that try, and of the latest step that was taken
 
     def __call__(self, equation: Any, t: float, S: Array, flow: str, h: float, room: float, overhead: float) -> Choice:
         """`flow` asks for the step h. `room` is the time between outputs, and `overhead` the work round any step."""
@@ -76,6 +77,8 @@ class FlowChoice:
         # At the limit of its stability the exponential flow is less accurate than the implicit one.
         usable = {"explicit": not self._noisy, "rk4": h < costs["rk4"].stable_step}
         now = rate(flow, h if bound or settled else max(h, self.settings.duration / HOPED_STEPS))
+        # Bases that have just been compressed must grow again to what a step of this length passes through.
+        now *= max(1.0, (self._taken_work + overhead) / (costs[flow].work + overhead))
         for name in sorted([*costs][:place], key=rate):
             if usable[name] and LEAST_SURE_GAIN * rate(name) < now:
                 return self._leave(flow, h, Choice(name, costs[name], f"steps of {h:.1e} do not pay for {flow}"))
@@ -89,8 +92,10 @@ class FlowChoice:
         return flow_costs(equation, t, h, *self._rates, self.evaluations)
 
     def _note_try(self, t: float, h: float, flow: str, costs: dict[str, Cost]) -> None:
+        earlier, self._tried_work = self._tried_work, costs[flow].work
         if t == self._t:
             return
+        self._taken_work = earlier
         self._t, self._steps = t, [*self._steps[-2:], h]
         for name, step in self._seen.items():
             doublings = min(costs[flow].work / (FORGETTING_STEPS * costs[name].work), 1.0)
@@ -98,7 +103,7 @@ class FlowChoice:
 
     def _leave(self, flow: str, step: float, choice: Choice) -> Choice:
         """`step` is the one to which accuracy has held this flow."""
-        self._seen[flow], self._steps = step, [0.0]
+        self._seen[flow], self._steps, self._taken_work = step, [0.0], 0.0
         return choice
 
 

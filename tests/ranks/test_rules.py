@@ -10,9 +10,12 @@ from surveys.trials import trial
 from perk_dist import Equation, LowRank, PerkWarning, Source, lindblad, lyapunov, riccati, solve
 from perk_dist.examples.problems import example
 from perk_dist.flows import steady
+from perk_dist.flows.costs import Cost
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.integrate import check
+from perk_dist.integrate.flow_choice import FlowChoice
 from perk_dist.integrate.rounds import Round
+from perk_dist.integrate.settings import make_settings
 from perk_dist.modes.enrichment import enrichment
 from perk_dist.modes.estimate import Estimate, ModeSketch
 from perk_dist.spaces.kept import ErrorEstimate
@@ -68,6 +71,17 @@ def test_a_large_basis_grows_by_a_share_after_a_slow_round():
     sketch = ModeSketch(Galerkin(-np.eye(200), None, True), 1.0, {}, [], residuals, residuals)
     alike = Estimate(0.01, 0.0, 0.01 * np.ones((3, 40)), 1 + 10j * np.arange(1, 41), np.zeros((0, 40)), None)
     assert [len(enrichment(sketch, alike, 1e-6, 1.0, (), slow)) for slow in (False, True)] == [10, 1 + 30]
+
+
+@pytest.mark.parametrize(("reached", "flow"), [(1e6, "implicit"), (1e9, "explicit")])
+def test_a_long_step_is_priced_in_the_bases_that_it_has_needed(monkeypatch, reached, flow):
+    """A travelling solution is compressed after each step, and the next one starts in bases that look cheap."""
+    choose, rest = FlowChoice(make_settings((0, 2)), 0.0), {"explicit": Cost(1e6, 0.1), "rk4": Cost(1e6, 0.0001)}
+    for t, work in [(0.0, reached), (0.2, 1e6)]:
+        costs = rest | {"implicit": Cost(work, np.inf)} | ({} if t else {"explicit": Cost(work, 0.01)})
+        monkeypatch.setattr(choose, "_costs", lambda *_, costs=costs: costs)
+        found = choose(None, t, None, "implicit", 0.2, 2.0, 1e6)
+    assert found.flow == flow
 
 
 @pytest.fixture
