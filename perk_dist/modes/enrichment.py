@@ -38,11 +38,18 @@ class Solve(NamedTuple):
     changes: Sequence[complex] = ()  # multiples of those operators that are added to A for this solve
 
 
+class Progress(NamedTuple):
+    """Of a series of rounds, which ends once the bases suffice."""
+
+    slow: bool = False  # whether the latest round has gained little
+    slow_before: bool = False  # whether an earlier one has
+    step: float = math.inf  # that is repeated after each round
+
+
 def enrichment(
-    sketch: ModeSketch, estimate: Estimate, atol: float, unit: float, given: Sequence[complex], slow: bool,
-    step: float = math.inf,
-) -> list[Solve]:  # fmt: skip
-    """To bring the error down to atol, with the `given` poles or those of the grid over `unit`. See `Mode.enrich`."""
+    sketch: ModeSketch, estimate: Estimate, atol: float, unit: float, given: Sequence[complex], progress: Progress
+) -> list[Solve]:
+    """To bring the error down to atol, with the `given` poles or those of the grid over `unit`."""
     real, rates, means = sketch.galerkin.real, estimate.rates, np.array(sketch.means)
     poles = grid_poles(unit, rates.real + 1j * abs(rates.imag) if real else rates)
     everything = np.ones(len(rates), bool)
@@ -56,16 +63,16 @@ def enrichment(
     share = min(
         round(GROWTH_SHARE * sketch.galerkin.size / (1 + real)), np.count_nonzero(heft > NEARLY_HEAVIEST * heft.max())
     )
-    most = max(POLES_PER_ROUND, share if slow else 0)
+    most = max(POLES_PER_ROUND, share if progress.slow else 0)
     heaviest = sorted(targets.items(), key=lambda item: -heft[item[1]])[:most]
     chosen = {target: labels == label for target, label in heaviest if heft[label] > least}
+    seen = [pole.real for pole, *_ in chosen]
     # A small basis has few Ritz values, and would find the other poles that it needs one in each round.
     unseen = []
-    if slow or estimate.error > NO_DIGIT:
-        step_rate = 1 / step if slow else 0.0
-        unseen = grid_poles(unit, np.array([0.0, step_rate])).real.tolist()
+    if progress.slow or estimate.error > NO_DIGIT:
+        unseen = _poles_for_no_gain(progress, estimate.error, max(seen, default=0.0), unit)
     elif atol < ROUND_GAIN**2 * estimate.error and not poles.imag.any():
-        unseen = _grid_between([pole.real for pole, *_ in chosen], unit)
+        unseen = _grid_between(seen, unit)
     chosen |= {target: everything for pole in unseen if (target := (complex(pole), *unchanged)) not in chosen}
     if given:
         chosen = {(pole, *unchanged): everything for pole in given}
@@ -102,6 +109,15 @@ def on_residual(sketch: ModeSketch, solves: Sequence[Solve]) -> list[Solve]:
         others = [z + change * c for z, change in zip(others, multiples)]
         found.append(Solve(pole, [own - narrowed(pole) * c, *others, c], changes))
     return found
+
+
+def _poles_for_no_gain(progress: Progress, error: float, fastest: float, unit: float) -> list[float]:
+    """Besides those that the estimate asks for, of which this is the `fastest`."""
+    # Once the slowest pole has been tried, the basis has the Ritz values by which the estimate would ask for it.
+    rates = [0.0] if error > NO_DIGIT or not progress.slow_before else []
+    # New columns start empty, and those of slower poles hardly fill within a step.
+    rates += [1 / progress.step] if progress.slow and fastest * progress.step < 1 else []
+    return grid_poles(unit, np.array(rates)).real.tolist()
 
 
 def _grid_between(poles: list[float], unit: float) -> list[float]:

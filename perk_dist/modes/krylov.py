@@ -11,7 +11,7 @@ from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import beside, column_scales, combine, empty
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.modes.eigenvectors import polished
-from perk_dist.modes.enrichment import POLES_PER_ROUND, Solve, blind_solve, enrichment, on_residual
+from perk_dist.modes.enrichment import POLES_PER_ROUND, Progress, Solve, blind_solve, enrichment, on_residual
 from perk_dist.modes.estimate import Estimate, ModeSketch
 from perk_dist.modes.growing import growing_modes
 from perk_dist.modes.mode import Mode
@@ -79,7 +79,7 @@ class KrylovMode(Mode):
             solved = dict(self.pencil.solve_each(poles, [B] * len(poles), self.unit))
             self._ahead = [solved[j] for j in sorted(solved)]
 
-    def enrich(self, estimate: Estimate, atol: float, transport: Transport, slow: bool, step: float) -> None:
+    def enrich(self, estimate: Estimate, atol: float, transport: Transport, progress: Progress) -> None:
         sketch, size, how = self.sketch(), self.size, "paths of its columns"
         transport = Transport() if self.pencil.viscous else transport
         if any([self._low_pass.admit(self.operators[j], number, self.unit) for j, number in transport.wave_numbers]):
@@ -91,7 +91,7 @@ class KrylovMode(Mode):
         if self.size == size:
             given = [*islice(self.poles or (), self._poles_per_round)]
             with self.team.phase("reduced"):
-                plan = self.team.decide(enrichment, sketch, estimate, atol, self.unit, given, slow, step)
+                plan = self.team.decide(enrichment, sketch, estimate, atol, self.unit, given, progress)
             with self.pencil.roughly(
                 min(SOLVE_MARGIN * atol / estimate.error, LOOSEST_SOLVE) * self.pencil.is_iterative
             ):

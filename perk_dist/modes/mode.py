@@ -10,6 +10,7 @@ from perk_dist.cores import Operator, dense
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.modes.basis import Basis
+from perk_dist.modes.enrichment import Progress
 from perk_dist.modes.estimate import Estimate, ModeSketch
 from perk_dist.modes.transport import Transport
 
@@ -57,12 +58,8 @@ class Mode(Basis, ABC):
         return ModeSketch(self.galerkin(), self.unit, projected, means, none, none)
 
     @abstractmethod
-    def enrich(self, estimate: Estimate, atol: float, transport: Transport, slow: bool, step: float) -> None:
-        """One round of growth, which aims to bring this estimate of its error down to atol.
-
-        If the latest round was `slow`, in that it gained little, the basis may grow by a share of its size. It then
-        also takes the pole 1 / `step`: new columns start empty, and those of slower poles hardly fill within a step.
-        """
+    def enrich(self, estimate: Estimate, atol: float, transport: Transport, progress: Progress) -> None:
+        """One round of growth, which aims to bring this estimate of its error down to atol."""
 
     def arnoldi(self, rate: float, size: int) -> None:
         """Arnoldi's steps from the last column, at a pole near `rate`, until it has `size` columns."""

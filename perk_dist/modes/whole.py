@@ -10,6 +10,7 @@ from perk_dist.errors import BlowUpError
 from perk_dist.linalg.groups import whole_rows
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
+from perk_dist.modes.enrichment import Progress
 from perk_dist.modes.estimate import Estimate
 from perk_dist.modes.mode import Mode
 from perk_dist.modes.transport import Transport
@@ -30,7 +31,7 @@ class WholeMode(Mode):
     def restrict(self, C: Array) -> None:
         """Nothing is left out of a whole mode, so C is the identity."""
 
-    def enrich(self, estimate: Estimate, atol: float, transport: Transport, slow: bool, step: float) -> None:
+    def enrich(self, estimate: Estimate, atol: float, transport: Transport, progress: Progress) -> None:
         pass
 
     def respond_to(self, loads: Array) -> None:

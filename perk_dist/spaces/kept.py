@@ -19,6 +19,7 @@ from perk_dist.linalg.inputs import LARGEST_BASIS
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import inner, tall_norm
 from perk_dist.modes.bases import Bases, TuckerBases
+from perk_dist.modes.enrichment import Progress
 from perk_dist.modes.estimate import NO_ERROR, Estimate, ModeSketch, Sample, bound, estimate
 from perk_dist.modes.krylov import CLEAR_OF_ROUNDING, KrylovMode
 from perk_dist.modes.mode import Mode
@@ -94,6 +95,7 @@ class KeptSpace:
         self.general: dict[BoundTerm, Sequence[ReducedTerm]] = {}  # the terms that the bases must grow to hold
         self._equation: tuple[list[tuple[int, ...]], ReducedEquation] | None = None
         self._error = math.inf  # before the latest round, unless the bases have sufficed since
+        self._was_slow = False  # whether a round has gained little since then
         self._idle_rounds = 0  # in a row, that added nothing
         self._steps = self._limit = 0  # since the last compression; the size that calls for the next
         self._units = [_typical_unit(side) for side in system.pencils]
@@ -201,7 +203,7 @@ class KeptSpace:
 
     def suffices(self) -> None:
         """Ends a series of rounds."""
-        self._error, self._idle_rounds = math.inf, 0
+        self._error, self._was_slow, self._idle_rounds = math.inf, False, 0
 
     def enrich(self, estimated: ErrorEstimate, targets: Sequence[float], step: float = math.inf) -> None:
         """One round, with a target for each mode. If a `step` is to be repeated, this is its length."""
@@ -211,7 +213,8 @@ class KeptSpace:
         for mode, found, carried, target in zip(self.bases.distinct, estimated.per_mode, transports, targets):
             atol = (PRODUCT_OVERSHOOT if mode.operators else OVERSHOOT) * target
             if found.error > min(atol, estimated.error / 2):
-                mode.enrich(found, atol, carried, slow, math.inf if mode.operators else step)
+                mode.enrich(found, atol, carried, Progress(slow, self._was_slow, math.inf if mode.operators else step))
+        self._was_slow = self._was_slow or slow
         self._idle_rounds = self._idle_rounds + 1 if self.bases.shape == before else 0
         if len(self.bases) > 2 and math.prod(self.bases.shape) > SLOW_CORE:
             self._check_core(tuple(map(_fewest_columns, self.bases, before, estimated.per_mode, targets)))

@@ -16,7 +16,7 @@ from perk_dist.integrate import check
 from perk_dist.integrate.flow_choice import FlowChoice
 from perk_dist.integrate.rounds import Round
 from perk_dist.integrate.settings import make_settings
-from perk_dist.modes.enrichment import enrichment
+from perk_dist.modes.enrichment import Progress, enrichment
 from perk_dist.modes.estimate import Estimate, ModeSketch
 from perk_dist.spaces.kept import ErrorEstimate
 
@@ -70,7 +70,14 @@ def test_a_large_basis_grows_by_a_share_after_a_slow_round():
     residuals = np.random.default_rng(0).standard_normal((3, 200))
     sketch = ModeSketch(Galerkin(-np.eye(200), None, True), 1.0, {}, [], residuals, residuals)
     alike = Estimate(0.01, 0.0, 0.01 * np.ones((3, 40)), 1 + 10j * np.arange(1, 41), np.zeros((0, 40)), None)
-    assert [len(enrichment(sketch, alike, 1e-6, 1.0, (), slow)) for slow in (False, True)] == [10, 1 + 30]
+    assert [len(enrichment(sketch, alike, 1e-6, 1.0, (), Progress(slow))) for slow in (False, True)] == [10, 1 + 30]
+
+
+def test_slow_rounds_at_fast_poles_try_the_slowest_pole_once():
+    sketch = ModeSketch(Galerkin(-np.eye(3), None, True), 1.0, {}, [], np.eye(3), np.eye(3))
+    fast = Estimate(1e-4, 0.0, 1e-4 * np.ones((3, 1)), np.array([4096.0]), np.zeros((0, 1)), None)
+    plans = [enrichment(sketch, fast, 1e-6, 1.0, (), Progress(True, before, 1 / 16)) for before in (False, True)]
+    assert [[solve.pole for solve in plan] for plan in plans] == [[4096, 1], [4096]]
 
 
 @pytest.mark.parametrize(("reached", "flow"), [(1e6, "implicit"), (1e9, "explicit")])
