@@ -10,6 +10,8 @@ from perk_dist.arrays import Array, is_complex
 from perk_dist.parallel.team import Team
 
 CHUNK_ROWS = 4096
+# A product of matrices first copies the wide one. For up to this many columns, one product each is up to twice as fast.
+SINGLE_COLUMNS = 3
 
 
 def chunks(rows: int, size: int = CHUNK_ROWS, first: int = 0) -> Iterator[slice]:
@@ -24,11 +26,16 @@ def beside(*blocks: Array) -> Array:
     return np.concatenate([block.T for block in blocks]).T
 
 
+def _times(A: Array, B: Array) -> Array:
+    """A B, for an A that stays in cache."""
+    return (A @ B.T[:, :, None])[:, :, 0].T if B.shape[1] <= SINGLE_COLUMNS else A @ B
+
+
 def inner(team: Team, X: Array, Y: Array) -> Array:
     """X^H Y. Collective."""
-    local = X[:CHUNK_ROWS].T @ Y[:CHUNK_ROWS].conj()  # Y is mostly the narrower
+    local = _times(X[:CHUNK_ROWS].T, Y[:CHUNK_ROWS].conj())  # Y is mostly the narrower
     for rows in chunks(len(X), first=CHUNK_ROWS):
-        local += X[rows].T @ Y[rows].conj()
+        local += _times(X[rows].T, Y[rows].conj())
     return team.sum(local).conj()
 
 
@@ -36,16 +43,20 @@ def combine(X: Array, C: Array, out: Array | None = None) -> Array:
     """X C. `out` may overlap X."""
     out = empty(len(X), C.shape[1], np.result_type(X, C)) if out is None else out
     for rows in chunks(len(X)):
-        np.matmul(C.T, X[rows].T, out=out[rows].T)
+        if C.shape[1] <= SINGLE_COLUMNS:
+            out[rows] = _times(X[rows], C)
+        else:
+            np.matmul(C.T, X[rows].T, out=out[rows].T)
     return out
 
 
 def subtract(Y: Array, X: Array, C: Array) -> None:
     """Y -= X C."""
-    if C.size and Y.size and Y.flags.f_contiguous and X.flags.f_contiguous:
+    if C.shape[1] > SINGLE_COLUMNS and C.size and Y.size and Y.flags.f_contiguous and X.flags.f_contiguous:
         (zgemm if is_complex(Y) else dgemm)(-1.0, X, C, 1.0, Y, overwrite_c=True)
     elif C.size:
-        Y -= X @ C
+        for rows in chunks(len(X)):
+            Y[rows] -= _times(X[rows], C)
 
 
 def column_scales(team: Team, X: Array) -> Array:
