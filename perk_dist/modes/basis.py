@@ -13,7 +13,7 @@ from perk_dist.linalg.gram_schmidt import Orthonormal
 from perk_dist.linalg.inputs import LARGEST_BASIS, beyond_reach
 from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import beside, chunks, column_scales, combine, inner
+from perk_dist.linalg.tall import beside, chunks, column_scales, combine, inner, row_squares
 
 T = TypeVar("T")
 # With so few new columns, a product with Q is bound by reading Q.
@@ -48,6 +48,7 @@ class Basis:
         self._projections: dict[Matrix, Array] = {}  # leading blocks of Q^H M Q
         self._symmetric: dict[Matrix, bool] = {}
         self._derived: dict[Hashable, Any] = {}
+        self._squares: tuple[int, Array | float] = 0, 0.0  # so many leading columns, and their `row_squares`
 
     @property
     def Q(self) -> Array:
@@ -69,6 +70,12 @@ class Basis:
     def coordinates(self, X: Array) -> Array:
         """Of the projection of X."""
         return inner(self.team, self.Q, self.block.weighted(X))
+
+    def row_squares(self) -> Array:
+        """The squared norm of each own row of Q. Local."""
+        known, squares = self._squares
+        self._squares = self.size, (updated := squares + row_squares(self.Q[:, known:]))
+        return updated
 
     def metric(self) -> Operator | None:
         """R such that |R c| is the norm of Q c in the user's units, to half the digits. None is the identity."""
@@ -140,7 +147,7 @@ class Basis:
         self._projections = {M: adjoint(C) @ H @ C for M, H in self._projections.items() if len(H) == self.size}
         self.pinned = self.team.decide(self._pinned_within, C)
         self.block.rotate(C)
-        self.size = C.shape[1]
+        self.size, self._squares = C.shape[1], (0, 0.0)
         self._changed()
 
     def _pinned_within(self, C: Array) -> dict[object, tuple[Array, Array]]:

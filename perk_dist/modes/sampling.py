@@ -12,7 +12,6 @@ import numpy as np
 
 from perk_dist.arrays import Array, adjoint
 from perk_dist.factorisations import pivoted_triangle, qr
-from perk_dist.linalg.tall import row_squares
 from perk_dist.linalg.units import Units
 from perk_dist.modes.basis import Basis
 
@@ -46,7 +45,7 @@ def _sample(basis: Basis, beside: Sequence[Basis], spare: int) -> Rows:
     team, layout, units, k = basis.team, basis.pencil.layout, basis.pencil.units, basis.size
     with team.phase("terms"):
         count, gram = ROWS_PER_COLUMN * k + sum(other.size for other in beside) + spare, _gram(basis)
-        leverages = [row_squares(each.Q) / np.trace(_gram(each)).real for each in (basis, *beside) if each.size]
+        leverages = [each.row_squares() / np.trace(_gram(each)).real for each in (basis, *beside) if each.size]
         uniform = np.full(layout.count, 1 / layout.size)
         density = (np.mean(leverages, axis=0) + uniform) / 2 if leverages else uniform
         ends = np.cumsum([0.0, *team.table(float(density.sum()))])
