@@ -24,6 +24,8 @@ Operator = Any
 SPARSE_DENSITY = 1 / 20
 # With fewer rows a dense product is done before SciPy has checked its arguments.
 FEWEST_SPARSE_ROWS = 48
+# `dot` is called a microsecond faster than @, but first clears its result, which takes longer beyond this size.
+MOST_DOT_ENTRIES = 2048
 
 
 class PerMode(tuple[T, ...]):
@@ -85,10 +87,12 @@ def mode_dot(S: Array, M: Operator | None, mode: int) -> Array:
         return S
     if not isinstance(M, np.ndarray):
         return _sparse_mode_dot(S, M, mode)
-    if S.ndim == 2:  # for small matrices, `dot` takes a microsecond less than @
+    if S.ndim == 2 and M.size <= MOST_DOT_ENTRIES:
         return S.dot(M.conj().T) if mode else M.dot(S)
     if mode == S.ndim - 1:
         return S @ adjoint(M)
+    if S.ndim == 2:
+        return M @ S
     before, after = S.shape[:mode], S.shape[mode + 1 :]
     return (in_mode(M, mode) @ S.reshape(*before, S.shape[mode], prod(after))).reshape(*before, len(M), *after)
 

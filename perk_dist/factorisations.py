@@ -33,8 +33,9 @@ def _householder(S: Array) -> tuple[Array, Array]:
 
 
 def _upper(both: Array) -> Array:
-    rows, columns = min(both.shape), both.shape[1]
-    return np.where(np.arange(rows)[:, None] <= np.arange(columns), both[:rows], 0.0)
+    R, i = both[: min(both.shape)].copy("F"), np.arange(min(both.shape))
+    np.copyto(R.T[: len(R)], 0.0, where=i[:, None] < i)
+    return R
 
 
 def triangle(S: Array) -> Array:

@@ -11,7 +11,7 @@ from perk_dist.flows.galerkin import LinearPart, abscissa
 
 HIGHEST = 3
 PHI_SERIES_RADIUS, PHI_SERIES_TERMS = 0.25, 12
-_SERIES = np.array([1 / factorial(j + HIGHEST) for j in range(14)])
+_SERIES = [1 / factorial(j + HIGHEST) for j in range(14)]
 
 
 def phi_values(z: Array, highest: int = HIGHEST) -> Array:

@@ -190,6 +190,7 @@ class _Fitter:
         values = self.function(times)
         # The nodes were rounded to the clock. Unless that has merged some, interpolate where they really are.
         gaps = times[1:] - times[:-1]
+        coefficients: Array
         if _tick(a, b) > self.rtol * (b - a) / DEGREE and gaps.all():
             coefficients = np.linalg.solve(_chebyshev_basis(2 * (times - a) / (b - a) - 1), values)
         else:

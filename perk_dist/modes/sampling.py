@@ -47,7 +47,7 @@ def _sample(basis: Basis, beside: Sequence[Basis], spare: int) -> Rows:
         count, gram = ROWS_PER_COLUMN * k + sum(other.size for other in beside) + spare, _gram(basis)
         leverages = [each.row_squares() / np.trace(_gram(each)).real for each in (basis, *beside) if each.size]
         uniform = np.full(layout.count, 1 / layout.size)
-        density = (np.mean(leverages, axis=0) + uniform) / 2 if leverages else uniform
+        density = (sum(leverages) / len(leverages) + uniform) / 2 if leverages else uniform
         ends = np.cumsum([0.0, *team.table(float(density.sum()))])
         cumulative = ends[team.rank] + np.cumsum(density)
         while True:
@@ -63,7 +63,7 @@ def _sample(basis: Basis, beside: Sequence[Basis], spare: int) -> Rows:
                 weights = np.sqrt(repeats / (count * density[mine]))
             scales = [np.ones(len(mine)) if d is None else d[mine, 0] for d in units]
             table = team.whole(np.column_stack([layout.start + mine, weights, *scales, basis.Q[mine]]))
-            indices, weights, states, equations = np.hsplit(table[:, :4].real, 4)
+            indices, weights, states, equations = (table[:, j : j + 1].real for j in range(4))
             Q = weights * table[:, 4:]
             if (fit := team.decide(_fit_rows, Q, None if count >= layout.size else gram)) is not None:
                 return Rows(indices[:, 0].astype(np.int64), weights, Units(states, equations), Q, *fit)
