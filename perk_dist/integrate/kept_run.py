@@ -76,7 +76,10 @@ class KeptRun(ControlledRun):
 
     def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
         """Collective."""
-        self.space = KeptSpace(system, start.symmetric, settings.duration, settings.given_poles, state.whole)
+        self.space = KeptSpace(
+            system, start.symmetric, settings.duration, settings.given_poles, state.whole,
+            holds_factors=self.holds_factors,
+        )  # fmt: skip
         self.basis_control = BasisControl(self.space, settings)
         self.controls = [self.basis_control]
         if settings.duration == math.inf:

@@ -32,8 +32,8 @@ T = TypeVar("T")
 
 # Up to this many rows a basis would be complete after its first round. A tensor gets a core no larger than its square.
 TINY_MODE = 24
-# Compressing fewer columns than this costs more than it saves.
-SPARE_COLUMNS = 16
+# Compressing fewer columns than this costs more than it saves. A state in factors needs fewer of them back afterwards.
+SPARE_COLUMNS, SPARE_BESIDE_FACTORS = 16, 8
 # A step and its companion hold about so many cores at once.
 STEP_CORES = 60
 # A round on a core of so many entries takes ten seconds or more. It is not begun if the bases would outgrow the memory
@@ -70,7 +70,7 @@ class KeptSpace:
     def __init__(
         self, system: System, symmetric: bool, duration: float,
         poles: Callable[[int], Sequence[complex]] = lambda _: (), whole: Sequence[bool] = (),
-        states: Sequence[Array] = (),
+        states: Sequence[Array] = (), holds_factors: bool = False,
     ) -> None:  # fmt: skip
         """By mode: the user's `poles`; whether it is to be `whole`; else the `states` that it starts with."""
 
@@ -97,6 +97,7 @@ class KeptSpace:
         self._error = math.inf  # before the latest round, unless the bases have sufficed since
         self._was_slow = False  # whether a round has gained little since then
         self._idle_rounds = 0  # in a row, that added nothing
+        self._spare = SPARE_BESIDE_FACTORS if holds_factors else SPARE_COLUMNS
         self._steps = self._limit = 0  # since the last compression; the size that calls for the next
         self._units = [_typical_unit(side) for side in system.pencils]
         for term in self.terms:
@@ -263,7 +264,7 @@ class KeptSpace:
 
     def _room_for(self, columns: int) -> int:
         part = 2 / len(self.bases)
-        return round(2**part * columns + SPARE_COLUMNS * part**2)
+        return round(2**part * columns + self._spare * part**2)
 
     def compress(self, operands: Sequence[Array], atol: float) -> PerMode[Array] | None:
         """Restricts each Q to a Q C that holds the operands up to atol, and returns each C; if that pays."""
