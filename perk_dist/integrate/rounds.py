@@ -13,8 +13,9 @@ from perk_dist.spaces.kept import ErrorEstimate
 
 # A round tells the error of an earlier one only if its residual is this much smaller. Rounds aim for the second.
 SATURATED, SATURATION = 4.0, 8.0
-# The error is taken to fall like the residual, within this factor; and by no more than the second.
-SAFETY, MOST_GAIN = 10.0, 30.0
+# The error is taken to fall like the residual, within this factor. It falls by no more than the second, as a residual
+# that swings may happen to be small at the times where it is sampled.
+SAFETY, MOST_GAIN = 10.0, 10.0
 # An estimate has stalled if so many rounds have doubled the bases without halving it. Rounding in a stiff operator
 # does that, up to the second number. Above it, undamped modes are still being found one by one.
 STALLED_ROUNDS, HIGHEST_STALL = 8, 1e-5

@@ -66,6 +66,12 @@ def test_a_residual_that_has_fallen_far_does_not_vouch_for_an_error_that_has():
     assert Round([1e-3], None).remaining_part(estimated) > 0.01
 
 
+def test_a_residual_that_is_small_by_chance_does_not_hide_the_error():
+    """A bump leaves the domain. One more column divides the residual by 50, and the next multiplies it by 8."""
+    found = trial(131055, krylov="adaptive")
+    assert found.family == "leaving" and not found.faults(), found
+
+
 def test_a_large_basis_grows_by_a_share_after_a_slow_round():
     residuals = np.random.default_rng(0).standard_normal((3, 200))
     sketch = ModeSketch(Galerkin(-np.eye(200), None, True), 1.0, {}, [], residuals, residuals)
