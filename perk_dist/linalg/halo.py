@@ -7,15 +7,20 @@ from perk_dist.arrays import Array
 from perk_dist.parallel.layout import Layout
 
 
-class Halo:
-    """The entries of a rank's `rows` outside its diagonal block. PETSc would exchange each column alone. Collective."""
+def outside_entries(columns: Layout, rows: sparse.csr_matrix) -> tuple[Array, Array, Array]:
+    """Row, column and value of each entry of a rank's `rows` outside its diagonal block. Local."""
+    places = np.flatnonzero((rows.indices < columns.start) | (columns.stop <= rows.indices))
+    return rows.indptr.searchsorted(places, "right") - 1, rows.indices[places], rows.data[places].astype(float)
 
-    def __init__(self, columns: Layout, rows: sparse.csr_matrix) -> None:
-        self.team, entries = columns.team, rows.tocoo()
-        outside = (entries.col < columns.start) | (columns.stop <= entries.col)
-        self._border, i = np.unique(entries.row[outside], return_inverse=True)
-        ghosts, j = np.unique(entries.col[outside].astype(np.int64), return_inverse=True)
-        self._block = sparse.csr_matrix((entries.data[outside], (i, j)), (len(self._border), len(ghosts)))
+
+class Halo:
+    """Applies a rank's `outside_entries`. PETSc would exchange each column alone. Collective."""
+
+    def __init__(self, columns: Layout, i: Array, j: Array, values: Array) -> None:
+        self.team = columns.team
+        self._border, i = np.unique(i, return_inverse=True)
+        ghosts, j = np.unique(j.astype(np.int64), return_inverse=True)
+        self._block = sparse.csr_matrix((values, (i, j)), (len(self._border), len(ghosts)))
         self._borrowed = columns.owned(ghosts)
         asked, self._lent = self.team.deal(ghosts, self._borrowed)
         self._asked = asked - columns.start

@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from perk_dist.arrays import EPS, Array, is_complex
 from perk_dist.errors import InputError, PerkError
-from perk_dist.linalg.halo import Halo
+from perk_dist.linalg.halo import Halo, outside_entries
 from perk_dist.linalg.inputs import csr_rows, is_shell
 from perk_dist.linalg.tall import by_parts, empty, inner
 from perk_dist.linalg.tsqr import tsqr
@@ -51,6 +51,8 @@ class Matrix:
         if isinstance(data, PETSc.Mat) and not is_shell(data) and data.getType() not in ("seqaij", "mpiaij"):
             data = csr_rows(data)
         self.mat: PETSc.Mat = data if isinstance(data, PETSc.Mat) else self._own(self._assemble(data))
+        # Taken while the rows are at hand, as PETSc would have to copy them all.
+        self._outside = None if isinstance(data, PETSc.Mat) else outside_entries(self.columns, data)
         self.shell = is_shell(self.mat)
         self._in, self._out = (self._own(_vector(layout)) for layout in (self.columns, rows))
 
@@ -62,6 +64,7 @@ class Matrix:
         """New values on the same pattern."""
         self.mat.setValuesCSR(*_csr(rows))
         self.mat.assemble()
+        self._outside = outside_entries(self.columns, rows)
         vars(self).pop("_halo", None)
 
     def _assemble(self, rows: sparse.csr_matrix) -> PETSc.Mat:
@@ -119,7 +122,7 @@ class Matrix:
 
     @cached_property
     def _halo(self) -> Halo:
-        return Halo(self.columns, csr_rows(self.mat))
+        return Halo(self.columns, *(self._outside or outside_entries(self.columns, csr_rows(self.mat))))
 
     def by_column(self, action: Callable[[PETSc.Vec, PETSc.Vec], None], X: Array) -> Array:
         """Calls action(x, y) for each column x of X, and returns the columns y."""
