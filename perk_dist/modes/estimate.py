@@ -12,7 +12,7 @@ that lies, and the ratio of the two residuals tells how far out that is.
 import math
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field
-from functools import cached_property
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -121,7 +121,7 @@ class ModeSketch:
 
     def frequency(self, coefficients: Array, smoothed: Array) -> float:
         """How fast A is on a residual."""
-        return max(norm(self._rough_raw @ coefficients) / (norm(smoothed) or 1.0) - self.pole, 0.0)
+        return max(norm(self._rough_raw.dot(coefficients)) / (norm(smoothed) or 1.0) - self.pole, 0.0)
 
     def size_of(self, factors: Array, S: Array) -> float:
         """The norm of the sum of factor * M Q S over the operators M, inside the basis and outside."""
@@ -181,7 +181,7 @@ class ModeSketch:
         """For the other side's real `rates`, over the modes that oscillate or are slower than `frequency`."""
         distances, decays, swinging = self._spectrum
         felt = (decays <= frequency) | swinging
-        gains = distances[felt, None] / (memory + np.maximum(0.0, decays[felt, None] - rates))
+        gains = distances[felt][:, None] / (memory + np.maximum(0.0, decays[felt][:, None] - rates))
         at_frequency = (self.pole + frequency) / (memory + np.maximum(0.0, frequency - rates))
         return np.fmax(gains.max(axis=0, initial=0), at_frequency if frequency < math.inf else 1.0)
 
@@ -198,7 +198,11 @@ class ModeSketch:
 
     def rounding(self, sample: Sample) -> float:
         """What rounding errors alone put in the smoothed residual."""
-        return 4 * EPS * (norm(self.smoothed[:, : len(sample.S)]) + 8) * norm(sample.S)
+        return self._rounding * norm(sample.S)
+
+    @cached_property
+    def _rounding(self) -> float:
+        return 4 * EPS * (norm(self.smoothed[:, : self.galerkin.size]) + 8)
 
 
 class Estimate(NamedTuple):
@@ -245,7 +249,7 @@ def estimate(own: ModeSketch, other: ModeSketch, modes: Sequence[Galerkin], samp
         frequency = own.frequency(Z, R := own.smoothed @ Z)
         # How much of an error is left at the output that minds it most, relative to the norm there.
         logarithms = [ahead * (values.real + modes[0].abscissa) - math.log(size) for ahead, size in sample.outputs]
-        felt = np.exp(np.max(logarithms, axis=0).clip(max=700))
+        felt = np.exp(np.minimum(reduce(np.maximum, logarithms), 700))
         gains = own.gains(sample.memory, values.real + sample.decay, frequency)
         gains = np.minimum(gains, own.resonant_gain(sample, norm(R), frequency)) * felt
         gains = np.maximum(gains, (own.pole + frequency) / sample.residual)
@@ -267,13 +271,14 @@ def estimate(own: ModeSketch, other: ModeSketch, modes: Sequence[Galerkin], samp
                 found += parts
             continue
         errors.append(error)
-        found += [*parts, *_own_oscillations(own, sample, error)]
+        found += parts if own.galerkin.symmetric else [*parts, *_own_oscillations(own, sample, error)]
     count = len(own.projected)
-    changes = np.hstack(
-        [np.zeros((count, len(part.rates))) if part.changes is None else part.changes for part in found]
+    changes = np.concatenate(
+        [np.zeros((count, len(part.rates))) if part.changes is None else part.changes for part in found], 1
     )
     stacked = np.hstack([part.coefficients for part in found if part.coefficients is not None]) if count else None
-    residuals, rates = np.hstack([part.residual for part in found]), np.concatenate([part.rates for part in found])
+    residuals = np.concatenate([part.residual for part in found], 1)
+    rates = np.concatenate([part.rates for part in found])
     return Estimate(max(errors), max(roundings), residuals, rates, changes, stacked)
 
 

@@ -187,7 +187,7 @@ class KeptSpace:
 
         def of_all_modes() -> ErrorEstimate:
             leverage = self._leverage(samples)
-            weighted = [sample.magnified(leverage) for sample in samples]
+            weighted = [sample.magnified(leverage) for sample in samples] if leverage > 1 else samples
             if len(sketches) > 2:
                 views = []
                 found = PerMode(tensor_estimates(sketches, linearised, weighted))
