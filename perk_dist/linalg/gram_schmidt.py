@@ -10,6 +10,9 @@ from perk_dist.linalg.tall import combine, empty, inner, subtract, tall_norm
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.layout import Layout
 
+# A unit vector that a projection leaves longer than this is orthogonal to rounding (Kahan and Parlett).
+SHRUNK = 0.5
+
 
 class Orthonormal:
     """In the inner product of the positive definite `mass`, if there is one."""
@@ -52,7 +55,10 @@ class Orthonormal:
         return self.columns
 
     def absorb(self, X: Array, atol: float) -> Array:
-        """Appends what X has outside the columns, up to atol, and returns the coordinates of X. Collective."""
+        """Appends what X has outside the columns, up to atol, and returns the coordinates of X. Collective.
+
+        With `consistent`, this holds for the projection of X.
+        """
         with self.team.phase("orthogonalise"):
             N = self._spare(X.shape[1])
             P = self.columns
@@ -69,22 +75,27 @@ class Orthonormal:
             if self.mass:
                 Z, R = self.team.decide(_reweighted, inner(self.team, N, self.mass @ N), R, atol)
                 N = combine(N, Z, out=N[:, : Z.shape[1]])
-            if self.consistent:
-                N[:] = self.consistent(N)
-            # Normalising has magnified what rounding left of P in N, so project once more.
-            D = inner(self.team, P, self.weighted(N))
-            subtract(N, P, D)
-            C += D @ R
-            gram = (
-                inner(self.team, N, self.weighted(N))
-                if self.mass or self.consistent
-                else np.eye(len(R)) - adjoint(D) @ D
-            )
-            if (repair := self.team.decide(_renormalise, gram)) is not None:
-                N = combine(N, repair[0], out=N[:, : repair[0].shape[1]])
-                R = repair[1] @ R
+            # Normalising has magnified what rounding left of P in N, so project again, until no direction shrinks.
+            shrunk = True
+            while shrunk and len(R):
+                D, gram = self._project_again(N)
+                C += D @ R
+                if (repair := self.team.decide(_renormalised, gram, R, atol)) is None:
+                    break
+                Z, R, shrunk = repair
+                N = combine(N, Z, out=N[:, : Z.shape[1]])
             self.size += N.shape[1]
             return np.vstack([C, R])
+
+    def _project_again(self, N: Array) -> tuple[Array, Array]:
+        """Overwrites the orthonormal N. Returns the coordinates that it had in the columns, and its new Gram matrix."""
+        if self.consistent:
+            N[:] = self.consistent(N)
+        D = inner(self.team, self.columns, self.weighted(N))
+        subtract(N, self.columns, D)
+        if self.mass or self.consistent:
+            return D, inner(self.team, N, self.weighted(N))
+        return D, np.eye(N.shape[1]) - adjoint(D) @ D
 
     def rotate(self, C: Array) -> None:
         """Replaces the columns by their combinations C, which must keep them orthonormal."""
@@ -109,17 +120,22 @@ def _inverse_cholesky(gram: Array) -> Array:
 def _reweighted(gram: Array, R: Array, atol: float) -> tuple[Array, Array]:
     """Z and R' with N R = (N Z) R' up to atol, such that N Z is orthonormal if N has this Gram matrix."""
     squares, Z = np.linalg.eigh(gram)
-    lengths = np.sqrt(np.maximum(squares, EPS * squares[-1]))
+    lengths = np.sqrt(np.maximum(squares, max(EPS * squares[-1], np.finfo(float).tiny)))
     U, s, Vt = np.linalg.svd(adjoint(Z * lengths) @ R, full_matrices=False)
     rank = rank_for(s, atol)
     return Z / lengths @ U[:, :rank], s[:rank, None] * Vt[:rank]
 
 
-def _renormalise(gram: Array) -> tuple[Array, Array] | None:
-    """Z and its left inverse such that N Z is orthonormal if N has this Gram matrix; None if N is already."""
-    if norm(gram - np.eye(len(gram))) < 8 * EPS * len(gram) ** 0.5 or not gram.size:
+def _renormalised(gram: Array, R: Array, atol: float) -> tuple[Array, Array, bool] | None:
+    """As `_reweighted`, and whether a direction has shrunk. None if N is orthonormal already.
+
+    A direction is dropped by its weight in N R, and not for having shrunk: an oblique projection mixes rounding
+    errors with the data.
+    """
+    if norm(gram - np.eye(len(gram))) < 8 * EPS * len(gram) ** 0.5:
         return None
     squares, Z = np.linalg.eigh(gram)
-    genuine = squares > 0.25  # a direction that shrinks twice is rounding error
-    Z, lengths = Z[:, genuine], np.sqrt(squares[genuine])
-    return Z / lengths, adjoint(Z * lengths)
+    if squares[0] <= SHRUNK**2:
+        return *_reweighted(gram, R, atol), True
+    lengths = np.sqrt(squares)
+    return Z / lengths, adjoint(Z * lengths) @ R, False

@@ -112,6 +112,17 @@ def test_an_enclosed_flow_that_is_unstable():
     assert np.linalg.eigvals(system.A - system.B @ K).real.max() < 0
 
 
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("mixture", [[[1, 0], [0, 1]], [[1, 1], [0, 100]]], ids=["alone", "beside a force"])
+def test_a_force_that_the_pressure_takes_up(mixture, seed):
+    """A gradient, such as gravity, moves nothing. What its projection leaves is rounding error."""
+    (a, G, _, _, C), random = cavity(4), np.random.default_rng(seed)
+    M = sparse.diags(np.exp(random.uniform(-1, 1, 24)))
+    parts = a, G, M, np.c_[random.standard_normal(24), G @ random.standard_normal(16)] @ mixture, C
+    (a, B, _, E), system = saddle_point(*parts), index_2(*parts)
+    assert error(solve(lyapunov(a, B, E=E), (0, 1)).final, gramian(system, 1)) < 1e-6
+
+
 def test_an_output_on_the_pressure():
     """A difference of pressures, which is a function of the velocities."""
     a, G, M, B, C = parts = cavity(7)

@@ -74,6 +74,22 @@ def test_gram_schmidt_deflates_nearly_dependent_blocks(team, seed):
     assert basis.size == 90
 
 
+@pytest.mark.parametrize("seed", range(4))
+def test_gram_schmidt_keeps_all_that_an_oblique_projection_leaves(team, seed):
+    random, layout = np.random.default_rng(seed), uneven(team, 20, seed)
+    inside = np.linalg.qr(random.standard_normal((20, 6)))[0]
+    tests = inside * np.exp(random.uniform(-1, 1, (20, 1)))
+    projector = inside @ np.linalg.solve(tests.T @ inside, tests.T)
+    basis = Orthonormal(layout, consistent=lambda X: (projector @ whole(team, X))[layout.rows])
+    for stray in [1, 1e-6, 1e-13, 1, 1]:
+        X = np.c_[inside @ random.standard_normal(6), stray * random.standard_normal(20)]
+        C = basis.absorb(X[layout.rows], 0.0)
+        Q = whole(team, basis.columns)
+        assert error(Q @ C, projector @ X) < 1e-13
+        assert abs(Q.T @ Q - np.eye(basis.size)).max() < 1e-14 and error(projector @ Q, Q) < 1e-13
+    assert basis.size == 6
+
+
 def operator(kind, n):
     random = np.random.default_rng(n)
     if kind == "scattered":
