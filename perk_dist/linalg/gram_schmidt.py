@@ -76,6 +76,7 @@ class Orthonormal:
                 Z, R = self.team.decide(_reweighted, inner(self.team, N, self.mass @ N), R, atol)
                 N = combine(N, Z, out=N[:, : Z.shape[1]])
             # Normalising has magnified what rounding left of P in N, so project again, until no direction shrinks.
+            # One that does loses half of its weight or more each time, and is dropped at atol.
             shrunk = True
             while shrunk and len(R):
                 D, gram = self._project_again(N)
@@ -120,6 +121,7 @@ def _inverse_cholesky(gram: Array) -> Array:
 def _reweighted(gram: Array, R: Array, atol: float) -> tuple[Array, Array]:
     """Z and R' with N R = (N Z) R' up to atol, such that N Z is orthonormal if N has this Gram matrix."""
     squares, Z = np.linalg.eigh(gram)
+    # Smaller squares are rounding errors, and all are zero if a projection has left nothing.
     lengths = np.sqrt(np.maximum(squares, max(EPS * squares[-1], np.finfo(float).tiny)))
     U, s, Vt = np.linalg.svd(adjoint(Z * lengths) @ R, full_matrices=False)
     rank = rank_for(s, atol)
@@ -137,5 +139,5 @@ def _renormalised(gram: Array, R: Array, atol: float) -> tuple[Array, Array, boo
     squares, Z = np.linalg.eigh(gram)
     if squares[0] <= SHRUNK**2:
         return *_reweighted(gram, R, atol), True
-    lengths = np.sqrt(squares)
+    lengths = np.sqrt(squares)  # nothing is dropped, so the usual case needs no SVD
     return Z / lengths, adjoint(Z * lengths) @ R, False
