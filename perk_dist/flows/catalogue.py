@@ -6,5 +6,5 @@ from perk_dist.flows.explicit import ExplicitFlow
 from perk_dist.flows.flow import Flow
 from perk_dist.flows.implicit import ImplicitFlow
 
-# Each is made from the relative accuracy to which it should compute its stages.
-FLOWS: dict[str, Callable[[float], Flow]] = {"explicit": ExplicitFlow, "implicit": ImplicitFlow}
+# Each is made from the relative accuracy to which it should compute its stages, and the time over which errors add up.
+FLOWS: dict[str, Callable[[float, float], Flow]] = {"explicit": ExplicitFlow, "implicit": ImplicitFlow}

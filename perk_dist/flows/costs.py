@@ -10,13 +10,12 @@ from perk_dist.cores import outer
 from perk_dist.flows import work
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.explicit import STABLE_RADIUS, STAGES
+from perk_dist.flows.implicit import USUAL_EVALUATIONS
 
 # The exponential flow is explicit in g, and about as stable there as the classical method of order 4.
 STABLE_RADIUS_IN_G = 2.5
 # Scaling and squaring takes the place of one change of basis with about so many.
 SQUARINGS = 40
-# An implicit step evaluates the equation about so often, unless its preconditioner is poor.
-USUAL_EVALUATIONS = 20
 # From a random start the power method gets within a fifth of the spectral radius. The second number keeps it there.
 FIRST_ITERATIONS, LATER_ITERATIONS = 6, 2
 # Eigenvectors of a matrix with fewer rows are found in about the time of a step.
@@ -59,7 +58,7 @@ def nonlinear_rate(equation: ReducedEquation, t: float, S: Array) -> float:
 
 def flow_costs(
     equation: ReducedEquation, t: float, h: float, radius: float, nonlinear: float,
-    evaluations: int = USUAL_EVALUATIONS, order: int = 1,
+    evaluations: float = USUAL_EVALUATIONS, order: int = 1,
 ) -> dict[str, Cost]:  # fmt: skip
     """By flow, the least stable first, for steps near h. `evaluations` are those of an implicit step.
 

@@ -11,7 +11,7 @@ from perk_dist.cores import in_mode, kronecker_sum
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.galerkin import Galerkin, LinearPart
 from perk_dist.flows.phi import Diagonalised, Squared, diagonalising_error
-from perk_dist.flows.resolvents import Map, resolvent
+from perk_dist.flows.resolvents import Resolvent, resolvent
 from perk_dist.flows.tableaus import Row
 from perk_dist.flows.terms import ReducedProduct, ReducedQuadratic, ReducedSource, ReducedTerm, Structure
 from perk_dist.flows.vectorised import LinearMap
@@ -33,9 +33,9 @@ class ReducedEquation:
         self.others = [term for term in terms if term.structure is not Structure.PRODUCT]
         self.depends_on_state = len(self.sources) < len(terms)
         self._self_adjoint = all(mode.symmetric for mode in modes)
-        self.evaluations = 0  # of g
         self.rounding = 0.0  # the relative error that the phi-functions may add to a step, to save time
         self._transformed: dict[int, tuple[Array, Array]] = {}  # by the operand's id, which holding it keeps unique
+        self._factorised: tuple[float, Resolvent] | None = None
         self._entered: Diagonalised | Squared | None = None
 
     def g(self, t: float, S: Array) -> Array:
@@ -50,7 +50,6 @@ class ReducedEquation:
         return LinearMap(self.modes, self.products)
 
     def _sum(self, G: Array, terms: Sequence[ReducedTerm], t: float, S: Array) -> Array:
-        self.evaluations += 1
         for term in terms:
             G += self.value(term, t, S)
         if not self.share(finite(G)):
@@ -76,9 +75,14 @@ class ReducedEquation:
             found.append((mode.plus(sum(matrices)) if matrices else mode).plus(narrowed(in_mode(shift, k))))
         return self.modes.spread(found)
 
-    def resolvent(self, t: float, S: Array, tau: float) -> tuple[Map, LinearPart]:
-        modes = self.linearised(t, S)
-        return resolvent(modes, self.products, t, S, tau), modes
+    def resolvent(self, t: float, S: Array, tau: float, affordable: float) -> Resolvent:
+        """Where the Jacobian is constant, a factorisation serves all steps of one length."""
+        if self._factorised and self._factorised[0] == tau:
+            return self._factorised[1]
+        found = resolvent(self.linearised(t, S), self.products, t, S, tau, affordable)
+        if found.setup and len(self.others) == len(self.sources) and not any(term.time for term in self.products):
+            self._factorised = tau, found._replace(setup=1.0)
+        return found
 
     @cached_property
     def diagonalised(self) -> Diagonalised:

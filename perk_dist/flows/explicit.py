@@ -26,8 +26,8 @@ class ExplicitFlow:
     # The estimate is about the method's own local error.
     order, error_order = 8, 9
 
-    def __init__(self, rtol: float = 0.0) -> None:
-        """Its stages are exact, so it has no use for their tolerance."""
+    def __init__(self, rtol: float = 0.0, duration: float = 0.0) -> None:
+        """It needs neither: its stages are exact, and the control of the steps adds up its own local errors."""
 
     def step(self, equation: Dynamics, t: float, S: Array, h: float) -> Step:
         stages = _Stages(equation, t, S, h)

@@ -15,7 +15,7 @@ from perk_dist.arrays import EPS, Array, finite, norm
 from perk_dist.errors import BlowUpError, ComputationError
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.phi import HIGHEST
-from perk_dist.flows.resolvents import Map
+from perk_dist.flows.resolvents import Resolvent
 from perk_dist.flows.tableaus import Row
 
 T = TypeVar("T")
@@ -71,10 +71,14 @@ class FieldEquations:
         by_field = zip(*map(self.cores, operands[: len(row.weights)]))
         return self.joined([part.combine(row, own, h) for part, own in zip(self.parts, by_field)])
 
-    def resolvent(self, t: float, S: Array, tau: float) -> tuple[Map, None]:
+    def resolvent(self, t: float, S: Array, tau: float, affordable: float) -> Resolvent:
         """Field by field. The iteration of the implicit flow has to find their coupling."""
-        solves = [part.resolvent(t, core, tau)[0] for part, core in zip(self.parts, self.shown(S))]
-        return lambda Z: self.joined([solve(R) for solve, R in zip(solves, self.cores(Z))]), None
+        each = [part.resolvent(t, core, tau, affordable) for part, core in zip(self.parts, self.shown(S))]
+
+        def solve(Z: Array) -> Array:
+            return self.joined([own.solve(R) for own, R in zip(each, self.cores(Z))])
+
+        return Resolvent(solve, None, max(own.coupling for own in each), sum(own.setup for own in each))
 
     def has_exponential(self, h: float) -> bool:
         return True
@@ -139,16 +143,16 @@ class WaveEquation(FieldEquations):
             raise BlowUpError("the solution overflows")
         return Z
 
-    def resolvent(self, t: float, S: Array, tau: float) -> tuple[Map, None]:
+    def resolvent(self, t: float, S: Array, tau: float, affordable: float) -> Resolvent:
         """(I - tau W) (S, R) = (a, b) means (I - tau^2 L) S = a + tau b, and R = b + tau L S."""
-        solve = self.part.resolvent(t, self.shown(S)[0], tau**2)[0]
+        own = self.part.resolvent(t, self.shown(S)[0], tau**2, affordable)
 
         def both(Z: Array) -> Array:
             a, b = self.cores(Z)
-            value = solve(a + tau * b)
+            value = own.solve(a + tau * b)
             return self.joined([value, (value - a) / tau if tau else b])
 
-        return both, None
+        return own._replace(solve=both, linearised=None)
 
 
 def stumpff(z: Array) -> Array:

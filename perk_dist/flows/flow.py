@@ -8,7 +8,7 @@ import numpy as np
 from perk_dist.arrays import Array
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.galerkin import LinearPart
-from perk_dist.flows.resolvents import Map
+from perk_dist.flows.resolvents import Resolvent
 from perk_dist.flows.tableaus import Row
 
 T = TypeVar("T")
@@ -23,6 +23,7 @@ class Step(NamedTuple):
     linearised: LinearPart | None = None  # `equation.linearised` at the start, if the flow has it
     quadrature: Sequence[tuple[float, float, Array]] = ()  # the weights, times and stages of an implicit step
     between: Callable[[float], Array] | None = None  # takes x to the solution at t + x h, if the flow has dense output
+    evaluations: float = 0.0  # what an implicit step has cost, in iterations on its stages
 
 
 class Dynamics(Protocol):
@@ -40,8 +41,8 @@ class Dynamics(Protocol):
     def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
         """The row of an exponential tableau, applied to (S, h g_1, h g_2, ...)."""
 
-    def resolvent(self, t: float, S: Array, tau: float) -> tuple[Map, LinearPart | None]:
-        """An approximate inverse of I - tau J for the Jacobian J at S, and any linear part that was taken for J."""
+    def resolvent(self, t: float, S: Array, tau: float, affordable: float) -> Resolvent:
+        """Returns an approximate inverse of I - tau J for the Jacobian J at S. It may cost so many iterations."""
 
     def share(self, value: T) -> T: ...
 

@@ -10,11 +10,11 @@ from math import prod
 from typing import Any
 
 import numpy as np
-import scipy.sparse as sparse
 
 from perk_dist.arrays import Array, product
-from perk_dist.cores import Operator, in_mode
+from perk_dist.cores import Operator
 from perk_dist.flows import work
+from perk_dist.flows.factorised import on_vec
 from perk_dist.flows.galerkin import LinearPart
 from perk_dist.flows.terms import ReducedProduct
 
@@ -70,7 +70,5 @@ class LinearMap:
         return found
 
     def _matrix(self, term: ReducedProduct) -> Operator:
-        pairs = enumerate(zip(term.matrices, self.shape))
-        factors = [sparse.identity(size) if M is None else in_mode(M, mode) for mode, (M, size) in pairs]
-        M = term.scale * reduce(lambda a, b: sparse.kron(a, b, "coo"), factors).tocsr()
+        M = on_vec(term.scale, term.matrices, self.shape)
         return M[np.ravel_multi_index(np.triu_indices(self.shape[0]), self.shape)] if self._halved else M

@@ -100,13 +100,13 @@ class ChoosingRun(KeptRun):
         (t, h, _, S, *_), equation, flow = trials[-1], self.space.equation(), self.state.flow or ""
         with self.team.phase("reduced"), self.team.together("a term failed", local=not self.space.collective):
             choice = self.flow_choice(equation, t, S, flow, self.step_control.h, self._room(), self._overhead())
-        choice, evaluations = self.team.share(choice), equation.evaluations
+        choice = self.team.share(choice)
         unstable = flow == "explicit" and not self.settings.step and h > OVERSTEP * choice.cost.stable_step
         if unstable or choice.flow != flow:
             return Try(choice=choice)
         found = super()._try_alone(trials, share)
         if flow == "implicit":
-            self.flow_choice.evaluations = equation.evaluations - evaluations
+            self.flow_choice.evaluations = trials[-1].step.evaluations
         return found._replace(choice=choice)
 
     def _overhead(self) -> float:

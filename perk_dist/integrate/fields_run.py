@@ -221,10 +221,9 @@ class FieldsRun(ControlledRun):
             unstable = flow == "explicit" and not self.settings.step and h > OVERSTEP * choice.cost.stable_step
             if unstable or choice.flow != flow:
                 return _Try(choice)
-            evaluations = equations.parts[0].evaluations
             step = self.flow.step(cast(ReducedEquation, equations), t, Z, h)
             if flow == "implicit":
-                self.flow_choice.evaluations = equations.parts[0].evaluations - evaluations
+                self.flow_choice.evaluations = step.evaluations
             outcome, ends = self._ends(equations, step)
         outcome, ends = self.team.share((outcome, ends))
         for field, S in zip(self.fields, ends):

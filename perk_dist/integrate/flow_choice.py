@@ -40,7 +40,7 @@ class FlowChoice:
     def __init__(self, settings: Settings, noise: float) -> None:
         """`noise` is the relative error in the values of the time functions."""
         self.settings, self._noisy = settings, noise > ROUGH_NOISE * (settings.tolerance or 1.0)
-        self.evaluations = USUAL_EVALUATIONS  # of the latest implicit step
+        self.evaluations: float = USUAL_EVALUATIONS  # of the latest implicit step
         self._radius, self._age = SpectralRadius(), 0
         self._equation: ReducedEquation | None = None  # for which the rates were found, so many steps ago
         self._rates = (0.0, 0.0)

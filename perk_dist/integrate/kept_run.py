@@ -43,7 +43,8 @@ class ControlledRun(SteppingRun):
 
     def _use(self, flow: str) -> None:
         rtol, self.state.flow = STAGE_PART * (self.settings.tolerance or self.settings.krylov_tolerance), flow
-        self.flow: Flow = ExponentialFlow(RK4) if flow == "rk4" else FLOWS[flow](rtol)
+        duration = self.settings.duration if self.settings.duration < math.inf else 0.0  # a steady state forgets errors
+        self.flow: Flow = ExponentialFlow(RK4) if flow == "rk4" else FLOWS[flow](rtol, duration)
         self.step_control.orders = self.flow.order, self.flow.error_order
 
     def _heed_seed(self) -> None:

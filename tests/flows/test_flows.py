@@ -164,7 +164,7 @@ def test_implicit_stages_are_preconditioned_by_the_diagonals_of_products():
     product = ReducedProduct([np.diag(-a), np.diag(b)], lambda t: calls.append(t) or 1.0)
     equation = ReducedEquation([Galerkin(np.diag(-x), None, True) for x in (a, b)], [product])
     end = ImplicitFlow(1e-10).step(equation, 0.0, np.ones((12, 9)), 0.01).end
-    assert end[0, 0] == pytest.approx(np.exp(-0.03)) and len(calls) <= 15
+    assert end[0, 0] == pytest.approx(np.exp(-0.03)) and len(calls) <= 15 + 3  # three find the swing of the error
 
 
 def test_the_explicit_flow_has_order_8_and_dense_output_of_order_7():
