@@ -14,7 +14,7 @@ from perk_dist.flows import work
 from perk_dist.flows.terms import ReducedTerm
 from perk_dist.flows.truncation import Truncation
 from perk_dist.linalg.lowrank import LowRank, orthonormal
-from perk_dist.linalg.tall import combine, inner
+from perk_dist.linalg.tall import combine, inner, tall_norm
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
@@ -90,8 +90,11 @@ class _BoundCustom(BoundTerm):
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         return [_Lifted(self, bases)]
 
-    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float, most: int | None = None) -> None:
         for basis, columns in self.columns(bases, t, S):
+            if most:
+                missed = np.asfortranarray(columns - basis.lift(basis.coordinates(columns)))
+                columns = tsqr(self.team, missed, max(atol, 200 * EPS * tall_norm(self.team, columns)))[0][:, :most]
             basis.embed(columns, atol)
 
     def columns(self, bases: Bases[Basis], t: float, S: Array) -> list[tuple[Basis, Array]]:

@@ -163,12 +163,13 @@ class SampledTerm(BoundTerm):
         keys = self.outer_keys(bases)
         return ratio * math.prod(_magnification(bases[mode], keys[mode]) for mode in self.outer.matrices)
 
-    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
-        self.embed_lines(bases, t, S, atol)
+    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float, most: int | None = None) -> None:
+        self.embed_lines(bases, t, S, atol, most=most or MOST_LINES)
 
     def embed_lines(
-        self, bases: Bases[Basis], t: float, S: Array, atol: float, blind: bool = False, spare: int = SPARE_ROWS
-    ) -> None:
+        self, bases: Bases[Basis], t: float, S: Array, atol: float, blind: bool = False, spare: int = SPARE_ROWS,
+        most: int = MOST_LINES,
+    ) -> None:  # fmt: skip
         """Embeds whole fibres of f: those that miss most, or if `blind` those that differ most in the first input."""
         team, checks = bases.team, [self.samples(bases, mode, spare)[0] for mode in range(len(bases))]
         leverage = np.array(self.leverage(bases))
@@ -188,7 +189,9 @@ class SampledTerm(BoundTerm):
                 first, points = inputs[0].copy(), self.points(mode, rows.indices, across)
                 F = rows.weights * self.unfolded_entries(t, mode, inputs, points) * weights.T
             least = team.share(max(atol, SAMPLING_NOISE * norm(F)))
-            chosen, mixture = team.decide(*((_spread_lines, first) if blind else (_missed_lines, rows.Q, F, least)))
+            chosen, mixture = (
+                team.decide(_spread_lines, first) if blind else team.decide(_missed_lines, rows.Q, F, least, most)
+            )
             if len(chosen):
                 with team.phase("terms"):
                     lines = self._lines(bases, t, mode, [C[:, chosen] for C in fibres], [i[:, chosen] for i in across])
@@ -250,12 +253,12 @@ def _mixtures(rows: int) -> Array:
     return np.random.default_rng(0).standard_normal((rows, MIXED_ROWS)).T / MIXED_ROWS**0.5
 
 
-def _missed_lines(Q: Array, F: Array, atol: float) -> tuple[Array, Array]:
+def _missed_lines(Q: Array, F: Array, atol: float, most: int) -> tuple[Array, Array]:
     """Columns of the weighted sample F that span what Q misses, and combinations of them that are as heavy."""
     sketch = _row_sketch(len(F))
     missed = (sketch - adjoint(Q @ np.linalg.solve(adjoint(Q) @ Q, adjoint(sketch @ Q)))) @ F
     R, order = pivoted_triangle(missed)
-    count = min(rank_for(np.linalg.norm(R / (atol or 1.0), axis=1), float(atol > 0)), MOST_LINES)
+    count = min(rank_for(np.linalg.norm(R / (atol or 1.0), axis=1), float(atol > 0)), most)
     if not count:
         return order[:0], R
     interpolation = scipy.linalg.solve_triangular(R[:count, :count], R[:count], check_finite=False)

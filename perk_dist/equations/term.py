@@ -94,8 +94,8 @@ class BoundTerm(ABC):
         """G up to atol, for the paper's spaces. The weights of X may be negative, and V is U if X is symmetric."""
         raise NotImplementedError  # a term that lies in the bases is never asked
 
-    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:  # noqa: B027
-        """Extends the bases so that the reduced term's projection error falls to atol."""
+    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float, most: int | None = None) -> None:  # noqa: B027
+        """Extends the bases so that the reduced term's projection error falls to atol, by `most` columns at most."""
 
     def verify_samples(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:  # noqa: B027
         """Like `enrich`, for what the reduced term may be unable to notice."""

@@ -24,9 +24,14 @@ from perk_dist.modes.bases import Bases
 from perk_dist.modes.estimate import Sample
 from perk_dist.modes.mode import Mode
 from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, ErrorEstimate, KeptSpace
+from perk_dist.spaces.probing import leading_directions
 
 # How often in a run a term is looked at on whole rows and columns.
 VERIFICATIONS = 16
+# A run that probes does so at least this often, with so many directions in each mode of a matrix. A core of more modes
+# grows too fast for more than one.
+PROBINGS = 8
+PROBED_DIRECTIONS = 2
 _EULER = row(1, phi(1))
 
 
@@ -59,6 +64,8 @@ class BasisControl:
         self.tolerance, self.duration = settings.krylov_tolerance, settings.duration
         self.latest: Trial | None = None
         self._verified, self._compressed = -math.inf, settings.span[0]  # the latest times of each
+        self._first_output = next(t for t in settings.outputs if t > settings.span[0])
+        self._next_probing = settings.span[0] if settings.probes else math.inf
         self._version: tuple[int, ...] | None = None  # of the bases that were last found to hold the terms
 
     @property
@@ -89,7 +96,29 @@ class BasisControl:
             elapsed = trial.h if Y.svd else t - self._compressed
             Y = self._compress(t, Y, trial, max(self._negligible(t, elapsed, trial, truncated), ROUNDING))
         self._hold_terms(t, Y.S, self.tolerance)
+        if t >= self._next_probing and not self.bases.whole:
+            self._probe(t, self.bases.fit(Y.S))
         return Y
+
+    def _probe(self, t: float, S: Array) -> None:
+        """Extends the bases by the leading directions of the residual at S, and by those that the terms have outside.
+
+        It is done again once the elapsed time has grown fourfold, in good time for the first output, and at least
+        `PROBINGS` times in the span.
+        """
+        bases = self.bases
+        count = PROBED_DIRECTIONS if len(bases) == 2 else 1
+        try:
+            found = leading_directions(bases, S, self._images([(1.0, t, S)]), count)
+            for basis, columns in zip(bases.distinct, found):
+                basis.embed(columns, 0.0)
+            for term in list(self.space.general):
+                term.enrich(bases, t, bases.fit(S), 0.0, most=1)
+        except BlowUpError:  # the step will report it
+            return
+        if self.team.share(S.any()):
+            first = min(self._first_output - self.span[0], self.horizon(t)) / 2
+            self._next_probing = t + min(max(3 * (t - self.span[0]), first), self.duration / PROBINGS)
 
     def _hold_terms(self, t: float, S: Array, tolerance: float) -> None:
         while self._version is None:
@@ -150,6 +179,8 @@ class BasisControl:
         size, damping = self.team.share(((end or start) * (1 + coming), max(damping, 0.0)))
         if terms and (doubt := self._doubted_terms(trial, self.tolerance * size * (memory + damping))):
             return doubt
+        # A flux that the projection annuls leaves a solution at rest, and is all error.
+        size = size or self.team.share(h * sum(norm(image.core) for image in self._images([(1.0, t + h, Z)])))
         if not size:
             return Assessment()
         rate, decay, outputs = HORIZONS * memory + max(growth, 0.0), max(-growth, 0.0), [(0.0, size)]

@@ -1,8 +1,9 @@
 """The error of the result, from a second run that shares none of the first one's errors. All collective.
 
 Local estimates cannot see how the dynamics amplify an error. So a companion runs alongside, with its own steps, bases
-and samples at other tolerances. Its distance from the run bounds the run's error, unless both are equally wrong. Where
-that exceeds the tolerance at an output, both start again with tighter ones, and with what they have learned.
+and samples at other tolerances. Its bases also take the leading directions of their residual, whatever the estimate
+says of those, so the two do not overlook the same ones. Where their distance exceeds the tolerance at an output, both
+start again with tighter tolerances, and with what they have learned.
 """
 
 import math
@@ -31,9 +32,9 @@ from perk_dist.integrate.stepping_run import SteppingRun
 from perk_dist.spaces.comparison import Comparison
 from perk_dist.spaces.outputs import Output
 
-# The companion's tolerances are this much looser. If its error is at least four times the run's, a third of their
-# distance bounds that.
-LOOSER, DISTANCE_PART = 10.0, 1 / 3
+# The companion's tolerances are this much looser. If it errs twice as much as the run, their distance bounds the
+# error of the run.
+LOOSER = 4.0
 TIGHTER = 0.05
 # Of the passes, the first few may be given up before the end. Later ones go on, to show how the error falls.
 MOST_PASSES, MOST_GIVEN_UP = 6, 2
@@ -66,8 +67,9 @@ class CheckedRun:
         self._was_projected = False
         exact = self.systems[1].has_exact_flow
         # A looser companion errs more only if it differs in nothing else. Otherwise it must be the tighter one.
-        self.reference = exact or self.run.truncates or settings.method != "auto"
-        scaled = settings.tightened(factor := TIGHTER if self.reference else LOOSER)
+        reference = exact or self.run.truncates or settings.method != "auto"
+        self._is_twin = not exact and self.make_run is self.make_companion and not self.run.truncates
+        scaled = settings.tightened(factor := TIGHTER if reference else LOOSER)
         tolerance = max(min((settings.tolerance or DEFAULT_TOLERANCE) * factor, 0.1), 10 * LEAST_TOLERANCE)
         # What both runs may get wrong alike, if nothing amplifies it.
         self.inner = KRYLOV_PART * (self.settings.tolerance or tolerance)
@@ -75,7 +77,7 @@ class CheckedRun:
             scaled, method="auto", c2=1.0, step=None, tolerance=tolerance, rank_tolerance=RANK_PART * tolerance,
             max_rank=settings.max_rank and 2 * settings.max_rank + 16, krylov_tolerance=KRYLOV_PART * tolerance,
             krylov="adaptive" if settings.krylov == "adaptive" else "auto", krylov_size=None, poles=(),
-            mode_ranks=(),
+            mode_ranks=(), probes=True,
         )  # fmt: skip
         before = state.companion or State(settings.span[0])
         if any(state.t < t < before.t for t in settings.outputs):  # it has passed an output time that is new
@@ -149,8 +151,8 @@ class CheckedRun:
 
     def _catch_up(self, record: Record) -> Iterator[Record]:
         state = self.state
-        if self.companion and state.whole and not self.systems[1].has_exact_flow:  # it would come to the same
-            self.companion.state.whole = state.whole
+        if self.companion and self._is_twin:  # modes that are cheaper whole for one are so for both
+            state.whole = self.companion.state.whole = max(state.whole, self.companion.state.whole, key=sum)
         try:
             while self.companion and self.companion.state.t < state.t:
                 if not ((taken := next(self._steps)) and taken.step) or state.t == math.inf:
@@ -174,15 +176,7 @@ class CheckedRun:
         shared = companion.state.error_estimate or companion.state.dropped
         self._tail = max(self._tail, run.rough_tail())
         shared += run.unresolved + run.clock_error + self._rounding + self._tail
-        return (DISTANCE_PART if self._errs_more(companion) else 1.0) * distance + max(shared, self.inner)
-
-    def _errs_more(self, companion: Run) -> bool:
-        """Whether its error can be trusted to exceed the run's about as its tolerance does."""
-        # Errors scale with the tolerance only if nothing amplifies them, as a seed or a failed pass would show.
-        amplified = self.state.failed_passes or self.state.seed < 1
-        # In mixed units the user's norm can rest on a few entries, where the two errors may be close by chance.
-        mixed = any(side.units.states is not None for side in self.systems[0].pencils)
-        return not (self.reference or amplified or mixed) and companion.state.flow == self.state.flow
+        return distance + max(shared, self.inner)
 
     def _limited(self, error: float) -> bool:
         """Whether the limit on the rank may account for this error."""
@@ -201,7 +195,8 @@ class CheckedRun:
         if cause := self._cause():
             state.warnings["error"] = missed(tolerance, estimate, cause)
             return False
-        state.failed_passes.append(self._aim_lower(estimate))
+        self._aim_lower(estimate)
+        state.failed_passes.append(estimate)
         return True
 
     def _cause(self) -> str | None:
@@ -227,12 +222,10 @@ class CheckedRun:
             return f"{low_rank}, or {ILL_CONDITIONED}" if state.most_dropped else ILL_CONDITIONED
         return None
 
-    def _aim_lower(self, estimate: float) -> float:
-        """Tightens the inner tolerances. Returns the estimate as later passes would make it."""
+    def _aim_lower(self, estimate: float) -> None:
+        """Tightens the inner tolerances after a pass with this estimate of its error."""
         state, tolerance = self.state, self.settings.tolerance
         assert tolerance
-        estimate = estimate if self.reference or state.failed_passes else estimate / DISTANCE_PART
         # A method of low order pays dearly for a guess that is too tight.
         factor = max(AIM * min(tolerance / estimate, 1.0), 0.1 ** self.run.step_control.orders[0], TIGHTEST)
         state.tightening = max(state.tightening * factor, 10 * LEAST_TOLERANCE / tolerance)
-        return estimate

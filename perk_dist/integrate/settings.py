@@ -62,6 +62,8 @@ class Settings:
     # The part of the longest stable step that the explicit flow may take. It leaves room for a looser companion, which
     # would otherwise take the same steps and make the same errors.
     stable_part: float = 0.85
+    # Whether the bases also take directions that no estimate asks for, as those of a companion do.
+    probes: bool = False
     # The tolerance that the user asked for, for which time functions are resolved.
     resolved_for: float | None = None
     scheme: Scheme | None = None  # of the method "tableau"
@@ -106,7 +108,7 @@ class Settings:
             rank_tolerance=factor * self.rank_tolerance,
             krylov_tolerance=factor * self.krylov_tolerance,
             fewest_steps=round(self.fewest_steps / factor**0.25),  # as a tolerance shortens the steps of order 4
-            # At order 8, ten times the tolerance then gives four times the error.
+            # At order 8, four times the tolerance then gives twice the error.
             stable_part=min(self.stable_part * factor ** (1 / 14), 1.0),
         )
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from perk_dist.arrays import Array, narrowed
 from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import beside, column_scales, combine, empty
+from perk_dist.linalg.tall import beside, combine, empty
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.modes.eigenvectors import polished
 from perk_dist.modes.enrichment import POLES_PER_ROUND, Progress, Solve, blind_solve, enrichment, on_residual
@@ -95,13 +95,13 @@ class KrylovMode(Mode):
             with self.pencil.roughly(
                 min(SOLVE_MARGIN * atol / estimate.error, LOOSEST_SOLVE) * self.pencil.is_iterative
             ):
-                self.embed(self._filtered(self._solved(plan)), 0.0)
+                self.embed_columns(self.smooth(self._solved(plan)))
             how = "poles " + ", ".join(f"{narrowed(solve.pole):.3g}" for solve in plan)
         if self._ahead:
             self.embed_columns(beside(*self._ahead))
             self._ahead = []
         if self.size == size:
-            self.embed(self._solved([blind_solve(sketch, self.unit)]), 0.0)
+            self.embed_columns(self._solved([blind_solve(sketch, self.unit)]))
         self.team.log(
             f"growth: the {self.pencil.prefix[:-1]} basis from {size} to {self.size} columns, as its error"
             f" is estimated at {estimate.error:.1e} for an aim of {atol:.1e}; {how}"
@@ -114,16 +114,15 @@ class KrylovMode(Mode):
             solved = self.pencil.solve(pole, self.pencil.mass(self.Q[:, -1:]), self.unit)[0]
             self.embed_columns(beside(*self.parts(solved)))
 
-    def _filtered(self, new: Array) -> Array:
-        """What these columns have outside the basis. 2 F - F F changes a low frequency by its fourth power only."""
+    def smooth(self, X: Array) -> Array:
+        """Only what X has outside the basis is filtered. 2 F - F F changes a low frequency by its fourth power."""
         if not self._low_pass:
-            return new
-        once = self._low_pass(new - self.lift(self.coordinates(new)))
-        new = 2 * once - self._low_pass(once)
-        return new / column_scales(self.team, new)
+            return X
+        once = self._low_pass(X - self.lift(self.coordinates(X)))
+        return 2 * once - self._low_pass(once)
 
     def _solved(self, solves: Sequence[Solve]) -> Array:
-        """The new columns, each of about unit size."""
+        """Returns the solutions side by side, as a tall block."""
         matrices = [*self.operators]
         if self.pencil.is_iterative:
             matrices, solves = [*matrices, self.pencil.A], self.team.decide(on_residual, self.sketch(), solves)
@@ -148,9 +147,6 @@ class KrylovMode(Mode):
             poles, loads, places = zip(*alike)
             for j, X in pencil.solve_each(poles, loads, self.unit):
                 np.concatenate(self.parts(X), axis=1, out=places[j])
-        del tasks, alike, loads
-        with self.team.phase("orthogonalise"):
-            new /= column_scales(self.team, new)
         return new
 
     def respond_to(self, loads: Array) -> None:

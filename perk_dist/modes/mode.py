@@ -57,6 +57,10 @@ class Mode(Basis, ABC):
         none = np.zeros((0, self.size * (1 + len(projected))))
         return ModeSketch(self.galerkin(), self.unit, projected, means, none, none)
 
+    def smooth(self, X: Array) -> Array:
+        """Returns the tall block X without the frequencies that lie far beyond those of the solution."""
+        return X
+
     @abstractmethod
     def enrich(self, estimate: Estimate, atol: float, transport: Transport, progress: Progress) -> None:
         """One round of growth, which aims to bring this estimate of its error down to atol."""

@@ -25,11 +25,14 @@ def random_bits(indices: Array, column: int) -> Array:
     return _mix(_positions(indices, column))
 
 
-def noise(layout: Layout, columns: int) -> Array:
-    """This rank's rows of a fixed pseudo-random matrix with mean 0 and variance 1. Not collective."""
+def noise(layout: Layout, columns: int, first: int = 0) -> Array:
+    """Returns this rank's rows of so many columns of a fixed pseudo-random matrix, from the `first` on.
+
+    Its entries have mean 0 and variance 1. Not collective.
+    """
     X = np.empty((layout.count, columns), order="F")
     for j in range(columns):
-        X[:, j] = random_bits(layout.indices, j).view(np.int64) * (3**0.5 / 2**63)
+        X[:, j] = random_bits(layout.indices, first + j).view(np.int64) * (3**0.5 / 2**63)
     return X
 
 

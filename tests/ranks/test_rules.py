@@ -54,7 +54,7 @@ def test_what_a_fixed_rank_drops_fades_with_the_solution():
     assert error(result.final, linear_solution(A, A, np.outer(f, f), 40)) < 1e-3
 
 
-@pytest.mark.parametrize(("seed", "most"), [(23054, 410), (23008, 400)], ids=["user's norm", "symmetrising"])
+@pytest.mark.parametrize(("seed", "most"), [(23054, 500), (23008, 400)], ids=["user's norm", "symmetrising"])
 def test_mixed_units_cost_few_solves(seed, most):
     found = trial(seed, krylov="adaptive")
     assert not found.faults() and found.solves <= most, found
@@ -136,7 +136,7 @@ def test_the_bases_of_a_truncated_state_keep_their_solves_when_they_are_compress
 
 def test_a_second_pass_does_not_start_in_bases_that_fit_the_end_alone(caplog, monkeypatch):
     caplog.set_level("INFO", "perk_dist")
-    monkeypatch.setattr(check, "DISTANCE_PART", 30)  # so the first pass fails
+    monkeypatch.setattr(check, "LOOSER", 100)  # so the first pass fails
     H, jump, ket = kerr(120)
     result = solve(lindblad(H, [jump]), (0, 2), ket, tolerance=1e-3, krylov="adaptive")
     assert "check: pass 2" in caplog.text and result.history["basis_size"].mean() < 50
