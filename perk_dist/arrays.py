@@ -10,6 +10,8 @@ from scipy.linalg.blas import ddot, dnrm2, dznrm2, zdotc
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 OVERFLOW = 1e280
+# A positive number whose square does not underflow.
+TINY = 1e-150
 # So many steps of the power method come within this factor of a norm, but for unlucky starts.
 POWER_STEPS, POWER_MARGIN = 5, 1.2
 

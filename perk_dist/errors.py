@@ -39,6 +39,18 @@ class BlowUpError(ComputationError):
     """Values overflowed. A shorter step may avoid it."""
 
 
+class BreakdownError(ComputationError):
+    """A run cannot go on beyond a time between `earliest` and `latest`. Its own errors may be to blame for that."""
+
+    earliest = 0.0
+    latest = 0.0
+
+    def between(self, earliest: float, latest: float) -> "BreakdownError":
+        self.earliest = earliest
+        self.latest = latest
+        return self
+
+
 class NoSteadyStateError(ComputationError):
     """A mode grows or never comes to rest, as a witness shows."""
 

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from perk_dist.arrays import OVERFLOW, Array, is_complex
+from perk_dist.arrays import EPS, OVERFLOW, TINY, Array, is_complex, norm
 from perk_dist.equations.product import Product
 from perk_dist.equations.sampled import Operand, SampledTerm
 from perk_dist.equations.term import BoundTerm, Factored, Pencils, Term
@@ -131,17 +131,47 @@ class _BoundFunction(SampledTerm):
         self.layouts = [pencil.layout for pencil in pencils]
 
     def entries(self, t: float, X: Array, *more: Array) -> Array:
-        given, count = (X, *more), len(self.inputs)
-        points = [x.copy() for x in given[count:]]  # the function may change them, as in x -= 1
+        return self._continued(t, (X, *more))[0]
+
+    def trespass(self, t: float, X: Array, *more: Array) -> float:
+        return self._continued(t, (X, *more))[1]
+
+    def _continued(self, t: float, given: Sequence[Array]) -> tuple[Array, float]:
+        """Returns the values, and the relative change of the inputs that it took to make them defined.
+
+        The solver's own error pushes a density or a fraction a little out of [0, 1], where u**1.5 is not defined, and
+        u * log(u) is not at zero. There f gets the nearest input inside: one input if that suffices, or else all.
+        """
+        count = len(self.inputs)
+        values = self._called(t, given)
+        moved = 0.0
+        for chosen in [*([j] for j in range(count)), range(count)]:
+            if np.isfinite(values).all():
+                return values, moved
+            undefined = np.isnan(values)
+            if is_complex(values) or not undefined.any():
+                break
+            arguments = [np.broadcast_to(x, values.shape)[undefined] for x in given]
+            inside = [x.clip(TINY, 1 - EPS) if j in chosen else x for j, x in enumerate(arguments)]
+            values = values.copy()
+            values[undefined] = mended = self._called(t, inside)
+            changes = [norm((inside[j] - arguments[j])[~np.isnan(mended)]) / (norm(given[j]) or 1.0) for j in chosen]
+            moved = max(moved, *changes)
+        if not np.isfinite(values).all():
+            raise BlowUpError(f"{self.what} is not finite")
+        return values, moved
+
+    def _called(self, t: float, given: Sequence[Array]) -> Array:
+        """Returns the values, with the shape and the type of the inputs."""
+        X = given[0]
+        arguments = [x.copy() for x in given[self._unused :]]  # the function may change them, as in x -= 1
         try:
-            values = np.asarray(self.function(t, *given[self._unused : count], *points) if X.size else X)
+            values = np.asarray(self.function(t, *arguments) if X.size else X)
             if is_complex(values) <= is_complex(X):
-                values = np.broadcast_to(values.astype(X.dtype, copy=False), X.shape)
+                return np.broadcast_to(values.astype(X.dtype, copy=False), X.shape)
         except (Exception, SystemExit) as error:
             raise CallError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error
-        if values.dtype != X.dtype or not np.isfinite(values).all():
-            raise BlowUpError(f"{self.what} is not finite{'' if is_complex(X) else ' and real'}")
-        return values
+        raise BlowUpError(f"{self.what} is not real")
 
     def _tried(self, t: float, X: Array) -> Array:
         """With multiples of the table X as the inputs, and points from all over the grid along its rows."""

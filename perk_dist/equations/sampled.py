@@ -17,7 +17,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse as sparse
 
-from perk_dist.arrays import EPS, Array, adjoint, narrowed, norm, rank_for, spectral_norm
+from perk_dist.arrays import EPS, TINY, Array, adjoint, narrowed, norm, rank_for, spectral_norm
 from perk_dist.cores import Operator, compact, dense, in_mode, multi_mode_dot, others, outer, unfold
 from perk_dist.equations.term import BoundTerm
 from perk_dist.equations.time_function import TimeFunction
@@ -90,7 +90,11 @@ class SampledTerm(BoundTerm):
 
     @abstractmethod
     def entries(self, t: float, X: Array, *more: Array) -> Array:
-        """f of its inputs, which it may overwrite, and of coordinates that broadcast to them. Local."""
+        """f of its inputs, which it does not change, and of coordinates that broadcast to them. Local."""
+
+    def trespass(self, t: float, X: Array, *more: Array) -> float:
+        """Returns how far these arguments of `entries` lie outside the domain of f, relative to their norm. Local."""
+        return 0.0
 
     def unfolded_entries(self, t: float, mode: int, inputs: Sequence[Array], points: Sequence[Array]) -> Array:
         """The same for this mode's unfoldings, which may be conjugated."""
@@ -186,11 +190,11 @@ class SampledTerm(BoundTerm):
             across = [i.reshape(1, -1) for i in np.meshgrid(*(at.indices for at in others(grid, mode)), indexing="ij")]
             with team.together(f"{self.what} failed at t = {t:g}", local=True):
                 inputs = [M @ C for M, C in zip(rows.inputs, fibres)]
-                first, points = inputs[0].copy(), self.points(mode, rows.indices, across)
+                points = self.points(mode, rows.indices, across)
                 F = rows.weights * self.unfolded_entries(t, mode, inputs, points) * weights.T
             least = team.share(max(atol, SAMPLING_NOISE * norm(F)))
             chosen, mixture = (
-                team.decide(_spread_lines, first) if blind else team.decide(_missed_lines, rows.Q, F, least, most)
+                team.decide(_spread_lines, inputs[0]) if blind else team.decide(_missed_lines, rows.Q, F, least, most)
             )
             if len(chosen):
                 with team.phase("terms"):
@@ -298,13 +302,9 @@ class _Sampled(ReducedTerm):
         return np.ix_(*(x[rows.indices] for x, rows in zip(self.term.grid, grid)))
 
     def _inputs(self, t: float, S: Array, grid: Sequence[Samples]) -> list[Array]:
-        """Their entries where these rows meet. The function may overwrite them."""
-        found = []
-        for j, operand in enumerate(self.term.inputs):
-            core = operand.core(self.bases, t, S)
-            X = multi_mode_dot(core, [rows.inputs[j] for rows in grid])
-            found.append(X.copy() if X is core else X)
-        return found
+        """Returns their entries where these rows meet."""
+        operands = enumerate(self.term.inputs)
+        return [multi_mode_dot(X.core(self.bases, t, S), [rows.inputs[j] for rows in grid]) for j, X in operands]
 
     def work(self, S: Array) -> float:
         matrices = (*(M for rows in self.fits for M in rows.inputs), *self.to_coordinates, *self.outer)
@@ -321,6 +321,9 @@ class _Sampled(ReducedTerm):
 
     def held(self, t: float, S: Array) -> list[Array]:
         return [self.leverage * self.image(t, S).core] if self.term.outer.matrices else []
+
+    def trespass(self, t: float, S: Array) -> float:
+        return self.term.trespass(t, *self._inputs(t, S, self.fits), *self.points)
 
     def projection_error(self, t: float, S: Array) -> float:
         fitted = self._coordinates(t, S)
@@ -352,13 +355,14 @@ class _Sampled(ReducedTerm):
         return paths
 
     def _slopes(self, t: float, S: Array) -> Iterator[tuple[Array, dict[int, Array]]]:
-        """With the matrices of each path. By a difference towards zero, which stays where f is defined."""
+        """With the matrices of each path. By a difference towards zero, or upwards from next to it."""
         inputs = self._inputs(t, S, self.fits)
-        values = self.term.entries(t, *(X.copy() for X in inputs), *self.points)
+        values = self.term.entries(t, *inputs, *self.points)
         for j, (weight, matrices) in self._paths.items():
             X = inputs[j]
-            step = EPS * (abs(X).max(initial=0) or 1.0) * (X == 0) - np.sqrt(EPS) * X
-            change = self.term.entries(t, *(Y + step * (Y is X) for Y in inputs), *self.points) - values
+            least = EPS * (abs(X).max(initial=0) or 1.0) + TINY
+            step = np.where(abs(X) > least, -np.sqrt(EPS) * X, least)
+            change = self.term.entries(t, *inputs[:j], X + step, *inputs[j + 1 :], *self.points) - values
             # Beside other arguments a tiny input changes f by its rounding errors only.
             slopes = np.where(abs(change) > 100 * EPS * abs(values), change, 0) / step * weight
             yield self.term.outer.scaled(t, self.term.inputs[j].scaled(t, slopes)), matrices

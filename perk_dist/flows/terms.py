@@ -80,6 +80,10 @@ class ReducedTerm:
         """Cores besides its value that the bases must keep for it, each weighted as it counts in that value."""
         return []
 
+    def trespass(self, t: float, S: Array) -> float:
+        """Returns how far S lies outside the domain of the term, relative to its norm. The term is continued there."""
+        return 0.0
+
     def projection_error(self, t: float, S: Array) -> float:
         """The norm of the part of the term that the bases do not hold, and that `image` leaves out."""
         return 0.0

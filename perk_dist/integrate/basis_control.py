@@ -6,18 +6,19 @@ taken again.
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, norm
 from perk_dist.cores import outer
-from perk_dist.errors import BlowUpError
+from perk_dist.errors import BlowUpError, BreakdownError
 from perk_dist.flows.flow import Step
 from perk_dist.flows.galerkin import LinearPart, abscissa
 from perk_dist.flows.implicit import GAMMA
 from perk_dist.flows.tableaus import phi, row
-from perk_dist.flows.terms import Image
+from perk_dist.flows.terms import Image, Structure
 from perk_dist.flows.truncation import ROUNDING, Iterate
 from perk_dist.integrate.settings import Settings
 from perk_dist.modes.bases import Bases
@@ -32,6 +33,8 @@ VERIFICATIONS = 16
 # grows too fast for more than one.
 PROBINGS = 8
 PROBED_DIRECTIONS = 2
+# What a run with a fixed step or a limited rank is taken to err by.
+UNKNOWN_ERROR = 1e-2
 _EULER = row(1, phi(1))
 
 
@@ -64,6 +67,9 @@ class BasisControl:
         self.tolerance, self.duration = settings.krylov_tolerance, settings.duration
         self.latest: Trial | None = None
         self._verified, self._compressed = -math.inf, settings.span[0]  # the latest times of each
+        self._in_domain = -math.inf  # the latest time at which the state was found to be
+        error = None if settings.max_rank else settings.resolved_for
+        self._trespass = (error or UNKNOWN_ERROR) ** 0.5  # far above the error, and far below the solution
         self._first_output = next(t for t in settings.outputs if t > settings.span[0])
         self._next_probing = settings.span[0] if settings.probes else math.inf
         self._version: tuple[int, ...] | None = None  # of the bases that were last found to hold the terms
@@ -96,9 +102,25 @@ class BasisControl:
             elapsed = trial.h if Y.svd else t - self._compressed
             Y = self._compress(t, Y, trial, max(self._negligible(t, elapsed, trial, truncated), ROUNDING))
         self._hold_terms(t, Y.S, self.tolerance)
+        if t - self._in_domain >= self.horizon(t) / VERIFICATIONS:
+            self.check_domain(t, self.bases.fit(Y.S))
         if t >= self._next_probing and not self.bases.whole:
             self._probe(t, self.bases.fit(Y.S))
         return Y
+
+    def check_domain(self, t: float, S: Array) -> None:
+        """Raises if the state S lies further outside the domain of a term than the errors of a run can explain."""
+        terms = [term for term in self.space.equation().terms if term.structure is Structure.GENERAL]
+        if not terms:
+            return
+        with suppress(BlowUpError):  # the step will report it
+            distance = self.team.settle("a term failed", lambda: max(term.trespass(t, S) for term in terms))
+            if distance > self._trespass:
+                raise BreakdownError(
+                    f"a pointwise term is not defined at the solution at t = {t:g}: it gives NaN, on entries that"
+                    f" make up {distance:.1e} of the norm"
+                ).between(max(self._in_domain, self.span[0]), t)
+        self._in_domain = t
 
     def _probe(self, t: float, S: Array) -> None:
         """Extends the bases by the leading directions of the residual at S, and by those that the terms have outside.

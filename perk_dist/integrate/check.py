@@ -13,7 +13,7 @@ from dataclasses import replace
 
 from perk_dist.arrays import Array
 from perk_dist.equations.system import System
-from perk_dist.errors import CallError, ComputationError
+from perk_dist.errors import BreakdownError, CallError, ComputationError
 from perk_dist.integrate.causes import (
     ILL_CONDITIONED,
     NO_ROOM,
@@ -42,6 +42,11 @@ MOST_PASSES, MOST_GIVEN_UP = 6, 2
 AIM, TIGHTEST = 0.3, 1e-3
 # If all modes become whole within this part of the span, the errors of the bases are not worth the steps in them.
 EARLY_PART = 0.25
+# The factor on the inner tolerances of a pass that is to confirm a breakdown. It delays a false one by 3.5 time
+# constants of the instability.
+DOUBTING = 0.03
+# A pass with this error says nothing of how far the tolerances would have to fall.
+NO_DIGIT = 0.1
 _PREFIX = "check_"
 
 MakeRun = Callable[[System, Settings, State, Start], SteppingRun]
@@ -57,24 +62,27 @@ class CheckedRun:
         self.make_run, self.make_companion = makers
         self.systems, self.settings, self.state = systems, settings, state
         self.fresh = Start(start.initial, start.initial, {}, start.symmetric)
+        self._breakdown: BreakdownError | None = None  # of the pass before
         self._begin(start, self.fresh)
 
     def _begin(self, start: Start, companions_start: Start) -> None:
         state, settings = self.state, self.settings.tightened(self.state.tightening)
+        method = "explicit" if state.entrywise else "auto"
+        settings = replace(settings, method=method) if state.entrywise else settings
         own = {name: block for name, block in start.arrays.items() if not name.startswith(_PREFIX)}
         theirs = {name.removeprefix(_PREFIX): block for name, block in start.arrays.items() if name not in own}
         self.run = self.make_run(self.systems[0], settings, state, start._replace(arrays=own))
         self._was_projected = False
         exact = self.systems[1].has_exact_flow
         # A looser companion errs more only if it differs in nothing else. Otherwise it must be the tighter one.
-        reference = exact or self.run.truncates or settings.method != "auto"
+        reference = exact or self.run.truncates or self.settings.method != "auto"
         self._is_twin = not exact and self.make_run is self.make_companion and not self.run.truncates
         scaled = settings.tightened(factor := TIGHTER if reference else LOOSER)
         tolerance = max(min((settings.tolerance or DEFAULT_TOLERANCE) * factor, 0.1), 10 * LEAST_TOLERANCE)
         # What both runs may get wrong alike, if nothing amplifies it.
         self.inner = KRYLOV_PART * (self.settings.tolerance or tolerance)
         other = replace(
-            scaled, method="auto", c2=1.0, step=None, tolerance=tolerance, rank_tolerance=RANK_PART * tolerance,
+            scaled, method=method, c2=1.0, step=None, tolerance=tolerance, rank_tolerance=RANK_PART * tolerance,
             max_rank=settings.max_rank and 2 * settings.max_rank + 16, krylov_tolerance=KRYLOV_PART * tolerance,
             krylov="adaptive" if settings.krylov == "adaptive" else "auto", krylov_size=None, poles=(),
             mode_ranks=(), probes=True,
@@ -107,9 +115,56 @@ class CheckedRun:
         return self.run.arrays() | {_PREFIX + name: block for name, block in theirs.items()}
 
     def steps(self) -> Iterator[Record | None]:
-        while (yield from self._pass()):
+        while True:
+            try:
+                if not (yield from self._pass()):
+                    return
+            except BreakdownError as breakdown:
+                self._doubt(breakdown)
             self._start_again()
             yield None
+
+    def _doubt(self, breakdown: BreakdownError) -> None:
+        """Prepares a more accurate pass, or raises if this one has confirmed the breakdown of the one before.
+
+        Errors that invade an unstable state blow up too. But they do so later, the smaller they are.
+        """
+        state = self.state
+        tolerance = self.settings.tolerance
+        before = self._breakdown
+        if not tolerance:
+            raise breakdown
+        elapsed = breakdown.earliest - self.settings.span[0]
+        if before and breakdown.earliest <= before.latest + elapsed * min(max(30 * tolerance, 1e-4), 1e-2):
+            raise before
+        if before and (len(state.failed_passes) >= MOST_PASSES or self._is_tightest()):
+            raise ComputationError(
+                f"the tolerance {tolerance:.1e} is out of reach, because the equation amplifies errors until they"
+                f" swamp the solution: at t = {before.latest:.3g}, and at t = {breakdown.latest:.3g} in a tighter run."
+                " Shorten the span, or use a grid so small that X can be held whole"
+            )
+        self.run.team.log(f"check: pass {len(state.failed_passes) + 1} breaks down at t = {breakdown.latest:g}")
+        self._breakdown = breakdown
+        state.failed_passes.append(math.inf)
+        if not self._go_entrywise():
+            state.tightening = max(state.tightening * DOUBTING, 10 * LEAST_TOLERANCE / tolerance)
+
+    def _go_entrywise(self) -> bool:
+        """Prepares a pass with whole modes and explicit steps, if it can. Returns whether it has.
+
+        Bases and eigenvectors spread errors evenly over the entries. Such a pass keeps each entry's own digits, so
+        the far tail of a front stays tiny.
+        """
+        state = self.state
+        if state.entrywise or self.settings.method != "auto" or not self.run.affords_entrywise():
+            return False
+        state.entrywise = True
+        state.whole = [True] * len(self.systems[0].pencils)
+        state.tightening = DOUBTING
+        return True
+
+    def _is_tightest(self) -> bool:
+        return (self.settings.tolerance or 1.0) * self.state.tightening < 20 * LEAST_TOLERANCE
 
     def _pass(self) -> Generator[Record, None, bool]:
         """Returns whether another is needed."""
@@ -128,7 +183,7 @@ class CheckedRun:
         state = self.state
         starts = self.run.again(self.fresh), self._companion_again(self.fresh)
         warnings = {key: text for key, text in state.warnings.items() if key == "start"}
-        kept = {name: getattr(state, name) for name in ("tightening", "failed_passes", "whole")}
+        kept = {name: getattr(state, name) for name in ("tightening", "failed_passes", "whole", "entrywise")}
         vars(state).update(vars(State(self.settings.span[0], warnings=warnings, **kept)))
         del self.run, self.companion, self._companion_again, self._steps, self._compare
         self._begin(*starts)
@@ -192,7 +247,11 @@ class CheckedRun:
             if not tolerance and state.most_dropped > (settings.rank_tolerance or DEFAULT_TOLERANCE):
                 state.warnings["error"] = dropped_too_much(settings.mode_ranks or settings.max_rank, state.most_dropped)
             return False
-        if cause := self._cause():
+        cause = self._cause()
+        if (cause in (NO_ROOM, ILL_CONDITIONED) or estimate > NO_DIGIT) and self._go_entrywise():
+            state.failed_passes.append(math.inf)
+            return True
+        if cause:
             state.warnings["error"] = missed(tolerance, estimate, cause)
             return False
         self._aim_lower(estimate)
@@ -216,7 +275,7 @@ class CheckedRun:
             return coarse_clock(settings.span)
         if self.run.fixed_spaces and (any(slow) or len(finished) > 1):
             return f"the {settings.krylov} Krylov space is too small"
-        if self._rounding > estimate / 3 or (settings.tolerance or 1.0) * state.tightening < 20 * LEAST_TOLERANCE:
+        if self._rounding > estimate / 3 or self._is_tightest():
             return NO_ROOM
         if slow == [True, True] or len(finished) + 1 >= MOST_PASSES:
             return f"{low_rank}, or {ILL_CONDITIONED}" if state.most_dropped else ILL_CONDITIONED

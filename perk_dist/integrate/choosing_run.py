@@ -49,6 +49,9 @@ class ChoosingRun(KeptRun):
         learned = {} if self.truncates else self.basis_control.learned()
         return start._replace(learned=learned, spent=self.whole_choice.spent)
 
+    def affords_entrywise(self) -> bool:
+        return self.whole_choice.within_reach(self._whole_run.explicit_work)
+
     def _attempt(self, following: float, h: float) -> Generator[Record, None, Outcome | None]:
         """Output times that lie close together are read off one long step."""
         if not (self._long_step and following <= self._long_step[0].t + self._long_step[0].h):

@@ -109,6 +109,9 @@ class FieldsRun(ControlledRun):
         learned = _by_field([control.learned() for control in self.controls])
         return start._replace(learned=learned, spent=self.whole_choice.spent)
 
+    def affords_entrywise(self) -> bool:
+        return self.whole_choice.within_reach(lambda: sum(run.explicit_work() for run in self._whole_runs))
+
     def rough_tail(self) -> float:
         self._show(self.cores)
         return self.wave.tail(self.cores[0]) if self.wave else 0.0
@@ -172,6 +175,8 @@ class FieldsRun(ControlledRun):
             self._follow_seed(ends)
             self._show(ends)
             self._taken += 1
+            for control, S in zip(self.controls, ends) if following == self.settings.span[1] else ():
+                control.check_domain(following, S)
             return outcome._replace(krylov_error=krylov_error)
 
     def _try(self, following: float, h: float, share: float) -> tuple[list[Trial], _Try]:

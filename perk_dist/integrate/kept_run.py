@@ -151,6 +151,8 @@ class KeptRun(ControlledRun):
         return Try(outcome, self.basis_control.assess(trials[-1]) if tolerated else None)
 
     def _after_step(self) -> None:
+        if self.state.t == self.settings.span[1]:
+            self.basis_control.check_domain(self.state.t, self.Y.S)
         if self.basis_control.latest and self.settings is not self._asked:
             follow_seed(self.team, self.state, self.basis_control.latest.start, self.Y.S)
             self._heed_seed()

@@ -64,6 +64,7 @@ class State:
     seed: float = 1.0
     background_rank: int | None = None
     whole: list[bool] = field(default_factory=list)  # for each mode, once any has been made whole
+    entrywise: bool = False  # whether the check has asked for whole modes and explicit steps; see `CheckedRun`
 
 
 class Start(NamedTuple):

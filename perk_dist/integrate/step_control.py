@@ -3,7 +3,7 @@
 import math
 from typing import Protocol
 
-from perk_dist.errors import ComputationError, InputError
+from perk_dist.errors import BreakdownError, ComputationError, InputError
 from perk_dist.integrate.causes import coarse_clock
 from perk_dist.integrate.settings import MOST_STEPS, Settings
 
@@ -134,10 +134,10 @@ class AdaptiveSteps:
         if self._shortest(t) > h >= self._shortest(t - self.span[0]):
             raise InputError(f"a step of {h:.1e} is needed, but {coarse_clock(self.span)}")
         if h < self._shortest(t):
-            raise ComputationError(
+            raise BreakdownError(
                 f"the step fell to {h:.1e} at t = {t:.9g}, where the norm is {size:.3g}: {cause}."
                 f" The solution blows up there, or the tolerance {self.tolerance:g} is out of reach"
-            )
+            ).between(t, t)
         self.h = _on_grid(h)
 
 

@@ -75,6 +75,10 @@ class SteppingRun(ABC):
         """For another pass, with what this one has learned."""
         return start
 
+    def affords_entrywise(self) -> bool:
+        """Returns whether a run with whole modes and explicit steps fits, and is within reach after what it spent."""
+        return False
+
     def rounding_error(self) -> float:
         """The relative error in the state that no basis would remove, as far as it is known."""
         return 0.0

@@ -40,6 +40,11 @@ HELD_CORES, HELD_OPERATORS, WHOLE_MEMORY_PART = 150, 100, 0.5
 DENSE_SETUP_CUBES, LEAST_PASSES = 10.0, 8
 
 
+# Where nothing else gives the answer, a run may cost so many times what has been spent, and a minute more.
+LAST_RESORT = 30.0
+LEAST_LAST_RESORT = 1e12
+
+
 def _is_dense(pencil: Pencil) -> bool:
     """Whether the operators of its whole mode are."""
     return bool(pencil.energy or pencil.composed or pencil.A.shell)
@@ -60,7 +65,7 @@ class WholeChoice:
         held = (HELD_CORES + len(settings.times) * (settings.save != "expectations")) * (len(system.names) or 1)
         dense = [n for n, pencil in zip(self.sizes, pencils) if max(self.sizes) <= MOST_DECOMPOSED or _is_dense(pencil)]
         entries = held * math.prod(self.sizes) + HELD_OPERATORS * sum(n**2 for n in dense)
-        self._fits = all(self.allowed) and 2 * entries * (8 if self.real else 16) <= WHOLE_MEMORY_PART * team.memory
+        self.fits = all(self.allowed) and 2 * entries * (8 if self.real else 16) <= WHOLE_MEMORY_PART * team.memory
         self.spent = start.spent + FEWEST_ROUNDS * ROUND_CALLS * work.CALL
 
     def count_round(self, bases: Bases[Mode], cubes: float = 0.0) -> None:
@@ -78,13 +83,17 @@ class WholeChoice:
         """For each mode, or empty for none. Beyond the work that is `affordable`, a projected run is too far behind."""
         held, longest = bases.shape if bases else self._start_ranks, max(self.sizes)
         filled = math.prod(map(min, held, self.sizes)) >= FILLED_CORE * math.prod(self.sizes)
-        if (already and all(already)) or (self._fits and (filled or self.spent > affordable())):
+        if (already and all(already)) or (self.fits and (filled or self.spent > affordable())):
             return [True] * len(self.sizes)
         which = [
             was or (allowed and FILLED_PART * size <= columns and size <= min(SHORT_MODE, longest / LONGER))
             for was, allowed, size, columns in zip(already or repeat(False), self.allowed, self.sizes, held)
         ]
         return which if any(which) else []
+
+    def within_reach(self, run_work: Callable[[], float]) -> bool:
+        """Returns whether whole modes fit, and a run of this work with them is not out of all proportion."""
+        return self.fits and run_work() <= LAST_RESORT * self.spent + LEAST_LAST_RESORT
 
     def for_dense_work(self, bases: Bases[Mode] | None, already: Sequence[bool], cubes: float) -> list[bool]:
         """Where a run with whole modes takes so many times the cube of their size."""
@@ -114,6 +123,11 @@ class WholeRunWork:
             radius = SpectralRadius()(equation, t) if chooses or flow == "explicit" else 0.0
             costs = flow_costs(equation, t, h, radius, 0.0, order=self.system.order)
         return self.system.team.share(costs if chooses else {flow: costs[flow]})
+
+    def explicit_work(self) -> float:
+        """Returns the work of a whole run by the explicit flow, as far as the linear terms bound its steps."""
+        cost = self._costs.get("explicit")
+        return cost.work * max(self.settings.duration / cost.stable_step, HOPED_STEPS) if cost else math.inf
 
     def affordable(self, spent: float, t: float, taken: int) -> float:
         """See `WholeChoice`. The whole run is taken to need at least the steps that the projected one has `taken`."""

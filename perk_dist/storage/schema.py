@@ -31,6 +31,8 @@ _STATE = {
     "seed": "seed",
     "background_rank": "background_rank",
     "whole": "whole",
+    # Optional in format version 3.
+    "entrywise": "entrywise",
 }
 _CERTIFICATE = {
     "outputs": "outputs_checksum",
