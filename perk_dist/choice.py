@@ -6,7 +6,9 @@ from dataclasses import replace
 from functools import partial
 
 from perk_dist.arrays import Array
+from perk_dist.equations.features import Search
 from perk_dist.equations.parameters import Family, main_mode
+from perk_dist.equations.posing import explore
 from perk_dist.equations.preparation import prepared
 from perk_dist.equations.system import System
 from perk_dist.integrate.check import CheckedRun, MakeRun
@@ -30,6 +32,7 @@ CONSISTENT = 1e-9
 
 def start_run(system: System, settings: Settings, state: State, start: Start) -> Run:
     """The flow that the settings ask for, checked if they ask for that."""
+    explore(system, Search(settings.span, settings.time_tolerance, settings.max_step), start.initial)
     ready = prepared(system, settings.span, settings.solves_products, start.initial)
     _note_inconsistent_start(ready, state, start.initial)
     system.team.check_deadline()

@@ -1,7 +1,7 @@
 """A user's function that acts entry by entry, on X, its derivatives, other fields and the coordinates."""
 
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import partial
@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import EPS, OVERFLOW, TINY, Array, is_complex, norm
+from perk_dist.equations.features import Search, features
 from perk_dist.equations.product import Product
 from perk_dist.equations.sampled import Operand, SampledTerm
 from perk_dist.equations.term import BoundTerm, Factored, Pencils, Term
@@ -23,8 +24,6 @@ from perk_dist.modes.basis import Basis
 
 # A run looks at the term at least 16 times; a fingerprint looks far more often, for some hundredths of a second.
 BEHAVIOUR_TIMES = 513
-# A function of the coordinates may have a feature anywhere. Each look at it takes so many points, or ten milliseconds.
-SCREENED_POINTS = 1 << 18
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,6 +179,15 @@ class _BoundFunction(SampledTerm):
         points = [x[(parts * (k + 2) ** 0.5 * 0.437 % 1 * len(x)).astype(int)] for k, x in enumerate(self.grid)]
         return np.asarray(self.function(t, *inputs, *points))
 
+    def explore(self, search: Search, sizes: Mapping[str, float]) -> None:
+        typical = [sizes[operand.field] or 1.0 for operand in self.inputs[self._unused :]]
+
+        def trial(t: float, level: float, *points: Array) -> Any:
+            shape = np.broadcast_shapes(*(x.shape for x in points), (1,))
+            return self.function(t, *(np.full(shape, level * size) for size in typical), *(x.copy() for x in points))
+
+        self.features = features(self.layouts[0].team, trial, [*self.grid], bool(typical), search, self.what)
+
     def probe(self, span: tuple[float, float], X: LowRank | None) -> None:
         """It keeps X Hermitian if it commutes with conjugation."""
         holds, z = True, np.outer(np.logspace(-6, 6, 25), [1.0] if X else np.exp([0.4j, 1.3j, 2.6j]))
@@ -225,9 +233,5 @@ class _BoundFunction(SampledTerm):
         return factored_value(self, t, X, self.layouts[0], self.layouts[1], atol)
 
     def verify_samples(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
-        """Unlike a polynomial, it may have a feature where X has none. Whole fibres show that, and a finer sample."""
-        version = bases.version
-        if self.grid:
-            self.embed_lines(bases, t, S, atol, spare=round(SCREENED_POINTS ** (1 / len(bases))))
-        if bases.version == version:
-            self.embed_lines(bases, t, S, atol, blind=True)
+        """Unlike a polynomial, it may have a feature where X has none. Whole fibres show that."""
+        self.embed_lines(bases, t, S, atol, blind=True)

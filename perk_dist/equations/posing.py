@@ -5,12 +5,18 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
+from perk_dist.arrays import norm
+from perk_dist.cores import multi_mode_dot
 from perk_dist.equations.equation import Coupled, Equation, TensorEquation
+from perk_dist.equations.features import Search
 from perk_dist.equations.initial import initial_fingerprint, initial_value
 from perk_dist.equations.system import System, assemble, started
 from perk_dist.equations.tensor import assemble_tensor, initial_tensor
 from perk_dist.errors import InputError
-from perk_dist.linalg.tucker import tucker_fingerprint
+from perk_dist.linalg.tall import column_scales
+from perk_dist.linalg.tucker import Tucker, tucker_fingerprint
 from perk_dist.parallel.team import Team
 
 Span = tuple[float, float]
@@ -31,6 +37,21 @@ def posed(
     equation.check(span, initial)
     start = initial_value(system.pencils, initial, kets=equation.is_quantum)
     return started(system, span, start, keeps_trace=equation.is_quantum), start
+
+
+def explore(system: System, search: Search, start: Any) -> None:
+    """Lets each term find its features, with inputs of the size of the start."""
+    sizes = {name: _largest_entry(system.team, X) for name, X in (start if system.names else {"": start}).items()}
+    with system.team.phase("terms"):
+        for name, part in (system.parts or {"": system}).items():
+            for term in part.terms:
+                term.explore(search, sizes | {"": sizes[name]})
+
+
+def _largest_entry(team: Team, X: Any) -> float:
+    """Returns about the largest modulus of the entries of a `LowRank` or a `Tucker`."""
+    core, factors = (X.core, X.factors) if isinstance(X, Tucker) else (np.diag(X.s), (X.U, X.V))
+    return team.share(norm(multi_mode_dot(core, [np.diag(column_scales(team, F)) for F in factors])))
 
 
 def start_fingerprint(system: System, X: Any) -> Any:

@@ -29,7 +29,7 @@ from perk_dist.linalg.matrices import Matrix
 from perk_dist.linalg.tall import chunks, combine
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
-from perk_dist.modes.sampling import SPARE_ROWS, sampled_rows
+from perk_dist.modes.sampling import sampled_rows
 from perk_dist.parallel.team import Team
 
 # Whole columns of f when the samples are verified, and at most in a round of enrichment.
@@ -73,10 +73,11 @@ class Samples(NamedTuple):
     indices: Array
     weights: Array  # a column, which takes the values of f to what Q is fitted to
     Q: Array
+    landmarks: Array = np.zeros(0, int)  # the places of the rows that thinning must keep
 
-    def at(self, places: Array, factor: float = 1.0) -> "Samples":
+    def at(self, places: Array, factors: Array | float = 1.0) -> "Samples":
         inputs = [rows[places] for rows in self.inputs if rows is not None]
-        return Samples(inputs, self.indices[places], factor * self.weights[places], factor * self.Q[places])
+        return Samples(inputs, self.indices[places], factors * self.weights[places], factors * self.Q[places])
 
 
 class SampledTerm(BoundTerm):
@@ -111,17 +112,16 @@ class SampledTerm(BoundTerm):
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         return [_Sampled(self, bases)]
 
-    def samples(self, bases: Bases[Basis], mode: int, spare: int = SPARE_ROWS) -> tuple[Samples, Samples, Operator]:
+    def samples(self, bases: Bases[Basis], mode: int) -> tuple[Samples, Samples, Operator]:
         """Those of the check and of the fit, and the matrix from the values on the latter to coordinates."""
         sources = [operand.bases(bases)[mode] for operand in self.inputs]
-        key = (self, spare, *(source.version for source in sources))
-        return bases[mode].derived(key, lambda: self._samples(bases, mode, sources, spare))
+        key = (self, *(source.version for source in sources))
+        return bases[mode].derived(key, lambda: self._samples(bases, mode, sources))
 
-    def _samples(
-        self, bases: Bases[Basis], mode: int, sources: list[Basis], spare: int
-    ) -> tuple[Samples, Samples, Operator]:
+    def _samples(self, bases: Bases[Basis], mode: int, sources: list[Basis]) -> tuple[Samples, Samples, Operator]:
         basis = bases[mode]
-        rows = sampled_rows(basis, [*dict.fromkeys(source for source in sources if source is not basis)], spare)
+        landmarks = self.features.landmarks[mode] if self.features.landmarks else np.zeros(0, int)
+        rows = sampled_rows(basis, [*dict.fromkeys(source for source in sources if source is not basis)], landmarks)
         inputs = [
             rows.units.users_state(rows.Q / rows.weights)
             if source is basis and mode not in operand.matrices
@@ -130,7 +130,7 @@ class SampledTerm(BoundTerm):
         ]
         # An outer operator acts on states. Without one, f is a right-hand side.
         weights = (rows.units.state if mode in self.outer.matrices else rows.units.equation)(rows.weights)
-        check = Samples(inputs, rows.indices, weights, rows.Q)
+        check = Samples(inputs, rows.indices, weights, rows.Q, np.searchsorted(rows.indices, landmarks))
         return check, check.at(rows.fit), rows.inverse * weights[rows.fit].T
 
     def fit(self, bases: Bases[Basis], mode: int) -> tuple[Samples, Operator | None]:
@@ -171,11 +171,10 @@ class SampledTerm(BoundTerm):
         self.embed_lines(bases, t, S, atol, most=most or MOST_LINES)
 
     def embed_lines(
-        self, bases: Bases[Basis], t: float, S: Array, atol: float, blind: bool = False, spare: int = SPARE_ROWS,
-        most: int = MOST_LINES,
-    ) -> None:  # fmt: skip
+        self, bases: Bases[Basis], t: float, S: Array, atol: float, blind: bool = False, most: int = MOST_LINES
+    ) -> None:
         """Embeds whole fibres of f: those that miss most, or if `blind` those that differ most in the first input."""
-        team, checks = bases.team, [self.samples(bases, mode, spare)[0] for mode in range(len(bases))]
+        team, checks = bases.team, [self.samples(bases, mode)[0] for mode in range(len(bases))]
         leverage = np.array(self.leverage(bases))
         with team.together(f"{self.what} failed at t = {t:g}", local=True):
             cores = [operand.core(bases, t, S) for operand in self.inputs]
@@ -240,7 +239,8 @@ def _fibre_grid(checks: Sequence[Samples], mode: int) -> Sequence[Samples]:
     def thinned(rows: Samples, seed: list[int]) -> Samples:
         # One from each of `count` equal parts, as the rows themselves were drawn.
         kept = ((np.arange(count) + np.random.default_rng(seed).random(count)) * len(rows.Q) / count).astype(int)
-        return rows.at(kept, (len(rows.Q) / count) ** 0.5)
+        places = np.union1d(kept, rows.landmarks)
+        return rows.at(places, np.where(np.isin(places, kept), (len(rows.Q) / count) ** 0.5, 1.0)[:, None])
 
     pairs = enumerate(checks)
     return [rows if k == mode or len(rows.Q) <= count else thinned(rows, [mode, k, *rows.Q.shape]) for k, rows in pairs]

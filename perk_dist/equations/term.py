@@ -1,11 +1,12 @@
 """What the spaces ask of a term."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple, Protocol
 
 from perk_dist.arrays import Array
 from perk_dist.cores import PerMode
+from perk_dist.equations.features import Features, Search
 from perk_dist.equations.time_function import TimeFunction
 from perk_dist.errors import InputError
 from perk_dist.flows.terms import ReducedTerm, Structure
@@ -60,6 +61,8 @@ class BoundTerm(ABC):
     times: Sequence[TimeFunction] = ()
     # The names of the fields that it reads.
     fields: Sequence[str] = ()
+    # What `explore` has found.
+    features = Features()
 
     @abstractmethod
     def fingerprint(self, times: Sequence[float]) -> Any:
@@ -74,6 +77,9 @@ class BoundTerm(ABC):
 
     def probe(self, span: tuple[float, float], X: LowRank | None) -> None:  # noqa: B027
         """Finds out `real` by calling the user's code, with the start X; or without it `symmetric`, for a complex X."""
+
+    def explore(self, search: Search, sizes: Mapping[str, float]) -> None:  # noqa: B027
+        """Finds its `features`. `sizes` are those of the entries at the start, by field; X itself has the name ""."""
 
     def touches(self, mode: int) -> Array | bool:
         """Which own rows (mode 0) or columns (1) of X it may move away from zero, or act through."""

@@ -12,9 +12,8 @@ import numpy as np
 
 from perk_dist.arrays import Array
 from perk_dist.errors import CallError, ComputationError, InputError, describe
-from perk_dist.flows.pieces import SCAN_POINTS, Pieces, resolve
+from perk_dist.flows.pieces import Pieces, resolve, scan_points
 
-MOST_SCAN_POINTS = 10**7
 # The part of the tolerance to which a function is resolved. It is small, because a source can cancel itself.
 TIME_PART = 1e-5
 # Noise below this part of the tolerance is counted in the estimate, and not looked into.
@@ -113,7 +112,7 @@ class TimeFunction:
     def pieces(self, span: tuple[float, float], tolerance: float, spacing: float | None = None) -> Pieces:
         """For a result within `tolerance`. Any feature wider than `spacing`, or than the usual scan's, is seen."""
         if (key := (span, tolerance, spacing)) not in self._pieces:
-            points = max(SCAN_POINTS, min(math.ceil((span[1] - span[0]) / (spacing or math.inf)), MOST_SCAN_POINTS))
+            points = scan_points(span, spacing)
             rtol, knots = max(TIME_PART * tolerance, 1e-13), np.unique(self.knots)
             self._pieces[key] = resolve(self._at_each, *span, rtol, knots, points, NOISE_PART * tolerance)
         return self._pieces[key]

@@ -23,6 +23,8 @@ MOMENTS = 8
 KEPT_SERIES = 2048
 # A feature that touches none of so many evenly spaced points is not seen.
 SCAN_POINTS = 4096
+# The user may ask for a finer scan, up to so many points, which take some seconds.
+MOST_SCAN_POINTS = 10**7
 # So many take a quarter of a minute. Whatever needs more is noise.
 MOST_PIECES = 100_000
 # Halving a piece divides the error at a kink by 2, and that of a smooth function by far more. Noise stays.
@@ -124,6 +126,11 @@ class Pieces:
         """As it might have come out from other samples of the same noise, which spreads over all coefficients."""
         draws = random.standard_normal(self.coefficients.shape) / (2 * math.sqrt(DEGREE + 1))
         return Pieces([p._replace(coefficients=p.coefficients + p.error * z) for p, z in zip(self._pieces, draws)])
+
+
+def scan_points(span: tuple[float, float], spacing: float | None) -> int:
+    """Returns how many points see any feature that is wider than `spacing`, or than the usual scan's."""
+    return max(SCAN_POINTS, min(math.ceil((span[1] - span[0]) / (spacing or math.inf)), MOST_SCAN_POINTS))
 
 
 def resolve(

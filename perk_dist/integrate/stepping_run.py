@@ -57,6 +57,7 @@ class SteppingRun(ABC):
         self.unresolved = max((piece.error for piece in pieces.values()), default=0.0)
         self.clock_error = max((piece.clock_error for piece in pieces.values()), default=0.0)
         self._breaks = {t for piece in pieces.values() for t in piece.breaks[1:-1].tolist()}
+        self._breaks |= set() if settings.step else {t for term in system.terms for t in term.features.breaks}
         self._stops = sorted({*settings.outputs, *self._breaks})
         self.step_control: StepControl = (
             FixedSteps(settings, settings.step)

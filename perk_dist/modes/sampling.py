@@ -18,6 +18,7 @@ from perk_dist.modes.basis import Basis
 ROWS_PER_COLUMN, SPARE_ROWS = 4, 48
 # The weighted sample of orthonormal columns has singular values near 1, unless it misses a feature.
 LEAST_SINGULAR_VALUE = 0.3
+_NO_ROWS = np.zeros(0, int)
 
 
 class Rows(NamedTuple):
@@ -31,20 +32,20 @@ class Rows(NamedTuple):
     inverse: Array  # takes weighted values on those to coordinates
 
 
-def sampled_rows(basis: Basis, beside: Sequence[Basis] = (), spare: int = SPARE_ROWS) -> Rows:
-    """The features of the bases `beside` it get rows too."""
-    key = ("rows", spare, *((id(other.pencil), other.version) for other in beside))
-    return basis.derived(key, lambda: _sample(basis, beside, spare))
+def sampled_rows(basis: Basis, beside: Sequence[Basis] = (), landmarks: Array = _NO_ROWS) -> Rows:
+    """The features of the bases `beside` it get rows too, and the global indices `landmarks` are among them."""
+    key = ("rows", landmarks.tobytes(), *((id(other.pencil), other.version) for other in beside))
+    return basis.derived(key, lambda: _sample(basis, beside, landmarks))
 
 
 def _gram(basis: Basis) -> Array:
     return basis.projected(basis.pencil.identity) if basis.block.mass else np.eye(basis.size)
 
 
-def _sample(basis: Basis, beside: Sequence[Basis], spare: int) -> Rows:
+def _sample(basis: Basis, beside: Sequence[Basis], landmarks: Array) -> Rows:
     team, layout, units, k = basis.team, basis.pencil.layout, basis.pencil.units, basis.size
     with team.phase("terms"):
-        count, gram = ROWS_PER_COLUMN * k + sum(other.size for other in beside) + spare, _gram(basis)
+        count, gram = ROWS_PER_COLUMN * k + sum(other.size for other in beside) + SPARE_ROWS, _gram(basis)
         leverages = [each.row_squares() / np.trace(_gram(each)).real for each in (basis, *beside) if each.size]
         uniform = np.full(layout.count, 1 / layout.size)
         density = (sum(leverages) / len(leverages) + uniform) / 2 if leverages else uniform
@@ -61,6 +62,13 @@ def _sample(basis: Basis, beside: Sequence[Basis], spare: int) -> Rows:
                     np.searchsorted(cumulative, draws).clip(max=layout.count - 1), return_counts=True
                 )
                 weights = np.sqrt(repeats / (count * density[mine]))
+                # A landmark that was not drawn stands for itself alone.
+                more = np.setdiff1d(
+                    landmarks[(layout.start <= landmarks) & (landmarks < layout.stop)] - layout.start, mine
+                )
+                order = np.argsort(np.append(mine, more))
+                mine = np.append(mine, more)[order]
+                weights = np.append(weights, np.ones(len(more)))[order]
             scales = [np.ones(len(mine)) if d is None else d[mine, 0] for d in units]
             table = team.whole(np.column_stack([layout.start + mine, weights, *scales, basis.Q[mine]]))
             indices, weights, states, equations = (table[:, j : j + 1].real for j in range(4))

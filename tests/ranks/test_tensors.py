@@ -19,7 +19,6 @@ from perk_dist import (
     Equation,
     InputError,
     LowRank,
-    PerkWarning,
     Polynomial,
     Product,
     Source,
@@ -287,18 +286,13 @@ def test_a_matrix_from_a_formula():
         LowRank.from_function(lambda x, y: 1 / (x + y), (x, y))
 
 
-def test_a_formula_of_high_rank_warns(team, monkeypatch, recwarn):
+def test_a_formula_of_high_rank_is_refused(monkeypatch):
     monkeypatch.setattr("perk_dist.linalg.cross.MOST_CROSS_RANK", 30)
-    LowRank.from_function(lambda x, y: abs(x - y), [np.linspace(0, 1, 300)] * 2)
-    assert [item.category for item in recwarn] == [PerkWarning] * (team.rank == 0)
-
-
-def test_a_formula_in_many_modes_stops_before_its_core_is_too_large(team, monkeypatch, recwarn):
     monkeypatch.setattr("perk_dist.linalg.cross.MOST_CORE_ENTRIES", 5000)
-    monkeypatch.setattr("perk_dist.linalg.cross.LOOKOUT_POINTS", 5000)
-    T = Tucker.from_function(lambda *x: abs(sum(x) - 3), [np.linspace(0, 1, 40)] * 6)
-    assert T.core.size <= 5000
-    assert [item.category for item in recwarn] == [PerkWarning] * (team.rank == 0)
+    with pytest.raises(InputError, match=r"not of low rank: at the ranks \(30, 30\)"):
+        LowRank.from_function(lambda x, y: abs(x - y), [np.linspace(0, 1, 300)] * 2)
+    with pytest.raises(InputError, match="not of low rank"):
+        Tucker.from_function(lambda *x: abs(sum(x) - 3), [np.linspace(0, 1, 40)] * 6)
 
 
 @pytest.mark.parametrize(
