@@ -9,12 +9,14 @@ os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import numpy as np
 from mpi4py import MPI
+from surveys.everyday import EVERYDAY_FAMILIES
 from surveys.fields import FIELD_FAMILIES
 from surveys.tensors import TENSOR_FAMILIES
 from surveys.trials import ALL_FAMILIES, trial
 
 # These problems are small, so under the first kind whole modes would hide any fault of the second.
 KINDS = ("auto", "adaptive")
+GROUPS = {"matrices": ALL_FAMILIES, "tensors": TENSOR_FAMILIES, "fields": FIELD_FAMILIES, "everyday": EVERYDAY_FAMILIES}
 
 
 def main():
@@ -22,12 +24,10 @@ def main():
     parser.add_argument("--first", type=int, default=0, help="the first seed (default: 0)")
     parser.add_argument("--count", type=int, default=500, help="the number of problems (default: 500)")
     parser.add_argument("--krylov", nargs="+", choices=KINDS, default=KINDS, help="just these kinds (default: both)")
-    parser.add_argument("--tensors", action="store_true", help="draw tensor equations in place of matrix ones")
-    parser.add_argument("--fields", action="store_true", help="or equations with fluxes, several fields and waves")
+    parser.add_argument("--families", choices=GROUPS, default="matrices", help="what to draw (default: matrices)")
     arguments = parser.parse_args()
     seeds = range(arguments.first, arguments.first + arguments.count)
-    families = TENSOR_FAMILIES if arguments.tensors else FIELD_FAMILIES if arguments.fields else ALL_FAMILIES
-    return any([survey(seeds, families, krylov) for krylov in arguments.krylov])
+    return any([survey(seeds, GROUPS[arguments.families], krylov) for krylov in arguments.krylov])
 
 
 def survey(seeds, families, krylov):

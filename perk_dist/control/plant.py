@@ -7,9 +7,10 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+import scipy.linalg
 import scipy.sparse as sparse
 
-from perk_dist.arrays import Array, adjoint
+from perk_dist.arrays import Array, adjoint, is_complex, narrowed
 from perk_dist.control.equations import Gram
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.preparation import prepared
@@ -17,11 +18,70 @@ from perk_dist.equations.quadratic import Quadratic
 from perk_dist.equations.system import assemble
 from perk_dist.equations.varying import Varying
 from perk_dist.errors import InputError
+from perk_dist.linalg.balancing import balancing_units
+from perk_dist.linalg.descriptor import StandardForm
 from perk_dist.linalg.energy import coupled_positions
+from perk_dist.linalg.groups import whole_rows
 from perk_dist.linalg.inputs import Rows, adjoint_of, check_alike, factor_rows, matrix_of
-from perk_dist.linalg.tall import inner
+from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.resolvent import Shifts
+from perk_dist.linalg.resolvents import Resolvents
+from perk_dist.linalg.tall import inner, tall_norm
 from perk_dist.linalg.units import Units
+from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.team import Team
+
+# A dense matrix of so many rows is balanced within milliseconds.
+MOST_BALANCED_STATES = 400
+
+
+class Scaled:
+    """The strictly proper part of a plant in balanced units, with solves for it and for its adjoint.
+
+    B and C are tall, and C holds the adjoint. Both act on the differential part alone.
+    """
+
+    def __init__(self, plant: "Plant") -> None:
+        pencil = plant.pencil
+        if isinstance(pencil, StandardForm):
+            self.units = pencil.units
+            A, E = pencil.given.A, pencil.given.E
+            B, C = pencil.given.mass(pencil.load(plant.B)), pencil.seen(plant.C)
+        else:
+            self.units = _fully_balanced(pencil) or balancing_units(pencil, math.inf, None)
+            A, E = self.units.matrix(pencil.A), pencil.E and self.units.matrix(pencil.E)
+            B, C = self.units.equation(plant.B), self.units.users_state(plant.C)
+        self.B, self.C = (np.asfortranarray(F, float if plant.real else complex) for F in (B, C))
+        side = Pencil(A, E, pencil.prefix, plant.definite and A.is_adjoint_of(A))
+        self.resolvents = self.adjoint_resolvents = _resolvents(side)
+        if not side.symmetric:
+            E = E and (E if plant.definite else E.adjoint())
+            self.adjoint_resolvents = _resolvents(Pencil(A.adjoint(), E, pencil.prefix, False))
+        standard = side if plant.definite else pencil
+        x = standard.consistent(noise(plant.layout, 1))
+        rate = tall_norm(plant.team, standard.A @ x) / (tall_norm(plant.team, standard.mass(x)) or 1.0)
+        self.fastest_rate = plant.team.share(rate or 1.0)
+
+    def in_users_units(self, V: Array, W: Array) -> tuple[Array, Array]:
+        """Converts states, and states of the adjoint system."""
+        return self.units.users_state(V), self.units.equation(W)
+
+
+def _fully_balanced(pencil: Pencil) -> Units | None:
+    """Returns units in which each row of a small A has the norm of its column, however far that grades the states.
+
+    The companion form of a slow plant needs that: its ones dwarf its eigenvalues.
+    """
+    if pencil.E or pencil.A.shell or pencil.layout.size > MOST_BALANCED_STATES:
+        return None
+    A = whole_rows(pencil.team, pencil.A.csr()).toarray()
+    states = pencil.team.decide(lambda: scipy.linalg.matrix_balance(A, permute=False, separate=True)[1][0])
+    return Units(states[pencil.layout.rows, None], 1 / states[pencil.layout.rows, None])
+
+
+def _resolvents(side: Pencil) -> Resolvents:
+    """Poles come next to zero, where a band without its corners may be singular. So the solver must pivot freely."""
+    return Resolvents(Shifts(side.A, side.E, side.prefix, side.symmetric, side.stiffness), pivoting=not side.symmetric)
 
 
 class Plant:
@@ -46,6 +106,11 @@ class Plant:
                 " take the inputs off the constraints, or the outputs off their multipliers"
             )
         self.D = direct + _checked_feed_through(team, D, direct.shape)
+        self.real = side.dtype is float and not (is_complex(self.B) or is_complex(self.C))
+
+    @cached_property
+    def scaled(self) -> Scaled:
+        return Scaled(self)
 
     def mass(self, X: Array) -> Array:
         return self.E @ X if self.E else X
@@ -91,9 +156,10 @@ class Plant:
 
     def response(self, frequencies: Iterable[float]) -> Array:
         """C (i w E - A)^-1 B + D for each w along the first axis. Each takes a factorisation."""
-        pencil = self.pencil
-        B, C, pencil.resolvents.capacity = pencil.mass(pencil.load(self.B)), pencil.seen(self.C), 1
-        return np.array([inner(self.team, C, pencil.solve(1j * w, B, 1e-6 * w)[0]) + self.D for w in frequencies])
+        scaled = self.scaled
+        scaled.resolvents.capacity = 1
+        solved = (scaled.resolvents.solve(narrowed(1j * w), scaled.B, 0.0)[0] for w in frequencies)
+        return np.array([inner(self.team, scaled.C, X) + self.D for X in solved])
 
 
 def _checked_feed_through(team: Team, given: Any, shape: tuple[int, ...]) -> Array:

@@ -1,29 +1,36 @@
-"""Balanced truncation by the square-root method (Laub, Heath, Paige and Ward, 1987; Tombs and Postlethwaite, 1987).
-
-Small Hankel values need far more accurate Gramians than large ones, so those are solved for in passes, until the values
-that matter have settled.
-"""
+"""Balanced truncation: the choice of a method for the factors of the Gramians, and the test of its model."""
 
 import math
 import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from perk_dist.arrays import Array, pad
-from perk_dist.control.gramians import Balancing, in_suitable_units
-from perk_dist.control.hankel import Aim, Cut, make_aim
+from perk_dist.arrays import TINY, Array, adjoint, finite, norm
+from perk_dist.control.adi import by_adi
+from perk_dist.control.balanced import Balanced
+from perk_dist.control.gramians import by_gramians
+from perk_dist.control.hankel import Aim, make_aim
+from perk_dist.control.modal import by_modes
 from perk_dist.control.plant import Plant
 from perk_dist.equations.equation import Equation, equation_team
 from perk_dist.errors import ComputationError, InputError, PerkWarning
 from perk_dist.linalg.resolvents import shared_factorisations
+from perk_dist.linalg.solvers import SolveError
 from perk_dist.solver import session
 
-# Of the Gramians in each pass. A looser first one would cost nearly as much, and the last is what rounding allows.
-GRAMIAN_TOLERANCES = (1e-8, 1e-10, 1e-12)
+# The eigenvectors of a plant with so many states take a fraction of a second, and with the second number several.
+FEW_STATES = 400
+MOST_MODAL_STATES = 1500
+# With more columns in a factor, its products take minutes. Such a plant has many inputs, and is solved for as a whole.
+MOST_ADI_COLUMNS = 3000
+# Beside its bound, a model may miss the plant's response by this part of the largest Hankel value. That much is
+# rounding in the response of a stiff plant.
+RESPONSE_ROUNDING = 1e-6
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -54,12 +61,15 @@ class ReducedModel:
 
     def response(self, frequencies: Any) -> Array:
         """C (i w - A)^-1 B + D for each angular frequency w, along the first axis."""
-        identity = np.eye(len(self.A))
-        return np.array([self.C @ np.linalg.solve(1j * w * identity - self.A, self.B) + self.D for w in frequencies])
+        return np.array([_transfer_function(self, 1j * w) for w in frequencies])
 
     def __repr__(self) -> str:
         bound = "" if math.isnan(self.error_bound) else f", error at most {self.error_bound:.1e}"
         return f"<ReducedModel: order {len(self.A)}, {self.B.shape[1]} input(s), {len(self.C)} output(s){bound}>"
+
+
+def _transfer_function(model: ReducedModel, s: complex) -> Array:
+    return model.C @ np.linalg.solve(s * np.eye(len(model.A)) - model.A, model.B) + model.D
 
 
 def balanced_truncation(
@@ -97,46 +107,100 @@ def opened(A: Any, B: Any, C: Any, E: Any, D: Any, comm: Any) -> Iterator[Plant]
 
 
 def truncate(plant: Plant, aim: Aim) -> ReducedModel:
-    """Collective."""
-    team, last = plant.team, None
+    """Returns the first model that passes its test and meets the aim, or else the best that passes. Collective."""
+    team = plant.team
     if not team.all(team.share(aim) == aim):
         raise InputError("the processes were given different settings")
+    passed = []
+    missed = math.nan
     with shared_factorisations():
-        for tolerance in GRAMIAN_TOLERANCES:
-            try:
-                balancing = (
-                    Balancing(plant, aim, tolerance, last.units) if last else in_suitable_units(plant, aim, tolerance)
-                )
-            except ComputationError:
-                if not last:
-                    raise
-                break
-            values = balancing.values
-            if last:
-                errors = abs(values - pad(last.values[: len(values)], len(values)))
-                if aim.is_plain and not last.met_tolerance:  # both passes may have the same rounding errors
-                    errors = np.maximum(errors, balancing.errors_by_residual())
-            else:
-                errors = balancing.errors_by_residual() if aim.is_plain else values
-            last, cut = balancing, team.decide(Cut.of, values, errors, aim)
-            team.log(f"reduction: Gramians at {tolerance:.0e} resolve {cut.resolved} of {len(values)} Hankel values")
-            # A state that a Gramian lacks altogether has a Hankel value of up to the root of its tolerance.
-            deep = cut.order < len(values) and values[cut.order] ** 2 >= tolerance * values[0] ** 2
-            if cut.sharp and not cut.doubt and (deep or tolerance < GRAMIAN_TOLERANCES[0]):
-                break
-    assert last
-    V, W = last.projection(cut.order)
-    A, B, C = team.share(plant.projected(V, W))
-    doubts = [cut.doubt] if cut.doubt else []
-    if not plant.has_entries and last.has_unfit_units():
-        doubts.append(
-            f"the Gramians are out of balance by {last.imbalance:.0e}, which may hide errors in the Hankel values;"
-            " scale the states, or give A and E with their entries"
+        for method in _methods(plant, aim):
+            balanced = None
+            with suppress(SolveError):  # a pole has met an eigenvalue, as the last method will tell
+                balanced = method()
+            if not balanced:
+                continue
+            model, missed = _tested(plant, aim, balanced)
+            team.log(f"reduction: the model misses the plant's response by {missed:.1e} of what its bound allows")
+            if missed <= 1:
+                passed.append((balanced.cut.resolved, model))
+                if not balanced.cut.doubt:
+                    break
+        if not passed:
+            balanced = by_gramians(plant, aim)
+            model, missed = _tested(plant, aim, balanced)
+            passed = [(balanced.cut.resolved, model)] if missed <= 1 else []
+    if not passed:
+        raise ComputationError(
+            f"rounding errors spoil the reduction: the model misses the plant's response by {missed:.1e} times its"
+            " bound. State the plant in better conditioned coordinates, such as a cascade of sections of low order"
         )
-    if aim.tolerance and cut.order == aim.order and cut.bound > aim.tolerance * last.values[0]:
-        reached = cut.bound / last.values[0]
+    return passed[-1][1] if not passed[-1][1].warnings else max(passed, key=lambda pair: pair[0])[1]
+
+
+def _methods(plant: Plant, aim: Aim) -> list[Callable[[], Balanced | None]]:
+    """Returns those that work on the factors themselves, the cheapest first. They serve the plain kind."""
+    size = plant.layout.size
+    if not aim.is_plain:
+        return []
+    adi = partial(by_adi, plant, aim, MOST_ADI_COLUMNS)
+    modes = partial(by_modes, plant, aim)
+    if size > MOST_MODAL_STATES or not (plant.has_entries and plant.definite):
+        return [adi]
+    if size <= FEW_STATES:
+        return [modes, adi]
+    return [partial(by_adi, plant, aim, size // 2), modes, adi]
+
+
+def _tested(plant: Plant, aim: Aim, balanced: Balanced) -> tuple[ReducedModel, float]:
+    """Returns the model, and its largest error against the plant's own response over what its bound allows."""
+    team = plant.team
+    values, cut = balanced.values, balanced.cut
+    V, W = plant.pencil.completed(balanced.V, balanced.W)
+    A, B, C = team.share(plant.projected(V, W))
+    doubts = [doubt for doubt in (cut.doubt, balanced.doubt) if doubt]
+    if aim.tolerance and cut.order == aim.order and cut.bound > aim.tolerance * values[0]:
+        reached = cut.bound / values[0]
         doubts.append(f"the tolerance {aim.tolerance:.1e} is not met: the order {aim.order} reaches {reached:.1e}")
-    if aim.is_plain and team.share(bool((np.linalg.eigvals(A).real >= 0).any())):
+    poles = team.decide(np.linalg.eigvals, A)
+    if aim.is_plain and (poles.real >= 0).any():
         doubts.append(f"the model is not stable, as the order {cut.order} splits Hankel values that are nearly equal")
-    bound = cut.bound if aim.is_plain else math.nan
-    return ReducedModel(A, B, C, plant.D, last.values[: max(cut.resolved, cut.order)], bound, V, W, doubts)
+    model = ReducedModel(A, B, C, plant.D, values[: max(cut.resolved, cut.order)], math.nan, V, W, doubts)
+    if aim.horizon < math.inf:  # it fits the start of the response in time, and no frequency
+        return model, 0.0
+    responses = balanced.responses or _responses(plant, poles, at_rest=aim.is_plain)
+    errors = [_distance(G, _transfer_function(model, s), aim.kind == "lqg") for s, G in responses.items()]
+    error = team.share(max(errors, default=0.0))
+    allowed = cut.bound + RESPONSE_ROUNDING * (values.max(initial=0) + norm(plant.D))
+    model = replace(model, error_bound=max(cut.bound, error)) if aim.is_plain else model
+    if aim.is_plain:  # a projection can fit the response although its factors, and so the values, are wrong
+        error = max(error, team.share(_imbalance(model)))
+    return model, error and error / (allowed or TINY)
+
+
+def _imbalance(model: ReducedModel) -> float:
+    """Returns how far the Hankel values are from solving the diagonals of the model's own Lyapunov equations."""
+    decays = -2 * model.A.diagonal().real
+    values = model.hankel_values[: len(decays)]
+    scale = np.maximum(abs(decays), abs(model.A).max(axis=1, initial=0))
+    misses = (abs(decays * values - (abs(F) ** 2).sum(axis=1)) / scale for F in (model.B, model.C.T))
+    return max(float(miss.max(initial=0)) for miss in misses)
+
+
+def _responses(plant: Plant, poles: Array, at_rest: bool) -> dict[complex, Array]:
+    """Returns the plant's transfer function below, among and above the moduli of these poles, clear of each."""
+    moduli = abs(poles[poles != 0])
+    frequencies = np.geomspace(moduli.min() / 30, 3 * moduli.max(), 4) if len(moduli) else np.zeros(0)
+    frequencies = np.append(frequencies, [0.0] * at_rest)
+    return dict(zip((1j * frequencies).tolist(), plant.response(frequencies)))
+
+
+def _distance(G: Array, model: Array, chordal: bool) -> float:
+    """Returns the spectral norm of the difference, or the chordal distance, which the LQG values bound."""
+    difference = G - model
+    if chordal:
+        difference = np.linalg.solve(np.linalg.cholesky(np.eye(len(G)) + G @ adjoint(G)), difference)
+        difference = np.linalg.solve(
+            np.linalg.cholesky(np.eye(G.shape[1]) + adjoint(model) @ model), adjoint(difference)
+        )
+    return float(np.linalg.norm(difference, 2)) if difference.size and finite(difference) else norm(difference)

@@ -34,6 +34,11 @@ class Problem:
     limit: object = None  # the steady state, if `end` is infinite; with `gain`, its feedback
     gain: object = None
     fields: tuple = ()  # the names of the matrices that are stacked in its state
+    # These are for a problem that is solved under default settings. The start as the user types it may be a function
+    # of the communicator. The reference is X[at], and is known at each time if there is `exact`.
+    typed: object = False
+    exact: object = None
+    at: tuple = ()
 
 
 def points(n):

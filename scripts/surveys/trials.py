@@ -7,10 +7,12 @@ from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
+import scipy.signal
 from scipy.integrate import solve_ivp
 
-from perk_dist import Coupled, PerkError, solve
+from perk_dist import Coupled, PerkError, balanced_truncation, solve
 from perk_dist.parallel.team import team_of
+from surveys.everyday import TransferFunction
 from surveys.families import FAMILIES, between
 from surveys.steady_states import STEADY_FAMILIES
 
@@ -39,7 +41,7 @@ class Trial(NamedTuple):
         if self.warning.startswith("failed"):
             return ["refused"]  # every problem that is drawn has a solution
         found = {
-            "silently wrong": not (self.warning or self.error <= 3 * tolerance),
+            "silently wrong": not (self.warning or self.error <= 2 * tolerance),
             "estimate too low": not self.estimate >= self.error / 3,
             "estimate too high": self.error > tolerance / 100 and self.estimate > 100 * self.error,
         }
@@ -48,6 +50,8 @@ class Trial(NamedTuple):
 
 def reference(problem, times):
     """By an explicit method with tiny steps, whose error is relative for every entry that could ever matter."""
+    if problem.exact:
+        return {t: problem.exact(t) for t in times}
     if problem.end == np.inf:
         return {np.inf: problem.limit}
     X, found = problem.start, {}
@@ -76,18 +80,44 @@ def _by_field(problem, X):
     return dict(zip(problem.fields, X)) if problem.fields else X
 
 
-def _error(X, reference):
+def _start(problem, comm):
+    if problem.typed is not False:
+        typed = problem.typed(comm) if callable(problem.typed) else problem.typed
+        return typed and replace(typed, comm=comm)
+    return None if problem.start is None else _by_field(problem, problem.start * problem.units + problem.offset)
+
+
+def _reduced(seed, plant, tolerance, comm):
+    """The error is relative to the largest Hankel value, which must not exceed the peak of the response."""
+    A, B, C, D = scipy.signal.tf2ss(*plant)
+    poles = np.roots(plant.denominator)
+    frequencies = np.r_[0, np.geomspace(abs(poles).min() / 100, abs(poles).max() * 100, 400), abs(poles.imag)]
+    found = Trial(seed, "transfer_function", {"tolerance": tolerance}, np.nan, np.nan, "")
+    try:
+        with warnings.catch_warnings(action="ignore"):
+            model = balanced_truncation(A, B, C, D=D, tolerance=tolerance, comm=comm)
+    except PerkError as failure:
+        return found._replace(warning=f"failed: {failure}")
+    right = plant(frequencies)
+    scale = min(model.hankel_values[0], 1.05 * abs(right - D.item()).max())
+    error = abs(model.response(frequencies)[:, 0, 0] - right).max() + model.hankel_values[0] - scale
+    return found._replace(error=error / scale, estimate=model.error_bound / scale, warning="; ".join(model.warnings))
+
+
+def _error(X, reference, at=()):
     """Of the worst field."""
     if isinstance(X, dict):
         return max(_error(X[name], reference[name]) for name in X)
-    return np.linalg.norm(X.dense() - reference) / np.linalg.norm(reference)
+    return np.linalg.norm((X[at] if at else X.dense()) - reference) / np.linalg.norm(reference)
 
 
 def trial(seed, comm=None, families=ALL_FAMILIES, krylov="auto"):
     random = np.random.default_rng(seed)
     family = families[seed % len(families)]
     problem, options, choice = family(random), {"tolerance": between(random, 1e-7, 1e-3)}, random.random()
-    if problem.end == np.inf:
+    if isinstance(problem, TransferFunction):
+        return _reduced(seed, problem, options["tolerance"], comm)
+    if problem.end == np.inf or problem.typed is not False:
         choice = 1.0
     if choice < 0.08:
         options["max_rank"] = int(random.integers(2, 8))
@@ -109,14 +139,15 @@ def trial(seed, comm=None, families=ALL_FAMILIES, krylov="auto"):
             result = solve(
                 _on(comm, problem.equation),
                 (problem.begin, problem.begin + problem.end),
-                None if problem.start is None else _by_field(problem, problem.start * problem.units + problem.offset),
+                _start(problem, comm),
                 times=[problem.begin + t for t in times if t < np.inf],
                 **{"krylov": krylov} | options,
             )
     except PerkError as failure:
         return Trial(seed, family.__name__, options, np.nan, np.nan, f"failed: {failure}")
     errors = [
-        _error(result.snapshots[problem.begin + t], _by_field(problem, X)) for t, X in reference(problem, times).items()
+        _error(result.snapshots[problem.begin + t], _by_field(problem, X), problem.at)
+        for t, X in reference(problem, times).items()
     ]
     if problem.gain is not None:
         errors.append(np.linalg.norm(result.feedback[np.inf].dense() - problem.gain) / np.linalg.norm(problem.gain))

@@ -11,8 +11,10 @@ import scipy.sparse as sparse
 from descriptors import cavity, power_grid, saddle_point
 from oracles import data, dense, grid, laplacian, mass_matrix, riccati_solution
 from scipy.sparse.linalg import aslinearoperator, splu
+from surveys.everyday import transfer_function
+from surveys.trials import trial
 
-from perk_dist import InputError, PerkWarning, Varying, balanced_truncation, second_order, solve
+from perk_dist import ComputationError, InputError, PerkWarning, Varying, balanced_truncation, second_order, solve
 from perk_dist.linalg import resolvents
 from perk_dist.linalg.solvers import solves_transposed
 
@@ -100,10 +102,18 @@ def test_units_that_the_operator_does_not_show_change_nothing(name, options, tea
     assert np.allclose(team.whole(model.W).T @ (E @ team.whole(model.V)), np.eye(4))
 
 
-def test_units_that_cannot_be_mended_are_told(team):
+def test_units_of_a_shell_that_cannot_be_mended_are_refused_or_told(team):
     A, units = aslinearoperator(-np.diag([1.0, 2, 3])), np.array([1e8, 1, 1e-8])
-    with pytest.warns(PerkWarning, match="out of balance") if team.rank == 0 else nullcontext():
+    with pytest.raises(ComputationError, match="misses the plant's response"):
         balanced_truncation(A, units, 1 / units, order=1)
+    with pytest.warns(PerkWarning, match="out of balance") if team.rank == 0 else nullcontext():
+        balanced_truncation(A, units, 1 / units, order=1, horizon=1)
+
+
+@pytest.mark.parametrize("seed", [0, 1, 112, 295])
+def test_the_companion_form_of_a_slow_plant(seed):
+    found = trial(seed, families=[transfer_function])
+    assert not found.faults() and not found.warning, found
 
 
 @pytest.mark.parametrize("order", [1, 4, 9])
