@@ -54,15 +54,15 @@ class ImplicitFlow:
         self.rtol = max(rtol, 100 * EPS)
         self.duration = duration
         self._latest: tuple[float, float, list[Array]] = (0.0, 0.0, [])
-        self._iterations = 0  # of the latest step whose resolvent left out products
+        self.iterations = 0  # of the latest step whose resolvent left out products
 
     def step(self, equation: Dynamics, t: float, S: Array, h: float) -> Step:
         stages = [S]
         increments = [h * equation.slope(t, S)]
-        resolvent = equation.resolvent(t, S, GAMMA * h, max(self._iterations - USUAL_EVALUATIONS, 0))
+        resolvent = equation.resolvent(t, S, GAMMA * h, max(self.iterations - USUAL_EVALUATIONS, 0))
         omits_products = resolvent.coupling > 0 == resolvent.setup
         if omits_products:
-            self._iterations = FAILED_ITERATIONS + 2 * self._iterations  # unless the stages converge
+            self.iterations = FAILED_ITERATIONS + 2 * self.iterations  # unless the stages converge
         # A step that is repeated in larger bases starts from its stages in the smaller ones.
         earlier = self._latest[2] if self._latest[:2] == (t, h) else []
         iterations = 0
@@ -83,7 +83,7 @@ class ImplicitFlow:
             increments.append((stages[-1] - known) / GAMMA)
         self._latest = t, h, stages
         if omits_products:
-            self._iterations = iterations
+            self.iterations = iterations
         # The embedded method is not stiffly accurate, so its stiff error is filtered out (Shampine).
         error = resolvent.solve(_combination(_ERROR, increments))
         error = error * _accumulation(*_swing(equation, t + h, stages[-1], error), h, self.duration)

@@ -200,7 +200,9 @@ class FamilyRun:
         if error > 2 * rtol:
             snapshots = beside(X / sizes, early / column_scales(self.team, early).clip(sizes[0]))
             basis.embed(np.asfortranarray(snapshots), rtol * basis.pencil.mass_scale)
-            if miss() > aim:  # its way leads through much more than these
+            if miss() > aim:  # a resonance magnifies what was left out
+                basis.embed(np.asfortranarray(X / sizes), 0.0)
+            if miss() > FAMILY_PART * self.tolerance:  # its way leads through much more than these
                 basis.embed_columns(krylov)
         self.team.log(f"growth: the main basis has {basis.size} columns, after an error of {error:.1e} at {point}")
         if basis.size > MOST_MAIN_COLUMNS:
@@ -280,9 +282,9 @@ class FamilyRun:
             self.team.log(f"growth: the parameters to {tuple(ranks)} columns, which miss by {errors.max():.1e}")
             stalled = lines.interpolant is not None and interpolant.core.shape == lines.interpolant.core.shape
             lines.interpolant = interpolant
-            lines.exhausted = stalled and lines.atol < 1e-3 * self.tolerance
-            # The guides are few, so they must pass with room to spare.
-            if errors.max() <= FAMILY_PART * self.tolerance / 3 or lines.exhausted:
+            passed = errors.max() <= FAMILY_PART * self.tolerance / 3  # the guides are few, so with room to spare
+            lines.exhausted = stalled and not passed and lines.atol < 1e-3 * self.tolerance
+            if passed or lines.exhausted:
                 return interpolant
             lines.atol = max(lines.atol / 3, 100 * EPS)
 

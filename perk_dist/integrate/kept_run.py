@@ -11,6 +11,7 @@ from perk_dist.flows.catalogue import FLOWS
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.exponential import ExponentialFlow
 from perk_dist.flows.flow import Flow, Step
+from perk_dist.flows.implicit import ImplicitFlow
 from perk_dist.flows.tableaus import RK4
 from perk_dist.flows.truncation import Iterate
 from perk_dist.integrate.basis_control import Assessment, BasisControl, Trial
@@ -44,7 +45,10 @@ class ControlledRun(SteppingRun):
     def _use(self, flow: str) -> None:
         rtol, self.state.flow = STAGE_PART * (self.settings.tolerance or self.settings.krylov_tolerance), flow
         duration = self.settings.duration if self.settings.duration < math.inf else 0.0  # a steady state forgets errors
+        before = vars(self).get("flow")
         self.flow: Flow = ExponentialFlow(RK4) if flow == "rk4" else FLOWS[flow](rtol, duration)
+        if isinstance(before, ImplicitFlow) and isinstance(self.flow, ImplicitFlow):
+            self.flow.iterations = before.iterations
         self.step_control.orders = self.flow.order, self.flow.error_order
 
     def _heed_seed(self) -> None:
