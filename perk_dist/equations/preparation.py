@@ -98,6 +98,7 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
     The equation stays the same. But poles and the estimate start from A and B, and explicit methods rely on them.
     """
     moved: list[Means] = [[] for _ in system.pencils]
+    absorbed: list[Means] = [[] for _ in system.pencils]  # those for which no term is left to cancel them
     terms: list[BoundTerm] = []
     movable = {id(term): term for term in system.products if not term.jump and (products or term.given is None)}
     for given in system.terms:
@@ -122,13 +123,14 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
                 moved[mode].append((in_mode(share * mean, mode), M))
                 if not any(others(matrices, mode)):
                     terms[-1:] = [replace(term, mean=mean)] if term.time else []
+                    absorbed[mode].append(moved[mode][-1])
                 else:
                     alone = [M if k == mode else None for k in range(len(matrices))]
-                    terms.append(BoundProduct(system.pencils, alone, scale=-share * mean))
+                    terms.append(BoundProduct(system.pencils, alone, scale=-share * mean, cancels=True))
     added = [[*means] for means in moved]
     for mode, M in viscosities(system, span[1] - span[0]) if products and system.order == 1 else ():
         added[mode].append((-1.0, M))
-        terms.append(BoundProduct(system.pencils, (None, M) if mode else (M, None)))
+        terms.append(BoundProduct(system.pencils, (None, M) if mode else (M, None), cancels=True))
     if not any(added):
         return system, []
 
@@ -142,7 +144,12 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
         side.viscous = len(more) > len(means)
     if system.symmetric and not first.A.is_adjoint_of(later[0].A.adjoint()):
         return system, []  # the terms mirror each other only as a sum
-    return replace(system, pencils=Pencils([first, *([first] if system.symmetric else later)]), terms=terms), moved
+    uncancelled = [
+        weighted_sum([(1.0, side.A), *own]) if len(own) < len(more) else None
+        for side, own, more in zip(system.pencils, absorbed, added)
+    ]
+    pencils = Pencils([first, *([first] if system.symmetric else later)])
+    return replace(system, pencils=pencils, terms=terms, uncancelled=uncancelled), moved
 
 
 def _as_multiplier(M: Matrix | None, side: Pencil) -> complex:

@@ -78,6 +78,7 @@ class BoundProduct(BoundTerm):
     symmetric: bool = False
     given: Sequence[Matrix | None] | None = None  # the user's, if this is one of their products
     jump: bool = False  # of a Lindblad equation, whose A already holds what balances it
+    cancels: bool = False  # whether it only takes back what has been added to the operator of one mode
     structure = Structure.PRODUCT
 
     def __post_init__(self) -> None:
@@ -111,7 +112,7 @@ class BoundProduct(BoundTerm):
         projected = [basis.projected(M) if M else None for M, basis in zip(keys, bases)]
         if self.time:
             return [ReducedProduct(projected, self.factor, keys)]
-        return [ReducedProduct(projected, None, keys, not self.given, self.factor(0.0))]
+        return [ReducedProduct(projected, None, keys, self.cancels, self.factor(0.0))]
 
     def value(self, t: float, X: LowRank, atol: float) -> Factored:
         team = self.pencils[0].team

@@ -43,6 +43,8 @@ class System:
     real: bool = True  # whether X does
     trace: float | None = None  # of X, if the equation keeps it
     is_tensor: bool = False  # whether X is held as a `Tucker`, as it may be for two modes too
+    # For each mode, its operator without the parts that products cancel; or None, if it has none. See `preparation`.
+    uncancelled: Sequence[Matrix | None] = ()
     # Of fields: their names, and the order of the derivative in time. `parts` are their equations, of which this
     # system has all the terms and the first one's pencils.
     names: tuple[str, ...] = ()

@@ -6,9 +6,11 @@ from typing import TypeVar, cast
 
 import numpy as np
 
-from perk_dist.arrays import Array, finite, narrowed
-from perk_dist.cores import in_mode, kronecker_sum
+from perk_dist.arrays import Array, finite, is_complex, narrowed
+from perk_dist.cores import Operator, in_mode, kronecker_sum
 from perk_dist.errors import BlowUpError
+from perk_dist.flows import work
+from perk_dist.flows.factorised import Summand, factorisation_work, factorised
 from perk_dist.flows.galerkin import Galerkin, LinearPart
 from perk_dist.flows.phi import Diagonalised, Squared, diagonalising_error
 from perk_dist.flows.resolvents import Resolvent, resolvent
@@ -22,7 +24,11 @@ T = TypeVar("T")
 class ReducedEquation:
     """S' = L S + g(t, S) for a core S, with L S = sum_k S x_k H_k. S is Hermitian if its two modes share their H."""
 
-    def __init__(self, modes: Sequence[Galerkin], terms: Sequence[ReducedTerm] = ()) -> None:
+    def __init__(
+        self, modes: Sequence[Galerkin], terms: Sequence[ReducedTerm] = (), uncancelled: Sequence[Operator | None] = ()
+    ) -> None:
+        """`uncancelled` has for each mode its H without the parts that products cancel, or None if it has none."""
+        self._uncancelled = uncancelled or [None] * len(modes)
         self.modes, self.terms = LinearPart(modes), terms
         self.symmetric = self.modes.symmetric
         self.shape, self.dtype = tuple(mode.size for mode in modes), np.dtype(float if modes[0].real else complex)
@@ -47,7 +53,9 @@ class ReducedEquation:
 
     @cached_property
     def linear_map(self) -> LinearMap:
-        return LinearMap(self.modes, self.products)
+        """Without the parts that cancel. They would cost time, and leave rounding errors as large as they are stiff."""
+        operators = [mode.operator if H is None else H for mode, H in zip(self.modes, self._uncancelled)]
+        return LinearMap(operators, [term for term in self.products if not term.cancels], self.symmetric)
 
     def _sum(self, G: Array, terms: Sequence[ReducedTerm], t: float, S: Array) -> Array:
         for term in terms:
@@ -79,10 +87,22 @@ class ReducedEquation:
         """Where the Jacobian is constant, a factorisation serves all steps of one length."""
         if self._factorised and self._factorised[0] == tau:
             return self._factorised[1]
-        found = resolvent(self.linearised(t, S), self.products, t, S, tau, affordable)
+        found = resolvent(self.linearised(t, S), self.products, t, S, tau)
+        if found.coupling and affordable and S.size:
+            found = self._with_products(found, t, S, tau, affordable)
         if found.setup and len(self.others) == len(self.sources) and not any(term.time for term in self.products):
             self._factorised = tau, found._replace(setup=1.0)
         return found
+
+    def _with_products(self, partial: Resolvent, t: float, S: Array, tau: float, affordable: float) -> Resolvent:
+        """Returns a resolvent that inverts all products too, if that costs less than so many iterations."""
+        summands: list[Summand] = [(term.factor(t), term.matrices) for term in self.linear_map.terms]
+        for part in (term.jacobian_part(t, S) for term in self.others):
+            summands += [(part.shift, [None] * S.ndim)] if part.shift else []
+            summands += [(1.0, [M if j == k else None for j in range(S.ndim)]) for k, M in part.matrices.items()]
+        iteration = 2 * work.change_of_basis(S) + work.passes(S, 20) + self.linear_map.work(S)
+        setup = factorisation_work(summands, S.shape) * 3 ** is_complex(S) / iteration
+        return partial._replace(solve=factorised(summands, S, tau), setup=setup) if setup < affordable else partial
 
     @cached_property
     def diagonalised(self) -> Diagonalised:

@@ -18,8 +18,8 @@ from perk_dist.arrays import Array
 from perk_dist.cores import Operator, dense, in_mode
 from perk_dist.errors import BlowUpError
 
-# The sum of factor * S x_0 M_0 x_1 M_1 ... over such pairs is a linear map of a core. None is the identity.
-Summands = Sequence[tuple[complex, Sequence[Operator | None]]]
+# The linear map from a core S to factor * S x_0 M_0 x_1 M_1 ..., where None is the identity.
+Summand = tuple[complex, Sequence[Operator | None]]
 
 # A multiply-add of a sparse factorisation costs about so many of a dense product.
 SPARSE_FACTORISATION = 10.0
@@ -29,12 +29,12 @@ DENSE_ASSEMBLY = 30.0
 MOST_FACTOR_ENTRIES = 1e8
 
 
-def factorisation_work(summands: Summands, shape: Sequence[int]) -> float:
+def factorisation_work(summands: Sequence[Summand], shape: Sequence[int]) -> float:
     """Returns the work of `factorised`, as `flows.work` counts it. It is infinite if the factors would be too large."""
     return min(_works(summands, shape))
 
 
-def _works(summands: Summands, shape: Sequence[int]) -> tuple[float, float]:
+def _works(summands: Sequence[Summand], shape: Sequence[int]) -> tuple[float, float]:
     """Returns the work of a dense factorisation, and that of a sparse one as the narrowest band would take it."""
     size = prod(shape)
     widths = [_bandwidth([matrices[mode] for _, matrices in summands]) * size / n for mode, n in enumerate(shape)]
@@ -62,7 +62,7 @@ def on_vec(factor: complex, matrices: Sequence[Operator | None], shape: Sequence
     return factor * reduce(lambda a, b: sparse.kron(a, b, "coo"), parts).tocsr()
 
 
-def factorised(summands: Summands, S: Array, tau: float) -> Callable[[Array], Array]:
+def factorised(summands: Sequence[Summand], S: Array, tau: float) -> Callable[[Array], Array]:
     """Returns the map from R to Z with Z - tau J Z = R, for the sum J and for cores of the shape and type of S."""
     by_dense, by_sparse = _works(summands, S.shape)
     if by_sparse < by_dense:

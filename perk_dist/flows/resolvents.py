@@ -8,10 +8,8 @@ import numpy as np
 import scipy.linalg
 from scipy.linalg.lapack import dtrsyl, ztrsyl
 
-from perk_dist.arrays import Array, adjoint, is_complex, norm, one_norm
+from perk_dist.arrays import Array, adjoint, norm, one_norm
 from perk_dist.cores import Operator, dense, in_mode, multi_mode_dot, outer
-from perk_dist.flows import work
-from perk_dist.flows.factorised import factorisation_work, factorised
 from perk_dist.flows.galerkin import SOUND, LinearPart
 from perk_dist.flows.phi import Diagonalised
 from perk_dist.flows.terms import ReducedProduct
@@ -28,23 +26,12 @@ class Resolvent(NamedTuple):
     setup: float = 0.0  # what it has cost to invert those too, in iterations; zero if they are left out
 
 
-def resolvent(
-    modes: LinearPart, products: Sequence[ReducedProduct], t: float, S: Array, tau: float, affordable: float
-) -> Resolvent:
-    """Returns the resolvent of the `modes` of an equation that has been linearised at S, with its products.
-
-    Products that couple the modes are inverted too if that costs less than an `affordable` number of iterations.
-    """
+def resolvent(modes: LinearPart, products: Sequence[ReducedProduct], t: float, S: Array, tau: float) -> Resolvent:
+    """Returns the resolvent of the `modes` of an equation that has been linearised at S, with these products."""
     coupling = [(term.factor(t), term.matrices) for term in products if _couples(term)]
     if not coupling:
         return Resolvent(sylvester_resolvent(modes, tau), modes)
     size = tau * sum(term.stiffness(t, S) for term in products if _couples(term))
-    if affordable and S.size:
-        own = [(1.0, [mode.operator if k == j else None for k in range(S.ndim)]) for j, mode in enumerate(modes)]
-        iteration = 2 * work.change_of_basis(S) + work.passes(S, 20) + sum(term.work(S) for term in products)
-        setup = factorisation_work([*own, *coupling], S.shape) * 3 ** is_complex(S) / iteration
-        if setup < affordable:
-            return Resolvent(factorised([*own, *coupling], S, tau), modes, size, setup)
     if not modes.symmetric and all(mode.symmetric for mode in modes):
         return Resolvent(_diagonal_resolvent(modes, tau, coupling, S), modes, size)
     return Resolvent(sylvester_resolvent(modes, tau), modes, size)

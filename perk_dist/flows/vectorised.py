@@ -15,7 +15,6 @@ from perk_dist.arrays import Array, product
 from perk_dist.cores import Operator
 from perk_dist.flows import work
 from perk_dist.flows.factorised import on_vec
-from perk_dist.flows.galerkin import LinearPart
 from perk_dist.flows.terms import ReducedProduct
 
 # A term with more entries in a row of its matrix on vec(S) is cheaper mode by mode.
@@ -25,14 +24,15 @@ MOST_ROW_ENTRIES = 12
 class LinearMap:
     """S -> L S + the sum of the products."""
 
-    def __init__(self, modes: LinearPart, products: Sequence[ReducedProduct]) -> None:
-        self.shape, count = tuple(mode.size for mode in modes), len(modes)
-        own = [[mode.operator if k == j else None for k in range(count)] for j, mode in enumerate(modes)]
-        terms = [*map(ReducedProduct, own), *products]
+    def __init__(self, operators: Sequence[Operator], products: Sequence[ReducedProduct], symmetric: bool) -> None:
+        """L has these `operators` in the modes. With `symmetric`, S and its image are Hermitian."""
+        self.shape = tuple(H.shape[0] for H in operators)
+        own = [[H if k == j else None for k in range(len(operators))] for j, H in enumerate(operators)]
+        self.terms = terms = [*map(ReducedProduct, own), *products]
         self._by_mode = [term for term in terms if self._row_entries(term) > MOST_ROW_ENTRIES]
         self._on_vec = [term for term in terms if term not in self._by_mode]
         # Of a Hermitian matrix only the upper triangle is computed.
-        self._halved = modes.symmetric and not self._by_mode
+        self._halved = symmetric and not self._by_mode
 
     def __call__(self, t: float, S: Array) -> Array:
         images = [(term, product(M, S.reshape(-1, 1))) for term, M in self._matrices]

@@ -283,10 +283,10 @@ class FamilyRun:
             stalled = lines.interpolant is not None and interpolant.core.shape == lines.interpolant.core.shape
             lines.interpolant = interpolant
             passed = errors.max() <= FAMILY_PART * self.tolerance / 3  # the guides are few, so with room to spare
-            lines.exhausted = stalled and not passed and lines.atol < 1e-3 * self.tolerance
+            lines.exhausted = stalled and not passed and lines.atol <= 100 * EPS
             if passed or lines.exhausted:
                 return interpolant
-            lines.atol = max(lines.atol / 3, 100 * EPS)
+            lines.atol = max(lines.atol / (30 if stalled else 3), 100 * EPS)
 
     def _test(self, interpolant: _Interpolant) -> Generator[Record, None, _Test]:
         """Solves every combination in the main basis. The processes share them."""

@@ -13,7 +13,7 @@ from perk_dist.arrays import Array
 from perk_dist.flows.costs import USUAL_EVALUATIONS, Cost, SpectralRadius, flow_costs, nonlinear_rate
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.fields import FieldEquations
-from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.settings import MOST_STEPS, Settings
 
 # Rates change slowly, and cost a third of a step to find. So they are found once in this many steps.
 RATE_INTERVAL = 6
@@ -75,7 +75,8 @@ class FlowChoice:
                 reason = f"stability bounds the steps of {flow} to {limit:.1e}"
                 return self._leave(flow, math.inf if bound else h, Choice(name, costs[name], reason))
         # At the limit of its stability the exponential flow is less accurate than the implicit one.
-        usable = {"explicit": not self._noisy, "rk4": h < costs["rk4"].stable_step}
+        explicit = not self._noisy and costs["explicit"].stable_step > self.settings.duration / MOST_STEPS
+        usable = {"explicit": explicit, "rk4": h < costs["rk4"].stable_step}
         now = rate(flow, h if bound or settled else max(h, self.settings.duration / HOPED_STEPS))
         # Bases that have just been compressed must grow again to what a step of this length passes through.
         now *= max(1.0, (self._taken_work + overhead) / (costs[flow].work + overhead))

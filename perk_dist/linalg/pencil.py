@@ -118,6 +118,16 @@ class Pencil:
         mass = self.E.diagonal() if self.E else np.ones(1)
         return float(self.team.max(abs(self.A.diagonal() / np.where(mass != 0, mass, np.inf)).max(initial=0)))
 
+    @cached_property
+    def diffusion(self) -> float:
+        """About the fastest rate at which A smooths: its `stiffness` without that of any reaction."""
+        if self.A.shell or self.composed or (self.E and self.E.shell):
+            return self.stiffness
+        diagonal = abs(self.A.diagonal()[:, 0])
+        beside = np.asarray(abs(self.A.csr()).sum(axis=1)).ravel() - diagonal
+        mass = abs(self.E.diagonal()[:, 0]) if self.E else 1.0
+        return float(self.team.max((np.minimum(diagonal, beside) / mass).max(initial=0)))
+
     def operator(self, M: Matrix) -> Matrix:
         """Another of the user's matrices in these units. Equal ones become one object, so they are projected once."""
         if M not in self._operators:

@@ -142,8 +142,8 @@ class LowPass:
             return pole > before
         if L not in self._largest:
             self._largest[L] = 0.0 if self.pencil.composed else norm_of_difference(L)
-        # Any diffusion in A has smoothed all but the root of unit / stiffness of the range of frequencies.
-        if self._largest[L] * min(1.0, unit / (self.pencil.stiffness or unit)) ** 0.5 <= pole**0.5:
+        # Any diffusion in A has smoothed all but the root of unit / diffusion of the range of frequencies.
+        if self._largest[L] * min(1.0, unit / (self.pencil.diffusion or unit)) ** 0.5 <= pole**0.5:
             return False
         self._factors[L] = Pencil(gram_of(L, -1.0), None, self.pencil.prefix, True), pole
         return True

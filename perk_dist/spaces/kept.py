@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Iterator, Sequence
 from itertools import repeat
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -19,6 +19,7 @@ from perk_dist.linalg.inputs import LARGEST_BASIS
 from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import inner, tall_norm
 from perk_dist.modes.bases import Bases, TuckerBases
+from perk_dist.modes.basis import Basis
 from perk_dist.modes.enrichment import Progress
 from perk_dist.modes.estimate import NO_ERROR, Estimate, ModeSketch, Sample, bound, estimate
 from perk_dist.modes.krylov import CLEAR_OF_ROUNDING, KrylovMode
@@ -90,6 +91,7 @@ class KeptSpace:
         kind = TuckerBases if system.is_tensor else Bases
         self.bases: Bases[Mode] = kind([mode(0)] * 2 if symmetric else map(mode, range(len(system.pencils))))
         self.terms, self.team, self.duration = system.terms, system.team, duration
+        self._uncancelled = system.uncancelled
         self.collective = any(term.collective for term in self.terms)
         self.resolution = sum(side.resolution for side in system.pencils)
         self.general: dict[BoundTerm, Sequence[ReducedTerm]] = {}  # the terms that the bases must grow to hold
@@ -116,7 +118,10 @@ class KeptSpace:
             general = [term for term in reduced if term.structure is Structure.GENERAL and not bases.whole]
             self.general = {term: reduced[term] for term in general}
             terms = [part for parts in reduced.values() for part in parts]
-            equation = _Collective(self.team, linear, terms) if self.collective else ReducedEquation(linear, terms)
+            pairs = zip(bases.distinct, self._uncancelled)
+            own = [None if M is None else Basis.projected(basis, basis.pencil.operator(M)) for basis, M in pairs]
+            arguments = linear, terms, bases.spread(own) if own else ()
+            equation = _Collective(self.team, *arguments) if self.collective else ReducedEquation(*arguments)
             self._equation = version, equation
         return self._equation[1]
 
@@ -314,8 +319,8 @@ def _response(linearised: LinearPart, mode: int, load: Array, memory: float) -> 
 class _Collective(ReducedEquation):
     """Has a term that communicates, so a process must not leave a step alone."""
 
-    def __init__(self, team: Team, modes: LinearPart, terms: Sequence[ReducedTerm]) -> None:
-        super().__init__(modes, terms)
+    def __init__(self, team: Team, *arguments: Any) -> None:
+        super().__init__(*arguments)
         self.team = team
 
     def value(self, term: Callable[[float, Array], Array], t: float, S: Array) -> Array:

@@ -14,7 +14,7 @@ from scipy.sparse.linalg import aslinearoperator, splu
 from surveys.everyday import transfer_function
 from surveys.trials import trial
 
-from perk_dist import ComputationError, InputError, PerkWarning, Varying, balanced_truncation, second_order, solve
+from perk_dist import InputError, PerkWarning, Varying, balanced_truncation, second_order, solve
 from perk_dist.linalg import resolvents
 from perk_dist.linalg.solvers import solves_transposed
 
@@ -102,10 +102,10 @@ def test_units_that_the_operator_does_not_show_change_nothing(name, options, tea
     assert np.allclose(team.whole(model.W).T @ (E @ team.whole(model.V)), np.eye(4))
 
 
-def test_units_of_a_shell_that_cannot_be_mended_are_refused_or_told(team):
+def test_the_units_of_a_shell_change_nothing_or_are_told(team):
     A, units = aslinearoperator(-np.diag([1.0, 2, 3])), np.array([1e8, 1, 1e-8])
-    with pytest.raises(ComputationError, match="misses the plant's response"):
-        balanced_truncation(A, units, 1 / units, order=1)
+    expected = np.linalg.eigvalsh(1 / np.add.outer([1, 2, 3], [1, 2, 3]))[-1]
+    assert balanced_truncation(A, units, 1 / units, order=1).hankel_values[0] == pytest.approx(expected, rel=1e-3)
     with pytest.warns(PerkWarning, match="out of balance") if team.rank == 0 else nullcontext():
         balanced_truncation(A, units, 1 / units, order=1, horizon=1)
 
