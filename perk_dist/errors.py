@@ -39,6 +39,10 @@ class BlowUpError(ComputationError):
     """Values overflowed. A shorter step may avoid it."""
 
 
+class UndefinedError(BlowUpError):
+    """A term has given NaN, or a complex value in a real run. A shorter step may avoid it."""
+
+
 class BreakdownError(ComputationError):
     """A run cannot go on beyond a time between `earliest` and `latest`. Its own errors may be to blame for that."""
 

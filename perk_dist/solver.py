@@ -14,10 +14,12 @@ from mpi4py import MPI
 
 from perk_dist.choice import start_run
 from perk_dist.equations.equation import Coupled, Equation, TensorEquation, equation_team
+from perk_dist.equations.mass_rounding import mass_rounding
 from perk_dist.equations.posing import posed
 from perk_dist.equations.system import System, assemble
 from perk_dist.errors import InputError, PerkWarning
 from perk_dist.flows.butcher import Tableau
+from perk_dist.integrate.causes import ILL_CONDITIONED_MASS, missed
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import KEPT_SPACES, Settings, make_settings, number, positive
 from perk_dist.linalg.inputs import checked_grid
@@ -148,6 +150,7 @@ def solve(
             run = start_run(system, settings, state, Start(first, X, arrays, symmetric))
             del X, first, arrays
             X, readouts = _run(team, run, settings, recorder, callback)
+            _count_mass_rounding(state, settings, mass_rounding(system, X))
         seconds, phases = time.monotonic() - began, dict(team.phase.seconds)
         timing = {"solve_seconds": seconds, "phase_seconds": phases} | ({} if out is None else usage(team, seconds))
         recorder.finish(X, readouts, run.arrays if run else dict, timing)
@@ -227,6 +230,13 @@ def _run(
         recorder.step(record, run)
     final = run.output()
     return final.solution(), final.readouts(truncated=True)
+
+
+def _count_mass_rounding(state: State, settings: Settings, error: float) -> None:
+    if state.error_estimate is not None:
+        state.error_estimate += error
+        if settings.tolerance and error > settings.tolerance / 10 and state.error_estimate > settings.tolerance:
+            state.warnings.setdefault("error", missed(settings.tolerance, state.error_estimate, ILL_CONDITIONED_MASS))
 
 
 def time_limits(checkpoint_seconds: Any = None, wall_seconds: Any = None) -> tuple[float, float | None]:

@@ -9,7 +9,7 @@ import numpy as np
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
 from perk_dist.equations.term import BoundTerm, Factored, Pencils, Term
 from perk_dist.equations.time_function import name_of, probe_times
-from perk_dist.errors import BlowUpError, CallError, ComputationError
+from perk_dist.errors import BlowUpError, CallError, ComputationError, UndefinedError
 from perk_dist.flows import work
 from perk_dist.flows.terms import ReducedTerm
 from perk_dist.flows.truncation import Truncation
@@ -58,10 +58,12 @@ class _BoundCustom(BoundTerm):
 
     def value(self, t: float, X: LowRank, atol: float) -> Factored:
         left, right = self._call(t, X)
-        if not self.team.all(all(is_complex(F) <= is_complex(X.U) and np.isfinite(F).all() for F in (left, right))):
-            raise BlowUpError(
-                f"the term {name_of(self.function)} is not finite{'' if is_complex(X.U) else ' and real'}"
-            )
+        what = f"the term {name_of(self.function)}"
+        if not self.team.all(all(is_complex(F) <= is_complex(X.U) for F in (left, right))):
+            raise UndefinedError(f"{what} gives complex values for a real X")
+        if not self.team.all(all(np.isfinite(F).all() for F in (left, right))):
+            overflows = not self.team.all(not any(np.isinf(F).any() for F in (left, right)))
+            raise BlowUpError(f"{what} is not finite") if overflows else UndefinedError(f"{what} gives NaN")
         return Factored(self.team, np.asfortranarray(left, X.U.dtype), np.asfortranarray(right, X.U.dtype))
 
     def _call(self, t: float, X: LowRank) -> tuple[Array, Array]:

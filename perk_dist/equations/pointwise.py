@@ -9,14 +9,14 @@ from typing import Any
 
 import numpy as np
 
-from perk_dist.arrays import EPS, OVERFLOW, TINY, Array, is_complex, norm
+from perk_dist.arrays import EPS, OVERFLOW, TINY, Array, finite, is_complex, norm
 from perk_dist.equations.features import Search, features
 from perk_dist.equations.product import Product
 from perk_dist.equations.sampled import Operand, SampledTerm
 from perk_dist.equations.term import BoundTerm, Factored, Pencils, Term
 from perk_dist.equations.term_cross import factored_value
 from perk_dist.equations.time_function import TYPE_PROBES, name_of, probe_times, samples
-from perk_dist.errors import BlowUpError, CallError, InputError, describe
+from perk_dist.errors import BlowUpError, CallError, InputError, UndefinedError, describe
 from perk_dist.linalg.inputs import checked_grid
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.modes.bases import Bases
@@ -157,6 +157,8 @@ class _BoundFunction(SampledTerm):
             changes = [norm((inside[j] - arguments[j])[~np.isnan(mended)]) / (norm(given[j]) or 1.0) for j in chosen]
             moved = max(moved, *changes)
         if not np.isfinite(values).all():
+            if np.isnan(values).any() and all(map(finite, given)):
+                raise UndefinedError(f"{self.what} gives NaN")
             raise BlowUpError(f"{self.what} is not finite")
         return values, moved
 
@@ -170,7 +172,7 @@ class _BoundFunction(SampledTerm):
                 return np.broadcast_to(values.astype(X.dtype, copy=False), X.shape)
         except (Exception, SystemExit) as error:
             raise CallError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error
-        raise BlowUpError(f"{self.what} is not real")
+        raise UndefinedError(f"{self.what} gives complex values for real inputs")
 
     def _tried(self, t: float, X: Array) -> Array:
         """With multiples of the table X as the inputs, and points from all over the grid along its rows."""

@@ -102,7 +102,7 @@ class BasisControl:
             elapsed = trial.h if Y.svd else t - self._compressed
             Y = self._compress(t, Y, trial, max(self._negligible(t, elapsed, trial, truncated), ROUNDING))
         self._hold_terms(t, Y.S, self.tolerance)
-        if t - self._in_domain >= self.horizon(t) / VERIFICATIONS:
+        if t - self._in_domain >= min(self.horizon(t) / VERIFICATIONS, (t - self.span[0]) / 2):
             self.check_domain(t, self.bases.fit(Y.S))
         if t >= self._next_probing and not self.bases.whole:
             self._probe(t, self.bases.fit(Y.S))

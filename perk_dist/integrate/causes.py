@@ -5,6 +5,7 @@ import math
 AMPLIFIED = "rounding errors are amplified, as the problem is ill conditioned or the tolerance too tight"
 TOO_NOISY = "a time function is too rough or too noisy to be resolved"
 ROUGH_WAVE = "the wave is not smooth, as where the start misses the boundary values; its rate suffers most"
+ILL_CONDITIONED_MASS = "the mass matrix is so ill conditioned that the last digits of its entries count"
 NO_ROOM = "rounding errors leave no room for tighter inner tolerances"
 ILL_CONDITIONED = "the problem is ill conditioned, and tighter inner tolerances did not help"
 

@@ -64,7 +64,7 @@ class FieldsRun(ControlledRun):
         duration = response_time(settings) if is_wave else settings.duration
         self.spaces = [KeptSpace(part, False, duration, settings.given_poles, state.whole) for part in self.parts]
         self.fields = [Field(space.bases, np.zeros(0)) for space in self.spaces for _ in range(system.order)]
-        self.wave = WaveControl(self.spaces[0], settings, self.fields[1]) if is_wave else None
+        self.wave = WaveControl(self.spaces[0], settings, self.fields[1], self.whole_choice.fits) if is_wave else None
         self.controls = [self.wave] if self.wave else [BasisControl(space, settings) for space in self.spaces]
         self.collective = any(space.collective for space in self.spaces)
         super().__init__(system, settings, state, start, self.spaces[0].bases)
@@ -154,7 +154,7 @@ class FieldsRun(ControlledRun):
                 self._show(self.cores)
                 if any(control.stabilise(t, Iterate(S), h) for control, S in zip(self.controls, self.cores)):
                     continue
-                self.step_control.recover(t, h, max(sizes), str(error))
+                self.step_control.recover(t, h, max(sizes), error)
                 return None
             if not outcome:
                 self.step_control.limit(self._stable_step)

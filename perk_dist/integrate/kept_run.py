@@ -118,7 +118,7 @@ class KeptRun(ControlledRun):
             except BlowUpError as error:
                 if basis_control.stabilise(t, self.Y, h):
                     continue
-                self.step_control.recover(t, h, size, str(error))
+                self.step_control.recover(t, h, size, error)
                 return None
             if not outcome:
                 return None

@@ -3,7 +3,7 @@
 import math
 from typing import Protocol
 
-from perk_dist.errors import BreakdownError, ComputationError, InputError
+from perk_dist.errors import BlowUpError, BreakdownError, ComputationError, InputError, UndefinedError
 from perk_dist.integrate.causes import coarse_clock
 from perk_dist.integrate.settings import MOST_STEPS, Settings
 
@@ -33,7 +33,7 @@ class StepControl(Protocol):
     def limit(self, stable_step: float) -> None:
         """Keeps the next step stable, if it is free."""
 
-    def recover(self, t: float, h: float, size: float, cause: str) -> None:
+    def recover(self, t: float, h: float, size: float, cause: BlowUpError) -> None:
         """After an overflow in the step: shortens the next one, or raises."""
 
 
@@ -62,7 +62,7 @@ class FixedSteps:
     def limit(self, stable_step: float) -> None:
         pass
 
-    def recover(self, t: float, h: float, size: float, cause: str) -> None:
+    def recover(self, t: float, h: float, size: float, cause: BlowUpError) -> None:
         raise ComputationError(
             f"blow-up in the step from t = {t:g}, where the norm is {size:.3g}: {cause}."
             " If the true solution is bounded, shorten the step or give a tolerance"
@@ -114,8 +114,13 @@ class AdaptiveSteps:
         self._rejected = not accepted
         return accepted
 
-    def recover(self, t: float, h: float, size: float, cause: str) -> None:
-        self._shorten(t, MOST_SHRINKING * h, size, cause)
+    def recover(self, t: float, h: float, size: float, cause: BlowUpError) -> None:
+        if isinstance(cause, UndefinedError) and MOST_SHRINKING * h < self._shortest(t):
+            message = (
+                f"{cause}, however short the step. Check where it is defined; the solution has the norm {size:.3g}"
+            )
+            raise BreakdownError(message).between(t, t)
+        self._shorten(t, MOST_SHRINKING * h, size, str(cause))
         self._rejected = True
 
     def limit(self, stable_step: float) -> None:

@@ -8,14 +8,17 @@ import math
 
 import numpy as np
 
-from perk_dist.arrays import Array, adjoint, norm
-from perk_dist.cores import kronecker_sum, mode_dot
+from perk_dist.arrays import Array, adjoint, dominant, norm
+from perk_dist.cores import kronecker_sum, mode_dot, unfold
+from perk_dist.errors import ComputationError
 from perk_dist.flows.truncation import Iterate
 from perk_dist.integrate.basis_control import Assessment, BasisControl, Trial
 from perk_dist.integrate.settings import Settings
+from perk_dist.linalg.tall import inner, tall_norm
 from perk_dist.modes.bases import Field
 from perk_dist.modes.enrichment import GROWTH_SHARE
 from perk_dist.modes.estimate import Sample
+from perk_dist.modes.mode import Mode
 from perk_dist.spaces.kept import KeptSpace
 
 # A field that is at rest or passes through zero counts as this part of the amplitude, well above rounding errors.
@@ -36,14 +39,20 @@ def response_time(settings: Settings) -> float:
     return settings.duration**2 / 4
 
 
+def _is_large(basis: Mode) -> bool:
+    """Returns whether it has columns enough for any smooth data, and is still far from whole."""
+    return ROUGH_COLUMNS <= basis.size < basis.pencil.layout.size / NEARLY_WHOLE
+
+
 class WaveControl(BasisControl):
     """The state of a `BasisControl` is the value. The run keeps the core of `rate` at the same time."""
 
-    def __init__(self, space: KeptSpace, settings: Settings, rate: Field) -> None:
+    def __init__(self, space: KeptSpace, settings: Settings, rate: Field, may_be_whole: bool) -> None:
         super().__init__(space, settings)
         self.rate, self.memory = rate, 1 / response_time(settings)
         self._latest, self._rough = math.inf, 0.0  # the estimates before the last round, and where rounds stalled
         self.has_given_up = False
+        self._may_be_whole = may_be_whole
 
     def _frequency(self, S: Array) -> float:
         """The typical one of this core; at least that of the span. Local."""
@@ -97,6 +106,8 @@ class WaveControl(BasisControl):
         before, omega = self.bases.shape, self.team.share(self._frequency(trial.kept))
         if assessment.projection_errors is None:
             self._note(assessment.estimated.error if assessment.estimated else assessment.error * omega * self.duration)
+        if assessment.estimated and not self._may_be_whole:
+            self._refuse_jump(trial.kept)
         error = super().conclude(trial, assessment)
         self._latest = assessment.estimated.error if assessment.estimated else math.inf
         if not assessment.estimated:
@@ -108,10 +119,27 @@ class WaveControl(BasisControl):
 
     def _note(self, estimate: float) -> None:
         """What the latest round has gained, if the bases have just grown."""
-        large = any(ROUGH_COLUMNS <= basis.size < basis.pencil.layout.size / NEARLY_WHOLE for basis in self.bases)
+        large = any(map(_is_large, self.bases))
         gives_up = large and self._latest / ROUGH_GAIN < estimate < LARGEST_TAIL
         if estimate > self.tolerance and (gives_up or STALLED * estimate > self._latest):
             self._rough, self.has_given_up = estimate, self.has_given_up or gives_up
+
+    def _refuse_jump(self, S: Array) -> None:
+        """Raises if a large basis still grows, and too much of the energy of S swings at the scale of the grid."""
+        for mode, basis in enumerate(self.bases):
+            pencil = basis.pencil
+            if not (_is_large(basis) and pencil.diffusion):
+                continue
+            x = basis.lift(self.team.decide(lambda C: dominant(C, 0.0)[:, :1], unfold(self.bases.fit(S), mode)))
+            image = pencil.A @ x
+            energy = abs(inner(self.team, x, image).sum()) * pencil.diffusion
+            tail = self.team.share(tall_norm(self.team, image) / pencil.mass_scale / (energy**0.5 or 1.0))
+            if tail > 2 * LARGEST_TAIL:
+                raise ComputationError(
+                    f"the wave has a jump along mode {mode}, in its start or against the boundary values. Its energy"
+                    f" reaches the scale of the grid, so it would take all {pencil.layout.size} rows, and X is too"
+                    " large to be held whole. Smooth the jump, or use a coarser grid"
+                )
 
     def stabilise(self, t: float, Y: Iterate, h: float) -> bool:
         return False

@@ -1,5 +1,6 @@
 """Low-rank matrices."""
 
+import math
 import zlib
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
@@ -20,6 +21,9 @@ from perk_dist.linalg.tall import beside, column_scales, combine, inner, tall_no
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team, team_of
+
+# A product that makes an array holds about as much again.
+HELD_ARRAYS = 2
 
 
 class _Split(NamedTuple):
@@ -179,7 +183,7 @@ class LowRank(Linear):
     def dense(self) -> Array:
         """The whole m x n matrix on every process, for small problems. Collective."""
         X = self._split()
-        _check_fits(X.rows.team, X.rows.size, X.columns.size, "index a part of it, as in X[::100, ::100]")
+        check_fits(X.rows.team, (X.rows.size, X.columns.size), "index a part of it, as in X[::100, ::100]")
         U, V = (X.rows.team.whole(factor) for factor in (X.U, X.V))
         return (U * X.s) @ adjoint(V)
 
@@ -206,14 +210,15 @@ class LowRank(Linear):
             raise IndexError(f"a matrix has two indices, not {len(key)}")
         key = (*key, slice(None))[:2]
         i, j = (positions(index, layout.size) for index, layout in zip(key, (X.rows, X.columns)))
+        crosses = any(isinstance(index, slice) or index is Ellipsis for index in key)
+        shape = (*i.shape, *j.shape) if crosses else np.broadcast_shapes(i.shape, j.shape)
+        check_fits(X.rows.team, shape, "take fewer entries, as in X[::100, ::100]")
         U, V = (
             layout.fetch(F, at.ravel()).reshape(*at.shape, len(X.s))
             for layout, F, at in ((X.rows, X.U, i), (X.columns, X.V, j))
         )
         V = V.conj()
-        if any(isinstance(index, slice) or index is Ellipsis for index in key):
-            return np.tensordot(U * X.s, V, (-1, -1))
-        return (U * X.s * V).sum(axis=-1)
+        return np.tensordot(U * X.s, V, (-1, -1)) if crosses else np.einsum("...k,...k->...", U * X.s, V)[()]
 
     def __matmul__(self, v: Any) -> Array:
         """X v for a vector or a narrow matrix: whole if v is whole, and this process's rows if v is. Collective."""
@@ -222,7 +227,7 @@ class LowRank(Linear):
             return NotImplemented
         if len(shape := v.getSize() if isinstance(v, PETSc.Mat) else np.shape(v)) == 2:
             advice = "X.apply(left, right) gives it as a LowRank"
-            _check_fits(team, max(X.rows.size, X.columns.size) // team.size, int(team.max(shape[1])), advice)
+            check_fits(team, (max(X.rows.size, X.columns.size) // team.size, int(team.max(shape[1]))), advice)
         product = combine(X.U, X.s[:, None] * inner(team, X.V, factor_rows(X.columns, v, "the vector")))
         if not isinstance(v, PETSc.Mat) and team.all(np.shape(v)[0] == X.columns.size):
             product = team.whole(product)
@@ -263,9 +268,11 @@ class LowRank(Linear):
         return _Split(rows, U, s, columns, V)
 
 
-def _check_fits(team: Team, rows: int, columns: int, advice: str) -> None:
-    if 8 * rows * columns > team.memory:
-        raise InputError(f"an array of {rows} x {columns} on each process does not fit the memory; {advice}")
+def check_fits(team: Team, shape: Sequence[int], advice: str) -> None:
+    """Raises unless a few arrays of this shape fit the memory of each process. Collective."""
+    if HELD_ARRAYS * 8 * math.prod(shape) > team.memory:
+        size = " x ".join(map(str, shape))
+        raise InputError(f"an array of {size} on each process does not fit the memory; {advice}")
 
 
 def weights_of(team: Team, X: LowRank, count: int) -> Array:

@@ -19,6 +19,7 @@ from perk_dist.linalg.inputs import check_alike, factor_pair, factor_rows, matri
 from perk_dist.linalg.lowrank import (
     LowRank,
     as_factor,
+    check_fits,
     checked_factor,
     equal_on_all_ranks,
     positions,
@@ -145,6 +146,8 @@ class Tucker(Linear):
         if not isinstance(other, Tucker):
             return NotImplemented
         X, Y = self._with(other)
+        advice = "the ranks of a sum add up, so truncate its parts first"
+        check_fits(team_of(self.comm), np.add(X.core.shape, Y.core.shape).tolist(), advice)
         core = pad(X.core, *np.add(X.core.shape, Y.core.shape)).astype(np.result_type(X.core, Y.core))
         core[tuple(slice(rank, None) for rank in X.core.shape)] = Y.core
         return tucker_from_rows(X.layouts, core, [*map(beside, X.factors, Y.factors)])
@@ -169,8 +172,7 @@ class Tucker(Linear):
 
     def dense(self) -> Array:
         """The whole array on every process, for small problems. Collective."""
-        if 8 * math.prod(self.shape) > team_of(self.comm).memory:
-            raise InputError(f"a dense tensor of shape {self.shape} does not fit the memory; index a slice of it")
+        check_fits(team_of(self.comm), self.shape, "index a slice of it")
         return plain_mode_dot(*self.whole())
 
     def __getitem__(self, key: Any) -> Any:
@@ -179,6 +181,11 @@ class Tucker(Linear):
         key = _for_each_mode(key, core.ndim)
         at = [positions(index, layout.size) for index, layout in zip(key, layouts)]
         points = [mode for mode, index in enumerate(key) if not isinstance(index, slice)]
+        count = math.prod(np.broadcast_shapes(*(at[mode].shape for mode in points)))
+        lengths = [max(len(at[mode]), rank) for mode, rank in enumerate(core.shape) if mode not in points]
+        ranks = [core.shape[mode] for mode in points[1:]]  # which are held for each point on the way
+        for shape in (count, *lengths), (count, *ranks, *(core.shape[k] for k in range(core.ndim) if k not in points)):
+            check_fits(team_of(self.comm), shape, "take fewer entries at a time, as in T[::100, ::100, 0]")
         for mode, spread in zip(points, np.broadcast_arrays(*(at[mode] for mode in points))):
             at[mode] = spread
         rows = [layout.fetch(F, index.ravel()) for layout, F, index in zip(layouts, factors, at)]

@@ -50,7 +50,7 @@ class RebuiltRun(SteppingRun):
         try:
             outcome = self._step(t, self._length(following, h), self._ahead(following), share)
         except BlowUpError as error:
-            self.step_control.recover(t, h, size, str(error))
+            self.step_control.recover(t, h, size, error)
             return None
         return outcome if self.step_control.accepts(t, h, outcome.step_error, size, share) else None
 

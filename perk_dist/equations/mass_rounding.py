@@ -1,0 +1,52 @@
+"""What rounding in an ill-conditioned mass matrix leaves in a solution. Collective.
+
+A state u along its small eigenvalues has a product E u that cancels, so the last digits of the entries of E decide it.
+Every run and every companion shares those errors, so no comparison shows them.
+"""
+
+import math
+from collections.abc import Mapping
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+
+from perk_dist.arrays import EPS, Array, norm
+from perk_dist.cores import in_mode, unfold
+from perk_dist.equations.system import System
+from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.tall import row_squares
+from perk_dist.linalg.tucker import Tucker
+
+# A sum of rounded terms errs by half an EPS of their root sum of squares. Making bases orthonormal takes several.
+SUM_ROUNDING = 4 * EPS
+
+
+def mass_rounding(system: System, X: Any) -> float:
+    """Returns the relative error of a solution with orthonormal factors, or of the worst of a mapping of fields."""
+    if isinstance(X, Mapping):
+        return max(mass_rounding(part, X[name]) for name, part in system.parts.items())
+    if isinstance(X, Tucker):
+        factors = [in_mode(F, mode) for mode, F in enumerate(X.factors)]
+        weights = [np.linalg.norm(unfold(X.core, mode), axis=1) for mode in range(len(factors))]
+    else:
+        factors = [X.U, X.V]
+        weights = [X.s] * 2
+    errors = [
+        norm(s * _cancellation(side.E, U)) / (norm(s) or 1.0)
+        for side, U, s in zip(system.pencils, factors, weights)
+        if side.E and not side.E.shell
+    ]
+    return system.team.share(SUM_ROUNDING * math.hypot(*errors))
+
+
+def _cancellation(E: Matrix, U: Array) -> Array:
+    """Returns for each column u the norm of all the terms E_ij u_j over that of E u, with each row of E scaled to 1."""
+    rows = abs(E.csr())
+    sizes = np.asarray(rows.max(axis=1).todense()).reshape(-1, 1) if rows.shape[0] else np.ones((0, 1))
+    scales = 1 / np.where(sizes > 0, sizes, 1.0)
+    with ExitStack() as cleanup:
+        squares = Matrix(cleanup, E.rows, rows.multiply(scales).power(2).tocsr())
+        terms = (squares @ np.asfortranarray(abs(U) ** 2)).sum(axis=0)
+    terms, sums = E.team.sum([terms, row_squares((scales * (E @ U)).T)])
+    return np.sqrt(terms / np.where(sums > 0, sums, np.inf))
