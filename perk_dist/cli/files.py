@@ -81,7 +81,7 @@ def convert(source: str, file: Path) -> None:
     if suffix in _NOT_WRITTEN:
         raise InputError(f"cannot write {file}: convert writes {', '.join(_WRITERS)}, and PETSc binary as in .petsc")
     with reading(found):
-        X = read_whole(found, context := Context())
+        X = read_whole(found, context := Context(both_triangles=True))
         if X.dtype.kind not in "biufc" or X.ndim > 2:
             raise ValueError("it is not a matrix of numbers")
         X = X.astype(complex if X.dtype.kind == "c" else float)

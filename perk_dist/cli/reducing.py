@@ -19,7 +19,7 @@ from perk_dist.errors import InputError
 from perk_dist.parallel.team import Team
 from perk_dist.problem.file import parse
 from perk_dist.problem.loading import load_plant
-from perk_dist.problem.reader import Reader, size_of
+from perk_dist.problem.reader import Reader
 from perk_dist.storage.claim import check_writable
 from perk_dist.storage.solutions import write_rows
 
@@ -44,7 +44,7 @@ def reduce_command(team: Team, arguments: Namespace) -> None:
     )
     with team.together("cannot set up the problem", InputError):
         A, B, C, E = load_plant(read, table)
-        D = read.small(table, "feedthrough" if "M" in table or "feedthrough" in table else "D", None, size_of(B))
+        D = read.small(table, "feedthrough" if "M" in table or "feedthrough" in table else "D", None)
     with opened(A, B, C, E, D, team.comm) as plant:
         model = truncate(plant, aim)
         seconds = time.monotonic() - began
@@ -55,7 +55,7 @@ def reduce_command(team: Team, arguments: Namespace) -> None:
         frequencies = team.decide(_frequencies, model, arguments.frequencies)
         response = plant.response(frequencies)
     errors = np.linalg.norm(response - model.response(frequencies), 2, (1, 2)) if len(frequencies) else frequencies
-    doubts = [*read.warnings, *model.warnings, *team.decide(_write_pictures, model, frequencies, response, errors, out)]
+    doubts = [*model.warnings, *team.decide(_write_pictures, model, frequencies, response, errors, out)]
     if team.rank == 0:
         for doubt in doubts:
             print(f"perk-dist: warning: {doubt}", file=sys.stderr)

@@ -84,9 +84,7 @@ def _from_file(team: Team, arguments: Namespace) -> Example:
         raise InputError(f"{arguments.file}: {error}") from None
     del options["span"]
     say = (lambda _: None) if team.rank else (lambda line: print(f"read {line}", flush=True))
-    equation, initial, loaded, doubts = load(team, arguments.file.parent, tables, say)
-    for doubt in doubts if team.rank == 0 else ():
-        print(f"perk-dist: warning: {doubt}", file=sys.stderr, flush=True)
+    equation, initial, loaded = load(team, arguments.file.parent, tables, say)
     return Example(equation, span, initial, options | limits | loaded)
 
 

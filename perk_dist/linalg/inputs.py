@@ -28,7 +28,6 @@ class Rows:
 
     data: Any
     origin: str
-    from_petsc: bool = False  # whose binary format does not say if only a triangle was saved
 
 
 def real_matrix(value: Any, name: str) -> Any:

@@ -7,7 +7,7 @@ from typing import Any
 
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import choice, suggestion
-from perk_dist.reading.text import as_text
+from perk_dist.reading.text import decoded
 
 Table = dict[str, Any]
 
@@ -55,8 +55,7 @@ _BOOLEAN = re.compile(r"^([^#\"'\n]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.
 
 def parse(path: Path, to_reduce: bool = False) -> Table:
     try:
-        with path.open("rb") as stream:
-            text = as_text(stream).read()
+        text = decoded(path.read_bytes())
         tables = tomllib.loads(_BOOLEAN.sub(lambda match: match[1] + match[2].lower(), text))
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None

@@ -36,7 +36,6 @@ class Problem(NamedTuple):
     equation: Any
     initial: Any
     options: Table  # of `solve`, that needed files
-    warnings: list[str]
 
 
 def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) -> Problem:
@@ -65,7 +64,8 @@ class _Loader:
         self.is_tensor = False
 
     def problem(self) -> Problem:
-        table, start, read = self.tables["equation"], self.tables.get("initial", {}), self.read
+        table = self.tables["equation"]
+        start = self.tables.get("initial", {})
         parts = field_tables(table)
         # Cheap to check, so they come before the matrices.
         terms = {name: self._plain_terms(part, name) for name, part in parts.items()}
@@ -77,7 +77,7 @@ class _Loader:
             equation, initial = equations[""], self._value(start) if start else None
         given = self.tables.get("output", {}).get("observables", {})
         observables = {name: self._observable(name, entry) for name, entry in given.items()}
-        return Problem(equation, initial, {"observables": observables, "grid": self.grid or None}, read.warnings)
+        return Problem(equation, initial, {"observables": observables, "grid": self.grid or None})
 
     def _plain_terms(self, table: Table, field: str) -> list[Any]:
         """Those that need no matrix. It checks the functions of the others."""
@@ -117,7 +117,7 @@ class _Loader:
         terms = with_terms(A, A)
         if kind == "lyapunov":
             return lyapunov(A, B, C=C, E=E, transpose=table.get("transpose", False), terms=terms, comm=comm)
-        Q, R = read.small(table, "Q", 1.0, size_of(C, 0)), read.small(table, "R", 1.0, size_of(B))
+        Q, R = read.small(table, "Q", 1.0), read.small(table, "R", 1.0)
         return riccati(A, B, C, E=E, Q=Q, R=R, S=read.matrix(table, "S", size_of(A)), terms=terms, comm=comm)
 
     def _set_shape(self, shape: Sequence[int], is_tensor: bool) -> None:
@@ -134,7 +134,7 @@ class _Loader:
             a, b = (number(Expression(str(end), (), f"an end of {name}")(), f"an end of {name}") for end in ends)
             before, after = kind == "interior", kind != "closed"  # the ends that are left out
             return np.linspace(a, b, size + before + after)[before : before + size]
-        x = self.read.small({name: entry}, name, None, size).data
+        x = self.read.small({name: entry}, name, None).data
         if x.shape not in ((size,), (size, 1), (1, size)):
             raise InputError(f"the grid {name} ({entry}) has the shape {x.shape}, but its mode has {size} points")
         return np.ravel(x.toarray() if sparse.issparse(x) else x)
@@ -196,7 +196,7 @@ class _Loader:
         if "matrix" in entry:
             return read.matrix(entry, "matrix", None if m == n else m)
         left = read.matrix(entry, "left", m)
-        return LowRank(left, read.small(entry, "weights", None, size_of(left)), read.matrix(entry, "right", n))
+        return LowRank(left, read.small(entry, "weights", None), read.matrix(entry, "right", n))
 
     def _tucker(self, entry: Table) -> Tucker:
         if not (isinstance(names := entry["factors"], list) and len(names) == len(self.shape)):

@@ -17,26 +17,23 @@ from perk_dist.problem.file import Table
 from perk_dist.reading.matrices import read_small, read_split
 from perk_dist.reading.tables import Context
 
-OPERATOR_KEYS = ("A", "B", "E", "F", "matrix", "operator", "mass")
-
 
 class Reader:
-    """Reads each file once. `say` gets a line for each input, and `warnings` gathers doubts."""
+    """Reads each file once. `say` gets a line for each input."""
 
     def __init__(self, team: Team, folder: Path, span: Sequence[float], say: Callable[[str], None]) -> None:
-        self.team, self.folder, self.span, self.say, self.warnings = team, folder, span, say, list[str]()
+        self.team, self.folder, self.span, self.say = team, folder, span, say
         self._split, self._function_of_time = cache(self._read_split), cache(self._read_function_of_time)
 
     def _report(self, key: str, origin: str, shape: Sequence[int], context: Context) -> None:
         self.say("; ".join([f"{key}: {origin}, {' x '.join(map(str, shape))}", *context.notes]))
         self.team.check_deadline()
 
-    def small(self, entries: Table, key: str, default: Any, size: int | None = None) -> Any:
-        """Whole: a table of a time function; or a number, a vector or a square matrix of this size."""
+    def small(self, entries: Table, key: str, default: Any) -> Any:
+        """Whole: a table of a time function; or a number, a vector or a square matrix."""
         value = entries.get(key, default)
         if isinstance(value, str):
-            shapes = [(1, 1), (size, 1), (1, size), (size, size)]
-            context = Context("table") if key == "time" else Context(fits=shapes.__contains__)
+            context = Context(times=key == "time")
             value = read_small(self.team, self.folder, value, context)
             self._report(key, value.origin, value.data.shape, context)
         return value
@@ -58,7 +55,8 @@ class Reader:
         """Like `matrix`, or a `Varying` of a list of parts."""
         if not isinstance(parts := entries.get(key), list):
             return self.matrix(entries, key, length, axis)
-        return Varying([(self.matrix(part, "matrix", length, axis), self.time(part) or 1.0) for part in parts])
+        matrices = [self.matrix({key: part["matrix"]}, key, length, axis) for part in parts]
+        return Varying([(matrix, self.time(part) or 1.0) for matrix, part in zip(matrices, parts)])
 
     def matrix(self, entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
         """With `length` rows, or columns for axis 1. Without a length it is square. None if the key is absent."""
@@ -66,25 +64,16 @@ class Reader:
             return None
         if not isinstance(entries[key], str):
             raise InputError(f"{key} must be the name of a file, not {entries[key]!r}")
-        rows, context = self._split(entries[key], axis, length)
+        rows, context = self._split(entries[key], axis, length, key == "jump")
         shape = list(rows.data.shape)
         shape[axis] = int(self.team.sum(shape[axis]))
         self._report(key, rows.origin, shape, context)
-        if key in OPERATOR_KEYS and rows.from_petsc and shape[0] == shape[1] and _is_upper(self.team, rows.data):
-            self.warnings.append(
-                f"{rows.origin} is upper triangular; PETSc saves a symmetric (SBAIJ) matrix so, and it is then misread."
-                " Convert such a matrix to AIJ before saving it"
-            )
         return rows
 
-    def _read_split(self, text: str, axis: int, length: int | None) -> tuple[Rows, Context]:
-        def fits(shape: tuple[int, int]) -> bool:
-            if length is None:
-                return shape[0] == shape[1]
-            return shape[axis] == length or (shape[axis], shape[1 - axis]) == (1, length)
-
-        context = Context(fits=fits)
-        return read_split(self.team, self.folder, text, axis, length, context), context
+    def _read_split(self, text: str, axis: int, length: int | None, is_jump: bool) -> tuple[Rows, Context]:
+        # A jump operator lowers or raises, so it is triangular as a rule.
+        context = Context(square=length is None, both_triangles=length is None and not is_jump)
+        return read_split(self.team, self.folder, text, context, axis, length), context
 
     def function(self, text: Any) -> Any:
         """The one that FILE.py:NAME or MODULE:NAME names."""
@@ -107,9 +96,3 @@ class Reader:
 def size_of(matrix: Any, axis: int = 1) -> int:
     """Of what a `Reader` gave, along the axis that is not split."""
     return int((matrix.parts[0][0] if isinstance(matrix, Varying) else matrix).data.shape[axis])
-
-
-def _is_upper(team: Team, rows: Any) -> bool:
-    entries = rows.tocoo()
-    offsets = (entries.col - entries.row - team.before(rows.shape[0]))[entries.data != 0]
-    return team.all((offsets >= 0).all()) and not team.all((offsets == 0).all())

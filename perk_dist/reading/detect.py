@@ -15,14 +15,16 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.errors import InputError
-from perk_dist.reading import harwell_boeing, octave
 from perk_dist.reading.archives import read_mat, read_npz
+from perk_dist.reading.harwell_boeing import BOEING_HEADER, read_harwell_boeing
 from perk_dist.reading.hdf5 import read_hdf5
 from perk_dist.reading.limits import check_memory
 from perk_dist.reading.mapped import NPY_MAGIC, MappedSparse, map_npy, map_petsc, petsc_index_type
 from perk_dist.reading.matrix_market import BANNER, read_matrix_market
+from perk_dist.reading.octave import OCTAVE_HEADER, read_octave
 from perk_dist.reading.tables import Context, read_table
-from perk_dist.reading.text import as_text
+from perk_dist.reading.text import decoded
+from perk_dist.reading.triplets import check_both_triangles, mirrored, triangles
 
 _UNPACKERS: dict[bytes, Any] = {b"\x1f\x8b": gzip.open, b"BZh": bz2.open, b"\xfd7zXZ": lzma.open}
 _HDF5 = b"\x89HDF\r\n\x1a\n"
@@ -42,19 +44,22 @@ class MatrixFile(NamedTuple):
     path: Path
     variable: str | None
     origin: str  # as the user wrote it
+    symmetry: str  # "symmetric", "hermitian" or "triangular", if the name ends so
 
 
 def find(folder: Path, text: str) -> MatrixFile:
-    """`text` is FILE or FILE:VARIABLE, relative to the folder."""
-    name, _, variable = text.rpartition(":")
-    for candidate, inside in [(text, None), *([(name, variable.strip())] if name else [])]:
+    """`text` is FILE or FILE:VARIABLE, relative to the folder, and may end in a word for its symmetry."""
+    marked = re.fullmatch(r"(.+)[:+]\s*(symmetric|hermitian|triangular)", text, re.IGNORECASE)
+    given, symmetry = (marked[1].rstrip(), marked[2].lower()) if marked else (text, "")
+    name, _, variable = given.rpartition(":")
+    for candidate, inside in [(given, None), *([(name, variable.strip())] if name else [])]:
         if path := _existing(folder / Path(candidate).expanduser()):
-            return MatrixFile(path, inside, text)
+            return MatrixFile(path, inside, text, symmetry)
     if re.search(r"[\\\x00-\x1f]|^[A-Za-z]:/", text):
         raise InputError(
             f"the file {text!r} does not exist; it looks like a Windows path. Write / between folders, and no drive"
         )
-    raise InputError(f"the file {folder / (name or text)} does not exist")
+    raise InputError(f"the file {folder / (name or given)} does not exist")
 
 
 def _existing(path: Path) -> Path | None:
@@ -83,12 +88,14 @@ def _mapper(head: bytes) -> Any:
 
 def map_file(file: MatrixFile) -> Any:
     """An array or MappedSparse that reads on demand; None for the formats that must be read whole."""
+    if file.symmetry not in ("", "triangular"):
+        return None
     with file.path.open("rb") as stream:
         mapper = _mapper(stream.read(8))
     return mapper(np.asarray(np.memmap(file.path, np.uint8, "r")), file.variable) if mapper else None
 
 
-def read_whole(file: MatrixFile, context: Context | None = None) -> Any:
+def read_whole(file: MatrixFile, context: Context) -> Any:
     """An array or CSR matrix, of the type that the file has."""
     with ExitStack() as files:
         stream: IO[bytes] = files.enter_context(file.path.open("rb"))
@@ -97,41 +104,45 @@ def read_whole(file: MatrixFile, context: Context | None = None) -> Any:
         for magic, unpack in _UNPACKERS.items():
             if head.startswith(magic):
                 stream = files.enter_context(unpack(stream))
-        X = _parse(stream, file.variable, context or Context())
+        X, may_be_half = _parse(stream, file.variable, context)
     if isinstance(X, MappedSparse):
-        return X.read_rows(slice(0, X.shape[0]), 0)
-    if sparse.issparse(X):
+        X = X.read_rows(slice(0, X.shape[0]), 0)
+    elif sparse.issparse(X):
         check_memory(64 * max(X.shape), f"a matrix of shape {X.shape}")
-        return sparse.csr_matrix(X if X.ndim == 2 else X.reshape(-1, 1))
-    return X
+        X = sparse.csr_matrix(X if X.ndim == 2 else X.reshape(-1, 1))
+    if may_be_half and context.both_triangles and not file.symmetry and X.shape[0] == X.shape[1]:
+        check_both_triangles(triangles(X))
+    return mirrored(X, file.symmetry)
 
 
-def _parse(stream: IO[bytes], variable: str | None, context: Context) -> Any:
+def _parse(stream: IO[bytes], variable: str | None, context: Context) -> tuple[Any, bool]:
+    """Returns the matrix, and whether its format lets one triangle stand for a symmetric matrix without saying so."""
     head = stream.read(1024)
     stream.seek(0)
     if not head:
         raise ValueError("it is empty")
     if head.startswith((b"PK\3\4", b"PK\5\6")):
-        return read_npz(stream, variable)
+        return read_npz(stream, variable), False
     if _is_hdf5(stream):
-        return read_hdf5(stream, variable, matlab=head.startswith(b"MATLAB"))
+        return read_hdf5(stream, variable, matlab=head.startswith(b"MATLAB")), False
     if mapper := _mapper(head):
-        return mapper(np.frombuffer(stream.read(), np.uint8), variable)
+        X = mapper(np.frombuffer(stream.read(), np.uint8), variable)
+        return X, isinstance(X, MappedSparse)
     if head[124:128] in (b"\0\1IM", b"\1\0MI") or _is_mat_4(head):
-        return read_mat(stream, variable)
+        return read_mat(stream, variable), False
     for offset, magic, refusal in _REFUSED:
         if head[offset:].startswith(magic):
             raise ValueError(refusal)
-    text = as_text(stream)
-    start = text.read(4096)
-    text.seek(0)
-    if octave.OCTAVE_HEADER.match(start):
-        return octave.read_octave(text, variable)
-    reader = read_matrix_market if BANNER.match(start) else None
-    reader = reader or (harwell_boeing.read_harwell_boeing if harwell_boeing.BOEING_HEADER.match(start) else None)
-    if reader and variable:
+    text = decoded(stream.read())
+    start = text[:4096]
+    if OCTAVE_HEADER.match(start):
+        return read_octave(io.StringIO(text), variable), False
+    if not (BANNER.match(start) or BOEING_HEADER.match(start)):
+        X = read_table(text, variable, context)
+        return X, sparse.issparse(X)
+    if variable:
         raise ValueError("its format holds no named variables")
-    return reader(text) if reader else read_table(text, variable, context)
+    return read_matrix_market(text) if BANNER.match(start) else read_harwell_boeing(io.StringIO(text)), False
 
 
 def _is_hdf5(stream: IO[bytes]) -> bool:

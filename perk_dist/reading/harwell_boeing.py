@@ -7,8 +7,7 @@ import numpy as np
 
 from perk_dist.arrays import Array
 from perk_dist.reading.limits import check_memory
-from perk_dist.reading.matrix_market import from_triplets
-from perk_dist.reading.text import FORTRAN_EXPONENTS
+from perk_dist.reading.triplets import from_triplets, mirrored
 
 BOEING_HEADER = re.compile(r".*\n[ \d]+\n *[rcpi][suhzr][ae]( +\d+){3}.*\n *\(", re.IGNORECASE)
 _FORMAT = re.compile(r"\((?:[-+]?\d+P,?)?(\d*)\(?[IEDFG]S?(\d+)[^)]*\)", re.IGNORECASE)
@@ -35,14 +34,14 @@ def read_harwell_boeing(text: IO[str]) -> Any:
     if starts[0] != 1 or starts[-1] != len(rows) + 1 or (np.diff(starts) < 0).any():
         raise ValueError("its column pointers do not fit its entries")
     columns = np.repeat(np.arange(1, shape[1] + 1), np.diff(starts).astype(np.int64))
-    mirror = {"S": 1, "H": 1, "Z": -1}.get(kind[1], 0)
-    return from_triplets(np.column_stack([rows, columns]), values, shape, mirror, kind[1] == "H")
+    symmetry = {"S": "symmetric", "H": "hermitian", "Z": "skew-symmetric"}.get(kind[1], "general")
+    return mirrored(from_triplets(np.column_stack([rows, columns]), values, shape), symmetry)
 
 
 def _section(text: IO[str], lines: int, field: tuple[int, int], count: int) -> Array:
     """Fields of a fixed width may touch, and some programs do not keep to the width that they declare."""
     repeats, width = field
-    block = [line.rstrip().translate(FORTRAN_EXPONENTS) for _, line in zip(range(lines), text)]
+    block = [line.rstrip().lower().replace("d", "e") for _, line in zip(range(lines), text)]
     words = " ".join(block).split()
     if len(words) != count:
         words = [word for line in block for j in range(repeats) if (word := line[j * width :][:width].replace(" ", ""))]

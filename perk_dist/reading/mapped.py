@@ -138,5 +138,5 @@ def write_petsc(stream: IO[bytes], matrix: Any) -> None:
     X.sum_duplicates()
     index = ">i4" if max(*X.shape, X.nnz) < 2**31 else ">i8"
     for part in ([MAT_ID, *X.shape, X.nnz], np.diff(X.indptr), X.indices):
-        np.asarray(part).astype(index).tofile(stream)
-    X.data.astype(">c16" if X.dtype.kind == "c" else ">f8").tofile(stream)
+        stream.write(np.asarray(part).astype(index).data)
+    stream.write(X.data.astype(">c16" if X.dtype.kind == "c" else ">f8").data)

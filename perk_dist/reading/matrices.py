@@ -14,6 +14,7 @@ from perk_dist.reading.detect import find, map_file, read_whole, reading
 from perk_dist.reading.limits import check_memory
 from perk_dist.reading.mapped import MappedSparse
 from perk_dist.reading.tables import Context
+from perk_dist.reading.triplets import check_both_triangles, triangles
 
 
 def read_small(team: Team, folder: Path, text: str, context: Context) -> Rows:
@@ -27,9 +28,7 @@ def read_small(team: Team, folder: Path, text: str, context: Context) -> Rows:
     return Rows(team.decide(read), text)
 
 
-def read_split(
-    team: Team, folder: Path, text: str, axis: int = 0, length: int | None = None, context: Context | None = None
-) -> Rows:
+def read_split(team: Team, folder: Path, text: str, context: Context, axis: int = 0, length: int | None = None) -> Rows:
     """This rank's rows, or columns for axis 1. A vector of the expected `length` may lie either way."""
     file = team.decide(find, folder, text)
     with team.together(text, InputError, local=True), reading(file):
@@ -43,7 +42,11 @@ def read_split(
         before = team.before(0 if axis else X.entries_in(own))
         with team.together(text, InputError, local=True), reading(file):
             part = X.read_columns(own) if axis else X.read_rows(own, before)
-        return Rows(part, text, from_petsc=True)
+        if context.both_triangles and not file.symmetry and X.shape[0] == X.shape[1]:
+            counts = team.sum(triangles(part, own.start))
+            with reading(file):
+                check_both_triangles(counts)
+        return Rows(part, text)
     with team.together(text, InputError, local=True):
         if X is not None:
             X = _oriented(X, text, axis, length)

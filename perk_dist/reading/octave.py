@@ -8,8 +8,8 @@ from typing import IO, Any
 import numpy as np
 
 from perk_dist.reading.limits import check_memory
-from perk_dist.reading.matrix_market import from_triplets
 from perk_dist.reading.names import follow, pick, steps
+from perk_dist.reading.triplets import from_triplets
 
 OCTAVE_HEADER = re.compile(r"\s*([#%].*\n\s*)*?[#%] name: .*\n\s*[#%] type: ", re.IGNORECASE)
 _KEY = re.compile(r"[#%] ?(\w+): *(.*)")

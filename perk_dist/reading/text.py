@@ -1,22 +1,18 @@
-"""Text in any common encoding."""
+"""From bytes to text, and from text to numbers."""
 
-import codecs
-import io
-from typing import IO
+import json
 
-_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-)
-FORTRAN_EXPONENTS = str.maketrans("dD", "ee")
+# Fortran writes D for the exponent, and word processors have a minus of their own. Python alone allows 1_000.
+_AS_IN_PYTHON = str.maketrans({"d": "e", "D": "e", ",": ".", "_": "?", "\N{MINUS SIGN}": "-"})
 
 
-def as_text(stream: IO[bytes]) -> IO[str]:
-    """With any line ends as newlines. Stray bytes, as in a comment from another code page, become placeholders."""
-    head = stream.read(4)
-    stream.seek(0)
-    unmarked = {0: "utf-16-be", 1: "utf-16-le"}.get(head.find(0))
-    encoding = next((name for mark, name in _MARKS if head.startswith(mark)), unmarked or "utf-8-sig")
-    return io.TextIOWrapper(stream, encoding, errors="replace")
+def decoded(content: bytes) -> str:
+    """Returns UTF-8, UTF-16 or UTF-32 as text with plain line ends. Bytes of other code pages become placeholders."""
+    text = content.decode(json.detect_encoding(content), errors="replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n")
+
+
+def number(cell: str) -> complex:
+    """Returns the value of a cell whose commas mark decimals, or raises ValueError."""
+    # NumPy puts complex numbers in parentheses. Round a real number, they are a spreadsheet's minus sign.
+    return complex(cell.translate(_AS_IN_PYTHON).replace("(", "(" if "j" in cell else "?"))

@@ -91,14 +91,15 @@ def test_what_convert_refuses(tmp_path):
     assert "Windows path" in one_message(run(0, "convert", "C:\\models\\A.mtx", "out.npy", code=2, cwd=tmp_path))
 
 
-def test_inputs_are_listed_and_a_saved_triangle_is_doubted(tmp_path):
+def test_inputs_are_listed_and_a_saved_triangle_needs_a_word(tmp_path):
     problem = write_problem(tmp_path, PROBLEM.replace("A.mtx", "A.petsc"))
     scipy.io.mmwrite(tmp_path / "upper.mtx", scipy.sparse.triu(A))
     run(0, "convert", "upper.mtx", "A.petsc", cwd=tmp_path)
+    assert ":symmetric" in one_message(run(2, "run", problem, "--out", tmp_path / "refused", code=2))
+    problem.write_text(problem.read_text().replace("A.petsc", "A.petsc:triangular"))
     done = run(2, "run", problem, "--out", tmp_path / ("with:colon" + 230 * "x"))
-    assert "read A: A.petsc, 40 x 40\nread B: B.mtx, 29 x 29\nread left: f.npy, 40 x 2\n" in done.stdout
+    assert "read A: A.petsc:triangular, 40 x 40\nread B: B.mtx, 29 x 29\nread left: f.npy, 40 x 2\n" in done.stdout
     assert "estimated error" in done.stdout.splitlines()[-1]
-    assert "upper triangular" in one_message(done)
 
 
 def test_all_times_and_a_steady_state_go_to_one_file(tmp_path):
@@ -125,7 +126,7 @@ from perk_dist.parallel.team import team_of
 from perk_dist.reading import matrices
 matrices.find = matrices.map_file = lambda *_: None
 matrices.read_whole = lambda *_: np.broadcast_to(1.0, (2**20, 520))
-assert matrices.read_split(team_of(), None, "wide").data.nbytes > 2**31
+assert matrices.read_split(team_of(), None, "wide", None).data.nbytes > 2**31
 """
     python(2, "-c", script)
 

@@ -14,14 +14,16 @@ from petsc4py import PETSc
 
 from perk_dist import InputError
 from perk_dist.linalg.inputs import csr_rows, real_matrix
+from perk_dist.reading.mapped import write_petsc
 from perk_dist.reading.matrices import read_split
+from perk_dist.reading.tables import Context
 
 pytestmark = pytest.mark.mpi
 X = np.array([[1.5, 0, -2e-3], [0, 0, 0], [4, 5e10, 0], [0, 0.25, 7]])
 
 
-def load(team, path, variable="", axis=0):
-    part = read_split(team, path.parent, path.name + variable, axis).data
+def load(team, path, variable="", axis=0, **key):
+    part = read_split(team, path.parent, path.name + variable, Context(**key), axis).data
     return np.concatenate(team.comm.allgather(dense(part)), axis)
 
 
@@ -167,6 +169,21 @@ SPELLINGS = {
     "told:header": f"0,1,2\n{CSV}".encode(),
     "titles": f"Model 7,,,,\n,,,,\nin 1,in 2,in 3,,\n{CSV.replace(chr(10), ',,' + chr(10))}".encode(),
     "matlab rows": CSV.replace("\n", ";\n").encode(),
+    "market with signs and gaps": MARKET.replace(" 4.0", "\t+4.0").replace("\n", " \n\n% so\n").encode(),
+    "triplets below their sizes:triplets": f"4 3 6\n{TRIPLETS}".encode(),
+    "pandas index from a filter": labelled(",a,b,c", "{}0"),
+    "pandas index of two levels": labelled(",,a,b,c", "left,{}"),
+    "node numbers with gaps": labelled("Node Number,a,b,c", "1{}5"),
+    "two levels:index": "part,k,a,b,c\n{}\n".format(
+        "\n".join(f"{i // 2},{i % 2},{line}" for i, line in enumerate(CSV.split()))
+    ).encode(),
+    "r csv": labelled('"","V1","V2","V3"', '"{}"'),
+    "notes on the right": f"a,b,c,note\n{CSV.replace(chr(10), ',as measured' + chr(10))}".encode(),
+    "a row of units": f"a,b,c\n,-,kg\n{CSV}".encode(),
+    "units with digits:header": f"a,b,c\nm,1/s,kg\n{CSV}".encode(),
+    "needless word:header": f"a,b,c\n{CSV}".encode(),
+    "excel's separator": f"sep=;\n{CSV.replace(',', ';')}".encode(),
+    "csv utf-32": CSV.encode("utf-32"),
     "csv bom": CSV.encode("utf-8-sig"),
     "csv utf-16 unmarked cr": CSV.replace("\n", "\r").encode("utf-16-be"),
     "csv header": f"first,second,third\n{CSV}".encode(),
@@ -187,8 +204,8 @@ def test_every_spelling_is_found_by_content(team, folder, once, name):
 
 BROKEN = [
     (b"", "empty"),
-    (MARKET.rsplit("\n", 2)[0].encode(), "declares 6 entries, but holds 5"),
-    (MARKET.replace("4 3 6", "3 3 6").encode(), "outside"),
+    (MARKET.rsplit("\n", 2)[0].encode(), "Truncated"),
+    (MARKET.replace("4 3 6", "3 3 6").encode(), "Line 8: Row index out of bounds"),
     (MARKET.replace("4 3 6", "4 3 999999999999999").encode(), "memory"),
     (MARKET.replace("1.5", "1,5").encode(), "decimal comma"),
     (b"%%MatrixMarket matrix array real general\n9999999 9999999\n1\n", "memory"),
@@ -201,7 +218,7 @@ BROKEN = [
     (petsc_binary(">i4")[:-3], "truncated"),
     (gzip.compress(MARKET.encode())[:-20], "ended"),
     (b"1,5\n2,25\n", "decimal comma"),
-    (b"step,a\n0,1.5\n1,2.5\n2,4\n", "first column 'step'.*:index or :table"),
+    (b"step,a\n0,1.5\n1,2.5\n2,4\n", "first column of numbers.*:index or :table"),
     (b"0,1,2\n0.5,7.0,1e-3\n", "line 1 .*:header or :table"),
     (b"2 1 0.5\n4 1 0.25\n", ":table or :triplets"),
     (b"3,1;\n0,2;\n", "decimal commas"),
@@ -222,6 +239,18 @@ BROKEN = [
     (b"version https://git-lfs.github.com/spec/v1\nsize 12\n", "Git LFS pointer"),
     (str(np.ones((40, 40))).encode(), "printed with parts left out"),
     (b"[[1, 2], [3, 4]", "brackets do not match"),
+    (b"B =\n\n   1.0e+03 *\n\n    0.5000    1.2500\n    2.0000    0.1000\n", "common factor"),
+    (b"   (1,1)    0.5000\n   (2,1)    0.2500\n", "MATLAB's display"),
+    (b"0.5,(1.25)\n", r"'\(1.25\)' is not a number"),
+    (b"flux\nabout 0.5\n1.5\n", "line 2"),
+    (b"1/2\n0.25\n0.75\n", "line 1, column 1: '1/2'"),
+    (b"Knoten;Last\n101;0,5\n103;0,25\n107;2\n", r"\(101, 103, 107, ...\) may be row labels"),
+    (b",Knoten,u\n0,101,0.5\n1,103,0.25\n2,107,2\n", r":index or :index\+table"),
+    (b"part,k,u\nleft,0,0.5\nleft,1,0.25\nright,0,2\nright,1,1\n", "may be row labels"),
+    (b"1,1, 1,1, 2.5e+03\n2,1, 1,1, -1.25e+00\n2,1, 2,1, 2.5e+03\n", "Abaqus"),
+    (b"#  HashMatrix Matrix (COO) 0x1\n# n m nnz\n2 2 2 0 0 0 0\n0 0 1\n1 1 2\n", "FreeFem"),
+    (b"%Mat Object: 1 MPI process\nzzz = zeros(1,3);\nzzz = [\n1 1 2.0\n];\nA = spconvert(zzz);\n", "PETSc's text"),
+    (b"row col value\n3 3 7\n1 1 0.5\n2 2 1.5\n", "declare 7 entries, but 2 follow"),
     (b"1 2\n3\n", "line 2 has 1 values"),
     (b"1.5,2\n3,x\n", "'x' is not a number"),
 ]
@@ -232,6 +261,53 @@ def test_broken_files_are_named_with_their_cause(team, folder, once, content, ca
     once((folder / "bad.dat").write_bytes, content)
     with pytest.raises(InputError, match=f"bad.dat.*{cause}"):
         load(team, folder / "bad.dat")
+
+
+K = np.array([[2.5, -1, 0], [-1, 2.5, -0.5], [0, -0.5, 3]])
+
+
+def triplets_of(matrix):
+    return "".join(f"{i + 1} {j + 1} {matrix[i, j]}\n" for i, j in zip(*matrix.nonzero())).encode()
+
+
+@pytest.mark.parametrize(
+    ("content", "right"),
+    [
+        (triplets_of(K), K),
+        (b"3 3 7\n" + triplets_of(K), K),
+        (b"0,1\n2,3\n", [[0, 1], [2, 3]]),
+        (b"1 2 3\n2 5 6\n3 6 10\n", [[1, 2, 3], [2, 5, 6], [3, 6, 10]]),
+    ],
+)
+def test_an_operator_is_square(team, folder, once, content, right):
+    once((folder / "A").write_bytes, content)
+    assert np.array_equal(load(team, folder / "A", square=True, both_triangles=True), right)
+
+
+@pytest.mark.parametrize("half", [np.triu(K), np.tril(K)])
+@pytest.mark.parametrize("write", [triplets_of, lambda half: written(write_petsc, sparse.csr_matrix(half))])
+def test_one_triangle_needs_a_word(team, folder, once, write, half):
+    once((folder / "K").write_bytes, write(half))
+    operator = {"square": True, "both_triangles": True}
+    with pytest.raises(InputError, match=":symmetric or :triangular"):
+        load(team, folder / "K", **operator)
+    assert np.array_equal(load(team, folder / "K", ":symmetric", **operator), K)
+    assert np.array_equal(load(team, folder / "K", ":triangular", **operator), half)
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        b"0,5\n1,7\n2,6\n",
+        b",t,u\n0,0,5\n1,1,7\n2,2,6\n",
+        b'"","t","u"\n"1",0,5\n"2",1,7\n"3",2,6\n',
+        b'"t" "u"\n"1" 0 5\n"2" 1 7\n"3" 2 6\n',
+        b",u\n0.0,5\n1.0,7\n2.0,6\n",
+    ],
+)
+def test_a_time_table_starts_with_its_times(team, folder, once, content):
+    once((folder / "u").write_bytes, content)
+    assert np.array_equal(load(team, folder / "u", times=True), [[0, 5], [1, 7], [2, 6]])
 
 
 def test_a_sparse_vector_is_a_column(team, folder, once):
