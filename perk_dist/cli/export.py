@@ -1,6 +1,8 @@
 """The command export: factors for NumPy and MATLAB, or values for xarray and ParaView. It needs no MPI."""
 
 import math
+import re
+import unicodedata
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
@@ -8,15 +10,25 @@ from typing import Any
 import numpy as np
 import scipy.io
 
-from perk_dist.cli.export_values import VALUE_SUFFIXES, export_values
+from perk_dist.cli.export_values import VALUE_SUFFIXES, export_values, unused
 from perk_dist.cli.new_files import new_file
 from perk_dist.errors import InputError
 from perk_dist.reading.limits import check_memory
 from perk_dist.storage.coordinates import read_grid
-from perk_dist.storage.folder import Folder, factor_folders, holds_tensor, map_array, map_factors, map_tucker, read_meta
+from perk_dist.storage.folder import (
+    Folder,
+    factor_folders,
+    holds_tensor,
+    map_factors,
+    map_feedback,
+    map_tucker,
+    read_meta,
+)
 from perk_dist.storage.stored import output_time
 
 FACTOR_SUFFIXES = (".npz", ".mat")
+# The words of a variable's name, of which the first is any field's. Joined, two names may be the same.
+Name = tuple[str, ...]
 
 
 def export(path: Path, file: Path, t: float | None, every: bool = False, resolution: Sequence[int] = ()) -> None:
@@ -30,8 +42,23 @@ def export(path: Path, file: Path, t: float | None, every: bool = False, resolut
     if resolution:
         raise InputError(f"a {suffix} file gets the factors, so it has no resolution")
     found = [_arrays(solution) for solution in outputs.values()]
-    arrays = _stacked(found) if every else found[0]
-    write_arrays(file, arrays | {f"grid_{name}": x for name, x in read_grid(folder).items()})
+    named = [*(_stacked(found) if every else found[0]).items()]
+    named += [(("", "grid", name), x) for name, x in read_grid(folder).items()]
+    arrays: dict[str, Any] = {}
+    for words, X in named:
+        name = "_".join(filter(None, words)).replace("-", "_")
+        arrays[unused(_in_matlab(name) if suffix == ".mat" else name, arrays)] = X
+    write_arrays(file, arrays)
+
+
+def _in_matlab(name: str) -> str:
+    """Returns a name of up to 63 ASCII characters that starts with a letter, as MATLAB needs: σz becomes sigmaz."""  # noqa: RUF002
+    plain = "".join(
+        letter if letter.isascii() else re.sub(r"\W", "", unicodedata.name(letter, "_").split()[-1].lower())
+        for letter in unicodedata.normalize("NFKD", name)
+        if not unicodedata.combining(letter)
+    )
+    return (plain if plain[0].isalpha() else f"x{plain}")[:60]
 
 
 def write_arrays(file: Path, arrays: dict[str, Any]) -> None:
@@ -57,31 +84,28 @@ def _chosen(folder: Folder, t: float | None, every: bool) -> dict[float, Path]:
     return {t: outputs[t]}
 
 
-def _arrays(solution: Path) -> dict[str, Any]:
-    arrays: dict[str, Any] = {}
+def _arrays(solution: Path) -> dict[Name, Any]:
+    arrays: dict[Name, Any] = {}
     for field, folder in factor_folders(solution).items():
         if holds_tensor(folder):
             core, factors = map_tucker(folder)
             own = {"core": core} | {f"U{mode}": F for mode, F in enumerate(factors)}
         else:
             own = dict(zip("UsV", map_factors(folder)))
-        arrays |= {f"{field}_{name}" if field else name: X for name, X in own.items()}
+        arrays |= {(field, name): X for name, X in own.items()}
     meta = read_meta(solution)
     for name, parts in meta.get("expectations", {}).items():
-        key = f"expectation_{name.replace('-', '_')}"  # a name in MATLAB has no hyphen
-        while key in arrays:
-            key += "_"
-        arrays[key] = complex(*parts) if len(parts) > 1 else parts[0]
-    return arrays | {"t": meta["time"]} | {part.stem: map_array(part) for part in solution.glob("K*.npy")}
+        arrays["", "expectation", name] = complex(*parts) if len(parts) > 1 else parts[0]
+    return arrays | {("t",): meta["time"]} | {(name,): K for name, K in map_feedback(solution).items()}
 
 
-def _stacked(solutions: list[dict[str, Any]]) -> dict[str, Any]:
+def _stacked(solutions: list[dict[Name, Any]]) -> dict[Name, Any]:
     """What all times have. Factors are filled up with zeros to the highest rank."""
     stacked = {}
     for name in (name for name in solutions[0] if all(name in arrays for arrays in solutions)):
         shape = (len(solutions), *np.max([np.shape(arrays[name]) for arrays in solutions], axis=0).astype(int))
         try:
-            check_memory(8 * math.prod(shape), f"{name} of shape {tuple(map(int, shape))}")
+            check_memory(8 * math.prod(shape), f"{name[-1]} of shape {tuple(map(int, shape))}")
         except ValueError as error:
             raise InputError(f"cannot export all times at once: {error}") from None
         stacked[name] = np.zeros(shape, np.result_type(*(arrays[name] for arrays in solutions[-1:]), float))

@@ -1,7 +1,7 @@
 """The values of fields on a part of their grid, as NetCDF for xarray and as VTK for ParaView. It needs no MPI."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from importlib import import_module
 from pathlib import Path
 from typing import Any
@@ -14,7 +14,7 @@ from perk_dist.cli.new_files import new_file
 from perk_dist.errors import InputError
 from perk_dist.reading.limits import check_memory
 from perk_dist.storage.coordinates import Grid, default_names, read_grid
-from perk_dist.storage.folder import Folder
+from perk_dist.storage.folder import Folder, holds_factors
 from perk_dist.storage.stored import stored_fields
 
 VALUE_SUFFIXES = (".nc", ".vtr", ".vtk", ".pvd")
@@ -27,14 +27,16 @@ def export_values(
 ) -> None:
     """Of those `outputs` that have the solution. With `every`, the time is an axis."""
     shape, suffix = folder.read_run()["shape"], file.suffix.lower()
-    if not (outputs := {t: path for t, path in outputs.items() if stored_fields(path)}):
+    if not (outputs := {t: path for t, path in outputs.items() if holds_factors(path)}):
         raise InputError(f"{folder.path} has no solution at that time, as its run saved other outputs there")
     if suffix != ".nc" and len(shape) > 3:
         raise InputError(f"VTK has three dimensions, and this tensor has {len(shape)}; export to .nc")
     if every and suffix in (".vtr", ".vtk"):
         raise InputError(f"a {suffix} file holds one time; for all of them, export to .pvd")
-    indices = _indices(shape, resolution, len(outputs) if suffix == ".nc" else 1)
+    spread = _indices(shape, resolution, len(outputs) if suffix == ".nc" else 1)
     whole = read_grid(folder) or dict(zip(default_names(len(shape)), map(np.arange, shape)))
+    # ParaView finds a point only among ascending coordinates.
+    indices = [np.argsort(x, kind="stable")[at] for x, at in zip(whole.values(), spread)]
     grid = {name: x[at].astype(float) for (name, x), at in zip(whole.items(), indices)}
     if suffix == ".nc":
         _netcdf(file, grid, {t: _values(path, indices) for t, path in outputs.items()}, every)
@@ -65,8 +67,15 @@ def _values(solution: Path, indices: Sequence[Array]) -> dict[str, Array]:
     found: dict[str, Array] = {}
     for name, X in stored_fields(solution).items():
         values = X.at(indices)
-        found |= {f"{name}_real": values.real, f"{name}_imag": values.imag} if is_complex(values) else {name: values}
+        parts = {f"{name}_real": values.real, f"{name}_imag": values.imag} if is_complex(values) else {name: values}
+        for key, part in parts.items():
+            found[unused(key, found)] = part
     return found
+
+
+def unused(name: str, taken: Collection[str]) -> str:
+    """Returns the name with as many underscores after it as set it apart."""
+    return unused(f"{name}_", taken) if name in taken else name
 
 
 def _library(module: str, package: str) -> Any:
@@ -78,7 +87,10 @@ def _library(module: str, package: str) -> Any:
 
 def _netcdf(file: Path, grid: Grid, values: dict[float, dict[str, Array]], every: bool) -> None:
     xarray, last = _library("xarray", "xarray"), values[max(values)]
-    variables = {name: (["time", *grid], np.array([at[name] for at in values.values()])) for name in last}
+    variables: dict[str, Any] = {}
+    for name in last:
+        free = unused(name, ["time", *grid, *variables, *(other for other in last if other != name)])
+        variables[free] = ["time", *grid], np.array([at[name] for at in values.values()])
     dataset = xarray.Dataset(variables, {"time": [*values], **grid})
     with new_file(file) as partial:
         (dataset if every else dataset.isel(time=0)).to_netcdf(partial)

@@ -28,13 +28,22 @@ Node = Callable[[tuple[Any, ...]], Any]
 
 
 class Expression(Formula):
-    """A function of the named variables, in any letter case. A comparison is 1 or 0."""
+    """A function of the named variables. Those keep their letter case, and functions and constants may have any.
+
+    A comparison is 1 or 0.
+    """
 
     def __init__(self, text: str, variables: tuple[str, ...], key: str) -> None:
-        self.variables, self.used = variables, set[str]()
+        self.variables = variables
+        self.used = set[str]()
+        self._by_lower_case = {name.lower(): name for name in variables}
         try:
-            tree = ast.parse(" ".join(text.lower().replace("^", "**").split()), mode="eval").body
-            self._evaluate, self.text = self._build(tree), ast.unparse(tree)
+            tree = ast.parse(" ".join(text.replace("^", "**").split()), mode="eval").body
+            self._evaluate = self._build(tree)
+            # Checkpoints know the function by this text, so its case counts only where it tells variables apart.
+            self.text = ast.unparse(tree)
+            if len(self._by_lower_case) == len(variables):
+                self.text = self.text.lower()
         except (SyntaxError, ValueError, OverflowError, RecursionError, MemoryError) as error:
             cause = error.msg if isinstance(error, SyntaxError) else str(error) or "it is nested too deeply"
             raise InputError(f"{key} = {text[:80]!r} is not a valid expression: {cause}") from None
@@ -51,15 +60,18 @@ class Expression(Formula):
                 self.used.add(name)
                 position = self.variables.index(name)
                 return lambda values: values[position]
-            case ast.Name(id=name) if name in CONSTANTS:
-                return lambda _: CONSTANTS[name]
+            case ast.Name(id=name) if name.lower() in self._by_lower_case:
+                raise ValueError(f"{name!r} is not {self._by_lower_case[name.lower()]!r}; names keep their letter case")
+            case ast.Name(id=name) if name.lower() in CONSTANTS:
+                return lambda _: CONSTANTS[name.lower()]
             case ast.UnaryOp(op=op, operand=operand) if type(op) in _OPERATORS:
                 return self._call(_OPERATORS[type(op)], [operand])
             case ast.BinOp(left=a, op=op, right=b) | ast.Compare(left=a, ops=[op], comparators=[b]) if (
                 type(op) in _OPERATORS
             ):
                 return self._call(_OPERATORS[type(op)], [a, b])
-            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name in FUNCTIONS:
+            case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]) if name.lower() in FUNCTIONS:
+                name = name.lower()
                 if len(arguments) != (count := getattr(FUNCTIONS[name], "nin", 3 if name == "where" else 1)):
                     raise ValueError(f"{name} takes {count} argument(s)")
                 return self._call(FUNCTIONS[name], arguments)

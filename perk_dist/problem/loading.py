@@ -1,6 +1,7 @@
 """From the tables of a problem file to an equation, its start and its outputs. Collective."""
 
 import math
+import re
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -57,7 +58,7 @@ class _Loader:
     def __init__(self, read: Reader, tables: Table) -> None:
         self.read, self.tables, self.comm = read, tables, read.team.comm
         self.fields = field_names(tables["equation"])
-        self.coordinates = tuple(name.lower() for name in tables.get("grid", {}))
+        self.coordinates = tuple(tables.get("grid", {}))
         # These come with the first operators.
         self.shape: Sequence[int] = ()
         self.grid: dict[str, Array] = {}
@@ -90,8 +91,19 @@ class _Loader:
         if "polynomial" in table:
             terms.append(Polynomial(_coefficients(table["polynomial"])))
         if "entrywise" in table:
-            terms.append(Entrywise(Expression(str(table["entrywise"]), ("t", "x"), "entrywise")))
+            terms.append(Entrywise(self._entrywise(str(table["entrywise"]), field)))
         return terms
+
+    def _entrywise(self, text: str, field: str) -> Expression:
+        """Returns a function of t and of the entries, which are x or X unless that names something else."""
+        entries = "X" if re.search(r"\bX\b", text) else "x"
+        function = Expression(text, ("t", entries), "entrywise")
+        if entries in function.used and entries != field and entries in (*self.coordinates, *self.fields):
+            raise InputError(
+                f"{entries} in entrywise = {text[:80]!r} may be the entries of the solution, or the coordinate or field"
+                f" {entries}; write {entries.swapcase()} for the entries, or use a pointwise term"
+            )
+        return function
 
     def _equation(self, table: Table, field: str, terms: list[Any]) -> Any:
         read, kind, comm = self.read, table["kind"], self.comm
@@ -141,8 +153,9 @@ class _Loader:
 
     def _function(self, entry: Table, field: str) -> tuple[Expression, list[Table], bool]:
         """Of a pointwise term, in the variables that it uses; the tables of its inputs; and whether it needs a grid."""
-        inputs = {"u": {"field": field} if field else {}} | {name.lower(): {"field": name} for name in self.fields}
-        inputs |= {name.lower(): given for name, given in entry.get("inputs", {}).items()}
+        inputs = {name: {"field": name} for name in self.fields} | entry.get("inputs", {})
+        if "U" not in inputs:  # beside which u would be a trap
+            inputs = {"u": {"field": field} if field else {}} | inputs
         if twice := [name for name in ("t", *self.coordinates) if name in inputs]:
             raise InputError(f"{twice[0]!r} names an input of a pointwise term, and also the time or a coordinate")
         text = str(entry["function"])

@@ -46,7 +46,7 @@ class Reader:
 
     def _read_function_of_time(self, text: str, is_table: bool) -> Any:
         if not is_table:
-            return Expression(text, ("t",), "time")
+            return Expression(text.lower(), ("t",), "time")  # t is the only name, so case tells nothing apart
         function = Tabulated(self.small({"time": text}, "time", None))
         function.check_span(*self.span)
         return function

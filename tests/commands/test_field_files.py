@@ -164,3 +164,41 @@ except Stopped:
     for name in ("parts", "whole"):
         run(0, "export", name, f"{name}.nc", cwd=tmp_path)
     assert error(*(xarray.load_dataset(tmp_path / f"{name}.nc")["X"].values for name in ("parts", "whole"))) < 1e-3
+
+
+def test_names_keep_their_case_and_every_export_takes_them(tmp_path):
+    """The field T decays at the rate 1 + X, and `time` gathers x T. The coordinate x descends."""
+    text = """
+[equation]
+kind = "coupled"
+fields.T = {A = "zero.npy", B = "zero.npy", pointwise = {function = "-(1 + X) * T"}}
+fields.time = {A = "zero.npy", B = "zero.npy", pointwise = {function = "x * T"}}
+fields._u = {A = "zero.npy", B = "zero.npy", entrywise = "1"}
+[grid]
+X = {closed = [0, 1]}
+x = {closed = [2, 1]}
+[initial.T]
+expression = "EXP(x)"
+[time]
+span = [0, 1]
+[output]
+observables = {"\\u03c3z" = {field = "T", expression = "1"}}
+"""
+    np.save(tmp_path / "zero.npy", np.zeros((5, 5)))
+    (tmp_path / "p.toml").write_text(text.replace('entrywise = "1"', 'entrywise = "1 - x"'))
+    assert "coordinate or field x" in one_message(run(0, "run", "p.toml", "--out", "out", code=2, cwd=tmp_path))
+    (tmp_path / "p.toml").write_text(text)
+    run(0, "run", "p.toml", "--out", "out", cwd=tmp_path)
+    for file in ("x.nc", "x.mat", "x.vtr"):
+        run(0, "export", "out", file, cwd=tmp_path)
+    rate, x = np.linspace(1, 2, 5)[:, None], np.linspace(1, 2, 5)
+    with xarray.open_dataset(tmp_path / "x.nc") as data:
+        assert np.allclose(data["x"], x) and np.allclose(data["_u"], 1)
+        assert error(data["time_"].values, x * np.exp(x) * -np.expm1(-rate) / rate) < 1e-5
+    arrays = scipy.io.loadmat(tmp_path / "x.mat")
+    assert arrays["expectation_sigmaz"] == pytest.approx(np.exp(x - rate).sum(), rel=1e-5)
+    assert arrays["x_u_s"] == pytest.approx(5)
+    reader = vtkXMLRectilinearGridReader()
+    reader.SetFileName(str(tmp_path / "x.vtr"))
+    reader.Update()
+    assert np.allclose(vtk_to_numpy(reader.GetOutput().GetYCoordinates()), x)
