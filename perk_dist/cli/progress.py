@@ -7,10 +7,13 @@ import time
 from contextlib import suppress
 from typing import Any, TextIO
 
+from tqdm import tqdm
+
 from perk_dist.errors import InputError, Stopped
 
-BAR_WIDTH, BAR_SECONDS, LINE_SECONDS = 24, 0.1, 60.0
-COLUMNS = 80
+BAR_FORMAT = "[{bar:24}] {percentage:3.0f}% {desc} {remaining} left"
+# A batch log gets a sign of life this often.
+LINE_SECONDS = 60.0
 
 
 def report(error: Exception, speak: bool) -> int:
@@ -30,38 +33,31 @@ def on_terminal() -> bool:
 
 
 class Progress:
+    """Shows each record on a bar, or without one as a line at each tenth of the span and each minute."""
+
     def __init__(self, span: tuple[float, float], stream: TextIO, bar: bool) -> None:
-        self.span, self.stream, self.bar = span, stream, bar
-        self.started = time.monotonic()
-        self._shown, self._tenths, self._drawn = self.started, 0, False
-        self._first: tuple[float, float] | None = None  # when the time was first seen to advance, and how far it was
+        self.span = span
+        self.stream = stream
+        columns, rows = shutil.get_terminal_size()  # mpirun's pseudo-terminal has no size of its own
+        style = {"bar_format": BAR_FORMAT, "ncols": columns - 1, "nrows": rows, "ascii": " #"}
+        self.bar = tqdm(total=1.0, file=stream, miniters=0, disable=not bar, **style)
+        self._started = self._shown = time.monotonic()
+        self._tenths = 0
 
     def __call__(self, record: Any) -> None:
-        now, length = time.monotonic(), self.span[1] - self.span[0]
-        done = 1.0 if record.time == self.span[1] else (record.time - self.span[0]) / length
-        if not self._first or not record.step or done < self._first[1]:  # a resumed run, or one that starts again
-            self._first = now, done
-        if now - self._shown < (BAR_SECONDS if self.bar else LINE_SECONDS) and int(10 * done + 1e-9) == self._tenths:
-            return
-        self._shown, self._tenths = now, int(10 * done + 1e-9)
-        pace = (now - self._first[0]) / (done - self._first[1]) if 1 > done > self._first[1] else None
-        state = f"rank {record.rank:<3}" if record.step else "enriching"
-        clock = _duration(now - self.started) if pace is None else f"{_duration(pace * (1 - done))} left"
-        line = f"{done:4.0%} t={record.time:<9.4g} {state} basis {record.basis_size:<3} {clock}"
-        if self.bar:
-            width = min(shutil.get_terminal_size().columns, COLUMNS) - 1
-            line = f"[{'#' * int(BAR_WIDTH * done):{BAR_WIDTH}}] {line}"[:width]
-            self._drawn = True
-        with suppress(OSError):  # a lost log must not cost the run
-            print(f"\r{line}\x1b[K" if self.bar else line, end="" if self.bar else "\n", file=self.stream, flush=True)
+        start, end = self.span
+        done = 1.0 if record.time == end else (record.time - start) / (end - start)
+        rank = f"rank {record.rank:<3}" if record.step else "enriching"
+        state = f"t={record.time:<9.4g} {rank} basis {record.basis_size:<3}"
+        self.bar.set_description_str(state, refresh=False)
+        self.bar.update(done - self.bar.n)
+        now = time.monotonic()
+        tenths = int(10 * done + 1e-9)
+        if self.bar.disable and (tenths != self._tenths or now - self._shown > LINE_SECONDS):
+            self._shown = now
+            self._tenths = tenths
+            with suppress(OSError):  # a lost log must not cost the run
+                print(f"{done:4.0%} {state} {tqdm.format_interval(now - self._started)}", file=self.stream, flush=True)
 
     def close(self) -> None:
-        if self._drawn:
-            print(file=self.stream, flush=True)
-
-
-def _duration(seconds: float) -> str:
-    for unit, length in (("d", 86400), ("h", 3600), ("min", 60)):
-        if seconds >= 2 * length:
-            return f"{min(seconds / length, 999):.0f} {unit}"
-    return f"{seconds:.1f} s" if seconds < 10 else f"{seconds:.0f} s"
+        self.bar.close()

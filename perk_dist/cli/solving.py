@@ -114,7 +114,9 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
     if any(limits):
         options["wall_seconds"] = max(min(filter(None, limits)) - (time.monotonic() - started), 1e-9)
     with (
-        closing(Progress(problem.span, sys.stdout, on_terminal() and not arguments.verbose)) as progress,
+        closing(
+            Progress(problem.span, sys.stdout, team.rank == 0 and on_terminal() and not arguments.verbose)
+        ) as progress,
         stop_requests() as signals,
     ):
 

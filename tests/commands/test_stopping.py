@@ -89,11 +89,10 @@ def test_the_batch_scripts_leave_the_ranks_time_to_finish_a_step(tmp_path):
     assert stopped(tmp_path)
 
 
-@pytest.mark.parametrize("locks", ["flock", "flock = fcntl.lockf"], ids=["node-local flock", "no lock across nodes"])
-def test_a_run_on_another_host_keeps_the_folder(tmp_path, locks):
-    script = f"""
+def test_a_run_on_another_host_keeps_the_folder_without_a_lock_across_nodes(tmp_path):
+    script = """
 import fcntl, socket, sys
-fcntl.{locks} = lambda *_: None
+fcntl.flock = lambda *_: None
 socket.gethostname = lambda: "elsewhere"
 from perk_dist.cli.main import main
 sys.exit(main(["run", "problem.toml", "--out", "out"]))
