@@ -66,11 +66,17 @@ def info(path: Path) -> None:
         "checkpoints": ", ".join(checkpoint.name for checkpoint in folder.checkpoints()),
         "warnings": "; ".join(run["warnings"]),
     }
-    for name, X in stored_fields(folder.final).items():
+    _show(lines)  # first, since a damaged final value ends the command
+    lines = {}
+    for name, X in stored_fields(folder.final).items() if folder.final.exists() else ():
         s, named = X.core.diagonal(), "fields" in run
         rank = f"ranks {X.core.shape}" if X.is_tensor else f"rank {len(s)}"
         lines[f"final {name}" if named else "final value"] = f"{rank}, norm {norm(X.core):.6g}"
         lines["singular values"] = f"{s[0]:.3e} to {s[-1]:.3e}" if not (X.is_tensor or named) and len(s) else None
+    _show(lines)
+
+
+def _show(lines: dict[str, Any]) -> None:
     for name, value in lines.items():
         if value:
             print(f"{name + ':':16} {value}")

@@ -12,7 +12,7 @@ from perk_dist.cli.field_plots import FieldPicture
 from perk_dist.errors import InputError
 from perk_dist.linalg.hosvd import mode_svd
 from perk_dist.storage.coordinates import read_grid
-from perk_dist.storage.folder import Folder, map_array, read_meta
+from perk_dist.storage.folder import Folder, holds_factors, map_feedback, read_meta
 from perk_dist.storage.stored import Stored, output_time, stored_fields
 
 MOST_CURVES = 8
@@ -44,7 +44,10 @@ def plot(path: Path, out: Path, times: Sequence[float] = (), animate: bool = Fal
     named, grid = "fields" in folder.read_run(), read_grid(folder)
     outputs = folder.snapshots() | {read_meta(newest)["time"]: newest for newest in folder.restarts()[:1]}
     times = [output_time([*outputs], t, path) for t in times]
-    solutions = {t: fields for t, solution in outputs.items() if (fields := stored_fields(solution))}
+    saved = [t for t, solution in outputs.items() if holds_factors(solution)]
+    # Opening a solution reads it all for its checksums, so only those that are drawn are opened.
+    drawn = {*times, *_spread(saved, MOST_FRAMES if animate else MOST_CURVES)}
+    solutions = {t: stored_fields(outputs[t]) for t in saved if t in drawn}
     gains = {t: solution for t, solution in outputs.items() if any(solution.glob("K*.npy"))}
     if missing := [t for t in times if t not in solutions | gains]:
         raise InputError(f"{path} has only expectation values at t = {missing[0]:g}")
@@ -144,9 +147,10 @@ def _singular_values(values: Mapping[float, Stored], figure: Any) -> None:
 
 def _gain_rows(solution: Path) -> Array:
     """Of the first inputs."""
-    if (solution / "K.npy").exists():
-        return np.asarray(map_array(solution / "K.npy")[:MOST_CURVES])
-    U, s, V = (map_array(solution / f"K_{name}.npy") for name in "UsV")
+    files = map_feedback(solution)
+    if "K" in files:
+        return np.asarray(files["K"][:MOST_CURVES])
+    U, s, V = (files[f"K_{name}"] for name in "UsV")
     return (U[:MOST_CURVES] * s) @ V.conj().T
 
 

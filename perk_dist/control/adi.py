@@ -27,7 +27,7 @@ FIRST_POLE = 1e-13
 # The next ones lie this far apart, up to the fastest rate, so that no mode is too far from all of them to be seen.
 SWEEP_RATIO = 1e3
 # A round takes steps until it expects to have divided what is lacking by this, but no more than so many new poles.
-ROUND_GAIN = 30.0
+GAIN_BETWEEN_TESTS = 30.0
 NEW_POLES = 4
 ROUND_STEPS = 24
 # New poles are chosen among the mirror images of so many of the heaviest modes.
@@ -223,7 +223,7 @@ def _next_poles(modes: _Modes, kept: Sequence[complex], real: bool, step_cost: f
     weights = modes.weights / (modes.weights.sum() or 1.0)
     chosen = list[complex]()
     new = list[complex]()
-    while weights.sum() > 1 / ROUND_GAIN and len(chosen) < ROUND_STEPS and len(new) < NEW_POLES:
+    while weights.sum() > 1 / GAIN_BETWEEN_TESTS and len(chosen) < ROUND_STEPS and len(new) < NEW_POLES:
         heaviest = rates[np.argsort(-weights)[:CANDIDATE_MODES]]
         mirrored = -heaviest.real + 1j * (abs(heaviest.imag) if real else heaviest.imag)
         poles = np.array([*kept, *new, *mirrored, *abs(heaviest)])[:, None]
@@ -232,7 +232,7 @@ def _next_poles(modes: _Modes, kept: Sequence[complex], real: bool, step_cost: f
         is_new = np.arange(len(poles)) >= len(kept) + len(new)
         is_complex = poles[:, 0].imag != 0
         costs = step_cost * (1 + is_complex) + FACTORISATION_COLUMNS * is_new * (1 + 2 * is_complex)
-        left = np.maximum(factors @ weights / weights.sum(), 1 / ROUND_GAIN)
+        left = np.maximum(factors @ weights / weights.sum(), 1 / GAIN_BETWEEN_TESTS)
         best = int(np.argmax(-np.log(left) / costs))
         weights = weights * factors[best]
         chosen.append(complex(poles[best, 0]))

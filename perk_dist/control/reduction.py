@@ -24,7 +24,7 @@ from perk_dist.linalg.solvers import SolveError
 from perk_dist.solver import session
 
 # The eigenvectors of a plant with so many states take a fraction of a second, and with the second number several.
-FEW_STATES = 400
+FEW_MODAL_STATES = 400
 MOST_MODAL_STATES = 1500
 # With more columns in a factor, its products take minutes. Such a plant has many inputs, and is solved for as a whole.
 MOST_ADI_COLUMNS = 3000
@@ -147,7 +147,7 @@ def _methods(plant: Plant, aim: Aim) -> list[Callable[[], Balanced | None]]:
     modes = partial(by_modes, plant, aim)
     if size > MOST_MODAL_STATES or not (plant.has_entries and plant.definite):
         return [adi]
-    if size <= FEW_STATES:
+    if size <= FEW_MODAL_STATES:
         return [modes, adi]
     return [partial(by_adi, plant, aim, size // 2), modes, adi]
 

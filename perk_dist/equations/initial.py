@@ -55,10 +55,10 @@ def initial_value(pencils: Pencils, given: Any, kets: bool = False) -> LowRank:
         if s.size != U.shape[1] or s.size not in s.shape:
             raise InputError(f"{name} must be a list of {U.shape[1]} numbers, one for each column, not {s.size}")
     check_alike(team, s, name)
-    return from_rows(rows, columns, U, s.ravel(), V)
+    return from_rows(rows, columns, U, s.ravel(), V, given.sampled_to)
 
 
 def initial_fingerprint(pencils: Pencils, X: LowRank) -> list[float]:
     """The same for any factors of one matrix. Collective."""
     seen = inner(pencils.left.team, X.V, noise(pencils.right.layout, 2))
-    return fingerprint(pencils.left.layout, combine(X.U, X.s[:, None] * seen))
+    return X.with_slack(fingerprint(pencils.left.layout, combine(X.U, X.s[:, None] * seen)))

@@ -6,8 +6,18 @@ from typing import Any, Self
 
 from perk_dist.errors import InputError
 
+# Two samplings of a formula differ by up to twice their tolerance, and a random probe of that by twice its mean.
+SAMPLING_SLACK = 4.0
+
+
+class Probes(list[float]):
+    """Products of data with random vectors. Those of the same data may differ by `slack`."""
+
+    slack = 0.0
+
 
 class Linear(ABC):
+    sampled_to: float
     __array_ufunc__ = None  # so that NumPy leaves 2 * X and v @ X to us
 
     @abstractmethod
@@ -15,6 +25,19 @@ class Linear(ABC):
 
     @abstractmethod
     def __mul__(self, factor: Any) -> Self: ...
+
+    @abstractmethod
+    def norm(self) -> float: ...
+
+    def with_slack(self, products: list[float]) -> Probes:
+        """Returns these products of this value with noise, and how well its formula fixes them. Collective."""
+        probes = Probes(products)
+        probes.slack = self.sampled_to and SAMPLING_SLACK * self.sampled_to * self.norm()
+        return probes
+
+    def _cut_to(self, tolerance: float) -> float:
+        """Returns `sampled_to` after a truncation, which may keep another rank of another sampling."""
+        return self.sampled_to and self.sampled_to + tolerance
 
     def __radd__(self, other: Any) -> Self:
         """`sum` starts from 0."""

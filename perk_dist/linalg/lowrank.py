@@ -45,6 +45,7 @@ class LowRank(Linear):
     comm: the communicator; None for all processes.
     global_shape: (m, n), to say how the factors are meant where that is not plain. Without it, factors that are
         equal on all processes are whole.
+    sampled_to: the tolerance of the formula that it came from, to which a resumed run compares it; else 0.
 
     In a result, U and V are this process's rows and have orthonormal columns, and s is non-negative and descending.
 
@@ -58,6 +59,7 @@ class LowRank(Linear):
     V: Any
     comm: Any = None
     global_shape: tuple[int, int] | None = field(default=None, kw_only=True)
+    sampled_to: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         same = self.V is None or self.V is self.U
@@ -83,7 +85,7 @@ class LowRank(Linear):
             raise InputError(f"a matrix has two coordinates, not {len(grid)}; for more there is Tucker.from_function")
         (rows, columns), core, (U, V) = cross_approximation(team_of(comm), function, grid, tolerance)
         C, s, Dt = team_of(comm).decide(lambda: np.linalg.svd(core, full_matrices=False))
-        return from_rows(rows, columns, combine(U, C), s, combine(V.conj(), adjoint(Dt)))
+        return from_rows(rows, columns, combine(U, C), s, combine(V.conj(), adjoint(Dt)), tolerance)
 
     @property
     def rank(self) -> int:
@@ -107,7 +109,7 @@ class LowRank(Linear):
     @property
     def H(self) -> "LowRank":
         """The conjugate transpose, which shares the factors. Not collective."""
-        return LowRank(self.V, self.s, self.U, self.comm, global_shape=self.global_shape and self.global_shape[::-1])
+        return replace(self, U=self.V, V=self.U, global_shape=self.global_shape and self.global_shape[::-1])
 
     def norm(self) -> float:
         """The Frobenius norm. Collective."""
@@ -138,7 +140,7 @@ class LowRank(Linear):
         """The singular value decomposition, cut to the least rank with this relative Frobenius error. Collective."""
         X = orthonormal(own_rows(self))
         rank = rank_for(X.s, relative(tolerance) * norm(X.s))
-        return replace(X, U=X.U[:, :rank], s=X.s[:rank], V=X.V[:, :rank])
+        return replace(X, U=X.U[:, :rank], s=X.s[:rank], V=X.V[:, :rank], sampled_to=self._cut_to(tolerance))
 
     def apply(self, left: Any = None, right: Any = None) -> "LowRank":
         """left X right, as a `LowRank` of the same rank. Collective.
@@ -150,14 +152,15 @@ class LowRank(Linear):
             rows, U = applied(left, rows, U, "the left matrix")
         if right is not None:
             columns, V = applied(right, columns, V, "the right matrix", adjoint=True)
-        return from_rows(rows, columns, U, s, V)
+        return from_rows(rows, columns, U, s, V, self.sampled_to)
 
     def __add__(self, other: "LowRank") -> "LowRank":
         """Its rank is the sum of both; `truncated` brings it down. Collective."""
         if not isinstance(other, LowRank):
             return NotImplemented
         X, Y = self._with(other)
-        return from_rows(X.rows, X.columns, beside(X.U, Y.U), np.concatenate([X.s, Y.s]), beside(X.V, Y.V))
+        s = np.concatenate([X.s, Y.s])
+        return from_rows(X.rows, X.columns, beside(X.U, Y.U), s, beside(X.V, Y.V), self.sampled_to + other.sampled_to)
 
     def __mul__(self, factor: Any) -> "LowRank":
         """By a number. Not collective for a result."""
@@ -343,9 +346,9 @@ def _norm(team: Team, U: Array, s: Array, V: Array) -> float:
     return norm((left * s) @ adjoint(left if team.all(V is U) else tsqr(team, V)[1]))
 
 
-def from_rows(rows: Layout, columns: Layout, U: Array, s: Array, V: Array) -> LowRank:
+def from_rows(rows: Layout, columns: Layout, U: Array, s: Array, V: Array, sampled_to: float = 0.0) -> LowRank:
     """From this process's rows of the factors. Not collective."""
-    return LowRank(U, s, V, rows.team.comm, global_shape=(rows.size, columns.size))
+    return LowRank(U, s, V, rows.team.comm, global_shape=(rows.size, columns.size), sampled_to=sampled_to)
 
 
 def own_rows(X: LowRank) -> LowRank:

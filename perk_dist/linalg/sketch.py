@@ -4,7 +4,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
-from perk_dist.parallel.hashing import random_bits
+from perk_dist.digests import random_bits
 from perk_dist.parallel.layout import Layout
 
 # One entry a column is enough into this many rows: the spikes of two vectors hardly ever meet there.

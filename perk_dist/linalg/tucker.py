@@ -50,6 +50,7 @@ class Tucker(Linear):
     comm: the communicator; None for all processes.
     global_shape: the sizes of the modes, to say how the factors are meant where that is not plain. Without it, a
         factor that is equal on all processes is whole.
+    sampled_to: the tolerance of the formula that it came from, to which a resumed run compares it; else 0.
 
     In a result, the factors are this process's rows and have orthonormal columns.
 
@@ -63,6 +64,7 @@ class Tucker(Linear):
     factors: Sequence[Any]
     comm: Any = None
     global_shape: tuple[int, ...] | None = field(default=None, kw_only=True)
+    sampled_to: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
         factors, core = [as_factor(F) for F in self.factors], np.asarray(self.core)
@@ -80,7 +82,7 @@ class Tucker(Linear):
         tolerance: the relative Frobenius error.
         comm: the communicator; None for all processes.
         """
-        return tucker_from_rows(*cross_approximation(team_of(comm), function, grid, tolerance))
+        return tucker_from_rows(*cross_approximation(team_of(comm), function, grid, tolerance), tolerance)
 
     @property
     def ranks(self) -> tuple[int, ...]:
@@ -128,7 +130,7 @@ class Tucker(Linear):
         atol = relative(tolerance) * norm(core) / core.ndim**0.5
         small = team.decide(hosvd, core, lambda s: rank_for(s, atol))[0]
         factors = [combine(Q, in_mode(C, mode)) for mode, (Q, C) in enumerate(zip(bases, small.vectors))]
-        return tucker_from_rows(layouts, small.core, factors)
+        return tucker_from_rows(layouts, small.core, factors, self._cut_to(tolerance))
 
     def apply(self, matrices: Mapping[int, Any]) -> "Tucker":
         """X x_k M_k for the matrices M_k by mode, as in {0: L, 2: R}. Whole ones may be rectangular. Collective."""
@@ -139,7 +141,7 @@ class Tucker(Linear):
             applied(matrices[mode], layout, F, f"the matrix for mode {mode}") if mode in matrices else (layout, F)
             for mode, (layout, F) in enumerate(zip(layouts, factors))
         ]
-        return tucker_from_rows([layout for layout, _ in pairs], core, [F for _, F in pairs])
+        return tucker_from_rows([layout for layout, _ in pairs], core, [F for _, F in pairs], self.sampled_to)
 
     def __add__(self, other: "Tucker") -> "Tucker":
         """Its ranks are the sums of both; `truncated` brings them down. Collective."""
@@ -150,7 +152,9 @@ class Tucker(Linear):
         check_fits(team_of(self.comm), np.add(X.core.shape, Y.core.shape).tolist(), advice)
         core = pad(X.core, *np.add(X.core.shape, Y.core.shape)).astype(np.result_type(X.core, Y.core))
         core[tuple(slice(rank, None) for rank in X.core.shape)] = Y.core
-        return tucker_from_rows(X.layouts, core, [*map(beside, X.factors, Y.factors)])
+        return tucker_from_rows(
+            X.layouts, core, [*map(beside, X.factors, Y.factors)], self.sampled_to + other.sampled_to
+        )
 
     def __mul__(self, factor: Any) -> "Tucker":
         """By a number. Not collective."""
@@ -242,23 +246,33 @@ def checked_core(team: Team, given: Any, name: str, factors: Sequence[Array] | N
     return core if team.all(not is_complex(core)) else core.astype(complex)
 
 
-def tucker_from_rows(layouts: Sequence[Layout], core: Array, factors: Sequence[Array]) -> Tucker:
+def tucker_from_rows(
+    layouts: Sequence[Layout], core: Array, factors: Sequence[Array], sampled_to: float = 0.0
+) -> Tucker:
     """From this process's rows of the factors. Not collective."""
-    return Tucker(core, factors, layouts[0].team.comm, global_shape=tuple(layout.size for layout in layouts))
+    return Tucker(
+        core,
+        factors,
+        layouts[0].team.comm,
+        global_shape=tuple(layout.size for layout in layouts),
+        sampled_to=sampled_to,
+    )
 
 
 def on_layouts(X: LowRank | Tucker, layouts: Sequence[Layout], name: str) -> Tucker:
     """Checked, and with factors that are these rows. Collective."""
     if isinstance(X, LowRank):
         U, V = factor_pair(layouts[0], layouts[1], X.U, X.V, name) if len(layouts) == 2 else (X.U, X.V)
-        X = Tucker(np.diag(weights_of(layouts[0].team, X, np.shape(U)[-1])), [U, np.conj(V)])
+        X = Tucker(np.diag(weights_of(layouts[0].team, X, np.shape(U)[-1])), [U, np.conj(V)], sampled_to=X.sampled_to)
     if len(X.factors) != len(layouts):
         raise InputError(f"{name} has {len(X.factors)} modes, but needs {len(layouts)}")
     factors = [factor_rows(layout, F, f"factor {k} of {name}") for k, (layout, F) in enumerate(zip(layouts, X.factors))]
-    return tucker_from_rows(layouts, checked_core(layouts[0].team, X.core, f"the core of {name}", factors), factors)
+    return tucker_from_rows(
+        layouts, checked_core(layouts[0].team, X.core, f"the core of {name}", factors), factors, X.sampled_to
+    )
 
 
 def tucker_fingerprint(layouts: Sequence[Layout], X: Tucker) -> list[float]:
     """The same for any factors of one tensor: its products with two random vectors in each mode. Collective."""
     seen = [inner(layout.team, noise(layout, 2), F) for layout, F in zip(layouts, X.factors)]
-    return np.ascontiguousarray(plain_mode_dot(X.core, seen)).ravel().view(float).tolist()
+    return X.with_slack(np.ascontiguousarray(plain_mode_dot(X.core, seen)).ravel().view(float).tolist())

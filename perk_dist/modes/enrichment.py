@@ -25,7 +25,7 @@ NEARLY_HEAVIEST = 0.5
 ROUND_GAIN = 0.01
 # A basis with this error lacks the slow modes, and so may one that gains little. Their pole is the estimate's, so it
 # needs no new factorisation.
-NO_DIGIT = 0.1
+UNRESOLVED = 0.1
 # An operator within the root of this factor of the ideal one removes half of the error.
 MULTIPLES_RATIO = 6.0
 
@@ -69,7 +69,7 @@ def enrichment(
     seen = [pole.real for pole, *_ in chosen]
     # A small basis has few Ritz values, and would find the other poles that it needs one in each round.
     unseen = []
-    if progress.slow or estimate.error > NO_DIGIT:
+    if progress.slow or estimate.error > UNRESOLVED:
         unseen = _poles_for_no_gain(progress, estimate.error, max(seen, default=0.0), unit)
     elif atol < ROUND_GAIN**2 * estimate.error and not poles.imag.any():
         unseen = _grid_between(seen, unit)
@@ -114,7 +114,7 @@ def on_residual(sketch: ModeSketch, solves: Sequence[Solve]) -> list[Solve]:
 def _poles_for_no_gain(progress: Progress, error: float, fastest: float, unit: float) -> list[float]:
     """Besides those that the estimate asks for, of which this is the `fastest`."""
     # Once the slowest pole has been tried, the basis has the Ritz values by which the estimate would ask for it.
-    rates = [0.0] if error > NO_DIGIT or not progress.slow_before else []
+    rates = [0.0] if error > UNRESOLVED or not progress.slow_before else []
     # New columns start empty, and those of slower poles hardly fill within a step.
     rates += [1 / progress.step] if progress.slow and fastest * progress.step < 1 else []
     return grid_poles(unit, np.array(rates)).real.tolist()

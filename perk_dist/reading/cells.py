@@ -83,12 +83,11 @@ def _separator(lines: list[str], words: Collection[str]) -> str:
     tabs = {line.count("\t") for line in body}
     if len(tabs) == 1 and "\t" in body[-1].strip() and not re.search(r",\s*\t|\t,|^[^a-zA-Z]*[\d.] +[-+.\d]", joined):
         return "\t"
-    if re.search(r"[^,\s][ \t]+[^,\s]*\d[^,\s]*(,\d+\S*)?[ \t]*$", joined, re.M):
-        return " "
-    if "decimal-comma" in words or not all("," in line for line in body):
-        return "," if re.search(r",.*,|\..*,|,.*\.", joined) else ""
+    # Commas separate if all lines have them, and blanks between numbers do not. Else they mark decimals.
+    if "decimal-comma" in words or not all("," in line for line in body) or re.search(r"[\d.][ \t]+[-+.\d]", joined):
+        return " " if re.search(r"[^,\s][ \t]+[^,\s]", joined) else "," if re.search(r",.*[,.]|\..*,", joined) else ""
     header = [line for line in bare if letters.search(line)][-1:]
-    one_number = all(re.fullmatch(r"\s*[+-]?\d+,\d+([eEdD][+-]?\d+)?\s*", line) for line in body)
+    one_number = all(re.fullmatch(r"(\D*\s)?[+-]?\d+,\d+([eEdD][+-]?\d+)?\s*", line) for line in body)
     if one_number and not words and not any("," in line.rstrip(",") for line in header):
         raise ambiguous("its commas may be decimal commas or may separate two columns", "decimal-comma", "table")
     return ","

@@ -21,7 +21,7 @@ from perk_dist.modes.mode import Mode
 from perk_dist.parallel.hashing import noise
 
 # So many random combinations beyond the directions that are wanted let the leading ones stand out.
-OVERSAMPLING = 3
+SPARE_PROBES = 3
 # A direction must exceed the rounding errors of the residual by this factor. Noise is rough, and would bound the steps.
 CLEAR_OF_NOISE = 30.0
 
@@ -34,7 +34,7 @@ def leading_directions(bases: Bases[Mode], S: Array, images: Sequence[Image], co
     """
     own = [Image(tuple(basis.pencil.A if j == k else None for j, basis in enumerate(bases)), S) for k in range(S.ndim)]
     images = [*own, *images]
-    width = count + OVERSAMPLING
+    width = count + SPARE_PROBES
     tests = [_tested(basis, {image.keys[mode] for image in images}, width, mode) for mode, basis in enumerate(bases)]
     found = []
     for mode, basis in enumerate(bases.distinct):

@@ -14,10 +14,10 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import Array, is_complex
+from perk_dist.digests import as_checksum, block_digest
 from perk_dist.errors import InputError
 
-# Version 3 adds tensors and fields. The files of a matrix are as before, so they say 2 and open in release 1.1.
-FORMAT_VERSION, MATRIX_FORMAT_VERSION = 3, 2
+FORMAT_VERSION = 3
 # Expectation values by name, each as its real part and any imaginary part.
 Values = dict[str, list[float]]
 
@@ -135,6 +135,23 @@ def map_array(path: Path) -> Array:
     return X
 
 
+def check_files(solution: Path, feedback: bool = False) -> None:
+    """Raises unless the files of the solution, or those of its feedback, have the checksums in meta.json."""
+    for name, expected in read_meta(solution)["checksums"].items():
+        if name.startswith("resume_") or name.startswith("K") != feedback:
+            continue
+        X = map_array(solution / f"{name}.npy")
+        block = X.T if name == "K" else X if X.ndim == 2 else X.reshape(-1, 1)
+        if as_checksum(block_digest(block)) != expected:
+            raise DamagedError(f"{solution / name}.npy is damaged: its checksum is wrong")
+
+
+def map_feedback(solution: Path) -> dict[str, Array]:
+    """Returns K, or its factors, by the names of their files. They are checked, and then read on demand."""
+    check_files(solution, feedback=True)
+    return {file.stem: map_array(file) for file in solution.glob("K*.npy")}
+
+
 def map_factors(solution: Path) -> tuple[Array, Array, Array]:
     """U, s and V, read on demand."""
     U, s, V = (map_array(solution / f"{name}.npy") for name in "UsV")
@@ -154,9 +171,14 @@ def field_folders(solution: Path) -> dict[str, Path]:
 
 
 def factor_folders(solution: Path) -> dict[str, Path]:
-    """Those of the fields; or under the empty name, the solution's own if it has factors."""
-    has_factors = (solution / "s.npy").exists() or holds_tensor(solution)
-    return {"": solution} if has_factors else field_folders(solution)
+    """Returns the checked folders of the fields, or under the empty name the solution's own if it has factors."""
+    check_files(solution)
+    return field_folders(solution) or ({"": solution} if holds_factors(solution) else {})
+
+
+def holds_factors(solution: Path) -> bool:
+    """Returns whether the solution itself was saved, and not only its feedback or its expectation values."""
+    return any((solution / name).exists() for name in ("s.npy", "U.npy", "core.npy", "U0.npy", "fields"))
 
 
 def holds_tensor(solution: Path) -> bool:

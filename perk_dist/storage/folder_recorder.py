@@ -25,7 +25,6 @@ from perk_dist.storage.coordinates import Grid, read_grid, write_grid
 from perk_dist.storage.expectations import Observables
 from perk_dist.storage.folder import (
     FORMAT_VERSION,
-    MATRIX_FORMAT_VERSION,
     DamagedError,
     Folder,
     expectation_table,
@@ -168,7 +167,7 @@ class FolderRecorder:
         """Not collective."""
         state = self.state
         content = {
-            "format_version": FORMAT_VERSION if self.system.is_tensor or self.system.names else MATRIX_FORMAT_VERSION,
+            "format_version": FORMAT_VERSION,
             "status": status,
             "shape": [layout.size for layout in self.layouts],
             "time": state.t,

@@ -52,5 +52,5 @@ def _same(old: Any, new: Any, rtol: float = SAME, unknown_is_same: bool = False)
     if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
         return old == new or (unknown_is_same and None in (old, new))
     if old and all(isinstance(value, float) for value in (*old, *new)):
-        return bool(abs(np.subtract(old, new)).max() <= rtol * np.abs(old).max())
+        return bool(abs(np.subtract(old, new)).max() <= rtol * np.abs(old).max() + getattr(new, "slack", 0.0))
     return all(_same(a, b, rtol, unknown_is_same) for a, b in zip(old, new))

@@ -1,9 +1,11 @@
 """One saved solution: its factors and meta.json, in a folder that appears atomically. All collective."""
 
+import fcntl
 import io
 import os
 import shutil
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -19,13 +21,15 @@ from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
 from perk_dist.storage.folder import (
     FORMAT_VERSION,
-    MATRIX_FORMAT_VERSION,
     DamagedError,
     Folder,
+    check_files,
     field_folders,
+    holds_factors,
     holds_tensor,
     map_array,
     map_factors,
+    map_feedback,
     map_tucker,
     read_meta,
     sealed,
@@ -61,13 +65,14 @@ def write_solution(
             checksums[f"resume_{name}"] = _checksum(layout, block)
         if K and (inputs := Layout.stacked(team, len(K.U))).size <= WIDEST_FEEDBACK:
             columns = combine(K.V.conj(), (inputs.fetch(K.U, np.arange(inputs.size)) * K.s).T)
-            write_rows(Layout.stacked(team, len(K.V)), partial / "K.npy", columns, what, transpose=True)
+            layout = Layout.stacked(team, len(K.V))
+            write_rows(layout, partial / "K.npy", columns, what, transpose=True)
+            checksums["K"] = checksum(layout, columns)
         elif K:
-            _write_factors(team, partial, "K_", K, what)
+            checksums |= _write_factors(team, partial, "K_", K, what)
         with team.together(what, local=True):
             if team.rank == 0:
-                version = FORMAT_VERSION if fields or isinstance(X, Tucker) else MATRIX_FORMAT_VERSION
-                content = {"format_version": version, **meta, "checksums": checksums}
+                content = {"format_version": FORMAT_VERSION, **meta, "checksums": checksums}
                 content |= {"fields": fields} if fields else {}
                 for folder in (*partial.glob("fields/*"), *partial.glob("fields")):
                     sync(folder)
@@ -116,7 +121,7 @@ def _write_factors(team: Team, folder: Path, prefix: str, X: Solution, what: str
     blocks = _blocks(team, X)
     for name, (layout, block) in blocks.items():
         write_rows(layout, folder / f"{prefix}{name}.npy", block, what)
-    return {name: _checksum(*block) for name, block in blocks.items()}
+    return {prefix + name: _checksum(*block) for name, block in blocks.items()}
 
 
 def write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool = False) -> None:
@@ -130,18 +135,20 @@ def write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool 
         if team.rank == 0:
             with path.open("wb") as stream:
                 stream.write(header.getvalue())
+                stream.truncate(header.tell() + layout.size * row_bytes)
+            sync(path)
+    # MPI-IO would take a colon in the path for a driver's name, and crashes on a long path.
     with team.together(what, local=True):
         if X.size:
-            # Plain positional writes: MPI-IO takes a colon in the path for a driver's name, and crashes on a long one.
-            with path.open("r+b", buffering=0) as file:
+            with open(os.open(path, os.O_WRONLY), "wb") as file:
+                file.seek(start := header.tell() + layout.start * row_bytes)
+                # Under a lock, NFS writes back these bytes alone, and not whole pages that hold a neighbour's.
+                with suppress(OSError):  # parallel file systems may have no locks, and need none
+                    fcntl.lockf(file, fcntl.LOCK_EX, len(X) * row_bytes, start)
                 for rows in chunks(len(X), max(1, 8 * WRITE_ENTRIES // row_bytes)):
-                    data = np.ascontiguousarray(X[rows], dtype).view("<f8").data.cast("B")
-                    offset = header.tell() + (layout.start + rows.start) * row_bytes
-                    while data:
-                        written = os.pwrite(file.fileno(), data, offset)
-                        data, offset = data[written:], offset + written
-        if X.size or team.rank == 0:
-            sync(path)
+                    file.write(np.ascontiguousarray(X[rows], dtype).data)
+                file.flush()
+                os.fsync(file.fileno())
 
 
 def read_rows(path: Path, layouts: Sequence[Layout]) -> Any:
@@ -193,10 +200,10 @@ def read_series(folder: Folder, layouts: Sequence[Layout], final: Any, feedback:
     The end stays in memory, because a longer run in this folder replaces it.
     """
     team, columns = layouts[0].team, layouts[1]
-    marks = ("K.npy", "K_s.npy") if feedback else ("s.npy", "core.npy", "fields")
 
     def listed() -> dict[float, tuple[Path, str | None]]:
-        return {t: (p, _seal(p)) for t, p in folder.outputs().items() if any((p / m).exists() for m in marks)}
+        outputs = folder.outputs().items()
+        return {t: (p, _seal(p)) for t, p in outputs if (any(p.glob("K*.npy")) if feedback else holds_factors(p))}
 
     found = team.decide(listed)
     with team.together(f"{folder.final} is damaged", DamagedError, local=True):
@@ -207,7 +214,12 @@ def read_series(folder: Folder, layouts: Sequence[Layout], final: Any, feedback:
         path, seal = found[t]
         if t not in kept and _seal(path) != seal:
             raise InputError(f"{path} has been removed or replaced since this result was made; load the folder anew")
-        return kept.get(t) or (_read_feedback(path, columns) if feedback else read_rows(path, layouts))
+        if t in kept:
+            return kept[t]
+        if feedback:
+            return _read_feedback(path, columns)
+        check_files(path)  # whole, so that all processes find any damage without a word between them
+        return read_rows(path, layouts)
 
     return Series(found, read)
 
@@ -222,11 +234,12 @@ def _seal(path: Path) -> str | None:
 def _read_feedback(path: Path, columns: Layout) -> LowRank:
     """Not collective."""
     team = columns.team
-    if (path / "K.npy").exists():
-        V = map_array(path / "K.npy")[:, columns.rows].T.conj()
+    files = map_feedback(path)
+    if "K" in files:
+        V = files["K"][:, columns.rows].T.conj()
         U, s = np.eye(V.shape[1]), np.ones(V.shape[1])
     else:
-        U, s, V = (map_array(path / f"K_{name}.npy") for name in "UsV")
+        U, s, V = (files[f"K_{name}"] for name in "UsV")
         V = V[columns.rows]
     inputs = Layout.even(team, len(U))
     return from_rows(inputs, columns, np.array(U[inputs.rows]), np.array(s), np.array(V, order="F"))

@@ -202,7 +202,7 @@ def test_a_failed_write_on_one_rank_keeps_the_last_checkpoint(team, folder, monk
     checkpoints = interrupted(team, folder, 0.03)
     with monkeypatch.context() as patch, pytest.raises(ComputationError, match="No space left"):
         if team.rank == team.size - 1:
-            patch.setattr(solutions, "sync", full)
+            patch.setattr(solutions.os, "fsync", full)
         solve(EQUATION, (0, 0.1), out=folder, resume=True, checkpoint_seconds=0, **FIXED)
     team.comm.Barrier()
     assert sorted((folder / "checkpoints").iterdir()) == checkpoints

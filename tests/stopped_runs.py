@@ -1,0 +1,89 @@
+"""The runs in fixtures/format-3/stopped, which release 1.2.2 began under default settings, and their dense solutions.
+
+Each entry of RUNS holds the equation, the span, the start, the tolerance, and a function that returns the solution.
+"""
+
+import numpy as np
+import scipy.linalg as la
+import scipy.sparse as sparse
+from fields import dense_fields, periodic
+from oracles import grid, laplacian
+
+from perk_dist import Coupled, Equation, LowRank, Pointwise, Product, Source, TensorEquation, Tucker, wave
+
+(x, _, Lx), (y, _, Ly), (z, _, Lz) = periodic(40), periodic(30), periodic(10)
+
+
+def bump(x, y):
+    return np.exp(np.cos(x - y) + np.sin(x) - 2)
+
+
+def laplace(X):
+    return Lx @ X + X @ Ly
+
+
+def tensor():
+    def formula(x, y, z):
+        return 1 / (3 + np.sin(x) * np.cos(y) + np.cos(z))
+
+    def slope(t, X):
+        return [sum(np.moveaxis(np.tensordot(L.toarray(), X, (1, k)), 0, k) for k, L in enumerate((Lx, Ly, Lz))) - X**3]
+
+    equation = TensorEquation([Lx, Ly, Lz], [Pointwise(lambda t, u: -(u**3))])
+    start = Tucker.from_function(formula, (x, y, z), 1e-6)
+    return equation, (0, 0.3), start, 1e-4, lambda: dense_fields(slope, 0.3, [formula(*np.ix_(x, y, z))])
+
+
+def fields():
+    def slopes(t, u, v):
+        return [laplace(u) - u * v, laplace(v) + u - v**2]
+
+    u = Equation(Lx, Ly, [Pointwise(lambda t, u, v: -u * v, ["u", "v"])])
+    v = Equation(Lx, Ly, [Pointwise(lambda t, u, v: u - v**2, ["u", "v"])])
+    start = bump(x[:, None], y)
+    given = {"u": LowRank.from_function(bump, (x, y), 1e-6)}
+    return Coupled({"u": u, "v": v}), (0, 1), given, 1e-4, lambda: dense_fields(slopes, 1, [start, 0 * start])
+
+
+def sine_gordon():
+    def slopes(t, u, v):
+        return [v, laplace(u) - np.sin(u)]
+
+    equation = wave(Equation(Lx, Ly, [Pointwise(lambda t, u: -np.sin(u))]))
+    start = bump(x[:, None], y)
+    given = {"value": LowRank.from_function(bump, (x, y), 1e-6)}
+    return equation, (0, 1), given, 1e-4, lambda: dense_fields(slopes, 1, [start, 0 * start])
+
+
+def steady_tensor():
+    operators = [laplacian(n) for n in (14, 12, 10)]
+    loads = [np.exp(-30 * (grid(L.shape[0]) - 0.3) ** 2) for L in operators]
+    sinks = {mode: sparse.diags(-10 * grid(len(loads[mode]))) for mode in (0, 2)}
+
+    def solution():
+        L = sparse.kronsum(sparse.kronsum(operators[2], operators[1]), operators[0])
+        L -= sparse.kron(sparse.kron(sinks[0], sparse.eye(12)), sinks[2])
+        return [la.solve(L.toarray(), -np.einsum("i,j,k", *loads).ravel()).reshape(14, 12, 10)]
+
+    terms = [Source(Tucker(1.0, loads)), Product({0: -sinks[0], 2: sinks[2]})]
+    return TensorEquation(operators, terms), (0, np.inf), None, 1e-5, solution
+
+
+def parameters():
+    L = laplacian(100)
+    cooling = sparse.diags(1.0 * (grid(100) > 0.6))
+    p, q = np.linspace(0, 1, 30), np.geomspace(1, 1000, 25)
+    terms = [Product({0: L, 1: sparse.diags(p)}), Product({0: -cooling, 2: sparse.diags(q)})]
+    terms.append(Source(Tucker(1.0, [np.ones(100), np.ones(30), np.ones(25)])))
+
+    def state(a, b):
+        rates, Z = la.eigh(((1 + a) * L - b * cooling).toarray())
+        return Z @ (np.expm1(0.1 * rates) / rates * Z.sum(axis=0))
+
+    equation = TensorEquation([L, np.zeros((30, 30)), np.zeros((25, 25))], terms)
+    return equation, (0, 0.1), None, 1e-5, lambda: [np.moveaxis([[state(a, b) for b in q] for a in p], 2, 0)]
+
+
+# Output times, between which the sweep could be stopped.
+TIMES = {"parameters": [0.02, 0.05]}
+RUNS = {run.__name__: run for run in (tensor, fields, sine_gordon, steady_tensor, parameters)}
