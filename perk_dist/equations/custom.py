@@ -56,7 +56,7 @@ class _BoundCustom(BoundTerm):
             factors = self._call(span[0], orthonormal(X) if X.rank else X)
             self.real = self.team.all(not any(map(is_complex, factors)))
 
-    def value(self, t: float, X: LowRank, atol: float) -> Factored:
+    def value(self, t: float, X: LowRank) -> Factored:
         left, right = self._call(t, X)
         what = f"the term {name_of(self.function)}"
         if not self.team.all(all(is_complex(F) <= is_complex(X.U) for F in (left, right))):
@@ -86,7 +86,7 @@ class _BoundCustom(BoundTerm):
             Y = self.team.decide(Truncation(bases.symmetric), S)[0].svd
             assert Y
             X = bases.lift(Y)
-            G = self.value(t, orthonormal(X) if bases.scaled else X, 0.0)
+            G = self.value(t, orthonormal(X) if bases.scaled else X)
             return bases.left.pencil.load(G.left), bases.right.pencil.load(G.right)
 
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:

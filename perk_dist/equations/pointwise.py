@@ -13,8 +13,7 @@ from perk_dist.arrays import EPS, OVERFLOW, TINY, Array, finite, is_complex, nor
 from perk_dist.equations.features import Search, features
 from perk_dist.equations.product import Product
 from perk_dist.equations.sampled import Operand, SampledTerm
-from perk_dist.equations.term import BoundTerm, Factored, Pencils, Term
-from perk_dist.equations.term_cross import factored_value
+from perk_dist.equations.term import BoundTerm, Pencils, Term
 from perk_dist.equations.time_function import TYPE_PROBES, name_of, probe_times, samples
 from perk_dist.errors import BlowUpError, CallError, InputError, UndefinedError, describe
 from perk_dist.linalg.inputs import checked_grid
@@ -230,9 +229,6 @@ class _BoundFunction(SampledTerm):
             found += np.column_stack([abs(values).sum(axis=(0, 2)), sums.real, sums.imag]).tolist()
         self._behaviours[span] = found
         return found
-
-    def value(self, t: float, X: LowRank, atol: float) -> Factored:
-        return factored_value(self, t, X, self.layouts[0], self.layouts[1], atol)
 
     def verify_samples(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
         """Unlike a polynomial, it may have a feature where X has none. Whole fibres show that."""

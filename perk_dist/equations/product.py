@@ -114,7 +114,7 @@ class BoundProduct(BoundTerm):
             return [ReducedProduct(projected, self.factor, keys)]
         return [ReducedProduct(projected, None, keys, self.cancels, self.factor(0.0))]
 
-    def value(self, t: float, X: LowRank, atol: float) -> Factored:
+    def value(self, t: float, X: LowRank) -> Factored:
         team = self.pencils[0].team
         with team.together("a product failed"):
             factor = self.factor(t)

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple, Protocol
+from typing import Any, NamedTuple
 
 from perk_dist.arrays import Array
 from perk_dist.cores import PerMode
@@ -20,14 +20,6 @@ from perk_dist.parallel.team import Team
 
 # For a matrix they are (A, E) and (B^H, F^H): the same object if they are equal.
 Pencils = PerMode[Pencil]
-
-
-class Value(Protocol):
-    """An m x n matrix G that is known through its products with tall blocks. Collective."""
-
-    def times(self, V: Array) -> Array: ...
-
-    def adjoint_times(self, U: Array) -> Array: ...
 
 
 class Factored(NamedTuple):
@@ -96,9 +88,9 @@ class BoundTerm(ABC):
         """What is put out beside X, by name."""
         return {}
 
-    def value(self, t: float, X: LowRank, atol: float) -> Value:
-        """G up to atol, for the paper's spaces. The weights of X may be negative, and V is U if X is symmetric."""
-        raise NotImplementedError  # a term that lies in the bases is never asked
+    def value(self, t: float, X: LowRank) -> Factored:
+        """Returns G(t, X) for a matrix whose weights may be negative, and whose V is U if it is symmetric."""
+        raise NotImplementedError  # a term that lies in the bases, or that is sampled, is never asked
 
     def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float, most: int | None = None) -> None:  # noqa: B027
         """Extends the bases so that the reduced term's projection error falls to atol, by `most` columns at most."""

@@ -8,42 +8,15 @@ so the cost is the logarithm of the stiffness. Without G it is the flow of a Syl
 
 from dataclasses import dataclass
 from functools import cached_property
-from math import factorial, sqrt
-from typing import NamedTuple
+from math import sqrt
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
 from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, one_norm, spectral_norm
+from perk_dist.flows.phi import Exponential, small_expm1
 from perk_dist.flows.truncation import Factors
 from perk_dist.parallel.helpers import by_columns, times
-
-# Nine terms of the exponential series are exact to rounding within this radius.
-TAYLOR_RADIUS = 0.08
-
-
-class Exponential(NamedTuple):
-    """P, and P - I for as long as that holds slow modes which P would round away."""
-
-    P: Array
-    change: Array | None
-
-    @classmethod
-    def near_identity(cls, change: Array) -> "Exponential":
-        P = np.eye(len(change)) + change
-        # Once every mode has decayed, P - I would lose them in turn.
-        return cls(P, None if one_norm(P) < 0.5 else change)
-
-    @classmethod
-    def of_small(cls, A: Array) -> "Exponential":
-        """exp(A) within the Taylor radius."""
-        return cls.near_identity(_expm1(A))
-
-    def after(self, first: "Exponential", loss: Array | float = 0.0) -> "Exponential":
-        """P (first.P - loss)."""
-        if self.change is None or first.change is None:
-            return Exponential(times(self.P, first.P - loss), None)
-        return Exponential.near_identity(self.change + times(self.P, first.change - loss))
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,9 +65,6 @@ class FlowMap:
         left = one_norm(self.left.P)
         return left if self.left is self.right else sqrt(left * one_norm(self.right.P))
 
-    def doubled(self) -> "FlowMap":
-        return self.after(self)
-
     def escapes(self, S: Array) -> bool:
         """Whether I + S G_t has passed through a singular matrix, as it does where the solution is infinite."""
         if self.G is None or not S.size:
@@ -135,7 +105,7 @@ class Riccati:
         """For t * rate within the Taylor radius. S = V U^-1, where (U, V) follows the Hamiltonian."""
         k, l = self.W.shape
         G = np.zeros((l, k)) if self.G is None else self.G
-        D = _expm1(t * np.block([[-adjoint(self.K), G], [self.W, self.H]]))
+        D = small_expm1(t * np.block([[-adjoint(self.K), G], [self.W, self.H]]))
         inverse = solve(np.eye(l) + D[:l, :l], np.eye(l))
         Y = D[l:, :l] @ inverse
         left = Exponential.near_identity(D[l:, l:] - Y @ D[:l, l:])
@@ -151,11 +121,3 @@ def solve(A: Array, B: Array) -> Array:
 def _solve(A: Array, B: Array) -> Array:
     *_, X, singular = get_lapack_funcs("gesv", (A, B))(A, B)
     return X * np.nan if singular else X
-
-
-def _expm1(A: Array) -> Array:
-    """Nine terms in four products (Paterson and Stockmeyer)."""
-    powers = [A, times(A, A)]
-    powers.append(times(powers[1], A))
-    groups = [np.asarray(sum(M / factorial(first + j) for j, M in enumerate(powers))) for first in (1, 4, 7)]
-    return groups[0] + times(powers[2], groups[1] + times(powers[2], groups[2]))

@@ -48,12 +48,11 @@ class ExactFlow:
 
     `pieces` resolves their time functions, and `rtol` is the accuracy of their quadrature. With `jitter`, the data is
     perturbed by its rounding errors and noise, which shows how much the solution depends on those.
-    `rounding` is the error, relative to the norm, that the doublings may add to save time.
     """
 
     def __init__(
         self, equation: ReducedEquation, start: Factors, duration: float,
-        pieces: Mapping[Scalar, Pieces] | None = None, rtol: float = EPS, jitter: bool = False, rounding: float = 0.0,
+        pieces: Mapping[Scalar, Pieces] | None = None, rtol: float = EPS, jitter: bool = False,
     ) -> None:  # fmt: skip
         self.duration, self.symmetric, random = duration, equation.symmetric, np.random.default_rng(0)
 
@@ -84,7 +83,6 @@ class ExactFlow:
         varying = [(self._enter(data(term.W)), pieces[term.time]) for term in sources if term.time and pieces]
         self.responses = responses(H, K, [(W, time.jittered(random) if jitter else time) for W, time in varying], rtol)
         self._flow: RiccatiFlow | None = None
-        self._rounding = rounding
 
     def _enter(self, S: Array) -> Array:
         return self._left.inverse @ S @ adjoint(self._right.inverse)
@@ -95,7 +93,7 @@ class ExactFlow:
 
     def after(self, elapsed: float) -> Array:
         """The solution so long after the start. Cheapest for ascending times. Raises Escape."""
-        self._flow = self._flow or RiccatiFlow(self.equation, self.start, self.duration, self._rounding)
+        self._flow = self._flow or RiccatiFlow(self.equation, self.start, self.duration)
         Z = self._flow.at(elapsed)
         for response in self.responses:
             Z = Z + response.at(elapsed)

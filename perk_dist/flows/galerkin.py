@@ -101,6 +101,13 @@ class Galerkin:
         order = np.argsort(-values.real, kind="stable")
         return values[order], qr(Z[:, order])[0]
 
+    @cached_property
+    def triangular(self) -> tuple[Array, Array, Array]:
+        """The upper triangular T, Z and Z^-1 of Z T Z^-1. Balancing permutes too, so what is triangular stays exact."""
+        balanced, D = scipy.linalg.matrix_balance(self.matrix)
+        T, U = scipy.linalg.rsf2csf(*scipy.linalg.schur(balanced)) if self.real else scipy.linalg.schur(balanced)
+        return T, D @ U, adjoint(U) @ (D.T / abs(D).max(axis=0)[:, None] ** 2)
+
     def plus(self, change: Array | complex) -> "Galerkin":
         """With a matrix, or a multiple of the identity, added to M^-1 H."""
         if isinstance(change, np.ndarray):

@@ -2,15 +2,19 @@
 
 from functools import lru_cache
 from math import factorial, prod
+from typing import NamedTuple
 
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, one_norm
 from perk_dist.cores import PerMode, kronecker_sum, multi_mode_dot, outer
 from perk_dist.flows.galerkin import LinearPart, abscissa
+from perk_dist.parallel.helpers import times
 
 HIGHEST = 3
-PHI_SERIES_RADIUS, PHI_SERIES_TERMS = 0.25, 12
+# Nine terms of the exponential series are exact to rounding within this radius.
+TAYLOR_RADIUS = 0.08
+TAYLOR_TERMS = 9
 _SERIES = [1 / factorial(j + HIGHEST) for j in range(14)]
 
 
@@ -33,6 +37,38 @@ def phi_values(z: Array, highest: int = HIGHEST) -> Array:
             values[k][small] = series
         series = 1 / factorial(k - 1) + near * series
     return values
+
+
+class Exponential(NamedTuple):
+    """P, and P - I for as long as that holds slow modes which P would round away."""
+
+    P: Array
+    change: Array | None
+
+    @classmethod
+    def near_identity(cls, change: Array) -> "Exponential":
+        P = np.eye(len(change)) + change
+        # Once every mode has decayed, P - I would lose them in turn.
+        return cls(P, None if one_norm(P) < 0.5 else change)
+
+    @classmethod
+    def of_small(cls, A: Array) -> "Exponential":
+        """exp(A) within the Taylor radius."""
+        return cls.near_identity(small_expm1(A))
+
+    def after(self, first: "Exponential", loss: Array | float = 0.0) -> "Exponential":
+        """P (first.P - loss)."""
+        if self.change is None or first.change is None:
+            return Exponential(times(self.P, first.P - loss), None)
+        return Exponential.near_identity(self.change + times(self.P, first.change - loss))
+
+
+def small_expm1(A: Array) -> Array:
+    """Returns exp(A) - I within the Taylor radius, by nine terms in four products (Paterson and Stockmeyer)."""
+    powers = [A, times(A, A)]
+    powers.append(times(powers[1], A))
+    groups = [np.asarray(sum(M / factorial(first + j) for j, M in enumerate(powers))) for first in (1, 4, 7)]
+    return groups[0] + times(powers[2], groups[1] + times(powers[2], groups[2]))
 
 
 class Diagonalised:
@@ -81,7 +117,7 @@ class Squared:
         # w[j] is the response at the time delta to the j-th derivative of g.
         w = term = delta * g
         scaled = [delta * tau * H for H in self.matrices]
-        for m in range(2, PHI_SERIES_TERMS + len(g) + 1):
+        for m in range(2, TAYLOR_TERMS + len(g) + 1):
             term = np.array([kronecker_sum(S, scaled) for S in term]) / m
             if m <= len(g):
                 term[: 1 - m] += delta**m / factorial(m) * g[m - 1 :]
@@ -105,24 +141,16 @@ def evenly_shifted(modes: LinearPart) -> PerMode[Array]:
 def _squarings(tau: float, matrices: PerMode[Array]) -> list[tuple[Array, ...]]:
     """For j = ..., 1, 0, the modes' exponentials over the time tau / 2^j."""
     reach = tau * sum(map(one_norm, matrices))
-    squarings = int(np.ceil(np.log2(max(reach / PHI_SERIES_RADIUS, 1.0))))
+    squarings = int(np.ceil(np.log2(max(reach / TAYLOR_RADIUS, 1.0))))
     return list(zip(*matrices.each(lambda H: _exponentials(tau * H, squarings))))
 
 
 def _exponentials(A: Array, squarings: int) -> list[Array]:
-    """exp(A / 2^j) for j = squarings, ..., 0."""
-    identity, scaled = np.eye(len(A)), A * 0.5**squarings
-    D = scaled / PHI_SERIES_TERMS
-    for m in range(PHI_SERIES_TERMS - 1, 0, -1):
-        D = (scaled + scaled @ D) / m
-    squares = [identity + D]
+    """Returns exp(A / 2^j) for j = squarings, ..., 0."""
+    squares = [Exponential.of_small(A * 0.5**squarings)]
     for _ in range(squarings):
-        if abs(squares[-1]).sum(axis=0).max(initial=0) < 0.5:
-            squares.append(squares[-1] @ squares[-1])  # every mode has decayed, and exp - I would now lose them
-        else:
-            D = 2 * D + D @ D  # exp - I keeps the slow modes, which I + D rounds away
-            squares.append(identity + D)
-    return squares
+        squares.append(squares[-1].after(squares[-1]))
+    return [square.P for square in squares]
 
 
 def diagonalising_error(modes: LinearPart, tau: float) -> float:

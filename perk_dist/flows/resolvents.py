@@ -1,17 +1,14 @@
 """Solves with I - tau J on a core, where J is as much of the Jacobian as can be inverted cheaply. Local."""
 
 from collections.abc import Callable, Sequence
-from math import prod
 from typing import NamedTuple
 
 import numpy as np
-import scipy.linalg
-from scipy.linalg.lapack import dtrsyl, ztrsyl
 
 from perk_dist.arrays import Array, adjoint, norm, one_norm
 from perk_dist.cores import Operator, dense, in_mode, multi_mode_dot, outer
 from perk_dist.flows.galerkin import SOUND, LinearPart
-from perk_dist.flows.phi import Diagonalised
+from perk_dist.flows.sylvester import ShiftedSolve
 from perk_dist.flows.terms import ReducedProduct
 
 Map = Callable[[Array], Array]
@@ -38,42 +35,11 @@ def resolvent(modes: LinearPart, products: Sequence[ReducedProduct], t: float, S
 
 
 def sylvester_resolvent(modes: LinearPart, tau: float) -> Map:
-    """R -> Z with Z - tau L Z = R: in eigenvectors where those are sound, else by Bartels and Stewart."""
-    if prod(mode.condition for mode in modes) < SOUND**2:
-        diagonalised = Diagonalised(modes)
-        factors = 1 / (1 - tau * diagonalised.rates)
-        return lambda S: diagonalised.leave(factors * diagonalised.enter(S))
-    if len(modes) > 2:
-        shifted = (np.eye(mode.size) / len(modes) - tau * mode.matrix for mode in modes)
-        triangles, vectors = zip(*(scipy.linalg.schur(M, "complex") for M in shifted))
-        plain = [in_mode(T, mode) for mode, T in enumerate(triangles)]
-
-        def substitute(S: Array) -> Array:
-            Z = multi_mode_dot(_substituted(plain, multi_mode_dot(S, map(adjoint, vectors)), 0.0), vectors)
-            return Z.real if modes[0].real else Z
-
-        return substitute
-    (T, U), (T_right, V) = (scipy.linalg.schur(np.eye(len(mode.H)) / 2 - tau * mode.matrix) for mode in modes)
-
-    def by_schur_forms(S: Array) -> Array:
-        Z, scale, _ = (
-            (dtrsyl if modes[0].real else ztrsyl)(T, T_right, adjoint(U) @ S @ V, tranb="C") if S.size else (S, 1.0, 0)
-        )
-        return U @ (Z / scale) @ adjoint(V)
-
-    return by_schur_forms
-
-
-def _substituted(triangles: Sequence[Array], R: Array, shift: complex) -> Array:
-    """Z with shift Z + sum_k Z x_k T_k = R, for upper triangular T_k and nothing conjugated: slice by slice."""
-    T, *later = triangles
-    if len(later) == 1 and R.size:
-        Z, scale, _ = ztrsyl(T + shift * np.eye(len(T)), later[0].conj(), R, tranb="C")
-        return Z / scale
-    Z = np.zeros(R.shape, complex)
-    for i in reversed(range(len(T) if R.size else 0)):
-        Z[i] = _substituted(later, R[i] - np.tensordot(T[i, i + 1 :], Z[i + 1 :], 1), shift + T[i, i])
-    return Z
+    """Returns the map from R to the Z with Z - tau L Z = R. As a preconditioner it needs only a few digits."""
+    if not tau:
+        return lambda R: R
+    solve = ShiftedSolve(modes, 1 / tau, sound=SOUND ** (2 / len(modes)))
+    return lambda R: solve(R) / tau
 
 
 def _couples(term: ReducedProduct) -> bool:

@@ -14,11 +14,10 @@ import numpy as np
 from numpy.polynomial import legendre
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, one_norm
-from perk_dist.flows.doubling import TAYLOR_RADIUS, Exponential
+from perk_dist.flows.phi import TAYLOR_RADIUS, TAYLOR_TERMS, Exponential
 from perk_dist.flows.pieces import MOMENTS, Pieces, legendre_basis
 
 T = TypeVar("T")
-TAYLOR_TERMS = 10
 # A source's own moments take some 200 matrices of memory, and make each further time cheap. More sources share theirs.
 FEW_SOURCES = 4
 

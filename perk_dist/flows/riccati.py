@@ -8,9 +8,8 @@ import numpy as np
 
 from perk_dist.arrays import EPS, Array, finite, norm, one_norm
 from perk_dist.errors import BlowUpError
-from perk_dist.flows.decayed import NOISE, decayed
-from perk_dist.flows.doubling import TAYLOR_RADIUS, FlowMap, Riccati
-from perk_dist.flows.square_root import early_flows
+from perk_dist.flows.doubling import FlowMap, Riccati
+from perk_dist.flows.phi import TAYLOR_RADIUS
 from perk_dist.flows.truncation import Factors
 from perk_dist.parallel.deadline import overdue, stop_for
 
@@ -32,14 +31,11 @@ class Escape(BlowUpError):
 class Doublings:
     """The flows over the times unit * 2^j, each composed of two of the one before."""
 
-    def __init__(self, equation: Riccati, unit: float, may_escape: bool, rounding: float = 0.0) -> None:
-        """`rounding` is the error, relative to the norm, that the flow over `unit` may have to save time."""
-        self.equation, self.unit, self.may_escape, self.rounding = equation, unit, may_escape, rounding
+    def __init__(self, equation: Riccati, unit: float, may_escape: bool) -> None:
+        self.equation, self.unit, self.may_escape = equation, unit, may_escape
         self.bottom = -max(0, math.ceil(math.log2(max(unit * equation.rate / TAYLOR_RADIUS, 1.0))))
         self.top: float = math.inf  # found on the way up
         self._flows: dict[int, FlowMap] = {}
-        self._early = early_flows(equation, unit * 2.0**self.bottom)
-        self._thin = False  # whether P is held in factors
 
     def reach(self, j: int) -> int:
         """The largest i <= j for which the flow over unit * 2^i is well conditioned."""
@@ -49,25 +45,17 @@ class Doublings:
             if i not in self._flows:
                 stop_for(overdue())
                 half = self[i - 1]
-                whole = next(self._early, None) or half.doubled()
+                whole = half.after(half)
                 if _unsound(half, whole) or (self.may_escape and half.escapes(half.Y)):
                     self.top = i - 1
                 else:
-                    self._flows[i] = self._thinned(whole, i)
+                    self._flows[i] = whole
         return int(min(j, self.top))
-
-    def _thinned(self, flow: FlowMap, j: int) -> FlowMap:
-        # Each further doubling may double an error in P.
-        if self._thin or self.rounding * 2.0**j < NOISE or not (found := decayed(flow)):
-            return flow
-        self._thin, self._early = True, iter(())
-        return found
 
     def __getitem__(self, j: int) -> FlowMap:
         if j not in self._flows:
             assert j <= self.bottom
-            early = next(self._early, None) if j == self.bottom else None
-            self._flows[j] = early or self.equation.short_flow(self.unit * 2.0**j)
+            self._flows[j] = self.equation.short_flow(self.unit * 2.0**j)
         return self._flows[j]
 
     def digits(self, t: float) -> Iterator[FlowMap | None]:
@@ -92,12 +80,12 @@ def _unsound(half: FlowMap, whole: FlowMap) -> bool:
 class RiccatiFlow:
     """Times count from the start, and `horizon` is the unit of the doublings."""
 
-    def __init__(self, equation: Riccati, start: Factors, horizon: float, rounding: float = 0.0) -> None:
+    def __init__(self, equation: Riccati, start: Factors, horizon: float) -> None:
         self.equation, self.start, self.horizon = equation, start, horizon
         self.may_escape = equation.G is not None and not (
             equation.K is equation.H and all(map(_semidefinite, (equation.W, equation.G, start.matrix)))
         )
-        self.doublings = self._first = Doublings(equation, horizon, self.may_escape, rounding)
+        self.doublings = self._first = Doublings(equation, horizon, self.may_escape)
         self.t, self.S = 0.0, start.matrix
         self._centre: Array | None = None  # the doublings belong to S minus this
         self._stride: tuple[float, FlowMap | None] = (0.0, None)

@@ -27,7 +27,7 @@ from perk_dist.flows.obstacles import (
     source_of,
 )
 from perk_dist.flows.riccati import Doublings
-from perk_dist.flows.sylvester import Sylvester
+from perk_dist.flows.sylvester import ShiftedSolve
 from perk_dist.flows.terms import ReducedQuadratic, ReducedSource
 from perk_dist.flows.truncation import Factors
 from perk_dist.parallel.deadline import overdue, stop_for
@@ -73,8 +73,8 @@ def residual(equation: ReducedEquation, S: Array) -> Array:
 
 def sylvester_limit(equation: ReducedEquation, start: Array, accuracy: Accuracy) -> Steady:
     """The algebraic solution, with the start's part on the neutral modes. Those must be at rest, and none may grow."""
-    operator = Sylvester(equation.modes, accuracy.resolution)
-    S, step = refined(operator.neutral_part(start), lambda S: operator.solve(residual(equation, S)), accuracy)
+    operator = ShiftedSolve(equation.modes, resolution=accuracy.resolution)
+    S, step = refined(operator.neutral_part(start), lambda S: operator(residual(equation, S)), accuracy)
     rates, (a, b) = operator.rates, operator.values
     slowest, suspects = slowest_rate(rates, operator.resolution), []
 
@@ -147,11 +147,11 @@ def _newton(equation: ReducedEquation, S: Array, accuracy: Accuracy) -> Steady:
         loops = equation.linearised(0.0, S)
         if not all(finite(loop.H) for loop in loops):
             return None
-        operator = Sylvester(loops)
+        operator = ShiftedSolve(loops)
         if max(values.real.max() for values in operator.values) >= 0:
             return None
         latest = Steady(S, slowest=slowest_rate(operator.rates, 0.0), linearised=loops)
-        return operator.solve(residual(equation, S))
+        return operator(residual(equation, S))
 
     with suppress(np.linalg.LinAlgError):
         found, step = refined(S, correction, accuracy)

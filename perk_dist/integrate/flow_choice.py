@@ -10,9 +10,10 @@ from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 from perk_dist.arrays import Array
-from perk_dist.flows.costs import USUAL_EVALUATIONS, Cost, SpectralRadius, flow_costs, nonlinear_rate
+from perk_dist.flows.costs import Cost, SpectralRadius, flow_costs, nonlinear_rate
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.fields import FieldEquations
+from perk_dist.flows.implicit import USUAL_EVALUATIONS
 from perk_dist.integrate.settings import MOST_STEPS, Settings
 
 # Rates change slowly, and cost a third of a step to find. So they are found once in this many steps.

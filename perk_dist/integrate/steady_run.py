@@ -17,11 +17,11 @@ from perk_dist.cores import multi_mode_dot
 from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError, NoSteadyStateError
 from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.galerkin import LinearPart, abscissa
+from perk_dist.flows.galerkin import abscissa
 from perk_dist.flows.kronecker import MOST_DENSE, Kronecker
 from perk_dist.flows.obstacles import Obstacle, source_of
 from perk_dist.flows.steady import SETTLED, Accuracy, Steady, refined, stabilising_solution, sylvester_limit
-from perk_dist.flows.sylvester import Sylvester
+from perk_dist.flows.sylvester import ShiftedSolve
 from perk_dist.flows.truncation import Factors, Truncation, singular_values
 from perk_dist.integrate.causes import AMPLIFIED, missed, too_small
 from perk_dist.integrate.rounds import SATURATION, Round, Rounds, relative_change
@@ -230,7 +230,7 @@ class SteadyRun:
             if self.products:
                 return self._solve_with_products(equation, start, accuracy)
             if self.system.quadratic:
-                found = self.team.decide_with_help(stabilising_solution, equation, accuracy, guess)
+                found = self.team.decide(stabilising_solution, equation, accuracy, guess, helped=True)
             else:
                 found = self.team.decide(sylvester_limit, equation, start, accuracy)
         if found.conserves and not self._holds_invariants:
@@ -283,7 +283,7 @@ class SteadyRun:
 
         def sample() -> list[Sample]:
             shift = max(rate, 2 * abscissa(equation.modes))
-            S = Sylvester(LinearPart([equation.modes.left.plus(-shift), equation.modes.right])).solve(load)
+            S = ShiftedSolve(equation.modes, shift)(load)
             images = [term.image(0.0, S) for term in equation.terms if term.has_images]
             return [Sample(S, 0.0, shift, [(0.0, norm(S))], images)] if S.any() and finite(S) else []
 
@@ -350,12 +350,12 @@ class SteadyRun:
         if self.products:
             return _Answer(found, S, error + space.projection_rounding(S, found.linearised, min(found.slowest, 1e300)))
         loops, resolution = found.linearised, -1.0 if self.system.quadratic else space.resolution
-        operator = cache(lambda: Sylvester(loops, resolution))
+        operator = cache(lambda: ShiftedSolve(loops, resolution=resolution))
         change = relative_change(self.bases, self.system)
 
         def correction(S: Array) -> Array:
             R = projected_residual(self.bases, space.equation(), S)
-            return self.team.decide(lambda: operator().solve(R))
+            return self.team.decide(lambda: operator()(R))
 
         accuracy = Accuracy(resolution, self.tolerance / 10, lambda S, D: self.team.share(change(S, D)))
         better, step = refined(S, correction, accuracy)

@@ -51,9 +51,7 @@ class TrajectorySampler:
     def _make(self, equation: ReducedEquation, jitter: bool = False) -> ExactFlow:
         assert self.settings.tolerance
         start, rtol = self.initial.padded(*equation.shape), QUADRATURE_PART * self.settings.tolerance
-        # A whole mode keeps the digits of each entry, and the jittered flow is to show what rounding has done.
-        rounding = 0.0 if jitter or any(basis.whole for basis in self.space.bases) else rtol
-        return ExactFlow(equation, start, self.settings.duration, self.pieces, rtol, jitter, rounding)
+        return ExactFlow(equation, start, self.settings.duration, self.pieces, rtol, jitter)
 
     def _current(self, equation: ReducedEquation) -> ExactFlow:
         if not self._flow or self._flow[0] is not equation:
@@ -65,7 +63,7 @@ class TrajectorySampler:
         if self._latest and self._sampled is equation and elapsed in self._latest.watched:
             return self._latest.watched[elapsed]
         with self.team.phase("reduced"):
-            return self.team.decide_with_help(lambda: self._current(equation).after(elapsed))
+            return self.team.decide(lambda: self._current(equation).after(elapsed), helped=True)
 
     def rates(self, S: Array) -> Array:
         """Of the open loop and of the one that S closes: for each mode, its slowest decay and fastest swing."""
@@ -92,13 +90,13 @@ class TrajectorySampler:
             return latest._replace(watched=watched)
 
         with self.team.phase("reduced"):
-            return self.team.decide_with_help(again)
+            return self.team.decide(again, helped=True)
 
     def __call__(self) -> tuple[Trajectory, LinearPart, list[Sample]]:
         equation = self._sampled = self.space.equation()
         self._modes, self._samples = equation.modes, list[Sample]()
         with self.team.phase("reduced"):
-            self._latest = self.team.decide_with_help(self._transient, equation)
+            self._latest = self.team.decide(self._transient, equation, helped=True)
         assert self._latest
         return self._latest, self._modes, self._samples
 

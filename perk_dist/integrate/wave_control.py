@@ -5,6 +5,7 @@ The error of the value follows e'' = L e + w for the residual w. If w swings wit
 """
 
 import math
+from itertools import cycle, islice
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from perk_dist.modes.bases import Field
 from perk_dist.modes.enrichment import GROWTH_SHARE
 from perk_dist.modes.estimate import Sample
 from perk_dist.modes.mode import Mode
+from perk_dist.modes.poles import grid_poles
 from perk_dist.spaces.kept import KeptSpace
 
 # A field that is at rest or passes through zero counts as this part of the amplitude, well above rounding errors.
@@ -53,6 +55,7 @@ class WaveControl(BasisControl):
         self._latest, self._rough = math.inf, 0.0  # the estimates before the last round, and where rounds stalled
         self.has_given_up = False
         self._may_be_whole = may_be_whole
+        self._poles = settings.given_poles
 
     def _frequency(self, S: Array) -> float:
         """The typical one of this core; at least that of the span. Local."""
@@ -112,9 +115,10 @@ class WaveControl(BasisControl):
         self._latest = assessment.estimated.error if assessment.estimated else math.inf
         if not assessment.estimated:
             return error
-        for mode, size in zip(self.bases, before):
-            if mode.size > size:
-                mode.arnoldi(omega**2, round((1 + GROWTH_SHARE) * size) + LEAST_GROWTH)
+        for k, (mode, size) in enumerate(zip(self.bases, before)):
+            poles = self._poles(k) or grid_poles(mode.unit, np.array([omega**2])).tolist()
+            count = round((1 + GROWTH_SHARE) * size) + LEAST_GROWTH - mode.size if mode.size > size else 0
+            mode.arnoldi(mode.Q[:, -1:], islice(cycle(poles), max(count, 0)), mode.unit)
         return error
 
     def _note(self, estimate: float) -> None:

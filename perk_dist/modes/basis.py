@@ -1,6 +1,6 @@
 """An orthonormal basis Q for one side, in which the solution is held as small coordinates. All collective."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Iterable, Sequence
 from typing import Any, TypeVar
 
 import numpy as np
@@ -98,6 +98,13 @@ class Basis:
         C = self.block.absorb(X, atol)
         self._resize(self.block.size)
         return C
+
+    def arnoldi(self, x: Array, poles: Iterable[complex], scale: float) -> Array:
+        """Extends Q by (p E - A)^-1 E x for each pole p in turn, with its last column as the next x. Returns that."""
+        for pole in poles:
+            self.embed_columns(beside(*self.parts(self.pencil.solve(pole, self.pencil.mass(x), scale)[0])))
+            x = self.Q[:, -1:]
+        return x
 
     def hold_states(self, indices: Array) -> None:
         """Starts an empty basis with the unit vectors of these global indices."""

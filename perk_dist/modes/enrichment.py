@@ -90,12 +90,6 @@ def enrichment(
     return solves
 
 
-def blind_solve(sketch: ModeSketch, pole: float) -> Solve:
-    """Arnoldi's step from the last column, for when rounding errors in the estimate have led a round astray."""
-    last = np.eye(len(sketch.galerkin.H), dtype=sketch.galerkin.H.dtype)[:, -1:]
-    return Solve(pole, [last] * (1 + len(sketch.projected)))
-
-
 def on_residual(sketch: ModeSketch, solves: Sequence[Solve]) -> list[Solve]:
     """The same solves, less their Galerkin solutions Q c. Each gets one more z, for A.
 

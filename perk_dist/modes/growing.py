@@ -9,7 +9,7 @@ import numpy as np
 from perk_dist.arrays import EPS, Array
 from perk_dist.flows.galerkin import Galerkin
 from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import beside, empty
+from perk_dist.linalg.tall import empty
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.poles import GRID_RATIO, grid_poles
 from perk_dist.parallel.hashing import noise
@@ -29,26 +29,16 @@ def growing_modes(pencil: Pencil, rate: float, unit: float) -> Array:
     # One vector finds one copy of a multiple eigenvalue, so go on until another finds nothing new.
     for probe in range(MOST_PROBES):
         x = pencil.consistent(noise(pencil.layout, probe + 1)[:, probe:])
-        for pole in real_poles.tolist():
-            x = _arnoldi(basis, x, pole, unit)
+        basis.arnoldi(x, real_poles.repeat(SOLVES_PER_POLE).tolist(), unit)
         for _ in range(0 if pencil.symmetric or reach <= 0 else SOLVES_PER_POLE):
             # Lightly damped and unstable oscillations are told apart only by poles next to them.
             pole, z = pencil.team.decide(_most_suspect, basis.galerkin(), unit)
-            _arnoldi(basis, basis.lift(z), pole, unit)
+            basis.arnoldi(basis.lift(z), [pole] * SOLVES_PER_POLE, unit)
         C = pencil.team.decide(_invariant, basis.galerkin(), rate)
         if C.shape[1] <= found.shape[1]:
             break
         found = basis.lift(C)
     return basis.lift(C)
-
-
-def _arnoldi(basis: Basis, x: Array, pole: complex, unit: float) -> Array:
-    """Returns the last column."""
-    for _ in range(SOLVES_PER_POLE):
-        y = basis.pencil.solve(pole, basis.pencil.mass(x), unit)[0]
-        basis.embed_columns(beside(*basis.parts(y)))
-        x = basis.Q[:, -1:]
-    return x
 
 
 def _most_suspect(galerkin: Galerkin, unit: float) -> tuple[complex, Array]:

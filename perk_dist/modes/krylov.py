@@ -11,7 +11,7 @@ from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import beside, combine, empty
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.modes.eigenvectors import polished
-from perk_dist.modes.enrichment import POLES_PER_ROUND, Progress, Solve, blind_solve, enrichment, on_residual
+from perk_dist.modes.enrichment import POLES_PER_ROUND, Progress, Solve, enrichment, on_residual
 from perk_dist.modes.estimate import Estimate, ModeSketch
 from perk_dist.modes.growing import growing_modes
 from perk_dist.modes.mode import Mode
@@ -100,19 +100,10 @@ class KrylovMode(Mode):
         if self._ahead:
             self.embed_columns(beside(*self._ahead))
             self._ahead = []
-        if self.size == size:
-            self.embed_columns(self._solved([blind_solve(sketch, self.unit)]))
         self.team.log(
             f"growth: the {self.pencil.prefix[:-1]} basis from {size} to {self.size} columns, as its error"
             f" is estimated at {estimate.error:.1e} for an aim of {atol:.1e}; {how}"
         )
-
-    def arnoldi(self, rate: float, size: int) -> None:
-        before = 0
-        while before < self.size < size:
-            pole, before = next(self.poles) if self.poles else grid_poles(self.unit, np.array([rate]))[0], self.size
-            solved = self.pencil.solve(pole, self.pencil.mass(self.Q[:, -1:]), self.unit)[0]
-            self.embed_columns(beside(*self.parts(solved)))
 
     def smooth(self, X: Array) -> Array:
         """Only what X has outside the basis is filtered. 2 F - F F changes a low frequency by its fourth power."""

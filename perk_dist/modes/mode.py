@@ -65,9 +65,6 @@ class Mode(Basis, ABC):
     def enrich(self, estimate: Estimate, atol: float, transport: Transport, progress: Progress) -> None:
         """One round of growth, which aims to bring this estimate of its error down to atol."""
 
-    def arnoldi(self, rate: float, size: int) -> None:
-        """Arnoldi's steps from the last column, at a pole near `rate`, until it has `size` columns."""
-
     @abstractmethod
     def respond_to(self, loads: Array) -> None:
         """Takes up the main directions of (p E - A)^-1 loads for poles p from slow to fast. In the user's units."""

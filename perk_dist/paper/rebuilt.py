@@ -6,13 +6,15 @@ while the rank is free to grow the normal part is kept too.
 
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, finite, norm, pad
+from perk_dist.equations.polynomial import BoundPolynomial
+from perk_dist.equations.sampled import SampledTerm
 from perk_dist.equations.system import System
-from perk_dist.equations.term import Value
+from perk_dist.equations.term import BoundTerm
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.equation import ReducedEquation
 from perk_dist.flows.tableaus import Row
@@ -24,13 +26,24 @@ from perk_dist.linalg.pencil import Pencil
 from perk_dist.linalg.tall import beside, empty, inner, subtract, tall_norm
 from perk_dist.linalg.tsqr import tsqr
 from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
 from perk_dist.paper.krylov_spaces import ClassicBasis
 from perk_dist.paper.methods import Slope
+from perk_dist.paper.monomials import PolynomialValue
 from perk_dist.paper.poles import poles_for
 from perk_dist.paper.tangent import MEAN_RESPONSE, normal_part
+from perk_dist.paper.term_cross import factored_value
 from perk_dist.parallel.hashing import noise
 
 SKETCH_COLUMNS, OVERSAMPLING = 4, 2
+
+
+class Value(Protocol):
+    """An m x n matrix G that is known through its products with tall blocks. Collective."""
+
+    def times(self, V: Array) -> Array: ...
+
+    def adjoint_times(self, U: Array) -> Array: ...
 
 
 class Sketched(NamedTuple):
@@ -65,7 +78,7 @@ class RebuiltSpace:
         # Where the units are not the balanced ones, this makes atol safe for the largest of the states.
         users_atol = atol * min(1.0, bases.users_norm(Y.matrix) / (norm(Y.s) or 1.0))
         users = orthonormal(X) if bases.scaled else X
-        G = _Total([term.value(t, users, users_atol) for term in self.tall], left.pencil, right.pencil)
+        G = _Total([_value(term, t, users, users_atol, bases) for term in self.tall], left.pencil, right.pencil)
         X = LowRank(left.pencil.units.state(X.U), X.s, right.pencil.units.state(X.V))
         U, U_small, sketched = X.U, Y.U, None
         if free:
@@ -173,6 +186,15 @@ class RebuiltStages:
             self._linear = bases.version, ReducedEquation(bases.linear_part())
         with self.team.phase("reduced"):
             return self.team.decide(self._linear[1].combine, row, [bases.fit(S) for S in operands], self.h)
+
+
+def _value(term: BoundTerm, t: float, X: LowRank, atol: float, bases: Bases[Basis]) -> Value:
+    """Returns G(t, X) of one term up to atol, in the user's units."""
+    if isinstance(term, BoundPolynomial):
+        return PolynomialValue(bases.team, term.coefficients, X)
+    if isinstance(term, SampledTerm):
+        return factored_value(term, t, X, bases.left.pencil.layout, bases.right.pencil.layout, atol)
+    return term.value(t, X)
 
 
 class _Total(NamedTuple):

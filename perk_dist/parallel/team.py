@@ -161,36 +161,30 @@ class Team:
             self._count("collectives", value)
         return value
 
-    def decide(self, function: Callable[..., T], *arguments: Any, brief: Callable[[T], T] | None = None) -> T:
+    def decide(
+        self, function: Callable[..., T], *arguments: Any, brief: Callable[[T], T] | None = None, helped: bool = False
+    ) -> T:
         """Calls a local function on the first rank alone, so that unlike hardware cannot make the ranks disagree.
 
-        The others get its result, or what `brief` makes of that.
+        The others get its result, or what `brief` makes of that. If it is `helped`, the first rank's neighbours
+        compute parts of its large dense products meanwhile.
         """
         outcome: Any = None
+        helpers = self._helpers if helped and self.size > 1 and not self._apart else None
         if deciding := self.rank == 0 or self._apart:
             try:
-                outcome = function(*arguments)
+                with helpers.at_hand() if helpers else nullcontext():
+                    outcome = function(*arguments)
             except PerkError as error:
                 outcome = error
             except np.linalg.LinAlgError as error:
                 outcome = CallError(f"a small factorisation failed: {error}")
+        elif helpers:
+            helpers.serve()
         shared = self.share(brief(outcome) if brief and deciding and not isinstance(outcome, PerkError) else outcome)
         if isinstance(shared, PerkError):
             raise shared
         return outcome if deciding else shared
-
-    def decide_with_help(self, function: Callable[..., T], *arguments: Any) -> T:
-        """Like `decide`. Meanwhile the first rank's neighbours take their share of its large dense products."""
-        if self._apart or self.size == 1:
-            return self.decide(function, *arguments)
-        if self._helpers and self.rank:
-            self._helpers.serve()
-
-        def helped() -> T:
-            with self._helpers.at_hand() if self._helpers else nullcontext():
-                return function(*arguments)
-
-        return self.decide(helped)
 
     def settle(self, what: str, function: Callable[[], T]) -> T:
         """Calls a local function on all ranks. Gives the first rank's result, or any rank's error, in one exchange.

@@ -39,7 +39,7 @@ def residual_of(system: System, X: LowRank, symmetric: bool) -> Residual:
             )
         )
     for product in system.products:
-        _, L, R = product.value(0.0, X, 0.0)
+        _, L, R = product.value(0.0, X)
         terms.append(Factored(team, _consistent(left, L), _consistent(right, R)))
     views = [(right.layout, Factored.times)] + [(left.layout, Factored.adjoint_times)] * (not symmetric)
     directions = []

@@ -1,14 +1,12 @@
-"""The doublings of large reduced equations, which use the low rank of the data and of what has not decayed."""
+"""The doublings of large reduced equations."""
 
 import numpy as np
 import pytest
 import scipy.linalg
 from oracles import error
 
-from perk_dist.flows.decayed import DecayedFlow
 from perk_dist.flows.doubling import Riccati
 from perk_dist.flows.riccati import Escape, RiccatiFlow
-from perk_dist.flows.square_root import early_flows
 from perk_dist.flows.truncation import Factors
 
 SIZE = 100
@@ -45,24 +43,22 @@ def davison_maki(H, W, G, S, t, steps=128):
 def test_large_flows_agree_with_the_hamiltonian(kind):
     H, W, G, u = plant(kind)
     equation = Riccati(H, H, W, G)
-    flow = RiccatiFlow(equation, Factors(u, np.ones(1), u), 2.0, rounding=1e-10)
+    flow = RiccatiFlow(equation, Factors(u, np.ones(1), u), 2.0)
     for t in (2.0**-9, 1.0, 1.5, 2.0, 0.777):
         assert error(flow.at(t), davison_maki(H, W, G, u @ u.T, t)) < 1e-11
-    assert bool(next(early_flows(equation, 1e-4), None)) == (kind != "indefinite")
-    assert (type(flow.doublings[0]) is DecayedFlow) == (kind != "undamped")
 
 
-def test_a_flow_in_factors_reaches_the_steady_state_when_nothing_is_left_of_the_start():
+def test_a_flow_reaches_the_steady_state_when_nothing_is_left_of_the_start():
     H, W, G, u = plant("heat")
-    flow = RiccatiFlow(Riccati(H, H, W, G), Factors(u, np.ones(1), u), 1e5, rounding=1e-6)
+    flow = RiccatiFlow(Riccati(H, H, W, G), Factors(u, np.ones(1), u), 1e5)
     B = np.linalg.cholesky(G + 1e-14 * np.eye(SIZE))
     steady = scipy.linalg.solve_continuous_are(H.T, B, W, np.eye(SIZE))
-    assert error(flow.at(0.75e5), steady) < 1e-9 and flow.doublings[-1].U.shape[1] == 0
+    assert error(flow.at(0.75e5), steady) < 1e-9
 
 
 def test_a_large_flow_tells_when_it_overflows():
     H, W, _, u = plant("growing")
-    flow = RiccatiFlow(Riccati(H, H, W), Factors(u, np.ones(1), u), 1e3, rounding=1e-6)
+    flow = RiccatiFlow(Riccati(H, H, W), Factors(u, np.ones(1), u), 1e3)
     with np.errstate(all="ignore"), pytest.raises(Escape) as caught:
         flow.at(1e3)
     assert caught.value.time == pytest.approx(np.log(1e280) / (2 * np.linalg.eigvalsh(H)[-1]), rel=0.02)

@@ -210,5 +210,5 @@ def test_an_error_of_a_helper_is_an_error_of_all(team, monkeypatch):
     monkeypatch.setattr(helpers, "HELPER_COLUMNS", 2)
     B = np.ones((12, 1)) * (np.arange(12) + (team.size == 1))
     with pytest.raises(PerkError, match="not these columns"):
-        team.decide_with_help(helpers.by_columns, failing, np.eye(12), B)
-    assert np.array_equal(team.decide_with_help(helpers.times, np.eye(12), B), B)
+        team.decide(helpers.by_columns, failing, np.eye(12), B, helped=True)
+    assert np.array_equal(team.decide(helpers.times, np.eye(12), B, helped=True), B)

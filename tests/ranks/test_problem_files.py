@@ -46,7 +46,7 @@ def test_the_result_folder(run, folder):
         json.loads((out / "run.json").read_text()),
         np.genfromtxt(out / "history.csv", delimiter=",", names=True),
     )
-    assert (summary["format_version"], summary["resumed_from"], summary["steps"]) == (2, None, len(history))
+    assert (summary["format_version"], summary["resumed_from"], summary["steps"]) == (3, None, len(history))
     assert summary["solve_seconds"] >= sum(summary["phase_seconds"].values()) > 0
     assert history["time"][-1] == 0.1
 
