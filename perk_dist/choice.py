@@ -6,25 +6,25 @@ from dataclasses import replace
 from functools import partial
 
 from perk_dist.arrays import Array
-from perk_dist.equations.features import Search
 from perk_dist.equations.parameters import Family, main_mode
 from perk_dist.equations.posing import explore
 from perk_dist.equations.preparation import prepared
 from perk_dist.equations.system import System
+from perk_dist.equations.terms.features import Search
 from perk_dist.integrate.check import CheckedRun, MakeRun
 from perk_dist.integrate.choosing_run import ChoosingRun
-from perk_dist.integrate.exact_run import ExactRun
+from perk_dist.integrate.direct.run import ExactRun
+from perk_dist.integrate.direct.steady import NeedsSteps, SteadyRun
 from perk_dist.integrate.family_run import FamilyRun
 from perk_dist.integrate.fields_run import FieldsRun
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import KEPT_SPACES, PROJECTED_METHODS, Settings
-from perk_dist.integrate.steady_run import NeedsSteps, SteadyRun
 from perk_dist.integrate.tensor_run import ExactTensorRun, has_exact_tensor_flow
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.paper.methods import schemes
 from perk_dist.paper.runs import ProjectedRun, RebuiltRun
 from perk_dist.spaces.outputs import Output
-from perk_dist.spaces.whole import FEW_UNKNOWNS
+from perk_dist.spaces.small_blocks import FEW_UNKNOWNS
 
 # A start that was computed from solves fits the constraints to about this.
 CONSISTENT = 1e-9

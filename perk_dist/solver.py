@@ -18,12 +18,12 @@ from perk_dist.equations.mass_rounding import mass_rounding
 from perk_dist.equations.posing import posed
 from perk_dist.equations.system import System, assemble
 from perk_dist.errors import InputError, PerkWarning
-from perk_dist.flows.butcher import Tableau
+from perk_dist.flows.steps.butcher import Tableau
 from perk_dist.integrate.causes import ILL_CONDITIONED_MASS, missed
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import KEPT_SPACES, Settings, make_settings, number, positive
-from perk_dist.linalg.inputs import checked_grid
 from perk_dist.linalg.lowrank import LowRank, is_hermitian
+from perk_dist.linalg.operators.inputs import checked_grid
 from perk_dist.paper.bounds import KrylovBounds, bounds_for
 from perk_dist.parallel.deadline import time_limit
 from perk_dist.parallel.launcher import check_launcher

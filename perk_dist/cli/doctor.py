@@ -71,7 +71,7 @@ def _mpi(launcher: str) -> Iterator[Finding]:
 def _petsc() -> Iterator[Finding]:
     from petsc4py import PETSc
 
-    from perk_dist.linalg.solvers import parallel_direct_solver
+    from perk_dist.linalg.solvers.strategies import parallel_direct_solver
 
     scalar = np.dtype(PETSc.ScalarType)
     packages = [name for name in ("mumps", "superlu_dist", "hypre") if PETSc.Sys.hasExternalPackage(name)]

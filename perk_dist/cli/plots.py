@@ -9,8 +9,8 @@ import numpy as np
 
 from perk_dist.arrays import Array
 from perk_dist.cli.field_plots import FieldPicture
+from perk_dist.cores.hosvd import mode_svd
 from perk_dist.errors import InputError
-from perk_dist.linalg.hosvd import mode_svd
 from perk_dist.storage.coordinates import read_grid
 from perk_dist.storage.folder import Folder, holds_factors, map_feedback, read_meta
 from perk_dist.storage.stored import Stored, output_time, stored_fields

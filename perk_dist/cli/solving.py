@@ -17,8 +17,8 @@ from perk_dist.examples import SIZES
 from perk_dist.examples.problems import Example, example
 from perk_dist.integrate.run import Record
 from perk_dist.integrate.settings import make_settings
-from perk_dist.linalg.inputs import check_index_range
-from perk_dist.linalg.options import unused_options
+from perk_dist.linalg.operators.inputs import check_index_range
+from perk_dist.linalg.solvers.options import unused_options
 from perk_dist.parallel.deadline import time_limit
 from perk_dist.parallel.launcher import check_launcher
 from perk_dist.parallel.signals import stop_requests

@@ -19,8 +19,8 @@ from perk_dist.arrays import EPS, Array, adjoint, finite, narrowed, pad
 from perk_dist.control.balanced import Balanced, Hankel
 from perk_dist.control.hankel import HANKEL_ROUNDING, Aim, Cut
 from perk_dist.control.plant import Plant
-from perk_dist.linalg.resolvents import FACTORISATION_COLUMNS, KEPT_FACTORISATIONS, Resolvents
-from perk_dist.linalg.tall import beside, combine, inner
+from perk_dist.linalg.blocks.tall import beside, combine, inner
+from perk_dist.linalg.solvers.resolvents import FACTORISATION_COLUMNS, KEPT_FACTORISATIONS, Resolvents
 
 # The first pole is this part of the fastest rate: as near to rest as rounding allows, where slow modes show.
 FIRST_POLE = 1e-13

@@ -8,20 +8,20 @@ from typing import Any
 
 import numpy as np
 
-from perk_dist.cores import dense
+from perk_dist.cores.products import dense
 from perk_dist.equations.equation import Equation, equation_team
 from perk_dist.equations.preparation import prepared
-from perk_dist.equations.quadratic import BoundQuadratic, Quadratic
-from perk_dist.equations.source import BoundSource, weight_matrix
 from perk_dist.equations.system import assemble
-from perk_dist.equations.term import BoundTerm, Pencils, Term
-from perk_dist.equations.time_function import product_of
-from perk_dist.equations.varying import checked_parts
+from perk_dist.equations.terms.quadratic import BoundQuadratic, Quadratic
+from perk_dist.equations.terms.source import BoundSource, weight_matrix
+from perk_dist.equations.terms.term import BoundTerm, Pencils, Term
+from perk_dist.equations.time.time_function import product_of
+from perk_dist.equations.time.varying import checked_parts
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import adjoint_of, factor_rows, square_rows
+from perk_dist.linalg.blocks.tall import beside
 from perk_dist.linalg.lowrank import LowRank, from_rows, own_rows
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.tall import beside
+from perk_dist.linalg.operators.inputs import adjoint_of, factor_rows, square_rows
+from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.parallel.layout import Layout
 
 

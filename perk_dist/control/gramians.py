@@ -12,13 +12,13 @@ from perk_dist.arrays import Array, pad
 from perk_dist.control.balanced import Balanced, Hankel
 from perk_dist.control.hankel import KEPT_ERROR, Aim, Cut
 from perk_dist.control.plant import Plant
+from perk_dist.cores.truncation import ROUNDING
 from perk_dist.equations.equation import Equation
 from perk_dist.errors import ComputationError, InputError, NoSteadyStateError, PerkWarning
-from perk_dist.flows.truncation import ROUNDING
 from perk_dist.integrate.settings import LEAST_TOLERANCE
+from perk_dist.linalg.blocks.tall import combine, inner, row_squares
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.linalg.tall import combine, inner, row_squares
-from perk_dist.linalg.units import Units
+from perk_dist.linalg.operators.units import Units
 from perk_dist.solver import solve
 
 # Of the Gramians in each pass. A looser first one would cost nearly as much, and the last is what rounding allows.

@@ -13,8 +13,8 @@ from perk_dist.arrays import EPS, Array, adjoint
 from perk_dist.control.balanced import Balanced, Hankel
 from perk_dist.control.hankel import Aim, Cut
 from perk_dist.control.plant import Plant
-from perk_dist.cores import dense
-from perk_dist.linalg.groups import whole_rows
+from perk_dist.cores.products import dense
+from perk_dist.linalg.solvers.groups import whole_rows
 
 # The Hankel values of single modes cancel where their eigenvectors are nearly dependent. So much of their sum is noise.
 MODAL_ROUNDING = 30 * EPS

@@ -14,20 +14,20 @@ from perk_dist.arrays import Array, adjoint, is_complex, narrowed
 from perk_dist.control.equations import Gram
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.preparation import prepared
-from perk_dist.equations.quadratic import Quadratic
 from perk_dist.equations.system import assemble
-from perk_dist.equations.varying import Varying
+from perk_dist.equations.terms.quadratic import Quadratic
+from perk_dist.equations.time.varying import Varying
 from perk_dist.errors import InputError
-from perk_dist.linalg.balancing import balancing_units
-from perk_dist.linalg.descriptor import StandardForm
-from perk_dist.linalg.energy import coupled_positions
-from perk_dist.linalg.groups import whole_rows
-from perk_dist.linalg.inputs import Rows, adjoint_of, check_alike, factor_rows, matrix_of
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.resolvent import Shifts
-from perk_dist.linalg.resolvents import Resolvents
-from perk_dist.linalg.tall import inner, tall_norm
-from perk_dist.linalg.units import Units
+from perk_dist.linalg.blocks.tall import inner, tall_norm
+from perk_dist.linalg.operators.balancing import balancing_units
+from perk_dist.linalg.operators.descriptor import StandardForm
+from perk_dist.linalg.operators.energy import coupled_positions
+from perk_dist.linalg.operators.inputs import Rows, adjoint_of, check_alike, factor_rows, matrix_of
+from perk_dist.linalg.operators.pencil import Pencil
+from perk_dist.linalg.operators.units import Units
+from perk_dist.linalg.solvers.groups import whole_rows
+from perk_dist.linalg.solvers.resolvents import Resolvents
+from perk_dist.linalg.solvers.shifts import Shifts
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.team import Team
 

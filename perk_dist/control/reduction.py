@@ -19,8 +19,8 @@ from perk_dist.control.modal import by_modes
 from perk_dist.control.plant import Plant
 from perk_dist.equations.equation import Equation, equation_team
 from perk_dist.errors import ComputationError, InputError, PerkWarning
-from perk_dist.linalg.resolvents import shared_factorisations
-from perk_dist.linalg.solvers import SolveError
+from perk_dist.linalg.solvers.resolvents import shared_factorisations
+from perk_dist.linalg.solvers.strategies import SolveError
 from perk_dist.solver import session
 
 # The eigenvectors of a plant with so many states take a fraction of a second, and with the second number several.

@@ -6,7 +6,7 @@ from typing import Any, ClassVar
 
 from petsc4py import PETSc
 
-from perk_dist.equations.varying import Varying
+from perk_dist.equations.time.varying import Varying
 from perk_dist.errors import InputError
 from perk_dist.parallel.team import Team, team_of
 

@@ -6,10 +6,12 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import EPS
-from perk_dist.equations.term import Pencils
+from perk_dist.equations.terms.term import Pencils
 from perk_dist.errors import InputError
+from perk_dist.linalg.blocks.tall import combine, empty, inner
 from perk_dist.linalg.compression import compress
-from perk_dist.linalg.inputs import (
+from perk_dist.linalg.lowrank import LowRank, from_rows
+from perk_dist.linalg.operators.inputs import (
     Rows,
     check_alike,
     check_rank_in_reach,
@@ -19,9 +21,7 @@ from perk_dist.linalg.inputs import (
     local_rows,
     real_matrix,
 )
-from perk_dist.linalg.lowrank import LowRank, from_rows
-from perk_dist.linalg.matrices import fingerprint
-from perk_dist.linalg.tall import combine, empty, inner
+from perk_dist.linalg.operators.matrices import fingerprint
 from perk_dist.linalg.tucker import Tucker
 from perk_dist.parallel.hashing import noise
 

@@ -11,15 +11,15 @@ import scipy.sparse as sparse
 
 from perk_dist.arrays import Array, norm
 from perk_dist.equations.equation import Equation
-from perk_dist.equations.product import BoundProduct, Product
-from perk_dist.equations.term import Pencils
-from perk_dist.equations.time_function import TimeFunction, probe_times, product_of
-from perk_dist.equations.varying import Varying, parts_of
+from perk_dist.equations.terms.product import BoundProduct, Product
+from perk_dist.equations.terms.term import Pencils
+from perk_dist.equations.time.time_function import TimeFunction, probe_times, product_of
+from perk_dist.equations.time.varying import Varying, parts_of
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import Rows, assembled_rows
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.tall import beside, column_scales
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.linalg.blocks.tall import beside, column_scales
+from perk_dist.linalg.blocks.tsqr import tsqr
+from perk_dist.linalg.operators.inputs import Rows, assembled_rows
+from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of

@@ -12,10 +12,10 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, norm
-from perk_dist.cores import in_mode, unfold
+from perk_dist.cores.products import in_mode, unfold
 from perk_dist.equations.system import System
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.tall import row_squares
+from perk_dist.linalg.blocks.tall import row_squares
+from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.linalg.tucker import Tucker
 
 # A sum of rounded terms errs by half an EPS of their root sum of squares. Making bases orthonormal takes several.

@@ -12,15 +12,15 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import Array, narrowed
-from perk_dist.cores import in_mode, others
-from perk_dist.equations.source import BoundSource
+from perk_dist.cores.products import in_mode, others
 from perk_dist.equations.system import System
-from perk_dist.equations.term import Pencils
-from perk_dist.linalg.inputs import identity_rows
+from perk_dist.equations.terms.source import BoundSource
+from perk_dist.equations.terms.term import Pencils
+from perk_dist.linalg.blocks.tall import combine
 from perk_dist.linalg.lowrank import LowRank, from_rows
-from perk_dist.linalg.matrices import Matrix, weighted_sum
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import combine
+from perk_dist.linalg.operators.inputs import identity_rows
+from perk_dist.linalg.operators.matrices import Matrix, weighted_sum
+from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.linalg.tucker import Tucker
 from perk_dist.parallel.layout import Layout
 

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import norm
-from perk_dist.cores import multi_mode_dot
+from perk_dist.cores.products import multi_mode_dot
 from perk_dist.equations.equation import Coupled, Equation, TensorEquation
-from perk_dist.equations.features import Search
 from perk_dist.equations.initial import initial_fingerprint, initial_value
 from perk_dist.equations.system import System, assemble, started
 from perk_dist.equations.tensor import assemble_tensor, initial_tensor
+from perk_dist.equations.terms.features import Search
 from perk_dist.errors import InputError
-from perk_dist.linalg.tall import column_scales
+from perk_dist.linalg.blocks.tall import column_scales
 from perk_dist.linalg.tucker import Tucker, tucker_fingerprint
 from perk_dist.parallel.team import Team
 

@@ -7,20 +7,20 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import narrowed, norm
-from perk_dist.cores import in_mode, others
-from perk_dist.equations.product import BoundProduct
-from perk_dist.equations.quadratic import FEW_INPUTS
+from perk_dist.cores.products import in_mode, others
 from perk_dist.equations.system import System
-from perk_dist.equations.term import BoundTerm, Pencils
+from perk_dist.equations.terms.product import BoundProduct
+from perk_dist.equations.terms.quadratic import FEW_INPUTS
+from perk_dist.equations.terms.term import BoundTerm, Pencils
 from perk_dist.equations.viscosity import viscosities
 from perk_dist.errors import InputError
-from perk_dist.linalg.balancing import Weights, balancing_units
-from perk_dist.linalg.constraints import growing_unit_nodes
-from perk_dist.linalg.descriptor import StandardForm
-from perk_dist.linalg.energy import energy_form
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.linalg.matrices import Matrix, weighted_sum
-from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.operators.balancing import Weights, balancing_units
+from perk_dist.linalg.operators.constraints import growing_unit_nodes
+from perk_dist.linalg.operators.descriptor import StandardForm
+from perk_dist.linalg.operators.energy import energy_form
+from perk_dist.linalg.operators.matrices import Matrix, weighted_sum
+from perk_dist.linalg.operators.pencil import Pencil
 
 MEAN_POINTS = 64
 

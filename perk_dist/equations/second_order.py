@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import scipy.sparse as sparse
 
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import Rows, adjoint_of, assembled_rows, identity_rows, local_rows, square_rows
+from perk_dist.linalg.operators.inputs import Rows, adjoint_of, assembled_rows, identity_rows, local_rows, square_rows
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
 

@@ -10,29 +10,29 @@ import numpy as np
 from petsc4py import PETSc
 
 from perk_dist.arrays import is_complex
-from perk_dist.equations.custom import Custom
 from perk_dist.equations.equation import Equation
-from perk_dist.equations.product import BoundProduct
-from perk_dist.equations.quadratic import BoundQuadratic
-from perk_dist.equations.source import BoundSource
-from perk_dist.equations.term import BoundTerm, Pencils, Term
-from perk_dist.equations.time_function import TimeFunction
-from perk_dist.equations.varying import Part, Varying, checked_parts
+from perk_dist.equations.terms.custom import Custom
+from perk_dist.equations.terms.product import BoundProduct
+from perk_dist.equations.terms.quadratic import BoundQuadratic
+from perk_dist.equations.terms.source import BoundSource
+from perk_dist.equations.terms.term import BoundTerm, Pencils, Term
+from perk_dist.equations.time.time_function import TimeFunction
+from perk_dist.equations.time.varying import Part, Varying, checked_parts
 from perk_dist.errors import InputError
-from perk_dist.flows.terms import Structure
-from perk_dist.linalg.constraints import without_dirichlet_nodes
-from perk_dist.linalg.inputs import label, square_rows
+from perk_dist.linalg.blocks.tall import beside
 from perk_dist.linalg.lowrank import LowRank, from_rows, is_hermitian, orthonormal
-from perk_dist.linalg.matrices import Matrix, weighted_sum
-from perk_dist.linalg.options import has_options
-from perk_dist.linalg.pencil import ASSEMBLY_ROUNDING, Pencil
-from perk_dist.linalg.tall import beside
+from perk_dist.linalg.operators.constraints import without_dirichlet_nodes
+from perk_dist.linalg.operators.inputs import label, square_rows
+from perk_dist.linalg.operators.matrices import Matrix, weighted_sum
+from perk_dist.linalg.operators.pencil import ASSEMBLY_ROUNDING, Pencil
+from perk_dist.linalg.solvers.options import has_options
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.readout import Readout
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
+from perk_dist.reduced.terms import Structure
 
 
 @dataclass(frozen=True)

@@ -10,17 +10,17 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import EPS, norm, rank_for
-from perk_dist.cores import in_mode
+from perk_dist.cores.hosvd import hosvd
+from perk_dist.cores.products import in_mode
 from perk_dist.equations.equation import TensorEquation
-from perk_dist.equations.product import BoundProduct
 from perk_dist.equations.system import System, check_scalars, coefficient, is_real, make_pencil, mass_matrix
-from perk_dist.equations.term import BoundTerm, Pencils, Term
-from perk_dist.equations.varying import Varying
+from perk_dist.equations.terms.product import BoundProduct
+from perk_dist.equations.terms.term import BoundTerm, Pencils, Term
+from perk_dist.equations.time.varying import Varying
 from perk_dist.errors import InputError
-from perk_dist.linalg.hosvd import hosvd
-from perk_dist.linalg.inputs import label
+from perk_dist.linalg.blocks.tall import empty
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.linalg.tall import empty
+from perk_dist.linalg.operators.inputs import label
 from perk_dist.linalg.tucker import Tucker, checked_core, on_layouts, tucker_from_rows
 from perk_dist.parallel.team import Team
 

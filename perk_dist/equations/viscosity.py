@@ -8,10 +8,10 @@ stays the same, but its solves, its estimate and the implicit flow's preconditio
 
 from collections.abc import Iterator
 
-from perk_dist.equations.product import BoundProduct
 from perk_dist.equations.system import System
-from perk_dist.linalg.matrices import Matrix, gram_of
-from perk_dist.linalg.tall import tall_norm
+from perk_dist.equations.terms.product import BoundProduct
+from perk_dist.linalg.blocks.tall import tall_norm
+from perk_dist.linalg.operators.matrices import Matrix, gram_of
 from perk_dist.modes.transport import norm_of_difference
 from perk_dist.parallel.hashing import noise
 

@@ -7,12 +7,12 @@ import numpy as np
 
 from perk_dist.arrays import Array, norm
 from perk_dist.equations.equation import Coupled, Equation, TensorEquation, wave
-from perk_dist.equations.pointwise import Pointwise
-from perk_dist.equations.product import Product
+from perk_dist.equations.terms.pointwise import Pointwise
+from perk_dist.equations.terms.product import Product
 from perk_dist.examples.grids import diffusion, interior_points, tridiagonal
-from perk_dist.linalg.inputs import Rows
+from perk_dist.linalg.blocks.tall import inner
 from perk_dist.linalg.lowrank import LowRank, from_rows
-from perk_dist.linalg.tall import inner
+from perk_dist.linalg.operators.inputs import Rows
 from perk_dist.linalg.tucker import tucker_from_rows
 from perk_dist.parallel.layout import Layout
 

@@ -6,10 +6,10 @@ import scipy.sparse as sparse
 
 from perk_dist.arrays import Array, norm
 from perk_dist.equations.equation import Equation
-from perk_dist.equations.product import Product
+from perk_dist.equations.terms.product import Product
 from perk_dist.examples.grids import interior_points, tridiagonal
-from perk_dist.linalg.inputs import Rows
 from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.operators.inputs import Rows
 from perk_dist.parallel.layout import Layout
 
 HALF_WIDTH = 2 * np.pi

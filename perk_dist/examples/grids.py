@@ -6,8 +6,8 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
-from perk_dist.linalg.inputs import Rows
-from perk_dist.linalg.tall import empty
+from perk_dist.linalg.blocks.tall import empty
+from perk_dist.linalg.operators.inputs import Rows
 from perk_dist.parallel.layout import Layout
 
 

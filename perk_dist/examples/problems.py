@@ -11,17 +11,17 @@ import scipy.sparse as sparse
 from perk_dist.arrays import Array
 from perk_dist.control.equations import riccati
 from perk_dist.equations.equation import Equation
-from perk_dist.equations.polynomial import Polynomial
-from perk_dist.equations.source import Source
+from perk_dist.equations.terms.polynomial import Polynomial
+from perk_dist.equations.terms.source import Source
 from perk_dist.examples import fields, tensors
 from perk_dist.examples.gaussians import Gaussian
 from perk_dist.examples.grids import diffusion, fourier_columns, tridiagonal
 from perk_dist.examples.quantum import Cavity, Packet
 from perk_dist.examples.sines import heat_error
-from perk_dist.linalg.inputs import Rows
+from perk_dist.linalg.blocks.tall import beside, chunks, combine, empty, inner
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.tall import beside, chunks, combine, empty, inner
+from perk_dist.linalg.operators.inputs import Rows
+from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of

@@ -8,8 +8,8 @@ from perk_dist.arrays import Array
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.lindblad import lindblad
 from perk_dist.examples.grids import interior_points, tridiagonal
-from perk_dist.linalg.inputs import Rows
 from perk_dist.linalg.lowrank import LowRank, from_rows
+from perk_dist.linalg.operators.inputs import Rows
 from perk_dist.parallel.layout import Layout
 
 BOX_HALF_WIDTH = 20.0

@@ -3,8 +3,8 @@
 import numpy as np
 
 from perk_dist.arrays import Array, norm
+from perk_dist.linalg.blocks.tall import chunks
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.linalg.tall import chunks
 from perk_dist.parallel.layout import Layout
 
 # Higher modes hold less than 1e-7 of the solution.

@@ -7,12 +7,12 @@ import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
 from perk_dist.equations.equation import TensorEquation
-from perk_dist.equations.polynomial import Polynomial
-from perk_dist.equations.product import Product
-from perk_dist.equations.source import Source
+from perk_dist.equations.terms.polynomial import Polynomial
+from perk_dist.equations.terms.product import Product
+from perk_dist.equations.terms.source import Source
 from perk_dist.examples.grids import diffusion, interior_points, tridiagonal
-from perk_dist.linalg.inputs import Rows
-from perk_dist.linalg.tall import combine
+from perk_dist.linalg.blocks.tall import combine
+from perk_dist.linalg.operators.inputs import Rows
 from perk_dist.linalg.tucker import Tucker, tucker_from_rows
 from perk_dist.parallel.layout import Layout
 

@@ -24,11 +24,11 @@ from perk_dist.integrate.causes import (
     missed,
     too_small,
 )
-from perk_dist.integrate.exact_run import ExactRun
+from perk_dist.integrate.direct.run import ExactRun
+from perk_dist.integrate.direct.steady import SteadyRun
 from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
-from perk_dist.integrate.steady_run import SteadyRun
-from perk_dist.integrate.stepping_run import SteppingRun
+from perk_dist.integrate.stepping.run import SteppingRun
 from perk_dist.spaces.comparison import Comparison
 from perk_dist.spaces.outputs import Output
 

@@ -5,20 +5,20 @@ from bisect import bisect_left, bisect_right
 from collections.abc import Generator
 
 from perk_dist.arrays import Array
-from perk_dist.cores import multi_mode_dot
+from perk_dist.cores.products import multi_mode_dot
+from perk_dist.cores.truncation import Iterate
 from perk_dist.equations.system import System
-from perk_dist.flows import work
-from perk_dist.flows.flow import Step
-from perk_dist.flows.truncation import Iterate
-from perk_dist.integrate.basis_control import Trial
-from perk_dist.integrate.flow_choice import FlowChoice
+from perk_dist.flows.steps.flow import Step
 from perk_dist.integrate.kept_run import KeptRun, Try
 from perk_dist.integrate.run import Record, Start, State
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.stepping_run import Outcome
+from perk_dist.integrate.stepping.basis_control import Trial
+from perk_dist.integrate.stepping.flow_choice import FlowChoice
+from perk_dist.integrate.stepping.run import Outcome
 from perk_dist.integrate.whole_choice import WholeChoice, WholeRunWork
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.mode import Mode
+from perk_dist.reduced import work
 
 # The rank in the history is found anew once that takes less than this part of the work since the last time.
 RANK_WORK_PART = 0.05

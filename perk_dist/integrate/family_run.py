@@ -17,16 +17,16 @@ import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, finite, norm, rank_for
-from perk_dist.cores import in_mode
+from perk_dist.cores.products import in_mode
 from perk_dist.equations.parameters import Family, contracted
 from perk_dist.equations.preparation import prepared
 from perk_dist.integrate.causes import AMPLIFIED, missed
-from perk_dist.integrate.exact_run import ExactRun
+from perk_dist.integrate.direct.run import ExactRun
+from perk_dist.integrate.direct.steady import NeedsSteps, SteadyRun
 from perk_dist.integrate.fibres import ReducedFibres, ResidualBound
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State
 from perk_dist.integrate.settings import LEAST_TOLERANCE, Settings
-from perk_dist.integrate.steady_run import NeedsSteps, SteadyRun
-from perk_dist.linalg.tall import beside, chunks, column_scales, row_squares
+from perk_dist.linalg.blocks.tall import beside, chunks, column_scales, row_squares
 from perk_dist.linalg.tucker import Tucker, tucker_from_rows
 from perk_dist.spaces.outputs import GivenOutput, Output
 

@@ -7,11 +7,11 @@ from contextlib import ExitStack
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint
-from perk_dist.cores import dense
+from perk_dist.cores.products import dense
 from perk_dist.equations.parameters import Family, Separated
-from perk_dist.flows.family import solve_linear_batch
-from perk_dist.linalg.tall import beside, chunks, column_scales
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.flows.exact.family import solve_linear_batch
+from perk_dist.linalg.blocks.tall import beside, chunks, column_scales
+from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.modes.basis import Basis
 from perk_dist.parallel.layout import even_rows
 

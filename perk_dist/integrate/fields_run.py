@@ -12,27 +12,27 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from perk_dist.arrays import Array, norm
-from perk_dist.cores import multi_mode_dot
+from perk_dist.cores.products import multi_mode_dot
+from perk_dist.cores.truncation import Iterate, Truncation, singular_values
 from perk_dist.equations.system import System
 from perk_dist.errors import BlowUpError
-from perk_dist.flows import work
-from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.exponential import ExponentialFlow
-from perk_dist.flows.fields import FieldEquations, WaveEquation
-from perk_dist.flows.flow import Step
-from perk_dist.flows.tableaus import Scheme
-from perk_dist.flows.truncation import Iterate, Truncation, singular_values
-from perk_dist.integrate.basis_control import Assessment, BasisControl, Trial
+from perk_dist.flows.steps.exponential import ExponentialFlow
+from perk_dist.flows.steps.flow import Step
 from perk_dist.integrate.choosing_run import ESTIMATE_CALLS, OVERSTEP, RANK_WORK_PART, STEP_CALLS
-from perk_dist.integrate.flow_choice import Choice, FieldsFlowChoice
 from perk_dist.integrate.kept_run import STAGE_PART, ControlledRun
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State
-from perk_dist.integrate.seeds import find_seed, follow_seed
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.stepping_run import Outcome
-from perk_dist.integrate.wave_control import RESTING_PART, WaveControl, response_time
+from perk_dist.integrate.stepping.basis_control import Assessment, BasisControl, Trial
+from perk_dist.integrate.stepping.flow_choice import Choice, FieldsFlowChoice
+from perk_dist.integrate.stepping.run import Outcome
+from perk_dist.integrate.stepping.seeds import find_seed, follow_seed
+from perk_dist.integrate.stepping.wave_control import RESTING_PART, WaveControl, response_time
 from perk_dist.integrate.whole_choice import WholeChoice, WholeRunWork
 from perk_dist.modes.bases import Field
+from perk_dist.reduced import work
+from perk_dist.reduced.equation import ReducedEquation
+from perk_dist.reduced.fields import FieldEquations, WaveEquation
+from perk_dist.reduced.tableaus import Scheme
 from perk_dist.spaces.kept import KeptSpace
 from perk_dist.spaces.outputs import FieldsOutput, Output, TuckerOutput
 from perk_dist.spaces.view import View

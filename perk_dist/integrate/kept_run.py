@@ -5,22 +5,22 @@ from collections.abc import Generator, Sequence
 from typing import NamedTuple
 
 from perk_dist.arrays import norm
+from perk_dist.cores.truncation import Iterate
 from perk_dist.equations.system import System
 from perk_dist.errors import BlowUpError, ComputationError
-from perk_dist.flows.catalogue import FLOWS
-from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.exponential import ExponentialFlow
-from perk_dist.flows.flow import Flow, Step
-from perk_dist.flows.implicit import ImplicitFlow
-from perk_dist.flows.tableaus import RK4
-from perk_dist.flows.truncation import Iterate
-from perk_dist.integrate.basis_control import Assessment, BasisControl, Trial
-from perk_dist.integrate.flow_choice import Choice
+from perk_dist.flows.steps.catalogue import FLOWS
+from perk_dist.flows.steps.exponential import ExponentialFlow
+from perk_dist.flows.steps.flow import Flow, Step
+from perk_dist.flows.steps.implicit import ImplicitFlow
 from perk_dist.integrate.run import Record, Start, State
-from perk_dist.integrate.seeds import LEAST_SEED, find_seed, follow_seed, tightening
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.settling import Settling
-from perk_dist.integrate.stepping_run import Outcome, SteppingRun
+from perk_dist.integrate.stepping.basis_control import Assessment, BasisControl, Trial
+from perk_dist.integrate.stepping.flow_choice import Choice
+from perk_dist.integrate.stepping.run import Outcome, SteppingRun
+from perk_dist.integrate.stepping.seeds import LEAST_SEED, find_seed, follow_seed, tightening
+from perk_dist.integrate.stepping.settling import Settling
+from perk_dist.reduced.equation import ReducedEquation
+from perk_dist.reduced.tableaus import RK4
 from perk_dist.spaces.invariants import hold_invariants
 from perk_dist.spaces.kept import KeptSpace
 

@@ -6,8 +6,8 @@ from typing import Any, NamedTuple, Protocol
 
 from perk_dist.arrays import Array
 from perk_dist.equations.system import System
-from perk_dist.equations.time_function import TimeFunction
-from perk_dist.flows.pieces import Pieces
+from perk_dist.equations.time.time_function import TimeFunction
+from perk_dist.flows.exact.pieces import Pieces
 from perk_dist.integrate.settings import Settings
 from perk_dist.spaces.outputs import Output
 

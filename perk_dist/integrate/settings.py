@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from perk_dist.cores.truncation import Truncation
 from perk_dist.errors import ComputationError, InputError
-from perk_dist.flows.butcher import Tableau
-from perk_dist.flows.catalogue import FLOWS
-from perk_dist.flows.tableaus import Scheme
-from perk_dist.flows.truncation import Truncation
+from perk_dist.flows.steps.butcher import Tableau
+from perk_dist.flows.steps.catalogue import FLOWS
 from perk_dist.modes.poles import Poles, pole_list, poles_at
+from perk_dist.reduced.tableaus import Scheme
 
 PAPER_METHODS = ("euler", "runge", "runge-phi1", "rk3", "rk4")
 # "tableau" stands for the user's own.

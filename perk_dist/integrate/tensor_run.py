@@ -8,25 +8,25 @@ import math
 from collections.abc import Generator, Iterator
 
 from perk_dist.arrays import EPS, Array, norm, pad
+from perk_dist.cores.truncation import Truncation, singular_values
 from perk_dist.equations.system import System
 from perk_dist.errors import BlowUpError, NoSteadyStateError
-from perk_dist.flows.galerkin import abscissa
-from perk_dist.flows.obstacles import Obstacle
-from perk_dist.flows.resolvents import sylvester_resolvent
-from perk_dist.flows.steady import SETTLED, Accuracy, refined
-from perk_dist.flows.tableaus import phi, row
-from perk_dist.flows.truncation import Truncation, singular_values
+from perk_dist.flows.steady.newton import SETTLED, Accuracy, refined
+from perk_dist.flows.steady.obstacles import Obstacle
 from perk_dist.integrate.causes import AMPLIFIED, missed
-from perk_dist.integrate.rounds import Rounds, relative_change
+from perk_dist.integrate.direct.rounds import Rounds, relative_change
+from perk_dist.integrate.direct.steady import REDUCED_PART, NeedsSteps
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.steady_run import REDUCED_PART, NeedsSteps
 from perk_dist.linalg.tucker import Tucker
 from perk_dist.modes.estimate import Sample
+from perk_dist.reduced.galerkin import abscissa
+from perk_dist.reduced.preconditioners import sylvester_resolvent
+from perk_dist.reduced.tableaus import phi, row
 from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
 from perk_dist.spaces.outputs import Output, TuckerOutput
+from perk_dist.spaces.small_blocks import MOST_UNKNOWNS
 from perk_dist.spaces.view import View
-from perk_dist.spaces.whole import MOST_UNKNOWNS
 from perk_dist.spaces.witnesses import cause
 
 # Each round keeps a core for each output, so with more outputs steps take less memory.

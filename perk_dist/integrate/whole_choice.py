@@ -13,16 +13,16 @@ from itertools import repeat
 from statistics import fmean
 
 from perk_dist.equations.system import System
-from perk_dist.flows import work
-from perk_dist.flows.costs import MOST_DECOMPOSED, Cost, SpectralRadius, flow_costs
-from perk_dist.flows.explicit import STAGES
-from perk_dist.integrate.flow_choice import HOPED_STEPS
+from perk_dist.flows.steps.costs import MOST_DECOMPOSED, Cost, SpectralRadius, flow_costs
+from perk_dist.flows.steps.explicit import STAGES
 from perk_dist.integrate.run import Start
 from perk_dist.integrate.settings import PROJECTED_METHODS, Settings
-from perk_dist.linalg.options import has_options
-from perk_dist.linalg.pencil import Pencil
+from perk_dist.integrate.stepping.flow_choice import HOPED_STEPS
+from perk_dist.linalg.operators.pencil import Pencil
+from perk_dist.linalg.solvers.options import has_options
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.mode import Mode
+from perk_dist.reduced import work
 from perk_dist.spaces.kept import KeptSpace
 
 BEHIND_PART = 0.25

@@ -10,8 +10,8 @@ from scipy.sparse.linalg import LinearOperator
 
 from perk_dist.arrays import Array
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import Rows, csr_rows, is_shell, local_rows, square_rows
-from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.operators.inputs import Rows, csr_rows, is_shell, local_rows, square_rows
+from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.parallel.layout import Layout
 
 

@@ -4,10 +4,10 @@ import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import LARGEST_BASIS, beyond_reach
+from perk_dist.linalg.blocks.tall import combine, inner, tall_norm
+from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.linalg.lowrank import LowRank, from_rows
-from perk_dist.linalg.tall import combine, inner, tall_norm
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.linalg.operators.inputs import LARGEST_BASIS, beyond_reach
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 

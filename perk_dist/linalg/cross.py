@@ -13,13 +13,13 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, is_complex, norm, rank_for
-from perk_dist.cores import in_mode, others, plain_mode_dot
+from perk_dist.cores.hosvd import hosvd
+from perk_dist.cores.products import in_mode, others, plain_mode_dot
 from perk_dist.errors import InputError
-from perk_dist.linalg.hosvd import hosvd
-from perk_dist.linalg.inputs import check_alike, matrix_of
-from perk_dist.linalg.pivots import pivot_rows
-from perk_dist.linalg.tall import beside, chunks, combine, inner, subtract, tall_norm
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.linalg.blocks.pivots import pivot_rows
+from perk_dist.linalg.blocks.tall import beside, chunks, combine, inner, subtract, tall_norm
+from perk_dist.linalg.blocks.tsqr import tsqr
+from perk_dist.linalg.operators.inputs import check_alike, matrix_of
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
 

@@ -15,10 +15,18 @@ from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
 from perk_dist.errors import InputError
 from perk_dist.linalg.applying import applied
 from perk_dist.linalg.arithmetic import Linear, is_number, relative
+from perk_dist.linalg.blocks.tall import beside, column_scales, combine, inner, tall_norm
+from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.linalg.cross import cross_approximation
-from perk_dist.linalg.inputs import Rows, csr_rows, factor_rows, local_rows, matrix_of, real_matrix, typed_alike
-from perk_dist.linalg.tall import beside, column_scales, combine, inner, tall_norm
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.linalg.operators.inputs import (
+    Rows,
+    csr_rows,
+    factor_rows,
+    local_rows,
+    matrix_of,
+    real_matrix,
+    typed_alike,
+)
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team, team_of
 

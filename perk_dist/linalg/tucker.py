@@ -8,14 +8,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perk_dist.arrays import Array, is_complex, norm, pad, rank_for
-from perk_dist.cores import in_mode, plain_mode_dot
+from perk_dist.cores.hosvd import hosvd
+from perk_dist.cores.products import in_mode, plain_mode_dot
 from perk_dist.errors import InputError
 from perk_dist.factorisations import triangle
 from perk_dist.linalg.applying import applied
 from perk_dist.linalg.arithmetic import Linear, is_number, relative
+from perk_dist.linalg.blocks.tall import beside, combine, inner
+from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.linalg.cross import cross_approximation
-from perk_dist.linalg.hosvd import hosvd
-from perk_dist.linalg.inputs import check_alike, factor_pair, factor_rows, matrix_of
 from perk_dist.linalg.lowrank import (
     LowRank,
     as_factor,
@@ -26,8 +27,7 @@ from perk_dist.linalg.lowrank import (
     split_rows,
     weights_of,
 )
-from perk_dist.linalg.tall import beside, combine, inner
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.linalg.operators.inputs import check_alike, factor_pair, factor_rows, matrix_of
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team, team_of

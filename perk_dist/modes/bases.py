@@ -8,13 +8,13 @@ from typing import Any, TypeVar
 import numpy as np
 
 from perk_dist.arrays import Array, adjoint, norm, pad
-from perk_dist.cores import PerMode, in_mode, multi_mode_dot, unfold
+from perk_dist.cores.products import PerMode, in_mode, multi_mode_dot, unfold
+from perk_dist.cores.truncation import Factors
 from perk_dist.errors import InputError
-from perk_dist.flows.galerkin import LinearPart
-from perk_dist.flows.truncation import Factors
 from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.modes.basis import Basis
 from perk_dist.parallel.team import Team
+from perk_dist.reduced.galerkin import LinearPart
 
 B = TypeVar("B", bound=Basis, covariant=True)
 

@@ -6,14 +6,14 @@ from typing import Any, TypeVar
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, complement, dominant, gram_root, hermitian_part, norm, pad
-from perk_dist.cores import Operator
+from perk_dist.cores.products import Operator
 from perk_dist.errors import InputError
-from perk_dist.flows.galerkin import Galerkin
-from perk_dist.linalg.gram_schmidt import Orthonormal
-from perk_dist.linalg.inputs import LARGEST_BASIS, beyond_reach
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import beside, chunks, column_scales, combine, inner, row_squares
+from perk_dist.linalg.blocks.gram_schmidt import Orthonormal
+from perk_dist.linalg.blocks.tall import beside, chunks, column_scales, combine, inner, row_squares
+from perk_dist.linalg.operators.inputs import LARGEST_BASIS, beyond_reach
+from perk_dist.linalg.operators.matrices import Matrix
+from perk_dist.linalg.operators.pencil import Pencil
+from perk_dist.reduced.galerkin import Galerkin
 
 T = TypeVar("T")
 # With so few new columns, a product with Q is bound by reading Q.

@@ -18,10 +18,10 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, pad, product
-from perk_dist.cores import in_mode, others, unfold
+from perk_dist.cores.products import in_mode, others, unfold
 from perk_dist.factorisations import triangle
-from perk_dist.flows.galerkin import Galerkin
-from perk_dist.flows.terms import Image
+from perk_dist.reduced.galerkin import Galerkin
+from perk_dist.reduced.terms import Image
 
 # So many random mixtures of the rows of a matrix give its norm to 6 %.
 ROUGH_ROWS = 128

@@ -7,13 +7,12 @@ from itertools import cycle, islice
 import numpy as np
 
 from perk_dist.arrays import Array, narrowed
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import beside, combine, empty
-from perk_dist.linalg.tsqr import tsqr
-from perk_dist.modes.eigenvectors import polished
+from perk_dist.linalg.blocks.tall import beside, combine, empty
+from perk_dist.linalg.blocks.tsqr import tsqr
+from perk_dist.linalg.operators.pencil import Pencil
+from perk_dist.modes.eigenvectors import growing_modes, polished
 from perk_dist.modes.enrichment import POLES_PER_ROUND, Progress, Solve, enrichment, on_residual
 from perk_dist.modes.estimate import Estimate, ModeSketch
-from perk_dist.modes.growing import growing_modes
 from perk_dist.modes.mode import Mode
 from perk_dist.modes.poles import GRID_RATIO, grid_poles
 from perk_dist.modes.sketches import Sketches

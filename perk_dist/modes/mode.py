@@ -6,9 +6,9 @@ from collections.abc import Hashable
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.cores import Operator, dense
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.pencil import Pencil
+from perk_dist.cores.products import Operator, dense
+from perk_dist.linalg.operators.matrices import Matrix
+from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.enrichment import Progress
 from perk_dist.modes.estimate import Estimate, ModeSketch

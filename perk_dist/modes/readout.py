@@ -6,8 +6,8 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from perk_dist.arrays import Array, norm, rank_for
-from perk_dist.cores import Operator, mode_dot, multi_mode_dot
-from perk_dist.flows.truncation import Factors
+from perk_dist.cores.products import Operator, mode_dot, multi_mode_dot
+from perk_dist.cores.truncation import Factors
 from perk_dist.linalg.lowrank import LowRank
 
 

@@ -1,6 +1,6 @@
-"""Rows of a basis on which a column in its span is fitted, and further rows on which the fit is checked. Collective.
+"""DrawnRows of a basis on which a column in its span is fitted, and further rows on which the fit is checked. Collective.
 
-Rows are drawn with a density that is half leverage and half uniform, and weighted by its inverse (Cohen and Migliorati,
+DrawnRows are drawn with a density that is half leverage and half uniform, and weighted by its inverse (Cohen and Migliorati,
 2017). So every feature that the basis holds gets rows, however narrow, and norms on the sample estimate true norms.
 The fit takes the pivots among them (Q-DEIM; Drmac and Gugercin, 2016), and a third as many rows again.
 """
@@ -12,7 +12,7 @@ import numpy as np
 
 from perk_dist.arrays import Array, adjoint
 from perk_dist.factorisations import pivoted_triangle, qr
-from perk_dist.linalg.units import Units
+from perk_dist.linalg.operators.units import Units
 from perk_dist.modes.basis import Basis
 
 ROWS_PER_COLUMN, SPARE_ROWS = 4, 48
@@ -21,7 +21,7 @@ LEAST_SINGULAR_VALUE = 0.3
 _NO_ROWS = np.zeros(0, int)
 
 
-class Rows(NamedTuple):
+class DrawnRows(NamedTuple):
     """A sample of the rows of a basis; all small."""
 
     indices: Array  # global, and ascending
@@ -32,7 +32,7 @@ class Rows(NamedTuple):
     inverse: Array  # takes weighted values on those to coordinates
 
 
-def sampled_rows(basis: Basis, beside: Sequence[Basis] = (), landmarks: Array = _NO_ROWS) -> Rows:
+def sampled_rows(basis: Basis, beside: Sequence[Basis] = (), landmarks: Array = _NO_ROWS) -> DrawnRows:
     """The features of the bases `beside` it get rows too, and the global indices `landmarks` are among them."""
     key = ("rows", landmarks.tobytes(), *((id(other.pencil), other.version) for other in beside))
     return basis.derived(key, lambda: _sample(basis, beside, landmarks))
@@ -42,7 +42,7 @@ def _gram(basis: Basis) -> Array:
     return basis.projected(basis.pencil.identity) if basis.block.mass else np.eye(basis.size)
 
 
-def _sample(basis: Basis, beside: Sequence[Basis], landmarks: Array) -> Rows:
+def _sample(basis: Basis, beside: Sequence[Basis], landmarks: Array) -> DrawnRows:
     team, layout, units, k = basis.team, basis.pencil.layout, basis.pencil.units, basis.size
     with team.phase("terms"):
         count, gram = ROWS_PER_COLUMN * k + sum(other.size for other in beside) + SPARE_ROWS, _gram(basis)
@@ -74,7 +74,7 @@ def _sample(basis: Basis, beside: Sequence[Basis], landmarks: Array) -> Rows:
             indices, weights, states, equations = (table[:, j : j + 1].real for j in range(4))
             Q = weights * table[:, 4:]
             if (fit := team.decide(_fit_rows, Q, None if count >= layout.size else gram)) is not None:
-                return Rows(indices[:, 0].astype(np.int64), weights, Units(states, equations), Q, *fit)
+                return DrawnRows(indices[:, 0].astype(np.int64), weights, Units(states, equations), Q, *fit)
             count *= 2
 
 

@@ -8,10 +8,10 @@ import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
 from perk_dist.factorisations import outside, pivoted_triangle, triangle
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.sketch import Sketch
-from perk_dist.linalg.tall import chunks, combine
+from perk_dist.linalg.blocks.sketch import Sketch
+from perk_dist.linalg.blocks.tall import chunks, combine
+from perk_dist.linalg.operators.matrices import Matrix
+from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.transport import LowPass
 
 # Q takes up as many of the sketch's rows as it has columns. With this many left, norms are right to 20 %.

@@ -19,9 +19,9 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import Array, adjoint, norm
-from perk_dist.linalg.matrices import Matrix, gram_of
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import empty
+from perk_dist.linalg.blocks.tall import empty
+from perk_dist.linalg.operators.matrices import Matrix, gram_of
+from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.estimate import ModeSketch, Sample
 
 # The frequencies of a smooth solution end well below this multiple of their mean: a Gaussian is at 1e-16 there.

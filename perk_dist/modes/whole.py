@@ -5,11 +5,11 @@ from functools import cached_property
 import numpy as np
 
 from perk_dist.arrays import Array, adjoint
-from perk_dist.cores import Operator, compact
+from perk_dist.cores.products import Operator, compact
 from perk_dist.errors import BlowUpError
-from perk_dist.linalg.groups import whole_rows
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.operators.matrices import Matrix
+from perk_dist.linalg.operators.pencil import Pencil
+from perk_dist.linalg.solvers.groups import whole_rows
 from perk_dist.modes.enrichment import Progress
 from perk_dist.modes.estimate import Estimate
 from perk_dist.modes.mode import Mode

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from scipy.special import exprel, hyp1f1
 
 from perk_dist.errors import InputError
-from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.paper.spectrum import largest_eigenvalue
 
 CONSTANT, RATE = 4 * math.sqrt(2), 3.0

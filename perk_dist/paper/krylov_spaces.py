@@ -12,10 +12,10 @@ import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, pad, rank_for
-from perk_dist.flows.galerkin import Galerkin
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import column_scales, combine, tall_norm
+from perk_dist.linalg.blocks.tall import column_scales, combine, tall_norm
+from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.basis import Basis
+from perk_dist.reduced.galerkin import Galerkin
 
 # A direction counts as genuine if it has three digits above the rounding errors of the products that made it.
 KRYLOV_NOISE = 1e3 * EPS

@@ -14,10 +14,10 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple, Protocol
 
 from perk_dist.arrays import Array
-from perk_dist.flows.flow import Step
-from perk_dist.flows.tableaus import RK3, RK4, Row, Scheme, Y_n, exp, h_G, phi
-from perk_dist.flows.truncation import Iterate, Truncation
+from perk_dist.cores.truncation import Iterate, Truncation
+from perk_dist.flows.steps.flow import Step
 from perk_dist.integrate.settings import Settings
+from perk_dist.reduced.tableaus import RK3, RK4, Row, Scheme, Y_n, exp, h_G, phi
 
 h_G_n1, h_G_n2 = h_G(1), h_G(2)
 

@@ -14,8 +14,8 @@ import numpy as np
 
 from perk_dist.arrays import Array
 from perk_dist.errors import ComputationError
+from perk_dist.linalg.blocks.tall import chunks, empty
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.linalg.tall import chunks, empty
 from perk_dist.parallel.team import Team
 
 # A chunk of so many entries stays in cache.

@@ -11,20 +11,17 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, finite, norm, pad
-from perk_dist.equations.polynomial import BoundPolynomial
-from perk_dist.equations.sampled import SampledTerm
+from perk_dist.cores.truncation import Factors, Iterate, Truncation
 from perk_dist.equations.system import System
-from perk_dist.equations.term import BoundTerm
+from perk_dist.equations.terms.polynomial import BoundPolynomial
+from perk_dist.equations.terms.sampled import SampledTerm
+from perk_dist.equations.terms.term import BoundTerm
 from perk_dist.errors import BlowUpError
-from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.tableaus import Row
-from perk_dist.flows.terms import Structure
-from perk_dist.flows.truncation import Factors, Iterate, Truncation
 from perk_dist.integrate.settings import Settings
+from perk_dist.linalg.blocks.tall import beside, empty, inner, subtract, tall_norm
+from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.linalg.lowrank import LowRank, orthonormal
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import beside, empty, inner, subtract, tall_norm
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.paper.krylov_spaces import ClassicBasis
@@ -34,6 +31,9 @@ from perk_dist.paper.poles import poles_for
 from perk_dist.paper.tangent import MEAN_RESPONSE, normal_part
 from perk_dist.paper.term_cross import factored_value
 from perk_dist.parallel.hashing import noise
+from perk_dist.reduced.equation import ReducedEquation
+from perk_dist.reduced.tableaus import Row
+from perk_dist.reduced.terms import Structure
 
 SKETCH_COLUMNS, OVERSAMPLING = 4, 2
 

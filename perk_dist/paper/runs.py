@@ -5,15 +5,15 @@ from collections.abc import Generator
 from perk_dist.arrays import norm
 from perk_dist.equations.system import System
 from perk_dist.errors import BlowUpError
-from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.flow import Step
+from perk_dist.flows.steps.flow import Step
 from perk_dist.integrate.kept_run import KeptRun
 from perk_dist.integrate.run import Record, Start, State
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.stepping_run import Outcome, SteppingRun
+from perk_dist.integrate.stepping.run import Outcome, SteppingRun
 from perk_dist.paper.methods import projected_step, schemes
 from perk_dist.paper.rebuilt import RebuiltSpace, RebuiltStages
 from perk_dist.paper.tangent import KeptStages, has_full_rank
+from perk_dist.reduced.equation import ReducedEquation
 
 
 class ProjectedRun(KeptRun):

@@ -7,8 +7,8 @@ from slepc4py import SLEPc
 
 from perk_dist.arrays import EPS
 from perk_dist.errors import ComputationError
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.operators.matrices import Matrix
+from perk_dist.linalg.operators.pencil import Pencil
 
 
 def largest_eigenvalue(side: Pencil) -> tuple[float, float]:

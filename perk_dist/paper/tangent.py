@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from perk_dist.arrays import Array, adjoint, norm
-from perk_dist.cores import fold, multi_mode_dot, unfold
-from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.tableaus import Row, h_G, phi
-from perk_dist.flows.truncation import Factors, Iterate, Truncation
-from perk_dist.linalg.hosvd import Hosvd
+from perk_dist.cores.hosvd import Hosvd
+from perk_dist.cores.products import fold, multi_mode_dot, unfold
+from perk_dist.cores.truncation import Factors, Iterate, Truncation
 from perk_dist.paper.methods import Slope
+from perk_dist.reduced.equation import ReducedEquation
+from perk_dist.reduced.tableaus import Row, h_G, phi
 
 # Applied to (G, G) it gives phi_1(h L) G: the mean rate at which a constant source G moves the solution in a step.
 MEAN_RESPONSE = phi(1) @ h_G(1)

@@ -8,13 +8,13 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint
-from perk_dist.equations.sampled import Operand, SampledTerm
-from perk_dist.equations.term import Factored
+from perk_dist.equations.terms.sampled import Operand, SampledTerm
+from perk_dist.equations.terms.term import Factored
 from perk_dist.errors import ComputationError
+from perk_dist.linalg.blocks.pivots import pivot_rows
+from perk_dist.linalg.blocks.tall import beside, combine, subtract, tall_norm
+from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.linalg.pivots import pivot_rows
-from perk_dist.linalg.tall import beside, combine, subtract, tall_norm
-from perk_dist.linalg.tsqr import tsqr
 from perk_dist.parallel.layout import Layout
 
 RANDOM_SAMPLES = 12
@@ -35,12 +35,12 @@ def factored_value(term: SampledTerm, t: float, X: LowRank, rows: Layout, column
     # The outer operator is taken to magnify the error as it does the factors of X.
     for image, F in zip(applied(term.outer, X.U, X.V), (X.U, X.V)):
         atol /= (tall_norm(team, image) / (tall_norm(team, F) or 1.0) or 1.0) if image is not F else 1.0
-    _, Q, R = _Cross(term, t, X, inputs, rows, columns).approximate(atol)
+    _, Q, R = _TermCross(term, t, X, inputs, rows, columns).approximate(atol)
     return Factored(team, *applied(term.outer, Q, R))
 
 
 @dataclass
-class _Cross:
+class _TermCross:
     term: SampledTerm
     t: float
     X: LowRank

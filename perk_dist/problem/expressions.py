@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.equations.time_function import Formula
+from perk_dist.equations.time.time_function import Formula
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import suggestion
-from perk_dist.linalg.inputs import Rows, matrix_of
+from perk_dist.linalg.operators.inputs import Rows, matrix_of
 
 _SAME_NAME = "exp expm1 log log1p log2 log10 sqrt sin cos tan arcsin arccos arctan sinh cosh tanh abs sign floor ceil"
 FUNCTIONS: dict[str, Any] = {name: getattr(np, name) for name in _SAME_NAME.split()} | {

@@ -13,11 +13,11 @@ from perk_dist.arrays import Array
 from perk_dist.control.equations import lyapunov, riccati
 from perk_dist.equations.equation import Coupled, Equation, TensorEquation, wave
 from perk_dist.equations.lindblad import lindblad
-from perk_dist.equations.pointwise import Entrywise, Pointwise
-from perk_dist.equations.polynomial import Polynomial
-from perk_dist.equations.product import Product
 from perk_dist.equations.second_order import second_order
-from perk_dist.equations.source import Source
+from perk_dist.equations.terms.pointwise import Entrywise, Pointwise
+from perk_dist.equations.terms.polynomial import Polynomial
+from perk_dist.equations.terms.product import Product
+from perk_dist.equations.terms.source import Source
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, number
 from perk_dist.linalg.lowrank import LowRank

@@ -8,9 +8,9 @@ from functools import cache
 from pathlib import Path
 from typing import Any
 
-from perk_dist.equations.varying import Varying
+from perk_dist.equations.time.varying import Varying
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import Rows
+from perk_dist.linalg.operators.inputs import Rows
 from perk_dist.parallel.team import Team
 from perk_dist.problem.expressions import Expression, Tabulated
 from perk_dist.problem.file import Table

@@ -28,7 +28,7 @@ _LITERAL = re.compile(
 _WRAPPED = 50
 
 
-class Row(NamedTuple):
+class Line(NamedTuple):
     line: int  # counted from 1
     text: str
     cells: list[str]
@@ -47,7 +47,7 @@ def is_word(cell: str) -> bool:
     return bool(cell) and not is_data(cell)
 
 
-def split_rows(text: str, words: Collection[str]) -> tuple[list[Row], str]:
+def split_rows(text: str, words: Collection[str]) -> tuple[list[Line], str]:
     """Returns the rows that are neither empty nor comments, and their separator, which is a space for any blanks."""
     for spelling, replacement in _SPELLINGS:
         text = re.sub(spelling, replacement, text)
@@ -60,7 +60,7 @@ def split_rows(text: str, words: Collection[str]) -> tuple[list[Row], str]:
     if all(re.fullmatch(r"[^;]*;\s*", line) for line in [*lines.values()][:-1] or [""]):  # as MATLAB ends its rows
         lines = {position: line.rstrip("; \t") for position, line in lines.items()}
     separator = _separator([*lines.values()], words)
-    return [Row(position, line, _cells(line, separator)) for position, line in lines.items()], separator
+    return [Line(position, line, _cells(line, separator)) for position, line in lines.items()], separator
 
 
 def _holds_cells(line: str) -> bool:
@@ -101,7 +101,7 @@ def _cells(line: str, separator: str) -> list[str]:
     return [cell.strip() for cell in next(csv.reader([line], delimiter=separator, skipinitialspace=True))]
 
 
-def _bracketed_rows(body: str, line: int) -> list[Row]:
+def _bracketed_rows(body: str, line: int) -> list[Line]:
     """Splits a matrix as NumPy, JSON, MATLAB, Julia and Mathematica write it, whose first bracket is on this line."""
     body = re.sub(r"\bI\b", "1j", body).translate(str.maketrans("{}", "[]"))
     body = re.sub(rf"(?<=[\d.]) +([-+]{_REAL}j)", r"\1", body)  # NumPy aligns imaginary parts, as in [1.  -2.j]
@@ -121,5 +121,5 @@ def _bracketed_rows(body: str, line: int) -> list[Row]:
         line += body.count("\n", before, part.start())
         before = part.start()
         if text := part[0].strip(",; \t\n"):
-            rows.append(Row(line, text, re.split(r"\s*,\s*|\s+", text)))
+            rows.append(Line(line, text, re.split(r"\s*,\s*|\s+", text)))
     return rows

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import Rows, check_index_range, matrix_of
+from perk_dist.linalg.operators.inputs import Rows, check_index_range, matrix_of
 from perk_dist.parallel.layout import even_rows
 from perk_dist.parallel.team import Team
 from perk_dist.reading.detect import find, map_file, read_whole, reading

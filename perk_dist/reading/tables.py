@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.reading.cells import Row, ambiguous, is_data, is_word, split_rows
+from perk_dist.reading.cells import Line, ambiguous, is_data, is_word, split_rows
 from perk_dist.reading.text import number
 from perk_dist.reading.triplets import is_whole, may_be_triplets, sparse_from_table, triplet_order
 
@@ -79,7 +79,7 @@ def read_table(text: str, variable: str | None, context: Context) -> Any:
     return sparse_from_table(X, order or [0, 1, 2], context.square)
 
 
-def _without_empty_columns(rows: list[Row], separator: str) -> list[Row]:
+def _without_empty_columns(rows: list[Line], separator: str) -> list[Line]:
     """Drops those at the edges, which spreadsheets add, and those that only align, between tabs or between names."""
     used = sorted({j for row in rows for j, cell in enumerate(row.cells) if cell}) or [0]
     kept = used if separator == "\t" or not any(map(is_data, rows[0].cells)) else range(used[0], used[-1] + 1)
@@ -90,7 +90,7 @@ def _counts(cells: list[str]) -> bool:
     return cells == [str(j) for j in range(len(cells))]
 
 
-def _split_off_titles(rows: list[Row], has_header: bool) -> tuple[list[Row], list[Row]]:
+def _split_off_titles(rows: list[Line], has_header: bool) -> tuple[list[Line], list[Line]]:
     """Returns the titles and headers, and the rows of data below them, which are equally long."""
     width = len(rows[-1].cells)
 
@@ -125,7 +125,7 @@ def _split_off_titles(rows: list[Row], has_header: bool) -> tuple[list[Row], lis
     return rows[:first], rows[first:]
 
 
-def _label_columns(titles: list[Row], rows: list[Row], words: Collection[str], least: int) -> list[int]:
+def _label_columns(titles: list[Line], rows: list[Line], words: Collection[str], least: int) -> list[int]:
     """Returns the places of the columns that hold words, or are marked as an index. At least `least` others stay."""
     width = len(rows[0].cells)
     headers = [row.cells for row in titles if len(row.cells) == width and row.cells[-1]]
@@ -144,7 +144,7 @@ def _label_columns(titles: list[Row], rows: list[Row], words: Collection[str], l
     return labels
 
 
-def _numbers(rows: list[Row], labels: list[int], commas_are_decimal: bool) -> Array:
+def _numbers(rows: list[Line], labels: list[int], commas_are_decimal: bool) -> Array:
     """Returns the values of the other cells, as an array that is real if they all are."""
     columns = [j for j in range(len(rows[0].cells)) if j not in labels]
     cells = [row.cells[j] for row in rows for j in columns]
@@ -175,7 +175,7 @@ def _numbers(rows: list[Row], labels: list[int], commas_are_decimal: bool) -> Ar
 
 
 def _settle_doubts(
-    X: Array, rows: list[Row], labels: list[int], has_titles: bool, words: Collection[str], context: Context
+    X: Array, rows: list[Line], labels: list[int], has_titles: bool, words: Collection[str], context: Context
 ) -> int:
     """Raises unless X can only be data, or a word has said what it is. Returns how many first columns are an index."""
     m, n = X.shape

@@ -1,9 +1,9 @@
 """The distance between the outputs of two runs, which the check takes for their error."""
 
 from perk_dist.arrays import Array, adjoint, norm
-from perk_dist.cores import dense
-from perk_dist.linalg.tall import beside
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.cores.products import dense
+from perk_dist.linalg.blocks.tall import beside
+from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.spaces.outputs import Output
 from perk_dist.spaces.view import View
 

@@ -8,9 +8,9 @@ import numpy as np
 
 from perk_dist.arrays import Array, adjoint
 from perk_dist.equations.system import System
-from perk_dist.equations.term import Factored
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.tall import beside, tall_norm
+from perk_dist.equations.terms.term import Factored
+from perk_dist.linalg.blocks.tall import beside, tall_norm
+from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.eigenvectors import PRODUCT_ROUNDING, left_null_vectors, typical_norm

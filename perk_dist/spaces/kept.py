@@ -8,26 +8,26 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, norm
-from perk_dist.cores import PerMode, multi_mode_dot, others, unfold
+from perk_dist.cores.products import PerMode, multi_mode_dot, others, unfold
 from perk_dist.equations.system import System
-from perk_dist.equations.term import BoundTerm
+from perk_dist.equations.terms.term import BoundTerm
 from perk_dist.errors import ComputationError
-from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.galerkin import Galerkin, LinearPart, abscissa
-from perk_dist.flows.terms import ReducedTerm, Structure
-from perk_dist.linalg.inputs import LARGEST_BASIS
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import inner, tall_norm
+from perk_dist.linalg.blocks.tall import inner, tall_norm
+from perk_dist.linalg.operators.inputs import LARGEST_BASIS
+from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.bases import Bases, TuckerBases
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.enrichment import Progress
 from perk_dist.modes.estimate import NO_ERROR, Estimate, ModeSketch, Sample, bound, estimate
+from perk_dist.modes.facing import tensor_bound, tensor_estimates
 from perk_dist.modes.krylov import CLEAR_OF_ROUNDING, KrylovMode
 from perk_dist.modes.mode import Mode
-from perk_dist.modes.tensor_estimate import tensor_bound, tensor_estimates
 from perk_dist.modes.transport import Transport, transport
 from perk_dist.modes.whole import whole_mode
 from perk_dist.parallel.team import Team
+from perk_dist.reduced.equation import ReducedEquation
+from perk_dist.reduced.galerkin import Galerkin, LinearPart, abscissa
+from perk_dist.reduced.terms import ReducedTerm, Structure
 
 T = TypeVar("T")
 

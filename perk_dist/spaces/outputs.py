@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
-from perk_dist.cores import dense, in_mode
-from perk_dist.flows.graded import entrywise_decomposition
-from perk_dist.flows.truncation import ROUNDING, Factors, Truncation, decompose
+from perk_dist.cores.graded import entrywise_decomposition
+from perk_dist.cores.products import dense, in_mode
+from perk_dist.cores.truncation import ROUNDING, Factors, Truncation, decompose
 from perk_dist.linalg.lowrank import LowRank, from_rows, with_positive_weights
 from perk_dist.linalg.tucker import Tucker, tucker_from_rows
 from perk_dist.modes.readout import Measure

@@ -11,14 +11,14 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint
-from perk_dist.cores import multi_mode_dot, unfold
-from perk_dist.flows.terms import Image
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.tall import beside, combine, inner, tall_norm
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.cores.products import multi_mode_dot, unfold
+from perk_dist.linalg.blocks.tall import beside, combine, inner, tall_norm
+from perk_dist.linalg.blocks.tsqr import tsqr
+from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.mode import Mode
 from perk_dist.parallel.hashing import noise
+from perk_dist.reduced.terms import Image
 
 # So many random combinations beyond the directions that are wanted let the leading ones stand out.
 SPARE_PROBES = 3

@@ -6,14 +6,14 @@ import numpy as np
 
 from perk_dist.arrays import Array, adjoint
 from perk_dist.equations.system import System
-from perk_dist.equations.term import Factored
-from perk_dist.flows.equation import ReducedEquation
+from perk_dist.equations.terms.term import Factored
+from perk_dist.linalg.blocks.tall import combine, inner, tall_norm
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.tall import combine, inner, tall_norm
+from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.parallel.hashing import noise
+from perk_dist.reduced.equation import ReducedEquation
 
 # Random columns that give the residual's norm to about 40 %, and its main directions.
 PROBES = 4

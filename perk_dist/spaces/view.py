@@ -6,12 +6,12 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, spectral_norm
-from perk_dist.cores import Operator, dense, mode_dot, multi_mode_dot
+from perk_dist.cores.graded import graded_svd, is_graded
+from perk_dist.cores.products import Operator, dense, mode_dot, multi_mode_dot
 from perk_dist.equations.system import System
-from perk_dist.flows.graded import graded_svd, is_graded
-from perk_dist.linalg.inputs import identity_rows
-from perk_dist.linalg.tall import combine, inner
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.linalg.blocks.tall import combine, inner
+from perk_dist.linalg.blocks.tsqr import tsqr
+from perk_dist.linalg.operators.inputs import identity_rows
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.readout import Measure

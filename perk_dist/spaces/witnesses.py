@@ -10,9 +10,9 @@ import numpy as np
 
 from perk_dist.arrays import EPS, narrowed, pad
 from perk_dist.equations.system import System
-from perk_dist.flows.obstacles import Eigenpair, Obstacle, popov_is_indefinite, survives_rounding
-from perk_dist.linalg.solvers import SolveError
-from perk_dist.linalg.tall import beside, column_scales, inner, tall_norm
+from perk_dist.flows.steady.obstacles import Eigenpair, Obstacle, popov_is_indefinite, survives_rounding
+from perk_dist.linalg.blocks.tall import beside, column_scales, inner, tall_norm
+from perk_dist.linalg.solvers.strategies import SolveError
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.eigenvectors import PRODUCT_ROUNDING, polished, transposed, typical_norm
 from perk_dist.parallel.hashing import noise

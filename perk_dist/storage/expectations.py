@@ -12,9 +12,9 @@ from perk_dist.arrays import is_complex
 from perk_dist.equations.posing import check_known
 from perk_dist.equations.system import System
 from perk_dist.errors import InputError
-from perk_dist.linalg.inputs import square_rows
 from perk_dist.linalg.lowrank import LowRank, trace_of
-from perk_dist.linalg.matrices import Matrix
+from perk_dist.linalg.operators.inputs import square_rows
+from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.linalg.tucker import Tucker, on_layouts, tucker_fingerprint
 from perk_dist.spaces.outputs import Output
 from perk_dist.storage.folder import Values

@@ -13,8 +13,8 @@ import numpy as np
 
 from perk_dist.arrays import Array, is_complex
 from perk_dist.errors import InputError
+from perk_dist.linalg.blocks.tall import chunks, combine
 from perk_dist.linalg.lowrank import LowRank, from_rows
-from perk_dist.linalg.tall import chunks, combine
 from perk_dist.linalg.tucker import Tucker, tucker_from_rows
 from perk_dist.parallel.hashing import checksum
 from perk_dist.parallel.layout import Layout

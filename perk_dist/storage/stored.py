@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.cores import plain_mode_dot
+from perk_dist.cores.products import plain_mode_dot
 from perk_dist.errors import InputError
 from perk_dist.factorisations import triangle
 from perk_dist.storage.folder import factor_folders, holds_tensor, map_factors, map_tucker

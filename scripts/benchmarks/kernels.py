@@ -11,10 +11,10 @@ from slepc4py import SLEPc
 from perk_dist import Equation
 from perk_dist.equations.system import assemble
 from perk_dist.examples.grids import diffusion
-from perk_dist.linalg.bands import shifted_bands
-from perk_dist.linalg.partitioned import Partitioned
-from perk_dist.linalg.tall import combine, inner, subtract
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.linalg.blocks.tall import combine, inner, subtract
+from perk_dist.linalg.blocks.tsqr import tsqr
+from perk_dist.linalg.solvers.bands import shifted_bands
+from perk_dist.linalg.solvers.partitioned import Partitioned
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of

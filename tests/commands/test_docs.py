@@ -140,8 +140,10 @@ def test_links_lead_somewhere(page):
 
 def test_imports_point_one_way():
     order = [
+        "cores",
         "parallel",
         "linalg",
+        "reduced",
         "flows",
         "modes",
         "equations",

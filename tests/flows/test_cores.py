@@ -7,13 +7,13 @@ import scipy.sparse
 from oracles import error
 
 from perk_dist.arrays import norm
-from perk_dist.cores import mode_dot, unfold
-from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.exponential import ExponentialFlow
-from perk_dist.flows.galerkin import Galerkin
-from perk_dist.flows.implicit import ImplicitFlow
-from perk_dist.flows.tableaus import RK4
-from perk_dist.flows.terms import ReducedProduct
+from perk_dist.cores.products import mode_dot, unfold
+from perk_dist.flows.steps.exponential import ExponentialFlow
+from perk_dist.flows.steps.implicit import ImplicitFlow
+from perk_dist.reduced.equation import ReducedEquation
+from perk_dist.reduced.galerkin import Galerkin
+from perk_dist.reduced.tableaus import RK4
+from perk_dist.reduced.terms import ReducedProduct
 
 
 def draw(random, *shape):

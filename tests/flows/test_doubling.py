@@ -5,9 +5,9 @@ import pytest
 import scipy.linalg
 from oracles import error
 
-from perk_dist.flows.doubling import Riccati
-from perk_dist.flows.riccati import Escape, RiccatiFlow
-from perk_dist.flows.truncation import Factors
+from perk_dist.cores.truncation import Factors
+from perk_dist.flows.exact.doubling import Riccati
+from perk_dist.flows.exact.riccati import Escape, RiccatiFlow
 
 SIZE = 100
 

@@ -10,20 +10,20 @@ import scipy.linalg
 from oracles import error, order
 from scipy.integrate import quad, solve_ivp
 
-from perk_dist.cores import compact
-from perk_dist.flows.equation import ReducedEquation
-from perk_dist.flows.exact import ExactFlow
-from perk_dist.flows.explicit import ExplicitFlow
-from perk_dist.flows.exponential import ExponentialFlow
-from perk_dist.flows.galerkin import Galerkin, LinearPart
-from perk_dist.flows.implicit import ImplicitFlow
-from perk_dist.flows.pieces import resolve
-from perk_dist.flows.resolvents import sylvester_resolvent
-from perk_dist.flows.riccati import Escape
-from perk_dist.flows.steady import Accuracy, stabilising_solution
-from perk_dist.flows.terms import Inputs, ReducedProduct, ReducedQuadratic, ReducedSource
-from perk_dist.flows.truncation import Factors
+from perk_dist.cores.products import compact
+from perk_dist.cores.truncation import Factors
+from perk_dist.flows.exact.flow import ExactFlow
+from perk_dist.flows.exact.pieces import resolve
+from perk_dist.flows.exact.riccati import Escape
+from perk_dist.flows.steady.newton import Accuracy, stabilising_solution
+from perk_dist.flows.steps.explicit import ExplicitFlow
+from perk_dist.flows.steps.exponential import ExponentialFlow
+from perk_dist.flows.steps.implicit import ImplicitFlow
 from perk_dist.paper.methods import METHODS
+from perk_dist.reduced.equation import ReducedEquation
+from perk_dist.reduced.galerkin import Galerkin, LinearPart
+from perk_dist.reduced.preconditioners import sylvester_resolvent
+from perk_dist.reduced.terms import Inputs, ReducedProduct, ReducedQuadratic, ReducedSource
 
 NONE = np.zeros(0)
 ACCURACY = Accuracy(1e-13, 1e-10, lambda S, D: np.linalg.norm(D) / np.linalg.norm(S))

@@ -5,8 +5,8 @@ import pytest
 import scipy.linalg
 from oracles import error
 
-from perk_dist.flows.galerkin import Galerkin, LinearPart
-from perk_dist.flows.phi import Diagonalised, Squared
+from perk_dist.reduced.galerkin import Galerkin, LinearPart
+from perk_dist.reduced.phi import Diagonalised, Squared
 
 
 def reference(H, K, tau, Z):

@@ -113,7 +113,7 @@ def test_what_cannot_fit_is_refused():
 
 
 def test_a_wave_with_a_large_jump_is_refused(monkeypatch):
-    monkeypatch.setattr("perk_dist.integrate.wave_control.ROUGH_COLUMNS", 40)
+    monkeypatch.setattr("perk_dist.integrate.stepping.wave_control.ROUGH_COLUMNS", 40)
     patch = 1.0 * (abs(grid(5000) - 0.5) < 0.1)
     with pytest.raises(ComputationError, match="has a jump along mode"):
         solve(wave(Equation(laplacian(5000))), (0, 0.3), {"value": LowRank(patch, None, patch)})

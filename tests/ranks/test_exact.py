@@ -25,8 +25,8 @@ from perk_dist import (
     solve,
 )
 from perk_dist import solver as solver_module
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.operators.matrices import Matrix
+from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.parallel.layout import Layout
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]

@@ -210,7 +210,7 @@ def test_a_bump_that_does_not_quite_vanish_at_the_wall_is_not_resolved_for_ever(
 
 
 def test_a_jump_at_the_wall_is_given_up_and_counts_in_the_estimate(monkeypatch, recwarn):
-    monkeypatch.setattr("perk_dist.integrate.wave_control.ROUGH_COLUMNS", 40)
+    monkeypatch.setattr("perk_dist.integrate.stepping.wave_control.ROUGH_COLUMNS", 40)
     n, z = 1500, grid(1500)
     u, v = np.exp(-100 * (z - 0.3) ** 2), np.sin(np.pi * z)
     result = solve(wave(Equation(laplacian(n))), (0, 0.5), {"value": LowRank(u, None, v)}, tolerance=1e-5)

@@ -13,7 +13,7 @@ from oracles import data, dense
 from petsc4py import PETSc
 
 from perk_dist import InputError
-from perk_dist.linalg.inputs import csr_rows, real_matrix
+from perk_dist.linalg.operators.inputs import csr_rows, real_matrix
 from perk_dist.reading.mapped import write_petsc
 from perk_dist.reading.matrices import read_split
 from perk_dist.reading.tables import Context

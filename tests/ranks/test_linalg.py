@@ -6,16 +6,16 @@ import scipy.sparse as sparse
 from oracles import dense, error, laplacian, mass_matrix
 
 from perk_dist import ComputationError, LowRank
+from perk_dist.linalg.blocks.gram_schmidt import Orthonormal
+from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.linalg.compression import compress
-from perk_dist.linalg.fill import Fill
-from perk_dist.linalg.gram_schmidt import Orthonormal
-from perk_dist.linalg.groups import MEMORY_PART, Groups
 from perk_dist.linalg.lowrank import is_hermitian
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.resolvents import KEPT_FACTORISATIONS
-from perk_dist.linalg.solvers import Solver
-from perk_dist.linalg.tsqr import tsqr
+from perk_dist.linalg.operators.matrices import Matrix
+from perk_dist.linalg.operators.pencil import Pencil
+from perk_dist.linalg.solvers.fill import Fill
+from perk_dist.linalg.solvers.groups import MEMORY_PART, Groups
+from perk_dist.linalg.solvers.resolvents import KEPT_FACTORISATIONS
+from perk_dist.linalg.solvers.strategies import Solver
 from perk_dist.parallel.hashing import checksum, noise
 from perk_dist.parallel.layout import Layout
 
@@ -131,7 +131,7 @@ def test_a_pole_on_an_eigenvalue_is_moved(team, petsc_options, chosen):
 
 def test_pivoting_without_any_package_for_it(team, monkeypatch):
     for name in ("parallel_direct_solver", "serial_direct_solver"):
-        monkeypatch.setattr(f"perk_dist.linalg.solvers.{name}", lambda *_: None)
+        monkeypatch.setattr(f"perk_dist.linalg.solvers.strategies.{name}", lambda *_: None)
     random, layout = np.random.default_rng(0), Layout.even(team, 40)
     M, B = sparse.csr_matrix(laplacian(40))[random.permutation(40)], random.standard_normal((40, 3))
     with ExitStack() as cleanup:
@@ -156,7 +156,7 @@ def strategies(monkeypatch):
 def test_multigrid_serves_where_it_converges_until_a_factorisation_pays(
     team, monkeypatch, strategies, convection, growth
 ):
-    monkeypatch.setattr("perk_dist.linalg.resolvents.Resolvents._break_even", lambda *_: 5)
+    monkeypatch.setattr("perk_dist.linalg.solvers.resolvents.Resolvents._break_even", lambda *_: 5)
     A = (sparse.kronsum(laplacian(30, convection), laplacian(30)) + growth * sparse.eye(900)).tocsr()
     layout, X = Layout.even(team, 900), np.random.default_rng(0).standard_normal((900, 2))
     with ExitStack() as cleanup:

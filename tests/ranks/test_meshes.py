@@ -13,12 +13,12 @@ from oracles import error, laplacian
 from petsc4py import PETSc
 
 from perk_dist import PerkError, lyapunov, riccati, solve
-from perk_dist.flows.doubling import FlowMap
-from perk_dist.linalg import resolvents
-from perk_dist.linalg.fill import Fill
-from perk_dist.linalg.matrices import Matrix
-from perk_dist.linalg.pencil import Pencil
-from perk_dist.linalg.resolvent import interleaved
+from perk_dist.flows.exact.doubling import FlowMap
+from perk_dist.linalg.operators.matrices import Matrix
+from perk_dist.linalg.operators.pencil import Pencil
+from perk_dist.linalg.solvers import resolvents
+from perk_dist.linalg.solvers.fill import Fill
+from perk_dist.linalg.solvers.shifts import interleaved
 from perk_dist.parallel import helpers
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of

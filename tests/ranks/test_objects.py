@@ -14,7 +14,7 @@ from test_edge_cases import as_petsc
 
 import perk_dist
 from perk_dist import Equation, InputError, Product, Source, load, lyapunov, solve
-from perk_dist.linalg.solvers import Solver
+from perk_dist.linalg.solvers.strategies import Solver
 from perk_dist.parallel.layout import Layout
 
 pytestmark = pytest.mark.mpi

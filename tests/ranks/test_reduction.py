@@ -15,8 +15,8 @@ from surveys.everyday import transfer_function
 from surveys.trials import trial
 
 from perk_dist import InputError, PerkWarning, Varying, balanced_truncation, second_order, solve
-from perk_dist.linalg import resolvents
-from perk_dist.linalg.solvers import solves_transposed
+from perk_dist.linalg.solvers import resolvents
+from perk_dist.linalg.solvers.strategies import solves_transposed
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
 x = grid(60)

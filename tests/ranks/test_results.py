@@ -19,7 +19,7 @@ from perk_dist import (
     phi,
     solve,
 )
-from perk_dist.linalg.pencil import Pencil
+from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.parallel.layout import Layout
 
 pytestmark = pytest.mark.mpi

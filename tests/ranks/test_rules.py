@@ -9,15 +9,15 @@ from surveys.trials import trial
 
 from perk_dist import Equation, LowRank, PerkWarning, Source, lindblad, lyapunov, riccati, solve
 from perk_dist.examples.problems import example
-from perk_dist.flows import steady
-from perk_dist.flows.costs import Cost
-from perk_dist.flows.galerkin import Galerkin
+from perk_dist.flows.steady import newton as steady
+from perk_dist.flows.steps.costs import Cost
 from perk_dist.integrate import check
-from perk_dist.integrate.flow_choice import FlowChoice
-from perk_dist.integrate.rounds import Round
+from perk_dist.integrate.direct.rounds import Round
 from perk_dist.integrate.settings import make_settings
+from perk_dist.integrate.stepping.flow_choice import FlowChoice
 from perk_dist.modes.enrichment import Progress, enrichment
 from perk_dist.modes.estimate import Estimate, ModeSketch
+from perk_dist.reduced.galerkin import Galerkin
 from perk_dist.spaces.kept import ErrorEstimate
 
 pytestmark = [pytest.mark.mpi, pytest.mark.long, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]

@@ -29,9 +29,9 @@ from perk_dist import (
     load,
     solve,
 )
-from perk_dist.flows.galerkin import Galerkin, LinearPart
-from perk_dist.flows.resolvents import sylvester_resolvent
 from perk_dist.parallel.team import Team
+from perk_dist.reduced.galerkin import Galerkin, LinearPart
+from perk_dist.reduced.preconditioners import sylvester_resolvent
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
 SHAPE = (21, 17, 13)

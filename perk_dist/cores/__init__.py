@@ -1,0 +1,1 @@
+"""Cores: the small arrays of coordinates, their products with matrices, and their truncation. They need no MPI."""

@@ -1,0 +1,1 @@
+"""The terms of an equation: as users state them, distributed, and projected."""

@@ -1,0 +1,114 @@
+"""What the spaces ask of a term."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any, NamedTuple
+
+from perk_dist.arrays import Array
+from perk_dist.cores.products import PerMode
+from perk_dist.equations.terms.features import Features, Search
+from perk_dist.equations.time.time_function import TimeFunction
+from perk_dist.errors import InputError
+from perk_dist.linalg.blocks.tall import combine, inner
+from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.operators.pencil import Pencil
+from perk_dist.modes.bases import Bases
+from perk_dist.modes.basis import Basis
+from perk_dist.modes.readout import Readout
+from perk_dist.parallel.team import Team
+from perk_dist.reduced.terms import ReducedTerm, Structure
+
+# For a matrix they are (A, E) and (B^H, F^H): the same object if they are equal.
+Pencils = PerMode[Pencil]
+
+
+class Factored(NamedTuple):
+    """The value left right^H."""
+
+    team: Team
+    left: Array
+    right: Array
+
+    def times(self, V: Array) -> Array:
+        return combine(self.left, inner(self.team, self.right, V))
+
+    def adjoint_times(self, U: Array) -> Array:
+        return combine(self.right, inner(self.team, self.left, U))
+
+
+class BoundTerm(ABC):
+    """A term G(t, X) of shape (m, n) whose data has been checked and distributed, in the user's units.
+
+    All methods are collective. A source or a product is an instance of `BoundSource` or `BoundProduct`. A term of
+    general structure provides `project`, `enrich` for the kept bases, and `value` for the paper's.
+    """
+
+    structure = Structure.GENERAL
+    # Whether G is Hermitian when X is, and any time function is real.
+    symmetric = False
+    # Whether G is real when X is, likewise.
+    real = True
+    # Whether its reduced form communicates.
+    collective = False
+    times: Sequence[TimeFunction] = ()
+    # The names of the fields that it reads.
+    fields: Sequence[str] = ()
+    # What `explore` has found.
+    features = Features()
+
+    @abstractmethod
+    def fingerprint(self, times: Sequence[float]) -> Any:
+        """Plain data that tells this term from another when a run is resumed."""
+
+    def behaviour(self, span: tuple[float, float], reached: float, X: LowRank) -> Any:
+        """Numbers that the user's code computes up to the time `reached`, which tell it from other code of its name.
+
+        X is a state on which to try it. None stands for what could not be computed.
+        """
+        return None
+
+    def probe(self, span: tuple[float, float], X: LowRank | None) -> None:  # noqa: B027
+        """Finds out `real` by calling the user's code, with the start X; or without it `symmetric`, for a complex X."""
+
+    def explore(self, search: Search, sizes: Mapping[str, float]) -> None:  # noqa: B027
+        """Finds its `features`. `sizes` are those of the entries at the start, by field; X itself has the name ""."""
+
+    def touches(self, mode: int) -> Array | bool:
+        """Which own rows (mode 0) or columns (1) of X it may move away from zero, or act through."""
+        return True
+
+    def seed(self, bases: Bases[Basis]) -> None:  # noqa: B027
+        """Embeds what the bases must always hold."""
+
+    @abstractmethod
+    def project(self, bases: Bases[Basis]) -> Sequence[ReducedTerm]:
+        """E^-1 G F^-1 in these bases, which it does not change."""
+
+    def readouts(self, bases: Bases[Basis]) -> dict[str, Readout]:
+        """What is put out beside X, by name."""
+        return {}
+
+    def value(self, t: float, X: LowRank) -> Factored:
+        """Returns G(t, X) for a matrix whose weights may be negative, and whose V is U if it is symmetric."""
+        raise NotImplementedError  # a term that lies in the bases, or that is sampled, is never asked
+
+    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float, most: int | None = None) -> None:  # noqa: B027
+        """Extends the bases so that the reduced term's projection error falls to atol, by `most` columns at most."""
+
+    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:  # noqa: B027
+        """Like `enrich`, for what the reduced term may be unable to notice."""
+
+
+class Term(ABC):
+    """A term as the user states it, with data that has not been checked."""
+
+    @abstractmethod
+    def bind(self, pencils: Pencils) -> Sequence[BoundTerm]:
+        """The parts whose sum it is, checked and split like the rows and the columns of X. Collective."""
+
+
+def shifted_time(second: Any, time: Any, what: str) -> TimeFunction | None:
+    """Of a term whose first argument has all its modes, so that the second is the function of time."""
+    if second is not None and (time is not None or not callable(second)):
+        raise InputError(f"the first argument of {what} has all its modes, so only a function of time may follow")
+    return None if second is None and time is None else TimeFunction.of(time if second is None else second, what)

@@ -1,0 +1,1 @@
+"""Data that depends on time."""

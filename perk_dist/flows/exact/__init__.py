@@ -1,0 +1,1 @@
+"""The exact flows of linear and Riccati equations."""

@@ -1,0 +1,1 @@
+"""The steady states of reduced equations, and the obstacles to them."""

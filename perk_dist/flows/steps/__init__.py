@@ -1,0 +1,1 @@
+"""Methods that advance a reduced equation by one step."""

@@ -1,0 +1,92 @@
+"""What a step of each flow costs on a reduced equation, and how long stability lets it be. Local."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from perk_dist.arrays import Array, norm
+from perk_dist.cores.products import outer
+from perk_dist.flows.steps.explicit import STABLE_RADIUS, STAGES
+from perk_dist.flows.steps.implicit import USUAL_EVALUATIONS
+from perk_dist.reduced import work
+from perk_dist.reduced.equation import ReducedEquation
+
+# The exponential flow is explicit in g, and about as stable there as the classical method of order 4.
+STABLE_RADIUS_IN_G = 2.5
+# Scaling and squaring takes the place of one change of basis with about so many.
+SQUARINGS = 40
+# From a random start the power method gets within a fifth of the spectral radius. The second number keeps it there.
+FIRST_ITERATIONS, LATER_ITERATIONS = 6, 2
+# Eigenvectors of a matrix with fewer rows are found in about the time of a step.
+FEW_ROWS = 128
+# Beyond this many they take many minutes and gigabytes, which leaves the explicit flow.
+MOST_DECOMPOSED = 3200
+
+
+class Cost(NamedTuple):
+    work: float  # of a step
+    stable_step: float
+    setup: float = 0.0  # the work before the first step
+
+
+class SpectralRadius:
+    """Of the linear part with the products, by eigenvalues or the power method. A wave's norm is far larger."""
+
+    def __init__(self) -> None:
+        self._V = np.zeros(0)
+
+    def __call__(self, equation: ReducedEquation, t: float) -> float:
+        if not equation.products and all(isinstance(mode.operator, np.ndarray) for mode in equation.modes):
+            return float(abs(outer(np.add, [mode.values for mode in equation.modes])).max(initial=0))
+        V, count = self._V, LATER_ITERATIONS
+        if V.shape != equation.shape or not V.any():
+            V, count = np.random.default_rng(0).uniform(-1, 1, equation.shape).astype(equation.dtype), FIRST_ITERATIONS
+        growths = [norm(V)]
+        for _ in range(count):
+            V = equation.linear_map(t, V / (growths[-1] or 1.0))
+            growths.append(norm(V))
+        self._V = V
+        # A wave passes its norm to and fro between value and rate, so only two iterations together show the frequency.
+        return math.sqrt(growths[-1]) * math.sqrt(growths[-2])
+
+
+def nonlinear_rate(equation: ReducedEquation, t: float, S: Array) -> float:
+    """About the fastest rate in the Jacobian of the terms that are not products."""
+    return sum(term.stiffness(t, S) for term in equation.others)
+
+
+def flow_costs(
+    equation: ReducedEquation, t: float, h: float, radius: float, nonlinear: float,
+    evaluations: float = USUAL_EVALUATIONS, order: int = 1,
+) -> dict[str, Cost]:  # fmt: skip
+    """By flow, the least stable first, for steps near h. `evaluations` are those of an implicit step.
+
+    In an equation of second `order`, the rates are the squares of frequencies.
+    """
+    S, modes = np.broadcast_to(np.zeros((), equation.dtype), equation.shape), equation.modes
+    g = work.passes(S, 3) + sum(term.work(S) for term in equation.terms)
+    slope = equation.linear_map.work(S) + work.passes(S) + sum(term.work(S) for term in equation.others)
+    explicit = Cost(STAGES * (slope + work.passes(S, 4)), _ratio(STABLE_RADIUS, (radius + nonlinear) ** (1 / order)))
+    if max(S.shape) > MOST_DECOMPOSED:
+        return {"explicit": explicit} | dict.fromkeys(("rk4", "implicit"), Cost(math.inf, math.inf))
+    eigenvectors = sum(work.eigenvectors(mode.size, mode.symmetric, mode.real) for mode in modes.distinct)
+    # Eigenvectors without symmetry are complex. Sparse operators have not been decomposed, so we assume the worst.
+    there_and_back = 2 * work.change_of_basis(S if all(mode.symmetric for mode in modes) else S.astype(complex))
+    known = all(mode.symmetric or isinstance(mode.operator, np.ndarray) or mode.size < FEW_ROWS for mode in modes)
+    phi = there_and_back * (1 if known and equation.is_diagonalised(h) else SQUARINGS)
+    closed_loop = equation.quadratic or any(len(term.acting) == 1 and not term.cancels for term in equation.products)
+    g_rate = (nonlinear + sum(term.stiffness(t, S) for term in equation.products)) ** (1 / order)
+    return {
+        "explicit": explicit,
+        "rk4": Cost(6 * g + 7 * (phi + work.passes(S, 25)), _ratio(STABLE_RADIUS_IN_G, g_rate), eigenvectors),
+        "implicit": Cost(
+            evaluations * (slope + there_and_back + work.passes(S, 20)) + eigenvectors * bool(closed_loop),
+            math.inf,
+            eigenvectors,
+        ),
+    }
+
+
+def _ratio(reach: float, rate: float) -> float:
+    return reach / rate if rate else math.inf

@@ -1,0 +1,62 @@
+"""What a run asks of a flow that takes steps."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple, Protocol, TypeVar
+
+import numpy as np
+
+from perk_dist.arrays import Array
+from perk_dist.reduced.equation import ReducedEquation
+from perk_dist.reduced.galerkin import LinearPart
+from perk_dist.reduced.preconditioners import Preconditioner
+from perk_dist.reduced.tableaus import Row
+
+T = TypeVar("T")
+
+
+class Step(NamedTuple):
+    """The result of one step. All arrays are coordinates, with the shape of the start."""
+
+    end: Array  # not truncated
+    error: Array | None  # an estimate of the error in `end`, if the flow has made one
+    projected_out: float = 0.0  # the norm of what a projection on the tangent space has kept out of `end`
+    linearised: LinearPart | None = None  # `equation.linearised` at the start, if the flow has it
+    quadrature: Sequence[tuple[float, float, Array]] = ()  # the weights, times and stages of an implicit step
+    between: Callable[[float], Array] | None = None  # takes x to the solution at t + x h, if the flow has dense output
+    evaluations: float = 0.0  # what an implicit step has cost, in iterations on its stages
+
+
+class Dynamics(Protocol):
+    """What the built-in flows ask of S' = L S + g(t, S): a `ReducedEquation`, or several fields in one vector."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype[Any]
+    depends_on_state: bool  # whether g does
+
+    def g(self, t: float, S: Array) -> Array: ...
+
+    def slope(self, t: float, S: Array) -> Array:
+        """L S + g(t, S)."""
+
+    def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
+        """The row of an exponential tableau, applied to (S, h g_1, h g_2, ...)."""
+
+    def resolvent(self, t: float, S: Array, tau: float, affordable: float) -> Preconditioner:
+        """Returns an approximate inverse of I - tau J for the Jacobian J at S. It may cost so many iterations."""
+
+    def share(self, value: T) -> T: ...
+
+
+class Flow(Protocol):
+    """A one-step method for the reduced equation S' = L S + g(t, S), where S has one axis for each mode.
+
+    It sees small arrays only, and never communicates. A term may do so inside `equation.g`, so all processes must call
+    that equally often: pass any condition that decides a branch through `equation.share`.
+    """
+
+    order: int
+    # The power of h in `Step.error`. If it is order + 1, the estimate is of the method's own local error.
+    error_order: int
+
+    def step(self, equation: ReducedEquation, t: float, S: Array, h: float) -> Step:
+        """From S at t to t + h. Raises BlowUpError where a shorter step may succeed."""

@@ -1,0 +1,1 @@
+"""Tall blocks, which are split by rows: their products, orthonormal bases and sketches."""

@@ -1,0 +1,1 @@
+"""The user's matrices, distributed; their pencils, units and descriptor forms."""

@@ -1,0 +1,1 @@
+"""Solves with p E - A for many poles p."""
