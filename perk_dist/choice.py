@@ -1,88 +1,140 @@
 """Which run solves a problem. All collective."""
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from typing import Any
 
-from perk_dist.arrays import Array
 from perk_dist.equations.parameters import Family, main_mode
 from perk_dist.equations.posing import explore
 from perk_dist.equations.preparation import prepared
-from perk_dist.equations.system import System
+from perk_dist.equations.system import System, Systems
 from perk_dist.equations.terms.features import Search
-from perk_dist.integrate.check import CheckedRun, MakeRun
-from perk_dist.integrate.choosing_run import ChoosingRun
-from perk_dist.integrate.direct.run import ExactRun
-from perk_dist.integrate.direct.steady import NeedsSteps, SteadyRun
+from perk_dist.integrate.check import CheckedRun
+from perk_dist.integrate.direct.run import DirectRun
+from perk_dist.integrate.direct.solver import ReducedSolver
+from perk_dist.integrate.direct.steady import SteadyState, TensorSteadyState
+from perk_dist.integrate.direct.transient import Doubling, PhiFunctions
 from perk_dist.integrate.family_run import FamilyRun
-from perk_dist.integrate.fields_run import FieldsRun
-from perk_dist.integrate.run import Record, Run, Start, State
+from perk_dist.integrate.run import Run, Start, State
 from perk_dist.integrate.settings import KEPT_SPACES, PROJECTED_METHODS, Settings
-from perk_dist.integrate.tensor_run import ExactTensorRun, has_exact_tensor_flow
+from perk_dist.integrate.stepping.basis_control import BasisControl
+from perk_dist.integrate.stepping.methods import FlowMethod, Method
+from perk_dist.integrate.stepping.run import SteppingRun
+from perk_dist.integrate.stepping.stops import Stops
+from perk_dist.integrate.stepping.wave_control import WaveControl
+from perk_dist.integrate.whole_choice import WholeChoice
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.paper.methods import schemes
-from perk_dist.paper.runs import ProjectedRun, RebuiltRun
-from perk_dist.spaces.outputs import Output
-from perk_dist.spaces.small_blocks import FEW_UNKNOWNS
+from perk_dist.paper.rebuilt import RebuiltSpace
+from perk_dist.paper.steps import ProjectedMethod
+from perk_dist.spaces.fields import Fields
+from perk_dist.spaces.invariants import hold_invariants
+from perk_dist.spaces.kept import KeptSpace
+from perk_dist.spaces.small_blocks import FEW_UNKNOWNS, MOST_UNKNOWNS
 
 # A start that was computed from solves fits the constraints to about this.
 CONSISTENT = 1e-9
+REASONS = {
+    Doubling: "exact; the equation is linear with sources alone, or a Riccati equation with constant data",
+    PhiFunctions: "exact; the tensor equation is linear, with constant sources alone",
+    SteadyState: "none; the equation is linear or a Riccati equation, so its steady state is solved for",
+    TensorSteadyState: "none; the tensor equation is linear, so its steady state is solved for",
+}
 
 
-def start_run(system: System, settings: Settings, state: State, start: Start) -> Run:
-    """The flow that the settings ask for, checked if they ask for that."""
-    explore(system, Search(settings.span, settings.time_tolerance, settings.max_step), start.initial)
-    ready = prepared(system, settings.span, settings.solves_products, start.initial)
-    _note_inconsistent_start(ready, state, start.initial)
-    system.team.check_deadline()
-    log = system.team.log
-    log(f"bases: {'one for both sides, as X stays Hermitian' if start.symmetric else 'one for each mode'}")
+def runs_to_try(systems: Systems, settings: Settings, state: State, start: Start) -> Iterator[Run]:
+    """Yields the cheapest run that may solve the problem, and another for each that raises `OutOfReach`."""
+    team = systems.team
+    explore(systems, Search(settings.span, settings.time_tolerance, settings.max_step), start.initial)
 
-    def with_steps(start: Start) -> Run:
-        if state.flow == "exact":  # of a run that could not go on, or of a checkpoint with fewer outputs
-            state.flow = None
-        fields = partial(FieldsRun, schemes=schemes(settings)) if system.names else None
-        kind = fields or _stepping_run(settings)
-        why = "no exact flow or linear solve serves these terms" if settings.method == "auto" else "as the settings ask"
-        log(f"flow: steps by the method {settings.method} in {settings.krylov} spaces; {why}")
-        if not settings.check:
-            return kind(ready, settings, state, start)
-        alike = settings.solves_products or system.has_exact_flow
-        return CheckedRun(
-            (kind, fields or ChoosingRun),
-            [ready, ready if alike else prepared(system, settings.span, True, start.initial)],
-            settings,
-            state,
-            start,
+    def made_ready(products: bool) -> Systems:
+        return Systems(prepared(own, settings.span, products, start.initial[own.names[0]]) for own in systems)
+
+    ready = made_ready(settings.solves_products)
+    system = systems[0]
+    initial = start.initial[system.names[0]]
+    _note_inconsistent_start(ready[0], state, initial)
+    team.check_deadline()
+    team.log(f"bases: {'one for both sides, as X stays Hermitian' if system.hermitian else 'one for each mode'}")
+    # A checkpoint of steps goes on with steps, unless there is an exact flow.
+    is_free = settings.method == "auto" or (settings.duration == math.inf and system.is_linear)
+    if is_free and system.alone and (system.has_exact_flow or state.flow in (None, "exact")):
+        if solver := _direct_solver(system, settings, initial):
+            team.log(f"flow: {REASONS[solver]}")
+            yield DirectRun(solver(ready[0], settings, state, start), start)
+        elif (main := _main_mode(system, settings)) is not None:
+            team.log(f"flow: exact, fibre by fibre; the equation is linear, and all modes but {main} are parameters")
+            yield FamilyRun(Family(system, main, initial), settings, state, start.values[system.names[0]])
+        if system.has_exact_flow:
+            return
+    if state.flow == "exact":  # of a run that could not go on, whose arrays are only bases
+        state.flow = None
+        state.whole = []
+        start = start._replace(arrays={})
+    why = "no exact flow or linear solve serves these terms" if settings.method == "auto" else "as the settings ask"
+    team.log(f"flow: steps by the method {settings.method} in {settings.krylov} spaces; {why}")
+    if not settings.check:
+        yield stepping_run(ready, settings, state, start)
+        return
+    theirs = ready if settings.solves_products or system.has_exact_flow else made_ready(True)
+    exact = theirs[0].has_exact_flow
+
+    def companion(settings: Settings, state: State, start: Start) -> SteppingRun | DirectRun:
+        if not exact:
+            return stepping_run(theirs, settings, state, start)
+        solver = Doubling if settings.duration < math.inf else SteadyState
+        return DirectRun(solver(theirs[0], settings, state, start), start)
+
+    yield CheckedRun(partial(stepping_run, ready), companion, exact, settings, state, start)
+
+
+def _direct_solver(system: System, settings: Settings, initial: Any) -> type[ReducedSolver] | None:
+    """Returns the solver that needs no steps for this equation, if there is one."""
+    steady = settings.duration == math.inf
+    if system.has_exact_flow and not steady:
+        return Doubling
+    if len(system.pencils) == 2:
+        return SteadyState if steady and (system.has_exact_flow or system.is_linear) else None
+    if len(system.sources) < len(system.terms) or system.time_functions or settings.max_rank or settings.poles:
+        return None
+    if steady:  # only steps find what a neutral mode keeps of a start
+        return None if initial.core.any() else TensorSteadyState
+    # Oscillations may fill a mode, and a small tensor is then better off with steps in whole modes.
+    large = math.prod(layout.size for layout in system.layouts) > MOST_UNKNOWNS
+    return PhiFunctions if large or all(side.symmetric for side in system.pencils) else None
+
+
+def _main_mode(system: System, settings: Settings) -> int | None:
+    """Returns the mode beside which all others are parameters, if it pays to treat them so."""
+    large = math.prod(layout.size for layout in system.layouts) > FEW_UNKNOWNS
+    return main_mode(system) if large and not (settings.max_rank or settings.poles) else None
+
+
+def stepping_run(systems: Systems, settings: Settings, state: State, start: Start) -> SteppingRun:
+    """Returns the run with the spaces and the method that the settings ask for."""
+    whole = WholeChoice(systems, settings, start)
+    stops = Stops(systems, settings)
+    state.whole = whole.after_step([], state)
+    method: Method = ProjectedMethod()
+    if settings.method not in PROJECTED_METHODS or not systems[0].alone:
+        method = FlowMethod(settings, schemes(settings), stops.unresolved + stops.clock_error)
+    if settings.krylov in KEPT_SPACES:
+        fields = Fields([KeptSpace(own, settings.duration, settings.given_poles, state.whole) for own in systems])
+    else:
+        fields = Fields([RebuiltSpace(systems[0], settings)])
+    controls = []
+    for space in fields.kept:
+        if settings.duration == math.inf:
+            hold_invariants(space.bases, total=True)
+        is_wave = space.system.order == 2
+        controls.append(
+            WaveControl(space, settings, whole.fits) if is_wave else BasisControl(space, settings, method.holds_factors)
         )
-
-    exact = settings.method == "auto" and system.has_exact_flow
-    if exact and settings.duration < math.inf:
-        log("flow: exact; the equation is linear with sources alone, or a Riccati equation with constant data")
-        return ExactRun(ready, settings, state, start)
-    free = settings.method == "auto" and not (settings.max_rank or settings.poles) and state.flow in (None, "exact")
-    if free and has_exact_tensor_flow(system, settings, start.initial):
-        log("flow: exact; the tensor equation is linear, with constant sources alone")
-        return _SolvedOrStepped(ExactTensorRun(ready, settings, state, start), lambda: with_steps(start))
-    large = math.prod(side.layout.size for side in system.pencils) > FEW_UNKNOWNS
-    if free and large and (main := main_mode(system)) is not None:
-        log(f"flow: exact, fibre by fibre; the equation is linear, and all modes but {main} are parameters")
-        run = FamilyRun(Family(system, main, start.initial), settings, state, start.X)
-        return _SolvedOrStepped(run, lambda: with_steps(start))
-    if settings.duration < math.inf or system.is_tensor:
-        return with_steps(start)
-    if exact or (system.is_linear and state.flow in (None, "exact")):  # a checkpoint of steps goes on with steps
-        log("flow: none; the equation is linear or a Riccati equation, so its steady state is solved for")
-        fresh = Start(start.initial, start.initial, {}, start.symmetric)
-        return _SolvedOrStepped(SteadyRun(ready, settings, state, start), lambda: with_steps(fresh))
-    return with_steps(start)
-
-
-def _stepping_run(settings: Settings) -> MakeRun:
-    if settings.krylov not in KEPT_SPACES:
-        return RebuiltRun
-    return ProjectedRun if settings.method in PROJECTED_METHODS else ChoosingRun
+    run = SteppingRun(fields, method, controls, whole, stops, settings, state, fields.embed(start.values, start.arrays))
+    fields.restore(start.learned)
+    return run
 
 
 def _note_inconsistent_start(system: System, state: State, X: LowRank) -> None:
@@ -92,26 +144,3 @@ def _note_inconsistent_start(system: System, state: State, X: LowRank) -> None:
             state.warnings["start"] = (
                 f"the start does not fit the constraints; it was projected, which moved it by {moved:.1e} of its norm"
             )
-
-
-class _SolvedOrStepped:
-    """Solves for a steady state, or for a tensor at once. Where that turns out to be beyond reach, it takes steps."""
-
-    def __init__(self, run: Run, with_steps: Callable[[], Run]) -> None:
-        self.run, self.state, self._with_steps = run, run.state, with_steps
-        self.saves_enrichment = run.saves_enrichment
-
-    def steps(self) -> Iterator[Record | None]:
-        try:
-            yield from self.run.steps()
-            return
-        except NeedsSteps:
-            self.saves_enrichment = False
-        self.run = self._with_steps()
-        yield from self.run.steps()
-
-    def output(self) -> Output:
-        return self.run.output()
-
-    def arrays(self) -> dict[str, Array]:
-        return self.run.arrays()

@@ -12,15 +12,15 @@ from typing import Any
 import numpy as np
 from mpi4py import MPI
 
-from perk_dist.choice import start_run
+from perk_dist.choice import runs_to_try
 from perk_dist.equations.equation import Coupled, Equation, TensorEquation, equation_team
 from perk_dist.equations.mass_rounding import mass_rounding
 from perk_dist.equations.posing import posed
-from perk_dist.equations.system import System, assemble
-from perk_dist.errors import InputError, PerkWarning
+from perk_dist.equations.system import System, Systems, assemble
+from perk_dist.errors import ComputationError, InputError, PerkWarning
 from perk_dist.flows.steps.butcher import Tableau
 from perk_dist.integrate.causes import ILL_CONDITIONED_MASS, missed
-from perk_dist.integrate.run import Record, Run, Start, State
+from perk_dist.integrate.run import OutOfReach, Record, Run, Start, State
 from perk_dist.integrate.settings import KEPT_SPACES, Settings, make_settings, number, positive
 from perk_dist.linalg.lowrank import LowRank, is_hermitian
 from perk_dist.linalg.operators.inputs import checked_grid
@@ -134,23 +134,28 @@ def solve(
         elif resume or checkpoint_seconds is not None or wall_seconds is not None:
             raise InputError("resume, checkpoint_seconds and wall_seconds need an output folder")
         with team.phase("setup"):
-            system, X = posed(cleanup, team, equation, settings.span, initial)
-            first = X
-            symmetric = system.symmetric and is_hermitian(X) and settings.poles_of(0) == settings.poles_of(1)
-            measured = Observables(cleanup, system, observables, symmetric)
-            settings, grid = _fitted(system, settings, measured), _named(system, grid)
+            systems, initial = posed(cleanup, team, equation, settings.span, initial)
+            systems = Systems(_with_symmetry(system, initial[system.names[0]], settings) for system in systems)
+            measured = Observables(cleanup, systems, observables)
+            settings = _fitted(systems, settings, measured)
+            grid = _named(systems, grid)
         team.check_deadline()
         recorder: MemoryRecorder | FolderRecorder = MemoryRecorder(settings, measured)
         if out is not None:
-            recorder = FolderRecorder(cleanup, folder, resume, schedule, system, settings, measured)
-        state, X, arrays = recorder.begin(State(settings.span[0]), X)
+            recorder = FolderRecorder(cleanup, folder, resume, schedule, systems, settings, measured)
+        state, start = recorder.begin(State(settings.span[0]), Start(initial, initial))
         grid = recorder.keep(grid)
-        settings, readouts, run = recorder.settings, dict[str, LowRank](), None
+        settings = recorder.settings
+        X = start.values.get("", start.values)
+        readouts: dict[str, LowRank] = {}
+        run = None
         if state.t < settings.span[1]:
-            run = start_run(system, settings, state, Start(first, X, arrays, symmetric))
-            del X, first, arrays
-            X, readouts = _run(team, run, settings, recorder, callback)
-            _count_mass_rounding(state, settings, mass_rounding(system, X))
+            run = _run(team, runs_to_try(systems, settings, state, start), settings, recorder, callback)
+            final = run.snapshot()
+            X = final.solution()
+            readouts = final.readouts(truncated=True)
+            rounding = max(mass_rounding(own, X[name] if name else X) for name, own in systems.by_name.items())
+            _count_mass_rounding(state, settings, rounding)
         seconds, phases = time.monotonic() - began, dict(team.phase.seconds)
         timing = {"solve_seconds": seconds, "phase_seconds": phases} | ({} if out is None else usage(team, seconds))
         recorder.finish(X, readouts, run.arrays if run else dict, timing)
@@ -163,29 +168,36 @@ def solve(
     return Result(X, snapshots, state.steps, messages, seconds, phases, history, estimate, gains, values, grid)
 
 
-def _named(system: System, grid: Any) -> Grid:
+def _with_symmetry(system: System, X: Any, settings: Settings) -> System:
+    return replace(
+        system, hermitian=system.symmetric and is_hermitian(X) and settings.poles_of(0) == settings.poles_of(1)
+    )
+
+
+def _named(systems: Systems, grid: Any) -> Grid:
     if grid is None:
         return {}
     by_name = isinstance(grid, Mapping)
-    points = checked_grid([side.layout for side in system.pencils], [*grid.values()] if by_name else grid)
+    points = checked_grid(systems[0].layouts, [*grid.values()] if by_name else grid)
     names = [*grid] if by_name else default_names(len(points))
     for name in names:
-        if not (isinstance(name, str) and name.isidentifier() and name.isascii()) or name in ("time", *system.names):
+        if not (isinstance(name, str) and name.isidentifier() and name.isascii()) or name in ("time", *systems.by_name):
             raise InputError(f"a coordinate needs a word of its own as its name, other than time; not {name!r}")
     return dict(zip(names, points))
 
 
-def _fitted(system: System, settings: Settings, observables: Observables) -> Settings:
+def _fitted(systems: Systems, settings: Settings, observables: Observables) -> Settings:
     """Refuses what this equation cannot have. A rational space without a size gets it from the a priori bound."""
-    if system.names and settings.duration == math.inf:
+    system = systems[0]
+    if not system.alone and settings.duration == math.inf:
         raise InputError("fields need a span with a finite end")
-    if settings.save == "feedback" and (system.names or not system.quadratic):
+    if settings.save == "feedback" and not ("" in system.names and system.quadratic):
         raise InputError("only a Riccati equation has a feedback matrix to save")
     if settings.save == "expectations" and not observables:
         raise InputError("to save the expectations alone, give observables")
-    if settings.duration == math.inf and system.time_functions:
+    if settings.duration == math.inf and systems.time_functions:
         raise InputError("a steady state needs data that does not depend on time")
-    if (system.is_tensor or system.names) and settings.krylov not in KEPT_SPACES:
+    if (len(system.pencils) > 2 or not system.alone) and settings.krylov not in KEPT_SPACES:
         raise InputError(
             f"the {settings.krylov} Krylov space is for matrices; tensors and fields take auto or adaptive"
         )
@@ -206,30 +218,42 @@ def _fitted(system: System, settings: Settings, observables: Observables) -> Set
 
 
 def _run(
-    team: Team, run: Run, settings: Settings, recorder: MemoryRecorder | FolderRecorder,
+    team: Team, runs: Iterator[Run], settings: Settings, recorder: MemoryRecorder | FolderRecorder,
     callback: Callable[[Record], object] | None,
-) -> tuple[Any, dict[str, LowRank]]:  # fmt: skip
-    """The one loop. Returns X and its readouts at the end."""
-    times, heard = set(settings.times), time.monotonic()
+) -> Run:  # fmt: skip
+    """Turns the records of a run into snapshots, callbacks and checkpoints.
+
+    Returns the run that has reached the end.
+    """
+    times = set(settings.times)
+    heard = time.monotonic()
     any_callback = not team.all(callback is None)
+    run = next(runs)
     if run.state.t in times and not run.state.steps:
-        recorder.snapshot(run.output())
-    for record in run.steps():
-        if record is None:
-            recorder.start_again()
-            if run.state.t in times:
-                recorder.snapshot(run.output())
-            continue
-        if record.step and record.time in times:
-            recorder.snapshot(run.output())
-        if any_callback and (record.step or team.share(time.monotonic() - heard > HEARTBEAT_SECONDS)):
-            with team.together("the callback failed"):
-                if callback:
-                    callback(record)
-            heard = time.monotonic()
-        recorder.step(record, run)
-    final = run.output()
-    return final.solution(), final.readouts(truncated=True)
+        recorder.snapshot(run.snapshot())
+    while True:
+        try:
+            for record in run.steps():
+                if record is None:
+                    recorder.start_again()
+                if (record is None or record.step) and run.state.t in times:
+                    recorder.snapshot(run.snapshot())
+                if (
+                    record
+                    and any_callback
+                    and (record.step or team.share(time.monotonic() - heard > HEARTBEAT_SECONDS))
+                ):
+                    with team.together("the callback failed"):
+                        if callback:
+                            callback(record)
+                    heard = time.monotonic()
+                if record:
+                    recorder.step(record, run)
+            return run
+        except OutOfReach as error:
+            if not (following := next(runs, None)):
+                raise ComputationError(str(error)) from None
+            run = following
 
 
 def _count_mass_rounding(state: State, settings: Settings, error: float) -> None:

@@ -52,7 +52,7 @@ def export(path: Path, file: Path, t: float | None, every: bool = False, resolut
 
 
 def _in_matlab(name: str) -> str:
-    """Returns a name of up to 63 ASCII characters that starts with a letter, as MATLAB needs: σz becomes sigmaz."""  # noqa: RUF002
+    """Returns a short name in ASCII that starts with a letter, as MATLAB needs. Greek letters are spelt out."""
     plain = "".join(
         letter if letter.isascii() else re.sub(r"\W", "", unicodedata.name(letter, "_").split()[-1].lower())
         for letter in unicodedata.normalize("NFKD", name)

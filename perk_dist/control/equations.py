@@ -126,6 +126,6 @@ class Gram(Term):
             raise InputError(f"the parts of the varying {name[-1]} must all have the same shape")
         core = dense(weight_matrix(pencils.left.team, self.Q, factors[0].shape[1], "Q"))
         return [
-            BoundSource(pencils, left, core, right, product_of(first.time, second.conjugate().time))
+            BoundSource(pencils, [left, right], core, product_of(first.time, second.conjugate().time))
             for (first, left), (second, right) in product(zip(parts, factors), repeat=2)
         ]

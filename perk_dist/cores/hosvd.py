@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, adjoint, norm, pad
+from perk_dist.arrays import Array, adjoint, norm
 from perk_dist.cores.products import mode_dot, multi_mode_dot, unfold
 from perk_dist.factorisations import triangle
 
@@ -27,12 +27,6 @@ class Hosvd(NamedTuple):
     def matrix(self) -> Array:
         """The array that it stands for."""
         return multi_mode_dot(self.core, self.vectors)
-
-    def padded(self, *shape: int) -> "Hosvd":
-        return self._replace(vectors=[*map(pad, self.vectors, shape)])
-
-    def mapped(self, matrices: Sequence[Array]) -> "Hosvd":
-        return self._replace(vectors=[M @ U for M, U in zip(matrices, self.vectors)])
 
 
 def mode_svd(S: Array, mode: int) -> tuple[Array, Array]:

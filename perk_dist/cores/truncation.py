@@ -1,15 +1,13 @@
 """Coordinates as factors, and their truncation to low rank."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, norm, pad, rank_for
-from perk_dist.cores.hosvd import Hosvd, hosvd, mode_svd
-from perk_dist.cores.products import multi_mode_dot
+from perk_dist.cores.hosvd import Hosvd, hosvd
 from perk_dist.factorisations import eigh
 
 # Singular values below this part of the norm are rounding errors.
@@ -35,48 +33,24 @@ class Factors(NamedTuple):
         U = pad(self.U, rows)
         return Factors(U, self.s, U if self.V is self.U and rows == columns else pad(self.V, columns))
 
-    def mapped(self, matrices: Sequence[Array]) -> "Factors":
-        return Factors(matrices[0] @ self.U, self.s, matrices[1] @ self.V)
-
-
-class Iterate(NamedTuple):
-    """Coordinates S, and their singular value decomposition if they were truncated."""
-
-    S: Array
-    svd: Any = None  # `Factors`, or for more modes `Hosvd`
-
-    def padded(self, *shape: int) -> "Iterate":
-        """In bases that have grown."""
-        if self.S.shape == shape:
-            return self
-        return Iterate(pad(self.S, *shape), self.svd and self.svd.padded(*shape))
-
-    def restricted(self, kept: Sequence[Array]) -> "Iterate":
-        """In the bases Q_k kept[k], which must hold it."""
-        inverses = [*map(adjoint, kept)]
-        return Iterate(multi_mode_dot(self.S, inverses), self.svd and self.svd.mapped(inverses))
-
 
 @dataclass(frozen=True)
 class Truncation:
-    """To the lowest rank within `rtol`, but to no more than `most`; or in each mode of a tensor, than its own."""
+    """The rule to keep the lowest rank within `rtol`, but no more than `most`, or in each mode than its own rank."""
 
     symmetric: bool
     rtol: float = 0.0
     most: int | None = None
     mode_ranks: tuple[int, ...] = ()
 
-    def __call__(self, Z: Array) -> tuple[Iterate, float]:
-        """Also returns the norm of what was dropped."""
-        if Z.ndim > 2:
-            tucker, dropped = self.by_modes(Z)
-            return Iterate(tucker.matrix, tucker), dropped
+    def of_matrix(self, Z: Array) -> tuple[Factors, float]:
+        """Returns the truncated singular value decomposition, and the norm of what was dropped."""
         whole = decompose(Z, self.symmetric)
-        kept = whole.leading(self.rank(whole.s))
-        return Iterate(kept.matrix, kept), norm(whole.s[len(kept.s) :])
+        rank = self.rank(whole.s)
+        return whole.leading(rank), norm(whole.s[rank:])
 
-    def by_modes(self, Z: Array) -> tuple[Hosvd, float]:
-        """The squares of the modes' errors add up."""
+    def of_tensor(self, Z: Array) -> tuple[Hosvd, float]:
+        """Returns the same for any number of modes, the squares of whose errors add up."""
         most = self.mode_ranks or ([self.most] * Z.ndim if self.most else [])
         return hosvd(Z, replace(self, rtol=self.rtol / Z.ndim**0.5).rank, most)
 
@@ -96,10 +70,3 @@ def decompose(Z: Array, symmetric: bool) -> Factors:
     except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices
         U, s, Vt = scipy.linalg.svd(Z, full_matrices=False, lapack_driver="gesvd")
     return Factors(U, s, adjoint(Vt))
-
-
-def singular_values(Z: Array, symmetric: bool) -> Array:
-    """With more than two modes, the largest of the first values of all modes, then of the second ones, and so on."""
-    if Z.ndim > 2:
-        return np.max([pad(mode_svd(Z, mode)[1], max(Z.shape)) for mode in range(Z.ndim)], axis=0)
-    return np.sort(abs(np.linalg.eigvalsh(Z)))[::-1] if symmetric else np.linalg.svd(Z, compute_uv=False)

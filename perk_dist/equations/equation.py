@@ -79,6 +79,8 @@ class TensorEquation:
     masses: Sequence[Any] | None = None
     comm: Any = None
 
+    is_quantum: ClassVar[bool] = False
+
     def matrices(self) -> list[Any]:
         """As they were given."""
         return [M for given in (self.operators, self.masses) if isinstance(given, Sequence) for M in given]
@@ -110,9 +112,6 @@ class Coupled:
 
     fields: Mapping[str, Equation | TensorEquation]
 
-    # Of the derivative in time.
-    order: ClassVar[int] = 1
-
     def __post_init__(self) -> None:
         if not (isinstance(self.fields, Mapping) and self.fields):
             raise InputError('Coupled needs a mapping of names to equations, as in {"u": Equation(...)}')
@@ -125,9 +124,9 @@ class Coupled:
             raise InputError("the names of the fields must differ in more than their letter case")
 
     @property
-    def names(self) -> list[str]:
-        """Of the unknowns."""
-        return [*self.fields]
+    def unknowns(self) -> dict[tuple[str, ...], Equation | TensorEquation]:
+        """Each equation under the name of its field and, if it is of second order, that of the rate."""
+        return {(name,): equation for name, equation in self.fields.items()}
 
     @property
     def comm(self) -> Any:
@@ -138,15 +137,13 @@ class Coupled:
         return [M for equation in self.fields.values() for M in equation.matrices()]
 
     def __repr__(self) -> str:
-        return f"<Coupled: {', '.join(self.names)}>"
+        return f"<Coupled: {', '.join(name for names in self.unknowns for name in names)}>"
 
 
 class _Wave(Coupled):
-    order = 2
-
     @property
-    def names(self) -> list[str]:
-        return ["value", "rate"]
+    def unknowns(self) -> dict[tuple[str, ...], Equation | TensorEquation]:
+        return {("value", "rate"): self.fields["value"]}
 
 
 def wave(equation: Equation | TensorEquation) -> Coupled:

@@ -5,9 +5,7 @@ Every run and every companion shares those errors, so no comparison shows them.
 """
 
 import math
-from collections.abc import Mapping
 from contextlib import ExitStack
-from typing import Any
 
 import numpy as np
 
@@ -15,23 +13,19 @@ from perk_dist.arrays import EPS, Array, norm
 from perk_dist.cores.products import in_mode, unfold
 from perk_dist.equations.system import System
 from perk_dist.linalg.blocks.tall import row_squares
+from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.operators.matrices import Matrix
-from perk_dist.linalg.tucker import Tucker
+from perk_dist.linalg.tucker import Tucker, as_tucker
 
 # A sum of rounded terms errs by half an EPS of their root sum of squares. Making bases orthonormal takes several.
 SUM_ROUNDING = 4 * EPS
 
 
-def mass_rounding(system: System, X: Any) -> float:
-    """Returns the relative error of a solution with orthonormal factors, or of the worst of a mapping of fields."""
-    if isinstance(X, Mapping):
-        return max(mass_rounding(part, X[name]) for name, part in system.parts.items())
-    if isinstance(X, Tucker):
-        factors = [in_mode(F, mode) for mode, F in enumerate(X.factors)]
-        weights = [np.linalg.norm(unfold(X.core, mode), axis=1) for mode in range(len(factors))]
-    else:
-        factors = [X.U, X.V]
-        weights = [X.s] * 2
+def mass_rounding(system: System, X: LowRank | Tucker) -> float:
+    """Returns the relative error of a solution with orthonormal factors."""
+    X = as_tucker(X)
+    factors = [in_mode(F, mode) for mode, F in enumerate(X.factors)]
+    weights = [np.linalg.norm(unfold(X.core, mode), axis=1) for mode in range(len(factors))]
     errors = [
         norm(s * _cancellation(side.E, U)) / (norm(s) or 1.0)
         for side, U, s in zip(system.pencils, factors, weights)

@@ -99,13 +99,20 @@ class Family:
         pencils = Pencils([Pencil(A, side.E, side.prefix, A.is_adjoint_of(A)).like(side), zero])
         column = np.ones((one.count, 1))
         start, *sources = (combine(part.factor, part.weights(points).T) for part in (self.start, *self.sources))
-        system = System(pencils, [BoundSource(pencils, f, np.eye(1), column) for f in sources], False, self.system.real)
+        system = System(
+            pencils, [BoundSource(pencils, [f, column], np.eye(1)) for f in sources], False, self.system.real
+        )
         return system, from_rows(side.layout, one, start, np.ones(1), column)
 
 
 def main_mode(system: System) -> int | None:
     """The one that is no parameter; None unless there is such a family with constant data."""
-    if len(system.pencils) < 3 or system.names or system.time_functions or not (system.is_linear and system.products):
+    if (
+        len(system.pencils) < 3
+        or not system.alone
+        or system.time_functions
+        or not (system.is_linear and system.products)
+    ):
         return None
     matrices = [[side.A, *(term.matrices[k] for term in system.products)] for k, side in enumerate(system.pencils)]
     if any(M and M.shell for own in (*matrices, [side.E for side in system.pencils]) for M in own):

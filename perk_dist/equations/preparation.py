@@ -2,6 +2,7 @@
 
 from dataclasses import replace
 from math import prod
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
@@ -28,13 +29,11 @@ MEAN_POINTS = 64
 Means = list[tuple[complex, Matrix]]
 
 
-def prepared(system: System, span: tuple[float, float], products: bool, start: LowRank | None = None) -> System:
+def prepared(system: System, span: tuple[float, float], products: bool, start: Any = None) -> System:
     """With `products`, their stiff part counts as part of A and B."""
-    if system.parts:
-        parts = {name: prepared(part, span, products) for name, part in system.parts.items()}
-        return replace(system, pencils=parts[system.names[0]].pencils, parts=parts)
     with system.team.phase("setup"):
-        system = _with_idle_nodes_damped(system, start) if start and not system.is_tensor else system
+        if system.alone and isinstance(start, LowRank):
+            system = _with_idle_nodes_damped(system, start)
         system, moved = _with_mean_operators(system, span, products)
         system = _balanced(system, span[1] - span[0])
         for side, means in zip(system.pencils, moved[:1] if system.symmetric else moved):
@@ -138,8 +137,7 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
         A = weighted_sum([(1.0, side.A), *more])
         return Pencil(A, side.E, prefix, A.is_adjoint_of(A)).like(side)
 
-    prefixes = [side.prefix for side in system.pencils] if system.is_tensor else ["left_", "right_"]
-    first, *later = map(pencil, system.pencils, added, prefixes)
+    first, *later = map(pencil, system.pencils, added, system.prefixes)
     for side, means, more in zip((first, *later), moved, added):
         side.viscous = len(more) > len(means)
     if system.symmetric and not first.A.is_adjoint_of(later[0].A.adjoint()):

@@ -1,9 +1,9 @@
 """The equation with its data checked and distributed. All collective."""
 
 from collections import defaultdict
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
@@ -26,6 +26,7 @@ from perk_dist.linalg.operators.inputs import label, square_rows
 from perk_dist.linalg.operators.matrices import Matrix, weighted_sum
 from perk_dist.linalg.operators.pencil import ASSEMBLY_ROUNDING, Pencil
 from perk_dist.linalg.solvers.options import has_options
+from perk_dist.linalg.tucker import as_tucker
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.readout import Readout
@@ -37,19 +38,33 @@ from perk_dist.reduced.terms import Structure
 
 @dataclass(frozen=True)
 class System:
+    """The equation of one field X. A matrix is a `LowRank` here, and a tensor of more modes a `Tucker`."""
+
     pencils: Pencils
     terms: list[BoundTerm]
     symmetric: bool  # whether a Hermitian X stays so
     real: bool = True  # whether X does
     trace: float | None = None  # of X, if the equation keeps it
-    is_tensor: bool = False  # whether X is held as a `Tucker`, as it may be for two modes too
+    as_tensor: bool = False  # whether the user has stated it as a tensor equation, as one may for two modes too
     # For each mode, its operator without the parts that products cancel; or None, if it has none. See `preparation`.
     uncancelled: Sequence[Matrix | None] = ()
-    # Of fields: their names, and the order of the derivative in time. `parts` are their equations, of which this
-    # system has all the terms and the first one's pencils.
-    names: tuple[str, ...] = ()
-    order: int = 1
-    parts: Mapping[str, "System"] = field(default_factory=dict)
+    names: tuple[str, ...] = ("",)  # of X and, for a wave, of its rate
+    alone: bool = True  # whether X is the only unknown
+    hermitian: bool = False  # whether X is Hermitian from its start, so that one basis serves both modes
+
+    @property
+    def order(self) -> int:
+        """The order of its derivative in time."""
+        return len(self.names)
+
+    @property
+    def layouts(self) -> list[Layout]:
+        return [pencil.layout for pencil in self.pencils]
+
+    @property
+    def prefixes(self) -> list[str]:
+        """The prefixes of the PETSc options for the solves in each mode."""
+        return [f"mode{mode}_" for mode in range(len(self.pencils))] if self.as_tensor else ["left_", "right_"]
 
     @property
     def team(self) -> Team:
@@ -76,10 +91,10 @@ class System:
 
     @property
     def has_exact_flow(self) -> bool:
-        """A linear matrix equation with any sources, or a Riccati equation with constant data."""
+        """Whether it is a linear matrix equation with any sources, or a Riccati equation with constant data."""
         quadratic = self.quadratic
         only_those = len(self.terms) == len(self.sources) + bool(quadratic)
-        return only_those and not (quadratic and self.time_functions) and not (self.is_tensor or self.names)
+        return only_those and not (quadratic and self.time_functions) and self.alone and len(self.pencils) == 2
 
     @property
     def is_linear(self) -> bool:
@@ -90,25 +105,51 @@ class System:
         return {name: readout for term in self.terms for name, readout in term.readouts(bases).items()}
 
     def fingerprint(self, times: Sequence[float]) -> dict[str, Any]:
-        if self.parts:
-            prints = {name: part.fingerprint(times) for name, part in self.parts.items()}
-            by_field = {f"{key} of {name}": value for name in prints for key, value in prints[name].items()}
-            return {"the list of fields": [*self.names, self.order]} | by_field
-        names = [(f"operator {k}", f"mass {k}") for k in range(len(self.pencils))] if self.is_tensor else ["AE", "BF"]
-        named = (pair for own, side in zip(names, self.pencils.distinct) for pair in zip(own, (side.A, side.E)))
-        parts: dict[str, Any] = {name: M.fingerprint() for name, M in named if M}
-        size = " x ".join(str(side.layout.size) for side in self.pencils)
-        return {"size": size, **parts, "terms": [term.fingerprint(times) for term in self.terms]}
+        """Returns plain data that tells it from another equation when a run is resumed."""
+        by_mode = [(f"operator {k}", f"mass {k}") for k in range(len(self.pencils))]
+        named = zip(by_mode, self.pencils) if self.as_tensor else zip(("AE", "BF"), self.pencils.distinct)
+        matrices = {name: M.fingerprint() for names, side in named for name, M in zip(names, (side.A, side.E)) if M}
+        size = " x ".join(str(layout.size) for layout in self.layouts)
+        return {"size": size, **matrices, "terms": [term.fingerprint(times) for term in self.terms]}
+
+
+class Systems(tuple[System, ...]):
+    """The equations of all fields. One equation is a list of one, whose field has the empty name."""
+
+    @property
+    def team(self) -> Team:
+        return self[0].team
+
+    @property
+    def by_name(self) -> dict[str, System]:
+        """The equation of each unknown. The value and the rate of a wave have the same."""
+        return {name: system for system in self for name in system.names}
+
+    @property
+    def terms(self) -> list[BoundTerm]:
+        return [term for system in self for term in system.terms]
+
+    @property
+    def time_functions(self) -> list[TimeFunction]:
+        return [time for system in self for time in system.time_functions]
+
+    def fingerprint(self, times: Sequence[float]) -> dict[str, Any]:
+        if "" in self.by_name:
+            return self[0].fingerprint(times)
+        found: dict[str, Any] = {"the list of fields": [*self.by_name, max(system.order for system in self)]}
+        for system in self:
+            found |= {f"{key} of {system.names[0]}": value for key, value in system.fingerprint(times).items()}
+        return found
 
     def behaviour(
         self, span: tuple[float, float], reached: float, tolerance: float, spacing: float | None
     ) -> dict[str, Any]:
-        """What the user's functions compute, at least up to the time `reached`. They are resolved as for a run."""
+        """Returns what the user's functions compute, at least up to the time `reached`, resolved as for a run."""
         with self.team.together("a time function failed"):
             times = [time.moments(span, tolerance, spacing) for time in self.time_functions]
         # Positive and of modest size, as most terms can take; and the same on any number of processes.
-        rows, columns = (side.layout for side in self.pencils[:2])
-        U, V = ((2 + noise(layout, 2)).astype(float if self.real else complex) / 4 for layout in (rows, columns))
+        rows, columns = self[0].layouts[:2]
+        U, V = ((2 + noise(layout, 2)).astype(float if self[0].real else complex) / 4 for layout in (rows, columns))
         X = orthonormal(from_rows(rows, columns, U, np.array([1.0, 0.3]), V))
         terms = [term.behaviour(span, reached, X) for term in self.terms]
         return self.team.share({"a function of time": times, "the code of a term": terms})
@@ -136,8 +177,7 @@ def assemble(cleanup: ExitStack, team: Team, equation: Equation, span: tuple[flo
         terms.append(BoundProduct(pencils, (M.adjoint() if equation.A is None else M, None), f))
     for M, _, f in (part.conjugate() if equation.B is None else part for part in of_B):
         terms.append(BoundProduct(pencils, (None, M if equation.B is None else M.adjoint()), f))
-    system = System(pencils, terms, False, is_real(pencils, terms, span))
-    return replace(system, symmetric=pencils.left is pencils.right and _keeps_symmetry(system))
+    return system_of(pencils, terms, span)
 
 
 def check_scalars() -> None:
@@ -145,17 +185,19 @@ def check_scalars() -> None:
         raise InputError(f"this PETSc computes with {np.dtype(PETSc.ScalarType)}; a build with real doubles is needed")
 
 
-def is_real(pencils: Pencils, terms: Sequence[BoundTerm], span: tuple[float, float]) -> bool:
-    """As far as the data tells. Each function of time is marked as real or not."""
+def system_of(pencils: Pencils, terms: list[BoundTerm], span: tuple[float, float], as_tensor: bool = False) -> System:
+    """Returns the system, which is real and symmetric as far as its data tells. Each function of time is marked too."""
     functions = list(dict.fromkeys(f for term in terms for time in term.times for f, _ in time.factors))
     for function in functions:
         function.real = pencils[0].team.all(function.looks_real(span))
-    return all(side.dtype is float for side in pencils) and all(item.real for item in (*terms, *functions))  # type: ignore[attr-defined]
+    real = all(side.dtype is float for side in pencils) and all(term.real for term in terms)
+    system = System(pencils, terms, False, real and all(function.real for function in functions), as_tensor=as_tensor)
+    return replace(system, symmetric=pencils.symmetric and _keeps_symmetry(system))
 
 
 def started(system: System, span: tuple[float, float], X: Any, keeps_trace: bool) -> System:
-    """With what depends on the initial value, a `LowRank` or a `Tucker`."""
-    real = system.real and not any(map(is_complex, (X.core, *X.factors) if system.is_tensor else (X.U, X.V)))
+    """Returns the system with what depends on the initial value X."""
+    real = system.real and not any(map(is_complex, ((T := as_tucker(X)).core, *T.factors)))
     for term in system.terms:
         if real:
             term.probe(span, X)

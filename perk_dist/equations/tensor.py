@@ -1,27 +1,21 @@
-"""A tensor equation and its start, checked and distributed. All collective.
+"""A tensor equation, checked and distributed. All collective.
 
 Every mode but the first enters a core conjugated (see `cores`), so its matrices and factors are conjugated here.
 """
 
 from collections.abc import Sequence
 from contextlib import ExitStack
-from typing import Any
 
-import numpy as np
-
-from perk_dist.arrays import EPS, norm, rank_for
-from perk_dist.cores.hosvd import hosvd
 from perk_dist.cores.products import in_mode
 from perk_dist.equations.equation import TensorEquation
-from perk_dist.equations.system import System, check_scalars, coefficient, is_real, make_pencil, mass_matrix
+from perk_dist.equations.system import System, check_scalars, coefficient, make_pencil, mass_matrix, system_of
 from perk_dist.equations.terms.product import BoundProduct
 from perk_dist.equations.terms.term import BoundTerm, Pencils, Term
 from perk_dist.equations.time.varying import Varying
 from perk_dist.errors import InputError
-from perk_dist.linalg.blocks.tall import empty
-from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.operators.inputs import label
-from perk_dist.linalg.tucker import Tucker, checked_core, on_layouts, tucker_from_rows
+from perk_dist.linalg.operators.pencil import Pencil
+from perk_dist.linalg.solvers.options import has_options
 from perk_dist.parallel.team import Team
 
 
@@ -50,25 +44,15 @@ def assemble_tensor(cleanup: ExitStack, team: Team, equation: TensorEquation, sp
         if not sides[-1].definite:
             raise InputError(f"{name} must be symmetric positive definite; only matrix equations take other ones")
         varying += [(mode, in_mode(M, mode), time) for M, _, time in parts]
-    pencils = Pencils(sides)
+    pencils = Pencils([sides[0]] * 2 if len(sides) == 2 and _are_alike(*sides) else sides)
     terms: list[BoundTerm] = [bound for term in equation.terms for bound in term.bind(pencils)]
     for mode, M, time in varying:
         terms.append(BoundProduct(pencils, [M if k == mode else None for k in range(len(sides))], time))
-    return System(pencils, terms, False, is_real(pencils, terms, span), is_tensor=True)
+    return system_of(pencils, terms, span, as_tensor=True)
 
 
-def initial_tensor(pencils: Pencils, given: Any) -> Tucker:
-    """From None (zero), a Tucker, or a dense array that is whole on every process."""
-    layouts, team, name = [side.layout for side in pencils], pencils[0].team, "the initial value"
-    if given is None:
-        return tucker_from_rows(layouts, np.zeros((0,) * len(layouts)), [empty(rows.count, 0) for rows in layouts])
-    if isinstance(given, LowRank):
-        raise InputError("the initial value of a tensor equation must be a Tucker or an array, not a LowRank")
-    if isinstance(given, Tucker):
-        return on_layouts(given, layouts, name)
-    X, shape = checked_core(team, given, name), tuple(layout.size for layout in layouts)
-    if X.shape != shape:
-        raise InputError(f"{name} has the shape {X.shape}, but the equation needs {shape}")
-    found = team.decide(hosvd, X, lambda s: rank_for(s, 8 * EPS * norm(s)))[0]
-    factors = [in_mode(U[layout.rows], mode) for mode, (U, layout) in enumerate(zip(found.vectors, layouts))]
-    return tucker_from_rows(layouts, found.core, [*map(np.asfortranarray, factors)])
+def _are_alike(first: Pencil, second: Pencil) -> bool:
+    """Returns whether one pencil can serve both modes of a matrix."""
+    pairs = (first.A, second.A), (first.E, second.E)
+    equal = [M is N or bool(M and N and not M.shell and M.fingerprint() == N.fingerprint()) for M, N in pairs]
+    return all(equal) and first.layout.matches(second.layout) and not has_options(second.prefix)

@@ -12,7 +12,6 @@ from collections.abc import Callable, Generator, Iterator
 from dataclasses import replace
 
 from perk_dist.arrays import Array
-from perk_dist.equations.system import System
 from perk_dist.errors import BreakdownError, CallError, ComputationError
 from perk_dist.integrate.causes import (
     ILL_CONDITIONED,
@@ -24,13 +23,19 @@ from perk_dist.integrate.causes import (
     missed,
     too_small,
 )
-from perk_dist.integrate.direct.run import ExactRun
-from perk_dist.integrate.direct.steady import SteadyRun
-from perk_dist.integrate.run import Record, Run, Start, State
-from perk_dist.integrate.settings import DEFAULT_TOLERANCE, KRYLOV_PART, LEAST_TOLERANCE, RANK_PART, Settings
+from perk_dist.integrate.direct.run import DirectRun
+from perk_dist.integrate.run import Record, Run, Start, State, working
+from perk_dist.integrate.settings import (
+    DEFAULT_TOLERANCE,
+    KEPT_SPACES,
+    KRYLOV_PART,
+    LEAST_TOLERANCE,
+    RANK_PART,
+    Settings,
+)
 from perk_dist.integrate.stepping.run import SteppingRun
 from perk_dist.spaces.comparison import Comparison
-from perk_dist.spaces.outputs import Output
+from perk_dist.spaces.outputs import Snapshot
 
 # The companion's tolerances are this much looser. If it errs twice as much as the run, their distance bounds the
 # error of the run.
@@ -49,19 +54,24 @@ DOUBTING = 0.03
 NO_DIGIT = 0.1
 _PREFIX = "check_"
 
-MakeRun = Callable[[System, Settings, State, Start], SteppingRun]
-
 
 class CheckedRun:
+    """A run with steps beside its companion."""
+
     saves_enrichment = False
 
     def __init__(
-        self, makers: tuple[MakeRun, MakeRun], systems: list[System], settings: Settings, state: State, start: Start
-    ) -> None:
-        """The makers and the systems are those of the run and of its companion."""
-        self.make_run, self.make_companion = makers
-        self.systems, self.settings, self.state = systems, settings, state
-        self.fresh = Start(start.initial, start.initial, {}, start.symmetric)
+        self, make_run: Callable[[Settings, State, Start], SteppingRun],
+        make_companion: Callable[[Settings, State, Start], SteppingRun | DirectRun], exact: bool, settings: Settings,
+        state: State, start: Start,
+    ) -> None:  # fmt: skip
+        """With `exact`, the companion needs no steps."""
+        self.make_run = make_run
+        self.make_companion = make_companion
+        self.exact = exact
+        self.settings = settings
+        self.state = state
+        self.fresh = Start(start.initial, start.initial)
         self._breakdown: BreakdownError | None = None  # of the pass before
         self._begin(start, self.fresh)
 
@@ -71,12 +81,12 @@ class CheckedRun:
         settings = replace(settings, method=method) if state.entrywise else settings
         own = {name: block for name, block in start.arrays.items() if not name.startswith(_PREFIX)}
         theirs = {name.removeprefix(_PREFIX): block for name, block in start.arrays.items() if name not in own}
-        self.run = self.make_run(self.systems[0], settings, state, start._replace(arrays=own))
+        self.run = self.make_run(settings, state, start._replace(arrays=own))
         self._was_projected = False
-        exact = self.systems[1].has_exact_flow
+        exact = self.exact
         # A looser companion errs more only if it differs in nothing else. Otherwise it must be the tighter one.
         reference = exact or self.run.truncates or self.settings.method != "auto"
-        self._is_twin = not exact and self.make_run is self.make_companion and not self.run.truncates
+        self._is_twin = not exact and not self.run.truncates
         scaled = settings.tightened(factor := TIGHTER if reference else LOOSER)
         tolerance = max(min((settings.tolerance or DEFAULT_TOLERANCE) * factor, 0.1), 10 * LEAST_TOLERANCE)
         # What both runs may get wrong alike, if nothing amplifies it.
@@ -90,24 +100,18 @@ class CheckedRun:
         before = state.companion or State(settings.span[0])
         if any(state.t < t < before.t for t in settings.outputs):  # it has passed an output time that is new
             before, theirs = State(settings.span[0]), {}
-        self.companion: Run | None
-        arguments = self.systems[1], other, before, companions_start._replace(arrays=theirs)
-        if exact:
-            self.companion = (ExactRun if settings.duration < math.inf else SteadyRun)(*arguments)
-            self._companion_again: Callable[[Start], Start] = lambda start: start
-        else:
-            before.whole = before.whole or state.whole
-            self.companion = stepping = self.make_companion(*arguments)
-            self._companion_again = stepping.again
-        self._steps, self._compare = self.companion.steps(), defaultdict[int, Comparison](Comparison)
+        before.whole = before.whole or ([] if exact else state.whole)
+        self.companion: Run | None = self.make_companion(other, before, companions_start._replace(arrays=theirs))
+        self._stepping = self.companion if isinstance(self.companion, SteppingRun) else None
+        self._steps, self._compare = self.companion.steps(), defaultdict[str, Comparison](Comparison)
         self._rounding = self._tail = 0.0
         self.run.team.log(
             f"check: pass {len(state.failed_passes) + 1}, with the inner tolerances times {state.tightening:.1e},"
             f" beside {'an exact' if exact else 'a stepping'} companion at the tolerance {tolerance:.1e}"
         )
 
-    def output(self) -> Output:
-        return self.run.output()
+    def snapshot(self) -> Snapshot:
+        return self.run.snapshot()
 
     def arrays(self) -> dict[str, Array]:
         self.state.companion = self.companion.state if self.companion else None
@@ -156,10 +160,10 @@ class CheckedRun:
         the far tail of a front stays tiny.
         """
         state = self.state
-        if state.entrywise or self.settings.method != "auto" or not self.run.affords_entrywise():
+        if state.entrywise or self.settings.method != "auto" or not self.run.whole.affords_entrywise():
             return False
         state.entrywise = True
-        state.whole = [True] * len(self.systems[0].pencils)
+        state.whole = [True] * len(self.run.whole.sizes)
         state.tightening = DOUBTING
         return True
 
@@ -169,7 +173,7 @@ class CheckedRun:
     def _pass(self) -> Generator[Record, None, bool]:
         """Returns whether another is needed."""
         state, settings = self.state, self.settings
-        record = Record(state.t, 0.0, 0, 0, math.nan, math.nan, math.nan, math.nan)
+        record = working(state.t, 0)
         yield from self._catch_up(record)  # a checkpoint may have come between a step and its check
         for record in self.run.steps():
             yield record
@@ -181,11 +185,11 @@ class CheckedRun:
 
     def _start_again(self) -> None:
         state = self.state
-        starts = self.run.again(self.fresh), self._companion_again(self.fresh)
+        starts = self.run.again(self.fresh), self._stepping.again(self.fresh) if self._stepping else self.fresh
         warnings = {key: text for key, text in state.warnings.items() if key == "start"}
         kept = {name: getattr(state, name) for name in ("tightening", "failed_passes", "whole", "entrywise")}
         vars(state).update(vars(State(self.settings.span[0], warnings=warnings, **kept)))
-        del self.run, self.companion, self._companion_again, self._steps, self._compare
+        del self.run, self.companion, self._stepping, self._steps, self._compare
         self._begin(*starts)
 
     def _became_whole_early(self) -> bool:
@@ -224,13 +228,14 @@ class CheckedRun:
         if not companion:
             return 1.0
         with run.team.phase("output"):
-            pairs = enumerate(zip(run.output().fields, companion.output().fields))
-            distance = max(self._compare[j](*pair, readouts=not run.holds_factors) for j, pair in pairs)
+            theirs = companion.snapshot().fields
+            ours = run.snapshot().fields.items()
+            distance = max(self._compare[name](X, theirs[name], not run.method.holds_factors) for name, X in ours)
         if self.state.t == settings.span[1]:
-            self._rounding = run.rounding_error()
+            self._rounding = max((control.rounding() for control in run.controls), default=0.0)
         shared = companion.state.error_estimate or companion.state.dropped
-        self._tail = max(self._tail, run.rough_tail())
-        shared += run.unresolved + run.clock_error + self._rounding + self._tail
+        self._tail = max([self._tail, *(control.tail(run.cores) for control in run.controls)])
+        shared += run.stops.unresolved + run.stops.clock_error + self._rounding + self._tail
         return distance + max(shared, self.inner)
 
     def _limited(self, error: float) -> bool:
@@ -269,11 +274,11 @@ class CheckedRun:
             return low_rank
         if self._tail:
             return ROUGH_WAVE
-        if self.run.unresolved > estimate / 3:
+        if self.run.stops.unresolved > estimate / 3:
             return TOO_NOISY
-        if self.run.clock_error > estimate / 3:
+        if self.run.stops.clock_error > estimate / 3:
             return coarse_clock(settings.span)
-        if self.run.fixed_spaces and (any(slow) or len(finished) > 1):
+        if settings.krylov not in KEPT_SPACES and (any(slow) or len(finished) > 1):
             return f"the {settings.krylov} Krylov space is too small"
         if self._rounding > estimate / 3 or self._is_tightest():
             return NO_ROOM

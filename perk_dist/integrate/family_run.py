@@ -21,14 +21,15 @@ from perk_dist.cores.products import in_mode
 from perk_dist.equations.parameters import Family, contracted
 from perk_dist.equations.preparation import prepared
 from perk_dist.integrate.causes import AMPLIFIED, missed
-from perk_dist.integrate.direct.run import ExactRun
-from perk_dist.integrate.direct.steady import NeedsSteps, SteadyRun
+from perk_dist.integrate.direct.run import DirectRun
+from perk_dist.integrate.direct.steady import SteadyState
+from perk_dist.integrate.direct.transient import Doubling
 from perk_dist.integrate.fibres import ReducedFibres, ResidualBound
-from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State
+from perk_dist.integrate.run import OUTPUT_SHARE, OutOfReach, Record, Start, State, working
 from perk_dist.integrate.settings import LEAST_TOLERANCE, Settings
 from perk_dist.linalg.blocks.tall import beside, chunks, column_scales, row_squares
 from perk_dist.linalg.tucker import Tucker, tucker_from_rows
-from perk_dist.spaces.outputs import GivenOutput, Output
+from perk_dist.spaces.outputs import Snapshot
 
 # The main basis and the interpolation may each err by this part of the tolerance at the points that test them.
 FAMILY_PART = 0.25
@@ -84,6 +85,7 @@ class FamilyRun:
         """X is the solution at the time of the state."""
         assert settings.tolerance
         self.family = family
+        self._name = family.system.names[0]
         self.settings = settings
         self.state = state
         self.team = family.team
@@ -99,8 +101,8 @@ class FamilyRun:
         self._served: dict[tuple[int, ...], float] = {}  # the errors at the points since the last one that was missed
         state.flow = "exact"
 
-    def output(self) -> Output:
-        return GivenOutput(self.state.t, self._X)
+    def snapshot(self) -> Snapshot:
+        return Snapshot(self.state.t, {}, {self._name: self._X} if self._name else self._X)
 
     def arrays(self) -> dict[str, Array]:
         return {}
@@ -125,7 +127,7 @@ class FamilyRun:
         """Returns an interpolant that has passed the test or can get no better, and its worst relative error."""
         for corner in self._corners():
             self._serve(corner, FAMILY_PART * self.tolerance)
-            yield self._working()
+            yield working(self.state.t, self.basis.size)
         interpolant = test = None
         while True:
             size = self.basis.size
@@ -164,9 +166,6 @@ class FamilyRun:
             return [*map(np.array, product(*extremes))]
         return [*np.column_stack([self.random.permutation(np.resize(own, MOST_CORNERS)) for own in extremes])]
 
-    def _working(self) -> Record:
-        return Record(self.state.t, 0.0, 0, self.basis.size, math.nan, math.nan, math.nan, math.nan)
-
     def _in_full(self, point: Array, rtol: float) -> tuple[Array, Array, Array, float]:
         """Returns the fibre at the outputs and before them, and its Krylov basis, as tall blocks; and its error."""
         asked = self.settings
@@ -175,13 +174,13 @@ class FamilyRun:
         settings = replace(asked.tightened(rtol / self.tolerance), times=(*early, *self.outputs[:-1]), fewest_steps=1)
         with ExitStack() as cleanup:
             system, X0 = self.family.at(cleanup, point)
-            kind = ExactRun if asked.duration < math.inf else SteadyRun
-            run = kind(prepared(system, asked.span, True, X0), settings, State(begin), Start(X0, X0, {}, False))
-            found = [
-                run.output().solution() for record in run.steps() if record.step and settings.is_output(record.time)
-            ]
+            start = Start({"": X0}, {"": X0})
+            kind = Doubling if asked.duration < math.inf else SteadyState
+            run = DirectRun(kind(prepared(system, asked.span, True, X0), settings, State(begin), start), start)
+            found = [run.snapshot().solution() for row in run.steps() if row.step and settings.is_output(row.time)]
             X = beside(*(x.U @ (x.s[:, None] * adjoint(self.team.whole(x.V))) for x in found))
-            krylov = run.bases.left.pencil.units.users_state(run.bases.left.Q).copy()
+            basis = run.space.bases.left
+            krylov = basis.pencil.units.users_state(basis.Q).copy()
         return X[:, -len(self.outputs) :], X[:, : -len(self.outputs)], krylov, run.state.error_estimate or 0.0
 
     def _serve(self, point: Array, aim: float) -> float:
@@ -206,7 +205,7 @@ class FamilyRun:
                 basis.embed_columns(krylov)
         self.team.log(f"growth: the main basis has {basis.size} columns, after an error of {error:.1e} at {point}")
         if basis.size > MOST_MAIN_COLUMNS:
-            raise NeedsSteps
+            raise OutOfReach("the family is not of low rank")
         return error + uncertain
 
     def _scales(self, norms: Array) -> Array:
@@ -235,11 +234,11 @@ class FamilyRun:
             doubted = bound.resonates and bounds[j] > allowed
             error = self._serve(self._guides[j], allowed * min(allowed / bounds[j], 1e-2) if doubted else allowed)
             if self.basis.version == version and error > self.tolerance:
-                raise NeedsSteps
+                raise OutOfReach("the family is not of low rank")
             self._served[tuple(self._guides[j])] = error
             if self.basis.version != version and (doubted or error > allowed):
                 self._served.clear()
-            yield self._working()
+            yield working(self.state.t, self.basis.size)
 
     def _relative(self, errors: Array, Y: Array) -> Array:
         """Returns for each point the worst over the outputs of these errors in the fibres with the coordinates Y."""
@@ -269,13 +268,13 @@ class FamilyRun:
                 scales = self._scales(np.linalg.norm(Y, axis=2) / self.basis.pencil.mass_scale)
                 lines.add(mode, Y / np.sqrt(np.mean(scales**2, axis=0))[:, None] / self.basis.pencil.mass_scale)
             if not self.team.share(all(map(finite, (exact, *lines.by_mode)))):
-                raise NeedsSteps
+                raise OutOfReach("the family is not of low rank")
             bases, pivots = zip(*self.team.decide(lambda: [_interpolating(F, lines.atol) for F in lines.by_mode]))
             ranks = [*map(len, pivots)]
             needed = 32 * exact[0].size * len(exact) / (ranks[0] or 1) + 1  # bytes for each fibre of the core
             if math.prod(ranks) > min(MOST_FIBRES, self.team.memory / needed):
-                raise NeedsSteps
-            yield self._working()
+                raise OutOfReach("the family is not of low rank")
+            yield working(self.state.t, self.basis.size)
             nodes = np.array([*product(*pivots)], int).reshape(-1, len(sizes))
             interpolant = _Interpolant(self.fibres.shared(nodes).reshape(*ranks, *exact.shape[1:]), bases)
             errors = self.team.share(self._misses(interpolant, self._guides, exact))
@@ -303,7 +302,7 @@ class FamilyRun:
                     found = found.worst(
                         _Test(points, self._misses(interpolant, points, Y), self._relative(bound(points, Y), Y))
                     )
-            yield self._working()
+            yield working(self.state.t, self.basis.size)
         return self.team.fold(found, _Test.worst)
 
 

@@ -1,15 +1,19 @@
 """What the loop asks of a run, and what a run records."""
 
+import math
+from bisect import bisect_left
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple, Protocol
+from typing import NamedTuple, Protocol
 
 from perk_dist.arrays import Array
-from perk_dist.equations.system import System
+from perk_dist.equations.posing import Values
+from perk_dist.equations.system import Systems
 from perk_dist.equations.time.time_function import TimeFunction
+from perk_dist.errors import ComputationError
 from perk_dist.flows.exact.pieces import Pieces
 from perk_dist.integrate.settings import Settings
-from perk_dist.spaces.outputs import Output
+from perk_dist.spaces.outputs import Snapshot
 
 # Under auto, an output spends this part of the rank tolerance: about what one step of the paper's methods does.
 OUTPUT_SHARE = 1 / 32
@@ -41,6 +45,12 @@ class OutputErrors(NamedTuple):
     failure: str | None  # why the solution ends early, if it does
     reached: float  # the time at which it ends
 
+    def at(self, elapsed: float, size: float) -> float:
+        """Returns the relative error of an X of this norm. Between the times, its absolute error is as at those."""
+        after = min(bisect_left(self.times, elapsed * (1 - 1e-14)), len(self.times) - 1)
+        near = [after] if math.isclose(self.times[after], elapsed, rel_tol=1e-12) else [max(after - 1, 0), after]
+        return max(self.errors[i] for i in near) * max(1.0, min(self.norms[i] for i in near) / size if size else 0.0)
+
 
 @dataclass
 class State:
@@ -70,11 +80,10 @@ class State:
 class Start(NamedTuple):
     """Where a run begins."""
 
-    initial: Any  # a `LowRank` or a `Tucker`, at the start of the span
-    X: Any  # at the time of the state
-    arrays: dict[str, Array]  # what `Run.arrays` gave then
-    symmetric: bool
-    learned: Mapping[str, Array] = {}  # the bases of a pass that failed, as `Bases.saved` gives them
+    initial: Values  # at the start of the span
+    values: Values  # at the time of the state
+    arrays: Mapping[str, Array] = {}  # what `Run.arrays` gave then
+    learned: Mapping[str, Array] = {}  # the bases of a pass that failed, as `Fields.saved` gives them
     spent: float = 0.0  # the work of such passes
 
 
@@ -88,19 +97,27 @@ class Run(Protocol):
     def steps(self) -> Iterator[Record | None]:
         """None says that the run starts again, and that all it has put out is void."""
 
-    def output(self) -> Output:
-        """At the time of the state."""
+    def snapshot(self) -> Snapshot:
+        """Returns the solution at the time of the state."""
 
     def arrays(self) -> dict[str, Array]:
         """What a resumed run needs besides X: a core, or tall blocks in the user's units. See `Bases.names`."""
 
 
-def resolved(system: System, settings: Settings) -> dict[TimeFunction, Pieces]:
-    """The system's time functions. Collective."""
-    if not system.time_functions:
+class OutOfReach(ComputationError):
+    """This run cannot solve the problem, and has put nothing out. The next one that `choice` offers may."""
+
+
+def working(t: float, columns: int, error: float = math.nan) -> Record:
+    """Returns the record of work that does not advance the time t."""
+    return Record(t, 0.0, 0, columns, math.nan, math.nan, error, math.nan)
+
+
+def resolved(systems: Systems, settings: Settings) -> dict[TimeFunction, Pieces]:
+    """Returns the pieces of each time function. Collective."""
+    team = systems.team
+    if not (functions := systems.time_functions):
         return {}
-    with system.team.phase("terms"), system.team.together("a time function failed"):
-        found = [
-            time.pieces(settings.span, settings.time_tolerance, settings.max_step) for time in system.time_functions
-        ]
-    return dict(zip(system.time_functions, system.team.share(found)))
+    with team.phase("terms"), team.together("a time function failed"):
+        found = [time.pieces(settings.span, settings.time_tolerance, settings.max_step) for time in functions]
+    return dict(zip(functions, team.share(found)))

@@ -97,9 +97,9 @@ class Settings:
         """Whether products may be stiff."""
         return self.method not in PROJECTED_METHODS
 
-    def truncation(self, symmetric: bool, rtol: float = 0.0) -> Truncation:
-        """Within any limit on the rank."""
-        return Truncation(symmetric, rtol, self.max_rank, self.mode_ranks)
+    def truncation(self, symmetric: bool, share: float = 0.0) -> Truncation:
+        """Returns the rule that spends this share of the rank tolerance, within any limit on the rank."""
+        return Truncation(symmetric, share * self.rank_tolerance, self.max_rank, self.mode_ranks)
 
     def tightened(self, factor: float) -> "Settings":
         return replace(

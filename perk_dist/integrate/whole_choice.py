@@ -8,24 +8,34 @@ costs much more than the whole run, and far less wherever the solution has low r
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Sequence
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, reduce
 from itertools import repeat
 from statistics import fmean
 
-from perk_dist.equations.system import System
+from perk_dist.equations.system import Systems
 from perk_dist.flows.steps.costs import MOST_DECOMPOSED, Cost, SpectralRadius, flow_costs
 from perk_dist.flows.steps.explicit import STAGES
-from perk_dist.integrate.run import Start
+from perk_dist.integrate.run import Start, State
 from perk_dist.integrate.settings import PROJECTED_METHODS, Settings
 from perk_dist.integrate.stepping.flow_choice import HOPED_STEPS
 from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.linalg.solvers.options import has_options
+from perk_dist.linalg.tucker import as_tucker
 from perk_dist.modes.bases import Bases
-from perk_dist.modes.mode import Mode
+from perk_dist.modes.basis import Basis
 from perk_dist.reduced import work
+from perk_dist.reduced.terms import Cores
+from perk_dist.spaces.fields import Fields
 from perk_dist.spaces.kept import KeptSpace
+from perk_dist.spaces.space import Space
 
+# A projected run may fall behind by this part of the work of the whole one.
 BEHIND_PART = 0.25
+# The calls round a step.
+STEP_CALLS = 80
+# Those of the estimate of the bases, for each operator.
+ESTIMATE_CALLS = 400
 # The calls of a round of growth, with its solves and estimate; and the rounds that any projected run takes.
 ROUND_CALLS, FEWEST_ROUNDS = 2500, 4
 # Its tall work is about that of multiplying the basis by so many columns.
@@ -50,91 +60,102 @@ def _is_dense(pencil: Pencil) -> bool:
     return bool(pencil.energy or pencil.composed or pencil.A.shell)
 
 
+def step_overhead(fields: Fields, cores: Cores) -> float:
+    """Returns the work that a run spends round a step. Local."""
+    total = STEP_CALLS * work.CALL
+    for space in fields.spaces:
+        S = cores[space.system.names[0]]
+        estimate = (ESTIMATE_CALLS * work.CALL + 10 * work.change_of_basis(S)) * (1 + len(space.system.products))
+        total += work.passes(S, 10) + estimate * (not space.bases.whole)
+    return total
+
+
 class WholeChoice:
-    def __init__(self, system: System, settings: Settings, start: Start) -> None:
-        pencils, team = system.pencils, system.team
-        starts = start.initial.values() if system.names else [start.initial]
-        self._start_ranks = [*map(max, zip(*(X.ranks if system.is_tensor else [X.rank] * 2 for X in starts)))]
-        self.sizes, self.real = [pencil.layout.size for pencil in pencils], system.real
+    """Counts the work that a run has `spent`, and tells for each mode whether it should be whole in all fields."""
+
+    def __init__(self, systems: Systems, settings: Settings, start: Start) -> None:
+        team = systems.team
+        self.systems = systems
+        self.settings = settings
+        self.real = systems[0].real
+        self.spent = start.spent + FEWEST_ROUNDS * ROUND_CALLS * work.CALL
+        by_mode = [*zip(*(system.pencils for system in systems))]
+        self.sizes = [max(pencil.layout.size for pencil in own) for own in by_mode]
+        self._start_ranks = [*map(max, zip(*(as_tucker(X).ranks for X in start.initial.values())))]
+        self._counted: dict[Space, tuple[int, ...]] = {}  # the versions of the bases whose growth has been counted
         # Poles and options for the solver ask for Krylov spaces. A limit on the rank, the paper's methods and a user's
         # own term need the factors of X all the time, which a whole core does not have.
         free = settings.krylov == "auto" and not (settings.poles or settings.max_rank)
-        free = free and settings.method not in PROJECTED_METHODS and not any(term.collective for term in system.terms)
-        free = free and team.all(not any(has_options(pencil.prefix) for pencil in pencils))
-        self.allowed = [free and not pencil.restricts for pencil in pencils]
-        held = (HELD_CORES + len(settings.times) * (settings.save != "expectations")) * (len(system.names) or 1)
-        dense = [n for n, pencil in zip(self.sizes, pencils) if max(self.sizes) <= MOST_DECOMPOSED or _is_dense(pencil)]
-        entries = held * math.prod(self.sizes) + HELD_OPERATORS * sum(n**2 for n in dense)
+        free = free and settings.method not in PROJECTED_METHODS and not any(term.collective for term in systems.terms)
+        free = free and team.all(not any(has_options(pencil.prefix) for pencil in systems[0].pencils))
+        self.allowed = [free and not any(pencil.restricts for pencil in own) for own in by_mode]
+        held = HELD_CORES + len(settings.times) * (settings.save != "expectations")
+        entries = held * sum(math.prod(layout.size for layout in own.layouts) for own in systems.by_name.values())
+        dense = [n for n, own in zip(self.sizes, by_mode) if max(self.sizes) <= MOST_DECOMPOSED or _is_dense(own[0])]
+        entries += HELD_OPERATORS * sum(n**2 for n in dense)
         self.fits = all(self.allowed) and 2 * entries * (8 if self.real else 16) <= WHOLE_MEMORY_PART * team.memory
-        self.spent = start.spent + FEWEST_ROUNDS * ROUND_CALLS * work.CALL
 
-    def count_round(self, bases: Bases[Mode], cubes: float = 0.0) -> None:
-        """Of growth, and of all that is derived from the bases anew; with more work in `cubes` of their size. Local."""
+    def count_round(self, bases: Bases[Basis], cubes: float = 0.0) -> None:
+        """Counts a growth, all that is derived from the bases anew, and more work in `cubes` of their size. Local."""
         for mode in bases.distinct:
-            k, factor = mode.size, 1 if self.real else 3
+            k = mode.size
             tall = TALL_COLUMNS * mode.pencil.layout.size * k * mode.grows
             small = cubes * k**3 / len(bases.distinct) + 2 * work.eigenvectors(k, mode.pencil.symmetric, True)
             calls = ROUND_CALLS * (1 if mode.pencil.symmetric else 2)  # oscillations need new poles in each round
-            self.spent += calls * work.CALL + factor * (tall + small)
+            self.spent += calls * work.CALL + (1 if self.real else 3) * (tall + small)
 
-    def __call__(
-        self, bases: Bases[Mode] | None, already: Sequence[bool], affordable: Callable[[], float]
-    ) -> list[bool]:
-        """For each mode, or empty for none. Beyond the work that is `affordable`, a projected run is too far behind."""
-        held, longest = bases.shape if bases else self._start_ranks, max(self.sizes)
+    def _choose(self, spaces: Sequence[Space], already: Sequence[bool], affordable: Callable[[], float]) -> list[bool]:
+        """Returns the answer for each mode, or none if it is no for all. Beyond the `affordable` work it is yes."""
+        held = [*map(max, zip(*(space.bases.shape for space in spaces)))] or self._start_ranks
         filled = math.prod(map(min, held, self.sizes)) >= FILLED_CORE * math.prod(self.sizes)
         if (already and all(already)) or (self.fits and (filled or self.spent > affordable())):
             return [True] * len(self.sizes)
         which = [
-            was or (allowed and FILLED_PART * size <= columns and size <= min(SHORT_MODE, longest / LONGER))
+            was or (allowed and FILLED_PART * size <= columns and size <= min(SHORT_MODE, max(self.sizes) / LONGER))
             for was, allowed, size, columns in zip(already or repeat(False), self.allowed, self.sizes, held)
         ]
         return which if any(which) else []
 
-    def within_reach(self, run_work: Callable[[], float]) -> bool:
-        """Returns whether whole modes fit, and a run of this work with them is not out of all proportion."""
-        return self.fits and run_work() <= LAST_RESORT * self.spent + LEAST_LAST_RESORT
-
-    def for_dense_work(self, bases: Bases[Mode] | None, already: Sequence[bool], cubes: float) -> list[bool]:
-        """Where a run with whole modes takes so many times the cube of their size."""
+    def for_dense_work(self, spaces: Sequence[Space], already: Sequence[bool], cubes: float) -> list[bool]:
+        """Chooses for a run that with whole modes takes so many times the cube of their size."""
         whole = cubes * fmean(size**3 for size in self.sizes) * (1 if self.real else 3)
-        return self(bases, already, lambda: BEHIND_PART * whole if max(self.sizes) <= MOST_DECOMPOSED else math.inf)
+        limit = BEHIND_PART * whole if max(self.sizes) <= MOST_DECOMPOSED else math.inf
+        return self._choose(spaces, already, lambda: limit)
 
-
-class WholeRunWork:
-    """What a run with steps would take if all its modes were whole."""
-
-    def __init__(self, system: System, settings: Settings, symmetric: bool) -> None:
-        self.system, self.settings, self.symmetric = system, settings, symmetric
-        sizes = [pencil.layout.size for pencil in system.pencils]
-        setup = sum(DENSE_SETUP_CUBES * n**3 for n, pencil in zip(sizes, system.pencils) if _is_dense(pencil))
-        # Known without a look at the operators, which costs about as much as a step.
-        self._least = HOPED_STEPS * STAGES * LEAST_PASSES * work.ENTRY * math.prod(sizes) + setup
+    def after_step(self, spaces: Sequence[Space], state: State) -> list[bool]:
+        """Counts any growth of these spaces, of which there are none at first, and chooses for a run with steps."""
+        for space in spaces:
+            if self._counted.setdefault(space, space.bases.version) != space.bases.version:
+                self._counted[space] = space.bases.version
+                self.count_round(space.bases)
+        return self._choose(spaces, state.whole, lambda: self._affordable(state))
 
     @cached_property
     def _costs(self) -> dict[str, Cost]:
-        settings, whole = self.settings, [True] * len(self.system.pencils)
-        equation = KeptSpace(self.system, self.symmetric, settings.duration, whole=whole).equation()
-        t, h = settings.span[0], min(settings.duration / HOPED_STEPS, 1e100)
+        """The costs of a step with whole modes by each flow that may be used, without terms that read other fields."""
+        settings = self.settings
+        t = settings.span[0]
         chooses = settings.method == "auto" and settings.duration < math.inf
         flow = "explicit" if settings.method == "explicit" else "implicit"
-        with self.system.team.together("a product failed", local=True):
-            # It takes as long as several steps to find, and bounds the explicit flow alone.
-            radius = SpectralRadius()(equation, t) if chooses or flow == "explicit" else 0.0
-            costs = flow_costs(equation, t, h, radius, 0.0, order=self.system.order)
-        return self.system.team.share(costs if chooses else {flow: costs[flow]})
+        each = []
+        for system in self.systems:
+            alone = replace(system, terms=[term for term in system.terms if system.alone or not term.fields])
+            equation = KeptSpace(alone, settings.duration, whole=[True] * len(self.sizes)).equation()
+            with system.team.together("a product failed", local=True):
+                # It takes as long as several steps to find, and bounds the explicit flow alone.
+                radius = SpectralRadius()(equation, t) if chooses or flow == "explicit" else 0.0
+                each.append(flow_costs(equation, t, min(settings.duration / HOPED_STEPS, 1e100), radius, 0.0))
+        costs = {name: reduce(Cost.beside, (own[name] for own in each)) for name in each[0] if chooses or name == flow}
+        return self.systems.team.share(costs)
 
-    def explicit_work(self) -> float:
-        """Returns the work of a whole run by the explicit flow, as far as the linear terms bound its steps."""
-        cost = self._costs.get("explicit")
-        return cost.work * max(self.settings.duration / cost.stable_step, HOPED_STEPS) if cost else math.inf
-
-    def affordable(self, spent: float, t: float, taken: int) -> float:
-        """See `WholeChoice`. The whole run is taken to need at least the steps that the projected one has `taken`."""
-        if spent < BEHIND_PART * self._least:
-            return math.inf
+    def _affordable(self, state: State) -> float:
+        """Returns the work beyond which a projected run is too far behind. A whole one would take its steps too."""
         settings = self.settings
-        steps = settings.duration / settings.step if settings.step else max(taken, HOPED_STEPS)
+        # This much is known without a look at the operators, which costs about as much as a step.
+        least = HOPED_STEPS * STAGES * LEAST_PASSES * work.ENTRY * math.prod(self.sizes) * len(self.systems)
+        least += sum(DENSE_SETUP_CUBES * n**3 for n, own in zip(self.sizes, self.systems[0].pencils) if _is_dense(own))
+        if self.spent < BEHIND_PART * least:
+            return math.inf
 
         def cheapest(duration: float, steps: float) -> float:
             found = [math.inf]
@@ -145,5 +166,13 @@ class WholeRunWork:
                 found.append(setup + step_work * max(steps, stops, stable_steps, 1))
             return min(found)
 
-        so_far = cheapest(t - settings.span[0], taken)
-        return so_far + BEHIND_PART * cheapest(settings.duration, steps)
+        taken = max(state.steps - bisect_right(settings.times, state.t), 0)
+        steps = settings.duration / settings.step if settings.step else max(taken, HOPED_STEPS)
+        return cheapest(state.t - settings.span[0], taken) + BEHIND_PART * cheapest(settings.duration, steps)
+
+    def affords_entrywise(self) -> bool:
+        """Returns whether a run with whole modes and explicit steps fits, and is not out of all proportion."""
+        if not (self.fits and (cost := self._costs.get("explicit"))):
+            return False
+        steps = max(self.settings.duration / cost.stable_step, HOPED_STEPS)
+        return cost.work * steps <= LAST_RESORT * self.spent + LEAST_LAST_RESORT

@@ -22,6 +22,7 @@ from perk_dist.linalg.operators.inputs import (
     Rows,
     csr_rows,
     factor_rows,
+    label,
     local_rows,
     matrix_of,
     real_matrix,
@@ -66,7 +67,7 @@ class LowRank(Linear):
     s: Any
     V: Any
     comm: Any = None
-    global_shape: tuple[int, int] | None = field(default=None, kw_only=True)
+    global_shape: Any = field(default=None, kw_only=True)
     sampled_to: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
@@ -286,14 +287,15 @@ def check_fits(team: Team, shape: Sequence[int], advice: str) -> None:
         raise InputError(f"an array of {size} on each process does not fit the memory; {advice}")
 
 
-def weights_of(team: Team, X: LowRank, count: int) -> Array:
-    """Checked, for so many columns. Collective."""
-    with team.together("the weights", InputError, local=True):
-        s = real_matrix(np.ones(count) if X.s is None else _data(X.s), "s")
-        s = (s.toarray() if sparse.issparse(s) else s).ravel()
-        if len(s) != count:
-            raise InputError(f"U has {count} columns, but there are {len(s)} weights")
-    return s
+def weights_of(team: Team, X: LowRank, count: int, name: str = "the weights") -> Array:
+    """Returns the checked weights of X for so many columns. Collective."""
+    name = label(X.s, name)
+    with team.together(name, InputError, local=True):
+        s = real_matrix(np.ones(count) if X.s is None else _data(X.s), name)
+        s = s.toarray() if sparse.issparse(s) else s
+        if s.size != count or s.size not in s.shape:
+            raise InputError(f"{name} must be a list of {count} numbers, one for each column, not {s.size}")
+    return s.ravel()
 
 
 def _restored(U: Any, s: Any, V: Any, shape: tuple[int, int] | None) -> LowRank:

@@ -259,6 +259,13 @@ def tucker_from_rows(
     )
 
 
+def as_tucker(X: LowRank | Tucker) -> Tucker:
+    """Returns the same value as a tensor, from checked factors. Not collective."""
+    if isinstance(X, Tucker):
+        return X
+    return Tucker(np.diag(X.s), [X.U, X.V.conj()], X.comm, global_shape=X.global_shape, sampled_to=X.sampled_to)
+
+
 def on_layouts(X: LowRank | Tucker, layouts: Sequence[Layout], name: str) -> Tucker:
     """Checked, and with factors that are these rows. Collective."""
     if isinstance(X, LowRank):

@@ -1,14 +1,13 @@
 """The bases of all modes, and the way between their coordinates and the user's matrices. All collective."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
-from perk_dist.arrays import Array, adjoint, norm, pad
-from perk_dist.cores.products import PerMode, in_mode, multi_mode_dot, unfold
+from perk_dist.arrays import Array, norm, pad
+from perk_dist.cores.products import PerMode, multi_mode_dot, unfold
 from perk_dist.cores.truncation import Factors
 from perk_dist.errors import InputError
 from perk_dist.linalg.lowrank import LowRank, from_rows
@@ -22,13 +21,13 @@ B = TypeVar("B", bound=Basis, covariant=True)
 class Bases(PerMode[B]):
     """X = S x_0 Q_0 x_1 Q_1 ... in balanced units. For a matrix that is Q S P^H."""
 
-    # The other unknowns by name, if X is one of several fields.
-    neighbours: Mapping[str, "Field"] = {}
+    # The bases of the other unknowns that the terms of X read, by name.
+    neighbours: Mapping[str, "Bases[Basis]"] = {}
 
     @property
     def names(self) -> Sequence[str]:
-        """Of the arrays of a checkpoint, by mode."""
-        return "left", "right"
+        """The names of the arrays of a checkpoint, by mode."""
+        return ["left", "right"] if len(self) == 2 else [f"mode{mode}" for mode in range(len(self))]
 
     @property
     def team(self) -> Team:
@@ -78,20 +77,6 @@ class Bases(PerMode[B]):
             raise InputError("the initial value overflows")
         return start
 
-    def embedded(self, X: Any, arrays: Mapping[str, Array]) -> Array:
-        """The core of X, or of the state that `state_arrays` gave if `arrays` has one. The bases are extended by it."""
-        if "left" in arrays:
-            X = LowRank(arrays["left"], np.ones(arrays["left"].shape[1]), arrays["right"])
-        return self.embed(X).matrix
-
-    def state_arrays(self, S: Array) -> dict[str, Array]:
-        """For a checkpoint: all of S, in the user's units."""
-        identity = np.eye(min(S.shape) if self.left.unit_vectors else len(S))
-        # The left factor is the left basis itself, unless that is the identity of a long mode.
-        U, V = (identity, adjoint(S)) if len(identity) == len(S) else (S, identity)
-        X = self.lift(Factors(U, identity.diagonal(), V))
-        return {"left": X.U, "right": X.V}
-
     def saved(self) -> dict[str, Array]:
         """For a checkpoint, in the user's units. A whole basis is not worth saving."""
         named = zip(self.names, self.distinct)
@@ -106,11 +91,6 @@ class Bases(PerMode[B]):
             elif not basis.whole:
                 complete = False
         return complete
-
-    def coordinates(self, X: LowRank) -> Factors:
-        """Of the projection of the user's factors."""
-        U, V = (basis.coordinates(basis.pencil.units.state(F)) for basis, F in zip(self, (X.U, X.V)))
-        return Factors(U, X.s, V)
 
     def in_use(self, operands: Sequence[Array], atol: float, known: Sequence[int] = ()) -> PerMode[Array]:
         """For each mode a C such that Q C holds the sources, the operands up to atol, and any columns after `known`."""
@@ -139,37 +119,3 @@ class Bases(PerMode[B]):
 
     def users_norm(self, S: Array) -> float:
         return norm(self.users_core(S))
-
-
-@dataclass(eq=False)
-class Field:
-    """One of several unknowns, as the terms of the others see it. Their run sets S before it calls those."""
-
-    bases: Bases[Basis]
-    S: Array
-
-    @property
-    def core(self) -> Array:
-        return self.bases.fit(self.S)
-
-
-class TuckerBases(Bases[B]):
-    """For an X that the user has as a `Tucker`."""
-
-    @property
-    def names(self) -> Sequence[str]:
-        return [f"mode{mode}" for mode in range(len(self))]
-
-    def embedded(self, X: Any, arrays: Mapping[str, Array]) -> Array:
-        core, factors = X.core, [in_mode(F, mode) for mode, F in enumerate(X.factors)]
-        if "core" in arrays:
-            core, factors = arrays["core"], [arrays[name] for name in self.names]
-        found = [basis.embed_columns(basis.pencil.units.state(F)) for basis, F in zip(self, factors)]
-        S: Array = self.fit(multi_mode_dot(core, [C * scales for C, scales in found])).astype(self[0].pencil.dtype)
-        if not self.team.share(np.isfinite(S).all()):
-            raise InputError("the initial value overflows")
-        return S
-
-    def state_arrays(self, S: Array) -> dict[str, Array]:
-        bases = (basis.pencil.units.users_state(basis.Q) for basis in self)
-        return {"core": self.fit(S), **dict(zip(self.names, bases))}

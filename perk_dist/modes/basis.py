@@ -31,6 +31,8 @@ class Basis:
 
     # Whether Q is the identity, which then is not stored.
     unit_vectors = False
+    # If not, it has been whole from its beginning.
+    grows = True
     # A rate as slow as any that matters to the run, if the basis is kept through one.
     unit = 0.0
 

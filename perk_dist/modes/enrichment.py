@@ -12,7 +12,8 @@ import numpy as np
 
 from perk_dist.arrays import Array, adjoint, is_complex, narrowed, norm, rank_for
 from perk_dist.factorisations import eigh, qr
-from perk_dist.modes.estimate import Estimate, ModeSketch
+from perk_dist.modes.estimate import Estimate
+from perk_dist.modes.facing import ModeSketch
 from perk_dist.modes.poles import GRID_RATIO, grid_poles
 
 # Fewer than the factorisations that are kept.

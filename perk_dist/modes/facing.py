@@ -1,113 +1,231 @@
-"""The estimate for one mode of a tensor with three or more. Local.
+"""What one mode sees of a trajectory: small matrices of its residuals, and the core as a matrix that faces it.
 
-A mode sees a matrix: its unfolding, whose columns go with the sums of the other modes' Ritz values. Columns with nearly
-the same sum are compressed to a few, which `estimate` then takes. The residual of a product that lies outside several
-bases is a telescoping sum, with one piece for the first other mode that it is outside of.
+Local.
 """
 
 import math
 from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, reduce
+from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, adjoint, norm
-from perk_dist.cores.products import multi_mode_dot, others, unfold
+from perk_dist.arrays import EPS, Array, adjoint, norm, product
+from perk_dist.cores.products import in_mode, mode_dot, multi_mode_dot, others, unfold
 from perk_dist.factorisations import triangle
-from perk_dist.modes.estimate import NO_ERROR, Estimate, ModeSketch, Sample, estimate
 from perk_dist.reduced.galerkin import Galerkin, LinearPart
 from perk_dist.reduced.terms import Image
 
+# So many random mixtures of the rows of a matrix give its norm to 6 %.
+ROUGH_ROWS = 128
 # Rates within this factor of each other count as one. The grid of poles is coarser.
 BIN_RATIO = 1.5
 
 
-def _coefficients(projected: Sequence[Mapping[Hashable, Array]], mode: int, sample: Sample) -> dict[Hashable, Array]:
-    """Of the residual outside this mode and inside the others, as cores: for A under the key None, and for each M."""
-    found: dict[Hashable, Array] = {None: sample.S}
+class Sample(NamedTuple):
+    """A point of a trajectory."""
+
+    S: Array
+    rate: float  # at which its residual changes
+    forgetting: float  # r; such a residual acts for one over this time
+    # For each output that feels it: the time until then, and the norm against which the error counts there.
+    outputs: Sequence[tuple[float, float]]
+    images: Sequence[Image] = ()
+    decay: float = 0.0  # of the solution, whose relative error is damped that much less
+    mean_over: float = 0.0  # if not zero, S is a transient that dies out, and counts by its mean over this time
+    residual: float = math.inf  # if finite, the residual itself also counts, against this norm
+
+    def magnified(self, factor: float) -> "Sample":
+        return self._replace(outputs=[(ahead, size / factor) for ahead, size in self.outputs])
+
+
+@dataclass(eq=False)
+class ModeSketch:
+    """A kept basis in small matrices. Residuals have coefficients for A and for each other operator M, stacked."""
+
+    galerkin: Galerkin
+    pole: float
+    projected: dict[Hashable, Array]  # Q^H M Q
+    means: list[complex]  # the multiple of each M that A contains
+    # These take coefficients to sketches of the residual: of its smoothed part outside Q, and of itself.
+    smoothed: Array
+    raw: Array
+    _filters: dict[float, Array] = field(default_factory=dict)
+
+    @cached_property
+    def smoothed_by_operator(self) -> dict[Hashable, Array]:
+        """For each M, its columns of `smoothed` in no more rows than all of them need."""
+        return self._by_operator(self.smoothed)
+
+    @cached_property
+    def raw_by_operator(self) -> dict[Hashable, Array]:
+        """For each M, a sketch of M Q - E Q (Q^H M Q) in no more rows than all of them need."""
+        return self._by_operator(self.raw)
+
+    def _by_operator(self, residuals: Array) -> dict[Hashable, Array]:
+        k = len(self.galerkin.H)
+        return dict(zip(self.projected, np.split(triangle(residuals[:, k:]), len(self.projected), 1)))
+
+    def at_full_length(self, key: Hashable) -> Array:
+        """M Q in coordinates of Q and of the residuals. None stands for the mass matrix."""
+        inside = self.projected[key] if key else np.eye(self.galerkin.size)
+        outside = self.raw_by_operator[key] if key else 0 * next(iter(self.raw_by_operator.values()))
+        return np.vstack([inside, outside])
+
+    @cached_property
+    def modal_residuals(self) -> Array:
+        """Of A on each Ritz vector, smoothed."""
+        return product(self.smoothed[:, : len(self.galerkin.H)], self.galerkin.pairs[1])
+
+    @cached_property
+    def _swings(self) -> Array:
+        """Which Ritz values oscillate more than they decay, the fastest first."""
+        values = self.galerkin.values
+        found = np.flatnonzero(self._spectrum[2] & (values.imag != 0))
+        return found[np.argsort(-abs(values[found]))]
+
+    def resonant_gain(self, sample: Sample, residual: float, frequency: float) -> float:
+        """A bound on the gain where fast modes are undamped, and this is the norm of the smoothed residual.
+
+        A mode resonates only with a residual that swings as fast. So the modes of S above any frequency may be given up
+        as error, and then the residual reaches no further than that.
+        """
+        if not (self._swings.size and residual and sample.rate):
+            return math.inf
+        amplitudes = np.linalg.norm(product(self.galerkin.inverse_vectors[self._swings], sample.S), axis=1)
+        given_up = np.hypot.accumulate(np.append(0.0, amplitudes[:-1]))
+        reach = self.pole + sample.rate + 2 * abs(self.galerkin.values[self._swings])
+        return min(
+            (self.pole + frequency) / sample.forgetting, (reach / sample.forgetting + 2 * given_up / residual).min()
+        )
+
+    @cached_property
+    def _rough_raw(self) -> Array:
+        """`raw` in fewer rows, which give its norms roughly."""
+        if min(self.raw.shape) <= 2 * ROUGH_ROWS:
+            return self.raw
+        return np.random.default_rng(0).normal(0, ROUGH_ROWS**-0.5, (ROUGH_ROWS, len(self.raw))) @ self.raw
+
+    def frequency(self, coefficients: Array, smoothed: Array) -> float:
+        """How fast A is on a residual."""
+        return max(norm(self._rough_raw.dot(coefficients)) / (norm(smoothed) or 1.0) - self.pole, 0.0)
+
+    def size_of(self, factors: Array, S: Array) -> float:
+        """The norm of the sum of factor * M Q S over the operators M, inside the basis and outside."""
+        inside = sum(factor * (M @ S) for factor, M in zip(factors, self.projected.values()) if factor)
+        outside = sum(
+            factor * (N @ S) for factor, N in zip(factors, np.hsplit(self.raw, 1 + len(factors))[1:]) if factor
+        )
+        return math.hypot(norm(np.asarray(inside, S.dtype)), norm(np.asarray(outside, S.dtype)))
+
+    def stacked(self, loads: Mapping[Hashable, Array]) -> Array:
+        """Returns the coefficients of a residual from those for A, under the key None, and for some operators M."""
+        zero = 0 * next(iter(loads.values()))
+        return np.vstack([loads.get(key, zero) for key in (None, *self.projected)]) if self.projected else loads[None]
+
+    @cached_property
+    def contained(self) -> set[Hashable]:
+        """The operators M of which A contains a multiple."""
+        return {M for M, mean in zip(self.projected, self.means) if mean}
+
+    def mean(self, h: float) -> Array:
+        """Returns (I - h H)^-1, which is about the mean of exp(t H) over a step."""
+        if h not in self._filters:
+            own = self.galerkin
+            implicit = (1 + h * max(own.abscissa, 0.0)) * np.eye(len(own.H)) - h * own.matrix
+            self._filters = {h: np.linalg.inv(implicit)}
+        return self._filters[h]
+
+    def gains(self, forgetting: float, rates: Array, frequency: float) -> Array:
+        """For the other side's real `rates`, over the modes that oscillate or are slower than `frequency`."""
+        distances, decays, swinging = self._spectrum
+        felt = (decays <= frequency) | swinging
+        gains = distances[felt][:, None] / (forgetting + np.maximum(0.0, decays[felt][:, None] - rates))
+        at_frequency = (self.pole + frequency) / (forgetting + np.maximum(0.0, frequency - rates))
+        return np.fmax(gains.max(axis=0, initial=0), at_frequency if frequency < math.inf else 1.0)
+
+    def largest_gain(self, forgetting: float, rate: float) -> float:
+        """Like `gains` for one rate, at any frequency."""
+        distances, decays, _ = self._spectrum
+        return float((distances / np.maximum(decays + (forgetting - rate), forgetting)).max(initial=1.0))
+
+    @cached_property
+    def _spectrum(self) -> tuple[Array, Array, Array]:
+        """Of each Ritz value: its distance from the pole, its rate of decay, and whether it oscillates faster."""
+        values = self.galerkin.values
+        return abs(self.pole - values), -values.real, abs(values.imag) > -values.real
+
+    def rounding(self, sample: Sample) -> float:
+        """What rounding errors alone put in the smoothed residual."""
+        return self._rounding * norm(sample.S)
+
+    @cached_property
+    def _rounding(self) -> float:
+        return 4 * EPS * (norm(self.smoothed[:, : self.galerkin.size]) + 8)
+
+
+class Facing(NamedTuple):
+    """A sample as a matrix with the rows of one mode. Each of its c columns goes with a Ritz value of the others."""
+
+    S: Array  # k x c
+    coefficients: Array  # of the residual outside this mode and inside the others; see `ModeSketch.stacked`
+    values: Array  # those c values
+    changes: Array  # for each operator M and each column, the multiple of M that adds to A along it
+
+
+def loads_of(sketches: Sequence[ModeSketch], mode: int, sample: Sample) -> dict[Hashable, Array]:
+    """Returns the cores on which A, under the key None, and each M of this mode leave a residual inside the others."""
+    own = sketches[mode]
+    found: dict[Hashable, Array] = {
+        None: mode_dot(sample.S, own.mean(sample.mean_over) if sample.mean_over else None, mode)
+    }
     for keys, core, _ in sample.images:
         if keys[mode]:
-            inside = [own[key] if key and k != mode else None for k, (own, key) in enumerate(zip(projected, keys))]
+            inside = [sketches[k].projected[key] if key and k != mode else None for k, key in enumerate(keys)]
             found[keys[mode]] = found.get(keys[mode], 0) + multi_mode_dot(core, inside)
     return found
 
 
-def _as_matrix(sample: Sample, unfolded: dict[Hashable, Array]) -> Sample:
-    images = [Image((key, None), C) for key, C in unfolded.items() if key]
-    return sample._replace(S=unfolded[None], images=images)
+def facing(sketches: Sequence[ModeSketch], modes: LinearPart, mode: int, sample: Sample) -> Facing:
+    """Returns the unfolding of a dense core in the Schur vectors of the other modes.
+
+    A product L X R^H acts like r L X along a mode of R with the value r. A tensor has far more columns than rows, so
+    those with nearly the same value are compressed to a few.
+    """
+    own = sketches[mode]
+    rest = others(range(len(modes)), mode)
+    turns = [None if k == mode else adjoint(other.schur[1]) for k, other in enumerate(modes)]
+    loads = {key: unfold(multi_mode_dot(C, turns), mode) for key, C in loads_of(sketches, mode, sample).items()}
+    # Two later modes are conjugated alike, so each sees the other's values conjugated once more than the first does.
+    values = reduce(np.add.outer, [in_mode(modes[k].schur[0], k and mode) for k in rest]).ravel()
+    coefficients = own.stacked(loads)
+    if len(rest) > 1:
+        values, coefficients = binned(values, coefficients, sample.forgetting)
+    changes = np.zeros((len(own.projected), len(values)), complex)
+    for keys, _, factor in sample.images if len(rest) == 1 else ():
+        if factor and keys[mode] in own.contained:
+            Z = modes[rest[0]].schur[1]
+            R = keys[rest[0]]
+            quotients = np.einsum("ij,ij->j", Z, (sketches[rest[0]].projected[R] @ Z).conj()) if R else 1.0
+            changes[[*own.projected].index(keys[mode])] += in_mode(factor, mode) * quotients
+    return Facing(coefficients[: own.galerkin.size], coefficients, values, changes)
 
 
-def tensor_bound(sketches: Sequence[ModeSketch], mode: int, modes: LinearPart, samples: Sequence[Sample]) -> float:
-    """Like `bound`."""
-    own, first = sketches[mode], samples[0]
-    if not len(own.smoothed):
-        return 0.0
-    if any(image.keys[mode] and any(others(image.keys, mode)) for image in first.images):
-        return math.inf
-    rate = sum(other.abscissa for other in others(modes, mode)) + first.decay
-    residuals = []
-    for sample in samples:
-        cores = _coefficients([sketch.projected for sketch in sketches], mode, sample)
-        unfolded = {key: unfold(C, mode) for key, C in cores.items()}
-        Z = own.coefficients(_as_matrix(sample, unfolded), own)
-        residuals.append(norm(own.smoothed @ Z) / sample.outputs[0][1])
-    return own.largest_gain(first.memory, rate) * max(residuals)
-
-
-def tensor_estimates(sketches: Sequence[ModeSketch], modes: LinearPart, samples: Sequence[Sample]) -> list[Estimate]:
-    """Like `estimate`, for each mode. The cores are taken to the Schur vectors of all modes, once for all."""
-    projecting = [mode for mode, own in enumerate(sketches) if len(own.smoothed) and samples[0].S.size]
-    vectors = [mode.schur[1] for mode in modes]
-    inverses = [*map(adjoint, vectors)]
-    projected = [{key: adjoint(U) @ M @ U for key, M in own.projected.items()} for own, U in zip(sketches, vectors)]
-    bins = {mode: _bins(_other_values(modes, mode), samples[0].memory) for mode in projecting}
-    found: list[list[Estimate]] = [[] for _ in modes]
-    for sample in samples:
-        images = [image._replace(core=multi_mode_dot(image.core, inverses)) for image in sample.images]
-        turned = sample._replace(S=multi_mode_dot(sample.S, inverses), images=images)
-        for mode in projecting:
-            own, cores = sketches[mode], _coefficients(projected, mode, turned)
-            stacked = np.vstack([unfold(C, mode) for C in cores.values()])
-            blocks = [_few_columns(stacked.take(columns, 1)) for _, columns in bins[mode]]
-            merged = _Merged.of(np.repeat([value for value, _ in bins[mode]], [block.shape[1] for block in blocks]))
-            few = {key: vectors[mode] @ C for key, C in zip(cores, np.vsplit(np.hstack(blocks), len(cores)))}
-            parts = [estimate(own, own, (modes[mode], merged), [_as_matrix(sample, few)])]
-            parts += [_corner(sketches, mode, k, sample) for k in others(range(len(modes)), mode)]
-            found[mode].append(_joined(parts, math.hypot(*(part.error for part in parts))))
-    return [_joined(own, max(part.error for part in own)) if own else NO_ERROR for own in found]
-
-
-def _other_values(modes: LinearPart, mode: int) -> Array:
-    """The sums of the other modes' Ritz values, one for each column of this mode's unfolding."""
-    values = np.zeros(1)
-    for k, other in enumerate(modes):
-        # Two later modes are conjugated alike, so each sees the other's values conjugated once more than the first.
-        if k != mode:
-            values = np.add.outer(values, other.schur[0].conj() if k and mode else other.schur[0]).ravel()
-    return values
-
-
-class _Merged(Galerkin):
-    """The other modes as one, in its own Schur vectors."""
-
-    @classmethod
-    def of(cls, values: Array) -> "_Merged":
-        merged = cls(np.zeros((0, 0)), None, False)
-        merged.schur = values, np.eye(len(values))
-        return merged
-
-
-def _bins(values: Array, memory: float) -> list[tuple[complex, Array]]:
-    """Groups of nearly equal values: a typical one that is no more damped, and their places."""
-    damping = values.real.max() - values.real + memory
+def binned(values: Array, columns: Array, forgetting: float) -> tuple[Array, Array]:
+    """Returns few columns for each group of nearly equal values, each with a typical value that is no more damped."""
+    damping = values.real.max() - values.real + forgetting
     swing = np.arcsinh(values.imag / damping)
-    labels = (np.log(damping / memory) // math.log(BIN_RATIO)) * 4096 + np.round(swing / math.log(BIN_RATIO))
+    labels = (np.log(damping / forgetting) // math.log(BIN_RATIO)) * 4096 + np.round(swing / math.log(BIN_RATIO))
     order = np.argsort(labels.astype(np.int64), kind="stable")
     groups = np.split(order, np.flatnonzero(np.diff(labels[order])) + 1)
-    return [(values[places].real.max() + 1j * values[places].imag.mean(), places) for places in groups]
+    blocks = [few_columns(columns.take(places, 1)) for places in groups]
+    typical = [values[places].real.max() + 1j * values[places].imag.mean() for places in groups]
+    return np.repeat(typical, [block.shape[1] for block in blocks]), np.hstack(blocks)
 
 
-def _few_columns(C: Array) -> Array:
-    """With the same C C^H."""
+def few_columns(C: Array) -> Array:
+    """Returns a matrix with the same C C^H, and no more columns than C has rows that are not zero."""
     rows = np.flatnonzero(C.any(axis=1))
     if C.shape[1] <= len(rows) or not len(rows):
         return C[:, : len(rows) or 1]
@@ -116,12 +234,16 @@ def _few_columns(C: Array) -> Array:
     return few
 
 
-def _corner(sketches: Sequence[ModeSketch], mode: int, other: int, sample: Sample) -> Estimate:
-    """Outside these two modes, and inside all before the `other`. Later ones are taken inside and outside."""
-    own, second = sketches[mode], sketches[other]
+def corner(sketches: Sequence[ModeSketch], mode: int, other: int, sample: Sample) -> tuple[Array, float] | None:
+    """Returns the coefficients of the residual outside these two modes, smoothed in the `other`, and its rate there.
+
+    What lies outside several bases is a telescoping sum. So modes before the `other` count inside their bases, and
+    later ones both inside and outside.
+    """
+    own = sketches[mode]
     images = [image for image in sample.images if image.keys[mode] and image.keys[other]]
-    if not (images and len(second.smoothed)):
-        return NO_ERROR
+    if not (images and len(sketches[other].smoothed)):
+        return None
 
     def factor(k: int, key: Hashable) -> Array | None:
         if k > other and any(image.keys[k] for image in images):
@@ -129,31 +251,17 @@ def _corner(sketches: Sequence[ModeSketch], mode: int, other: int, sample: Sampl
         return sketches[k].projected[key] if key else None
 
     def coefficients(outside: dict[Hashable, Array]) -> Array:
-        loads = []
+        loads: dict[Hashable, Array] = {}
         for keys, core, _ in images:
             matrices = [
                 None if k == mode else outside[key] if k == other else factor(k, key) for k, key in enumerate(keys)
             ]
-            loads.append((keys[mode], unfold(multi_mode_dot(core, matrices), mode)))
-        return own.stacked(0 * loads[0][1], loads)
+            loads[keys[mode]] = loads.get(keys[mode], 0) + unfold(multi_mode_dot(core, matrices), mode)
+        return own.stacked(loads)
 
-    Z = _few_columns(coefficients(second.reached))
-    R = own.smoothed @ Z
-    if not norm(R) > 4 * EPS * (norm(own.smoothed) + 8) * norm(Z):
-        return NO_ERROR
-    mine, theirs = (
-        own.frequency(Z, R),
-        max(norm(own.smoothed @ coefficients(second.raw_reached)) / norm(R) - second.pole, 0.0),
-    )
-    gain = (own.pole + mine) * (second.pole + theirs) / (sample.memory + mine + theirs) / sample.outputs[0][1]
-    changes = np.zeros((len(own.projected), Z.shape[1]))
-    return Estimate(gain * norm(R), 0.0, gain * R, np.full(Z.shape[1], sample.rate + theirs), changes, gain * Z)
-
-
-def _joined(parts: list[Estimate], error: float) -> Estimate:
-    rounding, parts = max(part.rounding for part in parts), [part for part in parts if part.parts.shape[1]]
-    if not parts:
-        return NO_ERROR._replace(rounding=rounding)
-    residuals, rates, changes, coefficients = list(zip(*parts))[2:]
-    stacked = None if coefficients[0] is None else np.hstack(coefficients)
-    return Estimate(error, rounding, np.hstack(residuals), np.concatenate(rates), np.hstack(changes), stacked)
+    Z = few_columns(coefficients(sketches[other].smoothed_by_operator))
+    size = norm(own.smoothed @ Z)
+    if not size > 4 * EPS * (norm(own.smoothed) + 8) * norm(Z):
+        return None
+    raw = norm(own.smoothed @ coefficients(sketches[other].raw_by_operator))
+    return Z, max(raw / size - sketches[other].pole, 0.0)

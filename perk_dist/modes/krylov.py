@@ -12,7 +12,8 @@ from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.eigenvectors import growing_modes, polished
 from perk_dist.modes.enrichment import POLES_PER_ROUND, Progress, Solve, enrichment, on_residual
-from perk_dist.modes.estimate import Estimate, ModeSketch
+from perk_dist.modes.estimate import Estimate
+from perk_dist.modes.facing import ModeSketch
 from perk_dist.modes.mode import Mode
 from perk_dist.modes.poles import GRID_RATIO, grid_poles
 from perk_dist.modes.sketches import Sketches

@@ -11,7 +11,8 @@ from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.enrichment import Progress
-from perk_dist.modes.estimate import Estimate, ModeSketch
+from perk_dist.modes.estimate import Estimate
+from perk_dist.modes.facing import ModeSketch
 from perk_dist.modes.transport import Transport
 
 
@@ -23,9 +24,6 @@ class Mode(Basis, ABC):
     M Q - E Q (Q^H M Q). A mode also says how large these are (`sketch`), and grows to make them smaller (the other
     methods). Growth appends columns, so coordinates stay valid once they are padded with zeros. All is collective.
     """
-
-    # If not, it has been whole from its beginning.
-    grows = True
 
     def __init__(self, pencil: Pencil, unit: float) -> None:
         super().__init__(pencil)

@@ -1,6 +1,6 @@
-"""DrawnRows of a basis on which a column in its span is fitted, and further rows on which the fit is checked. Collective.
+"""Rows of a basis on which a column in its span is fitted, and further rows on which the fit is checked. Collective.
 
-DrawnRows are drawn with a density that is half leverage and half uniform, and weighted by its inverse (Cohen and Migliorati,
+Rows are drawn with a density that is half leverage and half uniform, and weighted by its inverse (Cohen and Migliorati,
 2017). So every feature that the basis holds gets rows, however narrow, and norms on the sample estimate true norms.
 The fit takes the pivots among them (Q-DEIM; Drmac and Gugercin, 2016), and a third as many rows again.
 """

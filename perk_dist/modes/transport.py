@@ -19,10 +19,11 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import Array, adjoint, norm
+from perk_dist.cores.products import in_mode, unfold
 from perk_dist.linalg.blocks.tall import empty
 from perk_dist.linalg.operators.matrices import Matrix, gram_of
 from perk_dist.linalg.operators.pencil import Pencil
-from perk_dist.modes.estimate import ModeSketch, Sample
+from perk_dist.modes.facing import ModeSketch, Sample
 
 # The frequencies of a smooth solution end well below this multiple of their mean: a Gaussian is at 1e-16 there.
 BANDWIDTH = 12.0
@@ -45,12 +46,14 @@ class Transport(NamedTuple):
     wave_numbers: Sequence[tuple[int, float]] = ()  # about |L X| / |X|, for the places of those L among its operators
 
 
-def transport(own: ModeSketch, other: ModeSketch, sample: Sample) -> Transport:
-    """Local."""
-    keys, S = list[Hashable](own.projected), sample.S / (norm(sample.S) or 1.0)
-    identity = np.eye(S.shape[1])
-    images = [(L, other.projected[R] if R else identity, f) for (L, R), _, f in sample.images if f and L]
-    products = [(keys.index(L), np.conj(f) * R) for L, R, f in images]
+def transport(sketches: Sequence[ModeSketch], mode: int, sample: Sample) -> Transport:
+    """Returns how the products carry a matrix along one of its modes. Local."""
+    own = sketches[mode]
+    keys = list[Hashable](own.projected)
+    S = unfold(sample.S, mode) / (norm(sample.S) or 1.0)
+    projected = {None: np.eye(S.shape[1])} | sketches[1 - mode].projected
+    images = (image for image in sample.images if image.factor and image.keys[mode])
+    products = [(keys.index(pair[mode]), in_mode(f, 1 - mode) * projected[pair[1 - mode]]) for pair, _, f in images]
     if not (products and len(own.smoothed)):
         return Transport()
     sizes = np.array([own.size_of(factors, S) for factors in np.eye(len(keys))])

@@ -11,10 +11,9 @@ phi(k, c) is phi_k(c h L).
 """
 
 from collections.abc import Callable, Sequence
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from perk_dist.arrays import Array
-from perk_dist.cores.truncation import Iterate, Truncation
 from perk_dist.flows.steps.flow import Step
 from perk_dist.integrate.settings import Settings
 from perk_dist.reduced.tableaus import RK3, RK4, Row, Scheme, Y_n, exp, h_G, phi
@@ -60,6 +59,17 @@ def schemes(settings: Settings) -> dict[str, Scheme]:
     return {name: method(settings.c2) for name, method in METHODS.items()} | own
 
 
+class Iterate(NamedTuple):
+    """Coordinates S, and their singular value decomposition if they were truncated."""
+
+    S: Array
+    svd: Any = None  # `Factors`, or for more modes `Hosvd`
+
+
+# T, the truncation to low rank.
+Truncate = Callable[[Array], Iterate]
+
+
 class Slope(NamedTuple):
     G: Array
     # The mean rate at which the part of G outside the tangent space would move the solution in the step.
@@ -81,12 +91,12 @@ class StageSpace(Protocol):
     def combine(self, row: Row, operands: Sequence[Array]) -> Array:
         """The row applied to (Y_n, h G_n1, h G_n2, ...), by the Galerkin projection of L."""
 
-    def truncated(self, Z: Array, T: Truncation) -> Iterate:
+    def truncated(self, Z: Array, T: Truncate) -> Iterate:
         """T(Z), the same on all processes. Where G needs no projection, Z itself will do."""
 
 
 def projected_step(
-    method: Scheme, space: StageSpace, T: Truncation, t_n: float, Y_n: Iterate, h: float, estimate: bool
+    method: Scheme, space: StageSpace, T: Truncate, t_n: float, Y_n: Iterate, h: float, estimate: bool
 ) -> Step:
     """One step, up to the last truncation. With `estimate`, it also takes the stages that only the estimate needs."""
     G_n1 = space.slope(t_n, Y_n, measure=True)

@@ -11,7 +11,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, finite, norm, pad
-from perk_dist.cores.truncation import Factors, Iterate, Truncation
+from perk_dist.cores.truncation import Factors
 from perk_dist.equations.system import System
 from perk_dist.equations.terms.polynomial import BoundPolynomial
 from perk_dist.equations.terms.sampled import SampledTerm
@@ -25,7 +25,7 @@ from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.paper.krylov_spaces import ClassicBasis
-from perk_dist.paper.methods import Slope
+from perk_dist.paper.methods import Iterate, Slope, Truncate
 from perk_dist.paper.monomials import PolynomialValue
 from perk_dist.paper.poles import poles_for
 from perk_dist.paper.tangent import MEAN_RESPONSE, normal_part
@@ -34,6 +34,7 @@ from perk_dist.parallel.hashing import noise
 from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.tableaus import Row
 from perk_dist.reduced.terms import Structure
+from perk_dist.spaces.space import Space
 
 SKETCH_COLUMNS, OVERSAMPLING = 4, 2
 
@@ -53,18 +54,17 @@ class Sketched(NamedTuple):
     product: Array
 
 
-class RebuiltSpace:
+class RebuiltSpace(Space):
     """Both bases, and the terms."""
 
-    def __init__(self, system: System, symmetric: bool, settings: Settings) -> None:
+    def __init__(self, system: System, settings: Settings) -> None:
         kind, order = settings.krylov, settings.krylov_size or 0
 
         def basis(mode: int) -> ClassicBasis:
             poles = partial(system.team.decide, poles_for, settings.poles_of(mode), order)
             return ClassicBasis(system.pencils[mode], kind, order, poles)
 
-        self.bases = Bases([basis(0)] * 2 if symmetric else [basis(0), basis(1)])
-        self.team = system.team
+        super().__init__(system, Bases([basis(0)] * 2 if system.hermitian else [basis(0), basis(1)]))
         self.tall = [term for term in system.terms if not term.structure.in_bases]
         self.direct = [term for term in system.terms if term.structure.in_bases]
         self._noise = empty(system.pencils.right.layout.count, 0)
@@ -142,8 +142,8 @@ class RebuiltStages:
         )
         self._linear: tuple[tuple[int, ...], ReducedEquation] | None = None
 
-    def truncated(self, Z: Array, T: Truncation) -> Iterate:
-        return Iterate(Z) if self.in_bases else self.team.share(T(Z)[0])
+    def truncated(self, Z: Array, T: Truncate) -> Iterate:
+        return Iterate(Z) if self.in_bases else self.team.share(T(Z))
 
     def slope(self, t: float, Y: Iterate, measure: bool = False) -> Slope:
         space, bases, tangent = self.space, self.bases, self.tangent
@@ -154,7 +154,8 @@ class RebuiltStages:
                 tall, sketched = space.tangent_part(t, Y.svd, not tangent, self.rtol * norm(Y.S) / self.h, measure)
             for term in space.direct:
                 term.seed(bases)
-            terms, Y = [part for term in space.direct for part in term.project(bases)], Y.padded(*bases.shape)
+            terms = [part for term in space.direct for part in term.project(bases)]
+            Y = Iterate(bases.fit(Y.S), Y.svd and Y.svd.padded(*bases.shape))
             with self.team.together("a term failed"):
                 G = sum((term(t, Y.S) for term in terms), np.zeros(bases.shape))
             normal = normal_part(G, Y.svd) if terms and tangent and Y.svd else np.zeros(bases.shape)

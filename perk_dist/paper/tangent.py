@@ -7,8 +7,8 @@ import numpy as np
 from perk_dist.arrays import Array, adjoint, norm
 from perk_dist.cores.hosvd import Hosvd
 from perk_dist.cores.products import fold, multi_mode_dot, unfold
-from perk_dist.cores.truncation import Factors, Iterate, Truncation
-from perk_dist.paper.methods import Slope
+from perk_dist.cores.truncation import Factors
+from perk_dist.paper.methods import Iterate, Slope, Truncate
 from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.tableaus import Row, h_G, phi
 
@@ -72,5 +72,5 @@ class KeptStages:
     def combine(self, row: Row, operands: Sequence[Array]) -> Array:
         return self.equation.combine(row, operands, self.h)
 
-    def truncated(self, Z: Array, T: Truncation) -> Iterate:
-        return Iterate(Z) if self._in_bases else self.equation.share(T(Z)[0])
+    def truncated(self, Z: Array, T: Truncate) -> Iterate:
+        return Iterate(Z) if self._in_bases else self.equation.share(T(Z))

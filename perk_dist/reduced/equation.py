@@ -2,11 +2,11 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, reduce
-from typing import TypeVar, cast
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
-from perk_dist.arrays import Array, finite, is_complex, narrowed
+from perk_dist.arrays import Array, finite, is_complex, narrowed, pad
 from perk_dist.cores.products import Operator, in_mode, kronecker_sum
 from perk_dist.errors import BlowUpError
 from perk_dist.reduced import work
@@ -15,7 +15,15 @@ from perk_dist.reduced.galerkin import Galerkin, LinearPart
 from perk_dist.reduced.phi import Diagonalised, Squared, diagonalising_error
 from perk_dist.reduced.preconditioners import Preconditioner, resolvent
 from perk_dist.reduced.tableaus import Row
-from perk_dist.reduced.terms import ReducedProduct, ReducedQuadratic, ReducedSource, ReducedTerm, Structure
+from perk_dist.reduced.terms import (
+    NO_FIELDS,
+    Cores,
+    ReducedProduct,
+    ReducedQuadratic,
+    ReducedSource,
+    ReducedTerm,
+    Structure,
+)
 from perk_dist.reduced.vectorised import LinearMap
 
 T = TypeVar("T")
@@ -25,13 +33,20 @@ class ReducedEquation:
     """S' = L S + g(t, S) for a core S, with L S = sum_k S x_k H_k. S is Hermitian if its two modes share their H."""
 
     def __init__(
-        self, modes: Sequence[Galerkin], terms: Sequence[ReducedTerm] = (), uncancelled: Sequence[Operator | None] = ()
-    ) -> None:
-        """`uncancelled` has for each mode its H without the parts that products cancel, or None if it has none."""
+        self, modes: Sequence[Galerkin], terms: Sequence[ReducedTerm] = (), uncancelled: Sequence[Operator | None] = (),
+        names: Sequence[str] = ("",),
+    ) -> None:  # fmt: skip
+        """`uncancelled` has for each mode its H without the parts that products cancel, or None if it has none.
+
+        `names` are those of its field and, if the left-hand side is S'', of the rate.
+        """
         self._uncancelled = uncancelled or [None] * len(modes)
-        self.modes, self.terms = LinearPart(modes), terms
+        self.names = names
+        self.modes = LinearPart(modes)
+        self.terms = terms
         self.symmetric = self.modes.symmetric
-        self.shape, self.dtype = tuple(mode.size for mode in modes), np.dtype(float if modes[0].real else complex)
+        self.shape = tuple(mode.size for mode in modes)
+        self.dtype = np.dtype(float if modes[0].real else complex)
         self.sources = cast(list[ReducedSource], [term for term in terms if term.structure is Structure.SOURCE])
         self.products = cast(list[ReducedProduct], [term for term in terms if term.structure is Structure.PRODUCT])
         quadratics = cast(list[ReducedQuadratic], [term for term in terms if term.structure is Structure.QUADRATIC])
@@ -44,12 +59,25 @@ class ReducedEquation:
         self._factorised: tuple[float, Preconditioner] | None = None
         self._entered: Diagonalised | Squared | None = None
 
-    def g(self, t: float, S: Array) -> Array:
-        return self._sum(np.zeros(self.shape, self.dtype), self.terms, t, S)
+    @property
+    def parts(self) -> Sequence["ReducedEquation"]:
+        return [self]
 
-    def slope(self, t: float, S: Array) -> Array:
-        """L S + g(t, S)."""
-        return self._sum(self.value(self.linear_map, t, S).astype(self.dtype, copy=False), self.others, t, S)
+    def packed(self, cores: Cores) -> Array:
+        return pad(cores[self.names[0]], *self.shape)
+
+    def unpacked(self, S: Array) -> dict[str, Array]:
+        return {self.names[0]: S}
+
+    def coupling_rate(self, t: float, S: Array) -> float:
+        return 0.0
+
+    def g(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
+        return self._sum(np.zeros(self.shape, self.dtype), self.terms, t, S, cores)
+
+    def slope(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
+        """Returns L S + g(t, S)."""
+        return self._sum(self.value(self.linear_map, t, S).astype(self.dtype, copy=False), self.others, t, S, cores)
 
     @cached_property
     def linear_map(self) -> LinearMap:
@@ -57,23 +85,23 @@ class ReducedEquation:
         operators = [mode.operator if H is None else H for mode, H in zip(self.modes, self._uncancelled)]
         return LinearMap(operators, [term for term in self.products if not term.cancels], self.symmetric)
 
-    def _sum(self, G: Array, terms: Sequence[ReducedTerm], t: float, S: Array) -> Array:
+    def _sum(self, G: Array, terms: Sequence[ReducedTerm], t: float, S: Array, cores: Cores) -> Array:
         for term in terms:
-            G += self.value(term, t, S)
+            G += self.value(term, t, S, cores)
         if not self.share(finite(G)):
             raise BlowUpError("the right-hand side overflows")
         return G
 
-    def value(self, term: Callable[[float, Array], Array], t: float, S: Array) -> Array:
-        return term(t, S)
+    def value(self, term: Callable[..., Array], *arguments: Any) -> Array:
+        return term(*arguments)
 
     def linear(self, S: Array) -> Array:
         """L S."""
         return kronecker_sum(S, [mode.operator for mode in self.modes])
 
-    def linearised(self, t: float, S: Array) -> LinearPart:
+    def linearised(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> LinearPart:
         """The operator of the form of L that is next to the Jacobian; for a Riccati equation, the closed loop."""
-        parts = [term.jacobian_part(t, S) for term in self.terms]
+        parts = [term.jacobian_part(t, S, cores) for term in self.terms]
         # A multiple of the identity is shared evenly by the modes.
         shift = sum(part.shift for part in parts) / len(self.modes)
         shift = shift.real if self.symmetric else shift
@@ -83,23 +111,23 @@ class ReducedEquation:
             found.append((mode.plus(sum(matrices)) if matrices else mode).plus(narrowed(in_mode(shift, k))))
         return self.modes.spread(found)
 
-    def resolvent(self, t: float, S: Array, tau: float, affordable: float) -> Preconditioner:
+    def resolvent(self, t: float, S: Array, tau: float, affordable: float, cores: Cores = NO_FIELDS) -> Preconditioner:
         """Where the Jacobian is constant, a factorisation serves all steps of one length."""
         if self._factorised and self._factorised[0] == tau:
             return self._factorised[1]
-        found = resolvent(self.linearised(t, S), self.products, t, S, tau)
+        found = resolvent(self.linearised(t, S, cores), self.products, t, S, tau)
         if found.coupling and affordable and S.size:
-            found = self._with_products(found, t, S, tau, affordable)
+            found = self._with_products(found, t, S, cores, tau, affordable)
         if found.setup and len(self.others) == len(self.sources) and not any(term.time for term in self.products):
             self._factorised = tau, found._replace(setup=1.0)
         return found
 
     def _with_products(
-        self, partial: Preconditioner, t: float, S: Array, tau: float, affordable: float
+        self, partial: Preconditioner, t: float, S: Array, cores: Cores, tau: float, affordable: float
     ) -> Preconditioner:
         """Returns a resolvent that inverts all products too, if that costs less than so many iterations."""
         summands: list[Summand] = [(term.factor(t), term.matrices) for term in self.linear_map.terms]
-        for part in (term.jacobian_part(t, S) for term in self.others):
+        for part in (term.jacobian_part(t, S, cores) for term in self.others):
             summands += [(part.shift, [None] * S.ndim)] if part.shift else []
             summands += [(1.0, [M if j == k else None for j in range(S.ndim)]) for k, M in part.matrices.items()]
         iteration = 2 * work.change_of_basis(S) + work.passes(S, 20) + self.linear_map.work(S)

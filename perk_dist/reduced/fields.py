@@ -4,19 +4,21 @@ The cores of all fields lie in one vector. Each is divided by a scale of its own
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
-from typing import Protocol, TypeVar
+from itertools import accumulate, pairwise
+from typing import TypeVar
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, finite, norm
+from perk_dist.arrays import EPS, Array, finite, norm, pad
 from perk_dist.errors import BlowUpError, ComputationError
 from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.phi import HIGHEST
 from perk_dist.reduced.preconditioners import Preconditioner
 from perk_dist.reduced.tableaus import Row
+from perk_dist.reduced.terms import Cores
 
 T = TypeVar("T")
 
@@ -26,74 +28,105 @@ COUPLING_ITERATIONS = 4
 STUMPFF_TERMS = 10
 
 
-class Visible(Protocol):
-    """Where the terms of the other fields look for a field's core."""
-
-    S: Array
-
-
 class FieldEquations:
-    """S_j' = L_j S_j + g_j(t, S_0, S_1, ...)."""
+    """S_j' = L_j S_j + g_j(t, S_0, S_1, ...) for each field j; or S_j'' for a wave, which has its rate as an unknown.
 
-    order = 1
+    A wave is (S, R)' = W (S, R) + (0, g), with W (S, R) = (R, L S).
+    """
 
-    def __init__(self, parts: Sequence[ReducedEquation], fields: Sequence[Visible], scales: Sequence[float]) -> None:
-        self.parts, self.fields, self.scales = parts, fields, scales
-        self.shapes = [part.shape for part in parts for _ in range(self.order)]
-        self._ends = np.cumsum([math.prod(shape) for shape in self.shapes])
-        self.shape, self.dtype = (int(self._ends[-1]),), parts[0].dtype
+    def __init__(self, parts: Sequence[ReducedEquation], scales: Mapping[str, float]) -> None:
+        self.parts = parts
+        self.scales = scales
+        self._shapes = {name: part.shape for part in parts for name in part.names}
+        ends = [0, *accumulate(map(math.prod, self._shapes.values()))]
+        self._places = dict(zip(self._shapes, map(slice, ends, ends[1:])))
+        self.shape: tuple[int, ...] = (ends[-1],)
+        self.dtype = parts[0].dtype
         self.depends_on_state = any(part.depends_on_state for part in parts)
+        self._stumpff = lru_cache(4 * len(parts))(lambda part, tau: stumpff(tau**2 * part.diagonalised.rates))
 
-    def joined(self, cores: Sequence[Array]) -> Array:
-        return np.concatenate([S.ravel() / scale for S, scale in zip(cores, self.scales)], dtype=self.dtype)
+    def packed(self, cores: Cores) -> Array:
+        """Returns the cores in one vector, with zeros for any that are missing."""
+        Z = np.zeros(self.shape, self.dtype)
+        for name, S in cores.items():
+            np.divide(pad(S, *self._shapes[name]).ravel(), self.scales[name], out=Z[self._places[name]])
+        return Z
 
-    def cores(self, Z: Array) -> list[Array]:
-        """Undoes `joined`."""
-        pieces = zip(np.split(Z, self._ends[:-1]), self.scales, self.shapes)
-        return [(scale * piece).reshape(shape) for piece, scale, shape in pieces]
-
-    def shown(self, Z: Array) -> list[Array]:
-        """The cores, which from now on the terms of all fields see."""
-        for field, S in zip(self.fields, cores := self.cores(Z)):
-            field.S = S
-        return cores
-
-    def _loads(self, Z: Array, load: Callable[[ReducedEquation, Array], Array]) -> Array:
-        return self.joined([*map(load, self.parts, self.shown(Z))])
+    def unpacked(self, Z: Array) -> dict[str, Array]:
+        return {name: (self.scales[name] * Z[at]).reshape(self._shapes[name]) for name, at in self._places.items()}
 
     def g(self, t: float, S: Array) -> Array:
-        return self._loads(S, lambda part, S: part.g(t, S))
+        cores = self.unpacked(S)
+        return self.packed({part.names[-1]: part.g(t, cores[part.names[0]], cores) for part in self.parts})
 
     def slope(self, t: float, S: Array) -> Array:
-        return self._loads(S, lambda part, S: part.slope(t, S))
+        cores = self.unpacked(S)
+        slopes = {part.names[-1]: part.slope(t, cores[part.names[0]], cores) for part in self.parts}
+        return self.packed(slopes | {value: cores[rate] for part in self.parts for value, rate in pairwise(part.names)})
 
     def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
-        by_field = zip(*map(self.cores, operands[: len(row.weights)]))
-        return self.joined([part.combine(row, own, h) for part, own in zip(self.parts, by_field)])
+        each = [*map(self.unpacked, operands[: len(row.weights)])]
+        found: dict[str, Array] = {}
+        for part in self.parts:
+            own = [[cores[name] for cores in each] for name in part.names]
+            results = self._combine_wave(part, row, own, h) if len(own) > 1 else [part.combine(row, own[0], h)]
+            found.update(zip(part.names, results))
+        return self.packed(found)
+
+    def _combine_wave(self, part: ReducedEquation, row: Row, operands: list[list[Array]], h: float) -> list[Array]:
+        """W^2 is L, so phi_k(tau W) = c_k(tau^2 L) + tau c_k+1(tau^2 L) W with the Stumpff functions c_k."""
+        if not part.is_diagonalised(h**2):
+            raise ComputationError("the operators of this wave are too far from normal for an exponential method")
+        modal = part.diagonalised
+        pairs = np.array([[*map(modal.enter, pair)] for pair in zip(*operands)])
+        value = rate = np.zeros(part.shape)
+        for node, factors in row.by_node.items():
+            tau = node * h
+            c = self._stumpff(part, tau)
+            for k, (S, R) in enumerate(np.tensordot(factors, pairs, 1)):
+                value = value + c[k] * S + tau * c[k + 1] * R
+                rate = rate + c[k] * R + tau * c[k + 1] * modal.rates * S
+        if not self.share(finite(value) and finite(rate)):
+            raise BlowUpError("the solution overflows")
+        return [modal.leave(value), modal.leave(rate)]
 
     def resolvent(self, t: float, S: Array, tau: float, affordable: float) -> Preconditioner:
-        """Field by field. The iteration of the implicit flow has to find their coupling."""
-        each = [part.resolvent(t, core, tau, affordable) for part, core in zip(self.parts, self.shown(S))]
+        """Works field by field, so the iteration of the implicit flow has to find their coupling.
+
+        For a wave, (I - tau W) (S, R) = (a, b) means (I - tau^2 L) S = a + tau b, and R = (S - a) / tau.
+        """
+        cores = self.unpacked(S)
+        each = [
+            part.resolvent(t, cores[part.names[0]], tau ** len(part.names), affordable, cores) for part in self.parts
+        ]
 
         def solve(Z: Array) -> Array:
-            return self.joined([own.solve(R) for own, R in zip(each, self.cores(Z))])
+            found = self.unpacked(Z)
+            for (value, *rates), own in zip((part.names for part in self.parts), each):
+                a = found[value]
+                found[value] = own.solve(a + tau * found[rates[0]] if rates else a)
+                if rates and tau:
+                    found[rates[0]] = (found[value] - a) / tau
+            return self.packed(found)
 
         return Preconditioner(solve, None, max(own.coupling for own in each), sum(own.setup for own in each))
 
-    def has_exponential(self, h: float) -> bool:
-        return True
-
-    def coupling_rate(self, t: float, Z: Array) -> float:
-        """About the spectral radius of the Jacobian of the terms that are not products, by the power method."""
+    def coupling_rate(self, t: float, S: Array) -> float:
+        """Returns about the spectral radius of the Jacobian of the terms that are not products, by the power method."""
 
         def values(Z: Array) -> Array:
-            return self._loads(Z, lambda part, S: sum((part.value(term, t, S) for term in part.others), 0 * S))
+            cores = self.unpacked(Z)
+            terms = ((part, term) for part in self.parts for term in part.others)
+            each = ({part.names[-1]: part.value(term, t, cores[part.names[0]], cores)} for part, term in terms)
+            return sum(map(self.packed, each), 0 * Z)
 
-        V, growths, step = np.random.default_rng(0).uniform(-1, 1, self.shape), [], math.sqrt(EPS)
+        V = np.random.default_rng(0).uniform(-1, 1, self.shape)
+        step = math.sqrt(EPS)
+        growths = []
         with suppress(BlowUpError):  # the step has left the domain of a function
-            base = values(Z)
+            base = values(S)
             for _ in range(COUPLING_ITERATIONS):
-                V = (values(Z + step * V / (norm(V) or 1.0)) - base) / step
+                V = (values(S + step * V / (norm(V) or 1.0)) - base) / step
                 growths.append(norm(V))
             return math.sqrt(growths[-1]) * math.sqrt(growths[-2])
         return 0.0
@@ -102,57 +135,6 @@ class FieldEquations:
         for part in self.parts:
             value = part.share(value)
         return value
-
-
-class WaveEquation(FieldEquations):
-    """S'' = L S + g(t, S, R) as (S, R)' = W (S, R) + (0, g), with W (S, R) = (R, L S).
-
-    W^2 is L, so phi_k(tau W) = c_k(tau^2 L) + tau c_k+1(tau^2 L) W with the Stumpff functions c_k.
-    """
-
-    order = 2
-
-    def __init__(self, parts: Sequence[ReducedEquation], fields: Sequence[Visible], scales: Sequence[float]) -> None:
-        super().__init__(parts, fields, scales)
-        (self.part,) = parts
-        self._stumpff = lru_cache(maxsize=4)(lambda tau: stumpff(tau**2 * self.part.diagonalised.rates))
-
-    def _loads(self, Z: Array, load: Callable[[ReducedEquation, Array], Array]) -> Array:
-        S, R = self.shown(Z)
-        return self.joined([0 * R, load(self.part, S)])
-
-    def slope(self, t: float, S: Array) -> Array:
-        value, rate = self.shown(S)
-        return self.joined([rate, self.part.slope(t, value)])
-
-    def has_exponential(self, h: float) -> bool:
-        return self.part.is_diagonalised(h**2)
-
-    def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
-        if not self.has_exponential(h):
-            raise ComputationError("the operators of this wave are too far from normal for an exponential method")
-        modal = self.part.diagonalised
-        pairs = np.array([[*map(modal.enter, self.cores(Z))] for Z in operands[: len(row.weights)]])
-        value = rate = np.zeros(self.part.shape)
-        for node, factors in row.by_node.items():
-            tau, c = node * h, self._stumpff(node * h)
-            for k, (S, R) in enumerate(np.tensordot(factors, pairs, 1)):
-                value = value + c[k] * S + tau * c[k + 1] * R
-                rate = rate + c[k] * R + tau * c[k + 1] * modal.rates * S
-        if not self.share(finite(Z := self.joined([modal.leave(value), modal.leave(rate)]))):
-            raise BlowUpError("the solution overflows")
-        return Z
-
-    def resolvent(self, t: float, S: Array, tau: float, affordable: float) -> Preconditioner:
-        """(I - tau W) (S, R) = (a, b) means (I - tau^2 L) S = a + tau b, and R = b + tau L S."""
-        own = self.part.resolvent(t, self.shown(S)[0], tau**2, affordable)
-
-        def both(Z: Array) -> Array:
-            a, b = self.cores(Z)
-            value = own.solve(a + tau * b)
-            return self.joined([value, (value - a) / tau if tau else b])
-
-        return own._replace(solve=both, linearised=None)
 
 
 def stumpff(z: Array) -> Array:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
 from math import prod
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -14,6 +15,9 @@ from perk_dist.cores.products import Operator, dense, in_mode, multi_mode_dot
 from perk_dist.reduced import work
 
 Scalar = Callable[[float], complex]
+# The cores of all unknowns by name. Where bases have grown since they were made, they stand for their padded selves.
+Cores = Mapping[str, Array]
+NO_FIELDS: Cores = MappingProxyType({})
 
 
 class JacobianPart(NamedTuple):
@@ -50,21 +54,24 @@ class Structure(Enum):
 
 
 class ReducedTerm:
-    """A term in coordinates: for a matrix, g(t, S) = Q^H G(t, Q S P^H) P. S and g are cores of one shape."""
+    """A term in coordinates: for a matrix, g(t, S) = Q^H G(t, Q S P^H) P. S and g are cores of one shape.
+
+    Each method also gets the `cores` of the other fields at the time t.
+    """
 
     structure = Structure.GENERAL
     # Whether its Galerkin projection leaves a residual, which `image` describes.
     has_images = False
 
-    def __call__(self, t: float, S: Array) -> Array:
+    def __call__(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
         """g(t, S). Local, unless the bound term is `collective`."""
         raise NotImplementedError
 
-    def jacobian_part(self, t: float, S: Array) -> JacobianPart:
+    def jacobian_part(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> JacobianPart:
         """As much of the Jacobian at S as has the form of the linear part."""
         return JacobianPart()
 
-    def stiffness(self, t: float, S: Array) -> float:
+    def stiffness(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
         """About the fastest rate in the Jacobian."""
         return 0.0
 
@@ -72,19 +79,19 @@ class ReducedTerm:
         """Of one call, as `flows.work` counts."""
         return work.passes(S, 2)
 
-    def image(self, t: float, S: Array) -> Image:
+    def image(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Image:
         """The term before its projection."""
         raise NotImplementedError
 
-    def held(self, t: float, S: Array) -> list[Array]:
+    def held(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> list[Array]:
         """Cores besides its value that the bases must keep for it, each weighted as it counts in that value."""
         return []
 
-    def trespass(self, t: float, S: Array) -> float:
+    def trespass(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
         """Returns how far S lies outside the domain of the term, relative to its norm. The term is continued there."""
         return 0.0
 
-    def projection_error(self, t: float, S: Array) -> float:
+    def projection_error(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
         """The norm of the part of the term that the bases do not hold, and that `image` leaves out."""
         return 0.0
 
@@ -97,7 +104,7 @@ class ReducedSource(ReducedTerm):
     time: Scalar | None = None
     structure = Structure.SOURCE
 
-    def __call__(self, t: float, S: Array) -> Array:
+    def __call__(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
         return self.time(t) * self.W if self.time else self.W
 
 
@@ -117,7 +124,7 @@ class ReducedProduct(ReducedTerm):
     def factor(self, t: float) -> complex:
         return self.scale * self.time(t) if self.time else self.scale
 
-    def __call__(self, t: float, S: Array) -> Array:
+    def __call__(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
         G, factor = multi_mode_dot(S, self.matrices), self.factor(t)
         return G if factor == 1 else factor * G
 
@@ -129,7 +136,7 @@ class ReducedProduct(ReducedTerm):
         """The matrices that are not the identity, by mode."""
         return {mode: M for mode, M in enumerate(self.matrices) if M is not None}
 
-    def jacobian_part(self, t: float, S: Array) -> JacobianPart:
+    def jacobian_part(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> JacobianPart:
         factor = self.factor(t)
         if self.cancels or len(self.acting) > 1:
             return JacobianPart()
@@ -141,10 +148,10 @@ class ReducedProduct(ReducedTerm):
     def _norm(self) -> float:
         return prod(map(one_norm, self.acting.values()))
 
-    def stiffness(self, t: float, S: Array) -> float:
+    def stiffness(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
         return abs(self.factor(t)) * self._norm
 
-    def image(self, t: float, S: Array) -> Image:
+    def image(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Image:
         factor = self.factor(t)
         return Image(self.keys, factor * S, factor)
 
@@ -184,11 +191,11 @@ class ReducedQuadratic(ReducedTerm):
             first, second = first + self.left.N, second + self.right.N
         return first, second, B_left, B_right
 
-    def __call__(self, t: float, S: Array) -> Array:
+    def __call__(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
         first, second, _, _ = self._brackets(t, S)
         return -first.dot(self.R_inverse).dot(adjoint(second))
 
-    def jacobian_part(self, t: float, S: Array) -> JacobianPart:
+    def jacobian_part(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> JacobianPart:
         """The feedback, which closes the loop."""
         first, second, B_left, B_right = self._brackets(t, S)
         left, right = first @ self.R_inverse @ adjoint(B_left), second @ adjoint(self.R_inverse) @ adjoint(B_right)
@@ -197,6 +204,6 @@ class ReducedQuadratic(ReducedTerm):
     def work(self, S: Array) -> float:
         return work.passes(S, 10) + 3 * S.size * len(self.R_inverse)
 
-    def stiffness(self, t: float, S: Array) -> float:
+    def stiffness(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
         first, _, B_left, _ = self._brackets(t, S)
         return 2 * norm(adjoint(B_left) @ first @ self.R_inverse)

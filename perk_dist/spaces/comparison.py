@@ -16,23 +16,28 @@ class Comparison:
         self._joint: list[Array] = []
 
     def __call__(self, first: Output, second: Output, readouts: bool) -> float:
-        """Of X; with `readouts`, of one of those if that is larger."""
+        """Returns that of X; with `readouts`, that of one of those if it is larger."""
         distance, size = self._distance_and_norm(first, second)
         distances = [distance / (max(size, first.least_norm) or distance or 1.0)]
-        for name, readout in first.view.readouts.items() if readouts else ():
-            distances.append(readout.distance(first.readout(name), second.readout(name)))
+        theirs = second.readouts() if readouts else {}
+        for name, value in first.readouts().items() if readouts else ():
+            distances.append(first.view.readouts[name].distance(value, theirs[name]))
         return first.view.team.share(float(max(distances)))
 
     def _distance_and_norm(self, first: Output, second: Output) -> tuple[float, float]:
-        views, team = (first.view, second.view), first.view.team
+        views = first.view, second.view
         if (own := first.entries()) is not None and (other := second.entries()) is not None:
             return norm(own - other), norm(own)
-        if views != self._views or any(view.unit_vectors or view.is_tensor for view in views):
-            self._views, self._joint = views, []
-            return first.distance_from(second)
-        if not self._joint:  # many outputs in the same bases share one factorisation
+        Y = first.rounded[1]
+        if views != self._views or any(view.unit_vectors or len(view.bases) > 2 for view in views):
+            self._views = views
+            self._joint = []
+            return first.solution().distance(second.solution()), norm(Y.s)
+        if not self._joint:  # many outputs of a matrix in the same bases share one factorisation
             pairs = zip(first.view.bases.distinct, second.view.bases)
-            self._joint = [tsqr(team, beside(dense(a.U), dense(b.U)))[1] for a, b in pairs]
-        L, R, (k, l) = self._joint[0], self._joint[-1], (S := first.factors.matrix).shape
-        difference = L[:, :k] @ S @ adjoint(R[:, :l]) - L[:, k:] @ second.factors.matrix @ adjoint(R[:, l:])
-        return norm(difference), norm(first.factors.s)
+            self._joint = [tsqr(first.view.team, beside(dense(a.U), dense(b.U)))[1] for a, b in pairs]
+        L = self._joint[0]
+        R = self._joint[-1]
+        k, l = (S := Y.matrix).shape
+        difference = L[:, :k] @ S @ adjoint(R[:, :l]) - L[:, k:] @ second.rounded[1].matrix @ adjoint(R[:, l:])
+        return norm(difference), norm(Y.s)

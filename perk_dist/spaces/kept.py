@@ -1,40 +1,41 @@
 """Bases that are kept through the run, and grow where an estimate asks. All collective."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from itertools import repeat
 from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, norm
-from perk_dist.cores.products import PerMode, multi_mode_dot, others, unfold
+from perk_dist.cores.products import PerMode, kronecker_sum, multi_mode_dot, unfold
 from perk_dist.equations.system import System
 from perk_dist.equations.terms.term import BoundTerm
 from perk_dist.errors import ComputationError
 from perk_dist.linalg.blocks.tall import inner, tall_norm
 from perk_dist.linalg.operators.inputs import LARGEST_BASIS
 from perk_dist.linalg.operators.pencil import Pencil
-from perk_dist.modes.bases import Bases, TuckerBases
+from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.enrichment import Progress
-from perk_dist.modes.estimate import NO_ERROR, Estimate, ModeSketch, Sample, bound, estimate
-from perk_dist.modes.facing import tensor_bound, tensor_estimates
+from perk_dist.modes.estimate import NO_ERROR, Estimate, bound, estimate
+from perk_dist.modes.facing import ModeSketch, Sample
 from perk_dist.modes.krylov import CLEAR_OF_ROUNDING, KrylovMode
 from perk_dist.modes.mode import Mode
 from perk_dist.modes.transport import Transport, transport
 from perk_dist.modes.whole import whole_mode
 from perk_dist.parallel.team import Team
 from perk_dist.reduced.equation import ReducedEquation
-from perk_dist.reduced.galerkin import Galerkin, LinearPart, abscissa
-from perk_dist.reduced.terms import ReducedTerm, Structure
+from perk_dist.reduced.galerkin import LinearPart, abscissa
+from perk_dist.reduced.terms import NO_FIELDS, Cores, ReducedTerm, Structure
+from perk_dist.spaces.space import Space
 
 T = TypeVar("T")
 
 # Up to this many rows a basis would be complete after its first round. A tensor gets a core no larger than its square.
 TINY_MODE = 24
-# Compressing fewer columns than this costs more than it saves. A state in factors needs fewer of them back afterwards.
-SPARE_COLUMNS, SPARE_BESIDE_FACTORS = 16, 8
+# Compressing fewer columns than this costs more than it saves.
+SPARE_COLUMNS = 16
 # A step and its companion hold about so many cores at once.
 STEP_CORES = 60
 # A round on a core of so many entries takes ten seconds or more. It is not begun if the bases would outgrow the memory
@@ -67,13 +68,16 @@ class ErrorEstimate(NamedTuple):
         return self._replace(per_mode=[NO_ERROR._replace(error=e.error, rounding=e.rounding) for e in self.per_mode])
 
 
-class KeptSpace:
+class KeptSpace(Space):
+    bases: Bases[Mode]
+
     def __init__(
-        self, system: System, symmetric: bool, duration: float,
-        poles: Callable[[int], Sequence[complex]] = lambda _: (), whole: Sequence[bool] = (),
-        states: Sequence[Array] = (), holds_factors: bool = False,
+        self, system: System, duration: float, poles: Callable[[int], Sequence[complex]] = lambda _: (),
+        whole: Sequence[bool] = (), states: Sequence[Array] = (),
     ) -> None:  # fmt: skip
-        """By mode: the user's `poles`; whether it is to be `whole`; else the `states` that it starts with."""
+        """Each mode has the user's `poles`, and is `whole` or else starts with the given `states`."""
+        # A slow load acts on a wave as it would over this time in an equation of first order.
+        duration = duration**2 / 4 if system.order == 2 else duration
 
         def mode(index: int) -> Mode:
             # A steady state has no time scale until the first Ritz values give one.
@@ -88,10 +92,9 @@ class KeptSpace:
                 krylov.hold_states(states[index])
             return krylov
 
-        kind = TuckerBases if system.is_tensor else Bases
-        self.bases: Bases[Mode] = kind([mode(0)] * 2 if symmetric else map(mode, range(len(system.pencils))))
-        self.terms, self.team, self.duration = system.terms, system.team, duration
-        self._uncancelled = system.uncancelled
+        super().__init__(system, Bases([mode(0)] * 2 if system.hermitian else map(mode, range(len(system.pencils)))))
+        self.terms = system.terms
+        self.duration = duration
         self.collective = any(term.collective for term in self.terms)
         self.resolution = sum(side.resolution for side in system.pencils)
         self.general: dict[BoundTerm, Sequence[ReducedTerm]] = {}  # the terms that the bases must grow to hold
@@ -99,7 +102,6 @@ class KeptSpace:
         self._error = math.inf  # before the latest round, unless the bases have sufficed since
         self._was_slow = False  # whether a round has gained little since then
         self._idle_rounds = 0  # in a row, that added nothing
-        self._spare = SPARE_BESIDE_FACTORS if holds_factors else SPARE_COLUMNS
         self._steps = self._limit = 0  # since the last compression; the size that calls for the next
         self._units = [_typical_unit(side) for side in system.pencils]
         for term in self.terms:
@@ -107,7 +109,7 @@ class KeptSpace:
 
     def equation(self) -> ReducedEquation:
         bases = self.bases
-        version = [bases.version, *(field.bases.version for field in bases.neighbours.values())]
+        version = [bases.version, *(other.version for other in bases.neighbours.values())]
         if not self._equation or self._equation[0] != version:
             self._check_core(bases.shape)
             linear = bases.linear_part()
@@ -118,9 +120,9 @@ class KeptSpace:
             general = [term for term in reduced if term.structure is Structure.GENERAL and not bases.whole]
             self.general = {term: reduced[term] for term in general}
             terms = [part for parts in reduced.values() for part in parts]
-            pairs = zip(bases.distinct, self._uncancelled)
+            pairs = zip(bases.distinct, self.system.uncancelled)
             own = [None if M is None else Basis.projected(basis, basis.pencil.operator(M)) for basis, M in pairs]
-            arguments = linear, terms, bases.spread(own) if own else ()
+            arguments = linear, terms, bases.spread(own) if own else (), self.system.names
             equation = _Collective(self.team, *arguments) if self.collective else ReducedEquation(*arguments)
             self._equation = version, equation
         return self._equation[1]
@@ -143,7 +145,7 @@ class KeptSpace:
         """Replaces these modes by whole ones. Returns for each mode the matrix that takes old coordinates to new."""
         old, kept = self.bases, zip(self.bases.distinct, which)
         new = [whole_mode(mode.pencil, mode.unit) if wanted and mode.grows else mode for mode, wanted in kept]
-        self.bases, self._equation, self._limit, self._steps = type(old)(old.spread(new)), None, 0, 0
+        self.bases, self._equation, self._limit, self._steps = Bases(old.spread(new)), None, 0, 0
         for before, mode in zip(old, new):
             mode.version = before.version + (mode is not before)
         for term in self.terms:
@@ -152,7 +154,6 @@ class KeptSpace:
         return old.spread(None if mode is before else mode.coordinates(before.Q) for before, mode in zip(old, new))
 
     def ready(self) -> None:
-        """Does the tall work that a step and its estimate would need."""
         self.equation()
         if not self.bases.whole:
             self._sketches()
@@ -175,10 +176,7 @@ class KeptSpace:
         """For the samples of one step: larger than the estimate, and much cheaper."""
         sketches = self._sketches()
         with self.team.phase("reduced"):
-            if len(sketches) > 2:
-                bounds = PerMode(tensor_bound(sketches, mode, linearised, samples) for mode in range(len(sketches)))
-            else:
-                bounds = sketches.spread(bound(*view) for view in _by_mode(sketches, linearised, samples))
+            bounds = sketches.spread(bound(sketches, linearised, k, samples) for k in range(len(sketches.distinct)))
             return self.team.share(math.hypot(*bounds) * self._leverage(samples))
 
     def estimate(self, samples: Sequence[Sample], linearised: LinearPart, enough: float = math.inf) -> ErrorEstimate:
@@ -193,14 +191,10 @@ class KeptSpace:
         def of_all_modes() -> ErrorEstimate:
             leverage = self._leverage(samples)
             weighted = [sample.magnified(leverage) for sample in samples] if leverage > 1 else samples
-            if len(sketches) > 2:
-                views = []
-                found = PerMode(tensor_estimates(sketches, linearised, weighted))
-            else:
-                views = [*_by_mode(sketches, linearised, weighted)]
-                found = sketches.spread(estimate(*view) for view in views)
+            distinct = range(len(sketches.distinct))
+            found = sketches.spread(estimate(sketches, linearised, mode, weighted) for mode in distinct)
             error = math.hypot(*(mode.error for mode in found))
-            transports = [transport(own, other, samples[0]) for own, other, _, samples in views if error > enough]
+            transports = [transport(sketches, k, samples[0]) for k in distinct if error > enough and len(sketches) == 2]
             rounding = max(mode.rounding for mode in found)
             return ErrorEstimate(error, rounding, found.distinct, transports, self.largest())
 
@@ -260,6 +254,17 @@ class KeptSpace:
             errors.append(self.team.decide(_response, linearised, mode, noise, memory))
         return sum(errors) * (1 + self.bases.symmetric) + 8 * EPS
 
+    def frequency(self, S: Array) -> float:
+        """Returns the typical frequency of a wave with this core, and at least that of the span."""
+        S = self.bases.fit(S) / (norm(S) or 1.0)
+        slope = kronecker_sum(S, [mode.operator for mode in self.bases.linear_part()])
+        return math.sqrt(1 / self.duration + abs(np.vdot(S, slope)))
+
+    def amplitudes(self, cores: Cores) -> tuple[float, float]:
+        """Returns the sizes between which the value and the rate of a wave swing."""
+        S, R = (cores[name] for name in self.system.names)
+        return math.hypot(norm(S), norm(R) / self.frequency(R)), math.hypot(norm(R), norm(S) * self.frequency(S))
+
     def overgrown(self) -> bool:
         """Call it between steps. A core may grow to four times what a step needed after its last compression."""
         self._steps += 1
@@ -269,7 +274,7 @@ class KeptSpace:
 
     def _room_for(self, columns: int) -> int:
         part = 2 / len(self.bases)
-        return round(2**part * columns + self._spare * part**2)
+        return round(2**part * columns + SPARE_COLUMNS * part**2)
 
     def compress(self, operands: Sequence[Array], atol: float) -> PerMode[Array] | None:
         """Restricts each Q to a Q C that holds the operands up to atol, and returns each C; if that pays."""
@@ -286,15 +291,6 @@ def _fewest_columns(mode: Mode, before: int, found: Estimate, target: float) -> 
     """That would bring its error down to the target, from an estimate that was made with `before` columns."""
     more = math.ceil(math.log(min(max(found.error, target), 1.0) / target, BEST_COLUMN_GAIN))
     return max(mode.size, min(before + more, mode.pencil.layout.size))
-
-
-def _by_mode(
-    sketches: PerMode[ModeSketch], linearised: LinearPart, samples: Sequence[Sample]
-) -> Iterator[tuple[ModeSketch, ModeSketch, Sequence[Galerkin], list[Sample]]]:
-    """What the estimate takes for each distinct mode: it sees a matrix, with that mode as its rows."""
-    for mode, own in enumerate(sketches.distinct):
-        (other,) = others(sketches, mode)
-        yield own, other, (linearised[mode], *others(linearised, mode)), [sample.unfolded(mode) for sample in samples]
 
 
 def _typical_unit(side: Pencil) -> float:
@@ -323,13 +319,13 @@ class _Collective(ReducedEquation):
         super().__init__(*arguments)
         self.team = team
 
-    def value(self, term: Callable[[float, Array], Array], t: float, S: Array) -> Array:
+    def value(self, term: Callable[..., Array], *arguments: Any) -> Array:
         with self.team.together("a term failed"):
-            return term(t, S)
+            return term(*arguments)
 
-    def linearised(self, t: float, S: Array) -> LinearPart:
+    def linearised(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> LinearPart:
         with self.team.together("a term failed"):
-            return super().linearised(t, S)
+            return super().linearised(t, S, cores)
 
     def share(self, value: T) -> T:
         return self.team.share(value)

@@ -62,14 +62,16 @@ class View:
     """The bases as they are now, for as long as an output needs them. Making one is collective; the rest is local."""
 
     def __init__(self, bases: Bases[Basis], system: System) -> None:
-        self.trace, self.is_tensor = system.trace if bases.symmetric else None, system.is_tensor
-        self.team, self.symmetric, self.version = bases.team, bases.symmetric, bases.version
+        self.team = bases.team
+        self.symmetric = bases.symmetric
+        self.trace = system.trace if bases.symmetric else None
+        self.as_tensor = system.as_tensor
         self.layouts = [basis.pencil.layout for basis in bases]
         self.unit_vectors = all(basis.unit_vectors for basis in bases)
-        self.lazy, self.scaled = self.team.uniform, bases.scaled
+        self.scaled = bases.scaled
         with self.team.phase("output"):
             self.bases = bases.each(_users_basis)
-            self.readouts = system.readouts(bases)
+            self.readouts = system.readouts(bases) if system.alone else {}
 
     def core(self, S: Array) -> Array:
         """The coordinates in the user's orthonormal bases."""

@@ -10,34 +10,38 @@ import numpy as np
 
 from perk_dist.arrays import is_complex
 from perk_dist.equations.posing import check_known
-from perk_dist.equations.system import System
+from perk_dist.equations.system import Systems
 from perk_dist.errors import InputError
 from perk_dist.linalg.lowrank import LowRank, trace_of
 from perk_dist.linalg.operators.inputs import square_rows
 from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.linalg.tucker import Tucker, on_layouts, tucker_fingerprint
-from perk_dist.spaces.outputs import Output
-from perk_dist.storage.folder import Values
+from perk_dist.spaces.outputs import Snapshot
+from perk_dist.storage.folder import ExpectationValues
 
 
 class Observables:
-    """Collective. `hermitian` says that X is, so that a Hermitian M has a real value."""
+    """The observables of a run, checked and distributed. Collective."""
 
-    def __init__(self, cleanup: ExitStack, system: System, given: Any, hermitian: bool) -> None:
-        team, (rows, columns) = system.team, (side.layout for side in system.pencils[:2])
+    def __init__(self, cleanup: ExitStack, systems: Systems, given: Any) -> None:
+        team = systems.team
+        system = systems[0]
+        rows, columns = system.layouts[:2]
         given = {} if given is None else given
         rule = 'observables must map names of letters, digits, _ and -, other than "time", to matrices or weights'
         if not isinstance(given, Mapping):
             raise InputError(rule)
         if bad := [name for name in given if not re.fullmatch(r"(?!time$)[\w-]+", str(name))]:
             raise InputError(f"{rule}; {bad[0]!r} is no such name")
-        self.team, self.layouts, self.names = team, [side.layout for side in system.pencils], [*map(str, given)]
+        self.team = team
+        self.layouts = {name: own.layouts for name, own in systems.by_name.items()}
+        self.names = [*map(str, given)]
         self.matrices: dict[str, Matrix] = {}
         self.weights: dict[str, dict[str, Tucker]] = {}  # by field; a single unknown has the empty name
         self._real: dict[str, bool] = {}
         for name, value in zip(self.names, given.values()):
-            if isinstance(value, LowRank | Tucker | Mapping) or system.names or system.is_tensor:
-                weights = self.weights[name] = self._weights(system, name, value)
+            if isinstance(value, LowRank | Tucker | Mapping) or "" not in self.layouts or system.as_tensor:
+                weights = self.weights[name] = self._weights(name, value)
                 parts = [part for W in weights.values() for part in (W.core, *W.factors)]
                 self._real[name] = system.real and not any(map(is_complex, parts))
                 continue
@@ -47,32 +51,34 @@ class Observables:
                     f" give the observable {name} as a LowRank of weights instead"
                 )
             M = self.matrices[name] = Matrix(cleanup, *square_rows(team, value, f"the observable {name}", rows))
-            self._real[name] = (system.real and not M.imag) or (hermitian and M.is_adjoint_of(M))
+            self._real[name] = (system.real and not M.imag) or (system.hermitian and M.is_adjoint_of(M))
 
-    def _weights(self, system: System, name: str, value: Any) -> dict[str, Tucker]:
+    def _weights(self, name: str, value: Any) -> dict[str, Tucker]:
         what, by_field = f"the observable {name}", value if isinstance(value, Mapping) else {"": value}
-        if system.names and "" in by_field:
-            raise InputError(f'{what} must name the field that it weighs, as in {{"{system.names[0]}": W}}')
-        check_known([field for field in by_field if field != ""], system.names, what)
+        if "" not in self.layouts and "" in by_field:
+            raise InputError(f'{what} must name the field that it weighs, as in {{"{next(iter(self.layouts))}": W}}')
+        check_known([*by_field], self.layouts, what)
         if not (by_field and all(isinstance(W, LowRank | Tucker) for W in by_field.values())):
             raise InputError(f"{what} must be a LowRank or a Tucker of weights; only a matrix equation has traces")
-        return {field: on_layouts(W, self.layouts, what) for field, W in by_field.items()}
+        return {field: on_layouts(W, self.layouts[field], what) for field, W in by_field.items()}
 
     def __bool__(self) -> bool:
         return bool(self.names)
 
-    def __call__(self, X: Any) -> Values:
+    def __call__(self, X: Any) -> ExpectationValues:
         values = {name: trace_of(self.team, M @ X.U, X.s, X.V) for name, M in self.matrices.items()}
         fields = X if isinstance(X, Mapping) else {"": X}
         for name, weights in self.weights.items():
-            values[name] = sum(W.inner(on_layouts(fields[field], self.layouts, "X")) for field, W in weights.items())
+            values[name] = sum(
+                W.inner(on_layouts(fields[field], self.layouts[field], "X")) for field, W in weights.items()
+            )
         return self._stored(values)
 
-    def at(self, output: Output) -> Values:
+    def at(self, output: Snapshot) -> ExpectationValues:
         """Where all modes are whole, X is at hand and its factors are not."""
-        if self.weights or any(M.shell for M in self.matrices.values()) or (X := output.entries()) is None:
+        if self.weights or any(M.shell for M in self.matrices.values()) or (X := output.fields[""].entries()) is None:
             return self(output.solution())
-        traces = [np.sum(M.data * X[M.col, M.row + self.layouts[0].start]) for M in self._entries]
+        traces = [np.sum(M.data * X[M.col, M.row + self.layouts[""][0].start]) for M in self._entries]
         return self._stored(dict(zip(self.matrices, self.team.sum(np.array(traces, complex)))))
 
     @cached_property
@@ -80,12 +86,12 @@ class Observables:
         """This process's rows of each matrix."""
         return [M.csr().tocoo() for M in self.matrices.values()]
 
-    def _stored(self, traces: Mapping[str, complex]) -> Values:
+    def _stored(self, traces: Mapping[str, complex]) -> ExpectationValues:
         values = {name: complex(traces[name]) for name in self.names}
         return {name: [z.real] if self._real[name] else [z.real, z.imag] for name, z in values.items()}
 
     def fingerprint(self) -> dict[str, Any]:
         found: dict[str, Any] = {name: M.fingerprint() for name, M in self.matrices.items()}
         for name, weights in self.weights.items():
-            found[name] = [[field, tucker_fingerprint(self.layouts, W)] for field, W in weights.items()]
+            found[name] = [[field, tucker_fingerprint(self.layouts[field], W)] for field, W in weights.items()]
         return {f"the observable {name}": value for name, value in found.items()}

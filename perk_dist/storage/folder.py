@@ -19,7 +19,7 @@ from perk_dist.errors import InputError
 
 FORMAT_VERSION = 3
 # Expectation values by name, each as its real part and any imaginary part.
-Values = dict[str, list[float]]
+ExpectationValues = dict[str, list[float]]
 
 
 class DamagedError(InputError):
@@ -94,7 +94,7 @@ class Folder:
             raise DamagedError(f"{self.history} is damaged: {error}") from None
 
 
-def expectation_table(values: dict[float, Values]) -> Array:
+def expectation_table(values: dict[float, ExpectationValues]) -> Array:
     """A structured array with the time and each observable, and a row for each time."""
     kinds = [(name, complex if len(parts) > 1 else float) for name, parts in next(iter(values.values()), {}).items()]
     rows = [(t, *(kind(*values[t][name]) for name, kind in kinds)) for t in sorted(values)]

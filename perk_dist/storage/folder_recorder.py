@@ -3,7 +3,7 @@
 import os
 import shutil
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from contextlib import ExitStack, suppress
 from dataclasses import replace
 from functools import cached_property, partial
@@ -12,14 +12,14 @@ from pathlib import Path
 from typing import IO, Any
 
 from perk_dist.arrays import Array
-from perk_dist.equations.posing import start_fingerprint
-from perk_dist.equations.system import System
+from perk_dist.equations.initial import initial_fingerprint
+from perk_dist.equations.system import Systems
 from perk_dist.errors import InputError, PerkError, Stopped
-from perk_dist.integrate.run import Record, Run, State
+from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import PROJECTED_METHODS, Settings
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.parallel.deadline import postponed
-from perk_dist.spaces.outputs import Output
+from perk_dist.spaces.outputs import Snapshot
 from perk_dist.storage.claim import check_output, locked
 from perk_dist.storage.coordinates import Grid, read_grid, write_grid
 from perk_dist.storage.expectations import Observables
@@ -41,13 +41,13 @@ from perk_dist.storage.versions import versions
 
 class FolderRecorder:
     def __init__(
-        self, cleanup: ExitStack, folder: Folder, resume: bool, schedule: Schedule, system: System, settings: Settings,
-        observables: Observables,
+        self, cleanup: ExitStack, folder: Folder, resume: bool, schedule: Schedule, systems: Systems,
+        settings: Settings, observables: Observables,
     ) -> None:  # fmt: skip
         self.observables = observables
         self.cleanup, self.folder, self.resume, self.schedule = cleanup, folder, resume, schedule
-        self.system, self.settings, self.team = system, settings, system.team
-        self.layouts = [side.layout for side in system.pencils]
+        self.systems, self.settings, self.team = systems, settings, systems.team
+        self.layouts = {name: system.layouts for name, system in systems.by_name.items()}
         self.resumed_from: float | None = None
         self._previous: Path | None = None
         self._probes = probe_times(*settings.span)
@@ -59,19 +59,20 @@ class FolderRecorder:
             if self.team.rank == 0:
                 action(*arguments)
 
-    def begin(self, state: State, X: Any) -> tuple[State, LowRank, dict[str, Array]]:
-        """Where to start: the newest whole checkpoint, or what is given. A checkpoint may change `settings`."""
+    def begin(self, state: State, start: Start) -> tuple[State, Start]:
+        """Returns where to start: the newest whole checkpoint, or what is given. A checkpoint may change `settings`."""
         with self.team.phase("output"):
-            self._initial = start_fingerprint(self.system, X)
+            each = [initial_fingerprint(system, start.initial[name]) for name, system in self.systems.by_name.items()]
+            self._initial = each[0] if "" in self.layouts else each
             self._on_first_rank(self._claim)
             with self.team.together(f"rank {self.team.rank} cannot see the output folder", InputError, local=True):
                 self.folder.path.stat()
-            self.state, X, arrays = self._newest() or (state, X, {})
+            self.state, start = self._newest(start) or (state, start)
         self.done = self.state.t == self.settings.span[1] and self._previous == self.folder.final
         if not self.done:
             self._on_first_rank(self._rewind)
             self.cleanup.push(self._close)
-        return self.state, X, arrays
+        return self.state, start
 
     def keep(self, grid: Grid) -> Grid:
         """Returns these coordinates, or without any, those that the folder has."""
@@ -97,16 +98,16 @@ class FolderRecorder:
     @cached_property
     def _problem(self) -> dict[str, Any]:
         return (
-            self.system.fingerprint(self._probes)
+            self.systems.fingerprint(self._probes)
             | {"the initial value": self._initial}
             | self.observables.fingerprint()
         )
 
     def _behaviour(self, span: tuple[float, float], reached: float) -> dict[str, Any]:
         with postponed():  # a stop waits for this
-            return self.system.behaviour(span, reached, self.settings.time_tolerance, self.settings.max_step)
+            return self.systems.behaviour(span, reached, self.settings.time_tolerance, self.settings.max_step)
 
-    def _newest(self) -> tuple[State, LowRank, dict[str, Array]] | None:
+    def _newest(self, start: Start) -> tuple[State, Start] | None:
         damage = []
         for path in self.team.decide(self.folder.restarts):
             try:
@@ -129,7 +130,7 @@ class FolderRecorder:
             if damage:
                 state.warnings["damage"] = f"{damage[0]}; fell back to the checkpoint at t = {state.t:g}"
             self._previous, self.resumed_from = path, state.t
-            return state, X, arrays
+            return state, start._replace(values=X if isinstance(X, Mapping) else {"": X}, arrays=arrays)
         if damage:
             raise DamagedError(f"no checkpoint is whole, so nothing was changed: {damage[0]}")
         return None
@@ -169,7 +170,7 @@ class FolderRecorder:
         content = {
             "format_version": FORMAT_VERSION,
             "status": status,
-            "shape": [layout.size for layout in self.layouts],
+            "shape": [layout.size for layout in self.systems[0].layouts],
             "time": state.t,
             "steps": state.steps,
             "rejected_steps": state.rejected,
@@ -183,7 +184,7 @@ class FolderRecorder:
             "settings": stored_settings(self.settings),
             "versions": versions(),
         }
-        content |= {"fields": list(self.system.names)} if self.system.names else {}
+        content |= {} if "" in self.layouts else {"fields": [*self.layouts]}
         if self.observables and status != "running":
             self.folder.write_expectations()
         write_json(self.folder.run, content | more)
@@ -197,7 +198,7 @@ class FolderRecorder:
                 with suppress(OSError, DamagedError):
                     self._report("stopped" if isinstance(error, Stopped) else "failed", message=str(error))
 
-    def snapshot(self, output: Output) -> None:
+    def snapshot(self, output: Snapshot) -> None:
         with self.team.phase("output"):
             save, path = self.settings.save, self.folder.snapshot(output.t)
             X = output.solution() if save == "solution" else None
@@ -217,13 +218,13 @@ class FolderRecorder:
         if self.state.t == self.settings.span[1]:
             return
         columns = record.rank if run.state.flow in PROJECTED_METHODS else 2 * record.basis_size
-        columns *= len(self.system.names) or 1
-        size = (8 if self.system.real else 16) * columns * sum(layout.size for layout in self.layouts)
+        rows = sum(layout.size for layouts in self.layouts.values() for layout in layouts)
+        size = (8 if self.systems[0].real else 16) * columns * rows
         # Stopping at the time limit with nothing gained would be repeated for ever.
         due, reason = self.schedule.after_step(self.team, size, patient=not self._advanced)
         if due and (reason or self._advanced):
             began, path = time.monotonic(), self.folder.checkpoint(self.state.steps)
-            self._save(path, run.output().solution(), None, run.arrays())
+            self._save(path, run.snapshot().solution(), None, run.arrays())
             self._on_first_rank(self._prune, path)
             self.schedule.wrote(began)
         if reason:

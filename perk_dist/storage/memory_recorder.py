@@ -8,26 +8,26 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import Array
-from perk_dist.integrate.run import Record, Run, State
+from perk_dist.integrate.run import Record, Run, Start, State
 from perk_dist.integrate.settings import Settings
 from perk_dist.linalg.lowrank import LowRank
-from perk_dist.spaces.outputs import Output
+from perk_dist.spaces.outputs import Snapshot
 from perk_dist.storage.coordinates import Grid
 from perk_dist.storage.expectations import Observables
-from perk_dist.storage.folder import Values, expectation_table
+from perk_dist.storage.folder import ExpectationValues, expectation_table
 from perk_dist.storage.series import Series
 
 
 class MemoryRecorder:
     def __init__(self, settings: Settings, observables: Observables) -> None:
         self.settings, self.observables = settings, observables
-        self._values: dict[float, Values] = {}
-        self._outputs: dict[float, Output] = {}
+        self._values: dict[float, ExpectationValues] = {}
+        self._outputs: dict[float, Snapshot] = {}
         self._end: tuple[LowRank, dict[str, LowRank]]
         self._rows = array("d")
 
-    def begin(self, state: State, X: LowRank) -> tuple[State, LowRank, dict[str, Array]]:
-        return state, X, {}
+    def begin(self, state: State, start: Start) -> tuple[State, Start]:
+        return state, start
 
     def keep(self, grid: Grid) -> Grid:
         return grid
@@ -35,7 +35,7 @@ class MemoryRecorder:
     def start_again(self) -> None:
         self._outputs, self._values, self._rows = {}, {}, array("d")
 
-    def snapshot(self, output: Output) -> None:
+    def snapshot(self, output: Snapshot) -> None:
         if self.settings.save != "expectations":
             self._outputs[output.t] = output
         if self.observables:
@@ -58,7 +58,7 @@ class MemoryRecorder:
     def feedback(self) -> Series:
         outputs, last = self._outputs, self._end[1]
         times = [*outputs, self.settings.span[1]] if "feedback" in last else []
-        return Series(times, lambda t: outputs[t].readout("feedback") if t in outputs else last["feedback"])
+        return Series(times, lambda t: outputs[t].readouts()["feedback"] if t in outputs else last["feedback"])
 
     def expectations(self) -> Array:
         return expectation_table(self._values)

@@ -88,7 +88,7 @@ def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
         return run, read_meta(found.final)
 
     run, meta = team.decide(read)
-    layouts = [Layout.even(team, size) for size in run["shape"]]
+    layouts = {name: [Layout.even(team, size) for size in run["shape"]] for name in run.get("fields", [""])}
     X, state, estimate = (
         read_solution(found.final, meta, layouts),
         read_state(meta["state"]),

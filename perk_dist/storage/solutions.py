@@ -3,6 +3,7 @@
 import fcntl
 import io
 import os
+import re
 import shutil
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
@@ -39,6 +40,9 @@ from perk_dist.storage.folder import (
 from perk_dist.storage.series import Series
 
 Solution = LowRank | Tucker | Mapping[str, LowRank | Tucker]
+
+# How the rows of each mode are split, for each unknown by name.
+Layouts = Mapping[str, Sequence[Layout]]
 
 WRITE_ENTRIES = 1 << 21
 WIDEST_FEEDBACK = 256
@@ -151,10 +155,18 @@ def write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool 
                 os.fsync(file.fileno())
 
 
-def read_rows(path: Path, layouts: Sequence[Layout]) -> Any:
-    """This rank's rows of a `Solution`, unchecked. Not collective."""
-    if fields := field_folders(path):
-        return {name: read_rows(folder, layouts) for name, folder in fields.items()}
+def _team(layouts: Layouts) -> Team:
+    return next(iter(layouts.values()))[0].team
+
+
+def read_rows(path: Path, layouts: Layouts) -> Any:
+    """Returns this rank's rows of a `Solution`, unchecked. Not collective."""
+    if "" in layouts:
+        return _read_field(path, layouts[""])
+    return {name: _read_field(folder, layouts[name]) for name, folder in field_folders(path).items()}
+
+
+def _read_field(path: Path, layouts: Sequence[Layout]) -> Any:
     if is_tensor := holds_tensor(path):
         core, factors = map_tucker(path)
     else:
@@ -168,8 +180,8 @@ def read_rows(path: Path, layouts: Sequence[Layout]) -> Any:
     )
 
 
-def read_solution(path: Path, meta: dict[str, Any], layouts: Sequence[Layout]) -> Any:
-    team = layouts[0].team
+def read_solution(path: Path, meta: dict[str, Any], layouts: Layouts) -> Any:
+    team = _team(layouts)
     with team.together(f"{path} is damaged", DamagedError, local=True):
         X = read_rows(path, layouts)
     for name, block in _blocks(team, X).items():
@@ -178,14 +190,18 @@ def read_solution(path: Path, meta: dict[str, Any], layouts: Sequence[Layout]) -
     return X
 
 
-def read_arrays(path: Path, meta: dict[str, Any], layouts: Sequence[Layout]) -> dict[str, Array]:
-    arrays, team = {}, layouts[0].team
-    by_name = {"left": layouts[0], "right": layouts[1]} | {f"mode{k}": layout for k, layout in enumerate(layouts)}
+def read_arrays(path: Path, meta: dict[str, Any], layouts: Layouts) -> dict[str, Array]:
+    """Returns what a resumed run needs. The name of an array tells its field and, unless it is a core, its mode."""
+    arrays = {}
+    team = _team(layouts)
     for name in (name for name in meta["checksums"] if name.startswith("resume_")):
-        layout = by_name.get(name.rpartition("_")[2])  # None for a core
+        field = re.search(r"_field(\d+)_", name)
+        own = [*layouts.values()][int(field[1]) if field else 0]
+        by_name = {"left": own[0], "right": own[1]} | {f"mode{k}": layout for k, layout in enumerate(own)}
+        layout = by_name.get(name.rpartition("_")[2])
         with team.together(f"{path} is damaged", DamagedError, local=True):
             whole = map_array(path / f"{name}.npy")
-            if (whole.ndim != 2 or len(whole) != layout.size) if layout else whole.ndim != len(layouts):
+            if (whole.ndim != 2 or len(whole) != layout.size) if layout else whole.ndim != len(own):
                 raise DamagedError(f"{path / name}.npy is damaged: it has the wrong shape")
             block = np.array(whole[layout.rows], order="F") if layout else np.array(whole)
         if _checksum(*_split(team, name, block)) != meta["checksums"][name]:
@@ -194,12 +210,13 @@ def read_arrays(path: Path, meta: dict[str, Any], layouts: Sequence[Layout]) -> 
     return arrays
 
 
-def read_series(folder: Folder, layouts: Sequence[Layout], final: Any, feedback: bool) -> Series:
+def read_series(folder: Folder, layouts: Layouts, final: Any, feedback: bool) -> Series:
     """X or K at the outputs that have it. Snapshots are read when they are asked for, if they are still the same.
 
     The end stays in memory, because a longer run in this folder replaces it.
     """
-    team, columns = layouts[0].team, layouts[1]
+    team = _team(layouts)
+    columns = next(iter(layouts.values()))[1]
 
     def listed() -> dict[float, tuple[Path, str | None]]:
         outputs = folder.outputs().items()

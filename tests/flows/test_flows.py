@@ -59,7 +59,7 @@ def rectangular(seed):
 
 
 def test_flows_know_nothing_of_mpi():
-    names = ", ".join(f"perk_dist.flows.{name}" for name in ("exact", "exponential", "implicit"))
+    names = ", ".join(f"perk_dist.flows.{name}" for name in ("exact.flow", "steps.exponential", "steps.implicit"))
     subprocess.run([sys.executable, "-c", f"import sys, {names}; assert 'mpi4py' not in sys.modules"], check=True)
 
 

@@ -164,12 +164,12 @@ def test_a_result_is_never_overwritten(run, folder):
     assert error(saved(folder / "out" / "final"), exact()) < 1e-6
 
 
-def test_the_sizes_settle_a_table_and_the_run_says_how(folder, once, team, capsys):
-    """Its first line may be labels or data, and only one of these leaves 40 rows."""
-    problem = once(write_problem, folder, PROBLEM.replace("f.npy", "f.csv"))
+def test_a_word_settles_a_table_and_the_run_says_what_it_left_out(folder, once, team, capsys):
+    """Its first line may be labels or data."""
+    problem = once(write_problem, folder, PROBLEM.replace("f.npy", "f.csv:header"))
     once(np.savetxt, folder / "f.csv", f, delimiter=",", header="0,1", comments="")
     assert main(["run", str(problem), "--out", str(folder / "out")]) == 0
-    assert "f.csv, 40 x 2; read as :header, since only that fits" in team.share(capsys.readouterr().out)
+    assert "f.csv:header, 40 x 2; left out line(s) 1 as headers" in team.share(capsys.readouterr().out)
     assert error(saved(folder / "out" / "final"), exact()) < 1e-6
 
 

@@ -16,7 +16,8 @@ from perk_dist.integrate.direct.rounds import Round
 from perk_dist.integrate.settings import make_settings
 from perk_dist.integrate.stepping.flow_choice import FlowChoice
 from perk_dist.modes.enrichment import Progress, enrichment
-from perk_dist.modes.estimate import Estimate, ModeSketch
+from perk_dist.modes.estimate import Estimate
+from perk_dist.modes.facing import ModeSketch
 from perk_dist.reduced.galerkin import Galerkin
 from perk_dist.spaces.kept import ErrorEstimate
 

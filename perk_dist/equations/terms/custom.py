@@ -18,7 +18,7 @@ from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.parallel.hashing import noise
 from perk_dist.reduced import work
-from perk_dist.reduced.terms import ReducedTerm
+from perk_dist.reduced.terms import NO_FIELDS, Cores, ReducedTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -83,16 +83,16 @@ class _BoundCustom(BoundTerm):
     def factors(self, bases: Bases[Basis], t: float, S: Array) -> tuple[Array, Array]:
         """Of E^-1 G F^-1, in balanced units."""
         with self.team.phase("terms"):
-            Y = self.team.decide(Truncation(bases.symmetric), S)[0].svd
-            assert Y
-            X = bases.lift(Y)
+            X = bases.lift(self.team.decide(Truncation(bases.symmetric).of_matrix, S)[0])
             G = self.value(t, orthonormal(X) if bases.scaled else X)
             return bases.left.pencil.load(G.left), bases.right.pencil.load(G.right)
 
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         return [_Lifted(self, bases)]
 
-    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float, most: int | None = None) -> None:
+    def enrich(
+        self, bases: Bases[Basis], t: float, S: Array, cores: Cores, atol: float, most: int | None = None
+    ) -> None:
         for basis, columns in self.columns(bases, t, S):
             if most:
                 missed = np.asfortranarray(columns - basis.lift(basis.coordinates(columns)))
@@ -114,7 +114,7 @@ class _Lifted(ReducedTerm):
     def __init__(self, term: _BoundCustom, bases: Bases[Basis]) -> None:
         self.term, self.bases, self.team = term, bases, bases.team
 
-    def __call__(self, t: float, S: Array) -> Array:
+    def __call__(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
         left, right = self.term.factors(self.bases, t, S)
         return self.bases.left.coordinates(left) @ adjoint(self.bases.right.coordinates(right))
 
@@ -122,7 +122,7 @@ class _Lifted(ReducedTerm):
         """A decomposition, and about a millisecond for the tall work and the call."""
         return 3 * work.singular_values(S) + 500 * work.CALL
 
-    def projection_error(self, t: float, S: Array) -> float:
+    def projection_error(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
         misses = []
         for basis, columns in self.term.columns(self.bases, t, S):
             C = basis.coordinates(columns)

@@ -37,7 +37,7 @@ MOST_LANDMARKS = 64
 FEATURE_PART = 0.1
 
 # It takes t, a multiple of the typical inputs, and coordinates that broadcast.
-Trial = Callable[..., Any]
+TrialFunction = Callable[..., Any]
 
 
 class Features(NamedTuple):
@@ -53,7 +53,7 @@ class Search(NamedTuple):
     spacing: float | None  # the width of the shortest pulse, if the user has given one
 
 
-def features(team: Team, f: Trial, grid: list[Array], has_inputs: bool, search: Search, name: str) -> Features:
+def features(team: Team, f: TrialFunction, grid: list[Array], has_inputs: bool, search: Search, name: str) -> Features:
     """Returns those of the function with this name. Wherever it fails, it counts as zero: the run will report that."""
     levels = TRIAL_LEVELS if has_inputs else (0.0,)
     times = [search.span[0]]
@@ -81,7 +81,7 @@ def features(team: Team, f: Trial, grid: list[Array], has_inputs: bool, search: 
     return Features(landmarks, breaks)
 
 
-def _values(f: Trial, t: float, level: float, *points: Array) -> Array:
+def _values(f: TrialFunction, t: float, level: float, *points: Array) -> Array:
     """Returns finite values in the shape of the points. Local."""
     shape = np.broadcast_shapes(*(x.shape for x in points), (1,))
     try:
@@ -91,7 +91,7 @@ def _values(f: Trial, t: float, level: float, *points: Array) -> Array:
         return np.zeros(shape)
 
 
-def _ignores_time(f: Trial, grid: list[Array]) -> bool:
+def _ignores_time(f: TrialFunction, grid: list[Array]) -> bool:
     """Returns whether f takes an object for t with which nothing can be computed. Local."""
     with suppress(Exception, SystemExit):
         f(object(), TRIAL_LEVELS[0], *(x[:1] for x in grid))
@@ -99,7 +99,7 @@ def _ignores_time(f: Trial, grid: list[Array]) -> bool:
     return False
 
 
-def _witnesses(team: Team, f: Trial, grid: list[Array], level: float, span: tuple[float, float]) -> list[Array]:
+def _witnesses(team: Team, f: TrialFunction, grid: list[Array], level: float, span: tuple[float, float]) -> list[Array]:
     """Returns the coordinates of evenly spaced points, and of those where a glimpse has found f to change most."""
     if not grid:
         return []

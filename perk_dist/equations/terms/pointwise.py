@@ -20,6 +20,7 @@ from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.operators.inputs import checked_grid
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
+from perk_dist.reduced.terms import Cores
 
 # A run looks at the term at least 16 times; a fingerprint looks far more often, for some hundredths of a second.
 BEHAVIOUR_TIMES = 513
@@ -124,7 +125,7 @@ class _BoundFunction(SampledTerm):
         self.times = [operand.time for operand in operands if operand.time]
         self.fields = [operand.field for operand in inputs if operand.field]
         self.real = not any(M.imag for operand in operands for M in operand.matrices.values())
-        self.symmetric = not (grid or self.fields or self.times or any(operand.matrices for operand in operands))
+        self.symmetric = not (grid or self.times or any(operand.matrices for operand in operands))
         self._behaviours: dict[tuple[float, float], Any] = {}
         self.layouts = [pencil.layout for pencil in pencils]
 
@@ -230,6 +231,6 @@ class _BoundFunction(SampledTerm):
         self._behaviours[span] = found
         return found
 
-    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:
+    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, cores: Cores, atol: float) -> None:
         """Unlike a polynomial, it may have a feature where X has none. Whole fibres show that."""
-        self.embed_lines(bases, t, S, atol, blind=True)
+        self.embed_lines(bases, t, S, cores, atol, blind=True)

@@ -30,7 +30,7 @@ from perk_dist.modes.basis import Basis
 from perk_dist.modes.sampling import sampled_rows
 from perk_dist.parallel.team import Team
 from perk_dist.reduced import work
-from perk_dist.reduced.terms import Image, JacobianPart, ReducedTerm
+from perk_dist.reduced.terms import NO_FIELDS, Cores, Image, JacobianPart, ReducedTerm
 
 # Whole columns of f when the samples are verified, and at most in a round of enrichment.
 VERIFIED_LINES, MOST_LINES = 8, 24
@@ -55,10 +55,10 @@ class Operand(NamedTuple):
         return self.time(t) * core if self.time else core
 
     def bases(self, own: Bases[Basis]) -> Bases[Basis]:
-        return own.neighbours[self.field].bases if self.field in own.neighbours else own
+        return own.neighbours.get(self.field, own)
 
-    def core(self, own: Bases[Basis], t: float, S: Array) -> Array:
-        return self.scaled(t, own.neighbours[self.field].core if self.field in own.neighbours else S)
+    def core(self, own: Bases[Basis], t: float, S: Array, cores: Cores) -> Array:
+        return self.scaled(t, self.bases(own).fit(cores[self.field]) if self.field in own.neighbours else S)
 
     def applied(self, own: Bases[Basis], mode: int, states: Array) -> Array:
         """To a tall block of its field, in the user's units. Collective."""
@@ -167,23 +167,32 @@ class SampledTerm(BoundTerm):
         keys = self.outer_keys(bases)
         return ratio * math.prod(_magnification(bases[mode], keys[mode]) for mode in self.outer.matrices)
 
-    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float, most: int | None = None) -> None:
-        self.embed_lines(bases, t, S, atol, most=most or MOST_LINES)
+    def enrich(
+        self, bases: Bases[Basis], t: float, S: Array, cores: Cores, atol: float, most: int | None = None
+    ) -> None:
+        self.embed_lines(bases, t, S, cores, atol, most=most or MOST_LINES)
 
     def embed_lines(
-        self, bases: Bases[Basis], t: float, S: Array, atol: float, blind: bool = False, most: int = MOST_LINES
+        self,
+        bases: Bases[Basis],
+        t: float,
+        S: Array,
+        cores: Cores,
+        atol: float,
+        blind: bool = False,
+        most: int = MOST_LINES,
     ) -> None:
         """Embeds whole fibres of f: those that miss most, or if `blind` those that differ most in the first input."""
         team, checks = bases.team, [self.samples(bases, mode)[0] for mode in range(len(bases))]
         leverage = np.array(self.leverage(bases))
         with team.together(f"{self.what} failed at t = {t:g}", local=True):
-            cores = [operand.core(bases, t, S) for operand in self.inputs]
+            operands = [operand.core(bases, t, S, cores) for operand in self.inputs]
             atol /= float(abs(self.outer.scaled(t, leverage))) or EPS
         for mode, own in enumerate(bases.distinct):
             rows, grid = checks[mode], _fibre_grid(checks, mode)
             fibres = [
                 unfold(multi_mode_dot(C, [None if k == mode else at.inputs[j] for k, at in enumerate(grid)]), mode)
-                for j, C in enumerate(cores)
+                for j, C in enumerate(operands)
             ]
             weights = outer(np.multiply, [at.weights[:, 0] for at in others(grid, mode)]).reshape(-1, 1)
             across = [i.reshape(1, -1) for i in np.meshgrid(*(at.indices for at in others(grid, mode)), indexing="ij")]
@@ -301,33 +310,35 @@ class _Sampled(ReducedTerm):
     def _points(self, grid: Sequence[ModeOnRows]) -> tuple[Array, ...]:
         return np.ix_(*(x[rows.indices] for x, rows in zip(self.term.grid, grid)))
 
-    def _inputs(self, t: float, S: Array, grid: Sequence[ModeOnRows]) -> list[Array]:
+    def _inputs(self, t: float, S: Array, cores: Cores, grid: Sequence[ModeOnRows]) -> list[Array]:
         """Returns their entries where these rows meet."""
         operands = enumerate(self.term.inputs)
-        return [multi_mode_dot(X.core(self.bases, t, S), [rows.inputs[j] for rows in grid]) for j, X in operands]
+        return [multi_mode_dot(X.core(self.bases, t, S, cores), [rows.inputs[j] for rows in grid]) for j, X in operands]
 
     def work(self, S: Array) -> float:
         matrices = (*(M for rows in self.fits for M in rows.inputs), *self.to_coordinates, *self.outer)
         return work.passes(S, FUNCTION_PASSES) + sum(work.mode_product(S, M) for M in matrices)
 
-    def _coordinates(self, t: float, S: Array) -> Array:
-        return multi_mode_dot(self.term.entries(t, *self._inputs(t, S, self.fits), *self.points), self.to_coordinates)
+    def _coordinates(self, t: float, S: Array, cores: Cores) -> Array:
+        return multi_mode_dot(
+            self.term.entries(t, *self._inputs(t, S, cores, self.fits), *self.points), self.to_coordinates
+        )
 
-    def __call__(self, t: float, S: Array) -> Array:
-        return multi_mode_dot(self.term.outer.scaled(t, self._coordinates(t, S)), self.outer)
+    def __call__(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
+        return multi_mode_dot(self.term.outer.scaled(t, self._coordinates(t, S, cores)), self.outer)
 
-    def image(self, t: float, S: Array) -> Image:
-        return Image(self.keys, self.term.outer.scaled(t, self._coordinates(t, S)))
+    def image(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Image:
+        return Image(self.keys, self.term.outer.scaled(t, self._coordinates(t, S, cores)))
 
-    def held(self, t: float, S: Array) -> list[Array]:
-        return [self.leverage * self.image(t, S).core] if self.term.outer.matrices else []
+    def held(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> list[Array]:
+        return [self.leverage * self.image(t, S, cores).core] if self.term.outer.matrices else []
 
-    def trespass(self, t: float, S: Array) -> float:
-        return self.term.trespass(t, *self._inputs(t, S, self.fits), *self.points)
+    def trespass(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
+        return self.term.trespass(t, *self._inputs(t, S, cores, self.fits), *self.points)
 
-    def projection_error(self, t: float, S: Array) -> float:
-        fitted = self._coordinates(t, S)
-        missed = max(self._missed(t, S, fitted, *check) for check in self._check_grids)
+    def projection_error(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
+        fitted = self._coordinates(t, S, cores)
+        missed = max(self._missed(t, S, cores, fitted, *check) for check in self._check_grids)
         return float(abs(self.term.outer.scaled(t, np.array(missed * self.leverage))))
 
     @cached_property
@@ -336,8 +347,10 @@ class _Sampled(ReducedTerm):
         grids = [_fibre_grid(self.checks, mode) for mode in range(len(self.checks) if len(self.checks) > 2 else 1)]
         return [(grid, outer(np.multiply, [rows.weights[:, 0] for rows in grid])) for grid in grids]
 
-    def _missed(self, t: float, S: Array, fitted: Array, grid: Sequence[ModeOnRows], weights: Array) -> float:
-        F: Array = self.term.entries(t, *self._inputs(t, S, grid), *self._points(grid)) * weights
+    def _missed(
+        self, t: float, S: Array, cores: Cores, fitted: Array, grid: Sequence[ModeOnRows], weights: Array
+    ) -> float:
+        F: Array = self.term.entries(t, *self._inputs(t, S, cores, grid), *self._points(grid)) * weights
         size = norm(F)
         F -= multi_mode_dot(fitted, [rows.Q for rows in grid])
         return max(norm(F) - 10 * SAMPLING_NOISE * size, 0.0)
@@ -354,9 +367,9 @@ class _Sampled(ReducedTerm):
                 paths[j] = math.prod(w for k, w in enumerate(self.weights) if k not in acting), matrices
         return paths
 
-    def _slopes(self, t: float, S: Array) -> Iterator[tuple[Array, dict[int, Array]]]:
+    def _slopes(self, t: float, S: Array, cores: Cores) -> Iterator[tuple[Array, dict[int, Array]]]:
         """With the matrices of each path. By a difference towards zero, or upwards from next to it."""
-        inputs = self._inputs(t, S, self.fits)
+        inputs = self._inputs(t, S, cores, self.fits)
         values = self.term.entries(t, *inputs, *self.points)
         for j, (weight, matrices) in self._paths.items():
             X = inputs[j]
@@ -367,20 +380,20 @@ class _Sampled(ReducedTerm):
             slopes = np.where(abs(change) > 100 * EPS * abs(values), change, 0) / step * weight
             yield self.term.outer.scaled(t, self.term.inputs[j].scaled(t, slopes)), matrices
 
-    def jacobian_part(self, t: float, S: Array) -> JacobianPart:
+    def jacobian_part(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> JacobianPart:
         """With the middle of the range of each slope, which leaves the least of it out."""
         shift, parts = 0j, dict[int, Array]()
-        for slopes, matrices in self._slopes(t, S):
+        for slopes, matrices in self._slopes(t, S, cores):
             real, imag = (float(z.max() + z.min()) / 2 if z.size else 0.0 for z in (slopes.real, slopes.imag))
             shift += complex(real, imag) * (not matrices)
             for mode, M in matrices.items() if len(matrices) == 1 else ():
                 parts[mode] = parts.get(mode, 0) + in_mode(narrowed(complex(real, imag)), mode) * dense(M)
         return JacobianPart(narrowed(shift), parts)
 
-    def stiffness(self, t: float, S: Array) -> float:
+    def stiffness(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
         """Growth has to be followed by any method, so without a derivative only decay counts."""
         return sum(
             float((abs(slopes) if matrices else -slopes.real).max(initial=0))
             * math.prod(map(spectral_norm, matrices.values()))
-            for slopes, matrices in self._slopes(t, S)
+            for slopes, matrices in self._slopes(t, S, cores)
         )

@@ -43,34 +43,46 @@ class Source(Term):
         if isinstance(self.left, LowRank | Tucker):
             time = shifted_time(self.right, self.time, "a source")
             X = on_layouts(self.left, [side.layout for side in pencils], "a source")
-            return [(_TuckerSource if len(pencils) > 2 else _WholeSource)(pencils, X, time)]
+            factors = [in_mode(F, mode).astype(np.result_type(X.core, *X.factors)) for mode, F in enumerate(X.factors)]
+            if len(pencils) > 2:
+                return [BoundSource(pencils, factors, X.core, time, X)]
+            return [BoundSource(pencils, [combine(factors[0], X.core), factors[1]], np.eye(X.ranks[1]), time, X)]
         if len(pencils) > 2:
             raise InputError(f"with {len(pencils)} modes, a source must be given as a Tucker")
         time = None if self.time is None else TimeFunction.of(self.time, "a source")
         left, right = factor_pair(pencils.left.layout, pencils.right.layout, self.left, self.right, "a source")
-        return [BoundSource(pencils, left, np.eye(left.shape[1]), right, time)]
+        return [BoundSource(pencils, [left, right], np.eye(left.shape[1]), time)]
 
 
 class BoundSource(BoundTerm):
-    """G = time(t) * left core right^H, with a Hermitian core."""
+    """G = time(t) core x_0 F_0 x_1 F_1 ... A matrix has left core right^H, with a Hermitian core."""
 
     structure = Structure.SOURCE
 
     def __init__(
-        self, pencils: Pencils, left: Array, core: Array, right: Array, time: TimeFunction | None = None
-    ) -> None:
-        self.factors, self.core, self.time = PerMode([left, right]), core, time
-        self.layouts, self.times = [pencil.layout for pencil in pencils], [time] if time else []
-        team, mirrored = pencils[0].team, pencils.symmetric
-        same = team.all(mirrored and (left is right or np.array_equal(left, right)))
-        self.symmetric = same or (mirrored and is_hermitian(LowRank(left @ core, np.ones(len(core)), right, team.comm)))
-        self.real = not any(map(is_complex, (left, core, right)))
-        self._keys: tuple[int, ...] = team.identity(left), team.identity(left if same else right)
+        self, pencils: Pencils, factors: Sequence[Array], core: Array, time: TimeFunction | None = None,
+        given: Tucker | None = None,
+    ) -> None:  # fmt: skip
+        """If it was `given` as one value, it may have other factors when a run is resumed."""
+        team = pencils[0].team
+        self.factors = PerMode(factors)
+        self.core = core
+        self.time = time
+        self.given = given
+        self.layouts = [pencil.layout for pencil in pencils]
+        self.times = [time] if time else []
+        self.real = not any(map(is_complex, (core, *factors)))
+        same = pencils.symmetric and team.all(np.array_equal(factors[0], factors[1]))
+        if pencils.symmetric:
+            self.symmetric = same or is_hermitian(LowRank(factors[0] @ core, None, factors[1], team.comm))
+        self._keys = [team.identity(factors[0] if same else F) for F in factors]
 
     def fingerprint(self, times: Sequence[float]) -> Any:
-        factors = [fingerprint(layout, factor) for layout, factor in zip(self.layouts, self.factors)]
         with self.layouts[0].team.together("a source failed"):
             amplitudes = samples(self.time, times)
+        if self.given:
+            return ["source", tucker_fingerprint(self.layouts, self.given), *amplitudes]
+        factors = [fingerprint(layout, factor) for layout, factor in zip(self.layouts, self.factors)]
         return ["source", *factors, self.core.ravel().view(float).tolist(), *amplitudes]
 
     def touches(self, mode: int) -> Array:
@@ -86,33 +98,6 @@ class BoundSource(BoundTerm):
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         coordinates, scales = zip(*(basis.pin(key, F) for basis, key, F in zip(bases, self._keys, self.factors)))
         return [ReducedSource(multi_mode_dot(multi_mode_dot(self.core, map(np.diag, scales)), coordinates), self.time)]
-
-
-class _WholeSource(BoundSource):
-    """A matrix that was given as one, and so may have other factors when a run is resumed."""
-
-    def __init__(self, pencils: Pencils, X: Tucker, time: TimeFunction | None) -> None:
-        left, right = (F.astype(np.result_type(X.core, *X.factors)) for F in X.factors)
-        super().__init__(pencils, combine(left, X.core), np.eye(X.ranks[1]), right.conj(), time)
-        self.X = X
-
-    def fingerprint(self, times: Sequence[float]) -> Any:
-        return ["source", tucker_fingerprint(self.layouts, self.X), *super().fingerprint(times)[4:]]
-
-
-class _TuckerSource(BoundSource):
-    """G = time(t) * X."""
-
-    def __init__(self, pencils: Pencils, X: Tucker, time: TimeFunction | None) -> None:
-        self.X, self.core, self.time, self.times = X, X.core, time, [time] if time else []
-        self.factors = PerMode(in_mode(F, mode) for mode, F in enumerate(X.factors))
-        self.layouts, self.real = [pencil.layout for pencil in pencils], not any(map(is_complex, (X.core, *X.factors)))
-        self._keys = tuple(pencils[0].team.identity(F) for F in self.factors)
-
-    def fingerprint(self, times: Sequence[float]) -> Any:
-        with self.layouts[0].team.together("a source failed"):
-            amplitudes = samples(self.time, times)
-        return ["source", tucker_fingerprint(self.layouts, self.X), *amplitudes]
 
 
 def weight_matrix(team: Team, value: Any, size: int, name: str) -> Operator:

@@ -16,7 +16,7 @@ from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.readout import Readout
 from perk_dist.parallel.team import Team
-from perk_dist.reduced.terms import ReducedTerm, Structure
+from perk_dist.reduced.terms import Cores, ReducedTerm, Structure
 
 # For a matrix they are (A, E) and (B^H, F^H): the same object if they are equal.
 Pencils = PerMode[Pencil]
@@ -67,17 +67,17 @@ class BoundTerm(ABC):
         """
         return None
 
-    def probe(self, span: tuple[float, float], X: LowRank | None) -> None:  # noqa: B027
+    def probe(self, span: tuple[float, float], X: LowRank | None) -> None:
         """Finds out `real` by calling the user's code, with the start X; or without it `symmetric`, for a complex X."""
 
-    def explore(self, search: Search, sizes: Mapping[str, float]) -> None:  # noqa: B027
+    def explore(self, search: Search, sizes: Mapping[str, float]) -> None:
         """Finds its `features`. `sizes` are those of the entries at the start, by field; X itself has the name ""."""
 
     def touches(self, mode: int) -> Array | bool:
         """Which own rows (mode 0) or columns (1) of X it may move away from zero, or act through."""
         return True
 
-    def seed(self, bases: Bases[Basis]) -> None:  # noqa: B027
+    def seed(self, bases: Bases[Basis]) -> None:
         """Embeds what the bases must always hold."""
 
     @abstractmethod
@@ -92,10 +92,12 @@ class BoundTerm(ABC):
         """Returns G(t, X) for a matrix whose weights may be negative, and whose V is U if it is symmetric."""
         raise NotImplementedError  # a term that lies in the bases, or that is sampled, is never asked
 
-    def enrich(self, bases: Bases[Basis], t: float, S: Array, atol: float, most: int | None = None) -> None:  # noqa: B027
+    def enrich(
+        self, bases: Bases[Basis], t: float, S: Array, cores: Cores, atol: float, most: int | None = None
+    ) -> None:
         """Extends the bases so that the reduced term's projection error falls to atol, by `most` columns at most."""
 
-    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, atol: float) -> None:  # noqa: B027
+    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, cores: Cores, atol: float) -> None:
         """Like `enrich`, for what the reduced term may be unable to notice."""
 
 

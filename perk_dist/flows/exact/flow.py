@@ -1,6 +1,7 @@
 """The exact flow of a reduced Lyapunov, Sylvester or Riccati equation."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 import scipy.linalg
@@ -13,7 +14,6 @@ from perk_dist.flows.exact.response import responses
 from perk_dist.flows.exact.riccati import Escape, RiccatiFlow
 from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.phi import evenly_shifted
-from perk_dist.reduced.terms import Scalar
 
 
 class _Coordinates:
@@ -52,7 +52,7 @@ class ExactFlow:
 
     def __init__(
         self, equation: ReducedEquation, start: Factors, duration: float,
-        pieces: Mapping[Scalar, Pieces] | None = None, rtol: float = EPS, jitter: bool = False,
+        pieces: Mapping[Any, Pieces] | None = None, rtol: float = EPS, jitter: bool = False,
     ) -> None:  # fmt: skip
         self.duration, self.symmetric, random = duration, equation.symmetric, np.random.default_rng(0)
 

@@ -5,12 +5,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, norm
+from perk_dist.arrays import norm
 from perk_dist.cores.products import outer
 from perk_dist.flows.steps.explicit import STABLE_RADIUS, STAGES
 from perk_dist.flows.steps.implicit import USUAL_EVALUATIONS
 from perk_dist.reduced import work
 from perk_dist.reduced.equation import ReducedEquation
+from perk_dist.reduced.terms import Cores
 
 # The exponential flow is explicit in g, and about as stable there as the classical method of order 4.
 STABLE_RADIUS_IN_G = 2.5
@@ -28,6 +29,10 @@ class Cost(NamedTuple):
     work: float  # of a step
     stable_step: float
     setup: float = 0.0  # the work before the first step
+
+    def beside(self, other: "Cost") -> "Cost":
+        """Returns the cost of two fields."""
+        return Cost(self.work + other.work, min(self.stable_step, other.stable_step), self.setup + other.setup)
 
 
 class SpectralRadius:
@@ -51,19 +56,20 @@ class SpectralRadius:
         return math.sqrt(growths[-1]) * math.sqrt(growths[-2])
 
 
-def nonlinear_rate(equation: ReducedEquation, t: float, S: Array) -> float:
+def nonlinear_rate(equation: ReducedEquation, t: float, cores: Cores) -> float:
     """About the fastest rate in the Jacobian of the terms that are not products."""
-    return sum(term.stiffness(t, S) for term in equation.others)
+    return sum(term.stiffness(t, cores[equation.names[0]], cores) for term in equation.others)
 
 
 def flow_costs(
     equation: ReducedEquation, t: float, h: float, radius: float, nonlinear: float,
-    evaluations: float = USUAL_EVALUATIONS, order: int = 1,
+    evaluations: float = USUAL_EVALUATIONS,
 ) -> dict[str, Cost]:  # fmt: skip
     """By flow, the least stable first, for steps near h. `evaluations` are those of an implicit step.
 
-    In an equation of second `order`, the rates are the squares of frequencies.
+    In an equation of second order, the rates are the squares of frequencies.
     """
+    order = len(equation.names)
     S, modes = np.broadcast_to(np.zeros((), equation.dtype), equation.shape), equation.modes
     g = work.passes(S, 3) + sum(term.work(S) for term in equation.terms)
     slope = equation.linear_map.work(S) + work.passes(S) + sum(term.work(S) for term in equation.others)
@@ -74,7 +80,9 @@ def flow_costs(
     # Eigenvectors without symmetry are complex. Sparse operators have not been decomposed, so we assume the worst.
     there_and_back = 2 * work.change_of_basis(S if all(mode.symmetric for mode in modes) else S.astype(complex))
     known = all(mode.symmetric or isinstance(mode.operator, np.ndarray) or mode.size < FEW_ROWS for mode in modes)
-    phi = there_and_back * (1 if known and equation.is_diagonalised(h) else SQUARINGS)
+    phi = there_and_back * (
+        1 if known and equation.is_diagonalised(h**order) else SQUARINGS if order == 1 else math.inf
+    )
     closed_loop = equation.quadratic or any(len(term.acting) == 1 and not term.cancels for term in equation.products)
     g_rate = (nonlinear + sum(term.stiffness(t, S) for term in equation.products)) ** (1 / order)
     return {

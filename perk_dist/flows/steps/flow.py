@@ -10,6 +10,7 @@ from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.galerkin import LinearPart
 from perk_dist.reduced.preconditioners import Preconditioner
 from perk_dist.reduced.tableaus import Row
+from perk_dist.reduced.terms import Cores
 
 T = TypeVar("T")
 
@@ -17,13 +18,23 @@ T = TypeVar("T")
 class Step(NamedTuple):
     """The result of one step. All arrays are coordinates, with the shape of the start."""
 
-    end: Array  # not truncated
-    error: Array | None  # an estimate of the error in `end`, if the flow has made one
+    end: Any  # not truncated
+    error: Any  # an estimate of the error in `end`, if the flow has made one
     projected_out: float = 0.0  # the norm of what a projection on the tangent space has kept out of `end`
     linearised: LinearPart | None = None  # `equation.linearised` at the start, if the flow has it
-    quadrature: Sequence[tuple[float, float, Array]] = ()  # the weights, times and stages of an implicit step
-    between: Callable[[float], Array] | None = None  # takes x to the solution at t + x h, if the flow has dense output
+    quadrature: Sequence[tuple[float, float, Any]] = ()  # the weights, times and stages of an implicit step
+    between: Callable[[float], Any] | None = None  # takes x to the solution at t + x h, if the flow has dense output
     evaluations: float = 0.0  # what an implicit step has cost, in iterations on its stages
+
+    def unpacked(self, equation: "Dynamics") -> "Step":
+        """Returns the same with the cores of all fields by name in the place of each array."""
+        between = self.between
+        return self._replace(
+            end=equation.unpacked(self.end),
+            error=None if self.error is None else equation.unpacked(self.error),
+            quadrature=[(weight, t, equation.unpacked(stage)) for weight, t, stage in self.quadrature],
+            between=between and (lambda x: equation.unpacked(between(x))),
+        )
 
 
 class Dynamics(Protocol):
@@ -32,6 +43,18 @@ class Dynamics(Protocol):
     shape: tuple[int, ...]
     dtype: np.dtype[Any]
     depends_on_state: bool  # whether g does
+
+    @property
+    def parts(self) -> Sequence[ReducedEquation]:
+        """The equations of the fields."""
+
+    def packed(self, cores: Cores) -> Array:
+        """Returns the S of these cores, which may be from smaller bases."""
+
+    def unpacked(self, S: Array) -> dict[str, Array]: ...
+
+    def coupling_rate(self, t: float, S: Array) -> float:
+        """Returns about the fastest rate at which the fields act on each other."""
 
     def g(self, t: float, S: Array) -> Array: ...
 
@@ -58,5 +81,5 @@ class Flow(Protocol):
     # The power of h in `Step.error`. If it is order + 1, the estimate is of the method's own local error.
     error_order: int
 
-    def step(self, equation: ReducedEquation, t: float, S: Array, h: float) -> Step:
+    def step(self, equation: Dynamics, t: float, S: Array, h: float) -> Step:
         """From S at t to t + h. Raises BlowUpError where a shorter step may succeed."""

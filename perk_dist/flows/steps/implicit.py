@@ -8,10 +8,11 @@ from math import prod
 import numpy as np
 from scipy.linalg.lapack import dposv
 
-from perk_dist.arrays import EPS, Array, norm, pad
+from perk_dist.arrays import EPS, Array, norm
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.steps.flow import Dynamics, Step
 from perk_dist.reduced.preconditioners import Map
+from perk_dist.reduced.terms import Cores
 
 # ESDIRK4(3)6L[2]SA of Kennedy and Carpenter (2003): order 4, stage order 2, stiffly accurate, with an embedded order 3.
 GAMMA = 1 / 4
@@ -53,7 +54,7 @@ class ImplicitFlow:
         """`duration` is the time over which the errors of the steps add up."""
         self.rtol = max(rtol, 100 * EPS)
         self.duration = duration
-        self._latest: tuple[float, float, list[Array]] = (0.0, 0.0, [])
+        self._latest: tuple[float, float, list[Cores]] = (0.0, 0.0, [])
         self.iterations = 0  # of the latest step whose resolvent left out products
 
     def step(self, equation: Dynamics, t: float, S: Array, h: float) -> Step:
@@ -77,11 +78,11 @@ class ImplicitFlow:
                 iterations += 1
                 return known - Z + GAMMA * h * equation.slope(time, Z)
 
-            guess = pad(earlier[i], *equation.shape) if earlier else _extrapolated(stages, c)
+            guess = equation.packed(earlier[i]) if earlier else _extrapolated(stages, c)
             guess = guess.astype(equation.dtype, copy=False)
             stages.append(anderson(residual, resolvent.solve, guess, rtols, equation.share))
             increments.append((stages[-1] - known) / GAMMA)
-        self._latest = t, h, stages
+        self._latest = t, h, [*map(equation.unpacked, stages)]
         if omits_products:
             self.iterations = iterations
         # The embedded method is not stiffly accurate, so its stiff error is filtered out (Shampine).

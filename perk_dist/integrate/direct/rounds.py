@@ -50,6 +50,7 @@ class Rounds(Generic[T]):
         assert settings.tolerance
         self.tolerance = settings.tolerance
         self.aims = [min(settings.krylov_tolerance, settings.tolerance / 2) / 2**0.5] * count
+        self.searched = False  # for modes that no residual shows
         self.earlier: list[Round[T]] = []
         self.errors: list[float] = []  # that the comparisons have shown
         self._level, self._level_rounds = ErrorEstimate(math.inf), 0  # where the estimate has stayed, for how long
@@ -73,7 +74,10 @@ class Rounds(Generic[T]):
 
     def coarse(self, estimated: ErrorEstimate) -> Round[T] | None:
         """The latest round whose residuals were clearly larger."""
-        return next((past for past in reversed(self.earlier) if past.fall(estimated) <= 1 / SATURATED), None)
+        return next(
+            (past for past in reversed(self.earlier) if any(past.residuals) and past.fall(estimated) <= 1 / SATURATED),
+            None,
+        )
 
     def stuck(self, estimated: ErrorEstimate, error: float) -> bool:
         """Whether more rounds would not lower this error. What two more comparisons have not halved is rounding."""
@@ -89,6 +93,11 @@ class Rounds(Generic[T]):
         self._level_rounds += 1
         if not self._is_level(estimated):
             self._level, self._level_rounds = estimated.brief(), 0
+
+    @property
+    def residual(self) -> float:
+        """That of the latest round."""
+        return math.hypot(*self.earlier[-1].residuals) if self.earlier else math.nan
 
     @property
     def nearly_done(self) -> bool:

@@ -1,4 +1,4 @@
-"""A run of the exact flow: the bases are enriched for the whole span at once, and then each time is read off."""
+"""The loop of rounds: the bases grow until they suffice for the whole span, and then each time is read off."""
 
 import math
 import zlib
@@ -7,209 +7,175 @@ from itertools import pairwise
 
 import numpy as np
 
-from perk_dist.arrays import Array, norm, pad
-from perk_dist.cores.truncation import Truncation, singular_values
-from perk_dist.equations.system import System
+from perk_dist.arrays import Array, norm
 from perk_dist.errors import ComputationError
 from perk_dist.integrate.causes import AMPLIFIED, TOO_NOISY, missed, too_small
 from perk_dist.integrate.direct.dense_output import Blend, DenseOutput
-from perk_dist.integrate.direct.rounds import SAFETY, Rounds, relative_change
-from perk_dist.integrate.direct.transient import Trajectory, TrajectorySampler
-from perk_dist.integrate.run import OUTPUT_SHARE, OutputErrors, Record, Start, State, resolved
-from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.whole_choice import WholeChoice
-from perk_dist.modes.bases import Bases
-from perk_dist.modes.mode import Mode
-from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
-from perk_dist.spaces.outputs import Output
-from perk_dist.spaces.view import View
+from perk_dist.integrate.direct.rounds import SAFETY, Rounds
+from perk_dist.integrate.direct.solver import Candidate, ReducedSolver
+from perk_dist.integrate.direct.transient import NOISY
+from perk_dist.integrate.run import OUTPUT_SHARE, OutputErrors, Record, Start, working
+from perk_dist.reduced.galerkin import LinearPart
+from perk_dist.spaces.fields import Fields
+from perk_dist.spaces.kept import ErrorEstimate
+from perk_dist.spaces.outputs import Output, Snapshot
 
-# A time function that errs by this part of the tolerance has noise, which a source that cancels itself would magnify.
-NOISY = 1e-4
 # The singular values of a core of this size take some milliseconds.
 LARGE_CORE = 200
-# The work of a run in cubes of the size of its modes, and what each time function adds; and that of one round.
-LINEAR_CUBES, RICCATI_CUBES, RESPONSE_CUBES, ROUND_CUBES = 250, 700, 600, 200
 
 
-class ExactRun:
+class DirectRun:
+    """It never steps from a stored state, so no truncation and no checkpoint costs accuracy. All is collective."""
+
     saves_enrichment = True
 
-    def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
-        """Collective. It always flows from the initial value, so no truncation and no checkpoint costs accuracy."""
-        assert settings.tolerance
-        self.system, self.settings, self.state, self.team = system, settings, state, system.team
-        self.tolerance, state.flow = settings.tolerance, "exact"
-        self.start, self.pieces = start, resolved(system, settings)
-        self.whole_choice = WholeChoice(system, settings, start)
-        state.whole = self._wanted_whole(None)
-        self.space = KeptSpace(system, start.symmetric, settings.duration, settings.given_poles, state.whole)
-        self._embed_start()
-        if not self.bases.restore(start.arrays):
-            state.output_errors = None
-        if start.X is not start.initial:
-            self.S = Blend.of(self.bases.coordinates(start.X).matrix)
-        self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.max_rank)
-        self._dense: DenseOutput | None = None
-        self._view: View | None = None
-        self._s, self._ranked = np.zeros(0), -math.inf  # singular values, and their time
+    def __init__(self, solver: ReducedSolver, start: Start) -> None:
+        self.solver = solver
+        self.settings = settings = solver.settings
+        self.state = state = solver.state
+        self.space = space = solver.space
+        self.team = solver.team
+        self.name = solver.system.names[0]
+        self.fields = Fields([space])
+        self.rule = settings.truncation(space.bases.symmetric, OUTPUT_SHARE)
         self._outputs = zlib.crc32(repr(settings.outputs).encode())
+        self._dense: DenseOutput | None = None
+        self._singular_values = np.zeros(0)
+        self._ranked = -math.inf  # the elapsed time of those
+        restored = self.fields.restore(start.arrays)
+        if not (restored and state.output_errors and state.output_errors.outputs_checksum == self._outputs):
+            state.output_errors = None
+        state.flow = "exact"
+        if state.t == settings.span[0]:
+            self.S = Blend.of(solver.start)
+        elif state.output_errors:
+            self.S = Blend.of(solver.core_at(state.t - settings.span[0]))
+        else:
+            self.S = Blend.of(self.fields.embed(start.values, {})[self.name])
 
-    def _embed_start(self) -> None:
-        self.bases, start = self.space.bases, self.start
-        initial = self.bases.embed(start.initial)
-        self.sampler = TrajectorySampler(self.space, initial, self.settings, self.pieces)
-        self.S = Blend.of(initial.matrix)
-
-    def _wanted_whole(self, bases: Bases[Mode] | None) -> list[bool]:
-        cubes = RICCATI_CUBES if self.system.quadratic else LINEAR_CUBES + RESPONSE_CUBES * min(len(self.pieces), 4)
-        return self.whole_choice.for_dense_work(bases, self.state.whole, cubes)
-
-    def view(self) -> View:
-        if not self._view or self._view.version != self.bases.version:
-            self._view = View(self.bases, self.system)
-        return self._view
-
-    def output(self) -> Output:
-        S = self.S if len(self.S.nodes) > 1 else Blend.of(self.bases.fit(self.S()))
-        return Output(self.view(), self.state.t, S, self.truncation)
+    def snapshot(self) -> Snapshot:
+        S = self.S if len(self.S.nodes) > 1 else Blend.of(self.space.bases.fit(self.S()))
+        measures = self.solver.measures(S()) if self.state.t == math.inf else []
+        return Snapshot(self.state.t, {self.name: Output(self.space, self.state.t, S, self.rule, measures)})
 
     def arrays(self) -> dict[str, Array]:
-        if self.state.t == self.settings.span[1]:
-            return {}
-        return self.bases.saved()
+        return {} if self.state.t == self.settings.span[1] else self.fields.saved([self.space])
 
     def steps(self) -> Iterator[Record]:
-        state, settings = self.state, self.settings
-        if not (state.output_errors and state.output_errors.outputs_checksum == self._outputs):
-            state.output_errors = None
-            state.output_errors = yield from self._enrich()
-        assert state.output_errors
-        failure, reached = state.output_errors.failure, state.output_errors.reached
-        longest = min(settings.duration / settings.fewest_steps, settings.max_step or math.inf)
+        state = self.state
+        settings = self.settings
+        state.output_errors = found = state.output_errors or (yield from self._rounds())
+        longest = min(settings.duration / self.solver.rows, settings.max_step or math.inf)
         for first, stop in pairwise((settings.span[0], *settings.outputs)):
-            if failure and stop >= reached:
-                raise ComputationError(failure)
-            count = math.ceil((stop - first) / longest * (1 - 1e-9))
+            if found.failure and stop >= found.reached:
+                raise ComputationError(found.failure)
+            count = math.ceil((stop - first) / longest * (1 - 1e-9)) if stop < math.inf else 1
             for row in range(1, count + 1):
                 if (t := stop if row == count else first + row * (stop - first) / count) > state.t:
-                    yield self._advance(t, row == count)
+                    yield self._advance(t, found if row == count else None)
 
-    def _advance(self, t: float, is_output: bool) -> Record:
-        state, bases, most, start = self.state, self.bases, self.settings.max_rank, self.settings.span[0]
-        assert state.output_errors
+    def _rounds(self) -> Generator[Record, None, OutputErrors]:
+        """Goes on until the residual is small, and the change from an earlier round shows that it is not amplified."""
+        solver = self.solver
+        space = self.space
+        rounds = Rounds[Candidate](len(space.bases.distinct), self.settings)
+        while True:
+            if (candidate := solver.solve(rounds)) and (errors := self._round(candidate, rounds)) is not None:
+                break
+            self.state.whole = solver.whole_modes(rounds)
+            if space.lacks_whole(self.state.whole):
+                self.S = Blend.of(self.fields.make_whole(self.state.whole, {self.name: self.S()})[self.name])
+                solver.begin()
+                rounds = Rounds(len(space.bases.distinct), self.settings)
+            if rounds.may_pause:
+                yield working(self.state.t, self.fields.columns, rounds.residual)
+        norms = [space.bases.users_norm(S) for S in candidate.cores.values()]
+        reached = self.settings.span[0] + min(candidate.reached, self.settings.duration)
+        return OutputErrors(self._outputs, [*candidate.cores], errors.tolist(), norms, candidate.failure, reached)
+
+    def _round(self, candidate: Candidate, rounds: Rounds[Candidate]) -> Array | None:
+        """Returns the errors of a solution that suffices or can get no better. Otherwise it extends the bases."""
+        solver = self.solver
+        space = self.space
+        shape = space.bases.shape
+        space.tune(candidate.slowest)
+        estimated = space.estimate(candidate.samples, candidate.linearised)
+        if rounds.reached(estimated):
+            first, rounds.searched = not rounds.searched, True
+            if solver.add_lacking_modes(first):
+                return None
+            errors, amplified = self._compared(candidate, estimated, rounds)
+            stuck = errors.max() < math.inf and (candidate.overflows or rounds.stuck(estimated, errors.max()))
+            if stuck or errors.max() <= solver.tolerance / 2:
+                errors = np.maximum(errors, solver.verify(candidate, amplified))
+                if stuck or errors.max() <= solver.tolerance / 2 or space.bases.shape == shape:
+                    return solver.conclude(candidate, errors)
+            if not estimated.error and space.bases.shape == shape:
+                return solver.conclude(candidate, errors)
+            rounds.aim_lower(estimated, errors.max())
+        rounds.add(estimated, candidate._replace(samples=(), linearised=LinearPart()))
+        if space.bases.shape == shape:
+            space.enrich(estimated, rounds.aims)
+        solver.after_growth(rounds, shape)
+        return None
+
+    def _compared(
+        self, candidate: Candidate, estimated: ErrorEstimate, rounds: Rounds[Candidate]
+    ) -> tuple[Array, bool]:
+        """Returns the errors from the change since a round with a clearly larger residual, and whether it is amplified.
+
+        They are infinite if there is a residual, and no such round.
+        """
+        errors = np.full(len(candidate.cores) or 1, rounds.least_error(estimated))
+        if not (coarse := rounds.coarse(estimated)):
+            return errors + (math.inf if estimated.error else 0.0), True
+        changes = self.solver.changes(candidate, coarse.solution)
+        amplified = changes.max() > SAFETY * max(coarse.residuals) or not estimated.error
+        return np.maximum(errors, changes * coarse.remaining_part(estimated)), amplified
+
+    def _advance(self, t: float, found: OutputErrors | None) -> Record:
+        """Moves the state to the time t. What the rounds have `found` is given if that is an output time."""
+        state = self.state
+        space = self.space
+        elapsed = t - self.settings.span[0]
         h = t - state.t
-        self.S, core = self._solution(t - start, h)
-        state.t, state.h, state.steps = t, h, state.steps + 1
+        self.S, core = self._solution(elapsed, h)
+        state.t = t
+        state.h = h
+        state.steps += 1
         with self.team.phase("reduced"):
-            size = self.team.share(norm(core))
+            size = self.team.share(space.format.norm(core))
             # The rank changes slowly, and costs more than the flow. Among dense outputs it is found anew only so often.
             ratio = 1 + 1 / 16 if min(core.shape) < LARGE_CORE else 4
-            if most or t == self.settings.span[1] or t - start >= ratio * (self._ranked - start):
-                self._s = self.team.decide(singular_values, core, bases.symmetric)
-                self._ranked = t
-        rank = self.truncation.rank(self._s)
-        dropped, error = norm(self._s[rank:]) / (norm(self._s) or 1.0), math.nan
-        if is_output:
-            # Between the times that were compared, the absolute error is taken to be no larger than at those.
-            times, errors, sizes = state.output_errors.times, state.output_errors.errors, state.output_errors.norms
-            after = min(int(np.searchsorted(times, t - start - self.sampler.slack)), len(times) - 1)
-            near = [max(after - 1, 0), after] if self.sampler.by_proxy else [after]
-            error = max(errors[i] for i in near) * max(1.0, min(sizes[i] for i in near) / size if size else 0.0)
-            self._note(error, dropped, rank == most)
-        return Record(t, h, rank, max(bases.shape), 0.0, dropped, error, size)
+            if self.rule.most or t == self.settings.span[1] or elapsed >= ratio * self._ranked:
+                self._singular_values = self.team.decide(space.format.singular_values, core, space.bases.symmetric)
+                self._ranked = elapsed
+        rank = self.rule.rank(s := self._singular_values)
+        dropped = norm(s[rank:]) / (norm(s) or 1.0)
+        error = found.at(elapsed, size) if found else math.nan
+        if found:
+            self._note(error, dropped, rank == self.rule.most)
+        return Record(t, h, rank, self.fields.columns, 0.0, dropped, error, size)
 
     def _solution(self, elapsed: float, gap: float) -> tuple[Blend, Array]:
-        """The coordinates, and their core in the user's units."""
-        sampler, duration = self.sampler, self.settings.duration
-        assert self.state.output_errors
-        if sampler.by_proxy and elapsed < duration and not (self.pieces or self.state.output_errors.failure):
-            if not self._dense:
-                rtol = OUTPUT_SHARE * self.settings.krylov_tolerance
-                rates = sampler.rates(sampler.solution(duration))
-                self._dense = DenseOutput(self.team, sampler.solution, self.bases.users_core, duration, rtol, rates)
-            if found := self._dense(elapsed, gap):
-                return found[0], found[1]()
-        S = sampler.solution(elapsed)
-        return Blend.of(S), self.bases.users_core(S)
+        """Returns the coordinates, and their core in the user's units."""
+        solver = self.solver
+        duration = self.settings.duration
+        users_core = self.space.bases.users_core
+        if not self._dense and (rates := solver.rates()) is not None:
+            rtol = OUTPUT_SHARE * self.settings.krylov_tolerance
+            self._dense = DenseOutput(self.team, solver.core_at, users_core, duration, rtol, rates)
+        if self._dense and elapsed < duration and (found := self._dense(elapsed, gap)):
+            return found[0], found[1]()
+        S = solver.core_at(elapsed)
+        return Blend.of(S), users_core(S)
 
     def _note(self, error: float, dropped: float, limited: bool) -> None:
-        state, worst = self.state, self.state.error_estimate or 0.0
-        unresolved = max((pieces.error for pieces in self.pieces.values()), default=0.0)
-        if (total := error + max(dropped, self.truncation.rtol) + unresolved) > max(worst, self.tolerance):
-            cause = AMPLIFIED
-            if limited and dropped > error:
-                cause = too_small(self.settings.max_rank)
-            elif unresolved > NOISY * self.tolerance:
-                cause = TOO_NOISY
-            state.warnings["error"] = missed(self.tolerance, total, cause)
-        state.error_estimate = max(worst, total)
-
-    def _enrich(self) -> Generator[Record, None, OutputErrors]:
-        """Until the residual is small, and the change from an earlier round shows that it is not amplified."""
-        space, rounds, searched = self.space, Rounds[Trajectory](len(self.bases.distinct), self.settings), False
-        while True:
-            self.whole_choice.count_round(self.bases, ROUND_CUBES)
-            if not rounds.nearly_done:
-                self.state.whole = self._wanted_whole(self.bases)
-            if space.lacks_whole(self.state.whole):
-                space.make_whole(self.state.whole)
-                self._embed_start()
-                rounds = Rounds(len(self.bases.distinct), self.settings)
-            trajectory, modes, samples = self.sampler()
-            space.tune(trajectory.slowest)
-            estimated = space.estimate(samples, modes)
-            if rounds.reached(estimated):
-                lacked_modes = not searched and space.add_growing_modes(1 / self.settings.duration)
-                searched = True
-                if lacked_modes:
-                    continue
-                errors = self._errors(estimated, trajectory, rounds)
-                worst = max(errors)
-                final = not estimated.error or (
-                    worst < math.inf and (trajectory.overflows or rounds.stuck(estimated, worst))
-                )
-                if final or worst <= self.tolerance / 2:
-                    break
-                rounds.aim_lower(estimated, worst)
-            rounds.add(estimated, trajectory)
-            space.enrich(estimated, rounds.aims)
-            if rounds.may_pause:
-                size = max(self.bases.shape)
-                yield Record(self.state.t, 0.0, 0, size, math.nan, math.nan, estimated.error, norm(self.S()))
-        rounding = space.projection_rounding(trajectory.last, modes, 1 / self.settings.duration)
-        return OutputErrors(
-            self._outputs,
-            list(trajectory.watched),
-            [error + rounding for error in errors],
-            [self.bases.users_norm(S) for S in trajectory.watched.values()],
-            trajectory.failure,
-            self.settings.span[0] + trajectory.reached,
-        )
-
-    def _errors(self, estimated: ErrorEstimate, trajectory: Trajectory, rounds: Rounds[Trajectory]) -> list[float]:
-        """At the watched times. Infinite if there is a residual, and no coarse round to compare with."""
-        coarse = rounds.coarse(estimated)
-        if estimated.error and not coarse:
-            return [math.inf]
-        errors = np.full(len(trajectory.watched) or 1, rounds.least_error(estimated))
-        amplified = True
-        if coarse:
-            changes = self._changes(trajectory, coarse.solution)
-            errors = np.maximum(errors, changes * coarse.remaining_part(estimated))
-            amplified = changes.max() > SAFETY * max(coarse.residuals)
-        noisy = any(pieces.error > NOISY * self.tolerance for pieces in self.pieces.values())
-        if (amplified or noisy or not estimated.error) and not trajectory.failure:
-            errors = np.maximum(errors, self._changes(trajectory, self.sampler.jittered()))
-        return errors.tolist()
-
-    def _changes(self, new: Trajectory, old: Trajectory) -> Array:
-        """Relative, of X and of its readouts, in the user's units."""
-        change = relative_change(self.bases, self.system)
-        if new.failure or old.failure:
-            alike = new.failure and old.failure
-            shift = abs(new.reached - old.reached) / new.reached if alike else 0.0
-            return np.full(len(new.watched) or 1, shift if alike else 1.0)
-        return self.team.decide(
-            lambda: np.array([change(S, S - pad(old.watched[t], *S.shape)) for t, S in new.watched.items()])
-        )
+        state = self.state
+        tolerance = self.solver.tolerance
+        total = error + max(dropped, self.rule.rtol) + self.solver.unresolved
+        if total > max(state.error_estimate or 0.0, tolerance):
+            cause = TOO_NOISY if self.solver.unresolved > NOISY * tolerance else AMPLIFIED
+            cause = too_small(self.rule.most) if limited and dropped > error else cause
+            state.warnings["error"] = missed(tolerance, total, cause)
+        state.error_estimate = max(state.error_estimate or 0.0, total)

@@ -1,4 +1,4 @@
-"""A run that solves for the steady state of a linear or Riccati equation, and tests it before it returns it.
+"""Solvers for the steady state of a linear or Riccati equation, which test it before they return it.
 
 The bases grow in rounds until the estimate and the change between rounds are small. The solution is then tested by a
 route of its own: its residual is formed from the tall factors, the bases take up the response to it, and a Newton or
@@ -6,38 +6,32 @@ refinement step in those bases shows the error, and whether the closed loop is s
 """
 
 import math
-from collections.abc import Generator, Iterator
+from collections.abc import Sequence
 from functools import cache
-from typing import NamedTuple, NoReturn
+from typing import NoReturn
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, adjoint, finite, norm, pad
+from perk_dist.arrays import EPS, Array, adjoint, finite, norm
 from perk_dist.cores.products import multi_mode_dot
-from perk_dist.cores.truncation import Factors, Truncation, singular_values
+from perk_dist.cores.truncation import Truncation
 from perk_dist.equations.system import System
-from perk_dist.errors import ComputationError, NoSteadyStateError
+from perk_dist.errors import NoSteadyStateError
 from perk_dist.flows.steady.kronecker import MOST_DENSE, Kronecker
 from perk_dist.flows.steady.newton import SETTLED, Accuracy, Steady, refined, stabilising_solution, sylvester_limit
 from perk_dist.flows.steady.obstacles import Obstacle, source_of
-from perk_dist.integrate.causes import AMPLIFIED, missed, too_small
-from perk_dist.integrate.direct.rounds import SATURATION, Round, Rounds, relative_change
-from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State
+from perk_dist.integrate.direct.rounds import SATURATION, Rounds, relative_change
+from perk_dist.integrate.direct.solver import Candidate, ReducedSolver
+from perk_dist.integrate.run import OUTPUT_SHARE, OutOfReach, Start, State
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.whole_choice import WholeChoice
-from perk_dist.modes.bases import Bases
-from perk_dist.modes.estimate import Sample
-from perk_dist.modes.mode import Mode
+from perk_dist.modes.facing import Sample
 from perk_dist.modes.readout import Measure
 from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.galerkin import abscissa
 from perk_dist.reduced.sylvester import ShiftedSolve
 from perk_dist.spaces.invariants import hold_invariants, is_invariant, trace_weights
-from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
-from perk_dist.spaces.outputs import Output
 from perk_dist.spaces.residual import projected_residual, residual_of
 from perk_dist.spaces.small_blocks import FEW_UNKNOWNS, MOST_UNKNOWNS, can_be_whole, fits_as_a_whole, small_blocks
-from perk_dist.spaces.view import View
 from perk_dist.spaces.witnesses import cause, is_eigenpair, is_proved, sharpen
 
 # The residual may be this many times the tolerance, relative to the sources.
@@ -60,172 +54,98 @@ SYLVESTER_CUBES, NEWTON_CUBES = 80, 500
 WARM = 1e-2
 
 
-class NeedsSteps(ComputationError):
-    """The reduced equation is too large to be solved for, or does not show what the equation conserves."""
+class SteadyState(ReducedSolver):
+    """Solves a matrix equation.
 
-
-class _Solved(NamedTuple):
-    S: Array
-    slowest: float
-
-
-class _Answer(NamedTuple):
-    found: Steady
-    S: Array
-    error: float
-
-
-class SteadyRun:
-    saves_enrichment = True
+    It raises `OutOfReach` if it finds neither a solution nor a proof that there is none.
+    """
 
     def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
-        """Collective, like all its methods."""
-        assert settings.tolerance
-        self.system, self.settings, self.state, self.team, self.start = system, settings, state, system.team, start
-        self.tolerance, state.flow = settings.tolerance, "exact"
         self.products = not system.has_exact_flow
-        self.truncation = Truncation(start.symmetric, OUTPUT_SHARE * settings.rank_tolerance, settings.max_rank)
         self._may_be_whole = not self.products or fits_as_a_whole(system, MOST_UNKNOWNS)
-        self.whole_choice = WholeChoice(system, settings, start)
-        self._cubes = NEWTON_CUBES if system.quadratic else SYLVESTER_CUBES
-        self._begin(self._whole_is_cheaper(None))
-        self.bases.restore(start.arrays)
+        self._found = Steady(None)
+        self._barren = 0  # rounds without a solution
+        self._has_failed = False  # in bases that are not whole
+        super().__init__(system, settings, state, start)
 
-    def _whole_is_cheaper(self, bases: Bases[Mode] | None) -> bool:
-        if self.products:  # a round then costs the sixth power of the columns
-            return not bases and fits_as_a_whole(self.system, FEW_UNKNOWNS)
-        which = self.whole_choice.for_dense_work(bases, [], self._cubes)
-        return bool(which) and all(which)
-
-    def _begin(self, whole: bool) -> None:
-        """With `whole`, each side that is small enough takes all unit vectors."""
-        pencils = self.system.pencils
+    def first_states(self) -> Sequence[Array]:
         with self.team.phase("setup"):
-            states = pencils.each(small_blocks)
-        which = [whole and can_be_whole(pencil) for pencil in pencils]
-        self.space = KeptSpace(self.system, self.start.symmetric, math.inf, self.settings.given_poles, which, states)
-        self.bases = self.space.bases
-        self.rounds, self._searches = Rounds[_Solved](len(self.bases.distinct), self.settings), 0
+            return self.system.pencils.each(small_blocks)
+
+    def begin(self) -> None:
+        self.factors = self.bases.embed(self.initial)
+        self.start = self.factors.matrix
+        self._searches = 0
         self._matrix: Kronecker | None = None  # of the latest solve with products
-        self.initial = self.bases.embed(self.start.initial)
-        self.S = self.initial.matrix
-        self._holds_invariants = self.products or (not self.system.quadratic and bool(self.initial.s.any()))
+        self._holds_invariants = self.products or (not self.system.quadratic and bool(self.factors.s.any()))
         if self._holds_invariants:
             hold_invariants(self.bases, total=self.products)
-
-    def output(self) -> Output:
-        S, equation, more = self.bases.fit(self.S), self.space.equation(), []
-        if size := norm(source_of(equation)) / OUTPUT_SHARE:  # the residual stays small
-            more += [
-                Measure((equation.modes.left.matrix, None), size, False),
-                Measure((None, equation.modes.right.matrix), size, False),
-            ]
-        if self.system.quadratic and self.bases.symmetric and self.bases.whole:  # each state's gain keeps its digits
-            roots = np.sqrt(np.maximum(abs(S.diagonal()), EPS**2 * (norm(S) or 1.0)))
-            more.append(Measure([np.diag(1 / roots)] * 2, norm(S / roots / roots[:, None])))
-        return Output(View(self.bases, self.system), self.state.t, lambda: S, self.truncation, more=more)
-
-    def arrays(self) -> dict[str, Array]:
-        if self.state.t == math.inf:
-            return {}
-        return self.bases.saved()
-
-    def steps(self) -> Iterator[Record]:
-        answer = yield from self._rounds()
-        if (not answer or answer.error > self.tolerance) and self._may_become_whole():
-            self.team.log("growth: the bases to the whole space, which is small; Krylov spaces gain too little here")
-            self._begin(whole=True)
-            answer = yield from self._rounds()
-        if not answer and self.products:
-            self.team.log("flow: steps after all; the linear system for the steady state is beyond reach")
-            raise NeedsSteps
-        if not answer:
-            raise ComputationError(
-                "we could not solve for the steady state, nor prove that there is none. The problem may be too close to"
-                " one without a solution: try a long finite span, better scaled units, or a little damping"
-            )
-        yield self._conclude(answer.S, answer.error)
 
     def _may_become_whole(self) -> bool:
         return self._may_be_whole and any(can_be_whole(b.pencil) and not b.whole for b in self.bases.distinct)
 
-    def _rounds(self) -> Generator[Record, None, _Answer | None]:
-        """None if these bases lead to no solution, or have grown so large that whole ones are cheaper."""
-        bases = self.bases
-        barren = 0
-        while True:
-            found, version = self._solve(self._warm_start()), bases.version
-            if found.S is None:
-                self._look_beyond(found)
-                if bases.version == version or (barren := barren + 1) > MOST_BARREN_ROUNDS:
-                    return None
-            elif answer := self._improve(found, found.S):
-                return answer if self._is_limit(answer) else None
-            large = any(basis.pencil.layout.size / 2 < basis.size and not basis.whole for basis in bases.distinct)
-            large = large or (self.products and math.prod(bases.shape) > MOST_DENSE / 2)
-            self.whole_choice.count_round(bases, self._cubes)
-            large = large or self._whole_is_cheaper(bases)
-            if self._may_become_whole() and (large or bases.version == version):
-                return None
-            if self.rounds.may_pause:
-                yield Record(self.state.t, 0.0, 0, max(bases.shape), math.nan, math.nan, math.nan, norm(self.S))
+    def whole_modes(self, rounds: Rounds[Candidate] | None) -> list[bool]:
+        """Each side that is small enough becomes whole once that is cheaper, or Krylov spaces have failed."""
+        cubes = NEWTON_CUBES if self.system.quadratic else SYLVESTER_CUBES
+        if not rounds and self.products:  # a round then costs the sixth power of the columns
+            wanted = fits_as_a_whole(self.system, FEW_UNKNOWNS)
+        elif not rounds:
+            wanted = all(self.whole_choice.for_dense_work([], [], cubes) or [False])
+        elif wanted := self._may_become_whole():
+            bases = self.bases
+            self.whole_choice.count_round(bases, cubes)
+            if self.products:
+                large = math.prod(bases.shape) > MOST_DENSE / 2
+            else:
+                large = all(self.whole_choice.for_dense_work([self.space], [], cubes) or [False])
+            half_full = any(basis.pencil.layout.size / 2 < basis.size for basis in bases.projecting)
+            wanted = large or half_full or self._has_failed or bases.shape == self._shape
+        return [can_be_whole(pencil) for pencil in self.system.pencils] if wanted else self.state.whole
 
-    def _warm_start(self) -> Array | None:
-        """The solution of the round before, if Newton's method would converge from it at once."""
-        earlier = self.rounds.earlier
-        return self.bases.fit(earlier[-1].solution.S) if earlier and max(earlier[-1].residuals) < WARM else None
+    def _fail(self) -> None:
+        """Asks for whole modes, or raises if there can be none."""
+        self._has_failed = True
+        if not self._may_become_whole():
+            raise OutOfReach(
+                "we could not solve for the steady state, nor prove that there is none. The problem may be too close to"
+                " one without a solution: try a long finite span, better scaled units, or a little damping"
+            )
 
-    def _improve(self, found: Steady, S: Array) -> _Answer | None:
-        """Extends the bases, unless their solution passes all tests or can get no better."""
-        space, rounds, version = self.space, self.rounds, self.bases.version
-        if self.bases.whole:
-            return _Answer(found, S, self._test(found, S)[2])
-        space.tune(found.slowest)
-        estimated = space.estimate(self._samples(found, S), found.linearised or space.equation().modes)
-        if rounds.reached(estimated):
-            if self._add_lacking_modes(found):
-                return None
-            error = self._compared(found, S, estimated)
-            if (stuck := rounds.stuck(estimated, error)) or error <= self.tolerance / 2 or not estimated.error:
-                tested, S_tested, step = self._test(found, S)
-                error = max(error, step)
-                if stuck or error <= self.tolerance / 2 or self.bases.version == version:
-                    return self._unrounded(_Answer(tested, S_tested, error))
-            rounds.aim_lower(estimated, error)
-        rounds.add(estimated, _Solved(S, found.slowest))
-        if self.bases.version == version:
-            space.enrich(estimated, rounds.aims)
-        if self.products and self.bases.version != version:
-            self._compress(S.shape)
+    def solve(self, rounds: Rounds[Candidate]) -> Candidate | None:
+        # From the solution of the round before, Newton's method may converge at once.
+        warm = rounds.earlier and max(rounds.earlier[-1].residuals) < WARM
+        self._found = found = self._solve(self.bases.fit(rounds.earlier[-1].solution.cores[math.inf]) if warm else None)
+        self._shape = self.bases.shape
+        if found.S is not None:
+            samples = [] if self.bases.whole else self._samples(found, found.S)
+            return Candidate(
+                {math.inf: found.S}, found.slowest, samples, found.linearised or self.space.equation().modes
+            )
+        self._look_beyond(found)
+        self._barren += 1
+        if self.bases.shape == self._shape or self._barren > MOST_BARREN_ROUNDS:
+            self._fail()
         return None
 
-    def _compress(self, old: tuple[int, ...]) -> None:
-        """Keeps the new columns, and of the `old` ones what the start and the latest rounds use.
+    def core_at(self, elapsed: float) -> Array:
+        assert self._found.S is not None
+        return self.bases.fit(self._found.S)
 
-        With products a round costs the sixth power of the columns.
-        """
-        bases, earlier = self.bases, self.rounds.earlier
-        if math.prod(bases.shape) <= FEW_COORDINATES or len(earlier) > MOST_COMPRESSIONS:
-            return
-        operands = [
-            bases.fit(S) / (norm(S) or 1.0) for S in (self.initial.matrix, *(past.solution.S for past in earlier[-2:]))
-        ]
-        used = bases.in_use(operands, REDUCED_PART * min(self.rounds.aims), known=old)
-        inverses = [*map(adjoint, used)]
-        earlier[:] = [
-            Round(residuals, _Solved(multi_mode_dot(bases.fit(S), inverses), slowest))
-            for residuals, (S, slowest) in earlier
-        ]
-        U, s, V = self.initial.padded(*bases.shape)
-        self.initial = Factors(inverses[0] @ U, s, inverses[1] @ V)
-        self.S = self.initial.matrix
-        bases.restrict(used)
+    def measures(self, S: Array) -> list[Measure]:
+        modes = self.space.equation().modes
+        found = []
+        if size := norm(source_of(self.space.equation())) / OUTPUT_SHARE:  # the residual stays small
+            found += [Measure((modes.left.matrix, None), size, False), Measure((None, modes.right.matrix), size, False)]
+        if self.system.quadratic and self.bases.symmetric and self.bases.whole:  # each state's gain keeps its digits
+            roots = np.sqrt(np.maximum(abs(S.diagonal()), EPS**2 * (norm(S) or 1.0)))
+            found.append(Measure([np.diag(1 / roots)] * 2, norm(S / roots / roots[:, None])))
+        return found
 
     def _solve(self, guess: Array | None = None) -> Steady:
         """In the present bases. Raises if that shows a witness against a steady state."""
         equation, bases = self.space.equation(), self.bases
         accuracy = Accuracy(self.space.resolution, REDUCED_PART * self.tolerance, relative_change(bases, self.system))
-        start = self.initial.padded(*bases.shape).matrix
+        start = bases.fit(self.start)
         with self.team.phase("reduced"):
             if self.products:
                 return self._solve_with_products(equation, start, accuracy)
@@ -268,13 +188,13 @@ class SteadyRun:
         """For the estimate. The residual itself counts too, against the sources."""
         equation, slowest = self.space.equation(), found.slowest if found.slowest < math.inf else 1.0
         limit = RESIDUAL_PART * self.tolerance / self.settings.krylov_tolerance * norm(source_of(equation))
-        memory, samples = slowest if self.products or found.conserves else slowest / SETTLED, []
+        forgetting, samples = slowest if self.products or found.conserves else slowest / SETTLED, []
         if S.any():
             images = [term.image(0.0, S) for term in equation.terms if term.has_images]
-            samples.append(Sample(S, 0.0, memory, [(0.0, norm(S))], images, residual=limit or math.inf))
-        if not self.system.quadratic and not found.conserves and self.initial.s.any():
+            samples.append(Sample(S, 0.0, forgetting, [(0.0, norm(S))], images, residual=limit or math.inf))
+        if not self.system.quadratic and not found.conserves and self.factors.s.any():
             # What is left of the start may lie on a mode that does not decay, once the bases have found it.
-            samples += self._response(self.initial.padded(*equation.shape).matrix, slowest)
+            samples += self._response(self.bases.fit(self.start), slowest)
         return samples
 
     def _response(self, load: Array, rate: float) -> list[Sample]:
@@ -294,7 +214,7 @@ class SteadyRun:
         if self.products or self.bases.whole:
             return
         space, equation = self.space, self.space.equation()
-        load = source_of(equation) + self.initial.padded(*equation.shape).matrix
+        load = source_of(equation) + self.bases.fit(self.start)
         estimated = space.estimate(self._response(load, self.bases.left.unit), space.equation().modes)
         if estimated.error > EPS**0.5:
             space.enrich(estimated, [estimated.error / SATURATION] * 2)
@@ -302,9 +222,11 @@ class SteadyRun:
         for suspect in found.suspects:
             sharpen(space, suspect)
 
-    def _add_lacking_modes(self, found: Steady) -> bool:
-        """Those that grow but that the data does not excite, and better vectors for suspects. Returns whether any."""
-        version, self._searches = self.bases.version, self._searches + 1
+    def add_lacking_modes(self, first: bool) -> bool:
+        """They are those that grow but that the data does not excite, and better vectors for suspects."""
+        found = self._found
+        version = self.bases.version
+        self._searches += 1
         if self._searches == 1 and not self.products:
             # A feedback must also move neutral modes, which a short search finds with a rate that is merely slow.
             slow = -NEARLY_NEUTRAL * min(found.slowest, self.bases.left.unit)
@@ -313,43 +235,46 @@ class SteadyRun:
             sharpen(self.space, suspect)
         return self.bases.version != version
 
-    def _compared(self, found: Steady, S: Array, estimated: ErrorEstimate) -> float:
-        """The error, from the change since a round with a clearly larger residual. Infinite if there was none."""
-        error = max(found.step, self.rounds.least_error(estimated))
-        coarse = self.rounds.coarse(estimated)
-        if not coarse or not max(coarse.residuals):
-            return math.inf if estimated.error else error
-        if self.products and estimated.error and not 1 / 2 < found.slowest / coarse.solution.slowest < 2:
-            return math.inf  # this rate may be a leak of something that the equation conserves
-        change = self.team.share(relative_change(self.bases, self.system)(S, S - pad(coarse.solution.S, *S.shape)))
-        return max(error, change * coarse.remaining_part(estimated))
+    def changes(self, new: Candidate, old: Candidate) -> Array:
+        if self.products and not 1 / 2 < new.slowest / old.slowest < 2:
+            return np.ones(1)  # this rate may be a leak of something that the equation conserves
+        return super().changes(new, old)
 
-    def _test(self, found: Steady, S: Array) -> tuple[Steady, Array, float]:
-        """The solution after one more step in bases that hold the response to the residual; and the size of that."""
+    def verify(self, candidate: Candidate, amplified: bool) -> float:
+        """It takes one more step, in bases that hold the response to the residual, and returns the size of that."""
+        found = self._found
         with self.team.phase("output"):
-            Y = self.team.decide(Truncation(self.bases.symmetric), S)[0].svd
-            assert Y
+            Y = self.team.decide(Truncation(self.bases.symmetric).of_matrix, found.S)[0]
             residual = residual_of(self.system, self.bases.lift(Y), self.bases.symmetric)
-        version = self.bases.version
-        for basis, directions in zip(self.bases.distinct, residual.directions):
-            if Y.s.size:
-                basis.respond_to(directions)
-        if self.bases.version == version:
-            return found, S, max(found.step, residual.backward_error)
-        S = self.bases.fit(S)
+        shape = self.bases.shape
+        for basis, directions in zip(self.bases.distinct, residual.directions if Y.s.size else ()):
+            basis.respond_to(directions)
+        if self.bases.shape == shape:
+            return max(found.step, residual.backward_error)
+        S = self.core_at(math.inf)
         if (tested := self._solve(S)).S is None:
-            return found._replace(linearised=None), S, 1.0
+            self._found = found._replace(S=S, linearised=None)
+            return 1.0
+        self._found = tested
         step = self.team.share(relative_change(self.bases, self.system)(tested.S, tested.S - S))
-        return tested, tested.S, max(step, tested.step, residual.backward_error)
+        return max(step, found.step, tested.step, residual.backward_error)
 
-    def _unrounded(self, answer: _Answer) -> _Answer:
-        """With the rounding errors of the projected operators removed, or else counted."""
-        space, (found, S, error) = self.space, answer
-        if not found.linearised:
-            return answer
+    def conclude(self, candidate: Candidate, errors: Array) -> Array | None:
+        errors = errors + (0.0 if self.bases.whole else self._unround())
+        if self._is_limit() and not (errors.max() > self.tolerance and self._may_become_whole()):
+            return errors
+        self._fail()
+        return None
+
+    def _unround(self) -> float:
+        """Removes the rounding errors of the projected operators, as far as it can. Returns what is left."""
+        space = self.space
+        S = self.core_at(math.inf)
+        if not (loops := self._found.linearised):
+            return 0.0
         if self.products:
-            return _Answer(found, S, error + space.projection_rounding(S, found.linearised, min(found.slowest, 1e300)))
-        loops, resolution = found.linearised, -1.0 if self.system.quadratic else space.resolution
+            return space.projection_rounding(S, loops, min(self._found.slowest, 1e300))
+        resolution = -1.0 if self.system.quadratic else space.resolution
         operator = cache(lambda: ShiftedSolve(loops, resolution=resolution))
         change = relative_change(self.bases, self.system)
 
@@ -359,31 +284,64 @@ class SteadyRun:
 
         accuracy = Accuracy(resolution, self.tolerance / 10, lambda S, D: self.team.share(change(S, D)))
         better, step = refined(S, correction, accuracy)
-        return _Answer(found, S if better is None else better, error + min(step, 1.0))
+        self._found = self._found._replace(S=S if better is None else better)
+        return min(step, 1.0)
 
-    def _is_limit(self, answer: _Answer) -> bool:
-        """Whether the transient dies out, as far as we can tell. An algebraic solution exists in any case."""
+    def _is_limit(self) -> bool:
+        """Returns whether the transient dies out, as far as we can tell. An algebraic solution exists in any case."""
         if self._matrix:
-            transient = self.initial.padded(*answer.S.shape).matrix - answer.S
+            transient = self.bases.fit(self.start) - self.core_at(math.inf)
             with self.team.phase("reduced"):
-                obstacle = self.team.decide(self._matrix.restless_mode, transient, answer.found.slowest)
+                obstacle = self.team.decide(self._matrix.restless_mode, transient, self._found.slowest)
             if obstacle and obstacle.kind != "may grow" and self.bases.whole:
                 self._refuse(obstacle)
             return not obstacle
         return not any(
             all(is_eigenpair(basis, mode, LIKELY * suspect.rate.real) for basis, mode in zip(self.bases, suspect.modes))
-            for suspect in answer.found.suspects
+            for suspect in self._found.suspects
             if suspect.kind == "grows"
         )
 
-    def _conclude(self, S: Array, error: float) -> Record:
-        state, bases, most = self.state, self.bases, self.settings.max_rank
-        self.S, state.t, state.h, state.steps = S, math.inf, math.inf, state.steps + 1
-        s = self.team.decide(singular_values, bases.users_core(S), bases.symmetric)
-        rank = self.truncation.rank(s)
-        dropped = norm(s[rank:]) / (norm(s) or 1.0)
-        state.error_estimate = total = error + max(dropped, self.truncation.rtol)
-        if total > self.tolerance:
-            limited = rank == most and dropped > error
-            state.warnings["error"] = missed(self.tolerance, total, too_small(most) if limited else AMPLIFIED)
-        return Record(math.inf, math.inf, rank, max(bases.shape), 0.0, dropped, error, norm(s))
+    def after_growth(self, rounds: Rounds[Candidate], before: tuple[int, ...]) -> None:
+        """With products it keeps the new columns, and of the old ones what the start and the latest rounds use."""
+        bases = self.bases
+        earlier = rounds.earlier
+        if not self.products or math.prod(bases.shape) <= FEW_COORDINATES or len(earlier) > MOST_COMPRESSIONS:
+            return
+        cores = [bases.fit(past.solution.cores[math.inf]) for past in earlier]
+        operands = [S / (norm(S) or 1.0) for S in (bases.fit(self.start), *cores[-2:])]
+        kept = bases.in_use(operands, REDUCED_PART * min(rounds.aims), known=before)
+        inverses = [*map(adjoint, kept)]
+        for past, S in zip(earlier, cores):
+            past.solution.cores[math.inf] = multi_mode_dot(S, inverses)
+        self.start = multi_mode_dot(bases.fit(self.start), inverses)
+        bases.restrict(kept)
+
+
+class TensorSteadyState(ReducedSolver):
+    """Solves L S + G = 0 for a tensor with sources alone, from rest. It raises `OutOfReach` unless all modes decay."""
+
+    def solve(self, rounds: Rounds[Candidate]) -> Candidate:
+        equation = self.space.equation()
+        with self.team.phase("reduced"):
+            self._S, slowest = self.team.decide(self._limit, equation)
+        samples = [Sample(self._S, 0.0, slowest / SETTLED, [(0.0, norm(self._S))])] if self._S.any() else []
+        return Candidate({math.inf: self._S}, slowest, samples, equation.modes)
+
+    def _limit(self, equation: ReducedEquation) -> tuple[Array, float]:
+        """Returns the core and the slowest rate of decay. Local."""
+        resolution = self.space.resolution
+        rate = abscissa(equation.modes)
+        if rate > resolution and all(mode.symmetric for mode in equation.modes):  # their eigenvalues are no lower
+            witness = Obstacle("grows", rate, ())
+            raise NoSteadyStateError(f"there is no steady state: {cause(witness, resolution)} or more")
+        if rate < -resolution:
+            solve = ShiftedSolve(equation.modes)
+            accuracy = Accuracy(resolution, REDUCED_PART * self.tolerance, lambda S, D: norm(D) / (norm(S) or 1.0))
+            S, error = refined(self.bases.fit(self.start), lambda S: solve(equation.slope(0.0, S)), accuracy)
+            if S is not None and error <= self.tolerance / 4:
+                return S, -rate
+        raise OutOfReach("the reduced equation does not decay")
+
+    def core_at(self, elapsed: float) -> Array:
+        return self._S

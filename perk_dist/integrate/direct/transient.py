@@ -1,73 +1,170 @@
-"""The exact flow's trajectory in the present bases, sampled for the space's estimate."""
+"""Reduced equations with an exact flow: by doubling for matrices, and by phi-functions in any number of modes."""
 
 import math
-from collections.abc import Mapping
-from typing import Any, NamedTuple
+from abc import abstractmethod
+from collections.abc import Sequence
+from contextlib import suppress
+from functools import lru_cache
 
 import numpy as np
 
 from perk_dist.arrays import Array, finite, norm
-from perk_dist.cores.truncation import Factors
+from perk_dist.cores.products import outer
+from perk_dist.equations.system import System, Systems
+from perk_dist.errors import BlowUpError
 from perk_dist.flows.exact.flow import ExactFlow
-from perk_dist.flows.exact.pieces import Pieces
 from perk_dist.flows.exact.riccati import Escape
+from perk_dist.flows.steady.newton import slowest_rate
+from perk_dist.integrate.direct.rounds import Rounds
+from perk_dist.integrate.direct.solver import Candidate, ReducedSolver
+from perk_dist.integrate.run import OutOfReach, Start, State, resolved
 from perk_dist.integrate.settings import Settings
-from perk_dist.modes.estimate import Sample
+from perk_dist.modes.facing import Sample
 from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.galerkin import LinearPart
-from perk_dist.spaces.kept import KeptSpace
+from perk_dist.reduced.tableaus import phi, row
 
 # More outputs than this are watched through the samples among which they lie.
 MOST_WATCHED = 4
+# Waves are sampled at so many evenly spaced times.
 EVEN_SAMPLES = 8
-# The part of the tolerance that the quadrature of a source may spend on each interval, and the doublings in all.
+# The part of the tolerance that the quadrature of a source may spend on each interval, and eigenvectors in all.
 QUADRATURE_PART = 1e-4
+# A time function that errs by this part of the tolerance has noise, which a source that cancels itself would magnify.
+NOISY = 1e-4
+# The work of a linear run with whole modes, in cubes of their size.
+LINEAR_CUBES = 250
+# That of a Riccati equation.
+RICCATI_CUBES = 700
+# What each time function adds.
+RESPONSE_CUBES = 600
+# That of one round.
+ROUND_CUBES = 200
+
+_EXACT = row(1, phi(1))
 
 
-class Trajectory(NamedTuple):
-    """Times count from the start."""
+def watched_times(outputs: Sequence[float], rate: float, even: int) -> tuple[list[float], list[float]]:
+    """Returns the times at which a solution is sampled, and those at which rounds are compared.
 
-    watched: dict[float, Array]  # the solution at the outputs, or at times that stand for them
-    last: Array
-    reached: float
-    failure: str | None = None  # why there is no solution beyond that time
-    slowest: float = 0.0  # the slowest rate of the linearised equation
-    overflows: bool = False  # whether the failure is an overflow, whose time need not be accurate
+    Transients live on a logarithmic scale of time, back to one over the fastest `rate`, and waves on an `even` one.
+    """
+    end = outputs[-1]
+    by_proxy = len(outputs) > MOST_WATCHED
+    depth = math.ceil(math.log2(max(end * rate, 16, 2 * end / outputs[0] * by_proxy)))
+    times = {end / 2**j for j in range(1, depth + 1) if j % 2 == 0 or (by_proxy and end / 2**j > outputs[0] / 2)}
+    times |= {end * j / even for j in range(1, even + 1)}
+    watched = sorted(t for t in times if t > outputs[0] / 2) if by_proxy else [*outputs]
+    return sorted({*times, *watched}), watched
 
 
-class TrajectorySampler:
-    """Collective. The flow itself runs on the first rank alone, and only that rank gets the samples."""
+class _Transient(ReducedSolver):
+    """The flow runs on the first process alone, and only that one gets the samples."""
 
-    def __init__(self, space: KeptSpace, initial: Factors, settings: Settings, pieces: Mapping[Any, Pieces]) -> None:
-        self.space, self.team, self.initial, self.settings, self.pieces = space, space.team, initial, settings, pieces
+    def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
         self.outputs = [t - settings.span[0] for t in settings.outputs if t > settings.span[0]]
-        self.by_proxy = len(self.outputs) > MOST_WATCHED
-        self.slack = 1e-14 * settings.duration
-        self._flow: tuple[ReducedEquation, ExactFlow] | None = None
-        self._latest: Trajectory | None = None
-        self._sampled: ReducedEquation | None = None
-        self._modes, self._samples = LinearPart(), list[Sample]()
+        self._latest: tuple[ReducedEquation, Candidate] | None = None
+        super().__init__(system, settings, state, start)
+
+    @abstractmethod
+    def _after(self, equation: ReducedEquation, elapsed: float) -> Array:
+        """Returns the core so long after the start. Local."""
+
+    @abstractmethod
+    def _trajectory(self, equation: ReducedEquation) -> Candidate:
+        """Returns the solution with its samples. Local."""
+
+    def solve(self, rounds: Rounds[Candidate]) -> Candidate:
+        def brief(found: Candidate) -> Candidate:
+            return found._replace(samples=(), linearised=LinearPart())
+
+        equation = self.space.equation()
+        with self.team.phase("reduced"):
+            self._latest = equation, self.team.decide(self._trajectory, equation, brief=brief, helped=True)
+        return self._latest[1]
+
+    def core_at(self, elapsed: float) -> Array:
+        equation = self.space.equation()
+        if self._latest and self._latest[0] is equation and elapsed in self._latest[1].cores:
+            return self._latest[1].cores[elapsed]
+        with self.team.phase("reduced"):
+            return self.team.decide(self._after, equation, elapsed, helped=True)
+
+    def _candidate(self, equation: ReducedEquation, points: dict[float, Array], watched: Sequence[float]) -> Candidate:
+        """Returns that of the cores at these times, each of which counts at the `watched` times after it. Local."""
+        last = points[max(points)] if points else self.bases.fit(self.start)
+        modes = equation.linearised(self.settings.span[0], last)
+        cores = {t: points[t] for t in sorted(watched) if t in points}
+        sizes = {t: norm(S) for t, S in cores.items() if S.any()}
+        samples = []
+        for t, S in points.items():
+            # An output that has underflowed may have done so because the bases lack the slow modes.
+            felt = [(later - t, size) for later, size in sizes.items() if later >= t] or [(0.0, norm(S))]
+            samples += [Sample(S, 1 / t, 1 / t, felt)] if S.any() else []
+        rates = outer(np.add, [mode.values for mode in modes])
+        return Candidate(cores, slowest_rate(rates, self.space.resolution), samples, modes)
+
+
+class Doubling(_Transient):
+    """Solves a linear matrix equation with any sources, or a Riccati equation with constant data."""
+
+    def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
+        self.pieces = resolved(Systems([system]), settings)
+        self.unresolved = max((pieces.error for pieces in self.pieces.values()), default=0.0)
+        self.rows = settings.fewest_steps
+        self._flow = lru_cache(1)(self._make)
+        super().__init__(system, settings, state, start)
+
+    def begin(self) -> None:
+        self.factors = self.bases.embed(self.initial)
+        self.start = self.factors.matrix
+
+    def whole_modes(self, rounds: Rounds[Candidate] | None) -> list[bool]:
+        if rounds:
+            self.whole_choice.count_round(self.bases, ROUND_CUBES)
+        if rounds and rounds.nearly_done:
+            return self.state.whole
+        cubes = RICCATI_CUBES if self.system.quadratic else LINEAR_CUBES + RESPONSE_CUBES * min(len(self.pieces), 4)
+        return self.whole_choice.for_dense_work([self.space] if rounds else [], self.state.whole, cubes)
 
     def _make(self, equation: ReducedEquation, jitter: bool = False) -> ExactFlow:
-        assert self.settings.tolerance
-        start, rtol = self.initial.padded(*equation.shape), QUADRATURE_PART * self.settings.tolerance
-        return ExactFlow(equation, start, self.settings.duration, self.pieces, rtol, jitter)
+        start = self.factors.padded(*equation.shape)
+        return ExactFlow(equation, start, self.settings.duration, self.pieces, QUADRATURE_PART * self.tolerance, jitter)
 
-    def _current(self, equation: ReducedEquation) -> ExactFlow:
-        if not self._flow or self._flow[0] is not equation:
-            self._flow = equation, self._make(equation)
-        return self._flow[1]
+    def _after(self, equation: ReducedEquation, elapsed: float) -> Array:
+        return self._flow(equation).after(elapsed)
 
-    def solution(self, elapsed: float) -> Array:
+    def _trajectory(self, equation: ReducedEquation) -> Candidate:
+        flow = self._flow(equation)
+        times, watched = watched_times(self.outputs, flow.equation.rate, EVEN_SAMPLES)
+        points = {}
+        try:
+            for t in times:
+                points[t] = flow.after(t)
+        except Escape as escape:
+            before = escape.time / 2, 0.95 * escape.time
+            with suppress(Escape):
+                for t in before:
+                    points[t] = flow.after(t)
+            how = "overflows" if escape.overflow else "blows up: it escapes to infinity"
+            failure = f"the solution {how} at t = {self.settings.span[0] + escape.time:.7g}"
+            found = self._candidate(equation, points, [*watched, *before])
+            return found._replace(failure=failure, reached=escape.time, overflows=escape.overflow)
+        found = self._candidate(equation, points, watched)
+        # A source that varies starts transients at any time, which are like those that it would start at the beginning.
+        size = max(map(norm, found.cores.values()))
+        early = [t for t in times if size and t < times[-1] / EVEN_SAMPLES]
+        cores = [(t, flow.leave(response.transient(t))) for response in flow.responses for t in early]
+        more = [Sample(S, 1 / t, 1 / t, [(0.0, max(norm(S), size))]) for t, S in cores if finite(S)]
+        return found._replace(samples=[*found.samples, *more])
+
+    def rates(self) -> Array | None:
+        """They are each mode's slowest decay and fastest swing, in the open loop and in the one that X closes."""
+        assert self.state.output_errors
+        if len(self.outputs) <= MOST_WATCHED or self.pieces or self.state.output_errors.failure:
+            return None
         equation = self.space.equation()
-        if self._latest and self._sampled is equation and elapsed in self._latest.watched:
-            return self._latest.watched[elapsed]
-        with self.team.phase("reduced"):
-            return self.team.decide(lambda: self._current(equation).after(elapsed), helped=True)
-
-    def rates(self, S: Array) -> Array:
-        """Of the open loop and of the one that S closes: for each mode, its slowest decay and fastest swing."""
-        equation = self.space.equation()
+        S = self.core_at(self.settings.duration)
 
         def find() -> Array:
             loops = equation.modes, equation.linearised(self.settings.span[0], S)
@@ -76,76 +173,37 @@ class TrajectorySampler:
 
         return self.team.decide(find)
 
-    def jittered(self) -> Trajectory:
-        """The latest trajectory again, for data that differs by rounding."""
-        assert self._latest and self._sampled
-        latest, equation = self._latest, self._sampled
+    def verify(self, candidate: Candidate, amplified: bool) -> Array | float:
+        """It solves again with data that differs by rounding, and by the noise of the time functions."""
+        if candidate.failure or not (amplified or self.unresolved > NOISY * self.tolerance):
+            return 0.0
+        equation = self.space.equation()
 
-        def again() -> Trajectory:
+        def again() -> dict[float, Array]:
             flow = self._make(equation, jitter=True)
             try:
-                watched = {t: flow.after(t) for t in latest.watched}
+                return {t: flow.after(t) for t in candidate.cores}
             except Escape:
-                watched = {t: 0 * S for t, S in latest.watched.items()}
-            return latest._replace(watched=watched)
+                return {t: 0 * S for t, S in candidate.cores.items()}
 
         with self.team.phase("reduced"):
-            return self.team.decide(again, helped=True)
+            return self.changes(candidate, candidate._replace(cores=self.team.decide(again, helped=True)))
 
-    def __call__(self) -> tuple[Trajectory, LinearPart, list[Sample]]:
-        equation = self._sampled = self.space.equation()
-        self._modes, self._samples = equation.modes, list[Sample]()
-        with self.team.phase("reduced"):
-            self._latest = self.team.decide(self._transient, equation, helped=True)
-        assert self._latest
-        return self._latest, self._modes, self._samples
 
-    def _linearise(self, equation: ReducedEquation, S: Array) -> float:
-        """Sets the modes, and returns the slowest rate that is not zero."""
-        self._modes = equation.linearised(self.settings.span[0], S)
-        rates = abs(self._modes[0].schur[0][:, None] + self._modes[1].schur[0].conj())
-        return float(rates[rates > self.space.resolution].min(initial=math.inf))
+class PhiFunctions(_Transient):
+    """Solves a tensor equation with constant sources alone, as S(t) = exp(t L) S(0) + t phi_1(t L) G."""
 
-    def _transient(self, equation: ReducedEquation) -> Trajectory:
-        flow, outputs, end = self._current(equation), self.outputs, self.outputs[-1]
-        # Transients live on a logarithmic scale of time, and waves on an even one.
-        depth = math.ceil(math.log2(max(end * flow.equation.rate, 2 * EVEN_SAMPLES)))
-        by_proxy = len(outputs) > MOST_WATCHED
-        depth = max(depth, math.ceil(math.log2(end / outputs[0])) + 1) if by_proxy else depth
-        early = [end / 2**j for j in range(4, depth + 1) if j % 2 == 0 or (by_proxy and end / 2**j > outputs[0] / 2)]
-        times = sorted({*early, *(end * j / EVEN_SAMPLES for j in range(1, EVEN_SAMPLES + 1))})
-        watch = {t for t in times if t > outputs[0] / 2} if by_proxy else set(outputs)
-        points, reached, failure, overflows = dict[float, Array](), end, None, False
+    def _after(self, equation: ReducedEquation, elapsed: float) -> Array:
+        S = self.bases.fit(self.start)
+        # Eigenvectors err relative to the start, which may be far larger than what is left of it.
+        equation.rounding = 0.0 if S.any() else QUADRATURE_PART * self.tolerance
         try:
-            for t in sorted({*times, *watch}):
-                points[t] = flow.after(t)
-        except Escape as escape:
-            reached, when = escape.time, f"t = {self.settings.span[0] + escape.time:.7g}"
-            failure = (
-                f"the solution overflows at {when}"
-                if escape.overflow
-                else f"the solution blows up: it escapes to infinity at {when}"
-            )
-            overflows = escape.overflow
-            for t in (reached / 2, 0.95 * reached):
-                try:
-                    points[t] = flow.after(t)
-                    watch.add(t)
-                except Escape:
-                    break
-        points = dict(sorted(points.items()))
-        last = points[max(points)] if points else self.initial.padded(*equation.shape).matrix
-        slowest = self._linearise(equation, last)
-        watched = {t: S for t, S in points.items() if t in watch}
-        sizes = {t: norm(S) for t, S in watched.items() if S.any()}
-        for t, S in points.items():
-            # An output that has underflowed may have done so because the bases lack the slow modes.
-            if S.any():
-                felt = [(later - t, at) for later, at in sizes.items() if later >= t] or [(0.0, norm(S))]
-                self._samples.append(Sample(S, 1 / t, 1 / t, felt))
-        # A source that varies starts transients at any time, which are like those that it would start at the beginning.
-        for response in flow.responses if sizes else ():
-            for t in early:
-                if finite(S := flow.leave(response.transient(t))):
-                    self._samples.append(Sample(S, 1 / t, 1 / t, [(0.0, max(norm(S), *sizes.values()))]))
-        return Trajectory(watched, last, reached, failure, slowest, overflows)
+            return equation.combine(_EXACT, [S, elapsed * equation.g(0.0, S)], elapsed)
+        except BlowUpError as error:  # steps tell when it does, or whether only these bases are unstable
+            raise OutOfReach(str(error)) from None
+
+    def _trajectory(self, equation: ReducedEquation) -> Candidate:
+        fastest = sum(abs(mode.values).max(initial=0) for mode in equation.modes)
+        smooth = all(mode.symmetric for mode in equation.modes) and len(self.outputs) <= MOST_WATCHED
+        times, watched = watched_times(self.outputs, fastest, 1 if smooth else EVEN_SAMPLES)
+        return self._candidate(equation, {t: self._after(equation, t) for t in times}, watched)

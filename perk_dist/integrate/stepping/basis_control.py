@@ -7,23 +7,23 @@ taken again.
 import math
 from collections.abc import Sequence
 from contextlib import suppress
-from typing import NamedTuple
+from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, norm
-from perk_dist.cores.products import outer
-from perk_dist.cores.truncation import ROUNDING, Iterate
+from perk_dist.arrays import EPS, Array, adjoint, norm, pad
+from perk_dist.cores.products import multi_mode_dot, outer
+from perk_dist.cores.truncation import ROUNDING
 from perk_dist.errors import BlowUpError, BreakdownError
 from perk_dist.flows.steps.flow import Step
 from perk_dist.flows.steps.implicit import GAMMA
 from perk_dist.integrate.settings import Settings
 from perk_dist.modes.bases import Bases
-from perk_dist.modes.estimate import Sample
+from perk_dist.modes.facing import Sample
 from perk_dist.modes.mode import Mode
 from perk_dist.reduced.galerkin import LinearPart, abscissa
 from perk_dist.reduced.tableaus import phi, row
-from perk_dist.reduced.terms import Image, Structure
+from perk_dist.reduced.terms import Cores, Image, Structure
 from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, ErrorEstimate, KeptSpace
 from perk_dist.spaces.probing import leading_directions
 
@@ -44,9 +44,9 @@ class Trial(NamedTuple):
     t: float
     h: float
     ahead: float
-    start: Array
-    step: Step
-    kept: Array  # its end, truncated
+    start: Cores
+    step: Step  # with the cores of all fields
+    kept: Cores  # its end, truncated
 
 
 class Assessment(NamedTuple):
@@ -62,12 +62,24 @@ class Assessment(NamedTuple):
 class BasisControl:
     """Errors add up over the run, so each step's residual must be one that could act for the whole of it."""
 
-    def __init__(self, space: KeptSpace, settings: Settings) -> None:
-        self.space, self.team, self.span = space, space.team, settings.span
-        self.tolerance, self.duration = settings.krylov_tolerance, settings.duration
+    def __init__(self, space: KeptSpace, settings: Settings, holds_factors: bool = False) -> None:
+        """With `holds_factors`, the state is truncated in every step."""
+        self.space = space
+        self.team = space.team
+        self.name = space.system.names[0]
+        self.span = settings.span
+        self.tolerance = settings.krylov_tolerance
+        self.duration = settings.duration
         self.latest: Trial | None = None
-        self._verified, self._compressed = -math.inf, settings.span[0]  # the latest times of each
-        self._in_domain = -math.inf  # the latest time at which the state was found to be
+        self._holds_factors = holds_factors
+        # What keeps the trace is a contraction, under which no small direction can take over. Tensors and fields
+        # cannot afford to keep those, and rely on the check.
+        only_matrix = space.system.alone and len(space.bases) == 2
+        self._may_drop = holds_factors or bool(settings.max_rank) or space.system.trace is not None or not only_matrix
+        # The latest times at which the samples were verified, the bases compressed, and the state found in the domain.
+        self._verified = -math.inf
+        self._compressed = settings.span[0]
+        self._in_domain = -math.inf
         error = None if settings.max_rank else settings.resolved_for
         self._trespass = (error or UNKNOWN_ERROR) ** 0.5  # far above the error, and far below the solution
         self._first_output = next(t for t in settings.outputs if t > settings.span[0])
@@ -78,9 +90,27 @@ class BasisControl:
     def bases(self) -> Bases[Mode]:
         return self.space.bases
 
-    def learned(self) -> dict[str, Array]:
-        """The bases that another pass should start with. Compressed ones fit only the end of the span."""
-        return {} if self._compressed > self.span[0] else self.bases.saved()
+    @property
+    def has_compressed(self) -> bool:
+        return self._compressed > self.span[0]
+
+    def _own(self, cores: Cores) -> Array:
+        """Returns the core of this field in the bases as they are now. Local."""
+        return self.bases.fit(cores[self.name])
+
+    def _restricted(self, cores: Cores, kept: Sequence[Array]) -> dict[str, Array]:
+        """Returns the cores once the bases Q have become Q kept, which must hold them. Local."""
+        shape = [len(C) for C in kept]
+        own = {name: multi_mode_dot(pad(cores[name], *shape), map(adjoint, kept)) for name in self.space.system.names}
+        return {**cores, **own}
+
+    def shed(self, cores: Cores, rank: int) -> dict[str, Array]:
+        """Lets go of what a start had beyond the rank to which it has been truncated. Returns the new cores."""
+        if all(basis.size <= rank + sum(C.shape[1] for C, _ in basis.pinned.values()) for basis in self.bases):
+            return dict(cores)
+        own = [cores[name] / (norm(cores[name]) or 1.0) for name in self.space.system.names]
+        self.bases.restrict(kept := self.bases.in_use(own, ROUNDING))
+        return self._restricted(cores, kept)
 
     def linearised(self, trial: Trial) -> LinearPart:
         return trial.step.linearised or self.space.equation().modes
@@ -89,32 +119,33 @@ class BasisControl:
         """The time over which errors add up. On the way to a steady state it grows with t."""
         return self.duration if self.duration < math.inf else HORIZONS * (t - self.span[0]) or 1 / self.bases[0].unit
 
-    def _load_scale(self, t: float, S: Array) -> float:
-        """The size of a constant term that would change the solution by its own size. Local."""
-        return norm(S) / self.horizon(t)
+    def _load_scale(self, t: float, cores: Cores) -> float:
+        """Returns the size of a constant term that would change the solution by its own size. Local."""
+        return norm(cores[self.name]) / self.horizon(t)
 
-    def prepare(self, t: float, Y: Iterate, truncated: bool) -> Iterate:
-        """Before a step: compresses bases that have overgrown, and sees that they hold the terms at its start."""
-        space, trial = self.space, self.latest
-        if trial and trial.step.end.shape == self.bases.shape and space.overgrown():
-            # A state in factors is truncated in every step, so it has no old directions left to drop. The small ones
-            # in the end of its latest step come from the solves, and the next step needs them.
-            elapsed = trial.h if Y.svd else t - self._compressed
-            Y = self._compress(t, Y, trial, max(self._negligible(t, elapsed, trial, truncated), ROUNDING))
-        self._hold_terms(t, Y.S, self.tolerance)
+    def _is_current(self, trial: Trial | None) -> TypeGuard[Trial]:
+        return trial is not None and trial.kept[self.name].shape == self.bases.shape
+
+    def prepare(self, t: float, cores: Cores) -> dict[str, Array]:
+        """Compresses bases that have overgrown, and sees that they hold the terms at t. Returns the new cores."""
+        if self._is_current(self.latest) and self.space.overgrown():
+            cores = self._compress(t, cores, self.latest)
+        self._hold_terms(t, cores, self.tolerance)
         if t - self._in_domain >= min(self.horizon(t) / VERIFICATIONS, (t - self.span[0]) / 2):
-            self.check_domain(t, self.bases.fit(Y.S))
+            self.check_domain(t, cores)
         if t >= self._next_probing and not self.bases.whole:
-            self._probe(t, self.bases.fit(Y.S))
-        return Y
+            self._probe(t, cores)
+        return dict(cores)
 
-    def check_domain(self, t: float, S: Array) -> None:
-        """Raises if the state S lies further outside the domain of a term than the errors of a run can explain."""
+    def check_domain(self, t: float, cores: Cores) -> None:
+        """Raises if the state lies further outside the domain of a term than the errors of a run can explain."""
         terms = [term for term in self.space.equation().terms if term.structure is Structure.GENERAL]
         if not terms:
             return
         with suppress(BlowUpError):  # the step will report it
-            distance = self.team.settle("a term failed", lambda: max(term.trespass(t, S) for term in terms))
+            distance = self.team.settle(
+                "a term failed", lambda: max(term.trespass(t, self._own(cores), cores) for term in terms)
+            )
             if distance > self._trespass:
                 raise BreakdownError(
                     f"a pointwise term is not defined at the solution at t = {t:g}: it gives NaN, on entries that"
@@ -122,8 +153,9 @@ class BasisControl:
                 ).between(max(self._in_domain, self.span[0]), t)
         self._in_domain = t
 
-    def _probe(self, t: float, S: Array) -> None:
-        """Extends the bases by the leading directions of the residual at S, and by those that the terms have outside.
+    def _probe(self, t: float, cores: Cores) -> None:
+        """Extends the bases by the leading directions of the residual at the state, and by those that the terms have
+        outside.
 
         It is done again once the elapsed time has grown fourfold, in good time for the first output, and at least
         `PROBINGS` times in the span.
@@ -131,47 +163,58 @@ class BasisControl:
         bases = self.bases
         count = PROBED_DIRECTIONS if len(bases) == 2 else 1
         try:
-            found = leading_directions(bases, S, self._images([(1.0, t, S)]), count)
+            found = leading_directions(bases, self._own(cores), self._images([(1.0, t, cores)]), count)
             for basis, columns in zip(bases.distinct, found):
                 basis.embed(columns, 0.0)
             for term in list(self.space.general):
-                term.enrich(bases, t, bases.fit(S), 0.0, most=1)
+                term.enrich(bases, t, self._own(cores), cores, 0.0, most=1)
         except BlowUpError:  # the step will report it
             return
-        if self.team.share(S.any()):
+        if self.team.share(norm(cores[self.name])):
             first = min(self._first_output - self.span[0], self.horizon(t)) / 2
             self._next_probing = t + min(max(3 * (t - self.span[0]), first), self.duration / PROBINGS)
 
-    def _hold_terms(self, t: float, S: Array, tolerance: float) -> None:
+    def _hold_terms(self, t: float, cores: Cores, tolerance: float) -> None:
         while self._version is None:
-            atol = self.team.share(OVERSHOOT**-0.5 * tolerance * self._load_scale(t, S))
+            atol = self.team.share(OVERSHOOT**-0.5 * tolerance * self._load_scale(t, cores))
             try:
                 self.space.equation()
-                if not self._extend_for_terms(t, S, self.team.share(self._projection_errors(t, S)), atol):
+                if not self._extend_for_terms(t, cores, self.team.share(self._projection_errors(t, cores)), atol):
                     self._version = self.bases.version
             except BlowUpError:  # the step will report it
                 break
 
-    def _compress(self, t: float, Y: Iterate, trial: Trial, rtol: float) -> Iterate:
-        """To the latest states within rtol, and to what the terms need. See `KeptSpace.compress`."""
-        space, equation, atol = self.space, self.space.equation(), rtol * norm(trial.step.end)
+    def _compress(self, t: float, cores: Cores, trial: Trial) -> Cores:
+        """Restricts the bases to the latest states, and to what the terms need. Returns the new cores."""
+        space = self.space
+        equation = space.equation()
+        S = self._own(cores)
+        end = self._own(trial.step.end)
+        # A state in factors is truncated in every step, so it has no old directions left to drop. The small ones in
+        # the end of its latest step come from the solves, and the next step needs them.
+        elapsed = trial.h if self._holds_factors else t - self._compressed
+        atol = max(self._negligible(t, elapsed, trial), ROUNDING) * norm(end)
         with self.team.together("a term failed"):
-            loads = [equation.g(t, Y.S)] if space.general else []
-            loads += [core for term in equation.terms if space.general for core in term.held(t, Y.S)]
-        weight = atol / (OVERSHOOT * self.tolerance * self._load_scale(t, Y.S) or 1.0)
-        if restriction := space.compress([trial.step.end, Y.S, *(weight * load for load in loads)], atol):
-            self._version, self._compressed = None, t
-        return Y.restricted(restriction) if restriction else Y
+            loads = [equation.g(t, S, cores)] if space.general else []
+            loads += [core for term in equation.terms if space.general for core in term.held(t, S, cores)]
+        weight = atol / (OVERSHOOT * self.tolerance * self._load_scale(t, cores) or 1.0)
+        if not (kept := space.compress([end, S, *(weight * load for load in loads)], atol)):
+            return cores
+        self._version = None
+        self._compressed = t
+        return self._restricted(cores, kept)
 
-    def _negligible(self, t: float, elapsed: float, trial: Trial, truncated: bool) -> float:
-        """The part of the solution that may be dropped for the `elapsed` time, to let go of what it has left behind."""
+    def _negligible(self, t: float, elapsed: float, trial: Trial) -> float:
+        """Returns the part of the solution that may be dropped for the `elapsed` time."""
         share = OVERSHOOT * self.tolerance * elapsed / self.horizon(t)
-        if truncated:
+        if self._may_drop:
             return share
         # Any small direction may be what is left in the end. Only in a linear equation do we know how it could gain.
         if self.space.general or self.space.equation().quadratic or self.duration == math.inf:
             return 0.0
-        decay = math.log(max(norm(trial.start) / (norm(trial.step.end) or 1.0), 1.0)) / (trial.h or 1.0)
+        decay = math.log(max(norm(trial.start[self.name]) / (norm(trial.kept[self.name]) or 1.0), 1.0)) / (
+            trial.h or 1.0
+        )
         gain = (decay + max(abscissa(self.linearised(trial)), 0.0)) * (self.span[1] - t)
         return self.team.share(share * math.exp(-gain))
 
@@ -192,29 +235,35 @@ class BasisControl:
         """It changes nothing, and does no tall work once the space is `ready`, but for a user's own term."""
         if self.bases.whole:
             return Assessment()
-        space, modes, (t, h, ahead, Y, *_), Z = self.space, self.linearised(trial), trial, trial.step.end
-        memory, start, end = 1 / self.horizon(t + h), norm(Y), norm(Z)
+        space = self.space
+        modes = self.linearised(trial)
+        t, h, ahead, *_ = trial
+        Y = trial.start[self.name]
+        Z = trial.step.end[self.name]
+        forgetting, start, end = 1 / self.horizon(t + h), norm(Y), norm(Z)
         damping = -abscissa(modes)
         growth = (end - start) / (max(end, start) * h or 1.0)
         # A solution that a source is building up will be larger by the time that the error has built up too.
-        coming = max(growth + min(damping, 0.0), 0.0) * min(1 / max(HORIZONS * memory, damping), ahead / 2)
+        coming = max(growth + min(damping, 0.0), 0.0) * min(1 / max(HORIZONS * forgetting, damping), ahead / 2)
         size, damping = self.team.share(((end or start) * (1 + coming), max(damping, 0.0)))
-        if terms and (doubt := self._doubted_terms(trial, self.tolerance * size * (memory + damping))):
+        if terms and (doubt := self._doubted_terms(trial, self.tolerance * size * (forgetting + damping))):
             return doubt
         # A flux that the projection annuls leaves a solution at rest, and is all error.
-        size = size or self.team.share(h * sum(norm(image.core) for image in self._images([(1.0, t + h, Z)])))
+        size = size or self.team.share(
+            h * sum(norm(image.core) for image in self._images([(1.0, t + h, trial.step.end)]))
+        )
         if not size:
             return Assessment()
-        rate, decay, outputs = HORIZONS * memory + max(growth, 0.0), max(-growth, 0.0), [(0.0, size)]
-        samples = [Sample(Z, rate, memory, outputs, self._images([(1.0, t + h, trial.kept)]), decay)]
+        rate, decay, outputs = HORIZONS * forgetting + max(growth, 0.0), max(-growth, 0.0), [(0.0, size)]
+        samples = [Sample(Z, rate, forgetting, outputs, self._images([(1.0, t + h, trial.kept)]), decay)]
         if trial.step.quadrature:
             # Slow modes feel the residual's mean over the stages, and only fast ones its last value.
-            mean = np.asarray(sum(weight * stage for weight, _, stage in trial.step.quadrature))
-            samples = [Sample(mean, rate, memory, outputs, self._images(trial.step.quadrature), decay), samples[0]]
-            samples[1] = samples[1]._replace(rate=rate + 1 / (h or 1.0), memory=memory + 1 / (GAMMA * h or 1.0))
+            mean = np.asarray(sum(weight * stage[self.name] for weight, _, stage in trial.step.quadrature))
+            samples = [Sample(mean, rate, forgetting, outputs, self._images(trial.step.quadrature), decay), samples[0]]
+            samples[1] = samples[1]._replace(rate=rate + 1 / (h or 1.0), forgetting=forgetting + 1 / (GAMMA * h or 1.0))
         elif not any(basis.pencil.means for basis in self.bases.distinct):
             # An exponential step passes over transients, unless A holds the mean of products.
-            samples.append(Sample(Y - Z, 1 / (h or 1.0), memory, outputs, (), decay, mean_over=h))
+            samples.append(Sample(Y - Z, 1 / (h or 1.0), forgetting, outputs, (), decay, mean_over=h))
         if (error := space.bound(samples, modes)) > self.tolerance:
             estimated = space.estimate(samples, modes, self.tolerance)
             if estimated.error > self.tolerance:
@@ -228,37 +277,40 @@ class BasisControl:
         doubted = errors and (max(errors) > atol or self._verification_due(trial.t + trial.h))
         return Assessment(projection_errors=errors, atol=atol) if doubted else None
 
-    def motions(self, t: float, S: Array) -> list[float]:
-        """How far S would move over the run, relative to its norm: in any way, and out of each basis.
+    def motions(self, t: float, cores: Cores) -> list[float]:
+        """Returns how far the state would move over the run, relative to its norm: in any way, and out of each basis.
 
         What is within rounding is given as zero. An infinite run counts for the time constant of its growth.
         """
+        S = self._own(cores)
         space, size, equation = self.space, self.team.share(norm(S)), self.space.equation()
         with self.team.together("a term failed"):
-            parts = equation.linear(S), equation.g(t, S)
-            growth = abscissa(equation.linearised(t, S)) if self.duration == math.inf else 0.0
+            parts = equation.linear(S), equation.g(t, S, cores)
+            growth = abscissa(equation.linearised(t, S, cores)) if self.duration == math.inf else 0.0
         horizon = 1 / growth if (growth := self.team.share(growth)) > space.resolution else self.horizon(t)
         speed, rounding = norm(parts[0] + parts[1]), 100 * EPS * sum(map(norm, parts)) + space.resolution * size
-        sample = Sample(S, HORIZONS / horizon, 1 / horizon, [(0.0, size)], self._images([(1.0, t, S)]))
+        sample = Sample(S, HORIZONS / horizon, 1 / horizon, [(0.0, size)], self._images([(1.0, t, cores)]))
         errors = [mode.error for mode in space.estimate([sample], equation.modes).per_mode]
         outside = [error * (error > space.resolution * horizon / HORIZONS) for error in errors]  # as its solves round
-        inside = horizon * max([speed * (speed > rounding), *self._projection_errors(t, S)]) / size
+        inside = horizon * max([speed * (speed > rounding), *self._projection_errors(t, cores)]) / size
         return self.team.share([max(inside, *outside), *outside])
 
-    def moved_by_terms(self, t: float, S: Array, tolerance: float) -> list[bool]:
+    def moved_by_terms(self, t: float, cores: Cores, tolerance: float) -> list[bool]:
         """For each distinct mode, whether it has to grow to hold the terms to this tolerance; which it then does."""
         before = self.bases.shape
-        self._hold_terms(t, S, tolerance)
+        self._hold_terms(t, cores, tolerance)
         self._version = None
         return [basis.size > size for basis, size in zip(self.bases.distinct, before)]
 
-    def _images(self, quadrature: Sequence[tuple[float, float, Array]]) -> list[Image]:
-        """Of the terms, summed with these weights."""
+    def _images(self, quadrature: Sequence[tuple[float, float, Cores]]) -> list[Image]:
+        """Returns each term before its projection, averaged over these stages with their weights and times."""
         terms = [term for term in self.space.equation().terms if term.has_images]
         if not terms:
             return []
         with self.team.together("a term failed", local=True):
-            found = [[(weight, term.image(t, S)) for weight, t, S in quadrature] for term in terms]
+            found = [
+                [(weight, term.image(t, self._own(cores), cores)) for weight, t, cores in quadrature] for term in terms
+            ]
         return [
             parts[0][1]._replace(
                 core=np.asarray(sum(weight * image.core for weight, image in parts)),
@@ -267,27 +319,29 @@ class BasisControl:
             for parts in found
         ]
 
-    def _projection_errors(self, t: float, S: Array) -> list[float]:
-        """Of the terms that the bases must hold."""
+    def _projection_errors(self, t: float, cores: Cores) -> list[float]:
+        """Returns what the bases miss of each term that they must hold."""
         space = self.space
         if not (terms := space.general.values()):
             return []
         with self.team.phase("terms"), self.team.together("a term failed", local=not space.collective):
-            projection_errors = [sum(part.projection_error(t, self.bases.fit(S)) for part in parts) for parts in terms]
+            projection_errors = [
+                sum(part.projection_error(t, self._own(cores), cores) for part in parts) for parts in terms
+            ]
         return projection_errors
 
     def _verification_due(self, t: float) -> bool:
         return t - self._verified >= self.horizon(t) / VERIFICATIONS
 
-    def _extend_for_terms(self, t: float, S: Array, projection_errors: list[float], atol: float) -> bool:
+    def _extend_for_terms(self, t: float, cores: Cores, projection_errors: list[float], atol: float) -> bool:
         """Whether the bases had to grow to hold the terms within atol."""
         space, bases = self.space, self.bases
-        S, version, verify = bases.fit(S), bases.version, self._verification_due(t)
+        S, version, verify = self._own(cores), bases.version, self._verification_due(t)
         for term, projection_error in zip(list(space.general), projection_errors):
             if projection_error > atol and bases.version == version:
-                term.enrich(bases, t, S, OVERSHOOT * atol)
+                term.enrich(bases, t, S, cores, OVERSHOOT * atol)
             if verify and bases.version == version:
-                term.verify_samples(bases, t, S, atol)
+                term.verify_samples(bases, t, S, cores, atol)
         if verify and bases.version == version:
             self._verified = t
         space.check_size(self.tolerance)
@@ -297,7 +351,7 @@ class BasisControl:
             )
         return bases.version != version
 
-    def stabilise(self, t: float, Y: Iterate, h: float) -> bool:
+    def stabilise(self, t: float, cores: Cores, h: float) -> bool:
         """After an overflow. A small basis can have unstable Ritz values that A lacks; returns whether it has grown."""
         if self.bases.whole:
             return False
@@ -305,10 +359,10 @@ class BasisControl:
         rate = self.team.share(abscissa(equation.modes))
         if rate * h < 100:
             return False
-        S, short = self.bases.fit(Y.S), 10 / rate
+        S, short = self._own(cores), 10 / rate
         try:
             with self.team.together("a term failed"):
-                Z = equation.combine(_EULER, [S, short * equation.g(t, S)], short)
+                Z = equation.combine(_EULER, [S, short * equation.g(t, S, cores)], short)
         except BlowUpError:
             return False
         samples = [Sample(Z, 1 / h, 1 / h, [(0.0, norm(Z) or 1.0)])]
@@ -318,16 +372,20 @@ class BasisControl:
         return estimated.error > self.tolerance
 
     def rounding(self) -> float:
-        """What no basis removes from the latest step's end."""
+        """Returns the relative error in the latest step's end that no basis would remove."""
         trial = self.latest
-        if not trial or trial.step.end.shape != self.bases.shape:
+        if not self._is_current(trial):
             return 0.0
         return self.space.projection_rounding(
-            trial.step.end, self.linearised(trial), 1 / self.horizon(trial.t + trial.h)
+            trial.kept[self.name], self.linearised(trial), 1 / self.horizon(trial.t + trial.h)
         )
 
+    def tail(self, cores: Cores) -> float:
+        """Returns the relative error of the state from frequencies that the bases have given up."""
+        return 0.0
+
     def slowest_rate(self) -> float:
-        """Of the latest step's linearised equation, that is not zero."""
+        """Returns the slowest rate of the latest step's linearised equation that is not zero."""
         assert self.latest
         rates = abs(outer(np.add, [mode.values for mode in self.linearised(self.latest)]))
         return self.team.share(float(rates[rates > self.space.resolution].min(initial=math.inf)))

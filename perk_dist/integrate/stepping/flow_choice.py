@@ -7,14 +7,15 @@ more stable one is tried only while stability bounds the step. That is left agai
 import math
 from collections import defaultdict
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from functools import reduce
+from typing import NamedTuple
 
 from perk_dist.arrays import Array
 from perk_dist.flows.steps.costs import Cost, SpectralRadius, flow_costs, nonlinear_rate
+from perk_dist.flows.steps.flow import Dynamics
 from perk_dist.flows.steps.implicit import USUAL_EVALUATIONS
 from perk_dist.integrate.settings import MOST_STEPS, Settings
 from perk_dist.reduced.equation import ReducedEquation
-from perk_dist.reduced.fields import FieldEquations
 
 # Rates change slowly, and cost a third of a step to find. So they are found once in this many steps.
 RATE_INTERVAL = 6
@@ -42,15 +43,18 @@ class FlowChoice:
         """`noise` is the relative error in the values of the time functions."""
         self.settings, self._noisy = settings, noise > ROUGH_NOISE * (settings.tolerance or 1.0)
         self.evaluations: float = USUAL_EVALUATIONS  # of the latest implicit step
-        self._radius, self._age = SpectralRadius(), 0
-        self._equation: ReducedEquation | None = None  # for which the rates were found, so many steps ago
-        self._rates = (0.0, 0.0)
+        self._radii = defaultdict[Sequence[str], SpectralRadius](SpectralRadius)
+        self._parts: Sequence[ReducedEquation] = ()  # for which the rates were found
+        self._age = 0  # so many steps ago
+        self._rates: list[tuple[float, float]] = []
         self._seen: dict[str, float] = {}  # the step that each flow took when it was left, as far as we trust that
         self._steps = [0.0]  # that the present flow has asked for, at each new time
         self._t = -math.inf  # of the latest try
         self._tried_work = self._taken_work = 0.0  # of that try, and of the latest step that was taken
 
-    def __call__(self, equation: Any, t: float, S: Array, flow: str, h: float, room: float, overhead: float) -> Choice:
+    def __call__(
+        self, equation: Dynamics, t: float, S: Array, flow: str, h: float, room: float, overhead: float
+    ) -> Choice:
         """`flow` asks for the step h. `room` is the time between outputs, and `overhead` the work round any step."""
         costs = self._costs(equation, t, S, h)
         if self.settings.method != "auto" or self.settings.duration == math.inf:
@@ -86,12 +90,20 @@ class FlowChoice:
                 return self._leave(flow, h, Choice(name, costs[name], f"steps of {h:.1e} do not pay for {flow}"))
         return Choice(flow, costs[flow])
 
-    def _costs(self, equation: Any, t: float, S: Array, h: float) -> dict[str, Cost]:
-        if equation is not self._equation or self._age % RATE_INTERVAL == 0:
-            self._equation, self._age = equation, 0
-            self._rates = self._radius(equation, t), nonlinear_rate(equation, t, S)
+    def _costs(self, equation: Dynamics, t: float, S: Array, h: float) -> dict[str, Cost]:
+        """Returns those of each flow. The work of the fields adds up, and the least stable one bounds the step."""
+        if equation.parts != self._parts or self._age % RATE_INTERVAL == 0:
+            cores = equation.unpacked(S)
+            coupling = equation.coupling_rate(t, S)
+            self._parts = equation.parts
+            self._age = 0
+            self._rates = [
+                (self._radii[part.names](part, t), max(nonlinear_rate(part, t, cores), coupling ** len(part.names)))
+                for part in equation.parts
+            ]
         self._age += 1
-        return flow_costs(equation, t, h, *self._rates, self.evaluations)
+        each = [flow_costs(part, t, h, *rates, self.evaluations) for part, rates in zip(self._parts, self._rates)]
+        return {name: reduce(Cost.beside, (own[name] for own in each)) for name in each[0]}
 
     def _note_try(self, t: float, h: float, flow: str, costs: dict[str, Cost]) -> None:
         earlier, self._tried_work = self._tried_work, costs[flow].work
@@ -107,29 +119,3 @@ class FlowChoice:
         """`step` is the one to which accuracy has held this flow."""
         self._seen[flow], self._steps, self._taken_work = step, [0.0], 0.0
         return choice
-
-
-class FieldsFlowChoice(FlowChoice):
-    """One flow for all fields. Their work adds up, and the least stable one bounds the step."""
-
-    def __init__(self, settings: Settings, noise: float) -> None:
-        super().__init__(settings, noise)
-        self._radii = defaultdict[int, SpectralRadius](SpectralRadius)
-        self._parts: Sequence[ReducedEquation] = ()
-        self._own_rates, self._coupling = list[tuple[float, float]](), 0.0
-
-    def _costs(self, equation: FieldEquations, t: float, S: Array, h: float) -> dict[str, Cost]:
-        if equation.parts != self._parts or self._age % RATE_INTERVAL == 0:
-            self._parts, self._age, pairs = equation.parts, 0, enumerate(zip(equation.parts, equation.shown(S)))
-            self._own_rates = [(self._radii[j](part, t), nonlinear_rate(part, t, core)) for j, (part, core) in pairs]
-            self._coupling = equation.coupling_rate(t, S) ** equation.order
-        self._age += 1
-        each = [
-            flow_costs(part, t, h**equation.order, radius, max(own, self._coupling), self.evaluations, equation.order)
-            for part, (radius, own) in zip(equation.parts, self._own_rates)
-        ]
-        costs = {}
-        for name in each[0]:
-            works, stable_steps, setups = zip(*(own[name] for own in each))
-            costs[name] = Cost(sum(works), min(stable_steps), sum(setups))
-        return costs if equation.has_exponential(h) else costs | {"rk4": Cost(math.inf, math.inf)}

@@ -1,200 +1,341 @@
-"""What all runs that take steps share: the loop over the steps, their truncation, and their outputs."""
+"""The loop of steps: a method proposes one, the bases grow until they suffice, and its error sets the next."""
 
 import math
-from abc import ABC, abstractmethod
-from bisect import bisect_right
-from collections.abc import Generator, Iterator
+from bisect import bisect_left, bisect_right
+from collections.abc import Generator, Iterator, Sequence
+from functools import partial
 from typing import NamedTuple
 
+import numpy as np
+
 from perk_dist.arrays import Array, hermitian_part, norm
-from perk_dist.cores.truncation import ROUNDING, Iterate, Truncation, singular_values
-from perk_dist.equations.system import System
-from perk_dist.errors import ComputationError
+from perk_dist.cores.truncation import ROUNDING, Truncation
+from perk_dist.errors import BlowUpError, ComputationError
 from perk_dist.flows.steps.flow import Step
 from perk_dist.integrate.causes import dropped_too_much
-from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State, resolved
+from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State, working
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, Settings
+from perk_dist.integrate.stepping.basis_control import Assessment, BasisControl, Trial
+from perk_dist.integrate.stepping.flow_choice import Choice
+from perk_dist.integrate.stepping.methods import Attempt, Method
+from perk_dist.integrate.stepping.seeds import find_seed, follow_seed, seed_factor
+from perk_dist.integrate.stepping.settling import Settling
 from perk_dist.integrate.stepping.step_control import AdaptiveSteps, FixedSteps, StepControl
-from perk_dist.modes.bases import Bases
-from perk_dist.modes.basis import Basis
+from perk_dist.integrate.stepping.stops import Stops
+from perk_dist.integrate.whole_choice import WholeChoice, step_overhead
+from perk_dist.reduced import work
 from perk_dist.reduced.galerkin import abscissa
-from perk_dist.spaces.outputs import Output, TuckerOutput
-from perk_dist.spaces.view import View
+from perk_dist.reduced.terms import NO_FIELDS, Cores
+from perk_dist.spaces.fields import Fields
+from perk_dist.spaces.outputs import Snapshot
+from perk_dist.spaces.space import Space
+
+# The rank in the history is found anew once that takes less than this part of the work since the last time.
+RANK_WORK_PART = 0.05
+# Dense output costs a third of a step more. It is used where a step passes so many output times.
+PASSED_OUTPUTS = 2
 
 
 class Outcome(NamedTuple):
-    """The end of a step. The errors are relative, and NaN where there is no estimate."""
+    """What all processes learn of a try at a step. Errors are relative, of the worst field, and NaN if unknown."""
 
-    Y: Iterate
-    step_error: float
-    dropped: float
-    rank: int
-    norm: float
+    choice: Choice
+    cores: Cores = NO_FIELDS  # at its end; none if the method has declined
+    step_error: float = math.nan
+    dropped: float = 0.0
+    rank: int = 0
+    norm: float = math.nan
+    assessments: Sequence[Assessment] = ()  # for each control; none if the step was not accurate enough
     krylov_error: float = math.nan
 
 
-class SteppingRun(ABC):
-    """A `Run` whose subclasses say how a step is attempted. All collective."""
+class SteppingRun:
+    """Advances the `cores` of all fields. Each of the `controls` looks after the bases of one. All is collective."""
 
     saves_enrichment = False
-    # Whether each step is truncated to the rank tolerance, so that the factors of the output are the whole state.
-    # Otherwise only what is put out is truncated, if the rank is free.
-    holds_factors = False
-    # Whether the user has set the size of the Krylov spaces, which no tolerance then changes.
-    fixed_spaces = False
 
     def __init__(
-        self, system: System, settings: Settings, state: State, start: Start, bases: Bases[Basis],
-        time_scale: float | None = None,
+        self, fields: Fields, method: Method, controls: Sequence[BasisControl], whole: WholeChoice, stops: Stops,
+        settings: Settings, state: State, cores: Cores,
     ) -> None:  # fmt: skip
-        """`time_scale` sets the first step, and defaults to the length of the span."""
-        self.system, self.settings, self.state, self.team, self.bases = system, settings, state, system.team, bases
-        self.truncates = self.holds_factors or settings.max_rank is not None
-        self._view: View | None = None
-        self._begin(start)
-        pieces = {} if settings.step else resolved(system, settings)
-        # The relative errors of the time functions: their own noise, and that from rounding the times of the stages.
-        self.unresolved = max((piece.error for piece in pieces.values()), default=0.0)
-        self.clock_error = max((piece.clock_error for piece in pieces.values()), default=0.0)
-        self._breaks = {t for piece in pieces.values() for t in piece.breaks[1:-1].tolist()}
-        self._breaks |= set() if settings.step else {t for term in system.terms for t in term.features.breaks}
-        self._stops = sorted({*settings.outputs, *self._breaks})
+        self.fields = fields
+        self.team = fields.team
+        self.method = method
+        self.controls = controls
+        self.whole = whole
+        self.stops = stops
+        self.state = state
+        self.settings = self._asked = settings  # the first is tightened for a seed
+        self.truncates = method.holds_factors or settings.max_rank is not None
+        self.cores = dict(cores)
+        self._rank = 0
+        self._unranked = math.inf  # the work since that rank was found
+        self._trial: Trial | None = None  # of the latest try
+        self._long_step: tuple[Trial, Outcome] | None = None  # that reaches beyond the state
+        self._settling = Settling(settings, fields) if settings.duration == math.inf else None
+        self._stable_step = math.inf
         self.step_control: StepControl = (
             FixedSteps(settings, settings.step)
             if settings.step
-            else AdaptiveSteps(settings, time_scale or settings.duration, state.h)
+            else AdaptiveSteps(
+                settings, controls[0].horizon(settings.span[0]) if controls else settings.duration, state.h
+            )
         )
+        if self.truncates:
+            self.cores, dropped, self._rank = self.team.decide(self._truncated, cores, cores, 0.0)
+            self._note_truncation(dropped, self._rank)
+            for control in controls:
+                self.cores = control.shed(self.cores, self._rank)
+        if settings.resolved_for and not state.steps:
+            find_seed(controls, state, self.cores, settings.resolved_for)
+        chosen = "explicit" if settings.duration < math.inf else "implicit"
+        self._use(state.flow or (chosen if settings.method == "auto" else settings.method))
+        self._heed_seed()
 
-    @abstractmethod
-    def _attempt(self, following: float, h: float) -> Generator[Record, None, Outcome | None]:
-        """The step h to the time `following`, or None if it is rejected. Yields while it works on the bases."""
+    def _use(self, flow: str) -> None:
+        self.state.flow = flow
+        self.step_control.orders = self.method.use(flow, self.settings)
 
-    def _after_step(self) -> None:  # noqa: B027
-        """Once the state has advanced."""
+    def _heed_seed(self) -> None:
+        """Sets the inner tolerances for the seed as it is now."""
+        asked = self._asked
+        if asked.tolerance and (factor := seed_factor(self.state, asked)) * asked.tolerance != self.settings.tolerance:
+            self.settings = asked.tightened(factor) if factor < 1 else asked
+            self.step_control.tolerance = factor * asked.tolerance
+            for control in self.controls:
+                control.tolerance = self.settings.krylov_tolerance
+            self._use(self.state.flow or "")
 
     def again(self, start: Start) -> Start:
-        """For another pass, with what this one has learned."""
-        return start
+        """Returns the start of another pass, with what this one has learned."""
+        # Compressed bases fit only the end of the span. The steps of a truncated state are cheaper in small bases.
+        spaces = [control.space for control in self.controls if not (control.has_compressed or self.truncates)]
+        return start._replace(learned=self.fields.saved(spaces), spent=self.whole.spent)
 
-    def affords_entrywise(self) -> bool:
-        """Returns whether a run with whole modes and explicit steps fits, and is within reach after what it spent."""
-        return False
+    def snapshot(self) -> Snapshot:
+        def rule(space: Space) -> Truncation:
+            if self.method.holds_factors:
+                return Truncation(space.bases.symmetric, ROUNDING, self._rank, self.settings.mode_ranks)
+            return self.settings.truncation(space.bases.symmetric, OUTPUT_SHARE)
 
-    def rounding_error(self) -> float:
-        """The relative error in the state that no basis would remove, as far as it is known."""
-        return 0.0
-
-    def rough_tail(self) -> float:
-        """The relative error of the state from frequencies that its bases have given up."""
-        return 0.0
-
-    def _begin(self, start: Start) -> None:
-        bases, kept = self.bases, self.bases.shape
-        self.Y = Iterate(bases.embedded(start.X, start.arrays))
-        if self.truncates:
-            self.Y, dropped = self.team.decide(self.settings.truncation(bases.symmetric), self.Y.S)
-            assert self.Y.svd
-            self._note_truncation(dropped / (norm(self.Y.S) or 1.0), len(self.Y.svd.s))
-            if any(size > own + len(self.Y.svd.s) for size, own in zip(bases.shape, kept)):
-                bases.restrict(used := bases.in_use([self.Y.S], ROUNDING * norm(self.Y.S)))
-                self.Y = self.Y.restricted(used)
-
-    def output(self) -> Output:
-        if not self._view or self._view.version != self.bases.version:
-            self._view = View(self.bases, self.system)
-        rtol, Y = OUTPUT_SHARE * self.settings.rank_tolerance, self.Y.padded(*self.bases.shape)
-        truncation = self.settings.truncation(self.bases.symmetric, rtol)
-        kind = TuckerOutput if self.system.is_tensor else Output
-        return kind(self._view, self.state.t, lambda: Y.S, truncation, Y.svd if self.holds_factors else None)
+        return self.fields.snapshot(self.state.t, self.cores, rule)
 
     def arrays(self) -> dict[str, Array]:
-        return {} if self.holds_factors else self.bases.state_arrays(self.Y.S)
+        return {} if self.method.holds_factors else self.fields.arrays(self.cores)
 
     def steps(self) -> Iterator[Record]:
         state = self.state
         while state.t < self.settings.span[1]:
-            stop = self._stops[bisect_right(self._stops, state.t)]
-            following, h = self.step_control.propose(state.t, stop)
+            following, h = self.step_control.propose(state.t, self.stops.after(state.t))
             try:
-                outcome = yield from self._attempt(following, h)
+                outcome = yield from self._advance(following, h)
             except ComputationError as error:
-                where = "we found no steady state within reach: " if self.settings.duration == math.inf else ""
+                where = "we found no steady state within reach: " if self._settling else ""
                 error.args = (f"{where}in the step from t = {state.t:g}: {error}",)
                 raise
             if not outcome:
                 state.rejected += 1
                 continue
-            state.dropped *= self._fading(h, norm(outcome.Y.S))
-            self.Y, state.t, state.h, state.steps = outcome.Y, following, self.step_control.h, state.steps + 1
-            self._note_truncation(outcome.dropped, outcome.rank)
-            self._after_step()
-            size = self._columns()
-            yield Record(
-                state.t, h, outcome.rank, size, outcome.step_error, outcome.dropped, outcome.krylov_error, outcome.norm
-            )
+            self._accept(following, h, outcome)
+            errors = outcome.step_error, outcome.dropped, outcome.krylov_error
+            yield Record(state.t, h, outcome.rank, self.fields.columns, *errors, outcome.norm)
 
-    def _columns(self) -> int:
-        """Of the largest basis."""
-        return max(self.bases.shape)
+    def _accept(self, following: float, h: float, outcome: Outcome) -> None:
+        state = self.state
+        before = self.cores
+        self.cores = dict(outcome.cores)
+        self._rank = outcome.rank
+        state.t = following
+        state.h = self.step_control.h
+        state.steps += 1
+        state.dropped *= self._fading(h, before) if state.dropped else 1.0
+        self._note_truncation(outcome.dropped, outcome.rank)
+        for control in self.controls if following == self.settings.span[1] else ():
+            control.check_domain(following, self.cores)
+        if self.settings is not self._asked:
+            follow_seed(self.fields, state, before, self.cores)
+            self._heed_seed()
+        if self._settling and self._settling.settled(self.controls, state, before, self.cores):
+            state.t = math.inf
 
-    def _ahead(self, following: float) -> float:
-        """The time from the end of the step to the next output; zero if it passes one."""
-        return max(self.settings.outputs[bisect_right(self.settings.outputs, self.state.t)] - following, 0.0)
+    def _advance(self, following: float, h: float) -> Generator[Record, None, Outcome | None]:
+        """Returns the outcome at the time `following`, or None if the step h is rejected.
 
-    def _room(self) -> float:
-        """The distance between the stops before and after the present time."""
-        place = bisect_right(self._stops, self.state.t)
-        return self._stops[place] - (self._stops[place - 1] if place else self.settings.span[0])
+        Output times that lie close together are read off one long step.
+        """
+        if not (self._long_step and following <= self._long_step[0].t + self._long_step[0].h):
+            self._long_step = None
+            beyond = self._beyond_outputs()
+            outcome = yield from self._attempt(*(beyond or (following, h)))
+            self.step_control.limit(self._stable_step)
+            if not (beyond and outcome and self._trial):
+                return outcome
+            self._long_step = self._trial, outcome
+        (t, h, _, start, step, _), outcome = self._long_step
 
-    def _length(self, following: float, h: float) -> float:
-        """h, or a rounding error less: the last stage must not see beyond a jump of a time function."""
-        while following in self._breaks and self.state.t + h >= following:
-            h -= math.ulp(following)
-        return max(h, 0.0)
+        def read() -> Outcome:
+            cores = step.between((following - t) / h) if step.between else start  # only the first process need have it
+            found = self._outcome(outcome.choice, Step(cores, None), 0.0)
+            return found._replace(step_error=outcome.step_error, krylov_error=outcome.krylov_error)
 
-    def _truncation(self, share: float) -> Truncation:
-        """Of a step that may spend this `share` of the rank tolerance."""
-        rtol = self.settings.rank_tolerance * share if self.holds_factors else 0.0
-        return self.settings.truncation(self.bases.symmetric, rtol)
+        with self.team.phase("reduced"):
+            return self.team.share(read()) if self.fields.collective else self.team.settle("a step failed", read)
 
-    def _outcome(self, start: Array, step: Step, truncation: Truncation) -> Outcome:
-        """Local."""
-        bases, Z, error = self.bases, step.end, step.error
+    def _beyond_outputs(self) -> tuple[float, float] | None:
+        """Returns the next time and step as if there were no output times, if the flow can give those in between."""
+        if self.state.flow != "explicit" or self.settings.step or self.truncates:
+            return None
+        t = self.state.t
+        following, h = self.step_control.propose(t, self.stops.break_after(t))
+        passed = bisect_left(self.settings.outputs, following) - bisect_right(self.settings.outputs, t)
+        return (following, h) if passed >= PASSED_OUTPUTS else None
+
+    def _attempt(self, following: float, h: float) -> Generator[Record, None, Outcome | None]:
+        """Tries the step until the bases suffice for it, and yields while it works on those."""
+        t = self.state.t
+        share = self.step_control.share(h, self.state.steps)
+        sizes = self.fields.norms(self.cores).values()
+        for control in self.controls:
+            self.cores = control.prepare(t, self.cores)
+        while True:
+            try:
+                outcome = self._try(following, h, share)
+            except BlowUpError as error:
+                if any(control.stabilise(t, self.cores, h) for control in self.controls):
+                    continue
+                self.step_control.recover(t, h, max(sizes), error)
+                return None
+            if not (outcome.cores and self._trial):
+                return None
+            trial = self._trial._replace(kept=outcome.cores)
+            errors = [control.conclude(trial, found) for control, found in zip(self.controls, outcome.assessments)]
+            if None not in errors:
+                break
+            yield working(t, self.fields.columns)
+        if errors:
+            outcome = outcome._replace(krylov_error=max(filter(None, errors), default=0.0))
+            self._note_krylov(outcome.krylov_error)
+        return outcome if self.step_control.accepts(t, h, outcome.step_error, min(sizes), share) else None
+
+    def _try(self, following: float, h: float, share: float) -> Outcome:
+        """Unless a term communicates, each process takes the step alone, and one exchange gives all the first one's."""
+        state = self.state
+        fields = self.fields
+        state.whole = self.whole.after_step(fields.spaces, state)
+        self.cores = fields.fit(fields.make_whole(state.whole, self.cores))
+        for space in fields.spaces if self.controls else ():
+            space.ready()
+        self._unranked = math.inf if following == self.settings.span[1] else self._unranked
+        overhead = step_overhead(fields, self.cores)
+        length = self.stops.length(state.t, following, h)
+        ahead = self.stops.ahead(state.t, following)
+        attempt = Attempt(state.t, length, share, ahead, self.step_control.h, self.stops.room(state.t), overhead)
+        self._trial = Trial(state.t, length, ahead, self.cores, Step(self.cores, None), self.cores)
+        try_alone = partial(self._try_alone, attempt)
+        outcome = try_alone() if fields.collective else self.team.settle("a step failed", try_alone)
+        flow, cost, reason = outcome.choice
+        if flow != state.flow:
+            self._use(flow)
+            self.team.log(f"flow: {flow} from t = {state.t:g}; {reason}")
+        self._stable_step = cost.stable_step if flow == "explicit" else math.inf
+        if outcome.cores:
+            self.whole.spent += cost.work + overhead
+            self._unranked += cost.work + overhead
+        return outcome
+
+    def _try_alone(self, attempt: Attempt) -> Outcome:
+        """Takes the step, and assesses the bases if it is accurate enough."""
+        t, h, share, ahead, *_ = attempt
+        with self.team.phase("reduced"), self.team.together("a step failed", local=not self.fields.collective):
+            choice, step = self.method.step(self.fields, self.cores, attempt)
+            outcome = self._outcome(choice, step, share) if step else Outcome(choice)
+        outcome = self.team.share(outcome)
+        if not step:
+            return outcome
+        self._trial = trial = Trial(t, h, ahead, self.cores, step, outcome.cores)
+        if not self.step_control.tolerates(
+            t, h, outcome.step_error, min(self.fields.norms(self.cores).values()), share
+        ):
+            return outcome
+        return outcome._replace(assessments=[control.assess(trial) for control in self.controls])
+
+    def _outcome(self, choice: Choice, step: Step, share: float) -> Outcome:
+        """Returns that of a step from the state, which may spend this share of the tolerances. Local."""
+        fields = self.fields
         if self.truncates:
-            Y, dropped = truncation(Z)
-            rank = len(Y.svd.s) if Y.svd else 0
+            cores, dropped, rank = self._truncated(step.end, self.cores, share, step.projected_out)
         else:
-            Y, dropped = Iterate(hermitian_part(Z) if bases.symmetric else Z), 0.0
-            rank = self._rank(Y.S)
-        measures = (norm, bases.users_norm) if bases.scaled else (norm,)
-        step_error = math.nan
-        if error is not None:
-            step_error = max(
-                (e := measure(error)) / (measure(Y.S) or measure(start) or e or 1.0) for measure in measures
-            )
-        size = norm(Y.S) or norm(start) or 1.0
-        return Outcome(Y, step_error, (dropped + step.projected_out) / size, rank, measures[-1](Y.S))
+            cores = {
+                name: hermitian_part(Z) if fields.by_name[name].bases.symmetric else Z for name, Z in step.end.items()
+            }
+            dropped = 0.0
+            rank = self._output_rank(cores)
+        errors = []
+        for name, least in fields.least_norms(cores).items() if step.error else ():
+            space = fields.by_name[name]
+            for measure in (space.format.norm, space.bases.users_norm)[: 1 + space.bases.scaled]:
+                error = measure(step.error[name])
+                size = measure(cores[name])
+                size *= max(1.0, least / (space.format.norm(cores[name]) or least or 1.0)) if least else 1.0
+                errors.append(error / (size or least or measure(self.cores[name]) or error or 1.0))
+        size = math.hypot(*(fields.by_name[name].bases.users_norm(S) for name, S in cores.items()))
+        return Outcome(choice, cores, float(np.max(errors)) if errors else math.nan, dropped, rank, size)
 
-    def _rank(self, S: Array) -> int:
-        """That an output of this untruncated state would have. Local."""
-        output = Truncation(self.bases.symmetric, OUTPUT_SHARE * self.settings.rank_tolerance)
-        return output.rank(singular_values(S, self.bases.symmetric))
+    def _truncated(
+        self, ends: Cores, starts: Cores, share: float, lost: float = 0.0
+    ) -> tuple[dict[str, Array], float, int]:
+        """Returns the truncated cores, the largest part of one that is dropped or `lost`, and the highest rank.
 
-    def _fading(self, h: float, size: float) -> float:
-        """How much the linear part shrinks an old error in one step, relative to the solution."""
-        if not (self.state.dropped and size):
+        Local.
+        """
+        cores = {}
+        parts = []
+        ranks = []
+        for name, space in self.fields.by_name.items():
+            rule = self.settings.truncation(space.bases.symmetric, share * self.method.holds_factors)
+            Y, dropped = space.format.truncated(ends[name], rule)
+            cores[name] = Y.matrix
+            parts.append((dropped + lost) / (norm(Y.s) or space.format.norm(starts[name]) or 1.0))
+            ranks.append(len(Y.s))
+        return cores, max(parts), max(ranks)
+
+    def _output_rank(self, cores: Cores) -> int:
+        """Returns the rank that an output would have; or the last one, if that would cost much of the run. Local."""
+        if sum(map(work.singular_values, cores.values())) > RANK_WORK_PART * self._unranked:
+            return self._rank
+        self._unranked = 0.0
+        rule = self.settings.truncation(False, OUTPUT_SHARE)
+        named = self.fields.by_name.items()
+        self._rank = max(rule.rank(s.format.singular_values(cores[name], s.bases.symmetric)) for name, s in named)
+        return self._rank
+
+    def _fading(self, h: float, before: Cores) -> float:
+        """Returns how much the linear part has shrunk an old error in the step h, relative to the solution."""
+        space = self.fields.spaces[0]
+        sizes = [max(self.fields.norms(cores).values()) for cores in (before, self.cores)]
+        if not (space.system.alone and sizes[1]):
             return 1.0
-        rate = abscissa(self.bases.linear_part())
-        return min(1.0, math.exp(min(h * rate, 0.0)) * norm(self.Y.S) / size)
+        return min(1.0, math.exp(min(h * abscissa(space.bases.linear_part()), 0.0)) * sizes[0] / sizes[1])
 
     def _note_truncation(self, error: float, rank: int) -> None:
-        state, settings = self.state, self.settings
+        state = self.state
+        settings = self.settings
         if rank != settings.max_rank and not settings.mode_ranks:
             return
         state.dropped += error
         if state.dropped > state.most_dropped:
             state.most_dropped = state.dropped
-            if not settings.check and state.dropped > (
-                settings.tolerance or settings.rank_tolerance or DEFAULT_TOLERANCE
-            ):
+            allowed = settings.tolerance or settings.rank_tolerance or DEFAULT_TOLERANCE
+            if not settings.check and state.dropped > allowed:
                 state.warnings["rank"] = dropped_too_much(settings.mode_ranks or settings.max_rank, state.dropped)
+
+    def _note_krylov(self, error: float) -> None:
+        tolerance = self._asked.krylov_tolerance
+        if error > tolerance and not self.settings.check:
+            message = (
+                f"the Krylov tolerance {tolerance:.1e} is out of reach at t = {self.state.t:g}:"
+                f" rounding errors stop the estimate at {error:.1e}"
+            )
+            if error > 100 * tolerance:
+                raise ComputationError(message)
+            self.state.warnings.setdefault("krylov", message)

@@ -1,14 +1,16 @@
 """When a run over an infinite span has reached its steady state."""
 
 import math
+from collections.abc import Sequence
 
 from perk_dist.arrays import Array, norm, pad
 from perk_dist.cores.truncation import ROUNDING
-from perk_dist.equations.system import System
 from perk_dist.errors import ComputationError
 from perk_dist.integrate.run import State
 from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.stepping.basis_control import BasisControl
+from perk_dist.reduced.terms import Cores
+from perk_dist.spaces.fields import Fields
 
 # Settling takes a few dozen steps for each decade of time. Far more mean that the solution keeps moving.
 MOST_SETTLING_STEPS = 3000
@@ -24,39 +26,48 @@ class Settling:
     That may be a plateau. So the run goes on until even a drift just above rounding would have shown.
     """
 
-    def __init__(self, settings: Settings, system: System) -> None:
+    def __init__(self, settings: Settings, fields: Fields) -> None:
         assert settings.tolerance
-        self.start, self.tolerance = settings.span[0], settings.tolerance
-        self._since, self._moved, self._peak, self._steps_at_rest = 0.0, math.inf, 0.0, 0
+        self.fields = fields
+        self.start = settings.span[0]
+        self.tolerance = settings.tolerance
+        self._since = 0.0  # the elapsed time at which it last had moved
+        self._moved = math.inf  # since then
+        self._peaks = dict.fromkeys(fields.by_name, 0.0)
+        self._steps_at_rest = 0
         # A projection leaks a trace, or what a user's own term conserves, and that looks like a drift too.
-        self._may_leak = system.trace is not None or any(term.collective for term in system.terms)
+        self._may_leak = fields.collective or any(space.system.trace is not None for space in fields.spaces)
 
-    def has_died_out(self, S: Array) -> bool:
-        """Whether it has just fallen below the rounding errors of its past, on which no two runs agree. Local."""
-        died = 0 < norm(S) < ROUNDING * self._peak
-        if died:  # what a weak source builds up from here counts by itself
-            self._peak = 0.0
-        return died
-
-    def settled(self, basis_control: BasisControl, state: State, S: Array) -> bool:
-        """After each step. Raises if it never will. Collective."""
-        assert basis_control.latest
-        elapsed, slowest = state.t - self.start, basis_control.slowest_rate()
-        basis_control.space.tune(min(slowest, 1 / elapsed) if slowest == math.inf else slowest)
-        change = norm(S - pad(basis_control.latest.start, *S.shape))
-        self._peak = max(self._peak, norm(S))
+    def _change(self, name: str, before: Array, cores: dict[str, Array]) -> float:
+        """Returns the relative change of one unknown, and clears one that has died out."""
+        S = cores[name]
+        size = self.fields.team.share(norm(S))
+        # No two runs agree on the rounding errors of their past. What a weak source builds up from here counts anew.
+        if 0 < size < ROUNDING * self._peaks[name]:
+            cores[name] = S = 0 * S
+            self._peaks[name] = size = 0.0
+        self._peaks[name] = max(self._peaks[name], size)
         # A solution that dies out is measured against what it has been.
-        self._moved += basis_control.team.share(change / (max(norm(S), 1e-6 * self._peak) or 1.0))
+        return self.fields.team.share(norm(S - pad(before, *S.shape)) / (max(size, 1e-6 * self._peaks[name]) or 1.0))
+
+    def settled(self, controls: Sequence[BasisControl], state: State, before: Cores, cores: dict[str, Array]) -> bool:
+        """Returns whether the step from `before` has ended at rest, and raises if it never will. Collective."""
+        elapsed = state.t - self.start
+        slowest = min(control.slowest_rate() for control in controls)
+        resolution = max(control.space.resolution for control in controls)
+        for control in controls:
+            control.space.tune(1 / elapsed if slowest == math.inf else slowest)
+        self._moved += max(self._change(name, S, cores) for name, S in before.items())
         if self._moved > self.tolerance:
-            self._since, self._moved = elapsed, 0.0
-        self._steps_at_rest = (
-            self._steps_at_rest + 1 if elapsed >= max(3 * self._since, TIME_CONSTANTS / slowest) else 0
-        )
-        leaks = self._may_leak and not basis_control.bases.whole
-        rounding_would_show = 10 * elapsed * basis_control.space.resolution > self.tolerance
-        if self._steps_at_rest and (leaks or rounding_would_show or self._steps_at_rest > PLATEAU_STEPS):
+            self._since = elapsed
+            self._moved = 0.0
+        at_rest = elapsed >= max(3 * self._since, TIME_CONSTANTS / slowest)
+        self._steps_at_rest = self._steps_at_rest + 1 if at_rest else 0
+        leaks = self._may_leak and not all(control.bases.whole for control in controls)
+        rounding_would_show = 10 * elapsed * resolution > self.tolerance
+        if at_rest and (leaks or rounding_would_show or self._steps_at_rest > PLATEAU_STEPS):
             return True
-        if state.steps >= MOST_SETTLING_STEPS or elapsed * basis_control.space.resolution > 1 or elapsed > 1e100:
+        if state.steps >= MOST_SETTLING_STEPS or elapsed * resolution > 1 or elapsed > 1e100:
             raise ComputationError(
                 f"we found no steady state: the solution still changes at t = {state.t:.3g}; try a finite span"
             )

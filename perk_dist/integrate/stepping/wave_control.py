@@ -10,21 +10,19 @@ from itertools import cycle, islice
 import numpy as np
 
 from perk_dist.arrays import Array, adjoint, dominant, norm
-from perk_dist.cores.products import kronecker_sum, mode_dot, unfold
-from perk_dist.cores.truncation import Iterate
+from perk_dist.cores.products import mode_dot, unfold
 from perk_dist.errors import ComputationError
 from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.stepping.basis_control import Assessment, BasisControl, Trial
 from perk_dist.linalg.blocks.tall import inner, tall_norm
-from perk_dist.modes.bases import Field
 from perk_dist.modes.enrichment import GROWTH_SHARE
-from perk_dist.modes.estimate import Sample
+from perk_dist.modes.facing import Sample
 from perk_dist.modes.mode import Mode
 from perk_dist.modes.poles import grid_poles
+from perk_dist.reduced.terms import Cores
+from perk_dist.spaces.fields import RESTING_PART
 from perk_dist.spaces.kept import KeptSpace
 
-# A field that is at rest or passes through zero counts as this part of the amplitude, well above rounding errors.
-RESTING_PART = 1e-5
 # So many columns cost about as much as the step and the estimate of one more round.
 LEAST_GROWTH = 4
 # A residual that resonates falls fast as the basis grows. One that falls by less than this is that of a rough tail.
@@ -36,81 +34,68 @@ ROUGH_COLUMNS, ROUGH_GAIN = 200, 10.0
 LARGEST_TAIL, NEARLY_WHOLE = 0.1, 5
 
 
-def response_time(settings: Settings) -> float:
-    """A slow load acts as in an equation of first order over this time, which is the span for the bases."""
-    return settings.duration**2 / 4
-
-
 def _is_large(basis: Mode) -> bool:
     """Returns whether it has columns enough for any smooth data, and is still far from whole."""
     return ROUGH_COLUMNS <= basis.size < basis.pencil.layout.size / NEARLY_WHOLE
 
 
 class WaveControl(BasisControl):
-    """The state of a `BasisControl` is the value. The run keeps the core of `rate` at the same time."""
+    """Its core is the value."""
 
-    def __init__(self, space: KeptSpace, settings: Settings, rate: Field, may_be_whole: bool) -> None:
+    def __init__(self, space: KeptSpace, settings: Settings, may_be_whole: bool) -> None:
         super().__init__(space, settings)
-        self.rate, self.memory = rate, 1 / response_time(settings)
         self._latest, self._rough = math.inf, 0.0  # the estimates before the last round, and where rounds stalled
         self.has_given_up = False
         self._may_be_whole = may_be_whole
         self._poles = settings.given_poles
 
-    def _frequency(self, S: Array) -> float:
-        """The typical one of this core; at least that of the span. Local."""
-        S = self.bases.fit(S) / (norm(S) or 1.0)
-        slope = kronecker_sum(S, [mode.operator for mode in self.bases.linear_part()])
-        return math.sqrt(self.memory + abs(np.vdot(S, slope)))
+    def _load_scale(self, t: float, cores: Cores) -> float:
+        return self.space.amplitudes(cores)[1] / self.duration
 
-    def amplitudes(self, S: Array) -> tuple[float, float]:
-        """The sizes between which the value and the rate swing. Local."""
-        R = self.rate.core
-        return math.hypot(norm(S), norm(R) / self._frequency(R)), math.hypot(norm(R), norm(S) * self._frequency(S))
+    def _compress(self, t: float, cores: Cores, trial: Trial) -> Cores:
+        """It never does.
 
-    def _load_scale(self, t: float, S: Array) -> float:
-        return self.amplitudes(S)[1] / self.duration
-
-    def _compress(self, t: float, Y: Iterate, trial: Trial, rtol: float) -> Iterate:
-        """Never. A Krylov space that has been cut has a residual of many directions, and grows back far larger."""
-        return Y
+        A Krylov space that has been cut has a residual of many directions, and grows back far larger.
+        """
+        return cores
 
     def assess(self, trial: Trial, terms: bool = True) -> Assessment:
         if self.bases.whole:
             return Assessment()
-        t, S, equation = trial.t + trial.h, trial.kept, self.space.equation()
-        (value, rate), omega = self.team.share((self.amplitudes(S), self._frequency(S)))
+        t, S, equation = trial.t + trial.h, trial.kept[self.name], self.space.equation()
+        (value, rate), omega = self.team.share((self.space.amplitudes(trial.kept), self.space.frequency(S)))
         if terms and (doubt := self._doubted_terms(trial, self.tolerance * rate / self.duration)):
             return doubt
         if not value:
             return Assessment()
         swings = omega * self.duration
-        samples = [Sample(S, omega**2, omega**2, [(0.0, value / swings)], self._images([(1.0, t, S)]))]
+        samples = [Sample(S, omega**2, omega**2, [(0.0, value / swings)], self._images([(1.0, t, trial.kept)]))]
         estimated = self.space.estimate(samples, equation.modes)
         error, allowed = estimated.error, LARGEST_TAIL if self.has_given_up else self.tolerance
         if error <= self.tolerance or error <= min(STALLED * self._rough, swings * allowed):
             return Assessment(error / swings)
         return Assessment(estimated=estimated)
 
-    def tail(self, S: Array) -> float:
-        """The relative error of the rate in what the bases have given up: the faster half of their Ritz vectors.
+    def tail(self, cores: Cores) -> float:
+        """Returns the relative error of the rate in what the bases have given up: the faster half of their Ritz
+        vectors.
 
         Those have the energy of the tail, half of it in the rate, but not its phase.
         """
         if not self.has_given_up:
             return 0.0
-        R, modes = self.rate.core, enumerate(self.bases.linear_part())
+        R, modes = self.bases.fit(cores[self.space.system.names[1]]), enumerate(self.bases.linear_part())
         faster = {k: mode.schur[1][:, mode.size // 2 :] for k, mode in modes if mode.size >= ROUGH_COLUMNS}
         parts = [norm(mode_dot(R, adjoint(Z), k)) for k, Z in faster.items()]
-        return self.team.share(2 * math.hypot(*parts) / max(norm(R), RESTING_PART * self.amplitudes(S)[1]))
+        return self.team.share(2 * math.hypot(*parts) / max(norm(R), RESTING_PART * self.space.amplitudes(cores)[1]))
 
     def conclude(self, trial: Trial, assessment: Assessment) -> float | None:
         """A wave needs ever more columns as it spreads, all at one pole. So a basis that grows, grows by a share."""
-        before, omega = self.bases.shape, self.team.share(self._frequency(trial.kept))
+        before, omega = self.bases.shape, self.team.share(self.space.frequency(trial.kept[self.name]))
         if assessment.projection_errors is None:
             self._note(assessment.estimated.error if assessment.estimated else assessment.error * omega * self.duration)
         if assessment.estimated and not self._may_be_whole:
-            self._refuse_jump(trial.kept)
+            self._refuse_jump(trial.kept[self.name])
         error = super().conclude(trial, assessment)
         self._latest = assessment.estimated.error if assessment.estimated else math.inf
         if not assessment.estimated:
@@ -145,5 +130,5 @@ class WaveControl(BasisControl):
                     " large to be held whole. Smooth the jump, or use a coarser grid"
                 )
 
-    def stabilise(self, t: float, Y: Iterate, h: float) -> bool:
+    def stabilise(self, t: float, cores: Cores, h: float) -> bool:
         return False
