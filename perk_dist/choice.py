@@ -11,9 +11,11 @@ from perk_dist.equations.posing import explore
 from perk_dist.equations.preparation import prepared
 from perk_dist.equations.system import System, Systems
 from perk_dist.equations.terms.features import Search
+from perk_dist.equations.viscosity import viscosities
 from perk_dist.integrate.check import CheckedRun
 from perk_dist.integrate.direct.run import DirectRun
-from perk_dist.integrate.direct.solver import ReducedSolver
+from perk_dist.integrate.direct.solver import ExactSolver
+from perk_dist.integrate.direct.span import FlowOverSpan
 from perk_dist.integrate.direct.steady import SteadyState, TensorSteadyState
 from perk_dist.integrate.direct.transient import Doubling, PhiFunctions
 from perk_dist.integrate.family_run import FamilyRun
@@ -49,10 +51,11 @@ def runs_to_try(systems: Systems, settings: Settings, state: State, start: Start
     team = systems.team
     explore(systems, Search(settings.span, settings.time_tolerance, settings.max_step), start.initial)
 
-    def made_ready(products: bool) -> Systems:
-        return Systems(prepared(own, settings.span, products, start.initial[own.names[0]]) for own in systems)
+    def made_ready(products: bool, viscous: bool = True) -> Systems:
+        return Systems(prepared(own, settings.span, products, start.initial[own.names[0]], viscous) for own in systems)
 
-    ready = made_ready(settings.solves_products)
+    in_rounds = _suits_rounds(systems, settings, state)
+    ready = made_ready(settings.solves_products, viscous=not in_rounds)
     system = systems[0]
     initial = start.initial[system.names[0]]
     _note_inconsistent_start(ready[0], state, initial)
@@ -63,15 +66,25 @@ def runs_to_try(systems: Systems, settings: Settings, state: State, start: Start
     if is_free and system.alone and (system.has_exact_flow or state.flow in (None, "exact")):
         if solver := _direct_solver(system, settings, initial):
             team.log(f"flow: {REASONS[solver]}")
-            yield DirectRun(solver(ready[0], settings, state, start), start)
+            yield DirectRun(solver(ready[0], settings, state, start))
         elif (main := _main_mode(system, settings)) is not None:
             team.log(f"flow: exact, fibre by fibre; the equation is linear, and all modes but {main} are parameters")
             yield FamilyRun(Family(system, main, initial), settings, state, start.values[system.names[0]])
         if system.has_exact_flow:
             return
+        state.whole = []
+    if in_rounds:
+        whole = WholeChoice(ready, settings, start)
+        state.whole = whole.after_step([], state)
+        if not (state.whole and all(state.whole)):
+            team.log("flow: steps over the whole span in each round, until two rounds agree")
+            yield DirectRun(FlowOverSpan(ready, settings, state, start, whole))
+            # Its bases stay behind. Those that have not converged are rough, and would bound the steps.
+            start = start._replace(spent=whole.spent)
+        if not (state.whole and all(state.whole)) and any(any(viscosities(own, settings.duration)) for own in systems):
+            ready = made_ready(settings.solves_products)
     if state.flow == "exact":  # of a run that could not go on, whose arrays are only bases
         state.flow = None
-        state.whole = []
         start = start._replace(arrays={})
     why = "no exact flow or linear solve serves these terms" if settings.method == "auto" else "as the settings ask"
     team.log(f"flow: steps by the method {settings.method} in {settings.krylov} spaces; {why}")
@@ -85,12 +98,12 @@ def runs_to_try(systems: Systems, settings: Settings, state: State, start: Start
         if not exact:
             return stepping_run(theirs, settings, state, start)
         solver = Doubling if settings.duration < math.inf else SteadyState
-        return DirectRun(solver(theirs[0], settings, state, start), start)
+        return DirectRun(solver(theirs[0], settings, state, start))
 
     yield CheckedRun(partial(stepping_run, ready), companion, exact, settings, state, start)
 
 
-def _direct_solver(system: System, settings: Settings, initial: Any) -> type[ReducedSolver] | None:
+def _direct_solver(system: System, settings: Settings, initial: Any) -> type[ExactSolver] | None:
     """Returns the solver that needs no steps for this equation, if there is one."""
     steady = settings.duration == math.inf
     if system.has_exact_flow and not steady:
@@ -106,6 +119,16 @@ def _direct_solver(system: System, settings: Settings, initial: Any) -> type[Red
     return PhiFunctions if large or all(side.symmetric for side in system.pencils) else None
 
 
+def _suits_rounds(systems: Systems, settings: Settings, state: State) -> bool:
+    """Returns whether steps may be repeated in rounds.
+
+    A term of the user's own does tall work in each of them. The residual of a wave resonates, and never dies away.
+    """
+    free = settings.method == "auto" and not (settings.max_rank or settings.poles) and settings.duration < math.inf
+    suits = all(system.order == 1 for system in systems) and not any(term.collective for term in systems.terms)
+    return free and suits and not state.steps
+
+
 def _main_mode(system: System, settings: Settings) -> int | None:
     """Returns the mode beside which all others are parameters, if it pays to treat them so."""
     large = math.prod(layout.size for layout in system.layouts) > FEW_UNKNOWNS
@@ -119,7 +142,7 @@ def stepping_run(systems: Systems, settings: Settings, state: State, start: Star
     state.whole = whole.after_step([], state)
     method: Method = ProjectedMethod()
     if settings.method not in PROJECTED_METHODS or not systems[0].alone:
-        method = FlowMethod(settings, schemes(settings), stops.unresolved + stops.clock_error)
+        method = FlowMethod(schemes(settings))
     if settings.krylov in KEPT_SPACES:
         fields = Fields([KeptSpace(own, settings.duration, settings.given_poles, state.whole) for own in systems])
     else:

@@ -251,6 +251,7 @@ def _run(
                     recorder.step(record, run)
             return run
         except OutOfReach as error:
+            team.log(f"flow: given up, as {error}")
             if not (following := next(runs, None)):
                 raise ComputationError(str(error)) from None
             run = following

@@ -69,10 +69,20 @@ def steady_tensor():
     return TensorEquation(operators, terms), (0, np.inf), None, 1e-5, solution
 
 
+# What np.geomspace(1, 1000, 25) gave for the fixture. Its last bits depend on the processor, and 1.2.2 stored a hash.
+COOLING_RATES = [
+    1.0, 1.333521432163324, 1.7782794100389228, 2.371373705661655, 3.162277660168379, 4.216965034285822,
+    5.62341325190349, 7.498942093324558, 10.0, 13.33521432163324, 17.78279410038923, 23.71373705661655,
+    31.622776601683796, 42.169650342858226, 56.23413251903491, 74.98942093324558, 100.0, 133.3521432163324,
+    177.82794100389228, 237.13737056616552, 316.2277660168379, 421.6965034285822, 562.341325190349,
+    749.8942093324558, 1000.0,
+]  # fmt: skip
+
+
 def parameters():
     L = laplacian(100)
     cooling = sparse.diags(1.0 * (grid(100) > 0.6))
-    p, q = np.linspace(0, 1, 30), np.geomspace(1, 1000, 25)
+    p, q = np.linspace(0, 1, 30), np.array(COOLING_RATES)
     terms = [Product({0: L, 1: sparse.diags(p)}), Product({0: -cooling, 2: sparse.diags(q)})]
     terms.append(Source(Tucker(1.0, [np.ones(100), np.ones(30), np.ones(25)])))
 

@@ -29,12 +29,14 @@ MEAN_POINTS = 64
 Means = list[tuple[complex, Matrix]]
 
 
-def prepared(system: System, span: tuple[float, float], products: bool, start: Any = None) -> System:
-    """With `products`, their stiff part counts as part of A and B."""
+def prepared(
+    system: System, span: tuple[float, float], products: bool, start: Any = None, viscous: bool = True
+) -> System:
+    """With `products`, their stiff part counts as part of A and B, and so does any `viscous` part; see `viscosity`."""
     with system.team.phase("setup"):
         if system.alone and isinstance(start, LowRank):
             system = _with_idle_nodes_damped(system, start)
-        system, moved = _with_mean_operators(system, span, products)
+        system, moved = _with_mean_operators(system, span, products, products and viscous)
         system = _balanced(system, span[1] - span[0])
         for side, means in zip(system.pencils, moved[:1] if system.symmetric else moved):
             for mean, M in means if side.definite else ():
@@ -91,7 +93,9 @@ def _check_differential(term: BoundProduct, pencils: Pencils) -> None:
             raise InputError(f"a product or a varying part touches the algebraic rows or columns of {side.mass_name}")
 
 
-def _with_mean_operators(system: System, span: tuple[float, float], products: bool) -> tuple[System, list[Means]]:
+def _with_mean_operators(
+    system: System, span: tuple[float, float], products: bool, viscous: bool
+) -> tuple[System, list[Means]]:
     """Moves the means of varying coefficients into A and B, and with `products` the Sylvester part of those too.
 
     The equation stays the same. But poles and the estimate start from A and B, and explicit methods rely on them.
@@ -127,7 +131,7 @@ def _with_mean_operators(system: System, span: tuple[float, float], products: bo
                     alone = [M if k == mode else None for k in range(len(matrices))]
                     terms.append(BoundProduct(system.pencils, alone, scale=-share * mean, cancels=True))
     added = [[*means] for means in moved]
-    for mode, M in viscosities(system, span[1] - span[0]) if products and system.order == 1 else ():
+    for mode, M in viscosities(system, span[1] - span[0]) if viscous and system.order == 1 else ():
         added[mode].append((-1.0, M))
         terms.append(BoundProduct(system.pencils, (None, M) if mode else (M, None), cancels=True))
     if not any(added):

@@ -10,10 +10,8 @@ from collections.abc import Iterator
 
 from perk_dist.equations.system import System
 from perk_dist.equations.terms.product import BoundProduct
-from perk_dist.linalg.blocks.tall import tall_norm
 from perk_dist.linalg.operators.matrices import Matrix, gram_of
-from perk_dist.modes.transport import norm_of_difference
-from perk_dist.parallel.hashing import noise
+from perk_dist.modes.transport import norm_of_transport
 
 # It damps a wave as fast as it swings once that swings through this many radians in the span.
 VISCOUS_RADIANS = 1500.0
@@ -29,7 +27,7 @@ def viscosities(system: System, duration: float) -> Iterator[tuple[int, Matrix]]
         (term, k, norm)
         for term in coupling
         for k, M in enumerate(term.matrices)
-        if M and (norm := _norm_of_transport(M))
+        if M and (norm := norm_of_transport(M))
     ]
     for term, mode, norm in transports if len({mode for _, mode, _ in transports}) == 2 else ():
         L, side, speed = term.matrices[mode], sides[mode], _speed(system, term, 1 - mode)
@@ -38,15 +36,6 @@ def viscosities(system: System, duration: float) -> Iterator[tuple[int, Matrix]]
         cutoff = VISCOUS_RADIANS * (1 / duration or fastest / L.rows.size)
         if fastest**2 > cutoff * max(side.stiffness, 1 / duration):
             yield mode, gram_of(L, speed**2 / cutoff / side.mass_scale**2)
-
-
-def _norm_of_transport(L: Matrix) -> float:
-    """Zero unless L is a difference operator that is far from symmetric, as an upwind one is and a diffusion is not."""
-    if not (size := norm_of_difference(L)):
-        return 0.0
-    x = noise(L.rows, 1)
-    image = L @ x
-    return size * L.team.share(tall_norm(L.team, image - L.adjoint_times(x)) > tall_norm(L.team, image) / 2)
 
 
 def _speed(system: System, term: BoundProduct, mode: int) -> float:

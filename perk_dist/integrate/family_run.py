@@ -176,10 +176,11 @@ class FamilyRun:
             system, X0 = self.family.at(cleanup, point)
             start = Start({"": X0}, {"": X0})
             kind = Doubling if asked.duration < math.inf else SteadyState
-            run = DirectRun(kind(prepared(system, asked.span, True, X0), settings, State(begin), start), start)
-            found = [run.snapshot().solution() for row in run.steps() if row.step and settings.is_output(row.time)]
+            run = DirectRun(kind(prepared(system, asked.span, True, X0), settings, State(begin), start))
+            rows = (row for row in run.steps() if row and row.step and settings.is_output(row.time))
+            found = [run.snapshot().solution() for _ in rows]
             X = beside(*(x.U @ (x.s[:, None] * adjoint(self.team.whole(x.V))) for x in found))
-            basis = run.space.bases.left
+            basis = run.solver.fields.spaces[0].bases.left
             krylov = basis.pencil.units.users_state(basis.Q).copy()
         return X[:, -len(self.outputs) :], X[:, : -len(self.outputs)], krylov, run.state.error_estimate or 0.0
 

@@ -91,8 +91,10 @@ class Run(Protocol):
     """Advances its `state` in place. All collective."""
 
     state: State
-    # Whether a checkpoint keeps the work that was done without advancing the time.
-    saves_enrichment: bool
+
+    @property
+    def saves_enrichment(self) -> bool:
+        """Whether a checkpoint would keep work that was done without advancing the time."""
 
     def steps(self) -> Iterator[Record | None]:
         """None says that the run starts again, and that all it has put out is void."""

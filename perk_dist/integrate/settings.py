@@ -73,6 +73,10 @@ class Settings:
     def duration(self) -> float:
         return self.span[1] - self.span[0]
 
+    @property
+    def longest_step(self) -> float:
+        return min(self.duration / self.fewest_steps, self.max_step or math.inf)
+
     @cached_property
     def outputs(self) -> tuple[float, ...]:
         return tuple(sorted({*self.times, self.span[1]}))
@@ -100,6 +104,11 @@ class Settings:
     def truncation(self, symmetric: bool, share: float = 0.0) -> Truncation:
         """Returns the rule that spends this share of the rank tolerance, within any limit on the rank."""
         return Truncation(symmetric, share * self.rank_tolerance, self.max_rank, self.mode_ranks)
+
+    @property
+    def chooses_flow(self) -> bool:
+        """Whether the steps may change from one flow to another. Those to a steady state are all implicit."""
+        return self.method == "auto" and self.duration < math.inf
 
     def tightened(self, factor: float) -> "Settings":
         return replace(

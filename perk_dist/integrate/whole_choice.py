@@ -18,7 +18,6 @@ from perk_dist.flows.steps.costs import MOST_DECOMPOSED, Cost, SpectralRadius, f
 from perk_dist.flows.steps.explicit import STAGES
 from perk_dist.integrate.run import Start, State
 from perk_dist.integrate.settings import PROJECTED_METHODS, Settings
-from perk_dist.integrate.stepping.flow_choice import HOPED_STEPS
 from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.linalg.solvers.options import has_options
 from perk_dist.linalg.tucker import as_tucker
@@ -32,6 +31,8 @@ from perk_dist.spaces.space import Space
 
 # A projected run may fall behind by this part of the work of the whole one.
 BEHIND_PART = 0.25
+# A run whose steps are not bound by stability takes about so many.
+HOPED_STEPS = 25
 # The calls round a step.
 STEP_CALLS = 80
 # Those of the estimate of the bases, for each operator.
@@ -60,13 +61,13 @@ def _is_dense(pencil: Pencil) -> bool:
     return bool(pencil.energy or pencil.composed or pencil.A.shell)
 
 
-def step_overhead(fields: Fields, cores: Cores) -> float:
-    """Returns the work that a run spends round a step. Local."""
+def step_overhead(fields: Fields, cores: Cores, estimates: bool) -> float:
+    """Returns the work that a run spends round a step, if it `estimates` the error of the bases or not. Local."""
     total = STEP_CALLS * work.CALL
     for space in fields.spaces:
         S = cores[space.system.names[0]]
         estimate = (ESTIMATE_CALLS * work.CALL + 10 * work.change_of_basis(S)) * (1 + len(space.system.products))
-        total += work.passes(S, 10) + estimate * (not space.bases.whole)
+        total += work.passes(S, 10) + estimate * (estimates and not space.bases.whole)
     return total
 
 
@@ -144,8 +145,14 @@ class WholeChoice:
             with system.team.together("a product failed", local=True):
                 # It takes as long as several steps to find, and bounds the explicit flow alone.
                 radius = SpectralRadius()(equation, t) if chooses or flow == "explicit" else 0.0
-                each.append(flow_costs(equation, t, min(settings.duration / HOPED_STEPS, 1e100), radius, 0.0))
-        costs = {name: reduce(Cost.beside, (own[name] for own in each)) for name in each[0] if chooses or name == flow}
+                each.append(flow_costs(equation, settings.span[0], min(settings.duration / HOPED_STEPS, 1e100), radius))
+        # Nothing foretells how long the exponential steps may be under a product.
+        names = (
+            ["explicit", "implicit" if any(system.products for system in self.systems) else "rk4"]
+            if chooses
+            else [flow]
+        )
+        costs = {name: reduce(Cost.beside, (own[name] for own in each)) for name in names}
         return self.systems.team.share(costs)
 
     def _affordable(self, state: State) -> float:

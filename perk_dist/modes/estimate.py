@@ -87,11 +87,7 @@ def estimate(sketches: Sequence[ModeSketch], modes: LinearPart, mode: int, sampl
         error = math.hypot(*(norm(part.residual) for part in parts))
         floor = own.rounding(sample)
         if max(floor * gains.max(initial=0), EPS) < error < math.inf:
-            parts += (
-                []
-                if own.galerkin.symmetric
-                else _own_oscillations(own, sample._replace(S=unfold(sample.S, mode)), error)
-            )
+            parts += [] if own.galerkin.symmetric else _own_oscillations(own, sample._replace(S=S), error)
         else:
             roundings.append(error)
             # Rounding at the largest gain may hide modes of small gain whose residual is genuine.

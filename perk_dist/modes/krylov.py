@@ -7,8 +7,9 @@ from itertools import cycle, islice
 import numpy as np
 
 from perk_dist.arrays import Array, narrowed
-from perk_dist.linalg.blocks.tall import beside, combine, empty
+from perk_dist.linalg.blocks.tall import beside, combine, empty, tall_norm
 from perk_dist.linalg.blocks.tsqr import tsqr
+from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.eigenvectors import growing_modes, polished
 from perk_dist.modes.enrichment import POLES_PER_ROUND, Progress, Solve, enrichment, on_residual
@@ -28,6 +29,8 @@ SOLVE_MARGIN = 1e-4
 LOOSEST_SOLVE = 1e-8
 # Most runs come to need so many poles above that of the estimate.
 POLES_AHEAD = 2
+# The error of a solution swings up to so many times as fast in space as that does.
+ERROR_BAND = 2.0
 # A pole stays this many times above the rates that rounding cannot tell from zero, so that its solves are sound.
 CLEAR_OF_ROUNDING = 30.0
 
@@ -82,8 +85,8 @@ class KrylovMode(Mode):
     def enrich(self, estimate: Estimate, atol: float, transport: Transport, progress: Progress) -> None:
         sketch, size, how = self.sketch(), self.size, "paths of its columns"
         transport = Transport() if self.pencil.viscous else transport
-        if any([self._low_pass.admit(self.operators[j], number, self.unit) for j, number in transport.wave_numbers]):
-            self._forget_sketch()
+        for j, number in transport.wave_numbers:
+            self._admit(self.operators[j], number)
         for x, speeds, frequency in transport.characteristics if not self.poles else ():
             pencil = self.pencil.varied(tuple((c, M) for c, M in zip(speeds.tolist(), self.operators) if c))
             # What the basis misses of a column leaves a residual that is larger by the frequency.
@@ -104,6 +107,17 @@ class KrylovMode(Mode):
             f"growth: the {self.pencil.prefix[:-1]} basis from {size} to {self.size} columns, as its error"
             f" is estimated at {estimate.error:.1e} for an aim of {atol:.1e}; {how}"
         )
+
+    def _admit(self, L: Matrix, wave_number: float) -> None:
+        if self._low_pass.admit(L, wave_number, self.unit):
+            self._forget_sketch()
+
+    def filter_for(self, X: Array) -> None:
+        for L in filter(self._low_pass.filters, self.operators):
+            image = L @ X
+            sizes = self.team.share([tall_norm(self.team, block) for block in (X, image, L @ image)])
+            if sizes[1]:  # a ripple on a constant has a tiny |L X| / |X|; for a Gaussian the two ratios agree
+                self._admit(L, ERROR_BAND * max(sizes[1] / sizes[0], sizes[2] / sizes[1] / 3**0.5))
 
     def smooth(self, X: Array) -> Array:
         """Only what X has outside the basis is filtered. 2 F - F F changes a low frequency by its fourth power."""

@@ -55,6 +55,9 @@ class Mode(Basis, ABC):
         none = np.zeros((0, self.size * (1 + len(projected))))
         return ModeSketch(self.galerkin(), self.unit, projected, means, none, none)
 
+    def filter_for(self, X: Array) -> None:
+        """Lets `smooth` keep the band of the tall block X and of its error, for each operator that carries it."""
+
     def smooth(self, X: Array) -> Array:
         """Returns the tall block X without the frequencies that lie far beyond those of the solution."""
         return X

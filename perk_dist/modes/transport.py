@@ -20,10 +20,11 @@ import numpy as np
 
 from perk_dist.arrays import Array, adjoint, norm
 from perk_dist.cores.products import in_mode, unfold
-from perk_dist.linalg.blocks.tall import empty
+from perk_dist.linalg.blocks.tall import empty, tall_norm
 from perk_dist.linalg.operators.matrices import Matrix, gram_of
 from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.facing import ModeSketch, Sample
+from perk_dist.parallel.hashing import noise
 
 # The frequencies of a smooth solution end well below this multiple of their mean: a Gaussian is at 1e-16 there.
 BANDWIDTH = 12.0
@@ -136,6 +137,12 @@ class LowPass:
             X = pole * pencil.solve(pole, X, pole)[0]
         return X
 
+    def filters(self, L: Matrix) -> bool:
+        """Returns whether L is a transport, whose frequencies can be filtered."""
+        if L not in self._largest:
+            self._largest[L] = 0.0 if self.pencil.composed else norm_of_transport(L)
+        return bool(self._largest[L])
+
     def admit(self, L: Matrix, wave_number: float, unit: float) -> bool:
         """Lets the band of a solution with this mean wave number pass. Returns whether F has changed."""
         pole = 4.0 ** round(math.log2(BANDWIDTH / 2 * wave_number))  # on a grid, so that it changes seldom
@@ -143,19 +150,29 @@ class LowPass:
             gram, before = self._factors[L]
             self._factors[L] = gram, max(pole, before)
             return pole > before
-        if L not in self._largest:
-            self._largest[L] = 0.0 if self.pencil.composed else norm_of_difference(L)
         # Any diffusion in A has smoothed all but the root of unit / diffusion of the range of frequencies.
-        if self._largest[L] * min(1.0, unit / (self.pencil.diffusion or unit)) ** 0.5 <= pole**0.5:
+        rough = min(1.0, unit / (self.pencil.diffusion or unit)) ** 0.5
+        if not self.filters(L) or rough * self._largest[L] <= pole**0.5:
             return False
         self._factors[L] = Pencil(gram_of(L, -1.0), None, self.pencil.prefix, True), pole
         return True
 
 
-def norm_of_difference(L: Matrix) -> float:
-    """Zero unless L is a real difference operator, whose rows cancel on a constant."""
+def norm_of_transport(L: Matrix) -> float:
+    """Returns the norm of L if it is a transport, and else zero. Collective.
+
+    That is a real difference operator, whose rows cancel on a constant, and which is far from symmetric. So an upwind
+    difference is one, and a diffusion is not.
+    """
     if L.shell or L.imag:
         return 0.0
-    sums, moduli = (abs(np.asarray(M.sum(axis=1))) for M in (L.csr(), abs(L.csr())))
-    left, total = L.team.sum([sums.sum(), moduli.sum()])
-    return float(L.team.max(moduli.max(initial=0))) if left < total / BANDWIDTH else 0.0
+    team = L.team
+    rows = L.csr()
+    moduli = np.asarray(abs(rows).sum(axis=1))
+    left, total = team.sum([abs(np.asarray(rows.sum(axis=1))).sum(), moduli.sum()])
+    if not team.share(left < total / BANDWIDTH):
+        return 0.0
+    x = noise(L.rows, 1)
+    image = L @ x
+    is_turning = tall_norm(team, image - L.adjoint_times(x)) > tall_norm(team, image) / 2
+    return float(team.max(moduli.max(initial=0))) * team.share(is_turning)

@@ -8,8 +8,8 @@ from perk_dist.cores.truncation import Truncation
 from perk_dist.flows.steps.costs import Cost
 from perk_dist.flows.steps.flow import Step
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.stepping.flow_choice import Choice
-from perk_dist.integrate.stepping.methods import STAGE_PART, Attempt
+from perk_dist.integrate.stepping.flow_choice import Attempt, Choice
+from perk_dist.integrate.stepping.methods import STAGE_PART
 from perk_dist.paper.methods import Iterate, projected_step, schemes
 from perk_dist.paper.rebuilt import RebuiltSpace, RebuiltStages
 from perk_dist.paper.tangent import KeptStages, has_full_rank

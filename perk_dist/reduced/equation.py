@@ -95,6 +95,10 @@ class ReducedEquation:
     def value(self, term: Callable[..., Array], *arguments: Any) -> Array:
         return term(*arguments)
 
+    def nonlinear_rate(self, t: float, cores: Cores) -> float:
+        """Returns about the fastest rate in the Jacobian of the terms that are not products."""
+        return sum(term.stiffness(t, cores[self.names[0]], cores) for term in self.others)
+
     def linear(self, S: Array) -> Array:
         """L S."""
         return kronecker_sum(S, [mode.operator for mode in self.modes])

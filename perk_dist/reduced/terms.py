@@ -5,19 +5,26 @@ from dataclasses import dataclass
 from enum import Enum, auto
 from functools import cached_property
 from math import prod
-from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, adjoint, norm, one_norm
+from perk_dist.arrays import Array, adjoint, norm, spectral_norm
 from perk_dist.cores.products import Operator, dense, in_mode, multi_mode_dot
 from perk_dist.reduced import work
 
 Scalar = Callable[[float], complex]
 # The cores of all unknowns by name. Where bases have grown since they were made, they stand for their padded selves.
 Cores = Mapping[str, Array]
-NO_FIELDS: Cores = MappingProxyType({})
+NO_FIELDS: Cores = {}
+
+
+class Point(NamedTuple):
+    """A state of all fields at the time t, with the weight that it has among others."""
+
+    weight: float
+    t: float
+    cores: Cores
 
 
 class JacobianPart(NamedTuple):
@@ -146,7 +153,7 @@ class ReducedProduct(ReducedTerm):
 
     @cached_property
     def _norm(self) -> float:
-        return prod(map(one_norm, self.acting.values()))
+        return prod(map(spectral_norm, self.acting.values()))
 
     def stiffness(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
         return abs(self.factor(t)) * self._norm

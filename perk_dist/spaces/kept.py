@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from itertools import repeat
 from typing import Any, NamedTuple, TypeVar
 
@@ -10,8 +11,9 @@ import numpy as np
 from perk_dist.arrays import EPS, Array, norm
 from perk_dist.cores.products import PerMode, kronecker_sum, multi_mode_dot, unfold
 from perk_dist.equations.system import System
+from perk_dist.equations.terms.sampled import SAMPLING_NOISE
 from perk_dist.equations.terms.term import BoundTerm
-from perk_dist.errors import ComputationError
+from perk_dist.errors import BlowUpError, BreakdownError, ComputationError
 from perk_dist.linalg.blocks.tall import inner, tall_norm
 from perk_dist.linalg.operators.inputs import LARGEST_BASIS
 from perk_dist.linalg.operators.pencil import Pencil
@@ -27,7 +29,7 @@ from perk_dist.modes.whole import whole_mode
 from perk_dist.parallel.team import Team
 from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.galerkin import LinearPart, abscissa
-from perk_dist.reduced.terms import NO_FIELDS, Cores, ReducedTerm, Structure
+from perk_dist.reduced.terms import NO_FIELDS, Cores, Point, ReducedTerm, Structure
 from perk_dist.spaces.space import Space
 
 T = TypeVar("T")
@@ -218,6 +220,28 @@ class KeptSpace(Space):
         self._idle_rounds = self._idle_rounds + 1 if self.bases.shape == before else 0
         if len(self.bases) > 2 and math.prod(self.bases.shape) > SLOW_CORE:
             self._check_core(tuple(map(_fewest_columns, self.bases, before, estimated.per_mode, targets)))
+
+    def hold(self, term: BoundTerm, points: Sequence[Point], most: int, atol: float) -> None:
+        """Extends the bases by what they miss of a term at these points; see `BoundTerm.lines`."""
+        states = [(point, self.bases.fit(point.cores[self.system.names[0]])) for point in points]
+        modes = [mode for mode, basis in enumerate(self.bases.distinct) if not basis.whole]
+        for mode, lines in [(mode, term.lines(self.bases, mode, states, most, atol)) for mode in modes]:
+            if lines.shape[1]:
+                self.bases[mode].embed(lines, max(atol, SAMPLING_NOISE * self.bases[mode].block.length(lines)))
+
+    def check_domain(self, t: float, cores: Cores, error: float) -> None:
+        """Raises if the state lies further outside the domain of a term than this relative error can explain."""
+        terms = [term for term in self.equation().terms if term.structure is Structure.GENERAL]
+        if not terms:
+            return
+        S = self.bases.fit(cores[self.system.names[0]])
+        with suppress(BlowUpError):  # the step will report it
+            distance = self.team.settle("a term failed", lambda: max(term.trespass(t, S, cores) for term in terms))
+            if distance > error**0.5:  # far above the error, and far below the solution
+                raise BreakdownError(
+                    f"a pointwise term is not defined at the solution at t = {t:g}: it gives NaN, on entries that"
+                    f" make up {distance:.1e} of the norm"
+                )
 
     def largest(self) -> int:
         """The columns of the largest basis that is not whole."""

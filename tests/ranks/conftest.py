@@ -10,6 +10,7 @@ import pytest
 from mpi4py import MPI
 from petsc4py import PETSc
 
+from perk_dist import choice
 from perk_dist.parallel.team import team_of
 from perk_dist.parallel.threads import one_blas_thread
 
@@ -63,3 +64,9 @@ def petsc_options():
     yield choose
     for name in chosen:
         PETSc.Options().delValue(name)
+
+
+@pytest.fixture
+def without_rounds(monkeypatch):
+    """Sends a problem straight to the loop of steps, which otherwise gets it only if the rounds give up."""
+    monkeypatch.setattr(choice, "_suits_rounds", lambda *_: False)

@@ -180,11 +180,22 @@ def test_a_misspelt_petsc_option_is_named(run, petsc_options):
     assert "-left_ksp_tpye had no effect" in message
 
 
-def test_verbose_tells_each_kind_of_decision(folder, once, team, capsys):
+def told(folder, once, team, capsys):
     more = 'tolerance = 1e-3\n[[equation.product]]\nleft = "A.mtx"\n[krylov]\nkind = "adaptive"\n'
     problem = once(write_problem, folder, PROBLEM + more)
     assert main(["run", str(problem), "--out", str(folder / "out"), "--verbose"]) == 0
-    first, *others = team.comm.allgather(capsys.readouterr().out)
+    return team.comm.allgather(capsys.readouterr().out)
+
+
+def test_verbose_tells_of_each_round(folder, once, team, capsys):
+    first, *others = told(folder, once, team, capsys)
+    assert re.search(r"^flow: steps over the whole span in each round", first, re.MULTILINE), first
+    assert re.search(r"^round: \d+ columns; .* from the round before", first, re.MULTILINE), first
+    assert not any(others)
+
+
+def test_verbose_tells_each_kind_of_decision(folder, once, team, capsys, without_rounds):
+    first, *others = told(folder, once, team, capsys)
     for pattern in (
         "flow: steps by the method auto in adaptive spaces; no exact flow",
         "solver: -left_, our own, .* banded",

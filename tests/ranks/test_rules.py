@@ -1,5 +1,7 @@
 """Each tuned rule of the kept bases beside an input that needs it. Work is counted, and never timed."""
 
+from types import SimpleNamespace
+
 import numpy as np
 import pytest
 import scipy.linalg
@@ -14,7 +16,7 @@ from perk_dist.flows.steps.costs import Cost
 from perk_dist.integrate import check
 from perk_dist.integrate.direct.rounds import Round
 from perk_dist.integrate.settings import make_settings
-from perk_dist.integrate.stepping.flow_choice import FlowChoice
+from perk_dist.integrate.stepping.flow_choice import Attempt, FlowChoice
 from perk_dist.modes.enrichment import Progress, enrichment
 from perk_dist.modes.estimate import Estimate
 from perk_dist.modes.facing import ModeSketch
@@ -87,15 +89,15 @@ def test_slow_rounds_at_fast_poles_try_the_slowest_pole_once():
     assert [[solve.pole for solve in plan] for plan in plans] == [[4096, 1], [4096]]
 
 
-@pytest.mark.parametrize(("reached", "flow"), [(1e6, "implicit"), (1e9, "explicit")])
-def test_a_long_step_is_priced_in_the_bases_that_it_has_needed(monkeypatch, reached, flow):
-    """A travelling solution is compressed after each step, and the next one starts in bases that look cheap."""
-    choose, rest = FlowChoice(make_settings((0, 2)), 0.0), {"explicit": Cost(1e6, 0.1), "rk4": Cost(1e6, 0.0001)}
-    for t, work in [(0.0, reached), (0.2, 1e6)]:
-        costs = rest | {"implicit": Cost(work, np.inf)} | ({} if t else {"explicit": Cost(work, 0.01)})
-        monkeypatch.setattr(choose, "_costs", lambda *_, costs=costs: costs)
-        found = choose(None, t, None, "implicit", 0.2, 2.0, 1e6)
-    assert found.flow == flow
+@pytest.mark.parametrize(("reached", "flow"), [(0.5, "implicit"), (0.02, "explicit")])
+def test_a_rival_flow_takes_over_only_if_its_trial_step_is_long_enough(monkeypatch, reached, flow):
+    """Stability bounds explicit steps to 0.01, and an implicit one costs ten of them."""
+    choose = FlowChoice()
+    costs = {"explicit": Cost(1e6, 0.01), "rk4": Cost(1e6, 0.001), "implicit": Cost(1e7, np.inf)}
+    monkeypatch.setattr(choose, "_costs", lambda *_: costs)
+    equation = SimpleNamespace(share=lambda value: value)
+    attempt = Attempt(t=0.0, h=0.01, share=0.1, ahead=0.0, wanted=0.1, room=10.0, overhead=0.0)
+    assert choose(equation, None, "explicit", attempt, make_settings((0, 10)), lambda name, h: reached).flow == flow
 
 
 @pytest.fixture
@@ -122,7 +124,7 @@ def test_a_round_that_gains_little_is_followed_by_the_slowest_pole(growths):
     assert 0 < growths() <= 6
 
 
-def test_a_round_that_gains_little_for_a_step_is_followed_by_the_pole_of_that_step(growths):
+def test_a_round_that_gains_little_for_a_step_is_followed_by_the_pole_of_that_step(growths, without_rounds):
     problem = example("allen-cahn", 256)
     solve(problem.equation, (0, 1), problem.initial, tolerance=1e-5, check=False, krylov="adaptive")
     assert 0 < growths() <= 13
@@ -135,7 +137,7 @@ def test_the_bases_of_a_truncated_state_keep_their_solves_when_they_are_compress
     assert 0 < growths() <= 25
 
 
-def test_a_second_pass_does_not_start_in_bases_that_fit_the_end_alone(caplog, monkeypatch):
+def test_a_second_pass_does_not_start_in_bases_that_fit_the_end_alone(caplog, monkeypatch, without_rounds):
     caplog.set_level("INFO", "perk_dist")
     monkeypatch.setattr(check, "LOOSER", 100)  # so the first pass fails
     H, jump, ket = kerr(120)

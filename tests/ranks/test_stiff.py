@@ -64,11 +64,12 @@ def test_a_sum_that_is_symmetric_as_a_whole_keeps_one_basis(team, end, once):
 
 @pytest.mark.parametrize("name", ["rotation", "anisotropic"])
 @pytest.mark.long
-def test_gaussians_take_no_more_steps_on_a_finer_grid(name):
+def test_gaussians_take_no_more_steps_on_a_finer_grid(name, without_rounds):
+    """Without the check, whose second pass would take shorter steps."""
     steps = []
     for size in (2**11, 2**14):
         problem = example(name, size)
-        result = solve(problem.equation, problem.span, problem.initial, **problem.options)
+        result = solve(problem.equation, problem.span, problem.initial, check=False, **problem.options)
         assert problem.error(result.final) < 1e-4
         steps.append(result.steps)
     assert steps[1] <= steps[0] + 2 and max(steps) < 40

@@ -11,14 +11,14 @@ from perk_dist.cores.truncation import Truncation
 from perk_dist.equations.terms.term import BoundTerm, Factored, Pencils, Term
 from perk_dist.equations.time.time_function import name_of, probe_times
 from perk_dist.errors import BlowUpError, CallError, ComputationError, UndefinedError
-from perk_dist.linalg.blocks.tall import combine, inner, tall_norm
+from perk_dist.linalg.blocks.tall import beside, combine, inner, tall_norm
 from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.linalg.lowrank import LowRank, orthonormal
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.parallel.hashing import noise
 from perk_dist.reduced import work
-from perk_dist.reduced.terms import NO_FIELDS, Cores, ReducedTerm
+from perk_dist.reduced.terms import NO_FIELDS, Cores, Point, ReducedTerm
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,14 +90,16 @@ class _BoundCustom(BoundTerm):
     def project(self, bases: Bases[Basis]) -> list[ReducedTerm]:
         return [_Lifted(self, bases)]
 
-    def enrich(
-        self, bases: Bases[Basis], t: float, S: Array, cores: Cores, atol: float, most: int | None = None
-    ) -> None:
-        for basis, columns in self.columns(bases, t, S):
-            if most:
-                missed = np.asfortranarray(columns - basis.lift(basis.coordinates(columns)))
-                columns = tsqr(self.team, missed, max(atol, 200 * EPS * tall_norm(self.team, columns)))[0][:, :most]
-            basis.embed(columns, atol)
+    def lines(
+        self, bases: Bases[Basis], mode: int, states: Sequence[tuple[Point, Array]], most: int, atol: float = 0.0
+    ) -> Array:
+        if not most:
+            return super().lines(bases, mode, states, most)
+        basis = bases[mode]
+        columns = beside(*(point.weight * self.columns(bases, point.t, S)[mode][1] for point, S in states))
+        missed = np.asfortranarray(columns - basis.lift(basis.coordinates(columns)))
+        U, R = tsqr(self.team, missed, max(atol / basis.pencil.mass_scale, 200 * EPS * tall_norm(self.team, columns)))
+        return U[:, :most] * np.linalg.norm(R[:most], axis=1)
 
     def columns(self, bases: Bases[Basis], t: float, S: Array) -> list[tuple[Basis, Array]]:
         """For each basis, a block with the same range and norms as E^-1 G F^-1."""

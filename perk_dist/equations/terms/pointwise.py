@@ -18,9 +18,6 @@ from perk_dist.equations.time.time_function import TYPE_PROBES, name_of, probe_t
 from perk_dist.errors import BlowUpError, CallError, InputError, UndefinedError, describe
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.operators.inputs import checked_grid
-from perk_dist.modes.bases import Bases
-from perk_dist.modes.basis import Basis
-from perk_dist.reduced.terms import Cores
 
 # A run looks at the term at least 16 times; a fingerprint looks far more often, for some hundredths of a second.
 BEHAVIOUR_TIMES = 513
@@ -230,7 +227,3 @@ class _BoundFunction(SampledTerm):
             found += np.column_stack([abs(values).sum(axis=(0, 2)), sums.real, sums.imag]).tolist()
         self._behaviours[span] = found
         return found
-
-    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, cores: Cores, atol: float) -> None:
-        """Unlike a polynomial, it may have a feature where X has none. Whole fibres show that."""
-        self.embed_lines(bases, t, S, cores, atol, blind=True)

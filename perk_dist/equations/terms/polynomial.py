@@ -32,6 +32,7 @@ class Polynomial(Term):
 
 class BoundPolynomial(SampledTerm):
     what = "the polynomial"
+    has_features = False
 
     def __init__(self, coefficients: Array, pencils: Pencils) -> None:
         self.real = self.symmetric = not coefficients.imag.any()

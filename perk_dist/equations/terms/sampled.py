@@ -22,7 +22,7 @@ from perk_dist.cores.products import Operator, compact, dense, in_mode, multi_mo
 from perk_dist.equations.terms.term import BoundTerm
 from perk_dist.equations.time.time_function import TimeFunction
 from perk_dist.factorisations import pivoted_triangle, triangle
-from perk_dist.linalg.blocks.tall import chunks, combine
+from perk_dist.linalg.blocks.tall import chunks, combine, empty
 from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.linalg.solvers.groups import whole_rows
 from perk_dist.modes.bases import Bases
@@ -30,12 +30,12 @@ from perk_dist.modes.basis import Basis
 from perk_dist.modes.sampling import sampled_rows
 from perk_dist.parallel.team import Team
 from perk_dist.reduced import work
-from perk_dist.reduced.terms import NO_FIELDS, Cores, Image, JacobianPart, ReducedTerm
+from perk_dist.reduced.terms import NO_FIELDS, Cores, Image, JacobianPart, Point, ReducedTerm
 
-# Whole columns of f when the samples are verified, and at most in a round of enrichment.
-VERIFIED_LINES, MOST_LINES = 8, 24
-# Those are picked from random mixtures of the rows; twice as many keep the leading pivots.
-MIXED_ROWS = 2 * MOST_LINES
+# So many whole fibres of f verify the samples.
+VERIFIED_LINES = 8
+# Fibres are picked from so many random mixtures of the rows, which keep half as many leading pivots.
+MIXED_ROWS = 48
 # A tensor is checked on about so many fibres in each mode, as a grid of all the rows would be far larger than its core.
 CHECKED_FIBRES = 600
 # The rounding errors of sampled entries, relative to their norm, as the fit magnifies them.
@@ -85,6 +85,8 @@ class SampledTerm(BoundTerm):
 
     symmetric = True
     what: str
+    # Whether f may have a feature where its inputs have none, as a threshold does. Whole fibres show that.
+    has_features = True
     inputs: Sequence[Operand] = (Operand(),)
     outer = Operand()
     grid: Sequence[Array] = ()  # the coordinates of each mode, whole
@@ -167,59 +169,68 @@ class SampledTerm(BoundTerm):
         keys = self.outer_keys(bases)
         return ratio * math.prod(_magnification(bases[mode], keys[mode]) for mode in self.outer.matrices)
 
-    def enrich(
-        self, bases: Bases[Basis], t: float, S: Array, cores: Cores, atol: float, most: int | None = None
-    ) -> None:
-        self.embed_lines(bases, t, S, cores, atol, most=most or MOST_LINES)
+    def lines(
+        self, bases: Bases[Basis], mode: int, states: Sequence[tuple[Point, Array]], most: int, atol: float = 0.0
+    ) -> Array:
+        """They are whole fibres of f: those that miss most, and those that differ most in the first input."""
+        if not (most or self.has_features):
+            return super().lines(bases, mode, states, most)
+        team = bases.team
+        basis = bases[mode]
+        checks = [self.samples(bases, k)[0] for k in range(len(bases))]
+        rows = checks[mode]
+        grid = _fibre_grid(checks, mode)
+        leverage = self.leverage(bases)
+        shares = outer(np.multiply, [at.weights[:, 0] for at in others(grid, mode)]).ravel()
+        across = [i.reshape(1, -1) for i in np.meshgrid(*(at.indices for at in others(grid, mode)), indexing="ij")]
+        sketch = _row_sketch(len(rows.Q))
+        unfitted = sketch - adjoint(rows.Q @ np.linalg.solve(adjoint(rows.Q) @ rows.Q, adjoint(sketch @ rows.Q)))
+        fibres = []  # for each state and input, the coordinates of all fibres of the grid
+        weights = []
+        missed = []
+        entries = []
+        noise = 0.0
+        with team.phase("terms"), team.together(f"{self.what} failed", local=True):
+            for (weight, t, cores), S in states:
+                elsewhere = [
+                    [None if k == mode else at.inputs[j] for k, at in enumerate(grid)] for j in range(len(self.inputs))
+                ]
+                own = [
+                    unfold(multi_mode_dot(X.core(bases, t, S, cores), M), mode) for X, M in zip(self.inputs, elsewhere)
+                ]
+                inputs = [M @ C for M, C in zip(rows.inputs, own)]
+                fibres.append(own)
+                weights.append(weight * leverage * abs(self.outer.scaled(t, shares)))
+                if most:
+                    F = rows.weights * self.unfolded_entries(t, mode, inputs, self.points(mode, rows.indices, across))
+                    noise = math.hypot(noise, SAMPLING_NOISE * norm(F := F * weights[-1]))
+                    missed.append(unfitted @ F)
+                entries.append(inputs[0])
 
-    def embed_lines(
-        self,
-        bases: Bases[Basis],
-        t: float,
-        S: Array,
-        cores: Cores,
-        atol: float,
-        blind: bool = False,
-        most: int = MOST_LINES,
-    ) -> None:
-        """Embeds whole fibres of f: those that miss most, or if `blind` those that differ most in the first input."""
-        team, checks = bases.team, [self.samples(bases, mode)[0] for mode in range(len(bases))]
-        leverage = np.array(self.leverage(bases))
-        with team.together(f"{self.what} failed at t = {t:g}", local=True):
-            operands = [operand.core(bases, t, S, cores) for operand in self.inputs]
-            atol /= float(abs(self.outer.scaled(t, leverage))) or EPS
-        for mode, own in enumerate(bases.distinct):
-            rows, grid = checks[mode], _fibre_grid(checks, mode)
-            fibres = [
-                unfold(multi_mode_dot(C, [None if k == mode else at.inputs[j] for k, at in enumerate(grid)]), mode)
-                for j, C in enumerate(operands)
+        def pick() -> tuple[Array, Array]:
+            parts = [_missed_lines(np.hstack(missed), max(atol, noise), most)] if most else []
+            parts += [_spread_lines(np.hstack(entries))] if self.has_features else []
+            places = np.concatenate([places for places, _ in parts])
+            return np.sort(places), scipy.linalg.block_diag(*(mixture for _, mixture in parts))[np.argsort(places)]
+
+        chosen, mixture = team.decide(pick)
+        state, columns = np.divmod(chosen, len(shares))
+        found = empty(basis.pencil.layout.count, len(chosen), basis.pencil.dtype)
+        with team.phase("terms"):
+            inputs = [
+                X.applied(bases, mode, X.bases(bases)[mode].lift(np.hstack([own[j] for own in fibres])[:, chosen]))
+                for j, X in enumerate(self.inputs)
             ]
-            weights = outer(np.multiply, [at.weights[:, 0] for at in others(grid, mode)]).reshape(-1, 1)
-            across = [i.reshape(1, -1) for i in np.meshgrid(*(at.indices for at in others(grid, mode)), indexing="ij")]
-            with team.together(f"{self.what} failed at t = {t:g}", local=True):
-                inputs = [M @ C for M, C in zip(rows.inputs, fibres)]
-                points = self.points(mode, rows.indices, across)
-                F = rows.weights * self.unfolded_entries(t, mode, inputs, points) * weights.T
-            least = team.share(max(atol, SAMPLING_NOISE * norm(F)))
-            chosen, mixture = (
-                team.decide(_spread_lines, inputs[0]) if blind else team.decide(_missed_lines, rows.Q, F, least, most)
-            )
-            if len(chosen):
-                with team.phase("terms"):
-                    lines = self._lines(bases, t, mode, [C[:, chosen] for C in fibres], [i[:, chosen] for i in across])
-                    lines = combine(lines, weights[chosen] * mixture)
-                own.embed(lines, least * (own.pencil.mass_scale if own.pencil.E else 1.0))
+            for i in np.unique(state).tolist():
+                at = slice(*np.searchsorted(state, [i, i + 1]))
+                points = self.points(mode, basis.pencil.layout.indices, [index[:, columns[at]] for index in across])
+                found[:, at] = self.tall_entries(team, states[i][0].t, mode, [X[:, at] for X in inputs], points)
+            found = combine(found, np.hstack(weights)[chosen, None] * mixture / basis.pencil.mass_scale)
+            return (basis.pencil.units.state if mode in self.outer.matrices else basis.pencil.units.equation)(found)
 
     def points(self, mode: int, along: Array, across: Sequence[Array]) -> list[Array]:
         """The coordinates of fibres of this mode, from its own indices and a row of those of each other mode."""
         return [x[i] for x, i in zip(self.grid, (*across[:mode], along[:, None], *across[mode:]))]
-
-    def _lines(self, bases: Bases[Basis], t: float, mode: int, fibres: list[Array], across: list[Array]) -> Array:
-        """Whole fibres of f in balanced units, from the coordinates of those of its inputs."""
-        pencil = bases[mode].pencil
-        inputs = [X.applied(bases, mode, X.bases(bases)[mode].lift(C)) for X, C in zip(self.inputs, fibres)]
-        lines = self.tall_entries(bases.team, t, mode, inputs, self.points(mode, pencil.layout.indices, across))
-        return (pencil.units.state if mode in self.outer.matrices else pencil.units.equation)(lines)
 
 
 def _magnification(basis: Basis, M: Matrix | None) -> float:
@@ -266,16 +277,15 @@ def _mixtures(rows: int) -> Array:
     return np.random.default_rng(0).standard_normal((rows, MIXED_ROWS)).T / MIXED_ROWS**0.5
 
 
-def _missed_lines(Q: Array, F: Array, atol: float, most: int) -> tuple[Array, Array]:
-    """Columns of the weighted sample F that span what Q misses, and combinations of them that are as heavy."""
-    sketch = _row_sketch(len(F))
-    missed = (sketch - adjoint(Q @ np.linalg.solve(adjoint(Q) @ Q, adjoint(sketch @ Q)))) @ F
-    R, order = pivoted_triangle(missed)
+def _missed_lines(missed: Array, atol: float, most: int) -> tuple[Array, Array]:
+    """Returns the places of columns that span this block up to atol, and combinations that are as heavy."""
+    heaviest = np.argsort(-np.linalg.norm(missed, axis=0), kind="stable")[:CHECKED_FIBRES]
+    R, order = pivoted_triangle(missed[:, heaviest])
     count = min(rank_for(np.linalg.norm(R / (atol or 1.0), axis=1), float(atol > 0)), most)
     if not count:
-        return order[:0], R
+        return order[:0], np.zeros((0, 0))
     interpolation = scipy.linalg.solve_triangular(R[:count, :count], R[:count], check_finite=False)
-    return order[:count], adjoint(triangle(adjoint(interpolation)))
+    return heaviest[order[:count]], adjoint(triangle(adjoint(interpolation)))
 
 
 def _spread_lines(X: Array) -> tuple[Array, Array]:

@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from perk_dist.arrays import Array
 from perk_dist.cores.products import PerMode
 from perk_dist.equations.terms.features import Features, Search
@@ -16,7 +18,7 @@ from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.readout import Readout
 from perk_dist.parallel.team import Team
-from perk_dist.reduced.terms import Cores, ReducedTerm, Structure
+from perk_dist.reduced.terms import Point, ReducedTerm, Structure
 
 # For a matrix they are (A, E) and (B^H, F^H): the same object if they are equal.
 Pencils = PerMode[Pencil]
@@ -40,7 +42,7 @@ class BoundTerm(ABC):
     """A term G(t, X) of shape (m, n) whose data has been checked and distributed, in the user's units.
 
     All methods are collective. A source or a product is an instance of `BoundSource` or `BoundProduct`. A term of
-    general structure provides `project`, `enrich` for the kept bases, and `value` for the paper's.
+    general structure provides `project`, `lines` for the kept bases, and `value` for the paper's.
     """
 
     structure = Structure.GENERAL
@@ -92,13 +94,15 @@ class BoundTerm(ABC):
         """Returns G(t, X) for a matrix whose weights may be negative, and whose V is U if it is symmetric."""
         raise NotImplementedError  # a term that lies in the bases, or that is sampled, is never asked
 
-    def enrich(
-        self, bases: Bases[Basis], t: float, S: Array, cores: Cores, atol: float, most: int | None = None
-    ) -> None:
-        """Extends the bases so that the reduced term's projection error falls to atol, by `most` columns at most."""
+    def lines(
+        self, bases: Bases[Basis], mode: int, states: Sequence[tuple[Point, Array]], most: int, atol: float = 0.0
+    ) -> Array:
+        """Returns a tall block of states: up to `most` that span what this basis misses of the term, beyond atol.
 
-    def verify_samples(self, bases: Bases[Basis], t: float, S: Array, cores: Cores, atol: float) -> None:
-        """Like `enrich`, for what the reduced term may be unable to notice."""
+        `states` are points with the core of this field. Each column is as large as the slope that it would add there,
+        times the weight. A few more show what the reduced term may be unable to notice.
+        """
+        return bases[mode].lift(np.zeros((bases[mode].size, 0)))
 
 
 class Term(ABC):

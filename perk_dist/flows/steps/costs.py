@@ -11,10 +11,9 @@ from perk_dist.flows.steps.explicit import STABLE_RADIUS, STAGES
 from perk_dist.flows.steps.implicit import USUAL_EVALUATIONS
 from perk_dist.reduced import work
 from perk_dist.reduced.equation import ReducedEquation
-from perk_dist.reduced.terms import Cores
 
-# The exponential flow is explicit in g, and about as stable there as the classical method of order 4.
-STABLE_RADIUS_IN_G = 2.5
+# The classical Runge-Kutta method is stable up to 2.8 on both axes. This leaves room for a rate that is too low.
+RK4_RADIUS = 2.5
 # Scaling and squaring takes the place of one change of basis with about so many.
 SQUARINGS = 40
 # From a random start the power method gets within a fifth of the spectral radius. The second number keeps it there.
@@ -56,16 +55,10 @@ class SpectralRadius:
         return math.sqrt(growths[-1]) * math.sqrt(growths[-2])
 
 
-def nonlinear_rate(equation: ReducedEquation, t: float, cores: Cores) -> float:
-    """About the fastest rate in the Jacobian of the terms that are not products."""
-    return sum(term.stiffness(t, cores[equation.names[0]], cores) for term in equation.others)
-
-
 def flow_costs(
-    equation: ReducedEquation, t: float, h: float, radius: float, nonlinear: float,
-    evaluations: float = USUAL_EVALUATIONS,
-) -> dict[str, Cost]:  # fmt: skip
-    """By flow, the least stable first, for steps near h. `evaluations` are those of an implicit step.
+    equation: ReducedEquation, t: float, h: float, rate: float, evaluations: float = USUAL_EVALUATIONS
+) -> dict[str, Cost]:
+    """Returns those of each flow for steps near h, under this fastest `rate`. `evaluations` are of an implicit step.
 
     In an equation of second order, the rates are the squares of frequencies.
     """
@@ -73,7 +66,7 @@ def flow_costs(
     S, modes = np.broadcast_to(np.zeros((), equation.dtype), equation.shape), equation.modes
     g = work.passes(S, 3) + sum(term.work(S) for term in equation.terms)
     slope = equation.linear_map.work(S) + work.passes(S) + sum(term.work(S) for term in equation.others)
-    explicit = Cost(STAGES * (slope + work.passes(S, 4)), _ratio(STABLE_RADIUS, (radius + nonlinear) ** (1 / order)))
+    explicit = Cost(STAGES * (slope + work.passes(S, 4)), STABLE_RADIUS / rate ** (1 / order) if rate else math.inf)
     if max(S.shape) > MOST_DECOMPOSED:
         return {"explicit": explicit} | dict.fromkeys(("rk4", "implicit"), Cost(math.inf, math.inf))
     eigenvectors = sum(work.eigenvectors(mode.size, mode.symmetric, mode.real) for mode in modes.distinct)
@@ -84,17 +77,16 @@ def flow_costs(
         1 if known and equation.is_diagonalised(h**order) else SQUARINGS if order == 1 else math.inf
     )
     closed_loop = equation.quadratic or any(len(term.acting) == 1 and not term.cancels for term in equation.products)
-    g_rate = (nonlinear + sum(term.stiffness(t, S) for term in equation.products)) ** (1 / order)
+    # An exponential method is explicit in the products. Beyond their limit its errors are rough, and so are the bases
+    # that grow from them.
+    product_rate = sum(term.stiffness(t, S) for term in equation.products) ** (1 / order)
+    rk4_step = RK4_RADIUS / product_rate if product_rate else math.inf
     return {
         "explicit": explicit,
-        "rk4": Cost(6 * g + 7 * (phi + work.passes(S, 25)), _ratio(STABLE_RADIUS_IN_G, g_rate), eigenvectors),
+        "rk4": Cost(6 * g + 7 * (phi + work.passes(S, 25)), rk4_step, eigenvectors),
         "implicit": Cost(
             evaluations * (slope + there_and_back + work.passes(S, 20)) + eigenvectors * bool(closed_loop),
             math.inf,
             eigenvectors,
         ),
     }
-
-
-def _ratio(reach: float, rate: float) -> float:
-    return reach / rate if rate else math.inf

@@ -95,11 +95,6 @@ class Rounds(Generic[T]):
             self._level, self._level_rounds = estimated.brief(), 0
 
     @property
-    def residual(self) -> float:
-        """That of the latest round."""
-        return math.hypot(*self.earlier[-1].residuals) if self.earlier else math.nan
-
-    @property
     def nearly_done(self) -> bool:
         """Whether the latest growth and two more would reach the aims, if each gains like the one before."""
         if len(self.earlier) < 2:

@@ -1,16 +1,21 @@
-"""What the loop of rounds asks of a solver of the reduced equation."""
+"""What the solvers share that are exact in time: bases that grow where the estimate asks, and the way to outputs."""
 
 import math
+import zlib
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, pad
+from perk_dist.arrays import Array, norm, pad
 from perk_dist.equations.system import System, Systems
-from perk_dist.integrate.direct.rounds import Rounds, relative_change
-from perk_dist.integrate.run import Start, State
+from perk_dist.errors import ComputationError
+from perk_dist.integrate.causes import AMPLIFIED, TOO_NOISY, missed, too_small
+from perk_dist.integrate.direct.dense_output import Blend, DenseOutput
+from perk_dist.integrate.direct.rounds import SAFETY, Rounds, relative_change
+from perk_dist.integrate.run import OUTPUT_SHARE, OutputErrors, Record, Start, State
 from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.whole_choice import WholeChoice
 from perk_dist.modes.bases import Bases
@@ -18,7 +23,14 @@ from perk_dist.modes.facing import Sample
 from perk_dist.modes.mode import Mode
 from perk_dist.modes.readout import Measure
 from perk_dist.reduced.galerkin import LinearPart
-from perk_dist.spaces.kept import KeptSpace
+from perk_dist.spaces.fields import Fields
+from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
+from perk_dist.spaces.outputs import Output, Snapshot
+
+# The singular values of a core of this size take some milliseconds.
+LARGE_CORE = 200
+# A time function that errs by this part of the tolerance has noise, which a source that cancels itself would magnify.
+NOISY = 1e-4
 
 
 class Candidate(NamedTuple):
@@ -34,10 +46,11 @@ class Candidate(NamedTuple):
     overflows: bool = False  # whether the failure is an overflow, whose time need not be accurate
 
 
-class ReducedSolver(ABC):
-    """Solves the reduced equation of one field for the whole span, always from the initial value. All is collective.
+class ExactSolver(ABC):
+    """A `ReducedSolver` for one field. It never steps from a stored state, so no checkpoint costs accuracy.
 
-    A subclass provides `solve` and `core_at`. The other methods refine what the loop does with those.
+    A subclass provides `solve` and `core_at`. The other methods from there on refine what a round does. All is
+    collective.
     """
 
     # The history gets at least so many rows.
@@ -54,9 +67,156 @@ class ReducedSolver(ABC):
         self.tolerance = settings.tolerance
         self.initial = start.initial[system.names[0]]
         self.whole_choice = WholeChoice(Systems([system]), settings, start)
-        state.whole = self.whole_modes(None)
+        self.rounds: Rounds[Candidate] = Rounds(0, settings)
+        state.whole = self.whole_modes(first=True)
         self.space = KeptSpace(system, settings.duration, settings.given_poles, state.whole, self.first_states())
+        self.name = system.names[0]
+        self.fields = Fields([self.space])
+        self.rule = settings.truncation(self.bases.symmetric, OUTPUT_SHARE)
+        self._outputs = zlib.crc32(repr(settings.outputs).encode())
+        self._dense: DenseOutput | None = None
+        self._singular_values = np.zeros(0)
+        self._ranked = -math.inf  # the elapsed time of those
         self.begin()
+        restored = self.fields.restore(start.arrays)
+        if not (restored and state.output_errors and state.output_errors.outputs_checksum == self._outputs):
+            state.output_errors = None
+        state.flow = "exact"
+        if state.output_errors and state.t > settings.span[0]:
+            self.S = Blend.of(self.core_at(state.t - settings.span[0]))
+        elif state.t > settings.span[0]:
+            self.S = Blend.of(self.fields.embed(start.values, {})[self.name])
+        else:
+            self.S = Blend.of(self.start)
+
+    @property
+    def may_pause(self) -> bool:
+        return self.rounds.may_pause
+
+    def snapshot(self) -> Snapshot:
+        S = self.S if len(self.S.nodes) > 1 else Blend.of(self.space.bases.fit(self.S()))
+        measures = self.measures(S()) if self.state.t == math.inf else []
+        return Snapshot(self.state.t, {self.name: Output(self.space, self.state.t, S, self.rule, measures)})
+
+    def arrays(self) -> dict[str, Array]:
+        return {} if self.state.t == self.settings.span[1] else self.fields.saved([self.space])
+
+    def round(self) -> Generator[Record, None, bool]:
+        """The bases suffice once the residual is small, and an earlier round shows that it is not amplified."""
+        yield from ()
+        state = self.state
+        if state.output_errors:
+            return True
+        if (candidate := self.solve()) and (errors := self._errors(candidate)) is not None:
+            norms = [self.bases.users_norm(S) for S in candidate.cores.values()]
+            reached = self.settings.span[0] + min(candidate.reached, self.settings.duration)
+            times = [*candidate.cores]
+            state.output_errors = OutputErrors(self._outputs, times, errors.tolist(), norms, candidate.failure, reached)
+        return bool(state.output_errors)
+
+    def make_whole(self, which: Sequence[bool]) -> None:
+        self.S = Blend.of(self.fields.make_whole(which, {self.name: self.S()})[self.name])
+        self.begin()
+
+    def _errors(self, candidate: Candidate) -> Array | None:
+        """Returns the errors of a solution that suffices or can get no better. Otherwise it extends the bases."""
+        space = self.space
+        rounds = self.rounds
+        shape = space.bases.shape
+        space.tune(candidate.slowest)
+        estimated = space.estimate(candidate.samples, candidate.linearised)
+        if rounds.reached(estimated):
+            first, rounds.searched = not rounds.searched, True
+            if self.add_lacking_modes(first):
+                return None
+            errors, amplified = self._compared(candidate, estimated)
+            stuck = errors.max() < math.inf and (candidate.overflows or rounds.stuck(estimated, errors.max()))
+            if stuck or errors.max() <= self.tolerance / 2:
+                errors = np.maximum(errors, self.verify(candidate, amplified))
+                if stuck or errors.max() <= self.tolerance / 2 or space.bases.shape == shape:
+                    return self.conclude(candidate, errors)
+            if not estimated.error and space.bases.shape == shape:
+                return self.conclude(candidate, errors)
+            rounds.aim_lower(estimated, errors.max())
+        rounds.add(estimated, candidate._replace(samples=(), linearised=LinearPart()))
+        if space.bases.shape == shape:
+            space.enrich(estimated, rounds.aims)
+        self.after_growth(shape)
+        return None
+
+    def _compared(self, candidate: Candidate, estimated: ErrorEstimate) -> tuple[Array, bool]:
+        """Returns the errors from the change since a round with a clearly larger residual, and whether it is amplified.
+
+        They are infinite if there is a residual, and no such round.
+        """
+        rounds = self.rounds
+        errors = np.full(len(candidate.cores) or 1, rounds.least_error(estimated))
+        if not (coarse := rounds.coarse(estimated)):
+            return errors + (math.inf if estimated.error else 0.0), True
+        changes = self.changes(candidate, coarse.solution)
+        amplified = changes.max() > SAFETY * max(coarse.residuals) or not estimated.error
+        return np.maximum(errors, changes * coarse.remaining_part(estimated)), amplified
+
+    def read_off(self) -> Generator[Record, None, bool]:
+        state = self.state
+        settings = self.settings
+        found = state.output_errors
+        assert found
+        longest = min(settings.duration / self.rows, settings.max_step or math.inf)
+        for first, stop in pairwise((settings.span[0], *settings.outputs)):
+            if found.failure and stop >= found.reached:
+                raise ComputationError(found.failure)
+            count = math.ceil((stop - first) / longest * (1 - 1e-9)) if stop < math.inf else 1
+            for row in range(1, count + 1):
+                if (t := stop if row == count else first + row * (stop - first) / count) > state.t:
+                    yield self._advance(t, found if row == count else None)
+        return True
+
+    def _advance(self, t: float, found: OutputErrors | None) -> Record:
+        """Moves the state to the time t. What the rounds have `found` is given if that is an output time."""
+        state = self.state
+        space = self.space
+        elapsed = t - self.settings.span[0]
+        h = t - state.t
+        self.S, core = self._solution(elapsed, h)
+        state.t = t
+        state.h = h
+        state.steps += 1
+        with self.team.phase("reduced"):
+            size = self.team.share(space.format.norm(core))
+            # The rank changes slowly, and costs more than the flow. Among dense outputs it is found anew only so often.
+            ratio = 1 + 1 / 16 if min(core.shape) < LARGE_CORE else 4
+            if self.rule.most or t == self.settings.span[1] or elapsed >= ratio * self._ranked:
+                self._singular_values = self.team.decide(space.format.singular_values, core, space.bases.symmetric)
+                self._ranked = elapsed
+        rank = self.rule.rank(s := self._singular_values)
+        dropped = norm(s[rank:]) / (norm(s) or 1.0)
+        error = found.at(elapsed, size) if found else math.nan
+        if found:
+            self._note(error, dropped, rank == self.rule.most)
+        return Record(t, h, rank, self.fields.columns, 0.0, dropped, error, size)
+
+    def _solution(self, elapsed: float, gap: float) -> tuple[Blend, Array]:
+        """Returns the coordinates, and their core in the user's units."""
+        duration = self.settings.duration
+        users_core = self.space.bases.users_core
+        if not self._dense and (rates := self.rates()) is not None:
+            rtol = OUTPUT_SHARE * self.settings.krylov_tolerance
+            self._dense = DenseOutput(self.team, self.core_at, users_core, duration, rtol, rates)
+        if self._dense and elapsed < duration and (found := self._dense(elapsed, gap)):
+            return found[0], found[1]()
+        S = self.core_at(elapsed)
+        return Blend.of(S), users_core(S)
+
+    def _note(self, error: float, dropped: float, limited: bool) -> None:
+        state = self.state
+        tolerance = self.tolerance
+        total = error + max(dropped, self.rule.rtol) + self.unresolved
+        if total > max(state.error_estimate or 0.0, tolerance):
+            cause = TOO_NOISY if self.unresolved > NOISY * tolerance else AMPLIFIED
+            cause = too_small(self.rule.most) if limited and dropped > error else cause
+            state.warnings["error"] = missed(tolerance, total, cause)
+        state.error_estimate = max(state.error_estimate or 0.0, total)
 
     @property
     def bases(self) -> Bases[Mode]:
@@ -67,15 +227,20 @@ class ReducedSolver(ABC):
         return ()
 
     def begin(self) -> None:
-        """Embeds the initial value as the core `start`: at first, and once modes have become whole."""
-        self.start = self.space.format.embed(self.bases, self.initial, {})
+        """Starts the rounds: at first, and once modes have become whole."""
+        self.rounds = Rounds(len(self.bases.distinct), self.settings)
+        self.start = self.embedded()
 
-    def whole_modes(self, rounds: Rounds[Candidate] | None) -> list[bool]:
+    def embedded(self) -> Array:
+        """Extends the bases by the initial value, and returns its core."""
+        return self.space.format.embed(self.bases, self.initial, {})
+
+    def whole_modes(self, first: bool = False) -> list[bool]:
         """Returns for each mode whether it should be whole, before the first round and after each."""
         return self.state.whole
 
     @abstractmethod
-    def solve(self, rounds: Rounds[Candidate]) -> Candidate | None:
+    def solve(self) -> Candidate | None:
         """Returns the solution; or None, after it has extended bases in which there was none."""
 
     @abstractmethod
@@ -112,7 +277,7 @@ class ReducedSolver(ABC):
         rate = 1 / self.settings.duration or candidate.slowest
         return errors + self.space.projection_rounding(last[0], candidate.linearised, rate)
 
-    def after_growth(self, rounds: Rounds[Candidate], before: tuple[int, ...]) -> None:
+    def after_growth(self, before: tuple[int, ...]) -> None:
         """Follows a growth of the bases from this shape."""
 
     def measures(self, S: Array) -> list[Measure]:

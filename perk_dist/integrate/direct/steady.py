@@ -20,8 +20,8 @@ from perk_dist.errors import NoSteadyStateError
 from perk_dist.flows.steady.kronecker import MOST_DENSE, Kronecker
 from perk_dist.flows.steady.newton import SETTLED, Accuracy, Steady, refined, stabilising_solution, sylvester_limit
 from perk_dist.flows.steady.obstacles import Obstacle, source_of
-from perk_dist.integrate.direct.rounds import SATURATION, Rounds, relative_change
-from perk_dist.integrate.direct.solver import Candidate, ReducedSolver
+from perk_dist.integrate.direct.rounds import SATURATION, relative_change
+from perk_dist.integrate.direct.solver import Candidate, ExactSolver
 from perk_dist.integrate.run import OUTPUT_SHARE, OutOfReach, Start, State
 from perk_dist.integrate.settings import Settings
 from perk_dist.modes.facing import Sample
@@ -54,7 +54,7 @@ SYLVESTER_CUBES, NEWTON_CUBES = 80, 500
 WARM = 1e-2
 
 
-class SteadyState(ReducedSolver):
+class SteadyState(ExactSolver):
     """Solves a matrix equation.
 
     It raises `OutOfReach` if it finds neither a solution nor a proof that there is none.
@@ -72,24 +72,24 @@ class SteadyState(ReducedSolver):
         with self.team.phase("setup"):
             return self.system.pencils.each(small_blocks)
 
-    def begin(self) -> None:
+    def embedded(self) -> Array:
         self.factors = self.bases.embed(self.initial)
-        self.start = self.factors.matrix
         self._searches = 0
         self._matrix: Kronecker | None = None  # of the latest solve with products
         self._holds_invariants = self.products or (not self.system.quadratic and bool(self.factors.s.any()))
         if self._holds_invariants:
             hold_invariants(self.bases, total=self.products)
+        return self.factors.matrix
 
     def _may_become_whole(self) -> bool:
         return self._may_be_whole and any(can_be_whole(b.pencil) and not b.whole for b in self.bases.distinct)
 
-    def whole_modes(self, rounds: Rounds[Candidate] | None) -> list[bool]:
+    def whole_modes(self, first: bool = False) -> list[bool]:
         """Each side that is small enough becomes whole once that is cheaper, or Krylov spaces have failed."""
         cubes = NEWTON_CUBES if self.system.quadratic else SYLVESTER_CUBES
-        if not rounds and self.products:  # a round then costs the sixth power of the columns
+        if first and self.products:  # a round then costs the sixth power of the columns
             wanted = fits_as_a_whole(self.system, FEW_UNKNOWNS)
-        elif not rounds:
+        elif first:
             wanted = all(self.whole_choice.for_dense_work([], [], cubes) or [False])
         elif wanted := self._may_become_whole():
             bases = self.bases
@@ -111,10 +111,12 @@ class SteadyState(ReducedSolver):
                 " one without a solution: try a long finite span, better scaled units, or a little damping"
             )
 
-    def solve(self, rounds: Rounds[Candidate]) -> Candidate | None:
+    def solve(self) -> Candidate | None:
         # From the solution of the round before, Newton's method may converge at once.
-        warm = rounds.earlier and max(rounds.earlier[-1].residuals) < WARM
-        self._found = found = self._solve(self.bases.fit(rounds.earlier[-1].solution.cores[math.inf]) if warm else None)
+        warm = self.rounds.earlier and max(self.rounds.earlier[-1].residuals) < WARM
+        self._found = found = self._solve(
+            self.bases.fit(self.rounds.earlier[-1].solution.cores[math.inf]) if warm else None
+        )
         self._shape = self.bases.shape
         if found.S is not None:
             samples = [] if self.bases.whole else self._samples(found, found.S)
@@ -302,15 +304,15 @@ class SteadyState(ReducedSolver):
             if suspect.kind == "grows"
         )
 
-    def after_growth(self, rounds: Rounds[Candidate], before: tuple[int, ...]) -> None:
+    def after_growth(self, before: tuple[int, ...]) -> None:
         """With products it keeps the new columns, and of the old ones what the start and the latest rounds use."""
         bases = self.bases
-        earlier = rounds.earlier
+        earlier = self.rounds.earlier
         if not self.products or math.prod(bases.shape) <= FEW_COORDINATES or len(earlier) > MOST_COMPRESSIONS:
             return
         cores = [bases.fit(past.solution.cores[math.inf]) for past in earlier]
         operands = [S / (norm(S) or 1.0) for S in (bases.fit(self.start), *cores[-2:])]
-        kept = bases.in_use(operands, REDUCED_PART * min(rounds.aims), known=before)
+        kept = bases.in_use(operands, REDUCED_PART * min(self.rounds.aims), known=before)
         inverses = [*map(adjoint, kept)]
         for past, S in zip(earlier, cores):
             past.solution.cores[math.inf] = multi_mode_dot(S, inverses)
@@ -318,10 +320,10 @@ class SteadyState(ReducedSolver):
         bases.restrict(kept)
 
 
-class TensorSteadyState(ReducedSolver):
+class TensorSteadyState(ExactSolver):
     """Solves L S + G = 0 for a tensor with sources alone, from rest. It raises `OutOfReach` unless all modes decay."""
 
-    def solve(self, rounds: Rounds[Candidate]) -> Candidate:
+    def solve(self) -> Candidate:
         equation = self.space.equation()
         with self.team.phase("reduced"):
             self._S, slowest = self.team.decide(self._limit, equation)

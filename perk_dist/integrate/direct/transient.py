@@ -15,8 +15,7 @@ from perk_dist.errors import BlowUpError
 from perk_dist.flows.exact.flow import ExactFlow
 from perk_dist.flows.exact.riccati import Escape
 from perk_dist.flows.steady.newton import slowest_rate
-from perk_dist.integrate.direct.rounds import Rounds
-from perk_dist.integrate.direct.solver import Candidate, ReducedSolver
+from perk_dist.integrate.direct.solver import NOISY, Candidate, ExactSolver
 from perk_dist.integrate.run import OutOfReach, Start, State, resolved
 from perk_dist.integrate.settings import Settings
 from perk_dist.modes.facing import Sample
@@ -30,8 +29,6 @@ MOST_WATCHED = 4
 EVEN_SAMPLES = 8
 # The part of the tolerance that the quadrature of a source may spend on each interval, and eigenvectors in all.
 QUADRATURE_PART = 1e-4
-# A time function that errs by this part of the tolerance has noise, which a source that cancels itself would magnify.
-NOISY = 1e-4
 # The work of a linear run with whole modes, in cubes of their size.
 LINEAR_CUBES = 250
 # That of a Riccati equation.
@@ -58,7 +55,7 @@ def watched_times(outputs: Sequence[float], rate: float, even: int) -> tuple[lis
     return sorted({*times, *watched}), watched
 
 
-class _Transient(ReducedSolver):
+class _Transient(ExactSolver):
     """The flow runs on the first process alone, and only that one gets the samples."""
 
     def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
@@ -74,7 +71,7 @@ class _Transient(ReducedSolver):
     def _trajectory(self, equation: ReducedEquation) -> Candidate:
         """Returns the solution with its samples. Local."""
 
-    def solve(self, rounds: Rounds[Candidate]) -> Candidate:
+    def solve(self) -> Candidate:
         def brief(found: Candidate) -> Candidate:
             return found._replace(samples=(), linearised=LinearPart())
 
@@ -115,17 +112,17 @@ class Doubling(_Transient):
         self._flow = lru_cache(1)(self._make)
         super().__init__(system, settings, state, start)
 
-    def begin(self) -> None:
+    def embedded(self) -> Array:
         self.factors = self.bases.embed(self.initial)
-        self.start = self.factors.matrix
+        return self.factors.matrix
 
-    def whole_modes(self, rounds: Rounds[Candidate] | None) -> list[bool]:
-        if rounds:
+    def whole_modes(self, first: bool = False) -> list[bool]:
+        if not first:
             self.whole_choice.count_round(self.bases, ROUND_CUBES)
-        if rounds and rounds.nearly_done:
+        if self.rounds.nearly_done:
             return self.state.whole
         cubes = RICCATI_CUBES if self.system.quadratic else LINEAR_CUBES + RESPONSE_CUBES * min(len(self.pieces), 4)
-        return self.whole_choice.for_dense_work([self.space] if rounds else [], self.state.whole, cubes)
+        return self.whole_choice.for_dense_work([] if first else [self.space], self.state.whole, cubes)
 
     def _make(self, equation: ReducedEquation, jitter: bool = False) -> ExactFlow:
         start = self.factors.padded(*equation.shape)

@@ -6,12 +6,11 @@ taken again.
 
 import math
 from collections.abc import Sequence
-from contextlib import suppress
 from typing import NamedTuple, TypeGuard
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, adjoint, norm, pad
+from perk_dist.arrays import Array, adjoint, norm, pad
 from perk_dist.cores.products import multi_mode_dot, outer
 from perk_dist.cores.truncation import ROUNDING
 from perk_dist.errors import BlowUpError, BreakdownError
@@ -23,9 +22,9 @@ from perk_dist.modes.facing import Sample
 from perk_dist.modes.mode import Mode
 from perk_dist.reduced.galerkin import LinearPart, abscissa
 from perk_dist.reduced.tableaus import phi, row
-from perk_dist.reduced.terms import Cores, Image, Structure
+from perk_dist.reduced.terms import Cores, Image, Point
 from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, ErrorEstimate, KeptSpace
-from perk_dist.spaces.probing import leading_directions
+from perk_dist.spaces.probing import Probing
 
 # How often in a run a term is looked at on whole rows and columns.
 VERIFICATIONS = 16
@@ -33,6 +32,8 @@ VERIFICATIONS = 16
 # grows too fast for more than one.
 PROBINGS = 8
 PROBED_DIRECTIONS = 2
+# A term adds at most so many columns at a time, as the next ones depend on those.
+MOST_LINES = 24
 # What a run with a fixed step or a limited rank is taken to err by.
 UNKNOWN_ERROR = 1e-2
 _EULER = row(1, phi(1))
@@ -80,8 +81,7 @@ class BasisControl:
         self._verified = -math.inf
         self._compressed = settings.span[0]
         self._in_domain = -math.inf
-        error = None if settings.max_rank else settings.resolved_for
-        self._trespass = (error or UNKNOWN_ERROR) ** 0.5  # far above the error, and far below the solution
+        self._expected_error = (None if settings.max_rank else settings.resolved_for) or UNKNOWN_ERROR
         self._first_output = next(t for t in settings.outputs if t > settings.span[0])
         self._next_probing = settings.span[0] if settings.probes else math.inf
         self._version: tuple[int, ...] | None = None  # of the bases that were last found to hold the terms
@@ -138,24 +138,14 @@ class BasisControl:
         return dict(cores)
 
     def check_domain(self, t: float, cores: Cores) -> None:
-        """Raises if the state lies further outside the domain of a term than the errors of a run can explain."""
-        terms = [term for term in self.space.equation().terms if term.structure is Structure.GENERAL]
-        if not terms:
-            return
-        with suppress(BlowUpError):  # the step will report it
-            distance = self.team.settle(
-                "a term failed", lambda: max(term.trespass(t, self._own(cores), cores) for term in terms)
-            )
-            if distance > self._trespass:
-                raise BreakdownError(
-                    f"a pointwise term is not defined at the solution at t = {t:g}: it gives NaN, on entries that"
-                    f" make up {distance:.1e} of the norm"
-                ).between(max(self._in_domain, self.span[0]), t)
+        try:
+            self.space.check_domain(t, cores, self._expected_error)
+        except BreakdownError as error:
+            raise error.between(max(self._in_domain, self.span[0]), t) from None
         self._in_domain = t
 
     def _probe(self, t: float, cores: Cores) -> None:
-        """Extends the bases by the leading directions of the residual at the state, and by those that the terms have
-        outside.
+        """Extends the bases by the leading directions of the residual at the state.
 
         It is done again once the elapsed time has grown fourfold, in good time for the first output, and at least
         `PROBINGS` times in the span.
@@ -163,11 +153,10 @@ class BasisControl:
         bases = self.bases
         count = PROBED_DIRECTIONS if len(bases) == 2 else 1
         try:
-            found = leading_directions(bases, self._own(cores), self._images([(1.0, t, cores)]), count)
-            for basis, columns in zip(bases.distinct, found):
-                basis.embed(columns, 0.0)
-            for term in list(self.space.general):
-                term.enrich(bases, t, self._own(cores), cores, 0.0, most=1)
+            probing = Probing(self.space, [Point(1.0, t, cores)])
+            found = [probing.response(mode, count) for mode in range(len(bases.distinct))]
+            for basis, response in zip(bases.distinct, found):
+                basis.embed(response.directions / response.weights, 0.0)
         except BlowUpError:  # the step will report it
             return
         if self.team.share(norm(cores[self.name])):
@@ -277,31 +266,6 @@ class BasisControl:
         doubted = errors and (max(errors) > atol or self._verification_due(trial.t + trial.h))
         return Assessment(projection_errors=errors, atol=atol) if doubted else None
 
-    def motions(self, t: float, cores: Cores) -> list[float]:
-        """Returns how far the state would move over the run, relative to its norm: in any way, and out of each basis.
-
-        What is within rounding is given as zero. An infinite run counts for the time constant of its growth.
-        """
-        S = self._own(cores)
-        space, size, equation = self.space, self.team.share(norm(S)), self.space.equation()
-        with self.team.together("a term failed"):
-            parts = equation.linear(S), equation.g(t, S, cores)
-            growth = abscissa(equation.linearised(t, S, cores)) if self.duration == math.inf else 0.0
-        horizon = 1 / growth if (growth := self.team.share(growth)) > space.resolution else self.horizon(t)
-        speed, rounding = norm(parts[0] + parts[1]), 100 * EPS * sum(map(norm, parts)) + space.resolution * size
-        sample = Sample(S, HORIZONS / horizon, 1 / horizon, [(0.0, size)], self._images([(1.0, t, cores)]))
-        errors = [mode.error for mode in space.estimate([sample], equation.modes).per_mode]
-        outside = [error * (error > space.resolution * horizon / HORIZONS) for error in errors]  # as its solves round
-        inside = horizon * max([speed * (speed > rounding), *self._projection_errors(t, cores)]) / size
-        return self.team.share([max(inside, *outside), *outside])
-
-    def moved_by_terms(self, t: float, cores: Cores, tolerance: float) -> list[bool]:
-        """For each distinct mode, whether it has to grow to hold the terms to this tolerance; which it then does."""
-        before = self.bases.shape
-        self._hold_terms(t, cores, tolerance)
-        self._version = None
-        return [basis.size > size for basis, size in zip(self.bases.distinct, before)]
-
     def _images(self, quadrature: Sequence[tuple[float, float, Cores]]) -> list[Image]:
         """Returns each term before its projection, averaged over these stages with their weights and times."""
         terms = [term for term in self.space.equation().terms if term.has_images]
@@ -336,12 +300,13 @@ class BasisControl:
     def _extend_for_terms(self, t: float, cores: Cores, projection_errors: list[float], atol: float) -> bool:
         """Whether the bases had to grow to hold the terms within atol."""
         space, bases = self.space, self.bases
-        S, version, verify = self._own(cores), bases.version, self._verification_due(t)
+        version = bases.version
+        verify = self._verification_due(t)
         for term, projection_error in zip(list(space.general), projection_errors):
             if projection_error > atol and bases.version == version:
-                term.enrich(bases, t, S, cores, OVERSHOOT * atol)
+                space.hold(term, [Point(1.0, t, cores)], MOST_LINES, OVERSHOOT * atol)
             if verify and bases.version == version:
-                term.verify_samples(bases, t, S, cores, atol)
+                space.hold(term, [Point(1.0, t, cores)], 0, atol)
         if verify and bases.version == version:
             self._verified = t
         space.check_size(self.tolerance)

@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, norm
+from perk_dist.errors import BlowUpError
 from perk_dist.flows.steps.catalogue import FLOWS
 from perk_dist.flows.steps.exponential import ExponentialFlow
 from perk_dist.flows.steps.flow import Flow, Step
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.stepping.flow_choice import Choice, FlowChoice
+from perk_dist.integrate.stepping.flow_choice import Attempt, Choice, FlowChoice
+from perk_dist.integrate.stepping.step_control import MOST_SHRINKING, error_target, step_factor
 from perk_dist.reduced.tableaus import Scheme
 from perk_dist.spaces.fields import Fields
 
@@ -17,18 +19,6 @@ from perk_dist.spaces.fields import Fields
 STAGE_PART = 0.003
 # A step may exceed the stable one by this factor, as it does to reach an output time.
 OVERSTEP = 1.15
-
-
-class Attempt(NamedTuple):
-    """A step that is asked for."""
-
-    t: float
-    h: float
-    share: float  # the part of the tolerances that it may spend
-    ahead: float  # the time from its end to the next output
-    wanted: float  # the step that accuracy would allow
-    room: float  # the time between the stops before and after it
-    overhead: float  # the work that the run spends round it
 
 
 class Method(Protocol):
@@ -52,28 +42,46 @@ class FlowMethod:
 
     holds_factors = False
 
-    def __init__(self, settings: Settings, schemes: Mapping[str, Scheme], noise: float) -> None:
-        """`schemes` are the exponential methods by name, and `noise` is the relative error of the time functions."""
+    def __init__(self, schemes: Mapping[str, Scheme]) -> None:
+        """`schemes` are the exponential methods by name."""
         self.schemes = schemes
-        self.choice = FlowChoice(settings, noise)
+        self.choice = FlowChoice()
+        self._flows: dict[str, Flow] = {}
 
     def use(self, flow: str, settings: Settings) -> tuple[int, int]:
+        if not self._flows or settings is not self.settings:
+            rtol = STAGE_PART * (settings.tolerance or settings.krylov_tolerance)
+            duration = settings.duration if settings.duration < math.inf else 0.0  # a steady state forgets its errors
+            self._flows = {name: ExponentialFlow(scheme) for name, scheme in self.schemes.items()}
+            self._flows |= {name: make(rtol, duration) for name, make in FLOWS.items()}
         self.name = flow
-        self.settings = settings
-        rtol = STAGE_PART * (settings.tolerance or settings.krylov_tolerance)
-        duration = settings.duration if settings.duration < math.inf else 0.0  # a steady state forgets its errors
-        self.flow: Flow = ExponentialFlow(self.schemes[flow]) if flow in self.schemes else FLOWS[flow](rtol, duration)
-        return self.flow.order, self.flow.error_order
+        self.settings: Settings = settings
+        return self._flows[flow].order, self._flows[flow].error_order
 
     def step(self, fields: Fields, cores: dict[str, Array], attempt: Attempt) -> tuple[Choice, Step | None]:
         """It declines if the flow is to change, or would not be stable."""
-        t, h, share, _, wanted, room, overhead = attempt
-        dynamics = fields.dynamics(t, cores, h, STAGE_PART * self.settings.krylov_tolerance * share)
+        settings = self.settings
+        t, h, share, *_ = attempt
+        dynamics = fields.dynamics(t, cores, h, settings.krylov_tolerance * share)
         S = dynamics.packed(cores)
-        choice = fields.team.share(self.choice(dynamics, t, S, self.name, wanted, room, overhead))
-        unstable = self.name == "explicit" and not self.settings.step and h > OVERSTEP * choice.cost.stable_step
+
+        def step_by(name: str, h: float) -> Step:
+            step = self._flows[name].step(dynamics, t, S, h)
+            self.choice.evaluations = step.evaluations or self.choice.evaluations
+            return step
+
+        def trial(name: str, h: float) -> float:
+            flow = self._flows[name]
+            try:
+                step = step_by(name, h)
+            except BlowUpError:
+                return MOST_SHRINKING * h
+            error = norm(step.error) / (norm(step.end) or 1.0)
+            order, part = error_target((flow.order, flow.error_order), max(share, h / settings.duration))
+            return h * step_factor(error, part * (settings.tolerance or 1.0), order)
+
+        choice = fields.team.share(self.choice(dynamics, S, self.name, attempt, settings, trial))
+        unstable = self.name == "explicit" and not settings.step and h > OVERSTEP * choice.cost.stable_step
         if unstable or choice.flow != self.name:
             return choice, None
-        step = self.flow.step(dynamics, t, S, h)
-        self.choice.evaluations = step.evaluations or self.choice.evaluations
-        return choice, step.unpacked(dynamics)
+        return choice, step_by(self.name, h).unpacked(dynamics)

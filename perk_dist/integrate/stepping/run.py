@@ -16,8 +16,8 @@ from perk_dist.integrate.causes import dropped_too_much
 from perk_dist.integrate.run import OUTPUT_SHARE, Record, Start, State, working
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, Settings
 from perk_dist.integrate.stepping.basis_control import Assessment, BasisControl, Trial
-from perk_dist.integrate.stepping.flow_choice import Choice
-from perk_dist.integrate.stepping.methods import Attempt, Method
+from perk_dist.integrate.stepping.flow_choice import Attempt, Choice
+from perk_dist.integrate.stepping.methods import Method
 from perk_dist.integrate.stepping.seeds import find_seed, follow_seed, seed_factor
 from perk_dist.integrate.stepping.settling import Settling
 from perk_dist.integrate.stepping.step_control import AdaptiveSteps, FixedSteps, StepControl
@@ -74,23 +74,28 @@ class SteppingRun:
         self._long_step: tuple[Trial, Outcome] | None = None  # that reaches beyond the state
         self._settling = Settling(settings, fields) if settings.duration == math.inf else None
         self._stable_step = math.inf
-        self.step_control: StepControl = (
-            FixedSteps(settings, settings.step)
-            if settings.step
-            else AdaptiveSteps(
-                settings, controls[0].horizon(settings.span[0]) if controls else settings.duration, state.h
-            )
-        )
+        self.step_control: StepControl
+        if settings.step:
+            self.step_control = FixedSteps(settings, settings.step)
+        else:
+            horizon = controls[0].horizon(settings.span[0]) if controls else settings.duration
+            self.step_control = AdaptiveSteps(settings, horizon, state.h)
         if self.truncates:
             self.cores, dropped, self._rank = self.team.decide(self._truncated, cores, cores, 0.0)
             self._note_truncation(dropped, self._rank)
             for control in controls:
                 self.cores = control.shed(self.cores, self._rank)
-        if settings.resolved_for and not state.steps:
-            find_seed(controls, state, self.cores, settings.resolved_for)
-        chosen = "explicit" if settings.duration < math.inf else "implicit"
-        self._use(state.flow or (chosen if settings.method == "auto" else settings.method))
+        if controls and not state.steps:
+            find_seed(fields, state, self.cores, settings)
+        self._use(state.flow or self._first_flow())
         self._heed_seed()
+
+    def _first_flow(self) -> str:
+        settings = self.settings
+        if not settings.chooses_flow:
+            return "implicit" if settings.method == "auto" else settings.method
+        # The stages of rk4 lie at halves of a step, which even a coarse clock can tell.
+        return "rk4" if self.stops.clock_error > (settings.tolerance or math.inf) else "explicit"
 
     def _use(self, flow: str) -> None:
         self.state.flow = flow
@@ -221,12 +226,14 @@ class SteppingRun:
         """Unless a term communicates, each process takes the step alone, and one exchange gives all the first one's."""
         state = self.state
         fields = self.fields
-        state.whole = self.whole.after_step(fields.spaces, state)
-        self.cores = fields.fit(fields.make_whole(state.whole, self.cores))
-        for space in fields.spaces if self.controls else ():
-            space.ready()
+        if self.controls:
+            state.whole = self.whole.after_step(fields.spaces, state)
+            self.cores = fields.make_whole(state.whole, self.cores)
+            for space in fields.spaces:
+                space.ready()
+        self.cores = fields.fit(self.cores)
         self._unranked = math.inf if following == self.settings.span[1] else self._unranked
-        overhead = step_overhead(fields, self.cores)
+        overhead = step_overhead(fields, self.cores, bool(self.controls))
         length = self.stops.length(state.t, following, h)
         ahead = self.stops.ahead(state.t, following)
         attempt = Attempt(state.t, length, share, ahead, self.step_control.h, self.stops.room(state.t), overhead)
@@ -237,7 +244,7 @@ class SteppingRun:
         if flow != state.flow:
             self._use(flow)
             self.team.log(f"flow: {flow} from t = {state.t:g}; {reason}")
-        self._stable_step = cost.stable_step if flow == "explicit" else math.inf
+        self._stable_step = cost.stable_step if flow == "explicit" or self.settings.chooses_flow else math.inf
         if outcome.cores:
             self.whole.spent += cost.work + overhead
             self._unranked += cost.work + overhead

@@ -6,15 +6,16 @@ against the seed, until it has grown to where the tolerance sees it.
 """
 
 import math
-from collections.abc import Sequence
 
 from perk_dist.arrays import EPS, norm, pad, rank_for
 from perk_dist.errors import BlowUpError
 from perk_dist.integrate.run import State
 from perk_dist.integrate.settings import Settings
-from perk_dist.integrate.stepping.basis_control import BasisControl
-from perk_dist.reduced.terms import Cores
+from perk_dist.reduced.galerkin import abscissa
+from perk_dist.reduced.terms import Cores, Point
 from perk_dist.spaces.fields import Fields
+from perk_dist.spaces.kept import HORIZONS, KeptSpace
+from perk_dist.spaces.probing import Probing
 from perk_dist.spaces.space import Space
 
 # The tolerance is this part of the seed, so that the companion at ten times that still follows it.
@@ -23,28 +24,48 @@ SEED_PART = 0.01
 LEAST_SEED = 1e4 * EPS
 
 
-def find_seed(controls: Sequence[BasisControl], state: State, cores: Cores, tolerance: float) -> None:
+def find_seed(fields: Fields, state: State, cores: Cores, settings: Settings) -> None:
     """Notes in the state the least relative motion over the run that is between rounding and the tolerance.
 
     That is the user's, and not the run's own. So a run and its companion find the same seed, and stay apart.
     """
-    for control in controls:
-        space = control.space
-        S = space.bases.fit(cores[control.name])
+    tolerance = settings.resolved_for or 0.0
+    for space in fields.kept if tolerance else ():
+        S = space.bases.fit(cores[space.system.names[0]])
         if space.system.order != 1 or space.team.share(not norm(S)):
             continue
         try:
-            overall, *sides = control.motions(state.t, cores)
+            overall, *sides = _motions(space, state.t, fields.fit(cores), settings.duration)
         except BlowUpError:  # the step will report it
             continue
-        if any(LEAST_SEED < motion < tolerance for motion in sides):  # as of an eigenvector of A, which a term may move
-            moved = control.moved_by_terms(state.t, cores, tolerance)
-            sides = [motion for motion, by_terms in zip(sides, moved) if not by_terms]
         seed = min([1.0, *(motion for motion in (overall, *sides) if LEAST_SEED < motion < tolerance)])
         if seed < state.seed:
             s = space.team.decide(space.format.singular_values, S, space.bases.symmetric)
             state.seed = seed
             state.background_rank = rank_for(s, seed / SEED_PART * norm(s)) if tolerance <= overall else None
+
+
+def _motions(space: KeptSpace, t: float, cores: Cores, duration: float) -> list[float]:
+    """Returns how far the state would move over the run, relative to its norm: in any way, and out of each basis.
+
+    What is within rounding is given as zero. An infinite run counts for the time constant of its growth.
+    """
+    team = space.team
+    equation = space.equation()
+    S = cores[space.system.names[0]]
+    size = team.share(norm(S))
+    with team.together("a term failed"):
+        parts = equation.linear(S), equation.g(t, S, cores)
+        growth = abscissa(equation.linearised(t, S, cores)) if duration == math.inf else 0.0
+    growth = team.share(growth)
+    horizon = 1 / growth if growth > space.resolution else duration if duration < math.inf else 1 / space.bases[0].unit
+    speed = norm(parts[0] + parts[1])
+    rounding = 100 * EPS * sum(map(norm, parts)) + space.resolution * size
+    probing = Probing(space, [Point(1 / size, t, cores)])
+    responses = [probing.response(mode, 1, HORIZONS / horizon) for mode in range(len(space.bases.distinct))]
+    outside = [float(response.weights.sum()) for response in responses]
+    outside = [motion * (motion > space.resolution * horizon / HORIZONS) for motion in outside]  # as its solves round
+    return team.share([max(horizon * speed * (speed > rounding) / size, *outside), *outside])
 
 
 def follow_seed(fields: Fields, state: State, before: Cores, cores: Cores) -> None:

@@ -77,7 +77,7 @@ class AdaptiveSteps:
         assert settings.tolerance
         self.duration, self.tolerance = duration, settings.tolerance
         self.max_step = settings.max_step or math.inf
-        self.longest = min(settings.duration / settings.fewest_steps, self.max_step)
+        self.longest = settings.longest_step
         self.span, self.stable_part = settings.span, settings.stable_part
         self.h = max(min(h or _on_grid(FIRST_STEP * duration), self.longest), self._shortest(self.span[0]))
         self._rejected = False
@@ -92,23 +92,21 @@ class AdaptiveSteps:
         return min(1.0, max(h / self.duration, 10 / (steps + 10) ** 2))
 
     def _target(self, share: float) -> tuple[int, float]:
-        order, error_order = self.orders
-        if error_order > order:  # the estimate is the method's own error, which adds up
-            return order, self.tolerance * share
-        return error_order, self.tolerance
+        order, part = error_target(self.orders, share)
+        return order, part * self.tolerance
 
     def tolerates(self, t: float, h: float, error: float, size: float, share: float) -> bool:
         # From exactly zero, a source that sets in slowly has the same relative error at any step.
         return error <= self._target(share)[1] or (size == 0 and math.isfinite(error) and h <= 1e3 * self._shortest(t))
 
     def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
-        (order, target), accepted = self._target(share), self.tolerates(t, h, error, size, share)
-        factor = STEP_SAFETY * (target / error) ** (1 / order) if error > 0 else MOST_STEP_GROWTH if accepted else 0.0
+        order, target = self._target(share)
+        accepted = self.tolerates(t, h, error, size, share)
+        factor = step_factor(error, target, order)
         if not accepted:
-            cause = f"the error estimate stays at {error:.1e}"
-            self._shorten(t, h * max(factor, MOST_SHRINKING), size, cause)
+            self._shorten(t, h * factor, size, f"the error estimate stays at {error:.1e}")
         elif error <= target:
-            longest = max(self.h, h * (1.0 if self._rejected else MOST_STEP_GROWTH))
+            longest = max(self.h, h) if self._rejected else math.inf
             wanted = h * factor if h >= 0.9 * self.h else max(h * factor, self.h)
             self.h = _on_grid(max(min(wanted, longest, self.longest), self._shortest(t)))
         self._rejected = not accepted
@@ -144,6 +142,22 @@ class AdaptiveSteps:
                 f" The solution blows up there, or the tolerance {self.tolerance:g} is out of reach"
             ).between(t, t)
         self.h = _on_grid(h)
+
+
+def error_target(orders: tuple[int, int], share: float) -> tuple[int, float]:
+    """Returns the power of h by which a step is chosen, and the part of the tolerance that its estimate may be."""
+    order, error_order = orders
+    if error_order > order:  # the estimate is the method's own error, which adds up
+        return order, share
+    return error_order, 1.0
+
+
+def step_factor(error: float, target: float, order: int) -> float:
+    """Returns by how much a step with this error may change, so that the next one meets the target."""
+    if not error < math.inf:
+        return MOST_SHRINKING
+    factor = STEP_SAFETY * (target / error) ** (1 / order) if error else math.inf
+    return min(max(factor, MOST_SHRINKING), MOST_STEP_GROWTH)
 
 
 def _on_grid(h: float) -> float:

@@ -2,6 +2,7 @@
 
 import math
 from bisect import bisect_right
+from copy import copy
 
 from perk_dist.equations.system import Systems
 from perk_dist.integrate.run import resolved
@@ -20,13 +21,21 @@ class Stops:
         self.clock_error = max((piece.clock_error for piece in pieces), default=0.0)
         self._breaks = {t for piece in pieces for t in piece.breaks[1:-1].tolist()}
         self._breaks |= set() if settings.step else {t for term in systems.terms for t in term.features.breaks}
+        self.breaks = sorted(self._breaks)
         self._times = sorted({*self.outputs, *self._breaks})
+
+    def with_outputs(self, outputs: tuple[float, ...]) -> "Stops":
+        other = copy(self)
+        other.outputs = outputs
+        other._times = sorted({*outputs, *self._breaks})
+        return other
 
     def after(self, t: float) -> float:
         return self._times[bisect_right(self._times, t)]
 
     def break_after(self, t: float) -> float:
-        return min((stop for stop in self._breaks if stop > t), default=self.end)
+        place = bisect_right(self.breaks, t)
+        return self.breaks[place] if place < len(self.breaks) else self.end
 
     def ahead(self, t: float, following: float) -> float:
         """Returns the time from the end of a step from t to the next output; zero if the step passes one."""

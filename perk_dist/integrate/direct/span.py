@@ -1,0 +1,294 @@
+"""Any flow as a reduced solver: each round takes steps over the whole span, in bases that do not change meanwhile.
+
+The bases then grow by the leading directions of the error of that trajectory. They suffice once two rounds agree.
+Those may share the errors of their steps, so the solution is read off a last pass with shorter ones, which must agree
+too. It needs no estimate of the residual and no companion, and does all its tall work in a few wide blocks.
+"""
+
+import math
+from collections.abc import Generator, Sequence
+from dataclasses import replace
+
+import numpy as np
+
+from perk_dist.arrays import Array
+from perk_dist.equations.system import Systems
+from perk_dist.errors import BlowUpError, BreakdownError, ComputationError, InputError
+from perk_dist.integrate.direct.passes import Pass
+from perk_dist.integrate.direct.rounds import relative_change
+from perk_dist.integrate.direct.transient import EVEN_SAMPLES, MOST_WATCHED, watched_times
+from perk_dist.integrate.run import OUTPUT_SHARE, OutOfReach, Record, Start, State, working
+from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.stepping.methods import FlowMethod
+from perk_dist.integrate.stepping.run import SteppingRun
+from perk_dist.integrate.stepping.seeds import find_seed, seed_factor
+from perk_dist.integrate.stepping.stops import Stops
+from perk_dist.integrate.whole_choice import WholeChoice
+from perk_dist.reduced.tableaus import RK4
+from perk_dist.reduced.terms import Cores, Point
+from perk_dist.spaces.fields import Fields
+from perk_dist.spaces.kept import KeptSpace
+from perk_dist.spaces.outputs import Snapshot
+from perk_dist.spaces.probing import Probing
+
+# A basis grows by this share of its columns, so that a round differs clearly from the one before.
+ROUND_SHARE = 0.24
+# But by at least so many, shared among the modes of a tensor as among two.
+FEWEST_NEW = 4
+# Directions that are lighter than the heaviest of all modes by this factor can wait, but for one in each mode.
+LIGHT_PART = 1e-3
+# The parts of the tolerance that the bases may spend.
+BASES_PART = 0.65
+# And the steps of a round. Early rounds may err by the second part of what the bases leave.
+STEPS_PART = 0.3
+EARLY_STEPS_PART = 0.03
+# The loosest tolerance at which steps still tell a basis what it lacks.
+LOOSEST_STEPS = 1e-2
+# The tolerance of the steps in the last pass, over that in the rounds. It takes twice as many, and errs a third or
+# less.
+SHORTER = 0.1
+# The residual foretells the distance of two rounds within this factor.
+FORETOLD = 3.0
+# Rounds that differ by this much have no digit yet.
+NO_DIGIT = 0.05
+# Smooth solutions gain far more than this while their bases double. Those that travel, or turn rough, gain less.
+LEAST_DOUBLING_GAIN = 10.0
+# That is judged once the bases have so many columns.
+JUDGED_COLUMNS = 32
+# The loop of steps takes over after so many passes in a row that break down, or last ones that disagree.
+MOST_FAILURES = 3
+# The work of a pass that takes about a minute. Longer ones need checkpoints of their own.
+MOST_PASS_WORK = 1e12
+
+
+class FlowOverSpan:
+    """It raises `OutOfReach` once the solution is found to travel, to break down, or to be cheaper in whole modes."""
+
+    def __init__(self, systems: Systems, settings: Settings, state: State, start: Start, whole: WholeChoice) -> None:
+        assert settings.tolerance
+        self.settings = settings
+        self.state = state
+        self.team = systems.team
+        self.tolerance = settings.tolerance
+        self.whole = whole
+        self.fields = Fields([KeptSpace(own, settings.duration, whole=state.whole) for own in systems])
+        self.cores = self.fields.embed(start.initial, {})
+        self.stops = Stops(systems, settings)
+        begin = settings.span[0]
+        self.watched = [t for t in settings.outputs if t > begin]
+        if len(self.watched) > MOST_WATCHED:
+            elapsed = watched_times([t - begin for t in self.watched], 0.0, EVEN_SAMPLES)[1]
+            self.watched = [*(begin + t for t in elapsed[:-1]), settings.span[1]]
+        self._saved = start.arrays
+        self._first = State(begin)  # with which each pass starts
+        self._latest: Pass | None = None
+        self._distances: list[float] = []  # of each round from the one before
+        self._columns: list[int] = []  # of the largest basis in each round
+        self._sizes: list[float] = []  # of the error that the residual of each round has shown
+        self._error = math.inf  # that the bases leave
+        self._tightening = 1.0  # of the steps, where their errors add up or are amplified
+        self._measured: set[str | None] = set()  # the flows for which that has been measured
+        self._breakdowns = 0
+        self._disagreements = 0
+        self._run: SteppingRun | None = None  # from which the solution is read off
+        state.flow = "exact"
+
+    @property
+    def may_pause(self) -> bool:
+        return len(self._distances) > 2
+
+    def snapshot(self) -> Snapshot:
+        if self._run:
+            return self._run.snapshot()
+        return self.fields.snapshot(
+            self.state.t, self.cores, lambda space: self.settings.truncation(space.bases.symmetric, OUTPUT_SHARE)
+        )
+
+    def arrays(self) -> dict[str, Array]:
+        return self._run.arrays() if self._run else self.fields.saved(self.fields.spaces)
+
+    def whole_modes(self) -> list[bool]:
+        self.state.whole = which = self.whole.after_step(self.fields.spaces, self.state)
+        if which and all(which):
+            raise OutOfReach("whole modes are cheaper")
+        return which
+
+    def make_whole(self, which: Sequence[bool]) -> None:
+        self.cores = self.fields.make_whole(which, self.cores)
+        self._latest = None
+
+    def _stepping(self, settings: Settings, state: State) -> SteppingRun:
+        for space in self.fields.kept:
+            space.equation()
+        stops = self.stops.with_outputs(settings.outputs)
+        method = FlowMethod({"rk4": RK4})
+        return SteppingRun(self.fields, method, [], self.whole, stops, settings, state, self.fields.fit(self.cores))
+
+    def _pass(self, error: float) -> Generator[Record, None, Pass]:
+        """Takes steps that aim at this error."""
+        settings = replace(self.settings, times=tuple(self.watched))
+        settings = settings.tightened(self._tightening * error / self.tolerance)
+        state = replace(self._first)
+        run = self._stepping(replace(settings, fewest_steps=self.settings.fewest_steps // 2), state)
+        found = Pass(settings.span, self.stops.breaks, run.cores)
+        spent = self.whole.spent
+        try:
+            for record in run.steps():
+                if state.steps == 3:  # by now the step suits the start
+                    self._first.h = record.step
+                before = record.time - record.step
+                found.add(Point(record.step, before + self.stops.length(before, record.time, record.step), run.cores))
+                if record.time in self.watched:
+                    found.watched[record.time] = run.cores
+                    found.seed_factors[record.time] = seed_factor(state, self.settings)
+                if self.whole.spent - spent > MOST_PASS_WORK:
+                    raise OutOfReach("the steps take too long to be repeated")
+                yield working(self.state.t, self.fields.columns)
+        except (BlowUpError, BreakdownError, InputError):  # small bases can be unstable where the equation is not
+            return found
+        self._first.flow = state.flow
+        found.complete = True
+        return found
+
+    def _distance(self, cores: Cores, earlier: Cores) -> float:
+        """Returns the largest relative distance of an unknown or of a readout."""
+        cores = self.fields.fit(cores)
+        earlier = self.fields.fit(earlier)
+        changes = {name: relative_change(space.bases, space.system) for name, space in self.fields.by_name.items()}
+        return self.team.share(max(changes[name](S, S - earlier[name]) for name, S in cores.items()))
+
+    def _apart(self, new: Pass, old: Pass | None) -> float:
+        """Returns the largest distance of two passes, relative to any seed; or 1 if one of them has broken down."""
+        if not (old and old.complete and new.complete):
+            return 1.0
+        return min(max(self._distance(new.watched[t], old.watched[t]) / new.seed_factors[t] for t in self.watched), 1.0)
+
+    def round(self) -> Generator[Record, None, bool]:
+        try:
+            return (yield from self._round())
+        except ComputationError as error:  # the loop of steps may get further, and else knows more of the cause
+            raise OutOfReach(str(error)) from error
+
+    def _round(self) -> Generator[Record, None, bool]:
+        if max(self._breakdowns, self._disagreements) >= MOST_FAILURES:
+            raise OutOfReach("the passes break down or disagree")
+        if not self._sizes:
+            find_seed(self.fields, self._first, self.cores, self.settings)
+            self._grow(Pass(self.settings.span, (), self.cores))
+            self.fields.restore(self._saved)
+        least = min(self._distances, default=1.0)
+        aim = min(max(STEPS_PART * self.tolerance, EARLY_STEPS_PART * least), LOOSEST_STEPS)
+        earlier = self._latest
+        self._latest = yield from self._pass(aim)
+        self._breakdowns = 0 if self._latest.complete else self._breakdowns + 1
+        distance = self._apart(self._latest, earlier)
+        self._error = self._error_after(distance, least)
+        self._distances.append(distance)
+        self._columns.append(max(space.largest() for space in self.fields.kept))
+        self.team.log(f"round: {self._columns[-1]} columns; {distance:.1e} from the round before")
+        if self._error <= BASES_PART * self.tolerance and aim <= STEPS_PART * self.tolerance:
+            return True
+        if least / 2 < distance < NO_DIGIT and self._first.flow not in self._measured:
+            yield from self._measure_steps(self._latest, aim)
+        self._check_gain()
+        self._grow(self._latest)
+        return False
+
+    def _error_after(self, distance: float, least: float) -> float:
+        """Returns the error that the bases leave, from the distance of the latest rounds and the `least` one before."""
+        if len(self._distances) < (2 if self._sizes[-1] else 1):
+            return math.inf
+        # A growth may happen to gain nothing. The fall of the residual tells what it should have changed.
+        foretold = self._distances[-1] * self._sizes[-1] / (self._sizes[-2] or self._sizes[-1] or 1.0) / FORETOLD
+        # Where rounds gain little, what is left is the sum of a geometric series.
+        ratio = min(distance / (least or 1.0), 0.9)
+        return max(distance * max(1.0, ratio / (1 - ratio)), foretold)
+
+    def _measure_steps(self, coarse: Pass, aim: float) -> Generator[Record, None, None]:
+        """Finds out whether it is the steps that keep the rounds apart, by a pass with shorter ones."""
+        self._measured.add(self._first.flow)
+        self._latest = yield from self._pass(SHORTER * aim)
+        if self._latest.complete:
+            self._tightening *= min(aim / (self._apart(self._latest, coarse) or aim), 1.0)
+
+    def _check_gain(self) -> None:
+        """Raises if the bases have doubled for little gain, and are still far from the tolerance."""
+        columns = self._columns[-1]
+        least = min(self._distances)
+        halfway = [distance for distance, count in zip(self._distances, self._columns) if 2 * count <= columns]
+        is_far = least > LEAST_DOUBLING_GAIN * self.tolerance
+        if columns >= JUDGED_COLUMNS and is_far and LEAST_DOUBLING_GAIN * least > min(halfway, default=math.inf):
+            raise OutOfReach(f"{columns} columns for the whole span still leave an error of {least:.0e}")
+
+    def _grow(self, found: Pass) -> None:
+        """Extends each basis by its share of the leading directions of the error."""
+        growths = []
+        size = 0.0
+        for space in self.fields.kept:
+            space.check_size(self.tolerance)
+            points = found.relative(space.system.names[0])
+            weights = self.team.share([point.weight for point in points])
+            probing = Probing(
+                space, [p._replace(weight=weight) for p, weight in zip(points, weights)], len(self._sizes)
+            )
+            bases = space.bases.distinct
+            counts = [max(int(ROUND_SHARE * basis.size), round(FEWEST_NEW * 2 / len(space.bases))) for basis in bases]
+            errors, sizes = zip(*map(probing.error, range(len(bases)), counts))
+            growths += [(basis, error, LIGHT_PART * max(sizes)) for basis, error in zip(bases, errors)]
+            size = max(size, *sizes)
+        for basis, (directions, weights, _), light in growths:
+            if len(weights):
+                kept = max(np.count_nonzero(weights > light), 1)
+                basis.embed(directions[:, :kept] / weights[:kept], LIGHT_PART)
+        self._sizes.append(size)
+
+    def read_off(self) -> Generator[Record, None, bool]:
+        """If the last pass disagrees, later ones take shorter steps."""
+        state = self.state
+        before = replace(state, warnings=dict(state.warnings))
+        try:
+            error = yield from self._last_pass()
+        except (ComputationError, InputError):
+            error = math.inf
+        if error <= self.tolerance:
+            return True
+        self.team.log(f"round: the last pass is given up at t = {state.t:g}, with an error of {error:.1e}")
+        vars(state).update(vars(before))
+        self._run = None
+        self._disagreements += 1 if error < NO_DIGIT else MOST_FAILURES
+        self._tightening *= max(STEPS_PART * self.tolerance / error, SHORTER**3)
+        self._latest = None
+        return False
+
+    def _last_pass(self) -> Generator[Record, None, float]:
+        """Advances the state until the end, or until its error is found too large. Returns that error."""
+        state = self.state
+        latest = self._latest
+        assert latest
+        rounding = 0.0
+        for space in self.fields.kept:
+            for point in latest.points:
+                space.check_domain(point.t, point.cores, self.tolerance)
+            S = latest.points[-1].cores[space.system.names[0]]
+            rounding = max(rounding, space.projection_rounding(S, space.equation().modes, 1 / self.settings.duration))
+        shared = self._error + rounding + self.stops.unresolved + self.stops.clock_error
+        shared += OUTPUT_SHARE * self.settings.rank_tolerance
+        settings = replace(self.settings, times=tuple(sorted({*self.settings.times, *self.watched})))
+        settings = settings.tightened(self._tightening * STEPS_PART * SHORTER)
+        settings = replace(
+            settings, fewest_steps=self.settings.fewest_steps, rank_tolerance=self.settings.rank_tolerance
+        )
+        for name in ("flow", "h", "seed", "background_rank"):
+            setattr(state, name, getattr(self._first, name))
+        state.error_estimate = shared
+        if shared > self.tolerance:
+            return math.inf
+        self._run = run = self._stepping(settings, state)
+        for record in run.steps():
+            if record.time in latest.watched:
+                error = shared + self._distance(run.cores, latest.watched[record.time]) / 2
+                state.error_estimate = max(state.error_estimate, error)
+                if error > self.tolerance:
+                    break
+            yield record._replace(krylov_error=self._error)
+        return state.error_estimate
