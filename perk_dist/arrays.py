@@ -12,8 +12,10 @@ EPS = float(np.finfo(float).eps)
 OVERFLOW = 1e280
 # A positive number whose square does not underflow.
 TINY = 1e-150
-# So many steps of the power method come within this factor of a norm, but for unlucky starts.
-POWER_STEPS, POWER_MARGIN = 5, 1.2
+# The power method takes so many steps for a norm.
+POWER_STEPS = 5
+# They come within this factor of it, but for unlucky starts.
+POWER_MARGIN = 1.2
 
 
 def norm(S: Array) -> float:
@@ -93,7 +95,8 @@ def gram_root(gram: Array) -> Array:
 
 def one_norm(A: Array) -> float:
     """The mean of the 1-norm and the infinity norm, which bounds the 2-norm."""
-    sizes, (rows, columns) = abs(A), A.shape
+    sizes = abs(A)
+    (rows, columns) = A.shape
     return float((np.ones(rows) @ sizes).max(initial=0) + (sizes @ np.ones(columns)).max(initial=0)) / 2
 
 

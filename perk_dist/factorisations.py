@@ -33,7 +33,8 @@ def _householder(S: Array) -> tuple[Array, Array]:
 
 
 def _upper(both: Array) -> Array:
-    R, i = both[: min(both.shape)].copy("F"), np.arange(min(both.shape))
+    R = both[: min(both.shape)].copy("F")
+    i = np.arange(min(both.shape))
     np.copyto(R.T[: len(R)], 0.0, where=i[:, None] < i)
     return R
 

@@ -156,10 +156,13 @@ def solve(
             readouts = final.readouts(truncated=True)
             rounding = max(mass_rounding(own, X[name] if name else X) for name, own in systems.by_name.items())
             _count_mass_rounding(state, settings, rounding)
-        seconds, phases = time.monotonic() - began, dict(team.phase.seconds)
+        seconds = time.monotonic() - began
+        phases = dict(team.phase.seconds)
         timing = {"solve_seconds": seconds, "phase_seconds": phases} | ({} if out is None else usage(team, seconds))
         recorder.finish(X, readouts, run.arrays if run else dict, timing)
-        snapshots, gains, values = recorder.snapshots(), recorder.feedback(), recorder.expectations()
+        snapshots = recorder.snapshots()
+        gains = recorder.feedback()
+        values = recorder.expectations()
         history = recorder.history()
     messages = list(state.warnings.values())
     for message in messages if team.rank == 0 else ():

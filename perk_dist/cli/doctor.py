@@ -49,7 +49,8 @@ def _mpi(launcher: str) -> Iterator[Finding]:
     from perk_dist.storage.versions import versions
 
     found = versions()
-    library, open_mpi = found.pop("mpi"), MPI.get_vendor()[0] == "Open MPI"
+    library = found.pop("mpi")
+    open_mpi = MPI.get_vendor()[0] == "Open MPI"
     yield "versions", ", ".join(f"{name} {version}" for name, version in found.items())
     yield "MPI", f"{library}; {MPI.COMM_WORLD.size} rank(s) now; mpirun is {shutil.which('mpirun') or 'missing'}"
     try:

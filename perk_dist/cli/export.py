@@ -32,7 +32,8 @@ Name = tuple[str, ...]
 
 
 def export(path: Path, file: Path, t: float | None, every: bool = False, resolution: Sequence[int] = ()) -> None:
-    folder, suffix = Folder(path), file.suffix.lower()
+    folder = Folder(path)
+    suffix = file.suffix.lower()
     folder.read_run()
     if suffix not in (*FACTOR_SUFFIXES, *VALUE_SUFFIXES):
         raise InputError(f"{file} must end in .npz or .mat for factors, or in {', '.join(VALUE_SUFFIXES)} for values")

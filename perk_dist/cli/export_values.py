@@ -25,8 +25,9 @@ EXPORTED_POINTS = 1 << 21
 def export_values(
     folder: Folder, outputs: dict[float, Path], file: Path, every: bool, resolution: Sequence[int]
 ) -> None:
-    """Of those `outputs` that have the solution. With `every`, the time is an axis."""
-    shape, suffix = folder.read_run()["shape"], file.suffix.lower()
+    """Writes the values of those `outputs` that have the solution. With `every`, the time is an axis."""
+    shape = folder.read_run()["shape"]
+    suffix = file.suffix.lower()
     if not (outputs := {t: path for t, path in outputs.items() if holds_factors(path)}):
         raise InputError(f"{folder.path} has no solution at that time, as its run saved other outputs there")
     if suffix != ".nc" and len(shape) > 3:
@@ -86,7 +87,8 @@ def _library(module: str, package: str) -> Any:
 
 
 def _netcdf(file: Path, grid: Grid, values: dict[float, dict[str, Array]], every: bool) -> None:
-    xarray, last = _library("xarray", "xarray"), values[max(values)]
+    xarray = _library("xarray", "xarray")
+    last = values[max(values)]
     variables: dict[str, Any] = {}
     for name in last:
         free = unused(name, ["time", *grid, *variables, *(other for other in last if other != name)])

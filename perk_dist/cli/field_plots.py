@@ -33,14 +33,18 @@ class FieldPicture:
     def __init__(self, name: str, values: Mapping[float, Stored], grid: Grid) -> None:
         """The field must not be zero at all times."""
         shown = [X for X in values.values() if X.core.any()]
-        self.name, self.values, self.has_grid, modes = name, values, bool(grid), len(shown[0].shape)
+        self.name = name
+        self.values = values
+        self.has_grid = bool(grid)
+        modes = len(shown[0].shape)
         self.axes = [_axis(mode, shown, grid) for mode in range(modes)]
         self.pairs = [*combinations(range(min(modes, 3)), 2)]
 
     def side_by_side(self, figure: Any, times: Sequence[float]) -> None:
         panels = [(t, pair) for t in times for pair in self.pairs]
         columns = min(len(panels), PANELS_IN_A_ROW if len(self.pairs) == 1 else len(self.pairs))
-        rows, zoom = -(-len(panels) // columns), 1.4 if len(panels) == 1 else 1.0
+        rows = -(-len(panels) // columns)
+        zoom = 1.4 if len(panels) == 1 else 1.0
         figure.set_size_inches(zoom * PANEL_INCHES[0] * columns, zoom * PANEL_INCHES[1] * rows)
         for place, (t, pair) in enumerate(panels, 1):
             self._panel(figure, figure.add_subplot(rows, columns, place), t, pair)
@@ -50,7 +54,8 @@ class FieldPicture:
         return self.values[t].at(indices).reshape([len(indices[mode]) for mode in pair])
 
     def _panel(self, figure: Any, axes: Any, t: float, pair: tuple[int, int]) -> None:
-        X, (rows, columns) = self._slice(t, pair), (self.axes[mode] for mode in pair)
+        X = self._slice(t, pair)
+        (rows, columns) = (self.axes[mode] for mode in pair)
         name, X = (f"|{self.name}|", abs(X)) if np.iscomplexobj(X) else (self.name, X)
         reach = abs(X).max() or 1.0
         colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if min(X.max(), -X.min()) > 0.01 * reach else {}
@@ -73,12 +78,13 @@ def _axis(mode: int, values: Sequence[Stored], grid: Grid) -> _Axis:
     if (width := last - first + 1) < DETAIL_PART * size:
         order = order[max(first - width, 0) : last + width + 1]
     stretches = np.array_split(order, min(len(order), FIELD_SAMPLES))
-    indices, peak = np.array([part[norms[part].argmax()] for part in stretches]), int(norms.argmax())
+    indices = np.array([part[norms[part].argmax()] for part in stretches])
+    peak = int(norms.argmax())
     return _Axis(label, indices, np.array([x[part].mean() for part in stretches]), peak, f"{label} = {x[peak]:.3g}")
 
 
 def _edges(points: Array) -> Array:
-    """Of the cells round these ascending points."""
+    """Returns the edges of the cells round these ascending points."""
     if len(points) == 1:
         return points + np.array([-0.5, 0.5])
     middles = (points[:-1] + points[1:]) / 2

@@ -69,7 +69,8 @@ def info(path: Path) -> None:
     _show(lines)  # first, since a damaged final value ends the command
     lines = {}
     for name, X in stored_fields(folder.final).items() if folder.final.exists() else ():
-        s, named = X.core.diagonal(), "fields" in run
+        s = X.core.diagonal()
+        named = "fields" in run
         rank = f"ranks {X.core.shape}" if X.is_tensor else f"rank {len(s)}"
         lines[f"final {name}" if named else "final value"] = f"{rank}, norm {norm(X.core):.6g}"
         lines["singular values"] = f"{s[0]:.3e} to {s[-1]:.3e}" if not (X.is_tensor or named) and len(s) else None
@@ -83,7 +84,8 @@ def _show(lines: dict[str, Any]) -> None:
 
 
 def convert(source: str, file: Path) -> None:
-    found, suffix = find(Path(), source), file.suffix.lower()
+    found = find(Path(), source)
+    suffix = file.suffix.lower()
     if suffix in _NOT_WRITTEN:
         raise InputError(f"cannot write {file}: convert writes {', '.join(_WRITERS)}, and PETSc binary as in .petsc")
     with reading(found):

@@ -18,7 +18,8 @@ SPEAKING_SECONDS = 5
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    started, words = time.monotonic(), list(sys.argv[1:] if argv is None else argv)
+    started = time.monotonic()
+    words = list(sys.argv[1:] if argv is None else argv)
     cut = words.index("--") if "--" in words else len(words)
     try:
         arguments = parser().parse_args(words[:cut])

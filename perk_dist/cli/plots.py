@@ -18,8 +18,10 @@ from perk_dist.storage.stored import Stored, output_time, stored_fields
 MOST_CURVES = 8
 # A longer row of gains is drawn by the extremes of so many stretches.
 GAIN_SAMPLES = 2000
-# An animation of a longer run skips output times.
-MOST_FRAMES, FRAMES_A_SECOND = 200, 8
+# An animation of more output times skips some.
+MOST_FRAMES = 200
+# At this pace the eye can follow each.
+FRAMES_A_SECOND = 8
 
 Draw = Callable[[Any], None]
 
@@ -41,7 +43,8 @@ def save_picture(draw: Draw, file: Path) -> None:
 
 def plot(path: Path, out: Path, times: Sequence[float] = (), animate: bool = False) -> None:
     folder = Folder(path)
-    named, grid = "fields" in folder.read_run(), read_grid(folder)
+    named = "fields" in folder.read_run()
+    grid = read_grid(folder)
     outputs = folder.snapshots() | {read_meta(newest)["time"]: newest for newest in folder.restarts()[:1]}
     times = [output_time([*outputs], t, path) for t in times]
     saved = [t for t, solution in outputs.items() if holds_factors(solution)]
@@ -53,9 +56,11 @@ def plot(path: Path, out: Path, times: Sequence[float] = (), animate: bool = Fal
         raise InputError(f"{path} has only expectation values at t = {missing[0]:g}")
     if animate and len(solutions) < 2:
         raise InputError(f"an animation needs the solution at several output times, and {path} has {len(solutions)}")
-    pictures, films = dict(_curves(folder, gains, times)), {}
+    pictures = dict(_curves(folder, gains, times))
+    films = {}
     for name in solutions[max(solutions)] if solutions else ():
-        values, suffix = {t: fields[name] for t, fields in solutions.items()}, f"_{name}" * named
+        values = {t: fields[name] for t, fields in solutions.items()}
+        suffix = f"_{name}" * named
         chosen = {t: values[t] for t in times or [max(values)] if t in values}
         if any(X.core.any() for X in chosen.values()):
             pictures[f"singular_values{suffix}"] = partial(_singular_values, chosen if times else values)
@@ -89,7 +94,8 @@ def _spread(times: Sequence[float], most: int) -> list[float]:
 def _animation(picture: FieldPicture, file: Path) -> None:
     from matplotlib.animation import PillowWriter
 
-    figure, writer = new_figure(), PillowWriter(fps=FRAMES_A_SECOND)
+    figure = new_figure()
+    writer = PillowWriter(fps=FRAMES_A_SECOND)
     picture.side_by_side(figure, [min(picture.values)])  # which sets its size
     file.parent.mkdir(parents=True, exist_ok=True)
     with writer.saving(figure, str(file), dpi=80):
@@ -132,8 +138,9 @@ def _expectations(table: Array, figure: Any) -> None:
 
 
 def _singular_values(values: Mapping[float, Stored], figure: Any) -> None:
-    """Of a matrix at several times; of a tensor, those of each mode at the last."""
-    axes, times = figure.subplots(), [t for t, X in values.items() if X.core.any()]
+    """Draws the singular values of a matrix at several times, or those of each mode of a tensor at the last."""
+    axes = figure.subplots()
+    times = [t for t, X in values.items() if X.core.any()]
     if (last := values[max(times)]).is_tensor:
         curves = {f"mode {mode}, t = {max(times):g}": mode_svd(last.core, mode)[1] for mode in range(last.core.ndim)}
     else:
@@ -146,7 +153,7 @@ def _singular_values(values: Mapping[float, Stored], figure: Any) -> None:
 
 
 def _gain_rows(solution: Path) -> Array:
-    """Of the first inputs."""
+    """Returns the rows of the gain for the first inputs."""
     files = map_feedback(solution)
     if "K" in files:
         return np.asarray(files["K"][:MOST_CURVES])
@@ -156,7 +163,8 @@ def _gain_rows(solution: Path) -> Array:
 
 def _gains(gains: Mapping[float, Path], t: float, figure: Any) -> None:
     """The rows of K at the time t, and their norms over time."""
-    times, K = _spread([*gains], MOST_FRAMES), _gain_rows(gains[t])
+    times = _spread([*gains], MOST_FRAMES)
+    K = _gain_rows(gains[t])
     figure.set_size_inches(11 if len(times) > 1 else 7, 4.5)
     rows, *norms = figure.subplots(1, 1 + (len(times) > 1), squeeze=False)[0]
     name, K = ("|K|", abs(K)) if np.iscomplexobj(K) else ("K", K)

@@ -32,7 +32,7 @@ def on_terminal() -> bool:
     return False
 
 
-class Progress:
+class Reporter:
     """Shows each record on a bar, or without one as a line at each tenth of the span and each minute."""
 
     def __init__(self, span: tuple[float, float], stream: TextIO, bar: bool) -> None:

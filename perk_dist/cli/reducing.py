@@ -31,11 +31,14 @@ MODEL_FREQUENCIES = 600
 
 
 def reduce_command(team: Team, arguments: Namespace) -> None:
-    began, out, tables = time.monotonic(), arguments.out, team.decide(parse, arguments.file, True)
+    began = time.monotonic()
+    out = arguments.out
+    tables = team.decide(parse, arguments.file, True)
     flags = {
         key: value for key in ("order", "tolerance", "horizon", "kind") if (value := vars(arguments)[key]) is not None
     }
-    aim, table = make_aim(**tables.get("reduce", {}) | flags), tables["equation"]
+    aim = make_aim(**tables.get("reduce", {}) | flags)
+    table = tables["equation"]
     if arguments.frequencies < 0:
         raise InputError(f"--frequencies must not be negative, not {arguments.frequencies}")
     team.decide(_check_free, out)
@@ -98,7 +101,9 @@ def _write_pictures(model: ReducedModel, frequencies: Array, response: Array, er
 
 
 def _hankel_values(model: ReducedModel, figure: Any) -> None:
-    axes, values, order = figure.subplots(), model.hankel_values, len(model.A)
+    axes = figure.subplots()
+    values = model.hankel_values
+    order = len(model.A)
     for label, part in {"kept": slice(order), "dropped": slice(order, None)}.items():
         axes.semilogy(np.arange(1, len(values) + 1)[part], values[part], "o", markersize=4, label=label)
     axes.set(xlabel="index", ylabel="Hankel value")
@@ -107,10 +112,8 @@ def _hankel_values(model: ReducedModel, figure: Any) -> None:
 
 
 def _responses(model: ReducedModel, frequencies: Array, response: Array, errors: Array, figure: Any) -> None:
-    axes, dense = (
-        figure.subplots(),
-        np.union1d(np.geomspace(frequencies[0], frequencies[-1], MODEL_FREQUENCIES), frequencies),
-    )
+    axes = figure.subplots()
+    dense = np.union1d(np.geomspace(frequencies[0], frequencies[-1], MODEL_FREQUENCIES), frequencies)
     axes.loglog(dense, np.linalg.norm(model.response(dense), 2, (1, 2)), label=f"model of order {len(model.A)}")
     axes.loglog(frequencies, np.linalg.norm(response, 2, (1, 2)), "o", fillstyle="none", label="plant")
     axes.loglog(frequencies, errors, ".-", label="error")

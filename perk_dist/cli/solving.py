@@ -10,7 +10,7 @@ from collections.abc import Iterator
 from contextlib import closing, contextmanager
 from typing import Any
 
-from perk_dist.cli.progress import Progress, on_terminal, report
+from perk_dist.cli.progress import Reporter, on_terminal, report
 from perk_dist.cli.reducing import reduce_command
 from perk_dist.errors import InputError, PerkError, PerkWarning, Stopped
 from perk_dist.examples import SIZES
@@ -62,7 +62,8 @@ def solve_command(arguments: Namespace, started: float) -> int:
 
 @contextmanager
 def _decisions_shown(verbose: bool) -> Iterator[None]:
-    handler, level = logging.StreamHandler(sys.stdout), LOG.level
+    handler = logging.StreamHandler(sys.stdout)
+    level = LOG.level
     if verbose:
         LOG.addHandler(handler)
         LOG.setLevel(logging.INFO)
@@ -115,7 +116,7 @@ def _solve(team: Team, problem: Example, arguments: Namespace, started: float) -
         options["wall_seconds"] = max(min(filter(None, limits)) - (time.monotonic() - started), 1e-9)
     with (
         closing(
-            Progress(problem.span, sys.stdout, team.rank == 0 and on_terminal() and not arguments.verbose)
+            Reporter(problem.span, sys.stdout, team.rank == 0 and on_terminal() and not arguments.verbose)
         ) as progress,
         stop_requests() as signals,
     ):

@@ -99,9 +99,11 @@ def feedback(equation: Equation, X: LowRank, t: float | None = None) -> LowRank:
                 # Inputs of algebraic equations act through those.
                 side = prepared(assemble(cleanup, team, equation), (0.0, 1.0), False).pencils.left
                 quadratic.B = [side.units.state(side.seen(B)) for B in quadratic.B]
-        U, s = quadratic.gain(t or 0.0, X.U), X.s
+        U = quadratic.gain(t or 0.0, X.U)
+        s = X.s
         if quadratic.S is not None:
-            U, V = beside(U, quadratic.R_inverse[quadratic.inputs.rows]), beside(V, quadratic.S)
+            U = beside(U, quadratic.R_inverse[quadratic.inputs.rows])
+            V = beside(V, quadratic.S)
             s = np.concatenate([s, np.ones(quadratic.inputs.size)])
     return from_rows(quadratic.inputs, layout, U, s, V)
 

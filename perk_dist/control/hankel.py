@@ -11,8 +11,10 @@ from perk_dist.integrate.settings import choice, count, positive
 REDUCTION_KINDS = ("lyapunov", "lqg")
 # A model whose response differs by less than a plot can show.
 DEFAULT_MODEL_TOLERANCE = 1e-4
-# The relative error that a kept Hankel value may have. One that is dropped counts as resolved within the second.
-KEPT_ERROR, RESOLVED_ERROR = 3e-4, 1e-2
+# A kept Hankel value may have this relative error.
+KEPT_ERROR = 3e-4
+# One that is dropped counts as resolved within this.
+RESOLVED_ERROR = 1e-2
 # The allowance for errors and for unresolved values may add this part to the bound.
 ALLOWANCE_PART = 0.05
 # Rounding leaves about so much of the largest Hankel value in the transfer function, and a tenth in each value.

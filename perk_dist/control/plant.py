@@ -45,12 +45,16 @@ class Scaled:
         pencil = plant.pencil
         if isinstance(pencil, StandardForm):
             self.units = pencil.units
-            A, E = pencil.given.A, pencil.given.E
-            B, C = pencil.given.mass(pencil.load(plant.B)), pencil.seen(plant.C)
+            A = pencil.given.A
+            E = pencil.given.E
+            B = pencil.given.mass(pencil.load(plant.B))
+            C = pencil.seen(plant.C)
         else:
             self.units = _fully_balanced(pencil) or balancing_units(pencil, math.inf, None)
-            A, E = self.units.matrix(pencil.A), pencil.E and self.units.matrix(pencil.E)
-            B, C = self.units.equation(plant.B), self.units.users_state(plant.C)
+            A = self.units.matrix(pencil.A)
+            E = pencil.E and self.units.matrix(pencil.E)
+            B = self.units.equation(plant.B)
+            C = self.units.users_state(plant.C)
         self.B, self.C = (np.asfortranarray(F, float if plant.real else complex) for F in (B, C))
         side = Pencil(A, E, pencil.prefix, plant.definite and A.is_adjoint_of(A))
         self.resolvents = self.adjoint_resolvents = _resolvents(side)
@@ -90,9 +94,12 @@ class Plant:
     def __init__(self, cleanup: ExitStack, team: Team, A: Any, B: Any, C: Any, E: Any, D: Any) -> None:
         if any(M is None or isinstance(M, Varying) for M in (A, B, C)):
             raise InputError("model reduction needs A, B and C, and they must be constant")
-        self.team, self._given = team, (A, E)
+        self.team = team
+        self._given = (A, E)
         system = assemble(cleanup, team, Equation(A, E=E, comm=team.comm))
-        self.A, self.E, self.layout = (side := system.pencils.left).A, side.E, side.layout
+        self.A = (side := system.pencils.left).A
+        self.E = side.E
+        self.layout = side.layout
         self.B = factor_rows(self.layout, B, "B", True)
         self.C = factor_rows(self.layout, C if np.ndim(C) == 1 else adjoint_of(C), "the transpose of C", True)
         self.C = self.C.conj() if np.ndim(C) == 1 else self.C
@@ -129,19 +136,26 @@ class Plant:
         return [np.diff(self.E.csr().indptr) > 1] if self.E else []
 
     def equations(self, closed_loop: bool, units: Units) -> tuple[Equation, Equation]:
-        """Of the Gramians of controllability and observability; with `closed_loop`, of the LQG filter and regulator.
+        """Returns the equations of the two Gramians; with `closed_loop`, those of the LQG filter and regulator.
 
         They are stated in these units, which must be the user's unless the plant `has_entries`.
         """
-        (A, E), pencil, B, C, D = self._given, self.pencil, self.B, self.C, self.D
+        (A, E) = self._given
+        pencil = self.pencil
+        B = self.B
+        C = self.C
+        D = self.D
         if closed_loop and pencil.restricts:  # D is accounted for, so inputs and outputs act on the differential part
-            B, C = pencil.users_mass(pencil.load(B)), pencil.units.state(pencil.seen(C))
+            B = pencil.users_mass(pencil.load(B))
+            C = pencil.units.state(pencil.seen(C))
         if units.states is not None:
             A, E = (M and Rows(units.matrix(M).csr(), "of the plant") for M in (self.A, self.E))
-            B, C = units.equation(B), units.users_state(C)
+            B = units.equation(B)
+            C = units.users_state(C)
 
         def terms(source: Array, other: Array, D: Array) -> list[Any]:
-            gram, weight = Gram(Rows(source, "of the plant"), False), np.eye(D.shape[1]) + adjoint(D) @ D
+            gram = Gram(Rows(source, "of the plant"), False)
+            weight = np.eye(D.shape[1]) + adjoint(D) @ D
             cross = Rows(source @ D, "from D") if D.any() else None
             return [gram, Quadratic(Rows(other, "of the plant"), weight, cross)] if closed_loop else [gram]
 

@@ -155,7 +155,8 @@ def _methods(plant: Plant, aim: Aim) -> list[Callable[[], Balanced | None]]:
 def _tested(plant: Plant, aim: Aim, balanced: Balanced) -> tuple[ReducedModel, float]:
     """Returns the model, and its largest error against the plant's own response over what its bound allows."""
     team = plant.team
-    values, cut = balanced.values, balanced.cut
+    values = balanced.values
+    cut = balanced.cut
     V, W = plant.pencil.completed(balanced.V, balanced.W)
     A, B, C = team.share(plant.projected(V, W))
     doubts = [doubt for doubt in (cut.doubt, balanced.doubt) if doubt]

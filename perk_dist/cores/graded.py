@@ -15,11 +15,13 @@ WIDE_RANGE = 1e4
 
 def entrywise_decomposition(S: Array, symmetric: bool) -> Factors:
     """With factors that are not orthonormal, but keep the digits of small rows and columns."""
-    left, right = np.ones((len(S), 1)), np.ones((S.shape[1], 1))
+    left = np.ones((len(S), 1))
+    right = np.ones((S.shape[1], 1))
     for _ in range(RUIZ_SWEEPS):
         sizes = abs(S / left / right.T)
         down, across = (np.where(x > 0, x, 1.0)[:, None] for x in (sizes.max(1, initial=0), sizes.max(0, initial=0)))
-        left, right = left * np.sqrt(down), right * np.sqrt(down if symmetric else across)
+        left = left * np.sqrt(down)
+        right = right * np.sqrt(down if symmetric else across)
     Y = decompose(S / left / right.T, symmetric)
     Y = Y.leading(rank_for(abs(Y.s), EPS * norm(Y.s)))
     U = left * Y.U

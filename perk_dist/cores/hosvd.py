@@ -20,7 +20,7 @@ class Hosvd(NamedTuple):
 
     @property
     def s(self) -> Array:
-        """Of the mode with the highest rank."""
+        """The singular values of the mode with the highest rank."""
         return max(self.values, key=len)
 
     @property
@@ -43,7 +43,9 @@ def hosvd(S: Array, rank: Callable[[Array], int], most: Sequence[int] = ()) -> t
 
     That is the sequential truncation of Vannieuwenhoven, Vandebril and Meerbergen (2012).
     """
-    vectors, values, dropped = [], [], []
+    vectors = []
+    values = []
+    dropped = []
     for mode in range(S.ndim):
         U, s = mode_svd(S, mode)
         kept = min(rank(s), most[mode]) if most else rank(s)

@@ -93,7 +93,8 @@ def mode_dot(S: Array, M: Operator | None, mode: int) -> Array:
         return S @ adjoint(M)
     if S.ndim == 2:
         return M @ S
-    before, after = S.shape[:mode], S.shape[mode + 1 :]
+    before = S.shape[:mode]
+    after = S.shape[mode + 1 :]
     return (in_mode(M, mode) @ S.reshape(*before, S.shape[mode], prod(after))).reshape(*before, len(M), *after)
 
 

@@ -31,7 +31,9 @@ from perk_dist.parallel.team import team_of
 
 def initial_value(pencils: Pencils, given: Any, kets: bool = False) -> LowRank:
     """Checked factors, from None (zero), a LowRank, a dense matrix, or with `kets` a pure state. Collective."""
-    rows, columns, team = pencils.left.layout, pencils.right.layout, pencils.left.team
+    rows = pencils.left.layout
+    columns = pencils.right.layout
+    team = pencils.left.team
     if given is None:
         return from_rows(rows, columns, empty(rows.count, 0), np.zeros(0), empty(columns.count, 0))
     if isinstance(given, Tucker):
@@ -56,14 +58,17 @@ def initial_value(pencils: Pencils, given: Any, kets: bool = False) -> LowRank:
 
 def initial_tensor(pencils: Pencils, given: Any) -> Tucker:
     """Returns checked factors, from None (zero), a Tucker, or a dense array that is whole on every process."""
-    layouts, team, name = [side.layout for side in pencils], pencils[0].team, "the initial value"
+    layouts = [side.layout for side in pencils]
+    team = pencils[0].team
+    name = "the initial value"
     if given is None:
         return tucker_from_rows(layouts, np.zeros((0,) * len(layouts)), [empty(rows.count, 0) for rows in layouts])
     if isinstance(given, LowRank):
         raise InputError("the initial value of a tensor equation must be a Tucker or an array, not a LowRank")
     if isinstance(given, Tucker):
         return on_layouts(given, layouts, name)
-    X, shape = checked_core(team, given, name), tuple(layout.size for layout in layouts)
+    X = checked_core(team, given, name)
+    shape = tuple(layout.size for layout in layouts)
     if X.shape != shape:
         raise InputError(f"{name} has the shape {X.shape}, but the equation needs {shape}")
     found = team.decide(hosvd, X, lambda s: rank_for(s, 8 * EPS * norm(s)))[0]

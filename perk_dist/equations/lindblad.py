@@ -37,7 +37,8 @@ class Lindblad(Equation):
 
     def check(self, span: tuple[float, float], start: Any) -> None:
         """Collective."""
-        team, parts = team_of(self.comm), parts_of(self.A, "H")[: -self.parts_from_jumps]
+        team = team_of(self.comm)
+        parts = parts_of(self.A, "H")[: -self.parts_from_jumps]
         if start is None:
             raise InputError("a Lindblad equation needs an initial state: a vector, a LowRank or a density matrix")
         layout = Layout.stacked(team, parts[0].matrix.data.shape[0])
@@ -54,7 +55,8 @@ class Lindblad(Equation):
 
 def _least_hermitian(matrices: list[Matrix], factors: Array) -> int:
     """The row of factors for which the sum of f M + (f M)^H is largest beside its terms, on a random vector."""
-    team, x = matrices[0].team, noise(matrices[0].rows, 1)
+    team = matrices[0].team
+    x = noise(matrices[0].rows, 1)
     images = beside(*(image for M in matrices for image in (M @ x, M.adjoint_times(x))))
     scales = column_scales(team, images)
     R = tsqr(team, images / scales)[1] * scales
@@ -64,7 +66,8 @@ def _least_hermitian(matrices: list[Matrix], factors: Array) -> int:
 
 def _asymmetric_entry(matrices: list[Matrix], factors: Array) -> tuple[int, int] | None:
     """Where the sum of f M + (f M)^H is furthest from zero, unless that is rounding."""
-    layout, terms = matrices[0].rows, [f * M.csr() for f, M in zip(factors, matrices)]
+    layout = matrices[0].rows
+    terms = [f * M.csr() for f, M in zip(factors, matrices)]
     total = Matrix(matrices[0].cleanup, layout, sparse.csr_matrix(sum(terms)))
     excess = abs(total.csr() + total.adjoint().csr()).tocoo()
     size = float(layout.team.max(max(abs(term.data).max(initial=0) for term in terms)))
@@ -96,17 +99,21 @@ def lindblad(H: Any, jumps: Sequence[Any] = (), *, comm: Any = None) -> Equation
     if not isinstance(jumps, Sequence):
         raise InputError("jumps must be a list of matrices, each of which may be a Varying")
     parts_of(H, "H")
-    layout, parts = None, []
+    layout = None
+    parts = []
     for matrix, factor in H.parts if isinstance(H, Varying) else [(H, 1.0)]:
         layout, rows = assembled_rows(team, matrix, "H", layout)
         parts.append((Rows(-1j * rows, "from H"), factor))
     assert layout
-    constant_loss, losses, terms = sparse.csr_matrix((layout.count, layout.size)), [], []
+    constant_loss = sparse.csr_matrix((layout.count, layout.size))
+    losses = []
+    terms = []
     for number, jump in enumerate(jumps, 1):
         # L is the sum of f_i L_i, so L X L^H and L^H L have a term for each pair of parts.
         name = f"jump {number}"
         for (L, f), (R, g) in product(_jump_parts(layout, jump, name), repeat=2):
-            time, loss = product_of(f, g and g.conjugate()), _summed(layout, R.conj().T @ L)
+            time = product_of(f, g and g.conjugate())
+            loss = _summed(layout, R.conj().T @ L)
             terms.append(_Jump(Rows(L, name), Rows(_summed(layout, _placed(layout, R).conj().T), name), time))
             if time:
                 losses.append((Rows(-0.5 * loss, f"from {name}"), time))

@@ -52,9 +52,13 @@ class Family:
     """All is conjugated as the `main` mode is; see `cores`."""
 
     def __init__(self, system: System, main: int, start: Tucker) -> None:
-        self.system, self.main, self.team, self.pencil = system, main, system.team, system.pencils[main]
+        self.system = system
+        self.main = main
+        self.team = system.team
+        self.pencil = system.pencils[main]
         self.layouts = [side.layout for side in others(system.pencils, main)]
-        self.sizes, count = [layout.size for layout in self.layouts], len(system.pencils)
+        self.sizes = [layout.size for layout in self.layouts]
+        count = len(system.pencils)
         own = [(1.0, [side.A if k == mode else None for k in range(count)]) for mode, side in enumerate(system.pencils)]
         terms = [*own, *((term.factor(0.0), term.matrices) for term in system.products)]
         self.matrices = [matrices[main] for _, matrices in terms]  # None is the mass matrix
@@ -75,7 +79,8 @@ class Family:
 
     def coefficients(self, points: Array) -> Array:
         """The c_j, in a row for each point. Local."""
-        ones, pairs = np.ones(len(points)), zip(self._factors, self._diagonals)
+        ones = np.ones(len(points))
+        pairs = zip(self._factors, self._diagonals)
         return np.array([math.prod((d[points[:, k]] for k, d in own), start=factor * ones) for factor, own in pairs]).T
 
     def orders(self) -> list[list[Array]]:
@@ -92,7 +97,9 @@ class Family:
 
     def at(self, cleanup: ExitStack, point: Array) -> tuple[System, LowRank]:
         """The equation of one fibre as that of a matrix with one column, and its start."""
-        side, one, points = self.pencil, Layout.even(self.team, 1), point[None]
+        side = self.pencil
+        one = Layout.even(self.team, 1)
+        points = point[None]
         pairs = zip(self.coefficients(points)[0].tolist(), self.matrices)
         A = weighted_sum([(narrowed(c), M or side.E or side.identity) for c, M in pairs], cleanup)
         zero = Pencil(Matrix(cleanup, one, 0 * identity_rows(one)), None, "right_", True)

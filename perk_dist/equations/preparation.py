@@ -69,7 +69,8 @@ def _with_idle_nodes_damped(system: System, start: LowRank) -> System:
 def _in_standard_form(system: System) -> System:
     """Where a mass matrix is not positive definite, it gives no inner product, and Q^H E Q may be singular."""
     forms = system.pencils.each(lambda pencil: pencil if pencil.definite else StandardForm(pencil))
-    left, quadratic = forms[0], system.quadratic
+    left = forms[0]
+    quadratic = system.quadratic
     for term in system.products:
         _check_differential(term, forms)
     if quadratic and left.restricts:
@@ -161,7 +162,8 @@ def _as_multiplier(M: Matrix | None, side: Pencil) -> complex:
     if M.shell or (side.E and side.E.shell) or not side.definite:
         return 0.0
     rows = M.csr()
-    diagonal, sums = rows.diagonal(M.rows.start), np.asarray(rows.sum(axis=1)).ravel()
+    diagonal = rows.diagonal(M.rows.start)
+    sums = np.asarray(rows.sum(axis=1)).ravel()
     mass = side.E.diagonal().real.sum() if side.E else M.rows.count
     lumped = np.where((diagonal * sums.conj()).real > 0, np.minimum(abs(diagonal), abs(sums)), 0.0)
     trace = side.team.sum(diagonal.sum())

@@ -39,7 +39,8 @@ def second_order(
     def square(value: Any, name: str) -> sparse.csr_matrix:
         return assembled_rows(team, value, name, layout)[1]
 
-    identity, name = identity_rows(layout), "the first-order form"
+    identity = identity_rows(layout)
+    name = "the first-order form"
     zero = sparse.csr_matrix(identity.shape)
     A = _stacked(
         layout, sparse.hstack([zero, identity]), -sparse.hstack([square(K, "K"), zero if D is None else square(D, "D")])
@@ -63,9 +64,7 @@ def second_order(
 
 def _stacked(layout: Layout, top: Any, bottom: Any) -> sparse.csr_matrix:
     """Two matrices with this layout, one above the other and split evenly."""
-    even, entries = (
-        Layout.even(layout.team, 2 * layout.size),
-        sparse.vstack([sparse.coo_matrix(M) for M in (top, bottom)], "coo"),
-    )
+    even = Layout.even(layout.team, 2 * layout.size)
+    entries = sparse.vstack([sparse.coo_matrix(M) for M in (top, bottom)], "coo")
     rows = layout.start + entries.row + (layout.size - layout.count) * (entries.row >= layout.count)
     return even.collected(sparse.coo_matrix((entries.data, (rows, entries.col)), (even.size, entries.shape[1])))

@@ -235,7 +235,8 @@ def make_pencil(A: Matrix, transpose: bool, E: Matrix | None, name: str, prefix:
     A = A.adjoint() if transpose and not symmetric else A
     E, dirichlet = without_dirichlet_nodes(A, E)
     side = Pencil(A, E, prefix, symmetric)
-    side.mass_name, side.dirichlet = name, dirichlet
+    side.mass_name = name
+    side.dirichlet = dirichlet
     side.definite = side.has_definite_mass()
     return side
 
@@ -245,11 +246,9 @@ def _pencils(cleanup: ExitStack, equation: Equation, A: Matrix, B: Matrix) -> Pe
         """A shell as a mass matrix is taken to be Hermitian."""
         return M if M is None or M.shell or M.is_adjoint_of(M) else M.adjoint()
 
-    E, F, names = (
-        mass_matrix(cleanup, equation.E, "E", A.rows),
-        mass_matrix(cleanup, equation.F, "F", B.rows),
-        (label(equation.E, "E"), label(equation.F, "F")),
-    )
+    E = mass_matrix(cleanup, equation.E, "E", A.rows)
+    F = mass_matrix(cleanup, equation.F, "F", B.rows)
+    names = (label(equation.E, "E"), label(equation.F, "F"))
     left = make_pencil(A, equation.A is None, flipped(E) if equation.A is None and not F else E, names[0], "left_")
     if equation.A is None or equation.B is None:
         return Pencils([left, make_pencil(left.A, False, flipped(F), names[1], "right_") if F else left])
@@ -263,7 +262,9 @@ def _pencils(cleanup: ExitStack, equation: Equation, A: Matrix, B: Matrix) -> Pe
 
 def _keeps_symmetry(system: System) -> bool:
     """Sources and products that vary alike, or as conjugates, may be Hermitian as a sum. Their value at u u^H tells."""
-    team, side, groups = system.team, system.pencils.left, defaultdict[Any, list[BoundSource | BoundProduct]](list)
+    team = system.team
+    side = system.pencils.left
+    groups = defaultdict[Any, list[BoundSource | BoundProduct]](list)
     linear: list[BoundSource | BoundProduct] = [*system.sources, *system.products]
     if not all(term.symmetric or term in linear for term in system.terms):
         return False
@@ -273,13 +274,15 @@ def _keeps_symmetry(system: System) -> bool:
     if not team.all(len(groups) == team.max(len(groups))):
         return False
     for group in groups.values():
-        u, first = noise(side.layout, 2) @ np.array([[1], [1j]]), group[0].time
+        u = noise(side.layout, 2) @ np.array([[1], [1j]])
+        first = group[0].time
         pairs = [term.factors_at(u) for term in group]
         for value in (1, 1j) if first and not first.real else (1,):
             weights = [
                 np.conj(value) if term.time and first and term.time.key != first.key else value for term in group
             ]
-            left, right = beside(*(w * L for w, (L, _) in zip(weights, pairs))), beside(*(R for _, R in pairs))
+            left = beside(*(w * L for w, (L, _) in zip(weights, pairs)))
+            right = beside(*(R for _, R in pairs))
             if not is_hermitian(LowRank(left, np.ones(left.shape[1]), right, team.comm)):
                 return False
     return True

@@ -36,10 +36,12 @@ def assemble_tensor(cleanup: ExitStack, team: Team, equation: TensorEquation, sp
         raise InputError(
             "the terms of a tensor equation must be a list of Source, Product, Polynomial or Pointwise objects"
         )
-    sides, varying = [], []
+    sides = []
+    varying = []
     for mode, (given, mass) in enumerate(zip(operators, masses)):
         A, parts = coefficient(cleanup, team, given, f"operator {mode}")
-        E, name = mass_matrix(cleanup, mass, f"mass {mode}", A.rows), label(mass, f"mass {mode}")
+        E = mass_matrix(cleanup, mass, f"mass {mode}", A.rows)
+        name = label(mass, f"mass {mode}")
         sides.append(make_pencil(in_mode(A, mode), False, E and in_mode(E, mode), name, f"mode{mode}_"))
         if not sides[-1].definite:
             raise InputError(f"{name} must be symmetric positive definite; only matrix equations take other ones")

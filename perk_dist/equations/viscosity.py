@@ -30,7 +30,9 @@ def viscosities(system: System, duration: float) -> Iterator[tuple[int, Matrix]]
         if M and (norm := norm_of_transport(M))
     ]
     for term, mode, norm in transports if len({mode for _, mode, _ in transports}) == 2 else ():
-        L, side, speed = term.matrices[mode], sides[mode], _speed(system, term, 1 - mode)
+        L = term.matrices[mode]
+        side = sides[mode]
+        speed = _speed(system, term, 1 - mode)
         assert L
         fastest = speed * norm / side.mass_scale**2
         cutoff = VISCOUS_RADIANS * (1 / duration or fastest / L.rows.size)
@@ -40,7 +42,8 @@ def viscosities(system: System, duration: float) -> Iterator[tuple[int, Matrix]]
 
 def _speed(system: System, term: BoundProduct, mode: int) -> float:
     """The root mean square of the diagonal of the term's matrix in this mode, over that of the mass matrix."""
-    R, E = term.matrices[mode], system.pencils[mode].E
+    R = term.matrices[mode]
+    E = system.pencils[mode].E
     assert R
     squares = abs(R.diagonal() / (E.diagonal() if E else 1)) ** 2
     return abs(term.scale) * float(system.team.sum(squares.sum()) / R.rows.size) ** 0.5

@@ -31,7 +31,8 @@ def _periodic_diffusion(layout: Layout, coefficient: float) -> Rows:
 
 def burgers(layouts: Sequence[Layout]) -> tuple[Any, Any]:
     """u_t + (u^2 / 2)_x + (u^2 / 2)_y + ... = 0.05 (the Laplacian of u), periodic on 2 pi, and a smooth start."""
-    operators, comm = [_periodic_diffusion(layout, 0.05) for layout in layouts], layouts[0].team.comm
+    operators = [_periodic_diffusion(layout, 0.05) for layout in layouts]
+    comm = layouts[0].team.comm
     terms = [
         Pointwise(lambda t, u: -u * u / 2, outer=Product({mode: tridiagonal(layout, (-c, 0, c), periodic=True)}))
         for mode, layout in enumerate(layouts)
@@ -63,14 +64,17 @@ class Membrane:
     """u_tt = the Laplacian of u on the unit square, fixed at its edge, from a bump at rest."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, x = layout, interior_points(layout)
+        self.layout = layout
+        x = interior_points(layout)
         self.bumps = [np.exp(-((x - centre) ** 2) / 0.005)[:, None] for centre in (0.5, 0.4)]
         self.equation = wave(Equation(diffusion(layout), comm=layout.team.comm))
         self.start = {"value": from_rows(layout, layout, self.bumps[0], np.ones(1), self.bumps[1])}
 
     def error(self, t: float, X: LowRank) -> float:
-        """Of the value, against the sine series."""
-        layout, cells, k = self.layout, self.layout.size + 1, np.arange(1, min(BUMP_MODES, self.layout.size) + 1)
+        """Returns the relative error of the value, against the sine series."""
+        layout = self.layout
+        cells = self.layout.size + 1
+        k = np.arange(1, min(BUMP_MODES, self.layout.size) + 1)
         sines = np.sqrt(2 / cells) * np.sin(np.pi * np.outer(interior_points(layout), k))
         frequencies = 2 * cells * np.sin(np.pi * k / (2 * cells))
         f, g = (inner(layout.team, sines, bump) for bump in self.bumps)

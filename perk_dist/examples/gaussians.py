@@ -21,9 +21,11 @@ class Gaussian:
     """u_t = turn (y u_x - x u_y) + diffusion (u_xx + u_yy) + mixed u_xy on a square, by central differences."""
 
     def __init__(self, layout: Layout, turn: float, diffusion: float, mixed: float) -> None:
-        self.layout, self.turn = layout, turn
+        self.layout = layout
+        self.turn = turn
         self.spreading = np.array([[2 * diffusion, mixed], [mixed, 2 * diffusion]])
-        x, h = HALF_WIDTH * (2 * interior_points(layout) - 1), 2 * HALF_WIDTH / (layout.size + 1)
+        x = HALF_WIDTH * (2 * interior_points(layout) - 1)
+        h = 2 * HALF_WIDTH / (layout.size + 1)
         A = tridiagonal(layout, tuple(diffusion / h**2 * np.array([1.0, -2.0, 1.0])))
         position = Rows(sparse.diags(turn * x, layout.start, (layout.count, layout.size), "csr"), "built in")
 
@@ -44,9 +46,12 @@ class Gaussian:
 
     def error(self, t: float, X: LowRank) -> float:
         """Relative, on a coarser grid, and with the error of the differences in it. Collective."""
-        layout, C = self.layout, self.covariance(t)
+        layout = self.layout
+        C = self.covariance(t)
         indices = np.arange(0, layout.size, max(layout.size // ERROR_POINTS, 1))
-        y, P = HALF_WIDTH * (2 * (indices + 1) / (layout.size + 1) - 1), np.linalg.inv(C)
-        x, height = y[:, None], (np.linalg.det(START) / np.linalg.det(C)) ** 0.5
+        y = HALF_WIDTH * (2 * (indices + 1) / (layout.size + 1) - 1)
+        P = np.linalg.inv(C)
+        x = y[:, None]
+        height = (np.linalg.det(START) / np.linalg.det(C)) ** 0.5
         exact = height * np.exp(-(P[0, 0] * x * x + 2 * P[0, 1] * x * y + P[1, 1] * y * y) / 2)
         return norm((layout.fetch(X.U, indices) * X.s) @ layout.fetch(X.V, indices).T - exact) / norm(exact)

@@ -37,7 +37,8 @@ def diffusion(layout: Layout, conductivity: Callable[[Array], Array] = np.ones_l
 
 def fourier_columns(layout: Layout, count: int) -> Array:
     """1, then sqrt(2) cos(2 pi k x) and sqrt(2) sin(2 pi k x) for k = 1, 2, ..."""
-    x, columns = interior_points(layout), empty(layout.count, count)
+    x = interior_points(layout)
+    columns = empty(layout.count, count)
     columns[:, 0] = 1.0
     for j in range(1, count):
         columns[:, j] = np.sqrt(2) * (np.cos if j % 2 else np.sin)(2 * np.pi * ((j + 1) // 2) * x)

@@ -67,7 +67,8 @@ def _allen_cahn(layout: Layout) -> Example:
     coarse = np.linspace(0, 2 * np.pi, min(layout.size, 768), endpoint=False)
     values, vectors = layout.team.decide(lambda: np.linalg.eigh(_allen_cahn_start(coarse, coarse)))
     keep = abs(values) > 1e-13 * abs(values).max()
-    x, U = 2 * np.pi / layout.size * layout.indices, empty(layout.count, keep.sum())
+    x = 2 * np.pi / layout.size * layout.indices
+    U = empty(layout.count, keep.sum())
     for rows in chunks(layout.count, 128):
         U[rows] = _allen_cahn_start(x[rows], coarse) @ (vectors[:, keep] / values[keep])
     return Example(equation, (0.0, 10.0), LowRank(U, values[keep], U), {"tolerance": 1e-4})
@@ -77,13 +78,16 @@ def _allen_cahn_start(x: Array, y: Array) -> Array:
     def parts(x: Array) -> tuple[Array, Array, Array]:
         return np.exp(-(np.tan(x) ** 2)), np.sin(x), np.exp(1 / np.maximum(abs(np.sin(x / 2)), 0.01))
 
-    (bump_x, sine_x, pole_x), (bump_y, sine_y, pole_y) = parts(x[:, None]), parts(y)
+    (bump_x, sine_x, pole_x) = parts(x[:, None])
+    (bump_y, sine_y, pole_y) = parts(y)
     return (bump_x + bump_y) * sine_x * sine_y / (1 + pole_x + pole_y)
 
 
 def _five_phases(layout: Layout) -> Example:
     """The source is A X_i + X_i A for X_1, then X_2, then X_1 again, with linear ramps. It starts at rest, at -X_1."""
-    team, A, random = layout.team, diffusion(layout), noise(layout, min(9, layout.size))
+    team = layout.team
+    A = diffusion(layout)
+    random = noise(layout, min(9, layout.size))
     Q = combine(random, team.decide(lambda G: np.linalg.inv(np.linalg.cholesky(G)).T, inner(team, random, random)))
     with ExitStack() as cleanup:
         AQ = Matrix(cleanup, layout, A.data) @ Q
@@ -159,7 +163,8 @@ def _brusselator(layout: Layout) -> Example:
 
 
 def _wave(layout: Layout) -> Example:
-    model, x = fields.Membrane(layout), np.arange(1, layout.size + 1) / (layout.size + 1)
+    model = fields.Membrane(layout)
+    x = np.arange(1, layout.size + 1) / (layout.size + 1)
     options = {"tolerance": 1e-5, "grid": (x, x)}
     return Example(model.equation, (0.0, 0.5), model.start, options, lambda X: model.error(0.5, X["value"]))
 

@@ -19,17 +19,19 @@ class Packet:
     """i u_t = -(u_xx + u_yy) / 2 on a square, from a Gaussian that moves along x and spreads."""
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.x = layout, BOX_HALF_WIDTH * (2 * interior_points(layout) - 1)[:, None]
+        self.layout = layout
+        self.x = BOX_HALF_WIDTH * (2 * interior_points(layout) - 1)[:, None]
         weight = 0.5j * ((layout.size + 1) / (2 * BOX_HALF_WIDTH)) ** 2
         A = tridiagonal(layout, (weight, -2 * weight, weight))
         self.equation = Equation(A, A, comm=layout.team.comm)
 
     def _factor(self, t: float, speed: float) -> Array:
-        x, spread = self.x, 1 + 1j * t
+        x = self.x
+        spread = 1 + 1j * t
         return np.exp(-((x - speed * t) ** 2) / (2 * spread) + 1j * speed * (x - speed * t / 2)) / np.sqrt(spread)
 
     def state(self, t: float) -> LowRank:
-        """Of the continuous equation."""
+        """Returns the state of the continuous equation at the time t."""
         return from_rows(self.layout, self.layout, self._factor(t, 2.0), np.ones(1), self._factor(t, 0.0).conj())
 
 
@@ -40,7 +42,9 @@ class Cavity:
 
     def __init__(self, layout: Layout) -> None:
         """The drive fills a twentieth of the levels."""
-        self.layout, self.drive, n = layout, (layout.size / 20) ** 0.5, layout.indices
+        self.layout = layout
+        self.drive = (layout.size / 20) ** 0.5
+        n = layout.indices
         self.number = Rows(sparse.diags(1.0 * n, layout.start, (layout.count, layout.size), "csr"), "built in")
         H = tridiagonal(layout, (self.drive * np.sqrt(n), self.detuning * n, self.drive * np.sqrt(n + 1)))
         self.equation = lindblad(H, [tridiagonal(layout, (0.0, 0.0, np.sqrt(n + 1)))], comm=layout.team.comm)
@@ -50,6 +54,7 @@ class Cavity:
         return complex(1j * self.drive * np.expm1(-rate * t) / rate)
 
     def state(self, t: float) -> LowRank:
-        n, alpha = self.layout.indices[:, None], self.amplitude(t)
+        n = self.layout.indices[:, None]
+        alpha = self.amplitude(t)
         ket = np.exp(n * np.log(alpha) - abs(alpha) ** 2 / 2 - gammaln(n + 1) / 2) if alpha else 1.0 * (n == 0)
         return from_rows(self.layout, self.layout, ket, np.ones(1), ket)

@@ -23,14 +23,16 @@ def sine_coefficients(layout: Layout, X: Array, modes: int) -> Array:
     cosines, sines = np.split(waves @ smooth, 2)
     total = np.zeros((modes, X.shape[1]))
     for rows in chunks(layout.count, _CHUNK):
-        first, Y = angles * (layout.start + rows.start + 1), smooth[: rows.stop - rows.start].T @ X[rows]
+        first = angles * (layout.start + rows.start + 1)
+        Y = smooth[: rows.stop - rows.start].T @ X[rows]
         total += np.sin(first) * (cosines @ Y) + np.cos(first) * (sines @ Y)
     return np.sqrt(2 / (layout.size + 1)) * layout.team.sum(total)
 
 
 def heat_error(layout: Layout, source: Array, rate: float, t: float, X: LowRank) -> float:
     """The relative error of X for X' = A X + X A + exp(rate t) source source^T from zero."""
-    modes, cells = min(layout.size, MODES), layout.size + 1
+    modes = min(layout.size, MODES)
+    cells = layout.size + 1
     values = -((2 * cells * np.sin(np.pi / (2 * cells) * np.arange(1, modes + 1))) ** 2)
     decay = values[:, None] + values
     f, U, V = (sine_coefficients(layout, block, modes) for block in (source, X.U, X.V))

@@ -18,8 +18,10 @@ from perk_dist.parallel.layout import Layout
 
 # The Gaussian of the heat problem has no weight beyond these sine modes.
 SINE_MODES = 96
-# Its time integral has so many Gauss points in each of so many intervals, which halve towards zero.
-GAUSS_POINTS, HALVINGS = 6, 14
+# Its time integral has so many Gauss points in each interval.
+GAUSS_POINTS = 6
+# There are so many intervals, which halve towards zero.
+HALVINGS = 14
 
 
 class Heat:
@@ -36,9 +38,11 @@ class Heat:
         nodes, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
         ends = np.append(0.0, t * 0.5 ** np.arange(HALVINGS, -1, -1))
         times = (ends[:-1, None] + np.outer(np.diff(ends), nodes + 1) / 2).ravel()
-        core, factors = np.outer(np.diff(ends), weights).ravel() / 2, []
+        core = np.outer(np.diff(ends), weights).ravel() / 2
+        factors = []
         for layout, f in zip(self.layouts, self.f):
-            k, cells = np.arange(1, min(SINE_MODES, layout.size) + 1), layout.size + 1
+            k = np.arange(1, min(SINE_MODES, layout.size) + 1)
+            cells = layout.size + 1
             sines = np.sqrt(2 / cells) * np.sin(np.pi * np.outer(interior_points(layout), k))
             decays = np.exp(np.outer(-((2 * cells * np.sin(np.pi * k / (2 * cells))) ** 2), times))
             U, s, Vh = layout.team.decide(np.linalg.svd, layout.team.sum(sines.T @ f) * decays, False)
@@ -54,7 +58,8 @@ def allen_cahn(layouts: Sequence[Layout]) -> tuple[TensorEquation, Tucker]:
     """u_t = 0.1 (the Laplacian of u) + u - u^3, periodic on 2 pi, and a smooth start."""
     scales = [0.1 * (layout.size / (2 * np.pi)) ** 2 for layout in layouts]
     operators = [tridiagonal(layout, (c, -2 * c, c), periodic=True) for layout, c in zip(layouts, scales)]
-    core, factors = np.zeros((2,) * len(layouts)), []
+    core = np.zeros((2,) * len(layouts))
+    factors = []
     np.fill_diagonal(core, [0.5, 0.2])
     for mode, layout in enumerate(layouts):
         x = 2 * np.pi * layout.indices / layout.size
@@ -65,9 +70,11 @@ def allen_cahn(layouts: Sequence[Layout]) -> tuple[TensorEquation, Tucker]:
 
 def henon_heiles(layouts: Sequence[Layout], coupling: float = 0.111803) -> tuple[TensorEquation, Tucker]:
     """i u_t = H u on (-7, 7), for oscillators with the coupling x_k^2 x_k+1 - x_k+1^3 / 3; and a displaced start."""
-    operators, points = [], [14 * interior_points(layout) - 7 for layout in layouts]
+    operators = []
+    points = [14 * interior_points(layout) - 7 for layout in layouts]
     for mode, (layout, x) in enumerate(zip(layouts, points)):
-        c, potential = ((layout.size + 1) / 14) ** 2 / 2, x**2 / 2 - bool(mode) * coupling * x**3 / 3
+        c = ((layout.size + 1) / 14) ** 2 / 2
+        potential = x**2 / 2 - bool(mode) * coupling * x**3 / 3
         operators.append(tridiagonal(layout, (1j * c, -1j * (2 * c + potential), 1j * c)))
 
     def diagonal(mode: int, values: Array) -> Rows:

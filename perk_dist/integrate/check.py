@@ -41,10 +41,14 @@ from perk_dist.spaces.outputs import Snapshot
 # error of the run.
 LOOSER = 4.0
 TIGHTER = 0.05
-# Of the passes, the first few may be given up before the end. Later ones go on, to show how the error falls.
-MOST_PASSES, MOST_GIVEN_UP = 6, 2
-# The next pass aims at this part of the tolerance, and tightens it by no more than the second.
-AIM, TIGHTEST = 0.3, 1e-3
+# After so many passes the tolerance is taken to be out of reach.
+MOST_PASSES = 6
+# So many of them may be given up before the end. Later ones go on, to show how the error falls.
+MOST_GIVEN_UP = 2
+# The next pass aims at this part of the tolerance, as errors do not follow their tolerances exactly.
+AIM = 0.3
+# It tightens them by no more than this, since an error that large says little about its cause.
+TIGHTEST = 1e-3
 # If all modes become whole within this part of the span, the errors of the bases are not worth the steps in them.
 EARLY_PART = 0.25
 # The factor on the inner tolerances of a pass that is to confirm a breakdown. It delays a false one by 3.5 time
@@ -76,7 +80,8 @@ class CheckedRun:
         self._begin(start, self.fresh)
 
     def _begin(self, start: Start, companions_start: Start) -> None:
-        state, settings = self.state, self.settings.tightened(self.state.tightening)
+        state = self.state
+        settings = self.settings.tightened(self.state.tightening)
         method = "explicit" if state.entrywise else "auto"
         settings = replace(settings, method=method) if state.entrywise else settings
         own = {name: block for name, block in start.arrays.items() if not name.startswith(_PREFIX)}
@@ -99,11 +104,13 @@ class CheckedRun:
         )  # fmt: skip
         before = state.companion or State(settings.span[0])
         if any(state.t < t < before.t for t in settings.outputs):  # it has passed an output time that is new
-            before, theirs = State(settings.span[0]), {}
+            before = State(settings.span[0])
+            theirs = {}
         before.whole = before.whole or ([] if exact else state.whole)
         self.companion: Run | None = self.make_companion(other, before, companions_start._replace(arrays=theirs))
         self._stepping = self.companion if isinstance(self.companion, SteppingRun) else None
-        self._steps, self._compare = self.companion.steps(), defaultdict[str, Comparison](Comparison)
+        self._steps = self.companion.steps()
+        self._compare = defaultdict[str, Comparison](Comparison)
         self._rounding = self._tail = 0.0
         self.run.team.log(
             f"check: pass {len(state.failed_passes) + 1}, with the inner tolerances times {state.tightening:.1e},"
@@ -172,7 +179,8 @@ class CheckedRun:
 
     def _pass(self) -> Generator[Record, None, bool]:
         """Returns whether another is needed."""
-        state, settings = self.state, self.settings
+        state = self.state
+        settings = self.settings
         record = working(state.t, 0)
         yield from self._catch_up(record)  # a checkpoint may have come between a step and its check
         for record in self.run.steps():
@@ -193,14 +201,17 @@ class CheckedRun:
         self._begin(*starts)
 
     def _became_whole_early(self) -> bool:
-        is_whole, was_projected = bool(self.state.whole) and all(self.state.whole), self._was_projected
+        is_whole = bool(self.state.whole) and all(self.state.whole)
+        was_projected = self._was_projected
         self._was_projected = not is_whole
         early = self.state.t - self.settings.span[0] < EARLY_PART * self.settings.duration < math.inf
         return is_whole and was_projected and early
 
     def _gives_up(self) -> bool:
         """Once an output has missed the tolerance, and another pass would follow. Errors are taken to grow like t."""
-        state, settings, estimate = self.state, self.settings, self.state.error_estimate or 0.0
+        state = self.state
+        settings = self.settings
+        estimate = self.state.error_estimate or 0.0
         if estimate <= (settings.tolerance or math.inf) or len(state.failed_passes) >= MOST_GIVEN_UP or self._cause():
             return False
         self.run.team.log(f"check: pass {len(state.failed_passes) + 1} is given up at t = {state.t:g}")
@@ -224,7 +235,9 @@ class CheckedRun:
             state.error_estimate = max(state.error_estimate or 0.0, self._estimate())
 
     def _estimate(self) -> float:
-        run, companion, settings = self.run, self.companion, self.settings
+        run = self.run
+        companion = self.companion
+        settings = self.settings
         if not companion:
             return 1.0
         with run.team.phase("output"):
@@ -244,7 +257,9 @@ class CheckedRun:
 
     def _tighten(self) -> bool:
         """After a whole pass: prepares another, unless the tolerance is met or cannot be."""
-        state, settings, tolerance = self.state, self.settings, self.settings.tolerance
+        state = self.state
+        settings = self.settings
+        tolerance = self.settings.tolerance
         estimate = state.error_estimate or 0.0
         self.run.team.log(f"check: pass {len(state.failed_passes) + 1} estimates the error at {estimate:.1e}")
         state.warnings.pop("error", None)
@@ -265,7 +280,9 @@ class CheckedRun:
 
     def _cause(self) -> str | None:
         """Why tighter inner tolerances would not bring the estimate down, if that is so."""
-        state, settings, estimate = self.state, self.settings, self.state.error_estimate or 0.0
+        state = self.state
+        settings = self.settings
+        estimate = self.state.error_estimate or 0.0
         finished = [earlier for earlier in state.failed_passes if earlier < math.inf]
         # Bases grow in jumps, so one pass may gain nothing. And an error of the size of the solution cannot fall.
         slow = [earlier / 2 < estimate < 0.1 for earlier in finished[-2:]]
@@ -288,7 +305,8 @@ class CheckedRun:
 
     def _aim_lower(self, estimate: float) -> None:
         """Tightens the inner tolerances after a pass with this estimate of its error."""
-        state, tolerance = self.state, self.settings.tolerance
+        state = self.state
+        tolerance = self.settings.tolerance
         assert tolerance
         # A method of low order pays dearly for a guess that is too tight.
         factor = max(AIM * min(tolerance / estimate, 1.0), 0.1 ** self.run.step_control.orders[0], TIGHTEST)

@@ -26,8 +26,10 @@ KEPT_SPACES = ("auto", "adaptive")
 SPACES = (*KEPT_SPACES, "polynomial", "extended", "rational")
 DEFAULT_TOLERANCE = 1e-6
 FIXED_STEP_TOLERANCE = 1e-8
-# The parts of the tolerance that truncation and the Krylov spaces may spend.
-RANK_PART, KRYLOV_PART = 0.3, 0.1
+# Truncation may spend this part of the tolerance.
+RANK_PART = 0.3
+# The Krylov spaces may spend this part, which is smaller as their error is only estimated.
+KRYLOV_PART = 0.1
 LEAST_TOLERANCE = 1e-14
 # Days of work even for the smallest problem, and a history of 100 GB.
 MOST_STEPS = 10**9

@@ -37,18 +37,30 @@ HOPED_STEPS = 25
 STEP_CALLS = 80
 # Those of the estimate of the bases, for each operator.
 ESTIMATE_CALLS = 400
-# The calls of a round of growth, with its solves and estimate; and the rounds that any projected run takes.
-ROUND_CALLS, FEWEST_ROUNDS = 2500, 4
+# A round of growth, with its solves and its estimate, makes about so many calls of NumPy.
+ROUND_CALLS = 2500
+# Any projected run takes at least so many rounds.
+FEWEST_ROUNDS = 4
 # Its tall work is about that of multiplying the basis by so many columns.
 TALL_COLUMNS = 200
-# A short mode beside one that is so many times as long is whole once its basis has this part of its size.
-SHORT_MODE, LONGER, FILLED_PART = 256, 4, 1 / 3
+# A mode of up to so many rows is short: its dense operators cost little.
+SHORT_MODE = 256
+# It may be whole by itself beside a mode that is so many times as long.
+LONGER = 4
+# That happens once its basis has this part of its size.
+FILLED_PART = 1 / 3
 # With this part of all entries, a core and its dense operators cost as much as the whole X with sparse ones.
 FILLED_CORE = 1 / 4
-# A run holds about so many cores and dense operators. With its companion it may fill this part of the memory.
-HELD_CORES, HELD_OPERATORS, WHOLE_MEMORY_PART = 150, 100, 0.5
-# Making unit vectors orthonormal and projecting on them, in cubes of their number; and the cheapest slope, in passes.
-DENSE_SETUP_CUBES, LEAST_PASSES = 10.0, 8
+# A run holds about so many cores at once.
+HELD_CORES = 150
+# And about so many dense operators.
+HELD_OPERATORS = 100
+# With its companion it may fill this part of the memory.
+WHOLE_MEMORY_PART = 0.5
+# Making unit vectors orthonormal and projecting on them takes so many cubes of their number.
+DENSE_SETUP_CUBES = 10.0
+# The cheapest slope takes so many passes over the entries.
+LEAST_PASSES = 8
 
 
 # Where nothing else gives the answer, a run may cost so many times what has been spent, and a minute more.

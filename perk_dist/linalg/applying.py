@@ -17,7 +17,8 @@ from perk_dist.parallel.layout import Layout
 
 def applied(M: Any, layout: Layout, F: Array, name: str, adjoint: bool = False) -> tuple[Layout, Array]:
     """M F or M^H F, with its layout. M is given as the A of an equation is, and may be rectangular if it is whole."""
-    team, M = layout.team, np.asarray(M) if isinstance(M, list | tuple) else M
+    team = layout.team
+    M = np.asarray(M) if isinstance(M, list | tuple) else M
     with ExitStack() as cleanup:
         if isinstance(M, LinearOperator) or (isinstance(M, PETSc.Mat) and is_shell(M)):
             operator = Matrix(cleanup, *square_rows(team, M, name, layout))
@@ -30,7 +31,7 @@ def applied(M: Any, layout: Layout, F: Array, name: str, adjoint: bool = False) 
 
 
 def _layouts(M: Any, layout: Layout, adjoint: bool) -> tuple[Layout, Layout]:
-    """Of its rows and its columns. A side as long as the factor is split like it."""
+    """Returns the layouts of its rows and its columns. A side as long as the factor is split like it."""
     team = layout.team
     with team.together("a matrix to apply", InputError, local=True):
         shape: tuple[int, ...] = getattr(M.data if isinstance(M, Rows) else M, "shape", ())

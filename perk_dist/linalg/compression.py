@@ -14,7 +14,8 @@ from perk_dist.parallel.layout import Layout
 
 def compress(rows: Layout, columns: Layout, X: Array) -> LowRank:
     """Factors of the dense X (this rank's rows), exact up to rounding in any units, from a sketch. Collective."""
-    team, width = rows.team, 16
+    team = rows.team
+    width = 16
     left, right = _equilibrate(rows, X)
     X = X / left[:, None] / right
     floor = 100 * EPS * tall_norm(team, X)
@@ -36,16 +37,19 @@ def compress(rows: Layout, columns: Layout, X: Array) -> LowRank:
 
 def _equilibrate(rows: Layout, X: Array) -> tuple[Array, Array]:
     """Powers of 2 that bring the largest entry of each row and column near 1 (Ruiz, 2001)."""
-    left, right = np.ones(len(X)), np.ones(X.shape[1])
+    left = np.ones(len(X))
+    right = np.ones(X.shape[1])
     size: Array = abs(X)
     # Units do not spread further than this. Smaller entries are the tails of a profile, and would add to its rank.
     size += 1e-32 * rows.team.max(size.max(initial=0))
     for _ in range(8):
-        down, across = size.max(axis=1, initial=0), rows.team.max(size.max(axis=0, initial=0))
+        down = size.max(axis=1, initial=0)
+        across = rows.team.max(size.max(axis=0, initial=0))
         down, across = (np.exp2(np.round(np.log2(np.where(x > 0, x, 1.0)) / 2)) for x in (down, across))
         if rows.team.all((down == 1).all() and (across == 1).all()):
             break
         size /= down[:, None]
         size /= across
-        left, right = left * down, right * across
+        left = left * down
+        right = right * across
     return left, right

@@ -133,7 +133,8 @@ class LowRank(Linear):
             if rows.shape[1] != X.columns.size:
                 raise InputError(f"the other matrix has {rows.shape[1]} columns, but needs {X.columns.size}")
             return tall_norm(X.rows.team, rows - (X.U * X.s) @ adjoint(X.rows.team.whole(X.V)))
-        (X, Y), team = self._with(other), team_of(self.comm)
+        (X, Y) = self._with(other)
+        team = team_of(self.comm)
         U = beside(X.U, Y.U)
         return _norm(
             team, U, np.concatenate([X.s, -Y.s]), U if team.all(X.V is X.U and Y.V is Y.U) else beside(X.V, Y.V)
@@ -142,7 +143,8 @@ class LowRank(Linear):
     def inner(self, other: "LowRank") -> Any:
         """The sum of conj(X) Y over all entries, for a `LowRank` Y. Collective."""
         X, Y = self._with(other)
-        left, right = inner(X.rows.team, X.U, Y.U), inner(X.rows.team, X.V, Y.V)
+        left = inner(X.rows.team, X.U, Y.U)
+        right = inner(X.rows.team, X.V, Y.V)
         return (X.s @ (left * right.conj()) @ Y.s).item()
 
     def truncated(self, tolerance: float) -> "LowRank":
@@ -217,7 +219,8 @@ class LowRank(Linear):
 
     def __getitem__(self, key: Any) -> Any:
         """Entries by global indices, as in NumPy; all processes ask for the same and get them. Collective."""
-        X, key = self._split(), key if isinstance(key, tuple) else (key,)
+        X = self._split()
+        key = key if isinstance(key, tuple) else (key,)
         if len(key) > 2:
             raise IndexError(f"a matrix has two indices, not {len(key)}")
         key = (*key, slice(None))[:2]
@@ -234,7 +237,8 @@ class LowRank(Linear):
 
     def __matmul__(self, v: Any) -> Array:
         """X v for a vector or a narrow matrix: whole if v is whole, and this process's rows if v is. Collective."""
-        X, team = self._split(), team_of(self.comm)
+        X = self._split()
+        team = team_of(self.comm)
         if isinstance(v, LowRank):
             return NotImplemented
         if len(shape := v.getSize() if isinstance(v, PETSc.Mat) else np.shape(v)) == 2:
@@ -370,7 +374,8 @@ def own_rows(X: LowRank) -> LowRank:
 def orthonormal(X: LowRank) -> LowRank:
     """The singular value decomposition, from this process's rows of any factors. Collective."""
     team = team_of(X.comm)
-    (U, left), (V, right) = tsqr(team, X.U), tsqr(team, X.V)
+    (U, left) = tsqr(team, X.U)
+    (V, right) = tsqr(team, X.V)
     C, s, Dt = team.decide(lambda: np.linalg.svd((left * X.s) @ adjoint(right), full_matrices=False))
     return replace(X, U=combine(U, C), s=s, V=combine(V, adjoint(Dt)))
 
@@ -380,7 +385,8 @@ def is_hermitian(X: LowRank) -> bool:
     team = team_of(X.comm)
     if team.all(np.array_equal(X.U, X.V)):
         return True
-    left, right = column_scales(team, X.U), column_scales(team, X.V)
+    left = column_scales(team, X.U)
+    right = column_scales(team, X.V)
     R = tsqr(team, beside(X.U / left, X.V / right))[1]
     core = (R[:, : X.rank] * (left * X.s * right)) @ adjoint(R[:, X.rank :])
     return team.share(norm(core - adjoint(core)) <= 200 * EPS * norm(core))

@@ -33,7 +33,7 @@ from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team, team_of
 
 
-class _Split(NamedTuple):
+class _SplitTensor(NamedTuple):
     """A checked core, and each process's own rows of the factors."""
 
     core: Array
@@ -67,7 +67,8 @@ class Tucker(Linear):
     sampled_to: float = field(default=0.0, kw_only=True)
 
     def __post_init__(self) -> None:
-        factors, core = [as_factor(F) for F in self.factors], np.asarray(self.core)
+        factors = [as_factor(F) for F in self.factors]
+        core = np.asarray(self.core)
         object.__setattr__(self, "factors", factors)
         object.__setattr__(self, "core", core.reshape((1,) * len(factors)) if core.size == 1 else core)
 
@@ -105,9 +106,12 @@ class Tucker(Linear):
             if np.shape(other) != self.shape:
                 raise InputError(f"the tensors have the shapes {self.shape} and {np.shape(other)}")
             return norm(self.dense() - other)
-        (X, Y), team = self._with(other), team_of(self.comm)
+        (X, Y) = self._with(other)
+        team = team_of(self.comm)
         # With P_k the projection on U_k, Y - P Y is a sum of orthogonal parts. None is larger than a core.
-        inside, parts, joint = Y.core, [], zip(X.factors, Y.factors)
+        inside = Y.core
+        parts = []
+        joint = zip(X.factors, Y.factors)
         triangles = [triangle(tsqr(team, beside(U, V))[1]) for U, V in joint]
         own, theirs = zip(*((R[:r, :r], R[:, r:]) for R, r in zip(triangles, X.core.shape)))
         roots = [triangle(R) for R in theirs]
@@ -124,7 +128,8 @@ class Tucker(Linear):
 
     def truncated(self, tolerance: float) -> "Tucker":
         """The higher-order singular value decomposition, cut to this relative Frobenius error. Collective."""
-        (core, layouts, factors), team = self._split(), team_of(self.comm)
+        (core, layouts, factors) = self._split()
+        team = team_of(self.comm)
         bases, triangles = zip(*(tsqr(team, F) for F in factors))
         core = plain_mode_dot(core, triangles)
         atol = relative(tolerance) * norm(core) / core.ndim**0.5
@@ -160,14 +165,14 @@ class Tucker(Linear):
         """By a number. Not collective."""
         return replace(self, core=factor * self.core) if is_number(factor) else NotImplemented
 
-    def _with(self, other: Any) -> tuple[_Split, _Split]:
+    def _with(self, other: Any) -> tuple[_SplitTensor, _SplitTensor]:
         """Both, split alike."""
         if not isinstance(other, Tucker):
             raise InputError(f"expected a Tucker, not {type(other).__name__}")
         if other.global_shape and not self.global_shape:
             return other._with(self)[::-1]
         Y = on_layouts(other, (X := self._split()).layouts, "the other tensor")
-        return X, _Split(Y.core, X.layouts, Y.factors)
+        return X, _SplitTensor(Y.core, X.layouts, Y.factors)
 
     def whole(self) -> tuple[Array, list[Array]]:
         """(core, factors) with all rows on every process, as TensorLy takes them. Collective."""
@@ -211,24 +216,28 @@ class Tucker(Linear):
         """This process's part. A communicator cannot be saved, so the copy belongs to all processes."""
         return vars(self) | {"comm": None}
 
-    def _split(self) -> _Split:
-        team, layouts, factors = team_of(self.comm), [], []
+    def _split(self) -> _SplitTensor:
+        team = team_of(self.comm)
+        layouts = []
+        factors = []
         if self.global_shape and len(self.global_shape) != len(self.factors):
             raise InputError(f"global_shape is {self.global_shape}, but there are {len(self.factors)} factors")
         for mode, given in enumerate(self.factors):
-            F, size = checked_factor(team, given, f"factor {mode}"), self.global_shape and self.global_shape[mode]
+            F = checked_factor(team, given, f"factor {mode}")
+            size = self.global_shape and self.global_shape[mode]
             layout, F = split_rows(team, F, team.all(len(F) == size) if size else equal_on_all_ranks(team, F), None)
             if size and layout.size != size:
                 raise InputError("some rows of the factors are missing; a pickle holds those of one process only")
             layouts.append(layout)
             factors.append(F)
-        return _Split(checked_core(team, self.core, "the core", factors), layouts, factors)
+        return _SplitTensor(checked_core(team, self.core, "the core", factors), layouts, factors)
 
 
 def _for_each_mode(key: Any, count: int) -> tuple[Any, ...]:
     key = key if isinstance(key, tuple) else (key,)
     gap = next((place for place, index in enumerate(key) if index is Ellipsis), len(key))
-    before, after = key[:gap], key[gap + 1 :]
+    before = key[:gap]
+    after = key[gap + 1 :]
     if len(before) + len(after) > count:
         raise IndexError(f"this tensor has {count} indices, not {len(before) + len(after)}")
     return (*before, *[slice(None)] * (count - len(before) - len(after)), *after)

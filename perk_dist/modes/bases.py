@@ -63,15 +63,19 @@ class Bases(PerMode[B]):
 
     def embed(self, X: LowRank) -> Factors:
         """Extends the bases by the user's factors, which need not be orthonormal, and returns their coordinates."""
-        U, V = self.left.pencil.units.state(X.U), self.right.pencil.units.state(X.V)
-        U, V = self.left.pencil.consistent(U), self.right.pencil.consistent(V)
+        U = self.left.pencil.units.state(X.U)
+        V = self.right.pencil.units.state(X.V)
+        U = self.left.pencil.consistent(U)
+        V = self.right.pencil.consistent(V)
         L, left_scales = self.left.embed_columns(U)
         if not self.symmetric:
             R, right_scales = self.right.embed_columns(V)
         elif self.team.all(X.V is X.U):
-            R, right_scales = L, left_scales
+            R = L
+            right_scales = left_scales
         else:  # the columns of a symmetric X span its rows too
-            R, right_scales = self.left.coordinates(V), np.ones(len(X.s))
+            R = self.left.coordinates(V)
+            right_scales = np.ones(len(X.s))
         start = Factors(L, left_scales * X.s * right_scales, R).padded(*self.shape)
         if not self.team.share(np.isfinite(start.matrix).all()):
             raise InputError("the initial value overflows")

@@ -37,14 +37,16 @@ class Basis:
     unit = 0.0
 
     def __init__(self, pencil: Pencil, energy: bool = True) -> None:
-        self.pencil, self.team = pencil, pencil.team
+        self.pencil = pencil
+        self.team = pencil.team
         self.block = Orthonormal(
             pencil.layout,
             pencil.energy if energy else None,
             pencil.consistent if pencil.restricts else None,
             pencil.dtype,
         )
-        self.size, self.real = 0, pencil.dtype is float
+        self.size = 0
+        self.real = pencil.dtype is float
         self.version = 0
         self.pinned: dict[object, tuple[Array, Array]] = {}
         self._projections: dict[Matrix, Array] = {}  # leading blocks of Q^H M Q
@@ -70,7 +72,7 @@ class Basis:
         return self.pencil.units.states is None and not self.block.mass
 
     def coordinates(self, X: Array) -> Array:
-        """Of the projection of X."""
+        """Returns the coordinates of the projection of the tall block X."""
         return inner(self.team, self.Q, self.block.weighted(X))
 
     def row_squares(self) -> Array:
@@ -119,7 +121,7 @@ class Basis:
         return [X.real, X.imag] if self.real and np.iscomplexobj(X) else [X]
 
     def listed(self, poles: Sequence[complex]) -> list[complex]:
-        """Of poles that stand for conjugate pairs, those for which this basis must solve."""
+        """Returns those of the poles, which stand for conjugate pairs, for which this basis must solve."""
         return [p for pole in poles for p in ([pole, pole.conjugate()] if pole.imag and not self.real else [pole])]
 
     def embed_columns(self, X: Array) -> tuple[Array, Array]:
@@ -156,7 +158,8 @@ class Basis:
         self._projections = {M: adjoint(C) @ H @ C for M, H in self._projections.items() if len(H) == self.size}
         self.pinned = self.team.decide(self._pinned_within, C)
         self.block.rotate(C)
-        self.size, self._squares = C.shape[1], (0, 0.0)
+        self.size = C.shape[1]
+        self._squares = (0, 0.0)
         self._changed()
 
     def _pinned_within(self, C: Array) -> dict[object, tuple[Array, Array]]:
@@ -178,7 +181,8 @@ class Basis:
 
     def galerkin(self) -> Galerkin:
         def make() -> Galerkin:
-            E, symmetric = self.pencil.E, self.pencil.symmetric
+            E = self.pencil.E
+            symmetric = self.pencil.symmetric
             A = self.pencil.tested if self.block.mass else self.pencil.A
             M = self._project(E, True) if E and not self.block.mass else None
             return Galerkin(self._project(A, symmetric), M, symmetric, self.real)
@@ -201,7 +205,8 @@ class Basis:
         return self._projections[A]
 
     def _extend_projections(self, operators: list[Matrix], known: int) -> None:
-        Q, blocks = self.Q, []
+        Q = self.Q
+        blocks = []
         for M in operators:
             anew = M.shell and not self._symmetric[M]  # a shell need not offer its transpose
             blocks.append([M @ (Q if anew else Q[:, known:])])
@@ -210,7 +215,8 @@ class Basis:
         products = inner(self.team, Q, beside(*flat) if len(flat) > 1 else flat[0])
         parts = iter(np.split(products, np.cumsum([block.shape[1] for block in flat]), axis=1))
         for M, pair in zip(operators, blocks):
-            H, columns = pad(self._projections[M], self.size, self.size), next(parts)
+            H = pad(self._projections[M], self.size, self.size)
+            columns = next(parts)
             H[:, self.size - columns.shape[1] :] = columns
             if self._symmetric[M] or len(pair) > 1:
                 H[known:, :known] = adjoint((columns if self._symmetric[M] else next(parts))[:known])

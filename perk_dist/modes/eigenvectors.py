@@ -31,7 +31,7 @@ MOST_PROBES = 32
 
 
 def typical_norm(pencil: Pencil) -> float:
-    """Of A, on a random vector."""
+    """Returns the factor by which A stretches a random vector."""
     x = pencil.consistent(noise(pencil.layout, 1))
     return tall_norm(pencil.team, pencil.A @ x) / (tall_norm(pencil.team, x) or 1.0)
 
@@ -56,20 +56,23 @@ def transposed(pencil: Pencil, cleanup: ExitStack) -> Pencil | None:
 
 def left_null_vectors(pencil: Pencil) -> Array:
     """Columns w with A^H w = 0 up to rounding. The equation conserves w^H E x, and so does a basis that holds them."""
-    found, width = empty(pencil.layout.count, 0), 1
+    found = empty(pencil.layout.count, 0)
+    width = 1
     with ExitStack() as cleanup:
         other = transposed(pencil, cleanup)
         while other and found.shape[1] == width // 2 and width <= min(MOST_NULL_VECTORS, 2 * pencil.layout.size - 1):
             X = polished(other, 0.0, noise(pencil.layout, width))
             # The combinations that A^H does not take to zero are the right singular vectors of its image.
             moved = tsqr(pencil.team, other.A @ X, PRODUCT_ROUNDING * typical_norm(pencil))[1]
-            found, width = combine(X, pencil.team.decide(complement, adjoint(moved))), 2 * width
+            found = combine(X, pencil.team.decide(complement, adjoint(moved)))
+            width = 2 * width
     return found
 
 
 def growing_modes(pencil: Pencil, rate: float, unit: float) -> Array:
     """Ritz vectors whose values have a real part above `rate`. The poles are those of the grid over `unit`."""
-    basis, reach = Basis(pencil), _abscissa_bound(pencil)
+    basis = Basis(pencil)
+    reach = _abscissa_bound(pencil)
     found = empty(pencil.layout.count, 0)
     if reach <= rate:
         return found
@@ -93,7 +96,8 @@ def _most_suspect(galerkin: Galerkin, unit: float) -> tuple[complex, Array]:
     """The pole and the Ritz vector that lie at the smallest angle from the positive axis, beyond the real ones."""
     values, vectors = galerkin.pairs
     j = np.argmax(np.where((values.imag > 0) | (not galerkin.real), values.real / (abs(values) + unit), -np.inf))
-    rate, z = np.array([abs(values[j].real) + 1j * values[j].imag]), vectors[:, j, None]
+    rate = np.array([abs(values[j].real) + 1j * values[j].imag])
+    z = vectors[:, j, None]
     return complex(grid_poles(unit, rate)[0]), z.real + z.imag if galerkin.real else z
 
 
@@ -111,7 +115,8 @@ def _abscissa_bound(pencil: Pencil) -> float:
         return GRID_RATIO**2 * max(pencil.stiffness, 1.0)
     rows = pencil.A.csr()
     rows = rows if pencil.symmetric else (rows + pencil.A.adjoint().csr()) / 2
-    diagonal, sums = rows.diagonal(pencil.layout.start).real, np.asarray(abs(rows).sum(axis=1)).ravel()
+    diagonal = rows.diagonal(pencil.layout.start).real
+    sums = np.asarray(abs(rows).sum(axis=1)).ravel()
     excess = sums - abs(diagonal) + diagonal - 16 * EPS * sums
     mass = abs(pencil.E.diagonal()[:, 0]) if pencil.E else np.ones(len(excess))
     return float(pencil.team.max((excess[mass > 0] / mass[mass > 0]).max(initial=-np.inf)))

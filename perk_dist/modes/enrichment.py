@@ -40,7 +40,7 @@ class Solve(NamedTuple):
 
 
 class Progress(NamedTuple):
-    """Of a series of rounds, which ends once the bases suffice."""
+    """What a series of rounds has gained. It ends once the bases suffice."""
 
     slow: bool = False  # whether the latest round has gained little
     slow_before: bool = False  # whether an earlier one has
@@ -51,7 +51,9 @@ def enrichment(
     sketch: ModeSketch, estimate: Estimate, atol: float, unit: float, given: Sequence[complex], progress: Progress
 ) -> list[Solve]:
     """To bring the error down to atol, with the `given` poles or those of the grid over `unit`."""
-    real, rates, means = sketch.galerkin.real, estimate.rates, np.array(sketch.means)
+    real = sketch.galerkin.real
+    rates = estimate.rates
+    means = np.array(sketch.means)
     poles = grid_poles(unit, rates.real + 1j * abs(rates.imag) if real else rates)
     everything = np.ones(len(rates), bool)
     # A target is a pole, and the changes that go with it.
@@ -59,7 +61,8 @@ def enrichment(
     targets = {target: label for label, target in enumerate(dict.fromkeys(wanted))}
     labels = np.array([targets[target] for target in wanted])
     heft = estimate.error * np.sqrt(np.bincount(labels, np.linalg.norm(estimate.parts / estimate.error, axis=0) ** 2))
-    least, unchanged = min(max(atol, ROUND_GAIN * estimate.error), heft.max() / 2), (0.0,) * len(sketch.means)
+    least = min(max(atol, ROUND_GAIN * estimate.error), heft.max() / 2)
+    unchanged = (0.0,) * len(sketch.means)
     # A pole brings a column at least, or two for a conjugate pair.
     share = min(
         round(GROWTH_SHARE * sketch.galerkin.size / (1 + real)), np.count_nonzero(heft > NEARLY_HEAVIEST * heft.max())
@@ -98,7 +101,8 @@ def on_residual(sketch: ModeSketch, solves: Sequence[Solve]) -> list[Solve]:
     """
     found = []
     for pole, (own, *others), changes in solves:
-        multiples, projected = changes or [0.0] * len(others), sketch.projected.values()
+        multiples = changes or [0.0] * len(others)
+        projected = sketch.projected.values()
         shifted = _shifted(sketch, pole) - sum(change * H for change, H in zip(multiples, projected))
         c = np.linalg.lstsq(shifted, own + sum(H @ z for H, z in zip(projected, others)), rcond=None)[0]
         others = [z + change * c for z, change in zip(others, multiples)]

@@ -75,7 +75,7 @@ class ModeSketch:
 
     @cached_property
     def modal_residuals(self) -> Array:
-        """Of A on each Ritz vector, smoothed."""
+        """The smoothed residual of A on each Ritz vector."""
         return product(self.smoothed[:, : len(self.galerkin.H)], self.galerkin.pairs[1])
 
     @cached_property
@@ -152,7 +152,7 @@ class ModeSketch:
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array, Array]:
-        """Of each Ritz value: its distance from the pole, its rate of decay, and whether it oscillates faster."""
+        """For each Ritz value: its distance from the pole, its rate of decay, and whether it oscillates faster."""
         values = self.galerkin.values
         return abs(self.pole - values), -values.real, abs(values.imag) > -values.real
 

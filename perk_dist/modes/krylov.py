@@ -20,8 +20,10 @@ from perk_dist.modes.poles import GRID_RATIO, grid_poles
 from perk_dist.modes.sketches import Sketches
 from perk_dist.modes.transport import LowPass, Transport, path
 
-# A response to a residual shows its effect to a digit or so, for a third of the columns of a round of enrichment.
-RESPONSE_POLES, RESPONSE_DIRECTIONS = 3, 2
+# A response to a residual takes so many poles, from slow to fast.
+RESPONSE_POLES = 3
+# With so many directions at each it shows its effect to a digit or so, for a third of the columns of a round.
+RESPONSE_DIRECTIONS = 2
 # An iterative solve errs by a part of the error that it removes, and what it leaves is hard to remove later. So that is
 # held this far below the aim, which may yet be lowered.
 SOLVE_MARGIN = 1e-4
@@ -39,10 +41,8 @@ class KrylovMode(Mode):
     def __init__(self, pencil: Pencil, unit: float, poles: Sequence[complex] = ()) -> None:
         """`unit` is p, and the unit of the grid of poles. `poles` are the user's, which replace that grid."""
         super().__init__(pencil, unit)
-        self.poles, self._poles_per_round = (
-            cycle(self.listed(poles)) if poles else None,
-            min(len(poles), POLES_PER_ROUND),
-        )
+        self.poles = cycle(self.listed(poles)) if poles else None
+        self._poles_per_round = min(len(poles), POLES_PER_ROUND)
         self._low_pass = LowPass(pencil)
         self._sketches: Sketches | None = None
         self._ahead: list[Array] = []
@@ -78,12 +78,15 @@ class KrylovMode(Mode):
         """While one group factorises for the estimate, idle ones solve at the next poles, for the first growth."""
         count = 0 if self.poles else min(self.pencil.resolvents.idle_groups(self.unit), POLES_AHEAD)
         if count:
-            poles, B = [self.unit * GRID_RATIO**j for j in range(count + 1)], self.pencil.mass(self.Q[:, :1])
+            poles = [self.unit * GRID_RATIO**j for j in range(count + 1)]
+            B = self.pencil.mass(self.Q[:, :1])
             solved = dict(self.pencil.solve_each(poles, [B] * len(poles), self.unit))
             self._ahead = [solved[j] for j in sorted(solved)]
 
     def enrich(self, estimate: Estimate, atol: float, transport: Transport, progress: Progress) -> None:
-        sketch, size, how = self.sketch(), self.size, "paths of its columns"
+        sketch = self.sketch()
+        size = self.size
+        how = "paths of its columns"
         transport = Transport() if self.pencil.viscous else transport
         for j, number in transport.wave_numbers:
             self._admit(self.operators[j], number)
@@ -130,14 +133,16 @@ class KrylovMode(Mode):
         """Returns the solutions side by side, as a tall block."""
         matrices = [*self.operators]
         if self.pencil.is_iterative:
-            matrices, solves = [*matrices, self.pencil.A], self.team.decide(on_residual, self.sketch(), solves)
+            matrices = [*matrices, self.pencil.A]
+            solves = self.team.decide(on_residual, self.sketch(), solves)
         with self.team.phase("orthogonalise"):
             # One pass over Q for all poles, and for the real and imaginary parts.
             lifted = combine(
                 self.Q, np.hstack([part for solve in solves for z in solve.coordinates for part in self.parts(z)])
             )
         count = 1 + len(matrices)
-        new, first = empty(len(lifted), lifted.shape[1] // count, lifted.dtype) if matrices else lifted, 0
+        new = empty(len(lifted), lifted.shape[1] // count, lifted.dtype) if matrices else lifted
+        first = 0
         tasks: dict[tuple[complex, ...], list[tuple[complex, Array, Array]]] = defaultdict(list)
         for pole, coordinates, changes in solves:
             paired = self.real and bool(pole.imag)
@@ -157,7 +162,8 @@ class KrylovMode(Mode):
     def respond_to(self, loads: Array) -> None:
         if self.whole:
             return
-        pencil, fastest = self.pencil, self.team.share(float(abs(self.galerkin().values).max(initial=0)))
+        pencil = self.pencil
+        fastest = self.team.share(float(abs(self.galerkin().values).max(initial=0)))
         spread = grid_poles(self.unit, np.geomspace(self.unit, max(fastest, self.unit), RESPONSE_POLES))
         poles = [next(self.poles)] if self.poles else np.unique(spread).tolist()
         U, R = tsqr(self.team, loads)

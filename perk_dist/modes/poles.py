@@ -39,7 +39,7 @@ def pole_list(poles: Any) -> tuple[complex, ...]:
 
 
 def poles_at(poles: Any, h: float) -> tuple[complex, ...]:
-    """Of a checked list, or of the user's function."""
+    """Returns the poles for the step h, from a checked list or from the user's function."""
     if not callable(poles):
         return tuple(poles)
     try:

@@ -15,7 +15,10 @@ from perk_dist.factorisations import pivoted_triangle, qr
 from perk_dist.linalg.operators.units import Units
 from perk_dist.modes.basis import Basis
 
-ROWS_PER_COLUMN, SPARE_ROWS = 4, 48
+# With so many rows for each column of a basis, a random sample is mostly well conditioned.
+ROWS_PER_COLUMN = 4
+# So many more let a small basis notice what it misses.
+SPARE_ROWS = 48
 # The weighted sample of orthonormal columns has singular values near 1, unless it misses a feature.
 LEAST_SINGULAR_VALUE = 0.3
 _NO_ROWS = np.zeros(0, int)
@@ -43,9 +46,13 @@ def _gram(basis: Basis) -> Array:
 
 
 def _sample(basis: Basis, beside: Sequence[Basis], landmarks: Array) -> DrawnRows:
-    team, layout, units, k = basis.team, basis.pencil.layout, basis.pencil.units, basis.size
+    team = basis.team
+    layout = basis.pencil.layout
+    units = basis.pencil.units
+    k = basis.size
     with team.phase("terms"):
-        count, gram = ROWS_PER_COLUMN * k + sum(other.size for other in beside) + SPARE_ROWS, _gram(basis)
+        count = ROWS_PER_COLUMN * k + sum(other.size for other in beside) + SPARE_ROWS
+        gram = _gram(basis)
         leverages = [each.row_squares() / np.trace(_gram(each)).real for each in (basis, *beside) if each.size]
         uniform = np.full(layout.count, 1 / layout.size)
         density = (sum(leverages) / len(leverages) + uniform) / 2 if leverages else uniform
@@ -53,7 +60,8 @@ def _sample(basis: Basis, beside: Sequence[Basis], landmarks: Array) -> DrawnRow
         cumulative = ends[team.rank] + np.cumsum(density)
         while True:
             if count >= layout.size:
-                mine, weights = np.arange(layout.count), np.ones(layout.count)
+                mine = np.arange(layout.count)
+                weights = np.ones(layout.count)
             else:
                 # One draw from each of `count` equal parts. The seed differs from one basis to the next.
                 draws = (np.arange(count) + np.random.default_rng([k, count]).random(count)) / count * ends[-1]

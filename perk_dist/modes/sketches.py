@@ -14,8 +14,10 @@ from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.transport import LowPass
 
-# Q takes up as many of the sketch's rows as it has columns. With this many left, norms are right to 20 %.
-SKETCH_ROWS, FREE_ROWS = 384, 96
+# A sketch starts with so many rows, of which Q takes up as many as it has columns.
+SKETCH_ROWS = 384
+# With this many left, norms are right to 20 %.
+FREE_ROWS = 96
 # Columns are solved for in groups of this many bytes, which bounds the memory that it takes.
 GROUP_BYTES = 1 << 25
 # Directions of a residual that are this much smaller than its largest come from inexact solves.
@@ -27,10 +29,13 @@ ROUGH_COST = 0.5
 
 
 class Sketches:
-    """Of a basis Q, which may grow between calls. `unit` is p. All is collective."""
+    """The sketches of the residuals of a basis Q, which may grow between calls. `unit` is p. All is collective."""
 
     def __init__(self, pencil: Pencil, operators: list[Matrix], low_pass: LowPass, unit: float) -> None:
-        self.pencil, self.team, self.operators, self.low_pass = pencil, pencil.team, operators, low_pass
+        self.pencil = pencil
+        self.team = pencil.team
+        self.operators = operators
+        self.low_pass = low_pass
         self.unit = self.pole = unit  # the second is the one that was used
         self._start(SKETCH_ROWS)
 
@@ -49,8 +54,9 @@ class Sketches:
         )
 
     def residuals(self, Q: Array, H: Array, projected: list[Array]) -> tuple[Array, Array]:
-        """Of A and of each other operator, side by side: smoothed and outside Q, and raw."""
-        team, k = self.team, Q.shape[1]
+        """Returns the residuals of A and of each other operator, side by side: smoothed and outside Q, and raw."""
+        team = self.team
+        k = Q.shape[1]
         while not self._map.exact and k + FREE_ROWS > self._map.rows:
             self._start(3 * self._map.rows)
         lost = 1.0 if self._map.exact else (self._map.rows / (self._map.rows - k)) ** 0.5
@@ -68,7 +74,8 @@ class Sketches:
         return [Q[:, columns] for columns in chunks(Q.shape[1], width, first=known.shape[2])]
 
     def _extend_products(self, Q: Array) -> None:
-        sketch, (weights, dual) = self._map, self.pencil.row_weights
+        sketch = self._map
+        (weights, dual) = self.pencil.row_weights
         for X in self._groups(Q, self._products):
             with self.team.phase("galerkin"):
                 plain = sketch(X, weights)
@@ -83,7 +90,8 @@ class Sketches:
         for X in self._groups(Q, self._images):
             with self.team.phase("galerkin"):
                 new = [self._image(M @ X if M else X) for M in (self.pencil.E, *self.operators)]
-            self._images, self._spent = np.concatenate([self._images, new], axis=2), 0.0
+            self._images = np.concatenate([self._images, new], axis=2)
+            self._spent = 0.0
 
     def _image(self, B: Array) -> Array:
         solved, pole = self.pencil.solve(self.unit, B, self.unit)
@@ -105,7 +113,8 @@ class Sketches:
             return None
         with self.team.phase("galerkin"), pencil.roughly(ESTIMATE_RTOL):
             X, HX = np.hsplit(combine(Q, np.hstack([directions, H @ directions])), 2)
-            image, self._spent = self._image(pencil.A @ X - pencil.mass(HX)), spent
+            image = self._image(pencil.A @ X - pencil.mass(HX))
+            self._spent = spent
 
         def assembled() -> Array:
             missed = lost * outside(self._products[0], image)

@@ -63,7 +63,8 @@ def transport(sketches: Sequence[ModeSketch], mode: int, sample: Sample) -> Tran
         return Transport()
     together = np.sum([sizes[place] * R for place, R in products], axis=0)
     vectors = np.linalg.eigh(together + adjoint(together))[1]
-    speeds, coupling = np.zeros((len(keys), len(vectors))), np.zeros(len(vectors))
+    speeds = np.zeros((len(keys), len(vectors)))
+    coupling = np.zeros(len(vectors))
     for place, R in products:
         quotients = np.einsum("ij,ij->j", vectors.conj(), R @ vectors).real
         speeds[place] += quotients
@@ -76,7 +77,7 @@ def transport(sketches: Sequence[ModeSketch], mode: int, sample: Sample) -> Tran
 
 
 def _wave_number(own: ModeSketch, place: int, S: Array, size: float) -> float:
-    """Of the part that moves, whose image under L has this size. Zero until the basis holds that image.
+    """Returns the wave number of the moving part, whose image under L has this size; zero until the basis holds it.
 
     A ripple on a constant has a tiny |L X| / |X|, and a filter at that would erase it. But |L L X| / |L X| is its own.
     """
@@ -100,8 +101,10 @@ def _characteristics(own: ModeSketch, columns: Array, speeds: Array, sizes: Arra
         if not leaving.any():
             break
         j = int(np.argmax(leaving))
-        x, c = columns[:, j, None] / norm(columns[:, j]), speeds[:, j]
-        frequency, M = own.size_of(c, x), np.tensordot(c, [*own.projected.values()], 1)
+        x = columns[:, j, None] / norm(columns[:, j])
+        c = speeds[:, j]
+        frequency = own.size_of(c, x)
+        M = np.tensordot(c, [*own.projected.values()], 1)
         if _swings(M, x, frequency) and max(norm(own.galerkin.matrix @ x), rate) < frequency < BANDWIDTH * sizes @ abs(
             c
         ):

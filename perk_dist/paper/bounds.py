@@ -9,7 +9,10 @@ from perk_dist.errors import InputError
 from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.paper.spectrum import largest_eigenvalue
 
-CONSTANT, RATE = 4 * math.sqrt(2), 3.0
+# The factor of the paper's bound for rational spaces.
+CONSTANT = 4 * math.sqrt(2)
+# Each further pole divides that bound by this.
+RATE = 3.0
 
 
 @dataclass(frozen=True)
@@ -24,7 +27,8 @@ class KrylovBounds:
     def error(self, size: int, h: float, Y: float, G: float, D: float = 0.0) -> float:
         """The most that a space of `size` blocks can be off, in the Frobenius norm."""
         z = h * self.logarithmic_norm
-        phi1, phi2 = exprel(z), (hyp1f1(1, 3, z) / 2 if z > -1 else (exprel(z) - 1) / z)
+        phi1 = exprel(z)
+        phi2 = hyp1f1(1, 3, z) / 2 if z > -1 else (exprel(z) - 1) / z
         return float(CONSTANT / RATE ** (size - 1) * (math.exp(z) * Y + h * phi1 * G + h * phi2 * D))
 
     def size(self, tolerance: float, h: float, Y: float, G: float, D: float = 0.0) -> int:

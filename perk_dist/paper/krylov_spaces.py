@@ -28,7 +28,9 @@ class ClassicBasis(Basis):
 
     def __init__(self, pencil: Pencil, kind: str, order: int, poles: Callable[[float], Sequence[complex]]) -> None:
         super().__init__(pencil, energy=False)
-        self.kind, self.order, self.poles = kind, order, poles
+        self.kind = kind
+        self.order = order
+        self.poles = poles
         pencil.resolvents.capacity = max(pencil.resolvents.capacity, order)
         self._sensitivity = np.zeros((0, 0))  # takes coordinates to the noise that subtracting them leaves, over eps
         self._allowed = self._dropped = 0.0  # the most of a block that may be given up as noise, and that was
@@ -51,8 +53,11 @@ class ClassicBasis(Basis):
         return C
 
     def _extend(self, weights: Array, h: float, ahead: float, allowed: float) -> None:
-        start, self._sensitivity = self.Q * weights, np.diag(1 / weights)
-        self._allowed, self._dropped, self._last = allowed, 0.0, self.size
+        start = self.Q * weights
+        self._sensitivity = np.diag(1 / weights)
+        self._allowed = allowed
+        self._dropped = 0.0
+        self._last = self.size
         if self.kind == "rational":
             self._rational(start, self.poles(h), 1 / h)
         else:

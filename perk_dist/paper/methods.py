@@ -18,7 +18,8 @@ from perk_dist.flows.steps.flow import Step
 from perk_dist.integrate.settings import Settings
 from perk_dist.reduced.tableaus import RK3, RK4, Row, Scheme, Y_n, exp, h_G, phi
 
-h_G_n1, h_G_n2 = h_G(1), h_G(2)
+h_G_n1 = h_G(1)
+h_G_n2 = h_G(2)
 
 
 def euler() -> Scheme:
@@ -100,7 +101,8 @@ def projected_step(
 ) -> Step:
     """One step, up to the last truncation. With `estimate`, it also takes the stages that only the estimate needs."""
     G_n1 = space.slope(t_n, Y_n, measure=True)
-    operands, Y_ni = [Y_n.S, h * G_n1.G], Y_n
+    operands = [Y_n.S, h * G_n1.G]
+    Y_ni = Y_n
     for row in method.stages + (method.probes if estimate else ()):
         if space.depends_on_state:
             operands = space.holding(operands)

@@ -28,7 +28,9 @@ class PolynomialValue:
     """The sum of coefficients[d] X**d, as a `Value`. Collective."""
 
     def __init__(self, team: Team, coefficients: Array, X: LowRank) -> None:
-        self.team, self.X, degree = team, X, max(len(coefficients) - 1, 0)
+        self.team = team
+        self.X = X
+        degree = max(len(coefficients) - 1, 0)
         count = comb(X.rank + degree, degree)
         if count > MOST_MONOMIALS:
             raise ComputationError(
@@ -56,7 +58,7 @@ class PolynomialValue:
 
 
 class _Recipe(NamedTuple):
-    """Of `size` monomials, the last are in the polynomial, with these factors. The others only lead to them."""
+    """How a polynomial is built. The last of `size` monomials are in it, and the others only lead to them."""
 
     size: int
     one: int  # the place of the monomial of degree 0
@@ -68,7 +70,9 @@ class _Recipe(NamedTuple):
 def _recipe(rank: int, coefficients: tuple[complex, ...]) -> _Recipe:
     coefficients = coefficients or (0.0,)
     # Each monomial's multiplicity, its lowest column, and the power of that column; by degree.
-    multiplicities, lowest, repeats = [np.ones(1)], np.array([rank]), np.zeros(1)
+    multiplicities = [np.ones(1)]
+    lowest = np.array([rank])
+    repeats = np.zeros(1)
     sources = []
     for d in range(1, len(coefficients)):
         sources.append(np.searchsorted(lowest, np.arange(rank)))
@@ -78,9 +82,11 @@ def _recipe(rank: int, coefficients: tuple[complex, ...]) -> _Recipe:
         multiplicities.append(multiplicities[-1][parents] * d / repeats)
     order = sorted(range(len(coefficients)), key=lambda d: coefficients[d] != 0)
     ends = list(accumulate(len(multiplicities[d]) for d in order))
-    starts, steps = dict(zip(order, [0, *ends])), []
+    starts = dict(zip(order, [0, *ends]))
+    steps = []
     for d, firsts in enumerate(sources):
-        target, size = starts[d + 1], len(multiplicities[d])
+        target = starts[d + 1]
+        size = len(multiplicities[d])
         for i, first in enumerate(firsts.tolist()):
             steps.append((i, slice(starts[d] + first, starts[d] + size), slice(target, target + size - first)))
             target += size - first
@@ -94,7 +100,8 @@ def _monomials(U: Array, recipe: _Recipe) -> Iterator[tuple[slice, Array]]:
     store = np.empty((recipe.size, min(width, len(U))), U.dtype)
     store[recipe.one] = 1.0
     for rows in chunks(len(U), width):
-        columns, monomials = U[rows].T, store[:, : rows.stop - rows.start]
+        columns = U[rows].T
+        monomials = store[:, : rows.stop - rows.start]
         usual = np.setbufsize(64)  # NumPy would copy rows that are shorter than its buffer, at a third of the time
         try:
             for i, source, target in recipe.steps:

@@ -45,7 +45,9 @@ def _best_poles(degree: int) -> list[complex]:
 
 def cycled(poles: list[complex], size: int) -> list[complex]:
     """The given poles in turn, until the space has `size` blocks."""
-    chosen, blocks, supply = [], 1, cycle(poles)
+    chosen = []
+    blocks = 1
+    supply = cycle(poles)
     while blocks < size:
         chosen.append(next(supply))
         blocks += 2 if chosen[-1].imag else 1

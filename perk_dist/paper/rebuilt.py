@@ -36,7 +36,10 @@ from perk_dist.reduced.tableaus import Row
 from perk_dist.reduced.terms import Structure
 from perk_dist.spaces.space import Space
 
-SKETCH_COLUMNS, OVERSAMPLING = 4, 2
+# So many random columns tell the size of the part that a projection leaves out.
+SKETCH_COLUMNS = 4
+# A sketch has this margin, so that its leading directions stand out.
+OVERSAMPLING = 2
 
 
 class Value(Protocol):
@@ -58,7 +61,8 @@ class RebuiltSpace(Space):
     """Both bases, and the terms."""
 
     def __init__(self, system: System, settings: Settings) -> None:
-        kind, order = settings.krylov, settings.krylov_size or 0
+        kind = settings.krylov
+        order = settings.krylov_size or 0
 
         def basis(mode: int) -> ClassicBasis:
             poles = partial(system.team.decide, poles_for, settings.poles_of(mode), order)
@@ -72,15 +76,19 @@ class RebuiltSpace(Space):
     def tangent_part(
         self, t: float, Y: Factors, free: bool, atol: float, measure: bool
     ) -> tuple[Array, Sketched | None]:
-        """Of the tall terms, embedded; and if `measure` asks, a sketch of the normal part that was left out."""
+        """Returns the coordinates of the tall terms; and if `measure` asks, a sketch of the normal part left out."""
         bases = self.bases
-        left, right, X = bases.left, bases.right, bases.lift(Y)
+        left = bases.left
+        right = bases.right
+        X = bases.lift(Y)
         # Where the units are not the balanced ones, this makes atol safe for the largest of the states.
         users_atol = atol * min(1.0, bases.users_norm(Y.matrix) / (norm(Y.s) or 1.0))
         users = orthonormal(X) if bases.scaled else X
         G = _Total([_value(term, t, users, users_atol, bases) for term in self.tall], left.pencil, right.pencil)
         X = LowRank(left.pencil.units.state(X.U), X.s, right.pencil.units.state(X.V))
-        U, U_small, sketched = X.U, Y.U, None
+        U = X.U
+        U_small = Y.U
+        sketched = None
         if free:
             GV, extra = self._find_normal(G, X, atol)
             U = beside(U, extra)
@@ -93,10 +101,14 @@ class RebuiltSpace(Space):
         if bases.symmetric:
             GV = beside(GV, G.times(U[:, X.rank :])) if U.shape[1] > X.rank else GV
             L = left.embed(GV, atol)
-            R, V_small = L, U_small
+            R = L
+            V_small = U_small
         else:
-            L, R, V_small = left.embed(GV, atol), right.embed(G.adjoint_times(U), atol), Y.V
-        U_small, V_small = pad(U_small, len(L)), pad(V_small, len(R))
+            L = left.embed(GV, atol)
+            R = right.embed(G.adjoint_times(U), atol)
+            V_small = Y.V
+        U_small = pad(U_small, len(L))
+        V_small = pad(V_small, len(R))
         return U_small @ adjoint(R) + (L - U_small @ (adjoint(U_small) @ L)) @ adjoint(V_small), sketched
 
     def _find_normal(self, G: Value, X: LowRank, atol: float) -> tuple[Array, Array]:
@@ -121,7 +133,8 @@ class RebuiltSpace(Space):
         probes = np.divide(self._noise[:, :width], width**0.5, dtype=X.V.dtype)
         subtract(probes, X.V, inner(self.team, X.V, probes))
         product = G.times(beside(X.V, probes))
-        GV, sketch = product[:, : X.rank], product[:, X.rank :]
+        GV = product[:, : X.rank]
+        sketch = product[:, X.rank :]
         subtract(sketch, X.U, inner(self.team, X.U, sketch))
         return GV, Sketched(probes, sketch)
 
@@ -134,8 +147,14 @@ class RebuiltStages:
 
         With `tangent`, G is projected. `start` stays the coordinates of Y_n, as the bases change.
         """
-        self.space, self.bases, self.team = space, space.bases, space.team
-        self.start, self.h, self.ahead, self.rtol, self.tangent = start, h, ahead, rtol, tangent
+        self.space = space
+        self.bases = space.bases
+        self.team = space.team
+        self.start = start
+        self.h = h
+        self.ahead = ahead
+        self.rtol = rtol
+        self.tangent = tangent
         self.in_bases = not (space.tall or tangent)  # if not, the stages are truncated
         self.depends_on_state = not self.in_bases or any(
             term.structure is not Structure.SOURCE for term in space.direct
@@ -146,9 +165,12 @@ class RebuiltStages:
         return Iterate(Z) if self.in_bases else self.team.share(T(Z))
 
     def slope(self, t: float, Y: Iterate, measure: bool = False) -> Slope:
-        space, bases, tangent = self.space, self.bases, self.tangent
+        space = self.space
+        bases = self.bases
+        tangent = self.tangent
         with self.team.phase("terms"):
-            tall, sketched = None, None
+            tall = None
+            sketched = None
             if space.tall:
                 assert Y.svd
                 tall, sketched = space.tangent_part(t, Y.svd, not tangent, self.rtol * norm(Y.S) / self.h, measure)
@@ -173,7 +195,8 @@ class RebuiltStages:
         return min(damped + tall_norm(self.team, tall.product), tall_norm(self.team, total))
 
     def holding(self, operands: list[Array]) -> list[Array]:
-        bases, h = self.bases, self.h
+        bases = self.bases
+        h = self.h
         operands = [bases.fit(S) for S in operands]
         C = bases.left.rebuild(operands, h, self.ahead, self.rtol)
         D = C if bases.symmetric else bases.right.rebuild([adjoint(S) for S in operands], h, self.ahead, self.rtol)

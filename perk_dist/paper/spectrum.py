@@ -12,7 +12,7 @@ from perk_dist.linalg.operators.pencil import Pencil
 
 
 def largest_eigenvalue(side: Pencil) -> tuple[float, float]:
-    """Of a symmetric, assembled A; and the size of its rounding error. Collective."""
+    """Returns the largest eigenvalue of a symmetric, assembled A, and the size of its rounding error. Collective."""
     sums = abs(side.A.csr()).sum(axis=1).A1
     diagonal = side.A.diagonal()[:, 0]
     rounding = 8 * EPS * float(side.team.max(sums.max(initial=0.0)))
@@ -27,7 +27,8 @@ def largest_eigenvalue(side: Pencil) -> tuple[float, float]:
         with ExitStack() as cleanup:
             resolvent = Matrix.from_function(cleanup, side.layout, lambda X, solve=solve: solve(X)[0])  # type: ignore[misc]
             distance = 1 / _dominant(resolvent, 1e-9 if close else 1e-3)
-        value, gap = solve(diagonal[:, None])[1].real - distance, distance / 100
+        value = solve(diagonal[:, None])[1].real - distance
+        gap = distance / 100
         if close:
             return value, rounding
 

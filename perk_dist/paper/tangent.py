@@ -53,7 +53,9 @@ class KeptStages:
 
     def __init__(self, equation: ReducedEquation, h: float, tangent: bool) -> None:
         """With `tangent`, G is projected."""
-        self.equation, self.h, self.tangent = equation, h, tangent
+        self.equation = equation
+        self.h = h
+        self.tangent = tangent
         self.depends_on_state = equation.depends_on_state
         # Sources and the quadratic term of a Riccati equation stay in the bases, so the rank cannot run away.
         self._in_bases = all(term.structure.in_bases for term in equation.terms)

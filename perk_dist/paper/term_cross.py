@@ -50,7 +50,10 @@ class _TermCross:
 
     def approximate(self, atol: float) -> Factored:
         """f = Q R^H, with Q from sampled columns and R fitted to sampled rows, until unseen columns agree."""
-        X, rows, columns, team = self.X, self.rows, self.columns, self.rows.team
+        X = self.X
+        rows = self.rows
+        columns = self.columns
+        team = self.rows.team
         random = np.random.default_rng(0)
         row_pivots = pivot_rows(rows, X.U)
         J = np.union1d(pivot_rows(columns, X.V), random.integers(columns.size, size=RANDOM_SAMPLES))
@@ -78,7 +81,8 @@ class _TermCross:
                     f"{self.term.what} is not of low rank at t = {self.t:g}: {len(J)}"
                     f" sampled columns leave an error of {error:.1e}, above {atol:.1e}; loosen the tolerance"
                 )
-            C, J = beside(C, fresh), np.union1d(J, tested)
+            C = beside(C, fresh)
+            J = np.union1d(J, tested)
 
     def _fibres(self, mode: int, indices: Array) -> Array:
         """These columns of f, or for mode 1 those of its adjoint."""

@@ -23,7 +23,8 @@ class Helpers:
 
     def __init__(self, node: Any) -> None:
         """Their communicator is passed in, so that the flows can import this file without MPI."""
-        self.comm, self.count = node, min(node.size - 1, MOST_HELPERS)
+        self.comm = node
+        self.count = min(node.size - 1, MOST_HELPERS)
 
     def serve(self) -> None:
         """Until the first rank leaves `at_hand`."""

@@ -64,7 +64,7 @@ class Layout:
 
     @cached_property
     def stops(self) -> Array:
-        """Of all ranks. Collective the first time."""
+        """The row after the last one of each rank. Collective the first time."""
         return self.team.table(self.stop)
 
     def owned(self, indices: Array) -> Array:

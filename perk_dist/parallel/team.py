@@ -84,7 +84,8 @@ class Team:
         if count not in self._groups:
             comm = self.comm.Split(self.rank * count // self.size, self.rank)
             self._groups[count] = Team(comm)
-            self._groups[count].phase, self._groups[count].solves = self.phase, self.solves
+            self._groups[count].phase = self.phase
+            self._groups[count].solves = self.solves
             comm.Free()
         return self._groups[count]
 
@@ -101,8 +102,10 @@ class Team:
 
         Returns the rows that come in, in the order of their senders, and how many each has sent.
         """
-        rows, counts = np.ascontiguousarray(rows), np.asarray(counts, np.int64)
-        starts, arriving = np.cumsum(counts) - counts if starts is None else starts, np.empty_like(counts)
+        rows = np.ascontiguousarray(rows)
+        counts = np.asarray(counts, np.int64)
+        starts = np.cumsum(counts) - counts if starts is None else starts
+        arriving = np.empty_like(counts)
         self.comm.Alltoall(counts, arriving)
         received = np.empty((arriving.sum(), *rows.shape[1:]), rows.dtype)
         row = MPI.BYTE.Create_contiguous(rows.itemsize * math.prod(rows.shape[1:]) or 1).Commit()
@@ -191,7 +194,9 @@ class Team:
 
         Meanwhile `share`, `decide` and `together` do not communicate.
         """
-        failure, payload, self._apart = None, b"", True
+        failure = None
+        payload = b""
+        self._apart = True
         try:
             with self.together(what):
                 result = function()
@@ -213,7 +218,8 @@ class Team:
                 result = pickle.loads(message[2:].data) if self.rank else result
                 self._capacity = min(self._capacity, 4 * length // 8 * 8 + 1024)
             else:
-                result, self._capacity = self.share(result), length // 8 * 16
+                result = self.share(result)
+                self._capacity = length // 8 * 16
         if failure:
             raise failure
         return result

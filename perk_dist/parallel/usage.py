@@ -15,7 +15,7 @@ class _Range(NamedTuple):
 
 
 def peak_memory() -> int:
-    """Of this process so far, in bytes."""
+    """Returns the most bytes that this process has held so far."""
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 

@@ -88,7 +88,8 @@ class Tabulated(Formula):
     """A function of t from two columns, t and the value, joined by straight lines. A repeated time makes a jump."""
 
     def __init__(self, table: Rows) -> None:
-        self.origin, rows = table.origin, matrix_of(table.data, f"the table {table.origin}")
+        self.origin = table.origin
+        rows = matrix_of(table.data, f"the table {table.origin}")
         rows = rows.toarray() if hasattr(rows, "toarray") else rows
         if rows.shape[1] != 2 or len(rows) < 2:
             shape = "{} x {}".format(*rows.shape)

@@ -91,7 +91,8 @@ def _check(tables: Table) -> None:
     else:
         _check_equation(equation, "equation")
     _check_grid(tables.get("grid", {}))
-    names, initial = field_names(equation), tables.get("initial", {})
+    names = field_names(equation)
+    initial = tables.get("initial", {})
     is_tensor = any("operators" in part for part in field_tables(equation).values())
     if names:
         _keys(initial, "[initial], which has a table for each field", (), tuple(names))
@@ -110,7 +111,8 @@ def _check_plant(tables: Table) -> None:
     """The tables of a run may be there too, and are left alone."""
     _keys(tables, "the problem file", ("equation",), ("reduce", "initial", "grid", *OPTIONS))
     _keys(tables.get("reduce", {}), "[reduce]", (), ("order", "tolerance", "horizon", "kind"))
-    equation, either = tables["equation"], ("kind", "feedthrough")
+    equation = tables["equation"]
+    either = ("kind", "feedthrough")
     if isinstance(equation, dict) and "M" in equation:
         _keys(equation, "[equation] of a plant", ("M", "K", "B"), (*either, *SECOND_ORDER))
     else:
@@ -173,7 +175,8 @@ def _check_terms(equation: Table, path: str) -> list[Table]:
     """Makes a list of each kind. Returns the tables that may have a function of time."""
     for name in TERM_LISTS:
         equation[name] = entries if isinstance(entries := equation.get(name, []), list) else [entries]
-    is_tensor, timed = "operators" in equation, [*equation["source"], *equation["product"]]
+    is_tensor = "operators" in equation
+    timed = [*equation["source"], *equation["product"]]
     required, optional = (("matrices",), ("time",)) if is_tensor else ((), ("left", "right", "time"))
     for entry in equation["source"]:
         if is_tensor or (isinstance(entry, dict) and "expression" in entry):

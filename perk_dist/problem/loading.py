@@ -50,13 +50,16 @@ def load_plant(read: Reader, table: Table) -> tuple[Any, Any, Any, Any]:
         M, D, K = (read.matrix(table, key) for key in "MDK")
         Cp, Cv = (read.matrix(table, key, size_of(M), axis=1) for key in ("Cp", "Cv"))
         return second_order(M, D, K, read.coefficient(table, "B", size_of(M)), Cp, Cv, comm=read.team.comm)
-    A, E = read.coefficient(table, "A"), read.matrix(table, "E")
+    A = read.coefficient(table, "A")
+    E = read.matrix(table, "E")
     return A, read.coefficient(table, "B", size_of(A)), read.coefficient(table, "C", size_of(A), axis=1), E
 
 
 class _Loader:
     def __init__(self, read: Reader, tables: Table) -> None:
-        self.read, self.tables, self.comm = read, tables, read.team.comm
+        self.read = read
+        self.tables = tables
+        self.comm = read.team.comm
         self.fields = field_names(tables["equation"])
         self.coordinates = tuple(tables.get("grid", {}))
         # These come with the first operators.
@@ -75,7 +78,8 @@ class _Loader:
             equation = wave(equations["value"]) if table["kind"] == "wave" else Coupled(equations)
             initial: Any = {name: self._value(entry) for name, entry in start.items() if entry}
         else:
-            equation, initial = equations[""], self._value(start) if start else None
+            equation = equations[""]
+            initial = self._value(start) if start else None
         given = self.tables.get("output", {}).get("observables", {})
         observables = {name: self._observable(name, entry) for name, entry in given.items()}
         return Problem(equation, initial, {"observables": observables, "grid": self.grid or None})
@@ -106,7 +110,9 @@ class _Loader:
         return function
 
     def _equation(self, table: Table, field: str, terms: list[Any]) -> Any:
-        read, kind, comm = self.read, table["kind"], self.comm
+        read = self.read
+        kind = table["kind"]
+        comm = self.comm
 
         def with_terms(*matrices: Any) -> list[Any]:
             self._set_shape([*map(size_of, matrices)], "operators" in table)
@@ -123,13 +129,16 @@ class _Loader:
             with_terms(H := read.coefficient(table, "H"), H)
             return lindblad(H, [read.coefficient({"jump": jump}, "jump") for jump in table["jumps"]], comm=comm)
         if kind not in ("lyapunov", "riccati"):
-            A, E, B = read.coefficient(table, "A"), read.matrix(table, "E"), read.coefficient(table, "B")
+            A = read.coefficient(table, "A")
+            E = read.matrix(table, "E")
+            B = read.coefficient(table, "B")
             return Equation(A, B, with_terms(A, B), E=E, F=read.matrix(table, "F"), comm=comm)
         A, B, C, E = load_plant(read, table)
         terms = with_terms(A, A)
         if kind == "lyapunov":
             return lyapunov(A, B, C=C, E=E, transpose=table.get("transpose", False), terms=terms, comm=comm)
-        Q, R = read.small(table, "Q", 1.0), read.small(table, "R", 1.0)
+        Q = read.small(table, "Q", 1.0)
+        R = read.small(table, "R", 1.0)
         return riccati(A, B, C, E=E, Q=Q, R=R, S=read.matrix(table, "S", size_of(A)), terms=terms, comm=comm)
 
     def _set_shape(self, shape: Sequence[int], is_tensor: bool) -> None:
@@ -138,7 +147,8 @@ class _Loader:
             raise InputError(f"[grid] names {len(given)} coordinate(s), but the equation has {len(shape)} modes")
         if not self.shape:
             self.grid = {name: self._points(name, given[name], size) for name, size in zip(given, shape)}
-        self.shape, self.is_tensor = shape, is_tensor
+        self.shape = shape
+        self.is_tensor = is_tensor
 
     def _points(self, name: str, entry: Any, size: int) -> Array:
         if isinstance(entry, dict):
@@ -152,7 +162,7 @@ class _Loader:
         return np.ravel(x.toarray() if sparse.issparse(x) else x)
 
     def _function(self, entry: Table, field: str) -> tuple[Expression, list[Table], bool]:
-        """Of a pointwise term, in the variables that it uses; the tables of its inputs; and whether it needs a grid."""
+        """Returns the formula of a pointwise term, the tables of its inputs, and whether it needs a grid."""
         inputs = {name: {"field": name} for name in self.fields} | entry.get("inputs", {})
         if "U" not in inputs:  # beside which u would be a trap
             inputs = {"u": {"field": field} if field else {}} | inputs
@@ -160,7 +170,8 @@ class _Loader:
             raise InputError(f"{twice[0]!r} names an input of a pointwise term, and also the time or a coordinate")
         text = str(entry["function"])
         used = Expression(text, ("t", *inputs, *self.coordinates), "function").used
-        names, coordinates = [name for name in inputs if name in used], self.coordinates
+        names = [name for name in inputs if name in used]
+        coordinates = self.coordinates
         on_grid = bool(used & set(coordinates))
         function = Expression(text, ("t", *names, *coordinates * on_grid), "function")
         return function, [inputs[name] for name in names], on_grid
@@ -196,7 +207,8 @@ class _Loader:
 
     def _value(self, entry: Table) -> Any:
         """A matrix or a tensor of the shape of X."""
-        read, (m, n) = self.read, self.shape[:2]
+        read = self.read
+        (m, n) = self.shape[:2]
         if "expression" in entry:
             if not self.grid:
                 raise InputError(f"the expression {entry['expression']!r} needs the coordinates in a [grid]")

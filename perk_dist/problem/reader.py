@@ -22,8 +22,12 @@ class Reader:
     """Reads each file once. `say` gets a line for each input."""
 
     def __init__(self, team: Team, folder: Path, span: Sequence[float], say: Callable[[str], None]) -> None:
-        self.team, self.folder, self.span, self.say = team, folder, span, say
-        self._split, self._function_of_time = cache(self._read_split), cache(self._read_function_of_time)
+        self.team = team
+        self.folder = folder
+        self.span = span
+        self.say = say
+        self._split = cache(self._read_split)
+        self._function_of_time = cache(self._read_function_of_time)
 
     def _report(self, key: str, origin: str, shape: Sequence[int], context: Context) -> None:
         self.say("; ".join([f"{key}: {origin}, {' x '.join(map(str, shape))}", *context.notes]))
@@ -94,5 +98,5 @@ class Reader:
 
 
 def size_of(matrix: Any, axis: int = 1) -> int:
-    """Of what a `Reader` gave, along the axis that is not split."""
+    """Returns the size of what a `Reader` gave, along the axis that is not split."""
     return int((matrix.parts[0][0] if isinstance(matrix, Varying) else matrix).data.shape[axis])

@@ -147,7 +147,8 @@ def _parse(stream: IO[bytes], variable: str | None, context: Context) -> tuple[A
 
 def _is_hdf5(stream: IO[bytes]) -> bool:
     """Its signature follows a user block of 0, 512, 1024, ... bytes. A packed file is not searched far."""
-    offset, last = 0, math.inf if isinstance(stream, io.BufferedReader) else 1 << 16
+    offset = 0
+    last = math.inf if isinstance(stream, io.BufferedReader) else 1 << 16
     while offset <= last and stream.seek(offset) == offset and (mark := stream.read(8)) and mark != _HDF5:
         offset = max(2 * offset, 512)
     stream.seek(0)

@@ -14,8 +14,12 @@ _FORMAT = re.compile(r"\((?:[-+]?\d+P,?)?(\d*)\(?[IEDFG]S?(\d+)[^)]*\)", re.IGNO
 
 
 def read_harwell_boeing(text: IO[str]) -> Any:
-    _, cards, (kind, m, n, count, *_), formats = next(text), next(text).split(), next(text).split(), next(text)
-    kind, shape = kind.upper(), (int(m), int(n))
+    _ = next(text)
+    cards = next(text).split()
+    (kind, m, n, count, *_) = next(text).split()
+    formats = next(text)
+    kind = kind.upper()
+    shape = (int(m), int(n))
     if kind[2] == "E":
         raise ValueError("it holds element matrices; assemble them first")
     if len(cards) > 4 and int(cards[4]):
@@ -24,10 +28,8 @@ def read_harwell_boeing(text: IO[str]) -> Any:
     fields = [(int(repeats or 1), int(width)) for repeats, width in _FORMAT.findall(formats.replace(" ", ""))]
     if len(fields) < 2 + (kind[0] != "P"):
         raise ValueError(f"its formats {formats.strip()!r} are not understood")
-    starts, rows = (
-        _section(text, int(cards[1]), fields[0], shape[1] + 1),
-        _section(text, int(cards[2]), fields[1], int(count)),
-    )
+    starts = _section(text, int(cards[1]), fields[0], shape[1] + 1)
+    rows = _section(text, int(cards[2]), fields[1], int(count))
     parts = 1 + (kind[0] == "C")
     values = np.ones(len(rows)) if kind[0] == "P" else _section(text, int(cards[3]), fields[2], parts * len(rows))
     values = values.view(complex) if parts > 1 else values

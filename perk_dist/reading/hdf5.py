@@ -25,7 +25,8 @@ def read_hdf5(stream: IO[bytes], variable: str | None, matlab: bool) -> Any:
         return {name: partial(content, item) for name in own if (item := _target(group, name)) is not None}
 
     def octaves_content(group: Any) -> Any:
-        kind, item = bytes(group["type"][()]).decode().strip("\0"), group["value"]
+        kind = bytes(group["type"][()]).decode().strip("\0")
+        item = group["value"]
         if "sparse" in kind:
             values, rows, starts = (_array(item[part]).ravel() for part in ("data", "ridx", "cidx"))
             return checked(sparse.csc_matrix((values, rows, starts), (int(item["nr"][()]), int(item["nc"][()]))))

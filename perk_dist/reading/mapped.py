@@ -10,7 +10,10 @@ import scipy.sparse as sparse
 from perk_dist.arrays import Array
 
 NPY_MAGIC = b"\x93NUMPY"
-MAT_ID, VEC_ID = 1211216, 1211214
+# PETSc's binary files start with this number for a matrix.
+MAT_ID = 1211216
+# And with this one for a vector.
+VEC_ID = 1211214
 _SCAN_ROWS = 1 << 16
 
 
@@ -46,7 +49,10 @@ def petsc_index_type(head: bytes) -> str | None:
 
 class MappedSparse:
     def __init__(self, shape: tuple[int, int], lengths: Array, columns: Array, values: Array) -> None:
-        self.shape, self.lengths, self.columns, self.values = shape, lengths, columns, values
+        self.shape = shape
+        self.lengths = lengths
+        self.columns = columns
+        self.values = values
 
     def entries_in(self, rows: slice) -> int:
         return int(self.lengths[rows].sum(dtype=np.int64))
@@ -67,7 +73,8 @@ class MappedSparse:
         )
 
     def read_columns(self, columns: slice) -> sparse.csr_matrix:
-        parts, before = [sparse.csr_matrix((0, columns.stop - columns.start))], 0
+        parts = [sparse.csr_matrix((0, columns.stop - columns.start))]
+        before = 0
         scan = max(1, _SCAN_ROWS * self.shape[0] // max(len(self.values), 1))
         for start in range(0, self.shape[0], scan):
             rows = slice(start, start + scan)
@@ -78,7 +85,8 @@ class MappedSparse:
 
 def map_petsc(buffer: Array, variable: str | None = None) -> Array | MappedSparse:
     """The object at the position `variable`, from 1. Without one: the only object, or vectors side by side."""
-    objects, offsets = list[Any](), [0]
+    objects = list[Any]()
+    offsets = [0]
     while not objects or petsc_index_type(buffer[offsets[-1] :][:8].tobytes()):
         X, end = _petsc_object(buffer[offsets[-1] :])
         objects.append(X)

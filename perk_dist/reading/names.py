@@ -12,7 +12,8 @@ def steps(variable: str | None) -> list[str | int]:
 
 
 def pick(names: Iterable[str], variable: str | int | None, holder: str = "it") -> str:
-    names, wanted = list(names), str(variable or "")
+    names = list(names)
+    wanted = str(variable or "")
     matches = [wanted] if wanted in names else [name for name in names if not wanted or name.lower() == wanted.lower()]
     if len(matches) != 1:
         problem = f"{holder} has no variable {wanted!r}" if wanted else "name a variable, as in FILE:NAME"
@@ -29,11 +30,13 @@ def follow(item: Any, path: list[str | int], name: str) -> Any:
                 raise ValueError(
                     f"{name} holds {', '.join(item) or 'nothing'}; name one, as in FILE:{name}.{next(iter(item), 'A')}"
                 )
-            item, name = item[pick(item, step, name)], f"{name}.{step}"
+            item = item[pick(item, step, name)]
+            name = f"{name}.{step}"
         elif isinstance(item, list):
             if not (isinstance(step, int) and 1 <= step <= len(item)):
                 raise ValueError(f"{name} has {len(item)} cells; name one, as in FILE:{name}{{1}}")
-            item, name = item[step - 1], f"{name}{{{step}}}"
+            item = item[step - 1]
+            name = f"{name}{{{step}}}"
         elif step is not None:
             raise ValueError(f"{name} has neither fields nor cells")
     if getattr(getattr(item, "dtype", None), "kind", "O") not in "biufc":

@@ -16,7 +16,8 @@ _KEY = re.compile(r"[#%] ?(\w+): *(.*)")
 
 
 def read_octave(text: IO[str], variable: str | None) -> Any:
-    lines, variables = deque(line.strip() for line in text if line.strip()), {}
+    lines = deque(line.strip() for line in text if line.strip())
+    variables = {}
     while _at_next_name(lines):
         name, variables[name] = _variable(lines)
     first, *rest = steps(variable) or [""]
@@ -35,7 +36,9 @@ def _at_next_name(lines: deque[str]) -> bool:
 
 def _variable(lines: deque[str]) -> tuple[str, Any]:
     """A mapping for a struct, a list for a cell, and else a function that reads it."""
-    name, keys, body = lines.popleft().partition(":")[2].strip(), dict[str, str](), list[str]()
+    name = lines.popleft().partition(":")[2].strip()
+    keys = dict[str, str]()
+    body = list[str]()
     while lines and not _is_name(lines[0]):
         line = lines.popleft()
         if key := _KEY.fullmatch(line):
@@ -62,13 +65,15 @@ def _shape(keys: dict[str, str], body: list[str]) -> tuple[int, ...]:
 def _matrix(kind: str, keys: dict[str, str], body: list[str]) -> Any:
     if not re.search(r"matrix|scalar|bool|range", kind):
         return None
-    shape, words = _shape(keys, body), " ".join(body["ndims" in keys :]).replace("NA", "NaN")
+    shape = _shape(keys, body)
+    words = " ".join(body["ndims" in keys :]).replace("NA", "NaN")
     words = re.sub(r"\((\S+?),([-+]?)(\S+?)\)", lambda pair: f"{pair[1]}{pair[2] or '+'}{pair[3]}j", words)
     values = np.array(words.split(), complex if "complex" in kind else float)
     if "range" in kind:
         check_memory(8 * (count := math.floor((values[1] - values[0]) / values[2] + 1e-10) + 1), "a range")
         return values[0] + values[2] * np.arange(count)[None]
-    diagonal, compressed = "diagonal" in kind or "permutation" in kind, "sparse" in kind
+    diagonal = "diagonal" in kind or "permutation" in kind
+    compressed = "sparse" in kind
     expected = 3 * int(keys["nnz"]) if compressed else min(shape) if diagonal else math.prod(shape)
     if len(values) != expected:
         raise ValueError(f"it declares {expected} numbers, but holds {len(values)}")

@@ -159,7 +159,8 @@ class ReducedEquation:
         """The row of a tableau applied to (Y, h G_1, h G_2, ...)."""
         phi = self._phi(h)
         # The stages of a step share their operands, so each is transformed once.
-        seen, used = self._transformed if phi is self._entered else {}, operands[: len(row.weights)]
+        seen = self._transformed if phi is self._entered else {}
+        used = operands[: len(row.weights)]
         self._entered = phi
         self._transformed = {id(S): seen.get(id(S)) or (S, phi.enter(S).ravel()) for S in used}
         stacked = np.array([self._transformed[id(S)][1] for S in used])

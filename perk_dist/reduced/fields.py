@@ -143,7 +143,8 @@ def stumpff(z: Array) -> Array:
     safe = np.where(small, 1.0, z)
     root = np.sqrt(safe + 0j)
     c = np.empty((HIGHEST + 2, *z.shape), complex)
-    c[0], c[1] = np.cosh(root), np.sinh(root) / root
+    c[0] = np.cosh(root)
+    c[1] = np.sinh(root) / root
     for k in range(len(c)):
         if k >= 2:
             c[k] = (c[k - 2] - 1 / math.factorial(k - 2)) / safe

@@ -21,8 +21,11 @@ class Galerkin:
 
     def __init__(self, H: Operator, M: Array | None, symmetric: bool, real: bool | None = None) -> None:
         """A sparse H is made dense only where its eigenvalues are asked for. `real` defaults to the type of H."""
-        self._given, self.M, self.size = H, M, H.shape[0]
-        self.symmetric, self.real = symmetric or not self.size, not is_complex(H) if real is None else real
+        self._given = H
+        self.M = M
+        self.size = H.shape[0]
+        self.symmetric = symmetric or not self.size
+        self.real = not is_complex(H) if real is None else real
 
     @cached_property
     def H(self) -> Array:
@@ -85,16 +88,18 @@ class Galerkin:
 
     @cached_property
     def condition(self) -> float:
-        """Of the eigenvectors, roughly."""
+        """Roughly the condition number of the eigenvectors."""
         return 1.0 if self.symmetric else float(np.linalg.norm(self.inverse_vectors, axis=1).max())
 
     @cached_property
     def schur(self) -> tuple[Array, Array]:
         """Ritz values, the slowest first, and the Schur vectors of the adjoint in that order."""
         if self.symmetric:
-            values, Z = self.values, adjoint(self.diagonalised[2])
+            values = self.values
+            Z = adjoint(self.diagonalised[2])
         elif self.condition < SOUND:
-            values, Z = self.pairs[0], adjoint(self.inverse_vectors)
+            values = self.pairs[0]
+            Z = adjoint(self.inverse_vectors)
         else:
             values, Z = np.linalg.eig(adjoint(self.matrix))
             values = values.conj()
@@ -123,7 +128,8 @@ class Galerkin:
         if moved.symmetric:
             moved.diagonalised = (self.values + change, *self.diagonalised[1:])
         elif not self.symmetric:
-            moved.pairs, moved.inverse_vectors = (self.values + change, self.pairs[1]), self.inverse_vectors
+            moved.pairs = (self.values + change, self.pairs[1])
+            moved.inverse_vectors = self.inverse_vectors
         return moved
 
 

@@ -113,7 +113,8 @@ class Squared:
         result = multi_mode_dot(Z[0], whole)
         if len(Z) == 1:
             return result
-        g, delta = Z[1:], 0.5 ** len(shorter)
+        g = Z[1:]
+        delta = 0.5 ** len(shorter)
         # w[j] is the response at the time delta to the j-th derivative of g.
         w = term = delta * g
         scaled = [delta * tau * H for H in self.matrices]
@@ -126,7 +127,8 @@ class Squared:
             doubled = np.array([multi_mode_dot(S, exponentials) for S in w]) + w
             for j in range(1, len(g)):
                 doubled[:-j] += delta**j / factorial(j) * w[j:]
-            w, delta = doubled, 2 * delta
+            w = doubled
+            delta = 2 * delta
         return result + w[0]
 
 

@@ -54,7 +54,8 @@ def _diagonal_resolvent(
 
     Those are the eigenvectors of a mode's operator together with its factors of the products, as S weighs them.
     """
-    S, vectors = S / (norm(S) or 1.0), []
+    S = S / (norm(S) or 1.0)
+    vectors = []
     for k, mode in enumerate(modes):
         H = mode.matrix
         for factor, matrices in products:

@@ -127,7 +127,9 @@ class Scheme:
 
 
 # These integrate the parabola through G at the start, the middle and the end of the step.
-_START, _MIDDLE, _END = phi(1) - 3 * phi(2) + 4 * phi(3), 4 * phi(2) - 8 * phi(3), 4 * phi(3) - phi(2)
+_START = phi(1) - 3 * phi(2) + 4 * phi(3)
+_MIDDLE = 4 * phi(2) - 8 * phi(3)
+_END = 4 * phi(3) - phi(2)
 _HALF_EULER = row(1 / 2, 1 / 2 * phi(1, 1 / 2))
 
 
@@ -140,7 +142,8 @@ def _rk3() -> Scheme:
 
 def _rk4() -> Scheme:
     """The five-stage method (5.19) of Hochbruck and Ostermann (2005). The estimate is the defect at 3/4."""
-    half, c = 1 / 2, 3 / 4
+    half = 1 / 2
+    c = 3 / 4
     a52 = half * phi(2, half) - phi(3) + 1 / 4 * phi(2) - half * phi(3, half)
     a54 = 1 / 4 * phi(2, half) - a52
     stages = (
@@ -155,4 +158,5 @@ def _rk4() -> Scheme:
     return Scheme(4, stages, row(1, _START, ZERO, ZERO, _END, _MIDDLE), defect, 4, probes=(probe,))
 
 
-RK3, RK4 = _rk3(), _rk4()
+RK3 = _rk3()
+RK4 = _rk4()

@@ -83,7 +83,7 @@ class ReducedTerm:
         return 0.0
 
     def work(self, S: Array) -> float:
-        """Of one call, as `flows.work` counts."""
+        """Returns the work of one call, as `reduced.work` counts it."""
         return work.passes(S, 2)
 
     def image(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Image:
@@ -132,7 +132,8 @@ class ReducedProduct(ReducedTerm):
         return self.scale * self.time(t) if self.time else self.scale
 
     def __call__(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
-        G, factor = multi_mode_dot(S, self.matrices), self.factor(t)
+        G = multi_mode_dot(S, self.matrices)
+        factor = self.factor(t)
         return G if factor == 1 else factor * G
 
     def work(self, S: Array) -> float:
@@ -193,9 +194,11 @@ class ReducedQuadratic(ReducedTerm):
 
     def _brackets(self, t: float, S: Array) -> tuple[Array, Array, Array, Array]:
         B_left, B_right = self.inputs(t)
-        first, second = S.dot(B_right), adjoint(S).dot(B_left)
+        first = S.dot(B_right)
+        second = adjoint(S).dot(B_left)
         if self.left.N is not None and self.right.N is not None:
-            first, second = first + self.left.N, second + self.right.N
+            first = first + self.left.N
+            second = second + self.right.N
         return first, second, B_left, B_right
 
     def __call__(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
@@ -205,7 +208,8 @@ class ReducedQuadratic(ReducedTerm):
     def jacobian_part(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> JacobianPart:
         """The feedback, which closes the loop."""
         first, second, B_left, B_right = self._brackets(t, S)
-        left, right = first @ self.R_inverse @ adjoint(B_left), second @ adjoint(self.R_inverse) @ adjoint(B_right)
+        left = first @ self.R_inverse @ adjoint(B_left)
+        right = second @ adjoint(self.R_inverse) @ adjoint(B_right)
         return JacobianPart(0.0, {0: -left, 1: -right})
 
     def work(self, S: Array) -> float:

@@ -45,8 +45,10 @@ class LinearMap:
     @cached_property
     def _mirror(self) -> Array:
         """The place of each entry among those of the upper triangle and their conjugates."""
-        places, (i, j) = np.empty(self.shape, int), np.triu_indices(self.shape[0])
-        places[j, i], places[i, j] = np.arange(len(i), 2 * len(i)), np.arange(len(i))
+        places = np.empty(self.shape, int)
+        (i, j) = np.triu_indices(self.shape[0])
+        places[j, i] = np.arange(len(i), 2 * len(i))
+        places[i, j] = np.arange(len(i))
         return places
 
     def work(self, S: Array) -> float:

@@ -9,16 +9,22 @@ import numpy as np
 from perk_dist.arrays import Array, is_complex
 from perk_dist.cores.products import Operator
 
-# A call of NumPy with the Python round it; one pass over an entry; and a multiply-add in a sparse product.
-CALL, ENTRY, SPARSE_ENTRY = 3e4, 10.0, 15.0
-# Times the cube of the size: the eigenvectors of a real symmetric matrix, and those of any other with their inverse.
-SYMMETRIC_EIGENVECTORS, GENERAL_EIGENVECTORS = 8.0, 50.0
+# The work of a call of NumPy, with the Python round it.
+CALL = 3e4
+# The work of one pass over an entry.
+ENTRY = 10.0
+# The work of a multiply-add in a sparse product.
+SPARSE_ENTRY = 15.0
+# The eigenvectors of a real symmetric matrix take so many cubes of its size.
+SYMMETRIC_EIGENVECTORS = 8.0
+# Those of any other take so many, with their inverse.
+GENERAL_EIGENVECTORS = 50.0
 # The singular values of a real k x l matrix with k >= l, times k l^2.
 SINGULAR_VALUES = 6.0
 
 
 def passes(S: Array, count: float = 1.0) -> float:
-    """Of entrywise operations on an array like S."""
+    """Returns the work of so many entrywise operations on an array like S."""
     return count * (CALL + ENTRY * S.size * (1 + is_complex(S)))
 
 

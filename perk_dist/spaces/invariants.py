@@ -31,14 +31,17 @@ def hold_invariants(bases: Bases[Basis], total: bool) -> None:
 
 def is_invariant(system: System, bases: Bases[Basis], Y: Array) -> bool:
     """Whether the adjoint of the equation, with its products, takes Q Y P^H to zero."""
-    team, (left, right) = system.team, (basis.pencil for basis in bases)
+    team = system.team
+    (left, right) = (basis.pencil for basis in bases)
     pairs: list[tuple[complex, Matrix | None, Matrix | None]] = [(1.0, left.A, None), (1.0, None, right.A)]
     for term in system.products:
         L, R = term.matrices
         pairs.append((term.factor(0.0), L and left.operator(L), R and right.operator(R)))
     if any(M and M.shell for _, *matrices in pairs for M in matrices):  # which need not offer its transpose
         return False
-    U, V, probes = bases.left.lift(Y), bases.right.Q, noise(right.layout, 2) / 2**0.5
+    U = bases.left.lift(Y)
+    V = bases.right.Q
+    probes = noise(right.layout, 2) / 2**0.5
 
     def image(M: Matrix | None, basis: Basis, F: Array) -> Array:
         return M.adjoint_times(F) if M else basis.pencil.mass(F)

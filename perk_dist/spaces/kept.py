@@ -40,9 +40,10 @@ TINY_MODE = 24
 SPARE_COLUMNS = 16
 # A step and its companion hold about so many cores at once.
 STEP_CORES = 60
-# A round on a core of so many entries takes ten seconds or more. It is not begun if the bases would outgrow the memory
-# even though each further column divided the error by the second number.
-SLOW_CORE, BEST_COLUMN_GAIN = 1 << 22, 100.0
+# A round on a core of so many entries takes ten seconds or more.
+SLOW_CORE = 1 << 22
+# It is not begun if the bases would outgrow the memory even though each further column divided the error by this.
+BEST_COLUMN_GAIN = 100.0
 # The estimate's pole is this over the length of the run. One that followed the step would have to be applied anew.
 HORIZONS = 4.0
 # Enrichment aims this far below its target, which saves rounds of tall work.
@@ -145,9 +146,13 @@ class KeptSpace(Space):
 
     def make_whole(self, which: Sequence[bool]) -> PerMode[Array | None]:
         """Replaces these modes by whole ones. Returns for each mode the matrix that takes old coordinates to new."""
-        old, kept = self.bases, zip(self.bases.distinct, which)
+        old = self.bases
+        kept = zip(self.bases.distinct, which)
         new = [whole_mode(mode.pencil, mode.unit) if wanted and mode.grows else mode for mode, wanted in kept]
-        self.bases, self._equation, self._limit, self._steps = Bases(old.spread(new)), None, 0, 0
+        self.bases = Bases(old.spread(new))
+        self._equation = None
+        self._limit = 0
+        self._steps = 0
         for before, mode in zip(old, new):
             mode.version = before.version + (mode is not before)
         for term in self.terms:
@@ -205,11 +210,15 @@ class KeptSpace(Space):
 
     def suffices(self) -> None:
         """Ends a series of rounds."""
-        self._error, self._was_slow, self._idle_rounds = math.inf, False, 0
+        self._error = math.inf
+        self._was_slow = False
+        self._idle_rounds = 0
 
     def enrich(self, estimated: ErrorEstimate, targets: Sequence[float], step: float = math.inf) -> None:
         """One round, with a target for each mode. If a `step` is to be repeated, this is its length."""
-        before, slow, self._error = self.bases.shape, SLOW_ROUND * estimated.error > self._error, estimated.error
+        before = self.bases.shape
+        slow = SLOW_ROUND * estimated.error > self._error
+        self._error = estimated.error
         self.check_size(max(targets))
         transports = estimated.transports or repeat(Transport())
         for mode, found, carried, target in zip(self.bases.distinct, estimated.per_mode, transports, targets):

@@ -40,7 +40,7 @@ FOLLOWED_PART = 0.1
 ERROR_SPEED = 4.0
 
 
-class Response(NamedTuple):
+class Directions(NamedTuple):
     """What a residual would add to one basis."""
 
     directions: Array  # a tall block of orthogonal columns outside the basis, each as long as its weight
@@ -161,16 +161,16 @@ class Probing:
             subtract(Z, basis.Q, C)
         return Z, norm(C)
 
-    def response(self, mode: int, count: int, pole: float = 0.0, filtered: bool = False) -> Response:
+    def response(self, mode: int, count: int, pole: float = 0.0, filtered: bool = False) -> Directions:
         """Returns up to `count` directions of (pole E - A)^-1 times the residual along this mode."""
         basis = self.bases[mode]
         if basis.whole:
-            return Response(empty(basis.pencil.layout.count, 0), np.zeros(0))
+            return Directions(empty(basis.pencil.layout.count, 0), np.zeros(0))
         residual = self._residual(mode, count + SPARE_PROBES, filtered)
         Z, inside = self._smoothed(basis, _grid_pole(basis, pole), residual)
         return _leading(basis, Z[:, 1:], count, CLEAR_OF_NOISE * max(basis.block.length(Z[:, :1]), EPS * inside))
 
-    def error(self, mode: int, count: int) -> tuple[Response, float]:
+    def error(self, mode: int, count: int) -> tuple[Directions, float]:
         """Returns up to `count` directions of the error along this mode, and about its size.
 
         A residual mostly has few directions, and the next ones depend on those, as the blocks of a Krylov space do. So
@@ -204,7 +204,7 @@ def _grid_pole(basis: Mode, rate: float) -> float:
     return basis.unit * POLE_SPACING ** round(math.log(max(rate / basis.unit, 1.0), POLE_SPACING))
 
 
-def _leading(basis: Mode, Z: Array, count: int, noise: float) -> Response:
+def _leading(basis: Mode, Z: Array, count: int, noise: float) -> Directions:
     """Returns the leading directions of the tall block Z."""
 
     def mixture(gram: Array) -> tuple[Array, Array]:
@@ -218,4 +218,4 @@ def _leading(basis: Mode, Z: Array, count: int, noise: float) -> Response:
 
     with basis.team.phase("orthogonalise"):
         V, weights = basis.team.decide(mixture, inner(basis.team, Z, basis.block.weighted(Z)))
-        return Response(combine(Z, V), weights, noise)
+        return Directions(combine(Z, V), weights, noise)

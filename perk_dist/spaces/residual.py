@@ -27,7 +27,8 @@ class Residual(NamedTuple):
 
 def residual_of(system: System, X: LowRank, symmetric: bool) -> Residual:
     """In the user's units, for an equation with sources, products and a quadratic term."""
-    team, (left, right) = system.team, system.pencils
+    team = system.team
+    (left, right) = system.pencils
     AU, EU, left_norms = images = _images(left, X.U)
     AV, EV, right_norms = images if symmetric and X.V is X.U else _images(right, X.V)
     terms = [Factored(team, AU * X.s, EV), Factored(team, EU * X.s, AV)]
@@ -69,8 +70,10 @@ def projected_residual(bases: Bases[Basis], equation: ReducedEquation, S: Array)
 def _images(side: Pencil, U: Array) -> tuple[Array, Array, list[float]]:
     """A U and E U, and the norms of A and E on a random vector, or on U if they are larger there."""
     x = side.consistent(noise(side.layout, 1))
-    size, state = tall_norm(side.team, side.units.users_state(x)) or 1.0, side.units.state(U)
-    AU, EU = side.users_operator(state), side.users_mass(state)
+    size = tall_norm(side.team, side.units.users_state(x)) or 1.0
+    state = side.units.state(U)
+    AU = side.users_operator(state)
+    EU = side.users_mass(state)
     norms = [tall_norm(side.team, image) / size for image in (side.users_operator(x), side.users_mass(x))]
     return AU, EU, [max(rough, tall_norm(side.team, image)) for rough, image in zip(norms, (AU, EU))]
 
@@ -82,7 +85,9 @@ def _consistent(side: Pencil, F: Array) -> Array:
 
 def _quadratic_times(system: System, s: Array, sides: list[tuple[Pencil, Array, Array]], probes: Array) -> Array:
     """(E X B + S) R^-1 (B^H X E^H + S^H) times the probes. Each side comes with its factor of X, and E times that."""
-    team, quadratic, ((own, U, EU), (other, V, EV)) = system.team, system.quadratic, sides
+    team = system.team
+    quadratic = system.quadratic
+    ((own, U, EU), (other, V, EV)) = sides
     assert quadratic
     X_probes = combine(U, s[:, None] * inner(team, EV, probes))
     if quadratic.wide:

@@ -12,12 +12,18 @@ from perk_dist.equations.system import System
 from perk_dist.linalg.operators.balancing import coupled_parts
 from perk_dist.linalg.operators.pencil import Pencil
 
-# A dense Riccati equation of this size takes about a second, and of the second size about a minute.
-FEW_STATES, MOST_STATES = 256, 1200
-# A sparse matrix on vec(X) with so many rows is factorised in about a second, and with the second number in a minute.
-FEW_UNKNOWNS, MOST_UNKNOWNS = 2**16, 2**20
-# That is for a plane grid, whose separators have the root of that many rows. They may be wider, within limits.
-SEPARATOR_SLACK, WIDEST_SEPARATOR = 3, 1500
+# A dense Riccati equation of this size takes about a second.
+FEW_STATES = 256
+# One of this size takes about a minute.
+MOST_STATES = 1200
+# A sparse matrix on vec(X) with so many rows is factorised in about a second.
+FEW_UNKNOWNS = 2**16
+# With so many it takes a minute.
+MOST_UNKNOWNS = 2**20
+# That is for a plane grid, whose separators have the root of that many rows. They may be so many times as wide.
+SEPARATOR_SLACK = 3
+# But no wider than this, as their dense block sets the cost.
+WIDEST_SEPARATOR = 1500
 # The factors of such a grid take a few hundred complex entries a row.
 BYTES_PER_UNKNOWN = 2**14
 # A dense matrix of this size is factorised in under a second.
@@ -33,7 +39,9 @@ def small_blocks(side: Pencil) -> Array:
 
     Those are the lags, integrators and oscillators round a mesh, or all the states of a block diagram.
     """
-    layout, team, none = side.layout, side.team, np.zeros(0, int)
+    layout = side.layout
+    team = side.team
+    none = np.zeros(0, int)
     if side.composed or side.A.shell or (side.symmetric and layout.size > FEW_STATES):
         return none
     sizes, isolated = coupled_parts(side.A, side.symmetric)

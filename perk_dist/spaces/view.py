@@ -24,7 +24,7 @@ class UsersBasis(NamedTuple):
     R: Operator | None
 
     def svd(self, C: Array) -> tuple[Array, Array, Array]:
-        """Of R C, with the digits of states in small units."""
+        """Returns the singular value decomposition of R C, with the digits of states in small units."""
         Z = mode_dot(C, self.R, 0)
         return graded_svd(Z) if self.R is not None and is_graded(self.R) else np.linalg.svd(Z, full_matrices=False)
 
@@ -39,7 +39,8 @@ def _users_basis(basis: Basis) -> UsersBasis:
     if basis.plain or not basis.size:
         return UsersBasis(basis.lend(), None)
     # Householder reflections err by eps times the largest unit in every row. A product keeps each row's own digits.
-    team, U = basis.team, basis.pencil.units.users_state(basis.Q)
+    team = basis.team
+    U = basis.pencil.units.users_state(basis.Q)
     R = dense(basis.metric())
     if (inverse := team.decide(_sound_inverse, R)) is None:
         R = tsqr(team, U, rtol=10 * EPS)[1]
@@ -52,7 +53,8 @@ def _users_basis(basis: Basis) -> UsersBasis:
 def _sound_inverse(R: Array) -> Array | None:
     """A root of a Gram matrix has only half the digits."""
     try:
-        inverse, lengths = np.linalg.inv(R), np.linalg.norm(R, axis=0)
+        inverse = np.linalg.inv(R)
+        lengths = np.linalg.norm(R, axis=0)
     except np.linalg.LinAlgError:
         return None
     return inverse if spectral_norm(R / lengths) * spectral_norm(lengths[:, None] * inverse) < 1e6 else None
@@ -78,5 +80,5 @@ class View:
         return multi_mode_dot(S, [basis.R for basis in self.bases])
 
     def measure(self, S: Array) -> Measure:
-        """Of the user's X."""
+        """Returns the measure of changes of the user's X."""
         return Measure([basis.R for basis in self.bases], norm(self.core(S)))

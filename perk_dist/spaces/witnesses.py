@@ -20,8 +20,10 @@ from perk_dist.spaces.kept import KeptSpace
 
 # An eigenvalue is known well enough if its residual is this part of its real part. Iterative solves get that far.
 CLEAR_SIGN = 1e-8
-# A sum has cancelled if this part of its terms is left. A stiff operator blurs its eigenvectors, by up to the second.
-CANCELLED, MOST_BLUR = 1e-12, 1e-7
+# A sum has cancelled if this part of its terms is left.
+CANCELLED = 1e-12
+# A stiff operator blurs its eigenvectors, by up to this.
+MOST_BLUR = 1e-7
 _NO_SOLUTION = "no solution is stabilising, because the Hamiltonian has eigenvalues on the imaginary axis"
 
 
@@ -42,11 +44,13 @@ def cause(obstacle: Obstacle, resolution: float) -> str:
 
 
 def is_proved(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
-    bases, team = space.bases, space.team
+    bases = space.bases
+    team = space.team
     if obstacle.kind == "indefinite":
         omega = obstacle.rate.imag
         return _made_exact(bases.left, 1j * omega) and team.decide(popov_is_indefinite, space.equation(), omega)
-    pairs, margin = list(zip(bases, obstacle.modes)), max(obstacle.rate.real, 0.0)
+    pairs = list(zip(bases, obstacle.modes))
+    margin = max(obstacle.rate.real, 0.0)
     if not all(is_eigenpair(basis, mode, CLEAR_SIGN * margin, obstacle.kind == "unseen") for basis, mode in pairs):
         return False
     if obstacle.kind == "grows":
@@ -61,7 +65,8 @@ def is_proved(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
 
 def _noise_in_value(basis: Basis, mode: Eigenpair) -> float:
     """What rounding in A v may add to the eigenvalue. Random signs keep the terms of that product from cancelling."""
-    pencil, v = basis.pencil, basis.lift(mode.vector)
+    pencil = basis.pencil
+    v = basis.lift(mode.vector)
     terms = tall_norm(basis.team, pencil.A @ pencil.consistent(abs(v) * noise(pencil.layout, 1)))
     return basis.team.share(
         PRODUCT_ROUNDING * terms / tall_norm(basis.team, pencil.mass(v)) + EPS**2 * typical_norm(pencil)
@@ -70,7 +75,9 @@ def _noise_in_value(basis: Basis, mode: Eigenpair) -> float:
 
 def is_eigenpair(basis: Basis, mode: Eigenpair, allowed: float, left: bool = False) -> bool:
     """Whether A v - value E v is rounding error, or below the rate `allowed`. With `left`, for the adjoint of A."""
-    pencil, team, v = basis.pencil, basis.team, basis.lift(mode.vector)
+    pencil = basis.pencil
+    team = basis.team
+    v = basis.lift(mode.vector)
     if left and pencil.A.shell and not pencil.symmetric:
         return basis.whole
     mass = pencil.energy @ v if left and pencil.energy else pencil.mass(v)
@@ -90,8 +97,11 @@ def sharpen(space: KeptSpace, obstacle: Obstacle) -> None:
 
 def _is_hidden(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
     """Whether each input, or each weight, cancels on the mode. Entry by entry, so that the units do not matter."""
-    basis, quadratic, team = space.bases.left, system.quadratic, space.team
-    pencil, (mode,) = basis.pencil, obstacle.modes
+    basis = space.bases.left
+    quadratic = system.quadratic
+    team = space.team
+    pencil = basis.pencil
+    (mode,) = obstacle.modes
     assert quadratic
     v = basis.lift(mode.vector)
     v[abs(v) < CANCELLED * column_scales(team, v)] = 0
@@ -100,7 +110,8 @@ def _is_hidden(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
         loads = [pencil.load(F) for F in (*factors, quadratic.S) if F is not None]
         blocks = [pencil.energy @ X if pencil.energy else X for X in loads]
     elif quadratic.wide:
-        v, B = pencil.units.users_state(v), quadratic.wide
+        v = pencil.units.users_state(v)
+        B = quadratic.wide
         return team.all((abs(B.adjoint_times(v)) <= CANCELLED * B.moduli().adjoint_times(abs(v))).all())
     else:
         blocks = [pencil.seen(B) for B in quadratic.B]

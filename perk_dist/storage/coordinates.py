@@ -19,7 +19,8 @@ def default_names(modes: int) -> list[str]:
 
 def write_grid(folder: Folder, grid: Grid) -> None:
     """It replaces an earlier one."""
-    partial, path = folder.path / ".coordinates.partial", _place(folder)
+    partial = folder.path / ".coordinates.partial"
+    path = _place(folder)
     shutil.rmtree(partial, ignore_errors=True)
     partial.mkdir()
     for mode, (name, points) in enumerate(grid.items()):

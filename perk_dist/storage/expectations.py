@@ -54,7 +54,8 @@ class Observables:
             self._real[name] = (system.real and not M.imag) or (system.hermitian and M.is_adjoint_of(M))
 
     def _weights(self, name: str, value: Any) -> dict[str, Tucker]:
-        what, by_field = f"the observable {name}", value if isinstance(value, Mapping) else {"": value}
+        what = f"the observable {name}"
+        by_field = value if isinstance(value, Mapping) else {"": value}
         if "" not in self.layouts and "" in by_field:
             raise InputError(f'{what} must name the field that it weighs, as in {{"{next(iter(self.layouts))}": W}}')
         check_known([*by_field], self.layouts, what)

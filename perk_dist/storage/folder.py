@@ -56,7 +56,8 @@ class Folder:
         return expectation_table({t: read_meta(path).get("expectations", {}) for t, path in self.outputs().items()})
 
     def write_expectations(self) -> None:
-        table, columns = self.read_expectations(), dict[str, Array]()
+        table = self.read_expectations()
+        columns = dict[str, Array]()
         for name in table.dtype.names or ():
             values = table[name]
             columns |= (
@@ -77,7 +78,8 @@ class Folder:
         size = checksum = 0
         with suppress(OSError), self.history.open("rb") as file:
             while block := file.read(1 << 20 if length is None else min(1 << 20, length - size)):
-                size, checksum = size + len(block), zlib.crc32(block, checksum)
+                size = size + len(block)
+                checksum = zlib.crc32(block, checksum)
         return size, checksum
 
     def read_history(self, mark: tuple[int, int] | None = None) -> Array:

@@ -45,8 +45,13 @@ class FolderRecorder:
         settings: Settings, observables: Observables,
     ) -> None:  # fmt: skip
         self.observables = observables
-        self.cleanup, self.folder, self.resume, self.schedule = cleanup, folder, resume, schedule
-        self.systems, self.settings, self.team = systems, settings, systems.team
+        self.cleanup = cleanup
+        self.folder = folder
+        self.resume = resume
+        self.schedule = schedule
+        self.systems = systems
+        self.settings = settings
+        self.team = systems.team
         self.layouts = {name: system.layouts for name, system in systems.by_name.items()}
         self.resumed_from: float | None = None
         self._previous: Path | None = None
@@ -88,7 +93,8 @@ class FolderRecorder:
                 discard(path)
             self._rewind()
 
-        self._previous, self._advanced = None, False
+        self._previous = None
+        self._advanced = False
         self._on_first_rank(clear)
 
     def _claim(self) -> None:
@@ -116,20 +122,23 @@ class FolderRecorder:
                 if meta["format_version"] == 1 or meta["begun_by_1_0"]:
                     # It has no second run for a check, and goes on with the method that was its default.
                     method = meta["settings"]["method"] if self.settings.method == "auto" else self.settings.method
-                    self.settings, self._begun_by_1_0 = replace(self.settings, method=method, check=False), True
+                    self.settings = replace(self.settings, method=method, check=False)
+                    self._begun_by_1_0 = True
                 if (meta["settings"]["krylov"], self.settings.krylov) == ("adaptive", "auto"):  # once the default
                     self.settings = replace(self.settings, krylov="adaptive")
                 span = tuple(meta["settings"]["span"])
                 behaviour = self._behaviour(span, meta["time"]) if "behaviour" in meta else {}
                 self.team.decide(check_unchanged, str(path), meta, self._problem, behaviour, self.settings)
-                X, arrays = read_solution(path, meta, self.layouts), read_arrays(path, meta, self.layouts)
+                X = read_solution(path, meta, self.layouts)
+                arrays = read_arrays(path, meta, self.layouts)
             except DamagedError as error:
                 damage.append(str(error))
                 continue
             state = read_state(meta["state"])
             if damage:
                 state.warnings["damage"] = f"{damage[0]}; fell back to the checkpoint at t = {state.t:g}"
-            self._previous, self.resumed_from = path, state.t
+            self._previous = path
+            self.resumed_from = state.t
             return state, start._replace(values=X if isinstance(X, Mapping) else {"": X}, arrays=arrays)
         if damage:
             raise DamagedError(f"no checkpoint is whole, so nothing was changed: {damage[0]}")
@@ -137,7 +146,8 @@ class FolderRecorder:
 
     def _rewind(self) -> None:
         """Clears away what was written after the point from which the run goes on."""
-        folder, state = self.folder, self.state
+        folder = self.folder
+        state = self.state
         for unfinished in (*folder.path.glob(".final*.partial"), *folder.path.glob("*/.*.partial")):
             if unfinished.parent == folder.path or unfinished.parent.name in ("checkpoints", "snapshots"):
                 shutil.rmtree(unfinished, ignore_errors=True)
@@ -200,7 +210,8 @@ class FolderRecorder:
 
     def snapshot(self, output: Snapshot) -> None:
         with self.team.phase("output"):
-            save, path = self.settings.save, self.folder.snapshot(output.t)
+            save = self.settings.save
+            path = self.folder.snapshot(output.t)
             X = output.solution() if save == "solution" else None
             K = None if save == "expectations" else output.readouts(save == "solution").get("feedback")
             measured = {"expectations": self.observables.at(output)} if self.observables else {}
@@ -223,7 +234,8 @@ class FolderRecorder:
         # Stopping at the time limit with nothing gained would be repeated for ever.
         due, reason = self.schedule.after_step(self.team, size, patient=not self._advanced)
         if due and (reason or self._advanced):
-            began, path = time.monotonic(), self.folder.checkpoint(self.state.steps)
+            began = time.monotonic()
+            path = self.folder.checkpoint(self.state.steps)
             self._save(path, run.snapshot().solution(), None, run.arrays())
             self._on_first_rank(self._prune, path)
             self.schedule.wrote(began)

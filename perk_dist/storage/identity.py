@@ -26,7 +26,8 @@ def check_unchanged(
     where: str, meta: dict[str, Any], problem: dict[str, Any], behaviour: dict[str, Any], settings: Settings
 ) -> None:
     """`behaviour` is that of the user's functions over the saved span. Checkpoints of 1.0 and 1.1 have none."""
-    old, new = dict(meta["settings"]), stored_settings(settings)
+    old = dict(meta["settings"])
+    new = stored_settings(settings)
     if new["span"][0] == old["span"][0] and new["span"][1] >= old["span"][1]:
         old["span"] = new["span"]
     for side in (old, new):

@@ -20,7 +20,8 @@ from perk_dist.storage.series import Series
 
 class MemoryRecorder:
     def __init__(self, settings: Settings, observables: Observables) -> None:
-        self.settings, self.observables = settings, observables
+        self.settings = settings
+        self.observables = observables
         self._values: dict[float, ExpectationValues] = {}
         self._outputs: dict[float, Snapshot] = {}
         self._end: tuple[LowRank, dict[str, LowRank]]
@@ -33,7 +34,9 @@ class MemoryRecorder:
         return grid
 
     def start_again(self) -> None:
-        self._outputs, self._values, self._rows = {}, {}, array("d")
+        self._outputs = {}
+        self._values = {}
+        self._rows = array("d")
 
     def snapshot(self, output: Snapshot) -> None:
         if self.settings.save != "expectations":
@@ -52,11 +55,13 @@ class MemoryRecorder:
         self._outputs.pop(self.settings.span[1], None)
 
     def snapshots(self) -> Series:
-        outputs, X = self._outputs if self.settings.save == "solution" else {}, self._end[0]
+        outputs = self._outputs if self.settings.save == "solution" else {}
+        X = self._end[0]
         return Series([*outputs, self.settings.span[1]], lambda t: outputs[t].solution() if t in outputs else X)
 
     def feedback(self) -> Series:
-        outputs, last = self._outputs, self._end[1]
+        outputs = self._outputs
+        last = self._end[1]
         times = [*outputs, self.settings.span[1]] if "feedback" in last else []
         return Series(times, lambda t: outputs[t].readouts()["feedback"] if t in outputs else last["feedback"])
 

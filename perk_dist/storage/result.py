@@ -79,7 +79,8 @@ def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
     >>> load("decay").final
     <LowRank: 3 x 3, rank 3>
     """
-    team, found = team_of(comm), Folder(os.path.abspath(folder))
+    team = team_of(comm)
+    found = Folder(os.path.abspath(folder))
 
     def read() -> tuple[dict[str, Any], dict[str, Any]]:
         run = found.read_run()
@@ -89,11 +90,9 @@ def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
 
     run, meta = team.decide(read)
     layouts = {name: [Layout.even(team, size) for size in run["shape"]] for name in run.get("fields", [""])}
-    X, state, estimate = (
-        read_solution(found.final, meta, layouts),
-        read_state(meta["state"]),
-        run.get("error_estimate"),
-    )
+    X = read_solution(found.final, meta, layouts)
+    state = read_state(meta["state"])
+    estimate = run.get("error_estimate")
     snapshots, gains = (read_series(found, layouts, X, feedback) for feedback in (False, True))
     return Result(
         X, snapshots, state.steps, list(state.warnings.values()), run["solve_seconds"], run["phase_seconds"],

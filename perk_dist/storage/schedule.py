@@ -11,7 +11,9 @@ SLOW_DISK_BYTES_PER_SECOND = 1e8
 
 class Schedule:
     def __init__(self, checkpoint_seconds: float, wall_seconds: float | None, signals: list[str]) -> None:
-        self.checkpoint_seconds, self.wall_seconds, self.signals = checkpoint_seconds, wall_seconds, signals
+        self.checkpoint_seconds = checkpoint_seconds
+        self.wall_seconds = wall_seconds
+        self.signals = signals
         self.started = self.saved = self._stepped = time.monotonic()
         self.write_seconds: float | None = None
         self._step_seconds: deque[float] = deque(maxlen=50)

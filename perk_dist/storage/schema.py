@@ -70,7 +70,7 @@ def stored_state(state: State) -> Json:
 
 
 def read_state(stored: Json) -> State:
-    """Of any format version."""
+    """Returns the state that a checkpoint of any format version holds."""
     state = State(**_attributes(stored, _STATE))
     if stored.get("certificate"):
         state.output_errors = OutputErrors(**_attributes(stored["certificate"], _CERTIFICATE))

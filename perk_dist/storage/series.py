@@ -15,7 +15,8 @@ class Series(Mapping[float, LowRank]):
     """Each entry is made when it is asked for. Not collective."""
 
     def __init__(self, times: Iterable[float], read: Callable[[float], LowRank]) -> None:
-        self._times, self._read = sorted(times), read
+        self._times = sorted(times)
+        self._read = read
 
     def _find(self, t: Any) -> float | None:
         times = self._times

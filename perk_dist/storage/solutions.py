@@ -53,7 +53,8 @@ def write_solution(
     arrays: dict[str, Array] | None = None,
 ) -> None:  # fmt: skip
     """`arrays` are further tall blocks, which a resumed run needs."""
-    partial, what = path.with_name(f".{path.name}.partial"), f"cannot write {path}"
+    partial = path.with_name(f".{path.name}.partial")
+    what = f"cannot write {path}"
     fields = [*X] if isinstance(X, Mapping) else []
     try:
         with team.together(what, local=True):
@@ -130,7 +131,9 @@ def _write_factors(team: Team, folder: Path, prefix: str, X: Solution, what: str
 
 def write_rows(layout: Layout, path: Path, X: Array, what: str, transpose: bool = False) -> None:
     """Rows lie one after another, so each rank writes one stretch. Read in Fortran order, that is the transpose."""
-    team, shape, header = layout.team, (layout.size, *X.shape[1:]), io.BytesIO()
+    team = layout.team
+    shape = (layout.size, *X.shape[1:])
+    header = io.BytesIO()
     dtype = np.dtype("<c16" if is_complex(X) else "<f8")
     description = {"descr": dtype.str, "fortran_order": transpose, "shape": shape[::-1] if transpose else shape}
     np.lib.format.write_array_header_1_0(header, description)
@@ -254,7 +257,8 @@ def _read_feedback(path: Path, columns: Layout) -> LowRank:
     files = map_feedback(path)
     if "K" in files:
         V = files["K"][:, columns.rows].T.conj()
-        U, s = np.eye(V.shape[1]), np.ones(V.shape[1])
+        U = np.eye(V.shape[1])
+        s = np.ones(V.shape[1])
     else:
         U, s, V = (files[f"K_{name}"] for name in "UsV")
         V = V[columns.rows]

@@ -40,7 +40,7 @@ class Stored(NamedTuple):
         return X
 
     def slice_norms(self, mode: int) -> Array:
-        """Of X at each index of this mode, relative to its largest coordinate."""
+        """Returns the norm of X at each index of this mode, relative to its largest coordinate."""
         core = np.moveaxis(self.core, mode, 0).reshape(self.core.shape[mode], -1)
         root = triangle(core.T / abs(core).max()).T
         parts = (slice(first, first + READ_ROWS) for first in range(0, self.shape[mode], READ_ROWS))

@@ -33,7 +33,9 @@ class _BoundCustom(BoundTerm):
     collective = True
 
     def __init__(self, function: Callable[[float, LowRank], tuple[Array, Array]], pencils: Pencils) -> None:
-        self.function, self.pencils, self.team = function, pencils, pencils.left.team
+        self.function = function
+        self.pencils = pencils
+        self.team = pencils.left.team
         self.symmetric = self.team.all(getattr(function, "symmetric", False))
 
     def fingerprint(self, times: Sequence[float]) -> Any:
@@ -67,7 +69,8 @@ class _BoundCustom(BoundTerm):
         return Factored(self.team, np.asfortranarray(left, X.U.dtype), np.asfortranarray(right, X.U.dtype))
 
     def _call(self, t: float, X: LowRank) -> tuple[Array, Array]:
-        team, what = self.team, f"the term {name_of(self.function)}"
+        team = self.team
+        what = f"the term {name_of(self.function)}"
         own = replace(X, U=X.U.copy("F"), s=abs(X.s), V=X.V * np.where(X.s < 0, -1.0, 1.0))
         with team.together(f"{what} failed at t = {t:g}"):
             left, right = (np.column_stack([factor]) for factor in self.function(t, own))
@@ -81,7 +84,7 @@ class _BoundCustom(BoundTerm):
         return left, right
 
     def factors(self, bases: Bases[Basis], t: float, S: Array) -> tuple[Array, Array]:
-        """Of E^-1 G F^-1, in balanced units."""
+        """Returns the factors of E^-1 G F^-1, in balanced units."""
         with self.team.phase("terms"):
             X = bases.lift(self.team.decide(Truncation(bases.symmetric).of_matrix, S)[0])
             G = self.value(t, orthonormal(X) if bases.scaled else X)
@@ -103,9 +106,11 @@ class _BoundCustom(BoundTerm):
 
     def columns(self, bases: Bases[Basis], t: float, S: Array) -> list[tuple[Basis, Array]]:
         """For each basis, a block with the same range and norms as E^-1 G F^-1."""
-        factors, found = self.factors(bases, t, S), []
+        factors = self.factors(bases, t, S)
+        found = []
         for mode, basis in enumerate(bases.distinct):
-            partner, R = bases[1 - mode].pencil, tsqr(self.team, factors[1 - mode])[1]
+            partner = bases[1 - mode].pencil
+            R = tsqr(self.team, factors[1 - mode])[1]
             found.append((basis, combine(factors[mode], adjoint(R) * (partner.mass_scale if partner.E else 1))))
         return found
 
@@ -114,7 +119,9 @@ class _Lifted(ReducedTerm):
     """Goes back to the tall factors at each call, and so is collective."""
 
     def __init__(self, term: _BoundCustom, bases: Bases[Basis]) -> None:
-        self.term, self.bases, self.team = term, bases, bases.team
+        self.term = term
+        self.bases = bases
+        self.team = bases.team
 
     def __call__(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
         left, right = self.term.factors(self.bases, t, S)

@@ -25,7 +25,9 @@ class Gain:
     ) -> None:
         """`inputs` splits the rows of K. If they are too many to be held whole, `wide` applies R^-1 B^H to a block."""
         left, right = bases
-        self.team, self.term, self.layouts = bases.team, term, (inputs, right.pencil.layout)
+        self.team = bases.team
+        self.term = term
+        self.layouts = (inputs, right.pencil.layout)
         self._matrices: dict[float, Array] = {}
         self._wide = wide(left.pencil.units.users_state(left.Q)) if wide else None
         self._wide_core = None if self._wide is None else gram_root(inner(self.team, self._wide, self._wide))
@@ -49,10 +51,12 @@ class Gain:
 
     def distance(self, first: LowRank, second: LowRank) -> float:
         if self._wide is not None:
-            distance, size = first.distance(second), first.norm()
+            distance = first.distance(second)
+            size = first.norm()
         else:
             own, other = (combine(K.V, adjoint(self.team.whole(K.U))) for K in (first, second))
-            distance, size = tall_norm(self.team, own - other), tall_norm(self.team, own)
+            distance = tall_norm(self.team, own - other)
+            size = tall_norm(self.team, own)
         return distance / (size or distance or 1.0)
 
     def _matrix(self, t: float) -> Array:

@@ -59,7 +59,8 @@ class Pointwise(Term):
                 f"the pointwise function {name_of(self.function)} must take {count} arguments:"
                 f" t, {len(given)} input(s) and {len(grid)} coordinate(s)"
             )
-        inputs, outer = [_operand(pencils, item) for item in given], _operand(pencils, self.outer or Product())
+        inputs = [_operand(pencils, item) for item in given]
+        outer = _operand(pencils, self.outer or Product())
         return [_BoundFunction("pointwise", self.function, pencils, inputs, outer, grid)]
 
 
@@ -115,9 +116,14 @@ class _BoundFunction(SampledTerm):
         self, kind: str, function: Callable[..., Array], pencils: Pencils, inputs: list[Operand], outer: Operand,
         grid: list[Array],
     ) -> None:  # fmt: skip
-        self.kind, self.function, self.what = kind, function, f"the {kind} term {name_of(function)}"
+        self.kind = kind
+        self.function = function
+        self.what = f"the {kind} term {name_of(function)}"
         # Without inputs, X still gives the values their shape.
-        self.inputs, self._unused, self.outer, self.grid = inputs or [Operand()], not inputs, outer, grid
+        self.inputs = inputs or [Operand()]
+        self._unused = not inputs
+        self.outer = outer
+        self.grid = grid
         self._operands = operands = [*inputs, outer]
         self.times = [operand.time for operand in operands if operand.time]
         self.fields = [operand.field for operand in inputs if operand.field]
@@ -189,7 +195,8 @@ class _BoundFunction(SampledTerm):
 
     def probe(self, span: tuple[float, float], X: LowRank | None) -> None:
         """It keeps X Hermitian if it commutes with conjugation."""
-        holds, z = True, np.outer(np.logspace(-6, 6, 25), [1.0] if X else np.exp([0.4j, 1.3j, 2.6j]))
+        holds = True
+        z = np.outer(np.logspace(-6, 6, 25), [1.0] if X else np.exp([0.4j, 1.3j, 2.6j]))
         for t in probe_times(span, 5 if X else TYPE_PROBES):
             with suppress(Exception, SystemExit):  # the run reports a failure, if it ever meets one
                 values = self._tried(t, z)
@@ -214,7 +221,8 @@ class _BoundFunction(SampledTerm):
         """For each decade of the entries, of either sign and complex if X is, sums over entries and the whole span."""
         if span in self._behaviours:
             return self._behaviours[span]
-        times, found = probe_times(span, BEHAVIOUR_TIMES), list[list[float] | None]()
+        times = probe_times(span, BEHAVIOUR_TIMES)
+        found = list[list[float] | None]()
         for phase in (1.0, -1.0, *[np.exp(0.7j)] * is_complex(X.U)):
             x = phase * np.geomspace(1e-9, 1e9, 18 * 16).reshape(18, 16).astype(X.U.dtype)
             try:

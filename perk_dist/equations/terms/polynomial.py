@@ -37,7 +37,8 @@ class BoundPolynomial(SampledTerm):
     def __init__(self, coefficients: Array, pencils: Pencils) -> None:
         self.real = self.symmetric = not coefficients.imag.any()
         coefficients = coefficients.real if self.real else coefficients
-        self.coefficients, self.team = coefficients, pencils[0].team
+        self.coefficients = coefficients
+        self.team = pencils[0].team
         self._descending = coefficients[::-1].tolist() or [0.0]
 
     def entries(self, t: float, X: Array, *more: Array) -> Array:

@@ -100,7 +100,7 @@ class BoundProduct(BoundTerm):
         return np.asarray(abs(M.csr()).sum(axis=1)).ravel() > abs(M.diagonal()[:, 0])
 
     def factors_at(self, u: Array) -> tuple[Array, Array]:
-        """Of G at X = u u^H, without the scalar factor."""
+        """Returns the factors of G at X = u u^H, without the scalar factor."""
         return self._images(u, u)
 
     def _images(self, *factors: Array) -> tuple[Array, Array]:

@@ -55,7 +55,8 @@ class BoundQuadratic(BoundTerm):
     symmetric = True
 
     def __init__(self, cleanup: ExitStack, layout: Layout, term: Quadratic) -> None:
-        self.layout, self.team = layout, layout.team
+        self.layout = layout
+        self.team = layout.team
         parts = checked_parts(self.team, term.B, "B")
         rows = [scale * local_rows(layout, matrix, "B") for matrix, scale, _ in parts]
         if len({B.shape[1] for B in rows}) > 1:
@@ -99,7 +100,7 @@ class BoundQuadratic(BoundTerm):
         return self.wide.adjoint_times(X) if self._full is None else inner(self.team, self._full, X)[self.inputs.rows]
 
     def row_norms(self) -> Array:
-        """Of B R^-1/2, roughly."""
+        """Returns roughly the norms of the rows of B R^-1/2."""
         if self.wide:
             return abs(self.wide @ abs(self.R_inverse[self.inputs.rows]) ** 0.5)[:, 0]
         return np.linalg.norm(np.hstack([B * np.sqrt(abs(self.R_inverse.diagonal())) for B in self.B]), axis=1)

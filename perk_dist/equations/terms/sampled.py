@@ -137,12 +137,14 @@ class SampledTerm(BoundTerm):
 
     def fit(self, bases: Bases[Basis], mode: int) -> tuple[ModeOnRows, Operator | None]:
         """Like `samples`. Where the basis is the identity, all rows are taken and the operators stay sparse."""
-        basis, size = bases[mode], bases[mode].size
+        basis = bases[mode]
+        size = bases[mode].size
         if not basis.unit_vectors:
             return self.samples(bases, mode)[1:]
 
         def on_all_rows(operand: Operand) -> Operator | None:
-            source, M = operand.bases(bases)[mode], operand.matrices.get(mode)
+            source = operand.bases(bases)[mode]
+            M = operand.matrices.get(mode)
             if not source.unit_vectors or (M and M.shell):
                 return basis.team.whole(operand.applied(bases, mode, source.Q))
             units = source.pencil.units.whole(basis.team)[0]
@@ -241,7 +243,8 @@ def _magnification(basis: Basis, M: Matrix | None) -> float:
     assert M
     if not basis.size:
         return 1.0
-    own, projected = basis.galerkin(), dense(basis.projected(M))
+    own = basis.galerkin()
+    projected = dense(basis.projected(M))
 
     def gain() -> float:
         rate = basis.unit + abs(own.abscissa)
@@ -300,7 +303,9 @@ class _Sampled(ReducedTerm):
     """Local, once it is made."""
 
     def __init__(self, term: SampledTerm, bases: Bases[Basis]) -> None:
-        self.term, self.bases, modes = term, bases, range(len(bases))
+        self.term = term
+        self.bases = bases
+        modes = range(len(bases))
         self.fits, self.to_coordinates = zip(*bases.spread(term.fit(bases, k) for k in range(len(bases.distinct))))
         self.points = self._points(self.fits)
         self.keys = term.outer_keys(bases)
@@ -392,7 +397,8 @@ class _Sampled(ReducedTerm):
 
     def jacobian_part(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> JacobianPart:
         """With the middle of the range of each slope, which leaves the least of it out."""
-        shift, parts = 0j, dict[int, Array]()
+        shift = 0j
+        parts = dict[int, Array]()
         for slopes, matrices in self._slopes(t, S, cores):
             real, imag = (float(z.max() + z.min()) / 2 if z.size else 0.0 for z in (slopes.real, slopes.imag))
             shift += complex(real, imag) * (not matrices)

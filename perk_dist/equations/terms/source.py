@@ -89,7 +89,7 @@ class BoundSource(BoundTerm):
         return self.factors[mode].any(axis=1)
 
     def factors_at(self, u: Array) -> tuple[Array, Array]:
-        """Of G at X = u u^H, without the function of time."""
+        """Returns the factors of G at X = u u^H, without the function of time."""
         return self.factors.left @ self.core, self.factors.right
 
     def seed(self, bases: Bases[Basis]) -> None:

@@ -114,7 +114,7 @@ class Term(ABC):
 
 
 def shifted_time(second: Any, time: Any, what: str) -> TimeFunction | None:
-    """Of a term whose first argument has all its modes, so that the second is the function of time."""
+    """Returns the function of time of a term whose first argument has all its modes, so that it comes second."""
     if second is not None and (time is not None or not callable(second)):
         raise InputError(f"the first argument of {what} has all its modes, so only a function of time may follow")
     return None if second is None and time is None else TimeFunction.of(time if second is None else second, what)

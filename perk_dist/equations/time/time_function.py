@@ -40,7 +40,8 @@ class UsersFunction:
     def __init__(self, function: Callable[[float], complex], owner: str) -> None:
         if not callable(function):
             raise InputError(f"the time of {owner} must be a function of t")
-        self.function, self.what = function, f"the time function of {owner}"
+        self.function = function
+        self.what = f"the time function of {owner}"
         self.formula: Formula | None = function if isinstance(function, Formula) else None
         self.key: Any = self.formula.text if self.formula else _hashable(function)
         self.real = False  # until it has been probed
@@ -113,7 +114,8 @@ class TimeFunction:
         """For a result within `tolerance`. Any feature wider than `spacing`, or than the usual scan's, is seen."""
         if (key := (span, tolerance, spacing)) not in self._pieces:
             points = scan_points(span, spacing)
-            rtol, knots = max(TIME_PART * tolerance, 1e-13), np.unique(self.knots)
+            rtol = max(TIME_PART * tolerance, 1e-13)
+            knots = np.unique(self.knots)
             self._pieces[key] = resolve(self._at_each, *span, rtol, knots, points, NOISE_PART * tolerance)
         return self._pieces[key]
 

@@ -36,7 +36,8 @@ class FlowMap:
     def of_factors(self, start: Factors) -> Array:
         """The weights stay apart, so that a huge one does not round the others away."""
         root = np.sqrt(abs(start.s))
-        U, V = start.U * root, start.V * (root * np.sign(start.s))
+        U = start.U * root
+        V = start.V * (root * np.sign(start.s))
         carried = adjoint(self.right.P @ V)
         if self.G is not None:
             capacitance = np.eye(len(root)) + adjoint(V) @ self.G @ U
@@ -46,7 +47,9 @@ class FlowMap:
 
     def after(self, first: "FlowMap") -> "FlowMap":
         """The flow over the sum of the two times."""
-        symmetric, P, R = self.left is self.right, self.left.P, self.right.P
+        symmetric = self.left is self.right
+        P = self.left.P
+        R = self.right.P
         if self.G is None or first.G is None:
             left = self.left.after(first.left)
             return FlowMap(self(first.Y), None, left, left if symmetric else self.right.after(first.right))

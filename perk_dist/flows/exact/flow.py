@@ -24,21 +24,26 @@ class _Coordinates:
 
     def __init__(self, size: int, B: Array | None) -> None:
         self.T = self.inverse = np.eye(size)
-        self.B, self._inputs = B, 0
+        self.B = B
+        self._inputs = 0
         if B is not None and 0 < B.shape[1] < size:
             # Gaussian elimination, unlike a rotation, leaves the states that no input touches as they are.
             order, L, U = scipy.linalg.lu(B, p_indices=True, check_finite=False)
             full = np.eye(size, dtype=B.dtype)
             full[:, : L.shape[1]] = L
             back = scipy.linalg.solve_triangular(full, self.T, lower=True, check_finite=False)
-            self.T, self.inverse = adjoint(back[:, order]), adjoint(full[order])
-            self.B, self._order, self._inputs = pad(U, size), order, len(U)
+            self.T = adjoint(back[:, order])
+            self.inverse = adjoint(full[order])
+            self.B = pad(U, size)
+            self._order = order
+            self._inputs = len(U)
 
     def leave(self, Z: Array) -> Array:
         """T Z. Only the pivots' rows of T are more than a permutation."""
         if not self._inputs:
             return Z
-        S, pivots = Z[self._order].astype(self.T.dtype, copy=False), self._order < self._inputs
+        S = Z[self._order].astype(self.T.dtype, copy=False)
+        pivots = self._order < self._inputs
         S[pivots] = self.T[pivots] @ Z
         return S
 
@@ -54,7 +59,9 @@ class ExactFlow:
         self, equation: ReducedEquation, start: Factors, duration: float,
         pieces: Mapping[Any, Pieces] | None = None, rtol: float = EPS, jitter: bool = False,
     ) -> None:  # fmt: skip
-        self.duration, self.symmetric, random = duration, equation.symmetric, np.random.default_rng(0)
+        self.duration = duration
+        self.symmetric = equation.symmetric
+        random = np.random.default_rng(0)
 
         def data(M: Array) -> Array:
             return M * (1 + 2 * EPS * random.standard_normal(M.shape)) if jitter else M
@@ -74,7 +81,8 @@ class ExactFlow:
         if quadratic and left.B is not None and right.B is not None:
             G = right.B @ quadratic.R_inverse @ adjoint(left.B)
             if quadratic.left.N is not None and quadratic.right.N is not None:
-                N_left, N_right = left.inverse @ quadratic.left.N, right.inverse @ quadratic.right.N
+                N_left = left.inverse @ quadratic.left.N
+                N_right = right.inverse @ quadratic.right.N
                 H = H - N_left @ quadratic.R_inverse @ adjoint(left.B)
                 K = H if self.symmetric else K - N_right @ adjoint(quadratic.R_inverse) @ adjoint(right.B)
                 W = W - N_left @ quadratic.R_inverse @ adjoint(N_right)

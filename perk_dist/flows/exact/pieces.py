@@ -39,7 +39,8 @@ FEW_POINTS = 200
 # Where in a piece noise is looked for: at no simple fractions, and so often that a train of pulses will miss one.
 _WINDOWS = np.arange(1, 9) * (5**0.5 - 1) / 2 % 1
 _NODES = chebyshev.chebpts2(DEGREE + 1)
-_PARTS, _DEGREES = (_NODES + 1) / 2, np.arange(DEGREE + 1.0)
+_PARTS = (_NODES + 1) / 2
+_DEGREES = np.arange(DEGREE + 1.0)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, DEGREE))
 # Exact for a piece times a polynomial of its own degree.
 _GAUSS = legendre.leggauss(DEGREE + 1)
@@ -61,8 +62,8 @@ def _chebyshev_sum(x: Array, coefficients: Array) -> Array:
     return chebyshev.chebval(x, coefficients) if x.size > FEW_POINTS else _chebyshev_basis(x) @ coefficients
 
 
-class Series(NamedTuple):
-    """Of a function on an interval."""
+class Expansion(NamedTuple):
+    """The expansion of a function on an interval."""
 
     coefficients: Array  # in `legendre_basis`
     tail: float  # the root mean square of what they leave
@@ -86,8 +87,9 @@ class Pieces:
 
     def __init__(self, pieces: list[Piece]) -> None:
         self.breaks = np.array([pieces[0].start, *(piece.end for piece in pieces)])  # on the user's clock
-        self._pieces, self._elapsed = pieces, self.breaks - self.breaks[0]
-        self._series: dict[tuple[float, float], Series] = {}
+        self._pieces = pieces
+        self._elapsed = self.breaks - self.breaks[0]
+        self._series: dict[tuple[float, float], Expansion] = {}
         self.duration = float(self._elapsed[-1])
         self.coefficients = np.array([piece.coefficients for piece in pieces])
         _, weights, values = self.quadrature(0.0, self.duration)
@@ -100,18 +102,21 @@ class Pieces:
 
     def quadrature(self, a: float, b: float) -> tuple[Array, Array, Array]:
         """Points and weights on [0, 1], which stands for [a, b], and the function's values there."""
-        last, breaks = len(self.coefficients) - 1, self._elapsed
+        last = len(self.coefficients) - 1
+        breaks = self._elapsed
         first = min(max(int(np.searchsorted(breaks, a, "right")) - 1, 0), last)
         which = np.arange(first, min(max(int(np.searchsorted(breaks, b)) - 1, first), last) + 1)
-        starts, ends = breaks[which, None], breaks[which + 1, None]
-        low, high = np.maximum(starts, a), np.minimum(ends, b)
+        starts = breaks[which, None]
+        ends = breaks[which + 1, None]
+        low = np.maximum(starts, a)
+        high = np.minimum(ends, b)
         offsets = (high - low) * (_GAUSS[0] + 1) / 2
         within = np.clip(2 * (low - starts + offsets) / np.where(ends > starts, ends - starts, 1.0) - 1, -1, 1)
         values = np.einsum("ijk,ik->ij", _chebyshev_basis(within), self.coefficients[which])
         length = (b - a) or 1.0
         return ((low - a + offsets) / length).ravel(), ((high - low) / length * _GAUSS[1] / 2).ravel(), values.ravel()
 
-    def series(self, a: float, b: float) -> Series:
+    def series(self, a: float, b: float) -> Expansion:
         if (a, b) not in self._series:
             if len(self._series) >= KEPT_SERIES:
                 self._series.clear()
@@ -119,7 +124,7 @@ class Pieces:
             basis = legendre_basis(x)
             coefficients = (w * values) @ basis
             tail = math.sqrt(w @ abs(values - basis @ coefficients) ** 2)
-            self._series[a, b] = Series(coefficients, tail, float(abs(values).max()))
+            self._series[a, b] = Expansion(coefficients, tail, float(abs(values).max()))
         return self._series[a, b]
 
     def jittered(self, random: np.random.Generator) -> "Pieces":
@@ -142,9 +147,11 @@ def resolve(
     knots: times at which the function is known to have a kink.
     negligible: a relative error above `rtol` that is put up with where bisection stops gaining.
     """
-    fitter, pieces = _Fitter(function, start, end, rtol, points, negligible), list[Piece]()
+    fitter = _Fitter(function, start, end, rtol, points, negligible)
+    pieces = list[Piece]()
     for edge, following in pairwise([start, *knots[(start < knots) & (knots < end)].tolist(), end]):
-        first, todo = len(pieces), [(fitter.fit(edge, following), 0.0)]
+        first = len(pieces)
+        todo = [(fitter.fit(edge, following), 0.0)]
         while todo:
             stop_for(overdue())
             piece, noise = todo.pop()
@@ -184,7 +191,10 @@ class _Fitter:
     def __init__(
         self, function: Callable[[Array], Array], start: float, end: float, rtol: float, points: int, negligible: float
     ) -> None:
-        self.function, self.duration, self.rtol, self.negligible = function, end - start, rtol, negligible
+        self.function = function
+        self.duration = end - start
+        self.rtol = rtol
+        self.negligible = negligible
         self.scan = start + (end - start) * (np.arange(points) + 0.5) / points
         self.seen = function(self.scan)
         self.scanned_peak = float(abs(self.seen).max())
@@ -202,12 +212,15 @@ class _Fitter:
             coefficients = np.linalg.solve(_chebyshev_basis(2 * (times - a) / (b - a) - 1), values)
         else:
             coefficients = _FIT @ values
-        error, inside = max(map(abs, coefficients[-2:].tolist())), slice(*self.scan.searchsorted([a, b]).tolist())
+        error = max(map(abs, coefficients[-2:].tolist()))
+        inside = slice(*self.scan.searchsorted([a, b]).tolist())
         if inside.stop > inside.start:
             at_scan = _chebyshev_sum(2 * (self.scan[inside] - a) / (b - a) - 1, coefficients)
             error = max(error, abs(at_scan - self.seen[inside]).max())
-        changes, apart = abs(values[1:] - values[:-1]), gaps > 0
-        slopes, j = sorted((changes[apart] / gaps[apart]).tolist()), int(changes.argmax())
+        changes = abs(values[1:] - values[:-1])
+        apart = gaps > 0
+        slopes = sorted((changes[apart] / gaps[apart]).tolist())
+        j = int(changes.argmax())
         slope = slopes[len(slopes) // 2] if len(slopes) > DEGREE // 2 else 0.0
         steep = (float(times[j]), float(times[j + 1])) if changes[j] > changes.sum() / 2 else None
         return Piece(a, b, coefficients, float(error), float(abs(values).max()), float(slope), steep)
@@ -216,16 +229,19 @@ class _Fitter:
         """The first time after a jump. Bisection on single values finds it 30 times as fast as that on pieces."""
         if not piece.steep:
             return None
-        (a, b), (before, after) = piece.steep, self.function(np.array(piece.steep))
+        (a, b) = piece.steep
+        (before, after) = self.function(np.array(piece.steep))
         height = abs(after - before)
         while abs(after - before) > height / 2:
             if not (a < (middle := (a + b) / 2) < b and b - a > math.ulp(EPS * self.duration)):
                 return b
             value = self.function(np.array([middle]))[0]
             if abs(value - before) > abs(after - value):
-                b, after = middle, value
+                b = middle
+                after = value
             else:
-                a, before = middle, value
+                a = middle
+                before = value
         return None
 
     def fits(self, piece: Piece, noise: float) -> bool:

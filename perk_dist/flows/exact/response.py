@@ -26,7 +26,8 @@ FEW_SOURCES = 4
 def _tables() -> tuple[Array, Array, Array]:
     """The polynomials on each half of [0, 1] in the half's own; and their moments against (1 - x)^j / j!."""
     x, w = legendre.leggauss(2 * MOMENTS)
-    x, w = (x + 1) / 2, w / 2
+    x = (x + 1) / 2
+    w = w / 2
     early, late = (legendre_basis((x + half) / 2).T * w @ legendre_basis(x) for half in (0, 1))
     powers = np.array([(1 - x) ** j / math.factorial(j) for j in range(TAYLOR_TERMS)])
     return early, late, powers * w @ legendre_basis(x)
@@ -64,7 +65,9 @@ class Semigroup:
     """exp(h L) for L S = H S + S K^H, by squaring. All sources share it."""
 
     def __init__(self, H: Array, K: Array) -> None:
-        self.H, self.K, self._rate = H, K, one_norm(H) + one_norm(K)
+        self.H = H
+        self.K = K
+        self._rate = one_norm(H) + one_norm(K)
         self._exponentials = _ByLength(self._squared)
 
     def __call__(self, h: float) -> Propagator:
@@ -88,7 +91,7 @@ class Semigroup:
 
 
 class _Interval(NamedTuple):
-    """Of length h, with the Legendre coefficients of the sources that it integrates, and zeros for the rest."""
+    """An interval of length h, with the Legendre coefficients of the sources that it integrates, and else zeros."""
 
     h: float
     later: Propagator | None  # from its end to the time that was asked for
@@ -99,11 +102,15 @@ class _Interval(NamedTuple):
 
 
 class Response:
-    """Of S' = L S + sum_j times[j](t) W[j], from zero. Times count from the start."""
+    """The solution of S' = L S + sum_j times[j](t) W[j], from zero. Times count from the start."""
 
     def __init__(self, semigroup: Semigroup, W: Array, times: Sequence[Pieces], rtol: float) -> None:
-        self.semigroup, self.W, self.times, self.rtol = semigroup, W, times, rtol
-        self.t, self.S = 0.0, np.zeros(W.shape[1:])
+        self.semigroup = semigroup
+        self.W = W
+        self.times = times
+        self.rtol = rtol
+        self.t = 0.0
+        self.S = np.zeros(W.shape[1:])
         self._peaks = np.array([time.peak or 1.0 for time in times])
         # One sum with random factors stands for all sources where only the smoothness of the kernel is asked for.
         self._mixture = np.append(1.0, np.random.default_rng(0).choice([-1.0, 1.0], len(W) - 1))
@@ -113,9 +120,12 @@ class Response:
     def at(self, t: float) -> Array:
         """Cheapest for ascending times, and for steps in the ratio of powers of 2."""
         if t < self.t:
-            self.t, self.S = 0.0, np.zeros(self.W.shape[1:])
+            self.t = 0.0
+            self.S = np.zeros(self.W.shape[1:])
         if t > self.t:
-            a, h, everything = self.t, t - self.t, range(len(self.W))
+            a = self.t
+            h = t - self.t
+            everything = range(len(self.W))
             carried = self.semigroup(h)(self.S)
             height = max(time.series(a, a + h).peak / peak for time, peak in zip(self.times, self._peaks))
             floor = EPS * height * norm(self._moments(h)[0])
@@ -125,7 +135,8 @@ class Response:
             while size > 4 * max(norm(S), floor):
                 size = max(norm(S), floor)
                 S = carried + self._integral(h, self._intervals(a, h, None, everything, max(self.rtol * size, floor)))
-            self.t, self.S = t, S
+            self.t = t
+            self.S = S
         return self.S
 
     def transient(self, h: float) -> Array:
@@ -139,7 +150,8 @@ class Response:
     ) -> Iterator[_Interval]:
         """Bisects [a, a + h] for each of these sources until its series errs by less than atol."""
         series = {j: self.times[j].series(a, a + h) for j in sources}
-        interval, rough = _Interval(h, later, np.zeros((len(self.W), MOMENTS), self.W.dtype)), []
+        interval = _Interval(h, later, np.zeros((len(self.W), MOMENTS), self.W.dtype))
+        rough = []
         if not (self.semigroup.is_short(h) or h <= 64 * math.ulp(a + h) or atol == math.inf):
             kernel_tail = max(norm(interval.carried(S)) for S in self._moments(h)[-2:])
             rough = [j for j, (_, tail, _) in series.items() if tail / self._peaks[j] * kernel_tail > atol]
@@ -162,7 +174,8 @@ class Response:
         by_length: dict[float, list[_Interval]] = {}
         for interval in intervals:
             by_length.setdefault(interval.h, []).append(interval)
-        (early, late, taylor), source = _tables(), np.zeros((MOMENTS, *self.W.shape[1:]))
+        (early, late, taylor) = _tables()
+        source = np.zeros((MOMENTS, *self.W.shape[1:]))
         while True:
             for interval in by_length.pop(h, ()):
                 source = source + interval.carried(np.tensordot(interval.coefficients.T, self.W, 1))
@@ -189,5 +202,6 @@ class Response:
 
 def responses(H: Array, K: Array, sources: Sequence[tuple[Array, Pieces]], rtol: float) -> list[Response]:
     """Whose sum is the response to these pairs of W and its time function."""
-    semigroup, groups = Semigroup(H, K), [sources] if len(sources) > FEW_SOURCES else [[pair] for pair in sources]
+    semigroup = Semigroup(H, K)
+    groups = [sources] if len(sources) > FEW_SOURCES else [[pair] for pair in sources]
     return [Response(semigroup, np.array([W for W, _ in group]), [time for _, time in group], rtol) for group in groups]

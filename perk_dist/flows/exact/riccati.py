@@ -25,14 +25,17 @@ class Escape(BlowUpError):
 
     def __init__(self, time: float, overflow: bool = False) -> None:
         super().__init__(time, overflow)
-        self.time, self.overflow = time, overflow
+        self.time = time
+        self.overflow = overflow
 
 
 class Doublings:
     """The flows over the times unit * 2^j, each composed of two of the one before."""
 
     def __init__(self, equation: Riccati, unit: float, may_escape: bool) -> None:
-        self.equation, self.unit, self.may_escape = equation, unit, may_escape
+        self.equation = equation
+        self.unit = unit
+        self.may_escape = may_escape
         self.bottom = -max(0, math.ceil(math.log2(max(unit * equation.rate / TAYLOR_RADIUS, 1.0))))
         self.top: float = math.inf  # found on the way up
         self._flows: dict[int, FlowMap] = {}
@@ -70,7 +73,8 @@ class Doublings:
 
 
 def _unsound(half: FlowMap, whole: FlowMap) -> bool:
-    before, after = half.growth, whole.growth
+    before = half.growth
+    after = whole.growth
     if not (finite(whole.Y) and after < 1e140):
         return True
     # Exponential growth squares the norm, where a transient only multiplies it.
@@ -81,19 +85,25 @@ class RiccatiFlow:
     """Times count from the start, and `horizon` is the unit of the doublings."""
 
     def __init__(self, equation: Riccati, start: Factors, horizon: float) -> None:
-        self.equation, self.start, self.horizon = equation, start, horizon
+        self.equation = equation
+        self.start = start
+        self.horizon = horizon
         self.may_escape = equation.G is not None and not (
             equation.K is equation.H and all(map(_semidefinite, (equation.W, equation.G, start.matrix)))
         )
         self.doublings = self._first = Doublings(equation, horizon, self.may_escape)
-        self.t, self.S = 0.0, start.matrix
+        self.t = 0.0
+        self.S = start.matrix
         self._centre: Array | None = None  # the doublings belong to S minus this
         self._stride: tuple[float, FlowMap | None] = (0.0, None)
 
     def at(self, t: float) -> Array:
         """Cheapest for ascending times. Raises Escape."""
         if t < self.t:
-            self.t, self.S, self.doublings, self._centre = 0.0, self.start.matrix, self._first, None
+            self.t = 0.0
+            self.S = self.start.matrix
+            self.doublings = self._first
+            self._centre = None
         if t > self.t and self._centre is None:
             self._leap(t)
         if t - self.t > SAME_TIME * self.horizon and not self._stride_to(t):
@@ -103,12 +113,14 @@ class RiccatiFlow:
     def _leap(self, t: float) -> None:
         """Straight from the start to the last doubled time before t, so that its rounding errors do not add up."""
         j = self.doublings.reach(math.floor(math.log2(t / self.horizon * (1 + SAME_TIME))))
-        time, flow = self.horizon * 2.0**j, self.doublings[j]
+        time = self.horizon * 2.0**j
+        flow = self.doublings[j]
         repeats = self.t and abs(t - self.t - self._stride[0]) <= SAME_TIME * self.horizon and 2 * self.t > t
         if time <= self.t or repeats or (self.may_escape and flow.escapes(self.start.matrix)):
             return
         if finite(S := flow.of_factors(self.start)):
-            self.t, self.S = time, S
+            self.t = time
+            self.S = S
 
     def _stride_to(self, t: float) -> bool:
         """Equal steps, as between output times, share one flow."""
@@ -130,7 +142,8 @@ class RiccatiFlow:
             wanted = math.floor(math.log2(left / self.horizon + SAME_TIME))
             j = self.doublings.reach(int(min(wanted, highest)))
             rest = wanted < self.doublings.bottom and j == wanted
-            step, before = left if rest else self.horizon * 2.0**j, self.S
+            step = left if rest else self.horizon * 2.0**j
+            before = self.S
             if not self._apply(self.doublings.equation.short_flow(left) if rest else self.doublings[j], self.t + step):
                 if step < ESCAPE_DIGITS * self.t or not step:
                     raise Escape(self.t + step, overflow=norm(self.S) > 1e200)
@@ -142,7 +155,8 @@ class RiccatiFlow:
                     self.t = t
                 elif self.equation.G is not None:
                     # The feedback that has built up by now may have tamed the modes that ended the doubling.
-                    self._centre, self._stride = self.S, (0.0, None)
+                    self._centre = self.S
+                    self._stride = (0.0, None)
                     self.doublings = Doublings(self.equation.about(self.S), self.horizon, self.may_escape)
         self.t = t
 
@@ -150,7 +164,8 @@ class RiccatiFlow:
         S = self.S if self._centre is None else self.S - self._centre
         if (self.may_escape and flow.escapes(S)) or not finite(S := flow(S)):
             return False
-        self.t, self.S = t, S if self._centre is None else S + self._centre
+        self.t = t
+        self.S = S if self._centre is None else S + self._centre
         return True
 
 

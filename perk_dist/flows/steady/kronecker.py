@@ -31,8 +31,10 @@ SPARSE_PART = 0.02
 MOST_INVARIANTS = 512
 # Each inverse iteration divides what is not neutral by its rate over the resolution: by 1e16 in all, at a ratio of 500.
 INVERSE_ITERATIONS = 6
-# The search for modes that do not decay takes so many solves at poles that lie this far apart.
-ARNOLDI_STEPS, POLE_RATIO = 10, 100.0
+# The search for modes that do not decay takes so many solves at each pole.
+ARNOLDI_STEPS = 10
+# Its poles lie this far apart.
+POLE_RATIO = 100.0
 # It follows up Ritz values that are damped by less than this part of their modulus.
 LIGHTLY_DAMPED = 0.05
 # Its poles are this part of a rate, which keeps them off a real eigenvalue of that size.
@@ -48,7 +50,8 @@ class Kronecker:
 
     def __init__(self, equation: ReducedEquation, trace: Array | None = None) -> None:
         """With `trace`, the sum of trace * S is kept, as the equation kept it before it was projected."""
-        self.equation, (k, l) = equation, equation.shape
+        self.equation = equation
+        (k, l) = equation.shape
         products = [
             (term.factor(0.0), _or_identity(term.matrices[0], k), _or_identity(term.matrices[1], l))
             for term in equation.products
@@ -60,7 +63,8 @@ class Kronecker:
             H = K = H - np.linalg.solve(trace, leak) / 2
         self._pairs = [(H, np.eye(l)), (np.eye(k), K.conj()), *((factor * L, R.conj()) for factor, L, R in products)]
         entries = sum(np.count_nonzero(L) * np.count_nonzero(R) for L, R in self._pairs)
-        self.size, self.is_sparse = k * l, entries < SPARSE_PART * (k * l) ** 2
+        self.size = k * l
+        self.is_sparse = entries < SPARSE_PART * (k * l) ** 2
         self.resolution = 0.0  # rates below it are zero; `limit` finds it, and the left null vectors
         self.invariants = np.zeros((self.size, 0))
 
@@ -76,7 +80,8 @@ class Kronecker:
 
     def limit(self, start: Array, accuracy: Accuracy) -> Steady:
         """It finds none if there are too many invariants. It does not look for modes that grow or oscillate."""
-        source, L = source_of(self.equation).ravel(), self.matrix
+        source = source_of(self.equation).ravel()
+        L = self.matrix
         self.resolution = resolution = max(accuracy.resolution, 16 * EPS * self.scale) or 1.0
         solver = self._factorised(resolution)
         if (found := self._null_spaces(solver)) is None:
@@ -106,7 +111,8 @@ class Kronecker:
         """After `limit`: a mode in this transient that grows or swings for ever. It searches by rational Arnoldi."""
         if self._is_markov() or not transient.any() or slowest == math.inf:
             return None
-        L, Q = self.matrix, (transient.ravel() / norm(transient))[:, None]
+        L = self.matrix
+        Q = (transient.ravel() / norm(transient))[:, None]
         count = 1 + math.ceil(math.log(max(self.scale / slowest, 1.0), POLE_RATIO))
         for pole in np.geomspace(OFF_EIGENVALUE * slowest, OFF_EIGENVALUE * self.scale, count).tolist():
             solver = self._factorised(pole)
@@ -172,7 +178,7 @@ class Kronecker:
         return X @ U, count, slowest_rate(self.resolution - 1 / np.linalg.eigvals(T[count:, count:]), 0.0)
 
     def _factorised(self, pole: complex) -> Factorisation:
-        """Of pole - L. A pole on an eigenvalue is moved a little."""
+        """Returns the factorisation of pole - L. A pole on an eigenvalue is moved a little."""
         stop_for(overdue())
         if not self.is_sparse:
             M = -self.matrix.astype(np.result_type(self.matrix, pole), copy=False)

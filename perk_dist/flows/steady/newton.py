@@ -32,10 +32,14 @@ SETTLED = 40.0
 MOST_NEWTON_STEPS = 60
 # Steps that have not shrunk so many times in a row are rounding errors.
 PATIENCE = 3
-# Below the first of these steps Newton's method has converged. Above the second it has found nothing.
-CONVERGED, LOST = 1e-6, 0.1
-# A nearly singular R is approached from one that is this much larger, up to so many times.
-DEARER, MOST_DEARER = 1e3, 4
+# Below this relative step Newton's method has converged.
+CONVERGED = 1e-6
+# Above this one it has found nothing.
+LOST = 0.1
+# A nearly singular R is approached from one that is this much larger.
+DEARER = 1e3
+# That is done up to so many times, which covers the digits of a double.
+MOST_DEARER = 4
 # Extended precision has no BLAS. Up to this size its products take less time than a Schur form.
 EXTENDED_SIZE = 100
 # A neutral mode is at rest if it moves S by less than this part of it in the slowest time constant.
@@ -69,8 +73,10 @@ def sylvester_limit(equation: ReducedEquation, start: Array, accuracy: Accuracy)
     """The algebraic solution, with the start's part on the neutral modes. Those must be at rest, and none may grow."""
     operator = ShiftedSolve(equation.modes, resolution=accuracy.resolution)
     S, step = refined(operator.neutral_part(start), lambda S: operator(residual(equation, S)), accuracy)
-    rates, (a, b) = operator.rates, operator.values
-    slowest, suspects = slowest_rate(rates, operator.resolution), []
+    rates = operator.rates
+    (a, b) = operator.values
+    slowest = slowest_rate(rates, operator.resolution)
+    suspects = []
 
     def pair(index: int) -> tuple[complex, tuple]:
         i, j = np.unravel_index(index, rates.shape)
@@ -104,7 +110,8 @@ def refined(S: Array, correction: Callable[[Array], Array | None], accuracy: Acc
     while len(steps) < MOST_NEWTON_STEPS:
         if (D := correction(S)) is None or not finite(D):
             return previous, 2 * steps[-1] if steps else math.inf
-        previous, S = S, S + D
+        previous = S
+        S = S + D
         steps.append(accuracy.change(S, D))
         if steps[-1] <= accuracy.goal:
             return S, steps[-1]
@@ -115,8 +122,9 @@ def refined(S: Array, correction: Callable[[Array], Array | None], accuracy: Acc
 
 
 def stabilising_solution(equation: ReducedEquation, accuracy: Accuracy, guess: Array | None = None) -> Steady:
-    """Of a Riccati equation. Its closed loop has been seen to be stable."""
-    quadratic, best = equation.quadratic, Steady(None)
+    """Returns the solution of a Riccati equation whose closed loop has been seen to be stable."""
+    quadratic = equation.quadratic
+    best = Steady(None)
     assert quadratic
     if not all(equation.shape):
         return Steady(np.zeros(equation.shape, equation.dtype), 0.0, linearised=equation.modes)
@@ -221,8 +229,10 @@ def _from_hamiltonian(equation: Riccati, _: float) -> Array | None:
 def _from_extended_pencil(equation: ReducedEquation, quadratic: ReducedQuadratic) -> Array | None:
     """By the QZ algorithm on a pencil that holds R itself (Van Dooren, 1981), so that R may be nearly singular."""
     try:
-        R, W = hermitian_part(np.linalg.inv(quadratic.R_inverse)), hermitian_part(source_of(equation))
-        A, B = adjoint(equation.modes.left.matrix), quadratic.inputs(0.0)[0]
+        R = hermitian_part(np.linalg.inv(quadratic.R_inverse))
+        W = hermitian_part(source_of(equation))
+        A = adjoint(equation.modes.left.matrix)
+        B = quadratic.inputs(0.0)[0]
         return scipy.linalg.solve_continuous_are(A, B, W, R, s=quadratic.left.N)
     except ValueError:
         return None

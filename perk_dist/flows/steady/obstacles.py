@@ -59,10 +59,12 @@ def source_of(equation: ReducedEquation) -> Array:
 
 def hidden_modes(equation: ReducedEquation, quadratic: ReducedQuadratic, resolution: float) -> list[Obstacle]:
     """Hautus's tests: modes that do not decay and that no input reaches, and undamped ones that no weight sees."""
-    side, N = equation.modes.left, quadratic.left.N
+    side = equation.modes.left
+    N = quadratic.left.N
     if side.abscissa < -resolution:
         return []
-    B, seen = quadratic.inputs(0.0)[0], np.hstack([source_of(equation), *([] if N is None else [N])])
+    B = quadratic.inputs(0.0)[0]
+    seen = np.hstack([source_of(equation), *([] if N is None else [N])])
     found = [
         (part, Obstacle("unreached", mode.value, (mode,))) for part, mode in _faint_modes(side, B, -resolution, np.inf)
     ]
@@ -75,9 +77,10 @@ def hidden_modes(equation: ReducedEquation, quadratic: ReducedQuadratic, resolut
 
 
 def _faint_modes(side: Galerkin, B: Array, low: float, high: float) -> list[tuple[float, Eigenpair]]:
-    """Of those with a real part in [low, high], the ones with a tiny B^H v; each with the relative size of that."""
+    """Returns the modes with a real part in [low, high] and a tiny B^H v, each with the relative size of that."""
     values, vectors = side.pairs
-    B, found = B / (norm(B) or 1.0), []
+    B = B / (norm(B) or 1.0)
+    found = []
     left = (low <= values.real) & (values.real <= high) & ((values.imag >= 0) | (not side.real))
     while left.any():
         value = complex(values[j := int(np.argmax(left))])
@@ -115,13 +118,15 @@ def popov_is_indefinite(equation: ReducedEquation, omega: float) -> bool:
     """
     quadratic = equation.quadratic
     assert quadratic
-    weight, N = quadratic.R_inverse, quadratic.left.N
+    weight = quadratic.R_inverse
+    N = quadratic.left.N
     shifted = 1j * omega * np.eye(equation.shape[0]) - equation.modes.left.matrix
     g = solve(adjoint(shifted), quadratic.inputs(0.0)[0] @ weight + 0j)
     cross = 0.0 if N is None else 2 * adjoint(N @ weight) @ g
     popov = hermitian_part(weight + cross + adjoint(g) @ source_of(equation) @ g)  # between two factors R^-1
     if not np.isfinite(popov).all():
         return False
-    values, signs = np.linalg.eigvalsh(popov), np.linalg.eigvalsh(weight)
+    values = np.linalg.eigvalsh(popov)
+    signs = np.linalg.eigvalsh(weight)
     clear = SPLIT * max(abs(values).max(), abs(signs).max())
     return any((side * values > clear).sum() > (side * signs > 0).sum() for side in (1, -1))

@@ -42,7 +42,8 @@ class Tableau:
     scheme: Scheme = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
-        c, a = [*map(float, self.c)], [*self.a]
+        c = [*map(float, self.c)]
+        a = [*self.a]
         if not c or c[0] != 0 or not all(0 < node <= 1 for node in c[1:]):
             raise InputError(f"the first node of a tableau must be 0, and the others must lie in (0, 1], not {c}")
         if not (self.order >= 1 and self.order == int(self.order)):
@@ -52,7 +53,8 @@ class Tableau:
             raise InputError(f"a tableau of {len(c)} nodes needs {len(c) - 1} rows in a, not {len(a)}")
         stages = tuple(row(c[i], *_weights(given, i, c[i], f"row {i} of a")) for i, given in enumerate(a, 1))
         b = _weights(self.b, len(c), 1.0, "b")
-        result, order = row(1, *b), int(self.order)
+        result = row(1, *b)
+        order = int(self.order)
         if len(c) == 1:  # it has no lower order, so G at its end tells its error
             scheme = Scheme(1, stages, result, row(None, -phi(2), phi(2)), 2, probes=(result,))
         else:
@@ -63,7 +65,7 @@ class Tableau:
 
 
 def _weights(given: Sequence[Any], count: int, node: float, name: str) -> list[Weight]:
-    """Of the first `count` stages. For L = 0 they must add up to the node."""
+    """Returns the weights of the first `count` stages. For L = 0 they must add up to the node."""
     if not isinstance(given, Sequence) or not all(isinstance(weight, Weight) or weight == 0 for weight in given):
         raise InputError(f"{name} must be a list of which each entry is 0 or a sum of multiples of phi(k, c)")
     if any(given[count:]):

@@ -16,8 +16,10 @@ from perk_dist.reduced.equation import ReducedEquation
 RK4_RADIUS = 2.5
 # Scaling and squaring takes the place of one change of basis with about so many.
 SQUARINGS = 40
-# From a random start the power method gets within a fifth of the spectral radius. The second number keeps it there.
-FIRST_ITERATIONS, LATER_ITERATIONS = 6, 2
+# From a random start, so many steps of the power method get within a fifth of the spectral radius.
+FIRST_ITERATIONS = 6
+# From the last vector, so many keep it there.
+LATER_ITERATIONS = 2
 # Eigenvectors of a matrix with fewer rows are found in about the time of a step.
 FEW_ROWS = 128
 # Beyond this many they take many minutes and gigabytes, which leaves the explicit flow.
@@ -35,7 +37,7 @@ class Cost(NamedTuple):
 
 
 class SpectralRadius:
-    """Of the linear part with the products, by eigenvalues or the power method. A wave's norm is far larger."""
+    """The spectral radius of the linear part with the products. A norm would be far larger for a wave."""
 
     def __init__(self) -> None:
         self._V = np.zeros(0)
@@ -43,9 +45,11 @@ class SpectralRadius:
     def __call__(self, equation: ReducedEquation, t: float) -> float:
         if not equation.products and all(isinstance(mode.operator, np.ndarray) for mode in equation.modes):
             return float(abs(outer(np.add, [mode.values for mode in equation.modes])).max(initial=0))
-        V, count = self._V, LATER_ITERATIONS
+        V = self._V
+        count = LATER_ITERATIONS
         if V.shape != equation.shape or not V.any():
-            V, count = np.random.default_rng(0).uniform(-1, 1, equation.shape).astype(equation.dtype), FIRST_ITERATIONS
+            V = np.random.default_rng(0).uniform(-1, 1, equation.shape).astype(equation.dtype)
+            count = FIRST_ITERATIONS
         growths = [norm(V)]
         for _ in range(count):
             V = equation.linear_map(t, V / (growths[-1] or 1.0))
@@ -63,7 +67,8 @@ def flow_costs(
     In an equation of second order, the rates are the squares of frequencies.
     """
     order = len(equation.names)
-    S, modes = np.broadcast_to(np.zeros((), equation.dtype), equation.shape), equation.modes
+    S = np.broadcast_to(np.zeros((), equation.dtype), equation.shape)
+    modes = equation.modes
     g = work.passes(S, 3) + sum(term.work(S) for term in equation.terms)
     slope = equation.linear_map.work(S) + work.passes(S) + sum(term.work(S) for term in equation.others)
     explicit = Cost(STAGES * (slope + work.passes(S, 4)), STABLE_RADIUS / rate ** (1 / order) if rate else math.inf)

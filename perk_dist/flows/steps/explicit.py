@@ -33,7 +33,8 @@ class ExplicitFlow:
     """
 
     # The estimate is about the method's own local error.
-    order, error_order = 8, 9
+    order = 8
+    error_order = 9
 
     def __init__(self, rtol: float = 0.0, duration: float = 0.0) -> None:
         """It needs neither: its stages are exact, and the control of the steps adds up its own local errors."""
@@ -56,7 +57,10 @@ class _Stages:
     """The start of a step and its slopes, in one array."""
 
     def __init__(self, equation: Dynamics, t: float, S: Array, h: float) -> None:
-        self.equation, self.t, self.h, self.count = equation, t, h, 0
+        self.equation = equation
+        self.t = t
+        self.h = h
+        self.count = 0
         self.operands = np.empty((1 + _tableau().D.shape[1], *S.shape), equation.dtype)
         self.operands[0] = S
         # Real weights act on the real and imaginary parts of complex slopes.

@@ -9,10 +9,13 @@ class ExponentialFlow:
     """Exact for the linear part, and explicit in g."""
 
     def __init__(self, tableau: Scheme) -> None:
-        self.order, self.error_order, self.tableau = tableau.order, tableau.error_order, tableau
+        self.order = tableau.order
+        self.error_order = tableau.error_order
+        self.tableau = tableau
 
     def step(self, equation: Dynamics, t: float, S: Array, h: float) -> Step:
-        tableau, operands = self.tableau, [S, h * equation.g(t, S)]
+        tableau = self.tableau
+        operands = [S, h * equation.g(t, S)]
         for row in tableau.stages + tableau.probes:
             stage = equation.combine(row, operands, h) if equation.depends_on_state else S
             operands.append(h * equation.g(t + row.node * h, stage))

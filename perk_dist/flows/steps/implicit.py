@@ -28,8 +28,10 @@ EMBEDDED = (
 )  # fmt: skip
 NODES = (0.0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1.0)
 _ERROR = np.subtract((*ROWS[-1], GAMMA), EMBEDDED)
-# Beyond so many iterations, or the second number without halving the correction, a shorter step is cheaper.
-MOST_STAGE_ITERATIONS, STALLED_ITERATIONS = 60, 15
+# Beyond so many iterations a shorter step is cheaper.
+MOST_STAGE_ITERATIONS = 60
+# So it is after this many that have not halved the correction.
+STALLED_ITERATIONS = 15
 # A step evaluates the equation about so often, unless its preconditioner is poor.
 USUAL_EVALUATIONS = 20
 # Stages that do not converge cost several short steps in the place of one, and count as so many iterations.

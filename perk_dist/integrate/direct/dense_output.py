@@ -44,7 +44,10 @@ class DenseOutput:
         rates: Array,
     ) -> None:  # fmt: skip
         """`core` maps coordinates to the user's norm, and `rates` are those of the modes that could be aliased."""
-        self.team, self.end, self.rtol, self.rates = team, end, rtol, rates
+        self.team = team
+        self.end = end
+        self.rtol = rtol
+        self.rates = rates
         self._solution = lru_cache(2 * STENCIL)(solution)
         self._core = lru_cache(2 * STENCIL)(lambda t: core(self._solution(t)))
         self._smooth = lru_cache(2)(self._is_smooth)

@@ -11,14 +11,18 @@ from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.spaces.kept import ErrorEstimate
 
-# A round tells the error of an earlier one only if its residual is this much smaller. Rounds aim for the second.
-SATURATED, SATURATION = 4.0, 8.0
-# The error is taken to fall like the residual, within this factor. It falls by no more than the second, as a residual
-# that swings may happen to be small at the times where it is sampled.
-SAFETY, MOST_GAIN = 10.0, 10.0
-# An estimate has stalled if so many rounds have doubled the bases without halving it. Rounding in a stiff operator
-# does that, up to the second number. Above it, undamped modes are still being found one by one.
-STALLED_ROUNDS, HIGHEST_STALL = 8, 1e-5
+# A round tells the error of an earlier one only if its residual is this much smaller.
+SATURATED = 4.0
+# Rounds aim for this fall, so that they mostly reach that one.
+SATURATION = 8.0
+# The error is taken to fall like the residual, within this factor.
+SAFETY = 10.0
+# It falls by no more than this, as a residual that swings may happen to be small at the times where it is sampled.
+MOST_GAIN = 10.0
+# An estimate has stalled if so many rounds have doubled the bases without halving it.
+STALLED_ROUNDS = 8
+# Rounding in a stiff operator does that, up to this error. Above it, undamped modes are still being found one by one.
+HIGHEST_STALL = 1e-5
 
 
 T = TypeVar("T")
@@ -29,7 +33,7 @@ class Round(NamedTuple, Generic[T]):
     solution: T
 
     def fall(self, estimated: ErrorEstimate) -> float:
-        """Of the residuals since this round, in the mode where they fell least."""
+        """Returns the fall of the residuals since this round, in the mode where they fell least."""
         pairs = zip(estimated.per_mode, self.residuals)
         return max(mode.error and mode.error / (old or mode.error) for mode, old in pairs)
 
@@ -92,7 +96,8 @@ class Rounds(Generic[T]):
         self.earlier.append(Round([mode.error for mode in estimated.per_mode], solution))
         self._level_rounds += 1
         if not self._is_level(estimated):
-            self._level, self._level_rounds = estimated.brief(), 0
+            self._level = estimated.brief()
+            self._level_rounds = 0
 
     @property
     def nearly_done(self) -> bool:

@@ -126,7 +126,8 @@ class ExactSolver(ABC):
         space.tune(candidate.slowest)
         estimated = space.estimate(candidate.samples, candidate.linearised)
         if rounds.reached(estimated):
-            first, rounds.searched = not rounds.searched, True
+            first = not rounds.searched
+            rounds.searched = True
             if self.add_lacking_modes(first):
                 return None
             errors, amplified = self._compared(candidate, estimated)

@@ -42,14 +42,18 @@ REDUCED_PART = 1e-3
 MOST_BARREN_ROUNDS = 25
 # How often the eigenvectors of suspects are improved beside a solution. One that is genuine needs it once.
 MOST_SEARCHES = 3
-# Bases are compressed beyond this many coordinates; but not for ever, as that may undo what a round gains.
-FEW_COORDINATES, MOST_COMPRESSIONS = 900, 20
+# Bases are compressed beyond this many coordinates.
+FEW_COORDINATES = 900
+# But only so often, as that may undo what a round gains.
+MOST_COMPRESSIONS = 20
 # Four solves at a pole near the slowest rate find a neutral mode to well within this part of that rate.
 NEARLY_NEUTRAL = 0.05
 # A mode that was not proved to grow is still too likely to, if its residual is below this part of its rate.
 LIKELY = 1e-3
-# The work of solving a reduced equation, in cubes of its size.
-SYLVESTER_CUBES, NEWTON_CUBES = 80, 500
+# Solving a reduced Sylvester equation takes so many cubes of its size.
+SYLVESTER_CUBES = 80
+# Newton's method takes so many.
+NEWTON_CUBES = 500
 # From a solution with this error Newton's method takes two steps, which cost less than the doublings of a new guess.
 WARM = 1e-2
 
@@ -145,7 +149,8 @@ class SteadyState(ExactSolver):
 
     def _solve(self, guess: Array | None = None) -> Steady:
         """In the present bases. Raises if that shows a witness against a steady state."""
-        equation, bases = self.space.equation(), self.bases
+        equation = self.space.equation()
+        bases = self.bases
         accuracy = Accuracy(self.space.resolution, REDUCED_PART * self.tolerance, relative_change(bases, self.system))
         start = bases.fit(self.start)
         with self.team.phase("reduced"):
@@ -188,9 +193,11 @@ class SteadyState(ExactSolver):
 
     def _samples(self, found: Steady, S: Array) -> list[Sample]:
         """For the estimate. The residual itself counts too, against the sources."""
-        equation, slowest = self.space.equation(), found.slowest if found.slowest < math.inf else 1.0
+        equation = self.space.equation()
+        slowest = found.slowest if found.slowest < math.inf else 1.0
         limit = RESIDUAL_PART * self.tolerance / self.settings.krylov_tolerance * norm(source_of(equation))
-        forgetting, samples = slowest if self.products or found.conserves else slowest / SETTLED, []
+        forgetting = slowest if self.products or found.conserves else slowest / SETTLED
+        samples = []
         if S.any():
             images = [term.image(0.0, S) for term in equation.terms if term.has_images]
             samples.append(Sample(S, 0.0, forgetting, [(0.0, norm(S))], images, residual=limit or math.inf))
@@ -215,7 +222,8 @@ class SteadyState(ExactSolver):
         """Small bases can lack a solution that the equation has. They grow as for a damped one, and by its suspects."""
         if self.products or self.bases.whole:
             return
-        space, equation = self.space, self.space.equation()
+        space = self.space
+        equation = self.space.equation()
         load = source_of(equation) + self.bases.fit(self.start)
         estimated = space.estimate(self._response(load, self.bases.left.unit), space.equation().modes)
         if estimated.error > EPS**0.5:

@@ -229,7 +229,9 @@ class BasisControl:
         t, h, ahead, *_ = trial
         Y = trial.start[self.name]
         Z = trial.step.end[self.name]
-        forgetting, start, end = 1 / self.horizon(t + h), norm(Y), norm(Z)
+        forgetting = 1 / self.horizon(t + h)
+        start = norm(Y)
+        end = norm(Z)
         damping = -abscissa(modes)
         growth = (end - start) / (max(end, start) * h or 1.0)
         # A solution that a source is building up will be larger by the time that the error has built up too.
@@ -243,7 +245,9 @@ class BasisControl:
         )
         if not size:
             return Assessment()
-        rate, decay, outputs = HORIZONS * forgetting + max(growth, 0.0), max(-growth, 0.0), [(0.0, size)]
+        rate = HORIZONS * forgetting + max(growth, 0.0)
+        decay = max(-growth, 0.0)
+        outputs = [(0.0, size)]
         samples = [Sample(Z, rate, forgetting, outputs, self._images([(1.0, t + h, trial.kept)]), decay)]
         if trial.step.quadrature:
             # Slow modes feel the residual's mean over the stages, and only fast ones its last value.
@@ -299,7 +303,8 @@ class BasisControl:
 
     def _extend_for_terms(self, t: float, cores: Cores, projection_errors: list[float], atol: float) -> bool:
         """Whether the bases had to grow to hold the terms within atol."""
-        space, bases = self.space, self.bases
+        space = self.space
+        bases = self.bases
         version = bases.version
         verify = self._verification_due(t)
         for term, projection_error in zip(list(space.general), projection_errors):
@@ -320,11 +325,13 @@ class BasisControl:
         """After an overflow. A small basis can have unstable Ritz values that A lacks; returns whether it has grown."""
         if self.bases.whole:
             return False
-        space, equation = self.space, self.space.equation()
+        space = self.space
+        equation = self.space.equation()
         rate = self.team.share(abscissa(equation.modes))
         if rate * h < 100:
             return False
-        S, short = self._own(cores), 10 / rate
+        S = self._own(cores)
+        short = 10 / rate
         try:
             with self.team.together("a term failed"):
                 Z = equation.combine(_EULER, [S, short * equation.g(t, S, cores)], short)

@@ -8,7 +8,12 @@ from perk_dist.integrate.causes import coarse_clock
 from perk_dist.integrate.settings import MOST_STEPS, Settings
 
 FIRST_STEP = 1e-4  # of the span
-STEP_SAFETY, MOST_STEP_GROWTH, MOST_SHRINKING = 0.9, 4.0, 0.1
+# A step is this part of the one that would just meet the target, so that few are rejected.
+STEP_SAFETY = 0.9
+# The estimate holds only near the step that was taken, so the next is at most so many times as long.
+MOST_STEP_GROWTH = 4.0
+# And at least this part of it.
+MOST_SHRINKING = 0.1
 
 
 class StepControl(Protocol):
@@ -40,10 +45,13 @@ class StepControl(Protocol):
 class FixedSteps:
     """Keeps to the grid start + n * step, which output times do not shift."""
 
-    orders, tolerance = (0, 0), math.inf
+    orders = (0, 0)
+    tolerance = math.inf
 
     def __init__(self, settings: Settings, step: float) -> None:
-        self.start, self.duration, self.h = settings.span[0], settings.duration, step
+        self.start = settings.span[0]
+        self.duration = settings.duration
+        self.h = step
         self.slack = max(1e-9 * step, 4 * math.ulp(max(map(abs, settings.span))))
 
     def propose(self, t: float, stop: float) -> tuple[float, float]:
@@ -75,10 +83,12 @@ class AdaptiveSteps:
     def __init__(self, settings: Settings, duration: float, h: float | None) -> None:
         """`duration` is that of the span, or a time scale if that is infinite."""
         assert settings.tolerance
-        self.duration, self.tolerance = duration, settings.tolerance
+        self.duration = duration
+        self.tolerance = settings.tolerance
         self.max_step = settings.max_step or math.inf
         self.longest = settings.longest_step
-        self.span, self.stable_part = settings.span, settings.stable_part
+        self.span = settings.span
+        self.stable_part = settings.stable_part
         self.h = max(min(h or _on_grid(FIRST_STEP * duration), self.longest), self._shortest(self.span[0]))
         self._rejected = False
 

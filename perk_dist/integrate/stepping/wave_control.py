@@ -27,11 +27,14 @@ from perk_dist.spaces.kept import KeptSpace
 LEAST_GROWTH = 4
 # A residual that resonates falls fast as the basis grows. One that falls by less than this is that of a rough tail.
 STALLED = 3.0
-# A jump takes about all the rows of its mode. So such a tail is given up once a basis has this many columns, at which a
-# round gains orders of magnitude on smooth data, and gains less than the second number.
-ROUGH_COLUMNS, ROUGH_GAIN = 200, 10.0
-# But not if the tail is as large as this, or if the mode is at most so many times as long and can soon be whole.
-LARGEST_TAIL, NEARLY_WHOLE = 0.1, 5
+# A jump takes about all the rows of its mode. So its tail is given up once a basis has this many columns.
+ROUGH_COLUMNS = 200
+# By then a round gains orders of magnitude on smooth data, and less than this on a jump.
+ROUGH_GAIN = 10.0
+# A tail as large as this is never given up.
+LARGEST_TAIL = 0.1
+# Nor is one in a mode that is at most so many times as long as its basis, and can soon be whole.
+NEARLY_WHOLE = 5
 
 
 def _is_large(basis: Mode) -> bool:
@@ -62,7 +65,9 @@ class WaveControl(BasisControl):
     def assess(self, trial: Trial, terms: bool = True) -> Assessment:
         if self.bases.whole:
             return Assessment()
-        t, S, equation = trial.t + trial.h, trial.kept[self.name], self.space.equation()
+        t = trial.t + trial.h
+        S = trial.kept[self.name]
+        equation = self.space.equation()
         (value, rate), omega = self.team.share((self.space.amplitudes(trial.kept), self.space.frequency(S)))
         if terms and (doubt := self._doubted_terms(trial, self.tolerance * rate / self.duration)):
             return doubt
@@ -71,7 +76,8 @@ class WaveControl(BasisControl):
         swings = omega * self.duration
         samples = [Sample(S, omega**2, omega**2, [(0.0, value / swings)], self._images([(1.0, t, trial.kept)]))]
         estimated = self.space.estimate(samples, equation.modes)
-        error, allowed = estimated.error, LARGEST_TAIL if self.has_given_up else self.tolerance
+        error = estimated.error
+        allowed = LARGEST_TAIL if self.has_given_up else self.tolerance
         if error <= self.tolerance or error <= min(STALLED * self._rough, swings * allowed):
             return Assessment(error / swings)
         return Assessment(estimated=estimated)
@@ -84,14 +90,16 @@ class WaveControl(BasisControl):
         """
         if not self.has_given_up:
             return 0.0
-        R, modes = self.bases.fit(cores[self.space.system.names[1]]), enumerate(self.bases.linear_part())
+        R = self.bases.fit(cores[self.space.system.names[1]])
+        modes = enumerate(self.bases.linear_part())
         faster = {k: mode.schur[1][:, mode.size // 2 :] for k, mode in modes if mode.size >= ROUGH_COLUMNS}
         parts = [norm(mode_dot(R, adjoint(Z), k)) for k, Z in faster.items()]
         return self.team.share(2 * math.hypot(*parts) / max(norm(R), RESTING_PART * self.space.amplitudes(cores)[1]))
 
     def conclude(self, trial: Trial, assessment: Assessment) -> float | None:
         """A wave needs ever more columns as it spreads, all at one pole. So a basis that grows, grows by a share."""
-        before, omega = self.bases.shape, self.team.share(self.space.frequency(trial.kept[self.name]))
+        before = self.bases.shape
+        omega = self.team.share(self.space.frequency(trial.kept[self.name]))
         if assessment.projection_errors is None:
             self._note(assessment.estimated.error if assessment.estimated else assessment.error * omega * self.duration)
         if assessment.estimated and not self._may_be_whole:
@@ -111,7 +119,8 @@ class WaveControl(BasisControl):
         large = any(map(_is_large, self.bases))
         gives_up = large and self._latest / ROUGH_GAIN < estimate < LARGEST_TAIL
         if estimate > self.tolerance and (gives_up or STALLED * estimate > self._latest):
-            self._rough, self.has_given_up = estimate, self.has_given_up or gives_up
+            self._rough = estimate
+            self.has_given_up = self.has_given_up or gives_up
 
     def _refuse_jump(self, S: Array) -> None:
         """Raises if a large basis still grows, and too much of the energy of S swings at the scale of the grid."""

@@ -21,7 +21,9 @@ class Orthonormal:
         self, layout: Layout, mass: Matrix | None = None, consistent: Action | None = None, dtype: type = float
     ) -> None:
         """`consistent` projects on a subspace, which the columns must not drift out of."""
-        self.team, self.mass, self.consistent = layout.team, mass, consistent
+        self.team = layout.team
+        self.mass = mass
+        self.consistent = consistent
         self.size = 0
         self._store = empty(layout.count, 64, dtype)  # pages cost memory only once they are written
         self._lent = False
@@ -103,13 +105,15 @@ class Orthonormal:
         with self.team.phase("orthogonalise"):
             old = self._store
             if self._lent:
-                self._store, self._lent = np.empty_like(old), False
+                self._store = np.empty_like(old)
+                self._lent = False
             combine(old[:, : len(C)], C, out=self._store[:, : C.shape[1]])
             self.size = C.shape[1]
 
     def _spare(self, count: int) -> Array:
         if self.size + count > self._store.shape[1]:
-            columns, self._store = self.columns, empty(len(self._store), 2 * (self.size + count), self._store.dtype)
+            columns = self.columns
+            self._store = empty(len(self._store), 2 * (self.size + count), self._store.dtype)
             self._store[:, : self.size] = columns
         return self._store[:, self.size : self.size + count]
 

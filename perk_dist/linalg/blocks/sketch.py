@@ -17,7 +17,8 @@ class Sketch:
     """Sparse random signs, which depend on the position of a row and not on the split. Short vectors stay whole."""
 
     def __init__(self, layout: Layout, rows: int) -> None:
-        self.team, self.exact = layout.team, layout.size <= rows
+        self.team = layout.team
+        self.exact = layout.size <= rows
         self.rows = min(rows, layout.size)
         if self.exact:
             self._maps = [sparse.eye(layout.size, layout.count, -layout.start, format="csc")]
@@ -27,7 +28,7 @@ class Sketch:
             self._maps = [_signs(layout.indices, BUCKETS, 1), _signs(np.arange(BUCKETS), rows, ENTRIES)]
 
     def __call__(self, X: Array, weights: Array | None = None) -> Array:
-        """Of a tall block whose rows are multiplied by the weights. Collective."""
+        """Returns the sketch of a tall block whose rows are multiplied by the weights. Collective."""
         if len(self._maps) == 1:
             return self.team.sum(self._maps[0] @ (X if weights is None else X * weights))
         folded = np.empty((BUCKETS, X.shape[1]), X.dtype)

@@ -96,5 +96,6 @@ def by_parts(real_map: Callable[[Array], Array], X: Array) -> Array:
         return real_map(X)
     both = real_map(beside(X.real, X.imag))
     Y = empty(len(both), X.shape[1], complex)
-    Y.real, Y.imag = both[:, : X.shape[1]], both[:, X.shape[1] :]
+    Y.real = both[:, : X.shape[1]]
+    Y.imag = both[:, X.shape[1] :]
     return Y

@@ -76,7 +76,8 @@ def tsqr(team: Team, X: Array, atol: float = 0.0, rtol: float = 0.0, out: Array 
     if X.shape[1] == 0:
         return X, np.zeros((0, 0), X.dtype)
     local = _factorise(X)
-    R, merges = local.R, []
+    R = local.R
+    merges = []
     for child in team.children:
         merge = _Leaf(np.asfortranarray(np.vstack([R, team.receive(child)])))
         merges.append((child, len(R), merge))

@@ -19,8 +19,10 @@ from perk_dist.linalg.operators.units import Units
 
 # Units that differ by less than this factor cost less than four digits of X.
 HARMLESS_RATIO = 64.0
-# The ratio of a row's norm to its column's that calls for balancing, and the ratio at which the sweeps end.
-IMBALANCED, BALANCED = 16.0, 2.0
+# A row whose norm differs from its column's by this factor calls for balancing.
+IMBALANCED = 16.0
+# The sweeps end at this factor, as the scales are powers of two.
+BALANCED = 2.0
 MOST_SWEEPS = 200
 
 
@@ -35,7 +37,8 @@ class _Graph:
     """The off-diagonal entries of A and of its transpose, in this rank's rows and on one pattern."""
 
     def __init__(self, A: Matrix, symmetric: bool, mass_scales: Array) -> None:
-        self.layout, self.team = A.rows, A.team
+        self.layout = A.rows
+        self.team = A.team
         rows = abs(A.csr())
         both = (rows + 1j * (rows if symmetric else abs(A.adjoint().csr()))).tocoo()
         values = both.data * mass_scales[both.row] * self.layout.at_columns(mass_scales, both.col)
@@ -43,8 +46,10 @@ class _Graph:
         off = both.col != both.row + self.layout.start
         self.diagonal = np.bincount(both.row[~off], values.real[~off], self.layout.count) / self.unit
         off &= values != 0
-        self.i, self.j = both.row[off], both.col[off]
-        self.forward, self.backward = values.real[off] / self.unit, values.imag[off] / self.unit
+        self.i = both.row[off]
+        self.j = both.col[off]
+        self.forward = values.real[off] / self.unit
+        self.backward = values.imag[off] / self.unit
         self.mutual = (self.forward > 0) & (self.backward > 0)
 
     def by_row(self, values: Array) -> Array:
@@ -54,7 +59,7 @@ class _Graph:
         return self.layout.at_columns(x, self.j) - x[self.i]
 
     def fastest_rate(self) -> float:
-        """Of those that no scaling changes: the diagonal, and the means of mutual couplings. 1 if there are none."""
+        """Returns the largest rate that no scaling changes: on the diagonal, or a mean of mutual couplings; or 1."""
         mutual = np.sqrt(self.forward * self.backward).max(initial=0)
         return float(self.team.max(max(mutual, self.diagonal.max(initial=0)))) or 1.0
 
@@ -66,8 +71,10 @@ def balancing_units(side: Pencil, duration: float, weights: Weights | None) -> U
     """`weights` are given for a Riccati equation, whose Hamiltonian they complete."""
     if side.A.shell or (side.E and side.E.shell):
         return Units()
-    layout, team = side.layout, side.team
-    mass, free = np.ones(layout.count), np.ones(layout.count, bool)
+    layout = side.layout
+    team = side.team
+    mass = np.ones(layout.count)
+    free = np.ones(layout.count, bool)
     if side.E:
         rows = abs(side.E.csr())
         diagonal = rows.diagonal(layout.start)
@@ -99,14 +106,17 @@ def _osborne(graph: _Graph, x: Array, free: Array, slowest: float) -> Array:
     harmless, and no further (James, Langou and Lowery, 2014). A steady state has no span. Its couplings shrink to
     the fastest rate, which is as far as they set the norm of A.
     """
-    team, floor, limit = graph.team, graph.diagonal**2 + min(max(slowest, 1e-30), 1.0) ** 2, IMBALANCED
+    team = graph.team
+    floor = graph.diagonal**2 + min(max(slowest, 1e-30), 1.0) ** 2
+    limit = IMBALANCED
     for _ in range(MOST_SWEEPS):
         ratios = np.exp(graph.differences(x))
         rows, columns = (graph.by_row(a**2) + floor for a in (graph.forward * ratios, graph.backward / ratios))
         imbalance = np.where(free, np.log(rows / columns) / 2, 0.0)
         if team.max(abs(imbalance).max(initial=0)) < math.log(limit):
             break
-        x, limit = x + imbalance / 4, BALANCED
+        x = x + imbalance / 4
+        limit = BALANCED
     return x
 
 
@@ -116,18 +126,22 @@ def _symmetrising(graph: _Graph, x: Array, slowest: float) -> Array:
     A stiff operator must be balanced that well, or its Galerkin projections are unstable. But convection would be
     removed by exponentially graded units. So a large correction is kept as local as stability allows.
     """
-    layout, team, mutual = graph.layout, graph.team, graph.mutual
+    layout = graph.layout
+    team = graph.team
+    mutual = graph.mutual
     weights = np.sqrt(graph.forward) * np.sqrt(graph.backward)
     skew = np.zeros(len(weights))
     skew[mutual] = np.log(graph.forward[mutual] / graph.backward[mutual]) / 2
-    degree, pull = graph.by_row(weights), graph.by_row(weights * (skew + graph.differences(x)))
+    degree = graph.by_row(weights)
+    pull = graph.by_row(weights * (skew + graph.differences(x)))
     # Convection pulls on both neighbours alike, except at a boundary. Units that change from state to state do not.
     rough = team.sum(np.count_nonzero(abs(pull) > 0.02 * degree)) > layout.size / 2 >= 16
     if not (rough or (graph.spread(x) and team.max(degree.max(initial=0)))):
         return x
     degree = np.where(degree > 0, degree, 1.0)
     with ExitStack() as cleanup:
-        shape, own = (layout.count, layout.size), np.arange(layout.count)
+        shape = (layout.count, layout.size)
+        own = np.arange(layout.count)
         mass = sparse.csr_matrix((degree, (own, layout.indices)), shape)
         edges = sparse.csr_matrix((weights, (graph.i, graph.j)), shape)
         laplacian = edges - sparse.csr_matrix((graph.by_row(weights), (own, layout.indices)), shape)
@@ -142,7 +156,8 @@ def _symmetrising(graph: _Graph, x: Array, slowest: float) -> Array:
             excess = weights * np.cosh(0.0 if x is None else np.where(mutual, skew + graph.differences(x), 0.0))
             return float(team.sum((graph.by_row(excess) - graph.diagonal).sum())) / layout.size
 
-        harmless, best = max(growth(None), 0.0) + 4 * slowest, corrected(0.3)
+        harmless = max(growth(None), 0.0) + 4 * slowest
+        best = corrected(0.3)
         allowed = graph.spread(best) + math.log(HARMLESS_RATIO)
         if graph.spread(trial := corrected(1e-11)) <= allowed:
             return trial
@@ -158,9 +173,11 @@ def _between_parts(graph: _Graph, cleanup: ExitStack, weights: Weights) -> Array
 
     Each part is scaled to be observed as strongly as it is controlled, which minimises the Hamiltonian's norm.
     """
-    layout, team = graph.layout, graph.team
+    layout = graph.layout
+    team = graph.team
     labels = _parts(graph)
-    none, scales = np.zeros(layout.count), team.max([w.max(initial=0) for w in weights])
+    none = np.zeros(layout.count)
+    scales = team.max([w.max(initial=0) for w in weights])
     if team.all(not labels.any()) or not scales.all():
         return none
     membership = _membership(graph, cleanup, labels)
@@ -172,9 +189,11 @@ def _between_parts(graph: _Graph, cleanup: ExitStack, weights: Weights) -> Array
     if not least or now < HARMLESS_RATIO * least:
         return none
     # A part that has only one of the two is brought down to the level of the others.
-    level, tiny = math.sqrt(least), np.finfo(float).tiny
+    level = math.sqrt(least)
+    tiny = np.finfo(float).tiny
     x = np.log(np.maximum(observed, tiny) / np.maximum(controlled, tiny)) / 2
-    low, high = np.log(np.maximum(observed, tiny) / level), np.log(level / np.maximum(controlled, tiny))
+    low = np.log(np.maximum(observed, tiny) / level)
+    high = np.log(level / np.maximum(controlled, tiny))
     usual = float(team.sum((x * observed * controlled)[first].sum())) / least
     # Parts that hardly take part in the feedback move no further than they must.
     return np.clip(usual, np.minimum(low, x), np.maximum(high, x)) - usual
@@ -190,14 +209,16 @@ def coupled_parts(A: Matrix, symmetric: bool) -> tuple[Array, Array]:
 
 
 def _membership(graph: _Graph, cleanup: ExitStack, labels: Array) -> Matrix:
-    count, size = graph.layout.count, graph.layout.size
+    count = graph.layout.count
+    size = graph.layout.size
     return Matrix(cleanup, graph.layout, sparse.csr_matrix((np.ones(count), (np.arange(count), labels)), (count, size)))
 
 
 def _parts(graph: _Graph) -> Array:
     """For each state, the lowest index among those that mutual couplings connect it with."""
     layout = graph.layout
-    i, j = graph.i[graph.mutual], graph.j[graph.mutual]
+    i = graph.i[graph.mutual]
+    j = graph.j[graph.mutual]
     local = (layout.start <= j) & (j < layout.stop)
     edges = sparse.csr_matrix((np.ones(local.sum()), (i[local], j[local] - layout.start)), (layout.count,) * 2)
     count, part = connected_components(edges, directed=False) if layout.count else (0, np.zeros(0, int))
@@ -205,7 +226,8 @@ def _parts(graph: _Graph) -> Array:
     np.minimum.at(lowest, part, layout.indices)
     while True:
         # Each part also takes the label of its label, which doubles the distance that labels travel in a round.
-        before, askers = lowest.copy(), np.append(part[i[~local]], np.arange(count))
+        before = lowest.copy()
+        askers = np.append(part[i[~local]], np.arange(count))
         np.minimum.at(lowest, askers, layout.at_columns(lowest[part], np.append(j[~local], lowest)))
         if graph.team.all(np.array_equal(before, lowest)):
             return lowest[part]

@@ -22,7 +22,7 @@ class Dirichlet(NamedTuple):
     equations: Array
 
 
-class Structure(NamedTuple):
+class Constraints(NamedTuple):
     """Masks for this rank's rows."""
 
     equations: Array  # algebraic ones
@@ -50,7 +50,8 @@ def masked(
 
 def without_dirichlet_nodes(A: Matrix, E: Matrix | None) -> tuple[Matrix | None, Dirichlet | None]:
     """E with zero rows and columns at the nodes that a penalty or a zeroed row holds fixed."""
-    team, layout = A.team, A.rows
+    team = A.team
+    layout = A.rows
     if A.shell or (E and E.shell):
         return E, None
     mass = abs(E.diagonal()[:, 0]) if E else np.ones(layout.count)
@@ -58,12 +59,15 @@ def without_dirichlet_nodes(A: Matrix, E: Matrix | None) -> tuple[Matrix | None,
     extremes = team.max([rates.max(initial=0), -rates[rates > 0].min(initial=np.inf)])
     if not extremes[0] > -PENALTY * extremes[1] and team.all(mass.all()):
         return E, None
-    given, E = E, E or Matrix(A.cleanup, layout, identity_rows(layout))
-    (a, a_rows, a_columns), (e, e_rows, e_columns) = _moduli(A), _moduli(E)
+    given = E
+    E = E or Matrix(A.cleanup, layout, identity_rows(layout))
+    (a, a_rows, a_columns) = _moduli(A)
+    (e, e_rows, e_columns) = _moduli(E)
     penalty = (a > PENALTY * np.maximum(a_rows, a_columns)) & (a_rows + a_columns > 0) & (e > 0)
     others = float(team.max(rates[~penalty].max(initial=0)))
     penalty &= (rates > PENALTY * others) & (others > 0)
-    zeroed_row, zeroed_column = (a > 0) & (e + e_rows + a_rows == 0), (a > 0) & (e + e_columns + a_columns == 0)
+    zeroed_row = (a > 0) & (e + e_rows + a_rows == 0)
+    zeroed_column = (a > 0) & (e + e_columns + a_columns == 0)
     fixed = penalty | zeroed_row | zeroed_column
     if team.all(not fixed.any()):
         return given, None
@@ -87,11 +91,13 @@ def growing_unit_nodes(A: Matrix, E: Matrix | None) -> Array | None:
     return None if A.team.all(not nodes.any()) or A.team.all(unit.all() and not in_E.any()) else nodes
 
 
-def structure_of(A: Matrix, E: Matrix, name: str) -> Structure | None:
+def structure_of(A: Matrix, E: Matrix, name: str) -> Constraints | None:
     """None if E has no zero row or column."""
-    team, layout = A.team, A.rows
+    team = A.team
+    layout = A.rows
     diagonal, rows, columns = _moduli(E)
-    equations, unknowns = diagonal + rows == 0, diagonal + columns == 0
+    equations = diagonal + rows == 0
+    unknowns = diagonal + columns == 0
     counts = team.sum([equations.sum(), unknowns.sum()])
     if not counts.any():
         return None
@@ -103,18 +109,21 @@ def structure_of(A: Matrix, E: Matrix, name: str) -> Structure | None:
     if A.shell:
         raise InputError(f"the mass matrix {name} is singular, so the entries of its operator are needed")
     reached = np.asarray(abs(masked(layout, A.csr(), equations, unknowns)).sum(axis=1)).ravel()
-    return Structure(equations, unknowns, equations & (reached == 0))
+    return Constraints(equations, unknowns, equations & (reached == 0))
 
 
-def with_pressure_fixed(A: Matrix, structure: Structure) -> tuple[Matrix, Structure]:
+def with_pressure_fixed(A: Matrix, structure: Constraints) -> tuple[Matrix, Constraints]:
     """In an enclosed flow the pressure has a free constant, and one constraint follows from the others.
 
     That constraint is replaced by one that sets a pressure to zero. The velocities stay as they were.
     """
-    team, layout, rows = A.team, A.rows, A.csr()
+    team = A.team
+    layout = A.rows
+    rows = A.csr()
     magnitudes = A.moduli()
     coupled = magnitudes.adjoint_times(structure.equations[:, None] * 1.0)[:, 0] > 0
-    pressures, constraints = (structure.unknowns & ~coupled)[:, None] * 1.0, structure.constraints[:, None] * 1.0
+    pressures = (structure.unknowns & ~coupled)[:, None] * 1.0
+    constraints = structure.constraints[:, None] * 1.0
     sums = [
         (A @ pressures, magnitudes @ pressures),
         (A.adjoint_times(constraints), magnitudes.adjoint_times(constraints)),

@@ -31,7 +31,8 @@ def is_mildly_definite(E: Matrix) -> bool:
 
 def has_positive_pivots(E: Matrix) -> bool:
     """No, if the factorisation does not fit one rank."""
-    rows, team = E.csr(), E.team
+    rows = E.csr()
+    team = E.team
     if Fill.of(E.rows, rows, False).bytes > MEMORY_PART * team.memory:
         return False
     return team.decide(_has_positive_pivots, team.gather(rows))

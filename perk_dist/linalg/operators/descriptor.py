@@ -34,8 +34,12 @@ class _Composed:
     """K^-1 M, with as much of a `Matrix` as a basis needs."""
 
     def __init__(self, pencil: "StandardForm", M: Matrix) -> None:
-        self.pencil, self.M = pencil, M
-        self.shell, self.rows, self.team, self.cleanup = M.shell, M.rows, M.team, M.cleanup
+        self.pencil = pencil
+        self.M = M
+        self.shell = M.shell
+        self.rows = M.rows
+        self.team = M.team
+        self.cleanup = M.cleanup
         self.imag = M.imag or pencil.K.imag
 
     def __matmul__(self, X: Array) -> Array:
@@ -53,12 +57,16 @@ class StandardForm(Pencil):
 
     def __init__(self, given: Pencil) -> None:
         assert given.E
-        A, E, layout = given.A, given.E, given.layout
+        A = given.A
+        E = given.E
+        layout = given.layout
         self.structure = structure_of(A, E, given.mass_name)
-        K, self.differential = E.csr(), np.ones((layout.count, 1))
+        K = E.csr()
+        self.differential = np.ones((layout.count, 1))
         if self.structure:
             A, self.structure = with_pressure_fixed(A, self.structure)
-            rows, self.differential = A.csr(), ~self.structure.unknowns[:, None] * 1.0
+            rows = A.csr()
+            self.differential = ~self.structure.unknowns[:, None] * 1.0
             K = (
                 K
                 + masked(layout, rows, None, self.structure.unknowns)
@@ -69,7 +77,9 @@ class StandardForm(Pencil):
         self._groups = Groups(layout, Fill.of(layout, K, False))
         super().__init__(cast(Matrix, _Composed(self, A)), None, given.prefix, False, given.units)
         self.constrained = not self.team.all(not (self.structure and self.structure.constraints.any()))
-        self.restricts, self.dirichlet, self.mass_name = self.structure is not None, given.dirichlet, given.mass_name
+        self.restricts = self.structure is not None
+        self.dirichlet = given.dirichlet
+        self.mass_name = given.mass_name
         self._solver = self._factorised(self.K)
 
     def _factorised(self, K: Matrix) -> Action:
@@ -112,7 +122,8 @@ class StandardForm(Pencil):
         return None
 
     def _in_groups(self, K: Matrix) -> Action:
-        own, prefix = self._groups.copy(K), f"{self.prefix}mass_"
+        own = self._groups.copy(K)
+        prefix = f"{self.prefix}mass_"
         serial = own.team.size == 1 and not user_chose_preconditioner(prefix)
         direct = self._groups.each(lambda: solver_for(own, prefix, strategy="serial" if serial else None))
         return lambda B: self._groups.share_columns(direct, B.astype(complex, copy=False) if K.imag else B)
@@ -183,7 +194,10 @@ class StandardForm(Pencil):
         """Each is zero if it is rounding error: if it is small beside its terms, or refinement changes its digits."""
         if not self.structure:
             return super().feed_through(B, C)
-        B, C, algebraic, found = self.units.users_state(B), self.units.equation(C), 1 - self.differential, []
+        B = self.units.users_state(B)
+        C = self.units.equation(C)
+        algebraic = 1 - self.differential
+        found = []
 
         def direct_parts(solver: Action) -> list[Array]:
             Z, displaced = self._responses(C, solver)
@@ -199,7 +213,10 @@ class StandardForm(Pencil):
         """K (x', -z) = A x gives the algebraic unknowns z. W is filled in so that W^H B is W^H E `load`(B)."""
         if not self.structure:
             return V, W
-        A, E, V, W = self.given.A, self.given.E, self.units.state(V), self.units.users_equation(W)
+        A = self.given.A
+        E = self.given.E
+        V = self.units.state(V)
+        W = self.units.users_equation(W)
         assert E
         V = V - self._solver(self._unconstrained(A @ V)) * (1 - self.differential)
         W = self._unconstrained(self._adjoint_solver(E.adjoint_times(W)))
@@ -234,7 +251,7 @@ class StandardForm(Pencil):
 
     @cached_property
     def mass_scale(self) -> float:
-        """Of E^-1, in the sense of `Pencil`'s."""
+        """The scale of the mass matrix, as `Pencil` defines it."""
         x = noise(self.layout, 1)
         return (tall_norm(self.team, self.given.mass(x)) / tall_norm(self.team, x)) ** 0.5
 

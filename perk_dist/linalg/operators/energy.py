@@ -48,7 +48,9 @@ class _DualEnergy:
     """diag(K^-1, M), with as much of a `Matrix` as an inner product needs. `primal` has the mass matrix diag(K, M)."""
 
     def __init__(self, given: Pencil, primal: Pencil, positions: Array) -> None:
-        self.given, self.primal, self.velocities = given, primal, ~positions[:, None]
+        self.given = given
+        self.primal = primal
+        self.velocities = ~positions[:, None]
         self.scales = positions[:, None] * (given.E.diagonal().real if given.E else 1.0)
         primal.mild_mass = False  # it is solved with so often that a factorisation pays
 
@@ -62,7 +64,8 @@ class DualEnergyForm(Pencil):
     def __init__(self, given: Pencil, primal: Pencil, positions: Array) -> None:
         super().__init__(given.A, given.E, given.prefix, False, given.units)
         self.like(given)
-        self._positions, self.energy = positions[:, None], cast(Matrix, _DualEnergy(given, primal, positions))
+        self._positions = positions[:, None]
+        self.energy = cast(Matrix, _DualEnergy(given, primal, positions))
         # K^-1 cancels in the rows of y1, which leaves minus the adjoint of their columns.
         rows = masked(self.layout, given.A.csr(), ~positions, None)
         rows -= masked(self.layout, given.A.adjoint().csr(), positions, None)
@@ -124,8 +127,11 @@ def _transposed_with_stiffness_as_mass(side: Pencil) -> tuple[Pencil, Array] | N
 
 def _with_stiffness_as_mass(side: Pencil) -> tuple[Pencil, Array] | None:
     """The pencil and a mask of the positions, if those are half the unknowns and their K is positive definite."""
-    layout, team, cleanup = side.layout, side.team, side.A.cleanup
-    A, E = side.A.csr().copy(), (side.E or side.identity).csr().copy()
+    layout = side.layout
+    team = side.team
+    cleanup = side.A.cleanup
+    A = side.A.csr().copy()
+    E = (side.E or side.identity).csr().copy()
     A.eliminate_zeros()
     E.eliminate_zeros()
     positions = (np.diff(A.indptr) == 1) & (A.diagonal(layout.start) == 0) & (np.diff(E.indptr) == 1)
@@ -136,11 +142,14 @@ def _with_stiffness_as_mass(side: Pencil) -> tuple[Pencil, Array] | None:
     links = Matrix(cleanup, layout, sparse.csr_matrix(kinematics)).adjoint().csr()
     if not team.all(np.array_equal(np.diff(links.indptr), ~positions)):
         return None
-    position, factor = np.zeros(layout.count, int), np.ones(layout.count, links.dtype)
-    position[~positions], factor[~positions] = links.indices, links.data.conj()
+    position = np.zeros(layout.count, int)
+    factor = np.ones(layout.count, links.dtype)
+    position[~positions] = links.indices
+    factor[~positions] = links.data.conj()
 
     forces = -Matrix(cleanup, layout, masked(layout, A, ~positions, positions)).adjoint().csr().tocoo()
-    values, columns = forces.data / layout.at_columns(factor, forces.col), layout.at_columns(position, forces.col)
+    values = forces.data / layout.at_columns(factor, forces.col)
+    columns = layout.at_columns(position, forces.col)
     stiffness = sparse.csr_matrix((values, (forces.row, columns)), A.shape)
     mass = Matrix(cleanup, layout, stiffness + masked(layout, E, ~positions, None))
     if not mass.is_adjoint_of(mass, ASSEMBLY_ROUNDING):

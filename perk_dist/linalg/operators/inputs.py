@@ -82,7 +82,8 @@ def check_alike(team: Team, X: Any, name: str, own: slice | None = None) -> None
     if team.size == 1:
         return
     left, right = (np.cos(np.arange(size) * 2.4 + 1) for size in X.shape)  # 2.4 is close to the golden angle
-    moduli, digest = abs(X) @ abs(right), complex(left @ (X @ right))
+    moduli = abs(X) @ abs(right)
+    digest = complex(left @ (X @ right))
     high, low, size = team.max([digest.real + digest.imag, -digest.real - digest.imag, moduli @ abs(left)])
     if high + low > ALIKE * size and not team.all(own and np.count_nonzero(moduli[own]) == np.count_nonzero(moduli)):
         raise InputError(
@@ -99,7 +100,8 @@ def check_rank_in_reach(layout: Layout, X: Any, name: str) -> None:
         return
     entries = np.asarray((X != 0).sum(axis=0)).ravel()
     few = layout.team.sum(entries) <= SPARSE_COLUMN
-    found, first = sparse.coo_matrix(X[:, few]), np.full(few.sum(), layout.size)
+    found = sparse.coo_matrix(X[:, few])
+    first = np.full(few.sum(), layout.size)
     np.minimum.at(first, found.col[found.data != 0], found.row[found.data != 0].astype(np.int64) + layout.start)
     first = -layout.team.max(-first)
     if (rank := len(np.unique(first[first < layout.size]))) > LARGEST_BASIS:
@@ -115,7 +117,8 @@ def beyond_reach(name: str, rank: int) -> str:
 
 def local_rows(layout: Layout, value: Any, name: str) -> Any:
     """This process's rows, dense or CSR, of a matrix given whole, as each process's rows, or as a PETSc matrix."""
-    team, name = layout.team, label(value, name)
+    team = layout.team
+    name = label(value, name)
     if isinstance(value, PETSc.Mat):
         value = Rows(csr_rows(value), name)
     X = _checked(team, value, name)
@@ -124,7 +127,8 @@ def local_rows(layout: Layout, value: Any, name: str) -> Any:
     if not isinstance(value, Rows) and team.all(X.shape[0] == layout.size):
         check_alike(team, X, name, layout.rows)
         return X[layout.rows]
-    total, most = int(team.sum(X.shape[0])), int(team.max(X.shape[0]))
+    total = int(team.sum(X.shape[0]))
+    most = int(team.max(X.shape[0]))
     if total == layout.size and (isinstance(value, Rows) or not team.all(X.shape[0] == most)):
         raise InputError(f"the rows of {name} are not split over the processes like those of the operator")
     found = most if not isinstance(value, Rows) and team.all(X.shape[0] == most) else total
@@ -146,7 +150,8 @@ def square_rows(team: Team, value: Any, name: str, layout: Layout | None = None)
     """The layout of a square operator, and the operator as CSR rows or as the PETSc matrix or operator it is."""
     name = label(value, name)
     if isinstance(value, PETSc.Mat):
-        own, X = _petsc_layout(team, value, name), value
+        own = _petsc_layout(team, value, name)
+        X = value
     elif isinstance(value, LinearOperator):
         count, size = value.shape
         own = Layout.stacked(team, count)

@@ -20,8 +20,10 @@ from perk_dist.parallel.hashing import noise, sparse_checksum
 from perk_dist.parallel.layout import Layout
 
 Action = Callable[[Array], Any]
-# PETSc multiplies four columns in one pass over a matrix, in half the time. Setting that up pays from so many entries.
-PASS_COLUMNS, PASS_ENTRIES = 4, 1 << 15
+# PETSc multiplies so many columns in one pass over a matrix, in half the time.
+PASS_COLUMNS = 4
+# Setting that up pays from so many entries.
+PASS_ENTRIES = 1 << 15
 
 
 class Hints(NamedTuple):
@@ -38,13 +40,17 @@ class Matrix:
     """
 
     def __init__(self, cleanup: ExitStack, rows: Layout, data: Any, columns: Layout | None = None) -> None:
-        self.cleanup, self.rows, self.columns, self.team = cleanup, rows, columns or rows, rows.team
+        self.cleanup = cleanup
+        self.rows = rows
+        self.columns = columns or rows
+        self.team = rows.team
         self.hints = _hints(data) if isinstance(data, PETSc.Mat) else Hints()
         self.imag: Matrix | None = None
         if isinstance(data, LinearOperator):
             real = self.team.all(not is_complex(data))
             shell = Matrix.from_function(cleanup, rows, *_actions(rows, data, real), real=real)
-            data, self.imag = shell.mat, shell.imag
+            data = shell.mat
+            self.imag = shell.imag
         elif sparse.issparse(data) and is_complex(data):
             data, imag = _part(data, np.real), _part(data, np.imag)
             self.imag = None if self.team.all(not imag.nnz) else Matrix(cleanup, rows, imag, columns)
@@ -169,7 +175,7 @@ class Matrix:
         return csr_rows(self.mat) + 1j * self.imag.csr() if self.imag else csr_rows(self.mat)
 
     def moduli(self) -> "Matrix":
-        """Of the entries."""
+        """Returns the matrix of the moduli of its entries."""
         return Matrix(self.cleanup, self.rows, abs(self.csr()), self.columns)
 
     def diagonal(self) -> Array:
@@ -225,7 +231,7 @@ def gram_of(M: Matrix, factor: float) -> Matrix:
 
 
 def fingerprint(layout: Layout, X: Array) -> list[float]:
-    """Of a tall block. Numbers rather than a hash, as factors computed on other ranks may differ by rounding."""
+    """Returns numbers that tell a tall block. A hash would not do, as other ranks may round it differently."""
     return inner(layout.team, noise(layout, 2), X).ravel().view(float).tolist()
 
 
@@ -250,7 +256,7 @@ def _hints(A: PETSc.Mat) -> Hints:
 
 
 def _actions(layout: Layout, operator: LinearOperator, real: bool) -> tuple[Action, Action]:
-    """Of a SciPy operator and its adjoint. It needs whole vectors, so each is gathered on all ranks."""
+    """Returns the products with a SciPy operator and its adjoint, for which each vector is gathered on all ranks."""
     team = layout.team
     whole = team.all(operator.shape[0] == layout.size)
 
@@ -315,7 +321,8 @@ def _by_column(action: Callable[[PETSc.Vec, PETSc.Vec], None], X: Array, x: PETS
 
 class _Shell:
     def __init__(self, function: Action, transposed: Action | None) -> None:
-        self.function, self.transposed = function, transposed
+        self.function = function
+        self.transposed = transposed
 
     def mult(self, _: PETSc.Mat, x: PETSc.Vec, y: PETSc.Vec) -> None:
         y.array[:] = self.function(x.array_r[:, None].copy())[:, 0]

@@ -36,14 +36,21 @@ class Pencil:
     def __init__(self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool, units: Units | None = None) -> None:
         self.units = units or Units()
         # What is known of the user's E.
-        self.definite, self.mild_mass, self.mass_name = True, True, "E"
+        self.definite = True
+        self.mild_mass = True
+        self.mass_name = "E"
         self.dirichlet: Dirichlet | None = None
         self.viscous = False  # whether a diffusion has been added to A; see `equations.viscosity`
         self.dtype: type = complex if A.imag or (E and E.imag) else float  # of the states
-        self.A, self.E, self.prefix, self.symmetric = A, E, prefix, symmetric
+        self.A = A
+        self.E = E
+        self.prefix = prefix
+        self.symmetric = symmetric
         # A kept basis is orthonormal in `energy`, and projects `tested`, which is energy E^-1 A.
-        self.energy, self.tested = E, A
-        self.layout, self.team = A.rows, A.team
+        self.energy = E
+        self.tested = A
+        self.layout = A.rows
+        self.team = A.team
         self._operators: dict[object, Matrix] = {}
         self.means: dict[Matrix, complex] = {}  # the multiples of other operators that A contains
         self._variants: dict[object, Pencil] = {}
@@ -53,8 +60,11 @@ class Pencil:
 
     def like(self, other: "Pencil") -> "Pencil":
         """Takes over what is known of the mass matrix, and of any added diffusion."""
-        self.definite, self.mass_name, self.dirichlet = other.definite, other.mass_name, other.dirichlet
-        self.mild_mass, self.viscous = other.mild_mass, other.viscous
+        self.definite = other.definite
+        self.mass_name = other.mass_name
+        self.dirichlet = other.dirichlet
+        self.mild_mass = other.mild_mass
+        self.viscous = other.viscous
         return self
 
     def users_mass(self, X: Array) -> Array:
@@ -103,7 +113,8 @@ class Pencil:
     @cached_property
     def _mass_solver(self) -> Action:
         assert self.E
-        bands, prefix = self.resolvents.bands, f"{self.prefix}mass_"
+        bands = self.resolvents.bands
+        prefix = f"{self.prefix}mass_"
         E = bands[0] if bands and not user_chose_preconditioner(prefix) else None
         banded = None if E is None else Partitioned(self.layout, E)
         # The parallel direct solvers take several times as long for a solve on one process.
@@ -156,7 +167,7 @@ class Pencil:
 
     @cached_property
     def metric(self) -> Matrix:
-        """Of the user's norm."""
+        """The matrix of the inner product that gives the user's norm."""
         if self.units.states is None:
             return self.identity
         return Matrix(self.A.cleanup, self.layout, identity_rows(self.layout).multiply(self.units.states**2).tocsr())

@@ -24,9 +24,10 @@ def bands_of(layout: Layout, rows: sparse.csr_matrix) -> Array | None:
 
 
 def shifted_bands(pole: complex, E: Array | None, A: Array) -> Array:
-    """Of pole E - A."""
+    """Returns the bands of pole E - A."""
     mass = narrowed(pole) * (np.ones((1, 1)) if E is None else E)
-    width, reach = max(len(A), len(mass)) // 2, len(mass) // 2
+    width = max(len(A), len(mass)) // 2
+    reach = len(mass) // 2
     bands = np.zeros((2 * width + 1, A.shape[1]), np.result_type(mass, A))
     np.negative(A, out=bands[width - len(A) // 2 :][: len(A)])
     bands[width - reach : width + reach + 1] += mass

@@ -23,12 +23,13 @@ class Fill(NamedTuple):
     @classmethod
     def of(cls, layout: Layout, pattern: sparse.csr_matrix, symmetric: bool) -> "Fill":
         """The factors are those of squares and cubes. LU takes twice the memory of Cholesky's method. Collective."""
-        entries, width = int(layout.team.sum(pattern.nnz)), _separator(layout, pattern)
+        entries = int(layout.team.sum(pattern.nnz))
+        width = _separator(layout, pattern)
         cholesky = cls(8 * (15 * width**2 + 10 * entries), 20.0 * width**3)
         return cholesky if symmetric else cholesky._by_lu()
 
     def doubled(self, symmetric: bool) -> "Fill":
-        """Of the complex matrix on that pattern, as a real one of twice the size, which is never symmetric."""
+        """Returns the fill of the complex matrix on that pattern, as an unsymmetric real one of twice the size."""
         real = self._by_lu() if symmetric else self
         return Fill(4 * real.bytes, 8 * real.operations)
 
@@ -38,11 +39,14 @@ class Fill(NamedTuple):
 
 def _separator(layout: Layout, pattern: sparse.csr_matrix) -> float:
     """From the widest level of breadth-first searches, which go on until they have seen half of the graph."""
-    team, n = layout.team, layout.size
+    team = layout.team
+    n = layout.size
     # Rows that reach much of the matrix are eliminated last, so they are left out.
     seen = np.diff(pattern.indptr) > 10 * n**0.5 + 100
     reached = crowded = int(team.sum(seen.sum()))
-    widest, levels, random = 0, 0, np.random.default_rng(0)
+    widest = 0
+    levels = 0
+    random = np.random.default_rng(0)
     for _ in range(SEARCHES):
         if 2 * reached > n or levels > MOST_LEVELS:
             break
@@ -50,7 +54,10 @@ def _separator(layout: Layout, pattern: sparse.csr_matrix) -> float:
         place = int(random.integers(n - reached)) - team.before(len(unseen))
         front = unseen[place : place + 1] if place >= 0 else unseen[:0]
         while (width := int(team.sum(len(front)))) and 2 * reached <= n and levels <= MOST_LEVELS:
-            seen[front], widest, reached, levels = True, max(widest, width), reached + width, levels + 1
+            seen[front] = True
+            widest = max(widest, width)
+            reached = reached + width
+            levels = levels + 1
             front = _neighbours(layout, pattern, front)
             front = front[~seen[front]]
     # A search from the inside goes both ways, so its levels are wider than a cut.
@@ -59,7 +66,8 @@ def _separator(layout: Layout, pattern: sparse.csr_matrix) -> float:
 
 def _neighbours(layout: Layout, pattern: sparse.csr_matrix, rows: Array) -> Array:
     """This rank's, of the rows of all ranks. Both count from its first row."""
-    starts, counts = pattern.indptr[rows], pattern.indptr[rows + 1] - pattern.indptr[rows]
+    starts = pattern.indptr[rows]
+    counts = pattern.indptr[rows + 1] - pattern.indptr[rows]
     places = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())
     found = np.unique(pattern.indices[places]).astype(np.int64)
     return np.unique(layout.team.deal(found, layout.owned(found))[0]) - layout.start

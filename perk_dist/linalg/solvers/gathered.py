@@ -15,12 +15,14 @@ class Gathered:
     """It serves as a PETSc preconditioner. The solutions of a singular matrix are NaN."""
 
     def __init__(self, matrix: Matrix) -> None:
-        self.matrix, self.team = matrix, matrix.team
+        self.matrix = matrix
+        self.team = matrix.team
         self.ends = matrix.rows.stops[:-1]
         self.factorise()
 
     def factorise(self) -> None:
-        parts, self.factors = self.team.gather(self.matrix.csr()), None
+        parts = self.team.gather(self.matrix.csr())
+        self.factors = None
         with self.matrix.team.together("a factorisation failed", local=True):
             if parts:
                 M = sparse.vstack(parts, "csr")

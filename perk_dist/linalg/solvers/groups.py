@@ -15,14 +15,17 @@ from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
 
 T = TypeVar("T")
-# Factorisations may take this part of the memory, and a group must have room for this many.
-MEMORY_PART, FEWEST_KEPT = 0.4, 3
+# Factorisations may take this part of the memory.
+MEMORY_PART = 0.4
+# A group must have room for this many, or it would make them anew all the time.
+FEWEST_KEPT = 3
 
 
 def dealt_rows(team: Team, rows: sparse.csr_matrix, starts: Array, stops: Array) -> sparse.csr_matrix:
     """Rank r gets the own rows from starts[r] to stops[r] of every rank, one below the other."""
     lengths = team.deal(np.diff(rows.indptr).astype(np.int64), stops - starts, starts)[0]
-    first, counts = rows.indptr[starts], rows.indptr[stops] - rows.indptr[starts]
+    first = rows.indptr[starts]
+    counts = rows.indptr[stops] - rows.indptr[starts]
     columns, values = (team.deal(part, counts, first)[0] for part in (rows.indices.astype(np.int64), rows.data))
     return sparse.csr_matrix((values, columns, np.append(0, np.cumsum(lengths))), (len(lengths), rows.shape[1]))
 

@@ -30,12 +30,14 @@ class _Merge:
     """Eliminates the couplings among the interfaces of adjacent runs of rows."""
 
     def __init__(self, parts: list[_Interface], width: int) -> None:
-        start, stop = parts[0].start, parts[-1].stop
+        start = parts[0].start
+        stop = parts[-1].stop
         own = np.concatenate([part.own for part in parts])
         needs = np.setdiff1d(np.concatenate([part.needs for part in parts]), own)
         place = {index: position for position, index in enumerate([*own, *needs])}
         self.wanted = [np.array([place[index] for index in part.needs], dtype=int) for part in parts]
-        system, row = np.eye(len(own), len(place), dtype=parts[0].S.dtype), 0
+        system = np.eye(len(own), len(place), dtype=parts[0].S.dtype)
+        row = 0
         for part, wanted in zip(parts, self.wanted):
             system[row : row + len(part.own), wanted] += part.S
             row += len(part.own)
@@ -49,7 +51,9 @@ class Partitioned:
     """Collective. A singular block shows as a solution that is not finite."""
 
     def __init__(self, layout: Layout, bands: Array) -> None:
-        self.team, count, width = layout.team, layout.count, len(bands) // 2
+        self.team = layout.team
+        count = layout.count
+        width = len(bands) // 2
         self.ends = np.union1d(np.arange(min(width, count)), np.arange(max(count - width, 0), count))
         k, end = np.nonzero(bands[:, self.ends])
         i = self.ends[end]
@@ -75,7 +79,8 @@ class Partitioned:
         return split(self._solve(join(B))) if is_complex(self.spikes) else self._solve(B)
 
     def _solve(self, B: Array) -> Array:
-        team, X = self.team, self.local(np.array(B, order="F"))
+        team = self.team
+        X = self.local(np.array(B, order="F"))
         g = [self.merges[0].solve(X[self.ends])]
         for child, below, merge in zip(team.children, self.merges, self.merges[1:]):
             g.append(merge.solve(np.vstack([g[-1][below.ends], team.receive(child)])))
@@ -105,12 +110,15 @@ def _dense_solver(D: Array) -> Callable[[Array], Array]:
 
 def _band_solver(bands: Array) -> Callable[[Array], Array]:
     """Solves in place with the diagonal block."""
-    width, count = len(bands) // 2, bands.shape[1]
+    width = len(bands) // 2
+    count = bands.shape[1]
     if count == 0:
         return lambda B: B
     gttrf, gttrs, gbtrf, gbtrs = get_lapack_funcs(("gttrf", "gttrs", "gbtrf", "gbtrs"), (bands,))
     if width == 1 and count > 2:
-        lower, diagonal, upper = bands[0, 1:], bands[1], bands[2, :-1]
+        lower = bands[0, 1:]
+        diagonal = bands[1]
+        upper = bands[2, :-1]
         if not is_complex(bands) and np.array_equal(lower, upper):
             d, e, indefinite = lapack.dpttrf(diagonal, upper)
             if not indefinite:

@@ -21,10 +21,13 @@ from perk_dist.linalg.solvers.strategies import SolveError, Strategy, solves_tra
 
 KEPT_FACTORISATIONS = 12
 # A factorisation of fewer operations takes under a second, and is not worth a trial of multigrid.
-MULTIGRID_OPERATIONS, MULTIGRID_ITERATIONS = 1e10, 50
+MULTIGRID_OPERATIONS = 1e10
+# Multigrid that needs more iterations than this does not suit the matrix.
+MULTIGRID_ITERATIONS = 50
 # A column by multigrid takes as long, for each entry of the matrix, as this many operations of a factorisation.
-# A column with the factors takes the second number for each of their bytes.
-MULTIGRID_COST, SUBSTITUTION_COST = 1500.0, 2.0
+MULTIGRID_COST = 1500.0
+# A column with the factors takes this many for each of their bytes.
+SUBSTITUTION_COST = 2.0
 # A complex pole may lie among the eigenvalues where others do not, so multigrid is given up only after so many.
 COMPLEX_FAILURES = 3
 # On meshes, a factorisation takes about as long as solves for this many columns.
@@ -35,7 +38,9 @@ class _Kept:
     """The resolvents of one group of ranks, the most recently used last."""
 
     def __init__(self, shifts: Shifts, bands: tuple[Array | None, Array, float] | None, first: Strategy = None) -> None:
-        self.shifts, self.bands, self.first = shifts, bands, first
+        self.shifts = shifts
+        self.bands = bands
+        self.first = first
         self.resolvents: dict[complex, Resolvent] = {}
         shifts.A.cleanup.callback(self.release)
 
@@ -88,19 +93,23 @@ class _Kept:
 
 
 class _Factorisations:
-    """Of the real or of the complex matrices. Groups of ranks hold them, and solve side by side."""
+    """The factorisations of the real or of the complex matrices. Groups of ranks hold them, and solve side by side."""
 
     def __init__(self, shifts: Shifts, fill: Fill, memory_part: float) -> None:
-        self.shifts, self.team, self.fill = shifts, shifts.team, fill
+        self.shifts = shifts
+        self.team = shifts.team
+        self.fill = fill
         self.groups = Groups(shifts.layout, fill, memory_part)
         self._held: dict[int, list[complex]] = defaultdict(list)  # by group, the most recently used last
 
     @cached_property
     def _own(self) -> _Kept:
-        groups, shifts = self.groups, self.shifts
+        groups = self.groups
+        shifts = self.shifts
         if groups.count > 1:
             with self.team.phase("factorise"):
-                A, E = groups.copy(shifts.A), shifts.E and groups.copy(shifts.E)
+                A = groups.copy(shifts.A)
+                E = shifts.E and groups.copy(shifts.E)
             shifts = Shifts(A, E, shifts.prefix, shifts.symmetric, shifts.stiffness)
         return _Kept(shifts, None, "serial" if shifts.team.size == 1 else None)
 
@@ -109,7 +118,9 @@ class _Factorisations:
         transposed: bool,
     ) -> tuple[list[Array], complex]:  # fmt: skip
         """Each block in its group. Also returns the pole that was used for the first."""
-        own, capacity, used = self._own, int(min(max(self.groups.room, 1), capacity)), [0j] * len(poles)
+        own = self._own
+        capacity = int(min(max(self.groups.room, 1), capacity))
+        used = [0j] * len(poles)
         for pole, group in zip(poles, groups):
             self._held[group] = [*(other for other in self._held[group] if other != pole), pole][-capacity:]
 
@@ -128,7 +139,8 @@ class _Factorisations:
 
     def assigned(self, poles: Sequence[complex], columns: Sequence[int]) -> list[int]:
         """For each pole, the group that would be done first with it. Local."""
-        loads, chosen = np.zeros(self.groups.count), [0] * len(poles)
+        loads = np.zeros(self.groups.count)
+        chosen = [0] * len(poles)
         loads[[*self._held]] = [len(held) / KEPT_FACTORISATIONS for held in self._held.values()]
         # Poles that one group has leave the least choice, then new ones, and then those that several have.
         for j in sorted(range(len(poles)), key=lambda j: len(self.holders(poles[j])) or 1.5):
@@ -148,7 +160,8 @@ class _Pool:
     """Factorisations that outlast a run, each with a copy of its matrices."""
 
     def __init__(self, cleanup: ExitStack) -> None:
-        self.cleanup, self._shared = cleanup, list[_Shared]()
+        self.cleanup = cleanup
+        self._shared = list[_Shared]()
 
     def find(self, shifts: Shifts) -> tuple[_Shared, bool]:
         """For these matrices, and whether it has their transposes."""
@@ -180,7 +193,9 @@ class Resolvents:
 
     def __init__(self, shifts: Shifts, pivoting: bool = False) -> None:
         """With `pivoting`, only factorisations are tried that pivot freely."""
-        self.shifts, self.team, self.capacity = shifts, shifts.team, KEPT_FACTORISATIONS
+        self.shifts = shifts
+        self.team = shifts.team
+        self.capacity = KEPT_FACTORISATIONS
         free = not (shifts.shell or user_chose_preconditioner(shifts.prefix))
         self.bands = _bands(shifts) if free and not pivoting else None
         self._whole = _Kept(shifts, self.bands) if self.bands or not free else None
@@ -214,7 +229,8 @@ class Resolvents:
     def _break_even(self, doubled: bool) -> float:
         """The columns after which a factorisation would have paid. It uses one group, and multigrid all ranks."""
         if doubled not in self._break_evens:
-            direct, entries = self._direct(doubled), float(self.team.sum(self.shifts.pattern.nnz)) * (1 + 3 * doubled)
+            direct = self._direct(doubled)
+            entries = float(self.team.sum(self.shifts.pattern.nnz)) * (1 + 3 * doubled)
             gain = MULTIGRID_COST * entries / direct.groups.count - SUBSTITUTION_COST * direct.fill.bytes
             columns = direct.fill.operations / gain if gain > 0 and direct.groups.room > 2 else math.inf
             self._break_evens[doubled] = columns if direct.fill.operations >= MULTIGRID_OPERATIONS else 0.0
@@ -227,7 +243,8 @@ class Resolvents:
         """
         if self._whole:
             return self._whole.get(pole, scale, self.capacity)
-        doubled, kept = self.shifts.is_complex(pole), self._multigrid.resolvents
+        doubled = self.shifts.is_complex(pole)
+        kept = self._multigrid.resolvents
         self._columns[pole] += columns
         may_try = pole in kept or (self._trials[doubled] and not self._direct(doubled).holders(pole))
         if may_try and self._columns[pole] < self._break_even(doubled) and self.shifts.has_diagonal(pole):
@@ -254,7 +271,8 @@ class Resolvents:
         """(p E - A)^-1 B, and the p that was used. The groups share the columns."""
         if resolvent := self._on_all_ranks(pole, scale, B.shape[1]):
             return self._solved(resolvent, B), resolvent.pole
-        direct, self.iterative = self._direct(self.shifts.is_complex(pole)), False
+        direct = self._direct(self.shifts.is_complex(pole))
+        self.iterative = False
         groups = direct.holders(pole) or direct.assigned([pole], [0])
         if self._columns[pole] >= FACTORISATION_COLUMNS:  # by now further copies would have paid
             groups = [*dict.fromkeys([*groups, *range(min(direct.groups.count, B.shape[1]))])]
@@ -275,8 +293,10 @@ class Resolvents:
             else:
                 left[self.shifts.is_complex(pole)].append(j)
         for doubled, places in left.items():
-            direct, self.iterative = self._direct(doubled), False
-            own, loads = [poles[j] for j in places], [self._typed(poles[j], blocks[j]) for j in places]
+            direct = self._direct(doubled)
+            self.iterative = False
+            own = [poles[j] for j in places]
+            loads = [self._typed(poles[j], blocks[j]) for j in places]
             groups = direct.assigned(own, [B.shape[1] for B in loads])
             yield from zip(places, direct.solve(own, loads, groups, scale, self.capacity, self._transposed)[0])
 
@@ -285,7 +305,7 @@ class Resolvents:
 
 
 def _bands(shifts: Shifts) -> tuple[Array | None, Array, float] | None:
-    """Of E and A, and a real part beyond which p E - A is diagonally dominant. None unless both are banded."""
+    """Returns the bands of E and A, if they have few, and a real part beyond which p E - A is diagonally dominant."""
     A = bands_of(shifts.layout, shifts.A.csr())
     E = bands_of(shifts.layout, shifts.E.csr()) if shifts.E and A is not None else None
     if A is None or (shifts.E and E is None):

@@ -26,8 +26,14 @@ class Shifts:
     """The matrices p E - A, which all have one pattern. `stiffness` is about the fastest rate."""
 
     def __init__(self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool, stiffness: float) -> None:
-        self.A, self.E, self.prefix, self.symmetric, self.stiffness = A, E, prefix, symmetric, stiffness
-        self.layout, self.team, self.shell = A.rows, A.team, A.shell or bool(E and E.shell)
+        self.A = A
+        self.E = E
+        self.prefix = prefix
+        self.symmetric = symmetric
+        self.stiffness = stiffness
+        self.layout = A.rows
+        self.team = A.team
+        self.shell = A.shell or bool(E and E.shell)
 
     def mass(self, X: Array) -> Array:
         return self.E @ X if self.E else X
@@ -57,7 +63,7 @@ class Shifts:
         return self.team.share(np.exp(-0.5j * (np.angle(pole) + np.angle(fast))))
 
     def real_part(self, pole: complex, phase: complex) -> sparse.csr_matrix:
-        """Of phase (p E - A), for the real and for the imaginary parts of a vector."""
+        """Returns the real form of phase (p E - A), for the real and for the imaginary parts of a vector."""
         return sparse.kron((phase * self._entries(pole)).real, sparse.identity(2), "csr")
 
     def rows(self, pole: complex, phase: complex = 1.0) -> sparse.csr_matrix:
@@ -71,12 +77,10 @@ class Resolvent:
     def __init__(
         self, cleanup: ExitStack, shifts: Shifts, pole: complex, bands: Array | None, strategy: Strategy
     ) -> None:
-        self.cleanup, self.shifts, self.pole, self.strategy = (
-            cleanup,
-            shifts,
-            narrowed(pole),
-            strategy,
-        )
+        self.cleanup = cleanup
+        self.shifts = shifts
+        self.pole = narrowed(pole)
+        self.strategy = strategy
         self.doubled = shifts.is_complex(pole)
         layout = doubled(shifts.layout) if self.doubled else shifts.layout
         # Multigrid cannot take the real form of a complex matrix. It takes the real part, turned so as to dominate.
@@ -96,7 +100,8 @@ class Resolvent:
         """To another pole, if that can keep the analysis of the pattern."""
         if self.matrix.shell or not self.solver.direct or self.doubled != self.shifts.is_complex(pole):
             return False
-        self.pole, rows = narrowed(pole), self.shifts.rows(pole)
+        self.pole = narrowed(pole)
+        rows = self.shifts.rows(pole)
         self.matrix.assign(rows)
         self.solver.refactorise()
         return True
@@ -119,14 +124,16 @@ class Resolvent:
         def once(B: Array) -> Array:
             return join(self.solver.transposed(split(B.conj()))).conj() if self.doubled else self.solver.transposed(B)
 
-        X, (A, E) = once(B), (self.shifts.A, self.shifts.E)
+        X = once(B)
+        (A, E) = (self.shifts.A, self.shifts.E)
         if EPS * self.shifts.stiffness > REFINE_ABOVE * abs(self.pole):
             X += once(B - self.pole * (E.adjoint_times(X) if E else X) + A.adjoint_times(X))
         return X
 
     def check(self, scale: float) -> None:
         """Raises unless a random system is solved well and the pole is clear of the spectrum."""
-        team, x = self.shifts.team, noise(self.shifts.layout, 1)
+        team = self.shifts.team
+        x = noise(self.shifts.layout, 1)
         x, b = (split(v) if self.doubled else v for v in (x, self.shifts.mass(x)))
         y = self.solver(b)
         size = tall_norm(team, y)

@@ -15,8 +15,10 @@ from perk_dist.parallel.hashing import noise
 
 # In units of |A| / |E|. A regular pencil may look singular at one end, as one of a high index does, but not at all.
 SHIFTS = (1.7e-8, 2.3e-4, 1.3, 3.1e4)
-# The diagonal is moved by this part of each row so that it can be factorised. Null vectors lose four digits more.
-NUDGE, NULL = 1e-13, 1e-9
+# The diagonal is moved by this part of each row so that it can be factorised.
+NUDGE = 1e-13
+# Null vectors lose four digits more.
+NULL = 1e-9
 
 
 def undetermined_unknown(A: Matrix, E: Matrix) -> int | None:
@@ -35,7 +37,9 @@ def undetermined_unknown(A: Matrix, E: Matrix) -> int | None:
 
 def _null_vector(M: Matrix) -> Array | None:
     """By inverse iteration. Every row of M x must cancel, which is a test in any units (Oettli and Prager, 1964)."""
-    layout, team, rows = M.rows, M.team, M.csr()
+    layout = M.rows
+    team = M.team
+    rows = M.csr()
     sums = np.asarray(abs(rows).sum(axis=1))
     sums = np.where(sums > 0, sums, 1.0)
     nudged = on_one_pattern(layout, rows + identity_rows(layout).multiply(NUDGE * sums * (3 + noise(layout, 1))))[0]

@@ -85,8 +85,11 @@ class Solver:
         nearby: Matrix | None = None,
     ) -> None:
         """The preconditioner is made from any matrix that is `nearby`."""
-        self._iterations, self._nearby = iterations, nearby or matrix
-        self.matrix, self.prefix, self.team = matrix, prefix, matrix.team
+        self._iterations = iterations
+        self._nearby = nearby or matrix
+        self.matrix = matrix
+        self.prefix = prefix
+        self.team = matrix.team
         self.own: Partitioned | Gathered | None = banded  # a direct solver that takes whole blocks
         self._set_up(symmetric, mass, strategy, None)
         for workspace in MORE_WORKSPACE:
@@ -98,7 +101,8 @@ class Solver:
         self.direct = self.ksp.getType() == "preonly"
 
     def _set_up(self, symmetric: bool, mass: bool, strategy: Strategy, workspace: int | None) -> None:
-        matrix, prefix = self.matrix, self.prefix
+        matrix = self.matrix
+        prefix = self.prefix
         self.ksp = PETSc.KSP().create(self.team.comm)
         matrix.cleanup.callback(self.ksp.destroy)
         self.pc = self.ksp.getPC()
@@ -143,7 +147,9 @@ class Solver:
 
     def _choose(self, symmetric: bool, mass: bool, strategy: Strategy) -> str:
         """Sets the defaults, which PETSc's options may then change. Returns the reason for them."""
-        ksp, pc, matrix = self.ksp, self.pc, self.matrix
+        ksp = self.ksp
+        pc = self.pc
+        matrix = self.matrix
         chosen = PETSc.Options(self.prefix).getString("pc_type", "")
         if self.own:
             self._use_own(self.own)
