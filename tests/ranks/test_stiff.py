@@ -167,7 +167,7 @@ def test_bad_varying_data(equation, cause):
         solve(equation, (0, 1))
 
 
-def test_a_stiff_reaction_takes_no_more_steps():
+def test_a_stiff_reaction_takes_no_more_steps(without_rounds):
     """The sources make a(t) u v^T the solution."""
     A, B, u, v = laplacian(m), laplacian(n), np.sin(np.pi * x), 4 * y * (1 - y)
 

@@ -5,6 +5,7 @@ rounding. Multiplying those rows by K leaves the states as they are, makes E = d
 The transposed system, which the observability Gramian and a Riccati equation have, takes the dual norm diag(K^-1, M).
 """
 
+from collections.abc import Iterator, Sequence
 from functools import cached_property
 from typing import cast
 
@@ -18,6 +19,8 @@ from perk_dist.linalg.operators.constraints import masked
 from perk_dist.linalg.operators.matrices import Matrix, weighted_sum
 from perk_dist.linalg.operators.pencil import ASSEMBLY_ROUNDING, Pencil
 from perk_dist.linalg.operators.units import Units
+from perk_dist.linalg.solvers.condensed import kinematics
+from perk_dist.linalg.solvers.resolvents import Resolvents
 from perk_dist.parallel.hashing import noise
 
 
@@ -30,6 +33,7 @@ class EnergyForm(Pencil):
         super().__init__(units.matrix(energy.A), units.matrix(energy.E), given.prefix, False, units)
         self.given = given
         self.like(energy)
+        self.mild_mass = False  # each solve takes one with it, so a factorisation pays
 
     def load(self, X: Array) -> Array:
         return self.units.state(self.given.load(X))
@@ -42,6 +46,21 @@ class EnergyForm(Pencil):
 
     def users_operator(self, X: Array) -> Array:
         return self.given.A @ self.units.users_state(X)
+
+    @cached_property
+    def resolvents(self) -> Resolvents:
+        """Those of the user's form, which are condensed. Both forms have the same E^-1 A."""
+        return self.given.resolvents
+
+    def solve(self, pole: complex, B: Array, scale: float) -> tuple[Array, complex]:
+        X, moved = super().solve(pole, self.users_mass(self.solve_mass(B)), scale)
+        return self.units.state(X), moved
+
+    def solve_each(
+        self, poles: Sequence[complex], blocks: Sequence[Array], scale: float
+    ) -> Iterator[tuple[int, Array]]:
+        for j, X in super().solve_each(poles, [self.users_mass(self.solve_mass(B)) for B in blocks], scale):
+            yield j, self.units.state(X)
 
 
 class _DualEnergy:
@@ -128,24 +147,14 @@ def _transposed_with_stiffness_as_mass(side: Pencil) -> tuple[Pencil, Array] | N
 def _with_stiffness_as_mass(side: Pencil) -> tuple[Pencil, Array] | None:
     """The pencil and a mask of the positions, if those are half the unknowns and their K is positive definite."""
     layout = side.layout
-    team = side.team
     cleanup = side.A.cleanup
-    A = side.A.csr().copy()
-    E = (side.E or side.identity).csr().copy()
-    A.eliminate_zeros()
-    E.eliminate_zeros()
-    positions = (np.diff(A.indptr) == 1) & (A.diagonal(layout.start) == 0) & (np.diff(E.indptr) == 1)
-    if 2 * team.sum(positions.sum()) != layout.size:
+    if not (links := kinematics(side.A, side.E)):
         return None
-    # Each velocity must be the derivative of one position, times a factor.
-    kinematics = masked(layout, A, positions, ~positions).multiply(1 / E.diagonal(layout.start).real[:, None])
-    links = Matrix(cleanup, layout, sparse.csr_matrix(kinematics)).adjoint().csr()
-    if not team.all(np.array_equal(np.diff(links.indptr), ~positions)):
-        return None
-    position = np.zeros(layout.count, int)
-    factor = np.ones(layout.count, links.dtype)
-    position[~positions] = links.indices
-    factor[~positions] = links.data.conj()
+    A = side.A.csr()
+    E = (side.E or side.identity).csr()
+    positions, position, factor = links
+    # Each velocity is the derivative of one position, times this factor.
+    factor = factor / layout.at_columns(E.diagonal(layout.start).real, position)
 
     forces = -Matrix(cleanup, layout, masked(layout, A, ~positions, positions)).adjoint().csr().tocoo()
     values = forces.data / layout.at_columns(factor, forces.col)

@@ -14,6 +14,7 @@ from perk_dist.arrays import Array, narrowed
 from perk_dist.linalg.blocks.tall import beside
 from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.linalg.solvers.bands import bands_of, gershgorin_bound, shifted_bands
+from perk_dist.linalg.solvers.condensed import Condensed, CondensedResolvent, condensed
 from perk_dist.linalg.solvers.fill import Fill
 from perk_dist.linalg.solvers.groups import MEMORY_PART, Groups
 from perk_dist.linalg.solvers.shifts import Resolvent, Shifts
@@ -43,6 +44,11 @@ class _Kept:
         self.first = first
         self.resolvents: dict[complex, Resolvent] = {}
         shifts.A.cleanup.callback(self.release)
+
+    @cached_property
+    def condensed(self) -> Condensed | None:
+        """A band is cheap as it is, and the user's preconditioner is meant for the user's matrix."""
+        return None if self.bands or user_chose_preconditioner(self.shifts.prefix) else condensed(self.shifts)
 
     def get(self, pole: complex, scale: float, capacity: int) -> Resolvent:
         if pole not in self.resolvents:
@@ -76,7 +82,10 @@ class _Kept:
             dominant = self.bands and moved.real > self.bands[2] + 1e-3 * scale and not moved.imag
             with ExitStack() as cleanup:
                 try:
-                    resolvent = Resolvent(cleanup, self.shifts, moved, bands, strategy)
+                    if self.condensed:
+                        resolvent: Resolvent = CondensedResolvent(cleanup, self.condensed, moved, strategy)
+                    else:
+                        resolvent = Resolvent(cleanup, self.shifts, moved, bands, strategy)
                     if bands is None or not dominant:
                         with resolvent.solver.limited(MULTIGRID_ITERATIONS if strategy == "multigrid" else None):
                             resolvent.check(scale)
@@ -217,7 +226,8 @@ class Resolvents:
         if real := self._factorisations.get(False):
             return real.fill
         with self.team.phase("factorise"):
-            return Fill.of(self.shifts.layout, self.shifts.pattern, self.shifts.symmetric)
+            shifts = form.shifts if (form := self._multigrid.condensed) else self.shifts
+            return Fill.of(shifts.layout, shifts.pattern, shifts.symmetric)
 
     def _direct(self, doubled: bool) -> _Factorisations:
         if doubled not in self._factorisations:

@@ -23,11 +23,14 @@ REFINE_ABOVE = 1e-8
 
 
 class Shifts:
-    """The matrices p E - A, which all have one pattern. `stiffness` is about the fastest rate."""
+    """The matrices p E - A, or p^2 M + p E - A, which all have one pattern. `stiffness` is about the fastest rate."""
 
-    def __init__(self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool, stiffness: float) -> None:
+    def __init__(
+        self, A: Matrix, E: Matrix | None, prefix: str, symmetric: bool, stiffness: float, M: Matrix | None = None
+    ) -> None:
         self.A = A
         self.E = E
+        self.M = M
         self.prefix = prefix
         self.symmetric = symmetric
         self.stiffness = stiffness
@@ -38,20 +41,29 @@ class Shifts:
     def mass(self, X: Array) -> Array:
         return self.E @ X if self.E else X
 
+    def beside_pole(self, pole: complex, X: Array, transposed: bool = False) -> Array:
+        """Returns (p M + E) X, which the pole multiplies; or the same with the transposes of real matrices."""
+        times = Matrix.adjoint_times if transposed else Matrix.__matmul__
+        EX = times(self.E, X) if self.E else X
+        return EX + pole * times(self.M, X) if self.M else EX
+
     def is_complex(self, pole: complex) -> bool:
-        return bool(pole.imag or self.A.imag or (self.E and self.E.imag))
+        return bool(pole.imag or any(N and N.imag for N in (self.A, self.E, self.M)))
 
     @cached_property
     def _aligned(self) -> list[sparse.csr_matrix]:
-        return on_one_pattern(self.layout, self.E.csr() if self.E else identity_rows(self.layout), self.A.csr())
+        E = self.E.csr() if self.E else identity_rows(self.layout)
+        return on_one_pattern(self.layout, E, self.A.csr(), *([self.M.csr()] if self.M else []))
 
     @property
     def pattern(self) -> sparse.csr_matrix:
         return self._aligned[0]
 
     def _entries(self, pole: complex) -> sparse.csr_matrix:
-        E, A = self._aligned
-        return sparse.csr_matrix((narrowed(pole) * E.data - A.data, E.indices, E.indptr), E.shape)
+        E, A, *M = self._aligned
+        pole = narrowed(pole)
+        values = pole * (E.data + pole * M[0].data if M else E.data) - A.data
+        return sparse.csr_matrix((values, E.indices, E.indptr), E.shape)
 
     def has_diagonal(self, pole: complex) -> bool:
         """Multigrid's smoothers divide by it. A saddle point has zeros there."""
@@ -125,16 +137,16 @@ class Resolvent:
             return join(self.solver.transposed(split(B.conj()))).conj() if self.doubled else self.solver.transposed(B)
 
         X = once(B)
-        (A, E) = (self.shifts.A, self.shifts.E)
-        if EPS * self.shifts.stiffness > REFINE_ABOVE * abs(self.pole):
-            X += once(B - self.pole * (E.adjoint_times(X) if E else X) + A.adjoint_times(X))
+        shifts = self.shifts
+        if EPS * shifts.stiffness > REFINE_ABOVE * abs(self.pole):
+            X += once(B - self.pole * shifts.beside_pole(self.pole, X, True) + shifts.A.adjoint_times(X))
         return X
 
     def check(self, scale: float) -> None:
         """Raises unless a random system is solved well and the pole is clear of the spectrum."""
         team = self.shifts.team
         x = noise(self.shifts.layout, 1)
-        x, b = (split(v) if self.doubled else v for v in (x, self.shifts.mass(x)))
+        x, b = (split(v) if self.doubled else v for v in (x, self.shifts.beside_pole(self.pole, x)))
         y = self.solver(b)
         size = tall_norm(team, y)
         if not size * scale < 1e7 * tall_norm(team, x):
@@ -147,7 +159,7 @@ class Resolvent:
 
     def _apply(self, Y: Array) -> Array:
         X = join(Y) if self.doubled else Y
-        product = self.shifts.mass(self.pole * X)
+        product = self.shifts.beside_pole(self.pole, self.pole * X)
         product -= self.shifts.A @ X
         return split(product) if self.doubled else product
 
