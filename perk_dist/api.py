@@ -2,7 +2,9 @@
 
 # ruff: noqa: F401
 from perk_dist.control.equations import feedback, lyapunov, riccati
-from perk_dist.control.reduction import ReducedModel, balanced_truncation
+from perk_dist.control.model import ReducedModel
+from perk_dist.control.optimal import OptimalGain, kalman, lqr
+from perk_dist.control.reduction import balanced_truncation
 from perk_dist.equations.equation import Coupled, Equation, TensorEquation, wave
 from perk_dist.equations.lindblad import lindblad
 from perk_dist.equations.second_order import second_order

@@ -22,6 +22,12 @@ class InputError(PerkError, ValueError):
     exit_code = 2
 
 
+class MissingTimeError(InputError, KeyError):
+    """A result has nothing at the time that was asked for."""
+
+    __str__ = Exception.__str__  # a KeyError would put the message in quotes
+
+
 class ComputationError(PerkError, RuntimeError):
     """The computation failed: a blow-up, a failed solve or write, a tolerance out of reach.
 

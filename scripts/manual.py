@@ -22,7 +22,7 @@ SECTIONS = {
     "Equations": "Equation TensorEquation Coupled wave lyapunov riccati lindblad second_order Varying",
     "Terms": "Source Product Pointwise Polynomial Entrywise",
     "Matrices and tensors": "LowRank Tucker",
-    "Control": "feedback balanced_truncation ReducedModel",
+    "Control": "lqr kalman OptimalGain feedback balanced_truncation ReducedModel",
     "Methods": "Tableau phi krylov_bounds",
     "Errors": "PerkError InputError ComputationError Stopped PerkWarning",
 }
@@ -72,7 +72,7 @@ def refresh(page):
 
 
 def _signature(name, item):
-    if inspect.isclass(item) and (issubclass(item, Exception) or name in ("Result", "ReducedModel")):
+    if inspect.isclass(item) and (issubclass(item, Exception) or name in ("Result", "ReducedModel", "OptimalGain")):
         return name
     given = inspect.signature(item)
     plain = [p.replace(annotation=p.empty) for p in given.parameters.values() if p.name != "self"]
@@ -110,7 +110,7 @@ def reference():
                 f"`{_signature(name, item)}`",
                 *map(_paragraph, inspect.getdoc(item).split("\n\n")),
             ]
-            if name in ("LowRank", "Tucker", "Result", "ReducedModel"):
+            if name in ("LowRank", "Tucker", "Result", "ReducedModel", "OptimalGain"):
                 parts.append("\n".join(["| Member | Gives |", "|---|---|", *_members(item)]))
     return "\n\n".join(parts) + "\n"
 

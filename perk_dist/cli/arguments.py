@@ -31,7 +31,7 @@ _PLANT = """a problem file, with paths relative to it:
   B = "B.mtx"
   C = "C.mtx"
   [reduce]             # the flags of these names override it
-  order = 20           # or tolerance; horizon; kind"""
+  order = 20           # or tolerance; horizon; kind; match_dc"""
 
 
 class _Parser(argparse.ArgumentParser):
@@ -85,6 +85,7 @@ def parser() -> argparse.ArgumentParser:
     reduce.add_argument("--tolerance", type=float, metavar="TOL", help="on the error, over the largest Hankel value")
     reduce.add_argument("--horizon", type=float, metavar="T", help="fit the response up to this time only")
     reduce.add_argument("--kind", help="lyapunov, or lqg, which also takes an unstable plant")
+    reduce.add_argument("--match-dc", action="store_true", default=None, help="keep the plant's static gain")
     reduce.add_argument(
         "--frequencies", type=int, default=40, metavar="N",
         help="compare with the plant at so many, with a factorisation for each (default: 40)",

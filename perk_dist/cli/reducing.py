@@ -14,7 +14,8 @@ from perk_dist.arrays import Array
 from perk_dist.cli.export import write_arrays
 from perk_dist.cli.plots import save_picture
 from perk_dist.control.hankel import make_aim
-from perk_dist.control.reduction import ReducedModel, opened, truncate
+from perk_dist.control.model import ReducedModel
+from perk_dist.control.reduction import opened, reduced
 from perk_dist.errors import InputError
 from perk_dist.parallel.team import Team
 from perk_dist.problem.file import parse
@@ -34,9 +35,8 @@ def reduce_command(team: Team, arguments: Namespace) -> None:
     began = time.monotonic()
     out = arguments.out
     tables = team.decide(parse, arguments.file, True)
-    flags = {
-        key: value for key in ("order", "tolerance", "horizon", "kind") if (value := vars(arguments)[key]) is not None
-    }
+    keys = ("order", "tolerance", "horizon", "kind", "match_dc")
+    flags = {key: value for key in keys if (value := vars(arguments)[key]) is not None}
     aim = make_aim(**tables.get("reduce", {}) | flags)
     table = tables["equation"]
     if arguments.frequencies < 0:
@@ -49,14 +49,14 @@ def reduce_command(team: Team, arguments: Namespace) -> None:
         A, B, C, E = load_plant(read, table)
         D = read.small(table, "feedthrough" if "M" in table or "feedthrough" in table else "D", None)
     with opened(A, B, C, E, D, team.comm) as plant:
-        model = truncate(plant, aim)
+        model = reduced(plant, aim, table.get("discrete", False))
         seconds = time.monotonic() - began
         team.decide(partial(out.mkdir, parents=True, exist_ok=True))
         for name, block in {"V": model.V, "W": model.W}.items():
             write_rows(plant.layout, out / f"{name}.npy", block, f"cannot write to {out}")
         team.decide(_write_model, model, out)
         frequencies = team.decide(_frequencies, model, arguments.frequencies)
-        response = plant.response(frequencies)
+        response = plant.response(np.exp(1j * frequencies) if model.discrete else 1j * frequencies)
     errors = np.linalg.norm(response - model.response(frequencies), 2, (1, 2)) if len(frequencies) else frequencies
     doubts = [*model.warnings, *team.decide(_write_pictures, model, frequencies, response, errors, out)]
     if team.rank == 0:
@@ -81,11 +81,13 @@ def _write_model(model: ReducedModel, out: Path) -> None:
 def _frequencies(model: ReducedModel, count: int) -> Array:
     """Evenly spread on a logarithmic scale; but a third are resonances, if the model has so many."""
     poles = np.linalg.eigvals(model.A)
+    poles = np.log(poles[poles != 0] + 0j) if model.discrete else poles
     if not (count and (poles := poles[poles != 0]).size):
         return np.zeros(0)
     resonances = np.unique(abs(poles.imag[abs(poles.imag) > 2 * abs(poles.real)]))[: count // 3]
-    ends = abs(poles).min() / FREQUENCY_MARGIN, abs(poles).max() * FREQUENCY_MARGIN
-    return np.union1d(np.geomspace(*ends, count - len(resonances)), resonances)
+    highest = math.pi if model.discrete else abs(poles).max() * FREQUENCY_MARGIN
+    lowest = min(abs(poles).min(), highest) / FREQUENCY_MARGIN
+    return np.union1d(np.geomspace(lowest, highest, count - len(resonances)), resonances)
 
 
 def _write_pictures(model: ReducedModel, frequencies: Array, response: Array, errors: Array, out: Path) -> list[str]:

@@ -18,7 +18,7 @@ import numpy as np
 from perk_dist.arrays import EPS, Array, adjoint, finite, narrowed, pad
 from perk_dist.control.balanced import Balanced, Hankel
 from perk_dist.control.hankel import HANKEL_ROUNDING, Aim, Cut
-from perk_dist.control.plant import Plant
+from perk_dist.control.plant import Plant, refined_solve
 from perk_dist.linalg.blocks.tall import beside, combine, inner
 from perk_dist.linalg.solvers.resolvents import FACTORISATION_COLUMNS, KEPT_FACTORISATIONS, Resolvents
 
@@ -38,10 +38,6 @@ COSTLY_COLUMNS = 25
 GUIDING_PART = 1e-5
 # What the model says is lacking counts for no more than so many rounds have gained, if its poles gain nothing.
 TRUSTED_ROUNDS = 3
-# The solves of a plant with up to so many states are refined so often. It may be in a form such as the companion one,
-# whose states differ by dozens of decades, and its solves cost next to nothing.
-REFINED_STATES = 1000
-REFINEMENTS = 2
 # A mode has been found once it stays within this part of its modulus from one round to the next.
 SETTLED_MODE = 1e-7
 
@@ -68,7 +64,7 @@ class _Factor:
         Returns the new columns, the solution for the further right-hand sides `also`, and the pole that was used.
         """
         width = self.remaining.shape[1]
-        solved, pole = self._solve(narrowed(pole), beside(self.remaining, also))
+        solved, pole = refined_solve(self.resolvents, narrowed(pole), beside(self.remaining, also))
         X = solved[:, :width]
         rate = 2 * pole.real
         if self.real and pole.imag:
@@ -79,14 +75,6 @@ class _Factor:
             new = X
         self.remaining = self.remaining - rate * self.resolvents.shifts.mass(new[:, :width])
         return math.sqrt(rate) * new, solved[:, width:], pole
-
-    def _solve(self, pole: complex, B: Array) -> tuple[Array, complex]:
-        """Returns (p E - A)^-1 B and p. Refinement makes the error small in each equation, whatever the units."""
-        shifts = self.resolvents.shifts
-        X, used = self.resolvents.solve(pole, B, 0.0)
-        for _ in range(REFINEMENTS if shifts.layout.size <= REFINED_STATES else 0):
-            X += self.resolvents.solve(pole, B - used * shifts.mass(X) + shifts.A @ X, 0.0)[0]
-        return X, used
 
     def times(self, C: Array) -> Array:
         """Returns the factor times the small matrix C."""

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perk_dist.arrays import EPS, Array
+from perk_dist.errors import InputError
 from perk_dist.integrate.settings import choice, count, positive
 
 REDUCTION_KINDS = ("lyapunov", "lqg")
@@ -28,20 +29,26 @@ class Aim(NamedTuple):
     tolerance: float | None
     horizon: float
     kind: str
+    match_dc: bool = False
 
     @property
     def is_plain(self) -> bool:
         return self.kind == "lyapunov" and self.horizon == math.inf
 
 
-def make_aim(order: Any = None, tolerance: Any = None, horizon: Any = math.inf, kind: Any = "lyapunov") -> Aim:
-    """Local."""
+def make_aim(
+    order: Any = None, tolerance: Any = None, horizon: Any = math.inf, kind: Any = "lyapunov", match_dc: Any = False
+) -> Aim:
+    """Returns the checked aim. Local."""
+    if match_dc not in (True, False):
+        raise InputError(f"match_dc must be true or false, not {match_dc!r}")
     tolerance = DEFAULT_MODEL_TOLERANCE if order is None and tolerance is None else tolerance
     return Aim(
         count(order, "the order"),
         None if tolerance is None else positive(tolerance, "the tolerance"),
         math.inf if horizon == math.inf else positive(horizon, "the horizon"),
         choice(kind, REDUCTION_KINDS, "kind"),
+        bool(match_dc),
     )
 
 

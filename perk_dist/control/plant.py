@@ -33,6 +33,11 @@ from perk_dist.parallel.team import Team
 
 # A dense matrix of so many rows is balanced within milliseconds.
 MOST_BALANCED_STATES = 400
+# The solves of a plant with up to so many states are refined. It may be in a form such as the companion one, whose
+# states differ by dozens of decades, and its solves cost next to nothing.
+REFINED_STATES = 1000
+# So many rounds of that reach the rounding errors of the smallest equation.
+REFINEMENTS = 2
 
 
 class Scaled:
@@ -71,6 +76,15 @@ class Scaled:
         return self.units.users_state(V), self.units.equation(W)
 
 
+def refined_solve(resolvents: Resolvents, pole: complex, B: Array) -> tuple[Array, complex]:
+    """Returns (p E - A)^-1 B and p. Refinement makes the error small in each equation, whatever the units."""
+    shifts = resolvents.shifts
+    X, used = resolvents.solve(pole, B, 0.0)
+    for _ in range(REFINEMENTS if shifts.layout.size <= REFINED_STATES else 0):
+        X += resolvents.solve(pole, B - used * shifts.mass(X) + shifts.A @ X, 0.0)[0]
+    return X, used
+
+
 def _fully_balanced(pencil: Pencil) -> Units | None:
     """Returns units in which each row of a small A has the norm of its column, however far that grades the states.
 
@@ -95,7 +109,7 @@ class Plant:
         if any(M is None or isinstance(M, Varying) for M in (A, B, C)):
             raise InputError("model reduction needs A, B and C, and they must be constant")
         self.team = team
-        self._given = (A, E)
+        self.given = (A, E)
         system = assemble(cleanup, team, Equation(A, E=E, comm=team.comm))
         self.A = (side := system.pencils.left).A
         self.E = side.E
@@ -112,7 +126,7 @@ class Plant:
                 "the outputs depend on the derivative of the inputs, so no model x' = A x + B u, y = C x + D u fits;"
                 " take the inputs off the constraints, or the outputs off their multipliers"
             )
-        self.D = direct + _checked_feed_through(team, D, direct.shape)
+        self.D: Array = direct + _checked_feed_through(team, D, direct.shape)
         self.real = side.dtype is float and not (is_complex(self.B) or is_complex(self.C))
 
     @cached_property
@@ -140,7 +154,7 @@ class Plant:
 
         They are stated in these units, which must be the user's unless the plant `has_entries`.
         """
-        (A, E) = self._given
+        A, E = self.given
         pencil = self.pencil
         B = self.B
         C = self.C
@@ -168,11 +182,11 @@ class Plant:
         """W^H A V, W^H B and C V."""
         return inner(self.team, W, self.A @ V), inner(self.team, W, self.B), inner(self.team, self.C, V)
 
-    def response(self, frequencies: Iterable[float]) -> Array:
-        """C (i w E - A)^-1 B + D for each w along the first axis. Each takes a factorisation."""
+    def response(self, points: Iterable[complex]) -> Array:
+        """Returns C (s E - A)^-1 B + D for each point s along the first axis. Each takes a factorisation."""
         scaled = self.scaled
         scaled.resolvents.capacity = 1
-        solved = (scaled.resolvents.solve(narrowed(1j * w), scaled.B, 0.0)[0] for w in frequencies)
+        solved = (scaled.resolvents.solve(narrowed(s), scaled.B, 0.0)[0] for s in points)
         return np.array([inner(self.team, scaled.C, X) + self.D for X in solved])
 
 

@@ -4,7 +4,7 @@ import math
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -16,9 +16,13 @@ from perk_dist.control.balanced import Balanced
 from perk_dist.control.gramians import by_gramians
 from perk_dist.control.hankel import Aim, make_aim
 from perk_dist.control.modal import by_modes
+from perk_dist.control.model import ReducedModel, projected, transfer_function, with_static_gain
 from perk_dist.control.plant import Plant
+from perk_dist.equations.discrete import cayley
 from perk_dist.equations.equation import Equation, equation_team
 from perk_dist.errors import ComputationError, InputError, PerkWarning
+from perk_dist.linalg.blocks.tall import inner
+from perk_dist.linalg.operators.inputs import Rows
 from perk_dist.linalg.solvers.resolvents import shared_factorisations
 from perk_dist.linalg.solvers.strategies import SolveError
 from perk_dist.solver import session
@@ -33,48 +37,9 @@ MOST_ADI_COLUMNS = 3000
 RESPONSE_ROUNDING = 1e-6
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class ReducedModel:
-    """x_r' = A x_r + B u and y = C x_r + D u, from `balanced_truncation`. Nothing here is collective.
-
-    A, B, C, D: whole NumPy arrays.
-    hankel_values: descending, as many as were resolved.
-    error_bound: on the error of the transfer function at any frequency: twice the sum of the Hankel values that were
-        dropped, with an allowance for the unresolved ones. NaN for a finite horizon and for LQG, which have none.
-    V, W: this process's rows of the projection, with x = V x_r and W^H E V = I.
-    warnings: what was out of reach.
-
-    >>> model = balanced_truncation(-np.diag([1, 2]), [1, 1], [1, 0])  # the output misses the second state
-    >>> print(model.A.shape, f"{model.response([0.0]).real.item():.4f}")
-    (1, 1) 1.0000
-    """
-
-    A: Array
-    B: Array
-    C: Array
-    D: Array
-    hankel_values: Array
-    error_bound: float
-    V: Array
-    W: Array
-    warnings: list[str]
-
-    def response(self, frequencies: Any) -> Array:
-        """C (i w - A)^-1 B + D for each angular frequency w, along the first axis."""
-        return np.array([_transfer_function(self, 1j * w) for w in frequencies])
-
-    def __repr__(self) -> str:
-        bound = "" if math.isnan(self.error_bound) else f", error at most {self.error_bound:.1e}"
-        return f"<ReducedModel: order {len(self.A)}, {self.B.shape[1]} input(s), {len(self.C)} output(s){bound}>"
-
-
-def _transfer_function(model: ReducedModel, s: complex) -> Array:
-    return model.C @ np.linalg.solve(s * np.eye(len(model.A)) - model.A, model.B) + model.D
-
-
 def balanced_truncation(
     A: Any, B: Any, C: Any, *, E: Any = None, D: Any = None, order: int | None = None, tolerance: float | None = None,
-    horizon: float = math.inf, kind: str = "lyapunov", comm: Any = None,
+    horizon: float = math.inf, kind: str = "lyapunov", discrete: bool = False, match_dc: bool = False, comm: Any = None,
 ) -> ReducedModel:  # fmt: skip
     """A small model of E x' = A x + B u and y = C x + D u. Collective.
 
@@ -87,12 +52,14 @@ def balanced_truncation(
     horizon: a finite one gives time-limited truncation, which fits the response from 0 to that time.
     kind: "lyapunov" balances the Gramians. "lqg" balances the solutions of the two Riccati equations of an LQG
         controller, and so takes an unstable plant too.
+    discrete: whether the plant is E x[k+1] = A x[k] + B u[k], as the model then is. The horizon must be infinite.
+    match_dc: whether the model has the plant's static gain, by singular perturbation. The bound stays, and D changes.
 
     >>> balanced_truncation(-np.diag([1, 2, 50]), [1, 1, 1], [1, 1, 1], order=2)
     <ReducedModel: order 2, 1 input(s), 1 output(s), error at most 1.4e-02>
     """
     with opened(A, B, C, E, D, comm) as plant:
-        model = truncate(plant, make_aim(order, tolerance, horizon, kind))
+        model = reduced(plant, make_aim(order, tolerance, horizon, kind, match_dc), discrete)
     for message in model.warnings if plant.team.rank == 0 else ():
         warnings.warn(message, PerkWarning, stacklevel=2)
     return model
@@ -100,36 +67,60 @@ def balanced_truncation(
 
 @contextmanager
 def opened(A: Any, B: Any, C: Any, E: Any, D: Any, comm: Any) -> Iterator[Plant]:
-    """Collective."""
+    """Yields the plant. All solves with it or its transpose share their factorisations meanwhile. Collective."""
     team = equation_team(Equation(A, E=E, comm=comm))
     with session(team) as cleanup:
+        cleanup.enter_context(shared_factorisations())
         yield Plant(cleanup, team, A, B, C, E, D)
 
 
-def truncate(plant: Plant, aim: Aim) -> ReducedModel:
-    """Returns the first model that passes its test and meets the aim, or else the best that passes. Collective."""
-    team = plant.team
-    if not team.all(team.share(aim) == aim):
+def reduced(plant: Plant, aim: Aim, discrete: bool = False) -> ReducedModel:
+    """Returns the model that the aim asks for, of a plant that may be in `discrete` time. Collective."""
+    if not plant.team.all(plant.team.share((aim, discrete)) == (aim, discrete)):
         raise InputError("the processes were given different settings")
+    model = _truncated_in_discrete_time(plant, aim) if discrete else _truncated(plant, aim)
+    return with_static_gain(plant, model) if aim.match_dc else model
+
+
+def _truncated_in_discrete_time(plant: Plant, aim: Aim) -> ReducedModel:
+    """The Cayley transform has the same Hankel values and the same W. Its states V are E^-1 (A + E) / 2 times ours."""
+    if aim.horizon < math.inf:
+        raise InputError("a plant in discrete time has no time-limited truncation; leave the horizon out")
+    if plant.pencil.restricts:
+        raise InputError("a plant in discrete time needs a regular E")
+    team = plant.team
+    cleanup = plant.A.cleanup
+    transform = cayley(cleanup, team, *plant.given)
+    F = transform.offset(plant.B)
+    B = Rows(transform.inputs(F), "of the discrete plant")
+    C = Rows(adjoint(plant.C), "of the discrete plant")
+    continuous = Plant(cleanup, team, transform.A, B, C, transform.E, team.share(plant.D - inner(team, plant.C, F)))
+    model = _truncated(continuous, aim)
+    V = plant.pencil.units.users_state(plant.pencil.load(continuous.mass(model.V)))
+    return replace(projected(plant, model, V), discrete=True)
+
+
+def _truncated(plant: Plant, aim: Aim) -> ReducedModel:
+    """Returns the first model that passes its test and meets the aim, or else the best that passes."""
+    team = plant.team
     passed = []
     missed = math.nan
-    with shared_factorisations():
-        for method in _methods(plant, aim):
-            balanced = None
-            with suppress(SolveError):  # a pole has met an eigenvalue, as the last method will tell
-                balanced = method()
-            if not balanced:
-                continue
-            model, missed = _tested(plant, aim, balanced)
-            team.log(f"reduction: the model misses the plant's response by {missed:.1e} of what its bound allows")
-            if missed <= 1:
-                passed.append((balanced.cut.resolved, model))
-                if not balanced.cut.doubt:
-                    break
-        if not passed:
-            balanced = by_gramians(plant, aim)
-            model, missed = _tested(plant, aim, balanced)
-            passed = [(balanced.cut.resolved, model)] if missed <= 1 else []
+    for method in _methods(plant, aim):
+        balanced = None
+        with suppress(SolveError):  # a pole has met an eigenvalue, as the last method will tell
+            balanced = method()
+        if not balanced:
+            continue
+        model, missed = _tested(plant, aim, balanced)
+        team.log(f"reduction: the model misses the plant's response by {missed:.1e} of what its bound allows")
+        if missed <= 1:
+            passed.append((balanced.cut.resolved, model))
+            if not balanced.cut.doubt:
+                break
+    if not passed:
+        balanced = by_gramians(plant, aim)
+        model, missed = _tested(plant, aim, balanced)
+        passed = [(balanced.cut.resolved, model)] if missed <= 1 else []
     if not passed:
         raise ComputationError(
             f"rounding errors spoil the reduction: the model misses the plant's response by {missed:.1e} times its"
@@ -170,7 +161,7 @@ def _tested(plant: Plant, aim: Aim, balanced: Balanced) -> tuple[ReducedModel, f
     if aim.horizon < math.inf:  # it fits the start of the response in time, and no frequency
         return model, 0.0
     responses = balanced.responses or _responses(plant, poles, at_rest=aim.is_plain)
-    errors = [_distance(G, _transfer_function(model, s), aim.kind == "lqg") for s, G in responses.items()]
+    errors = [_distance(G, transfer_function(model, s), aim.kind == "lqg") for s, G in responses.items()]
     error = team.share(max(errors, default=0.0))
     allowed = cut.bound + RESPONSE_ROUNDING * (values.max(initial=0) + norm(plant.D))
     model = replace(model, error_bound=max(cut.bound, error)) if aim.is_plain else model
@@ -193,7 +184,7 @@ def _responses(plant: Plant, poles: Array, at_rest: bool) -> dict[complex, Array
     moduli = abs(poles[poles != 0])
     frequencies = np.geomspace(moduli.min() / 30, 3 * moduli.max(), 4) if len(moduli) else np.zeros(0)
     frequencies = np.append(frequencies, [0.0] * at_rest)
-    return dict(zip((1j * frequencies).tolist(), plant.response(frequencies)))
+    return dict(zip((1j * frequencies).tolist(), plant.response(1j * frequencies)))
 
 
 def _distance(G: Array, model: Array, chordal: bool) -> float:

@@ -1,6 +1,7 @@
 """The equation as the user states it."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, ClassVar
 
@@ -42,6 +43,10 @@ class Equation:
 
     def check(self, span: tuple[float, float], start: Any) -> None:
         """Refuses what this kind of equation cannot have, beyond what `solve` checks for all. Collective."""
+
+    def continuous(self, cleanup: ExitStack, team: Team) -> "Equation":
+        """Returns the differential equation that is solved in its place. Collective."""
+        return self
 
     def matrices(self) -> list[Any]:
         """As they were given."""

@@ -158,6 +158,7 @@ class Systems(tuple[System, ...]):
 def assemble(cleanup: ExitStack, team: Team, equation: Equation, span: tuple[float, float] = (0.0, 1.0)) -> System:
     """Its PETSc objects live until `cleanup` closes. The parts of A and B that vary become products."""
     check_scalars()
+    equation = equation.continuous(cleanup, team)
     if not isinstance(equation.terms, Sequence) or not all(isinstance(t, Term) or callable(t) for t in equation.terms):
         raise InputError("terms must be a list of Source, Product, Polynomial or Pointwise objects, or of functions")
     if equation.A is None and equation.B is None:

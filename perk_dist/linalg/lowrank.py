@@ -284,6 +284,22 @@ class LowRank(Linear):
         return _Split(rows, U, s, columns, V)
 
 
+class _GainMatrix(LowRank):
+    """A gain has few rows or few columns, so NumPy may ask for its entries. Any other `LowRank` must not tell them.
+
+    SciPy tries `np.asarray` on the other operand of a product, which would form a matrix of m x n unasked.
+    """
+
+    def __array__(self, dtype: Any = None, copy: Any = None) -> Array:
+        """Returns all entries, as `dense` does. Collective."""
+        return np.asarray(self.dense(), dtype)
+
+
+def as_gain(K: LowRank) -> LowRank:
+    """Returns the same matrix, of which `np.asarray` gives the entries. Not collective."""
+    return _GainMatrix(K.U, K.s, K.V, K.comm, global_shape=K.global_shape)
+
+
 def check_fits(team: Team, shape: Sequence[int], advice: str) -> None:
     """Raises unless a few arrays of this shape fit the memory of each process. Collective."""
     if HELD_ARRAYS * 8 * math.prod(shape) > team.memory:

@@ -35,13 +35,16 @@ OPTIONS = {
 # For each kind, the required and the optional keys.
 KINDS = {
     "sylvester": (("A", "B"), ("E", "F")),
-    "lyapunov": (("A",), ("B", "C", "E", "transpose")),
-    "riccati": (("A", "B", "C"), ("E", "Q", "R", "S")),
+    "lyapunov": (("A",), ("B", "C", "E", "transpose", "discrete")),
+    "riccati": (("A", "B", "C"), ("E", "Q", "R", "S", "discrete")),
+    "lqr": (("A", "B", "C"), ("E", "Q", "R", "S", "terminal", "discrete")),
+    "kalman": (("A", "B", "C"), ("E", "Q", "R", "discrete")),
     "lindblad": (("H",), ("jumps",)),
     "tensor": (("operators",), ("masses",)),
     "wave": (("A", "B"), ("E", "F")),
     "coupled": (("fields",), ()),
 }
+CONTROL_KINDS = ("lyapunov", "riccati", "lqr", "kalman")
 VARYING = ("A", "B", "C", "H")
 # In place of A, E and C.
 SECOND_ORDER = ("M", "D", "K", "Cp", "Cv")
@@ -93,6 +96,8 @@ def _check(tables: Table) -> None:
     _check_grid(tables.get("grid", {}))
     names = field_names(equation)
     initial = tables.get("initial", {})
+    if equation["kind"] == "lqr" and initial:
+        raise InputError("[initial] conflicts with the kind lqr, which starts from its terminal cost")
     is_tensor = any("operators" in part for part in field_tables(equation).values())
     if names:
         _keys(initial, "[initial], which has a table for each field", (), tuple(names))
@@ -110,16 +115,17 @@ def _check(tables: Table) -> None:
 def _check_plant(tables: Table) -> None:
     """The tables of a run may be there too, and are left alone."""
     _keys(tables, "the problem file", ("equation",), ("reduce", "initial", "grid", *OPTIONS))
-    _keys(tables.get("reduce", {}), "[reduce]", (), ("order", "tolerance", "horizon", "kind"))
+    _keys(tables.get("reduce", {}), "[reduce]", (), ("order", "tolerance", "horizon", "kind", "match_dc"))
     equation = tables["equation"]
-    either = ("kind", "feedthrough")
+    either = ("kind", "feedthrough", "discrete")
     if isinstance(equation, dict) and "M" in equation:
         _keys(equation, "[equation] of a plant", ("M", "K", "B"), (*either, *SECOND_ORDER))
     else:
         _keys(equation, "[equation] of a plant", ("A", "B", "C"), (*either, "E", "D"))
         if {"D", "feedthrough"} <= set(equation):
             raise InputError("D and feedthrough conflict: in a plant of first order they are the same")
-    choice(equation.get("kind", "lyapunov"), ("lyapunov", "riccati"), "the kind of a plant's equation")
+    choice(equation.get("kind", "lyapunov"), CONTROL_KINDS, "the kind of a plant's equation")
+    _check_switches(equation)
     if varying := varying_matrices(equation):
         raise InputError(f"model reduction needs a constant {varying[0][0]}")
 
@@ -148,14 +154,14 @@ def _check_coupled(equation: Table) -> None:
 def _check_equation(equation: Table, path: str) -> None:
     kind = equation["kind"]
     required, optional = KINDS["tensor" if kind == "wave" and "operators" in equation else kind]
-    if kind in ("lyapunov", "riccati") and "M" in equation:
+    if kind in CONTROL_KINDS and "M" in equation:
         required = ("M", "K", *(key for key in required if key == "B"))
         optional = (*SECOND_ORDER, *(key for key in optional if key not in ("C", "E")))
-        if kind == "riccati" and not {"Cp", "Cv"} & set(equation):
+        if kind != "lyapunov" and not {"Cp", "Cv"} & set(equation):
             raise InputError("[equation] of second order needs the key 'Cp' or 'Cv'")
-    _keys(equation, f"[{path}] of kind {kind}", required, ("kind", *TERM_KEYS * (kind != "lindblad"), *optional))
-    if not isinstance(equation.get("transpose", False), bool):
-        raise InputError(f"transpose must be true or false, not {equation['transpose']!r}")
+    has_terms = kind not in ("lindblad", "lqr", "kalman")
+    _keys(equation, f"[{path}] of kind {kind}", required, ("kind", *TERM_KEYS * has_terms, *optional))
+    _check_switches(equation)
     if "operators" in equation:
         _check_tensor(equation)
     timed = _check_terms(equation, path)
@@ -169,6 +175,14 @@ def _check_equation(equation: Table, path: str) -> None:
     for entry in timed:
         if isinstance(entry.get("time"), dict):
             _keys(entry["time"], "a time from a table", ("table",), ())
+
+
+def _check_switches(equation: Table) -> None:
+    for key in ("transpose", "discrete"):
+        if not isinstance(equation.get(key, False), bool):
+            raise InputError(f"{key} must be true or false, not {equation[key]!r}")
+    if equation.get("discrete") and "M" in equation:
+        raise InputError("M and discrete conflict: a plant of second order is in continuous time")
 
 
 def _check_terms(equation: Table, path: str) -> list[Table]:

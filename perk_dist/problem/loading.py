@@ -11,6 +11,7 @@ import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
 from perk_dist.control.equations import lyapunov, riccati
+from perk_dist.control.optimal import filter_equation, regulator_equation
 from perk_dist.equations.equation import Coupled, Equation, TensorEquation, wave
 from perk_dist.equations.lindblad import lindblad
 from perk_dist.equations.second_order import second_order
@@ -24,7 +25,7 @@ from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.tucker import Tucker
 from perk_dist.parallel.team import Team
 from perk_dist.problem.expressions import Expression
-from perk_dist.problem.file import Table, complex_number, field_names, field_tables, varying_matrices
+from perk_dist.problem.file import CONTROL_KINDS, Table, complex_number, field_names, field_tables, varying_matrices
 from perk_dist.problem.reader import Reader, size_of
 from perk_dist.reading.matrices import read_small
 from perk_dist.reading.tables import Context
@@ -66,6 +67,7 @@ class _Loader:
         self.shape: Sequence[int] = ()
         self.grid: dict[str, Array] = {}
         self.is_tensor = False
+        self.terminal: LowRank | None = None  # the start of a regulator's equation
 
     def problem(self) -> Problem:
         table = self.tables["equation"]
@@ -79,7 +81,7 @@ class _Loader:
             initial: Any = {name: self._value(entry) for name, entry in start.items() if entry}
         else:
             equation = equations[""]
-            initial = self._value(start) if start else None
+            initial = self._value(start) if start else self.terminal
         given = self.tables.get("output", {}).get("observables", {})
         observables = {name: self._observable(name, entry) for name, entry in given.items()}
         return Problem(equation, initial, {"observables": observables, "grid": self.grid or None})
@@ -128,18 +130,28 @@ class _Loader:
         if kind == "lindblad":
             with_terms(H := read.coefficient(table, "H"), H)
             return lindblad(H, [read.coefficient({"jump": jump}, "jump") for jump in table["jumps"]], comm=comm)
-        if kind not in ("lyapunov", "riccati"):
+        if kind not in CONTROL_KINDS:
             A = read.coefficient(table, "A")
             E = read.matrix(table, "E")
             B = read.coefficient(table, "B")
             return Equation(A, B, with_terms(A, B), E=E, F=read.matrix(table, "F"), comm=comm)
         A, B, C, E = load_plant(read, table)
         terms = with_terms(A, A)
+        discrete = table.get("discrete", False)
         if kind == "lyapunov":
-            return lyapunov(A, B, C=C, E=E, transpose=table.get("transpose", False), terms=terms, comm=comm)
+            transpose = table.get("transpose", False)
+            return lyapunov(A, B, C=C, E=E, transpose=transpose, terms=terms, discrete=discrete, comm=comm)
         Q = read.small(table, "Q", 1.0)
         R = read.small(table, "R", 1.0)
-        return riccati(A, B, C, E=E, Q=Q, R=R, S=read.matrix(table, "S", size_of(A)), terms=terms, comm=comm)
+        S = read.matrix(table, "S", size_of(A))
+        if kind == "riccati":
+            return riccati(A, B, C, E=E, Q=Q, R=R, S=S, terms=terms, discrete=discrete, comm=comm)
+        if kind == "kalman":
+            return filter_equation(A, B, C, E, Q, R, discrete, comm)
+        terminal = read.matrix(table, "terminal", size_of(A), axis=1)
+        first, last = self.tables["time"]["span"]
+        equation, self.terminal = regulator_equation(A, B, C, E, Q, R, S, terminal, (first, last), discrete, comm)
+        return equation
 
     def _set_shape(self, shape: Sequence[int], is_tensor: bool) -> None:
         given = self.tables.get("grid", {})

@@ -9,13 +9,14 @@ from typing import Any
 
 from perk_dist.arrays import Array
 from perk_dist.errors import InputError
-from perk_dist.linalg.lowrank import LowRank
+from perk_dist.linalg.lowrank import LowRank, as_gain
 from perk_dist.linalg.tucker import Tucker
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
 from perk_dist.storage.coordinates import Grid, read_grid
 from perk_dist.storage.folder import Folder, expectation_table, read_meta
 from perk_dist.storage.schema import read_state
+from perk_dist.storage.series import Series
 from perk_dist.storage.solutions import Solution, read_series, read_solution
 
 
@@ -50,6 +51,10 @@ class Result:
     feedback: Mapping[float, LowRank] = field(default_factory=dict)
     expectations: Array = field(default_factory=lambda: expectation_table({}))
     grid: Grid = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        gains = self.feedback
+        object.__setattr__(self, "feedback", Series(gains, lambda t: as_gain(gains[t])))
 
     @property
     def history(self) -> Array:

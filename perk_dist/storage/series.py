@@ -5,10 +5,13 @@ from collections.abc import Callable, Iterable, Iterator, Mapping
 from numbers import Real
 from typing import Any
 
+from perk_dist.errors import MissingTimeError
 from perk_dist.linalg.lowrank import LowRank
 
 # Times that differ by less than this part of their spacing are the same but for rounding.
 SAME_OUTPUT = 1e-6
+# A message names up to so many times, which fit a line.
+MOST_NAMED = 12
 
 
 class Series(Mapping[float, LowRank]):
@@ -30,7 +33,9 @@ class Series(Mapping[float, LowRank]):
 
     def __getitem__(self, t: float) -> LowRank:
         if (found := self._find(t)) is None:
-            raise KeyError(t)
+            raise MissingTimeError(
+                f"the result has nothing at t = {t!r}, only at {self._listed(MOST_NAMED)}; add it to times"
+            )
         return self._read(found)
 
     def __contains__(self, t: object) -> bool:
@@ -42,10 +47,13 @@ class Series(Mapping[float, LowRank]):
     def __len__(self) -> int:
         return len(self._times)
 
+    def _listed(self, most: int) -> str:
+        shown = [f"{t:g}" for t in self._times]
+        shown = shown if len(shown) <= most else [*shown[: most - 3], "...", shown[-1]]
+        return f"t = {', '.join(shown) or 'no time'}"
+
     def __repr__(self) -> str:
-        times = self._times
-        shown = [f"{t:g}" for t in times] if len(times) <= 4 else [f"{times[0]:g}", "...", f"{times[-1]:g}"]
-        return f"<{len(times)} low-rank matrices at t = {', '.join(shown) or 'no time'}>"
+        return f"<{len(self)} low-rank matrices at {self._listed(4)}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
         return Series, (self._times, dict(self).__getitem__)

@@ -17,13 +17,22 @@ from perk_dist.reduced.terms import ReducedQuadratic
 VANISHED = 1e-9
 
 
+def without_offset(K: Array, KF: Array) -> Array:
+    """Returns (I + K F)^-1 K, since u = -K (x + F u) is that feedback of x. K may stand for its left factor. Local."""
+    return np.linalg.lstsq(np.eye(len(KF)) + KF, K, rcond=0)[0]
+
+
 class Gain:
     """The `Readout` K = (R^-1 B^H Q S + R^-1 N^H) columns^H. Making one is collective."""
 
     def __init__(
-        self, bases: Bases[Basis], term: ReducedQuadratic, inputs: Layout, wide: Callable[[Array], Array] | None
-    ) -> None:
-        """`inputs` splits the rows of K. If they are too many to be held whole, `wide` applies R^-1 B^H to a block."""
+        self, bases: Bases[Basis], term: ReducedQuadratic, inputs: Layout, wide: Callable[[Array], Array] | None,
+        offset: Array | None = None,
+    ) -> None:  # fmt: skip
+        """`inputs` splits the rows of K. If they are too many to be held whole, `wide` applies R^-1 B^H to a block.
+
+        With an `offset` F, the equation is for the state x + F u, and K is converted to act on x.
+        """
         left, right = bases
         self.team = bases.team
         self.term = term
@@ -33,6 +42,7 @@ class Gain:
         self._wide_core = None if self._wide is None else gram_root(inner(self.team, self._wide, self._wide))
         self.columns = right.pencil.users_mass(right.lend())
         self.metric = gram_root(inner(self.team, self.columns, self.columns))
+        self._offset = None if offset is None else inner(self.team, self.columns, offset)
 
     def prepare(self, t: float) -> None:
         if any(self.term.times):
@@ -42,7 +52,10 @@ class Gain:
     def measure(self, t: float, S: Array) -> Measure:
         factors = norm(self._matrix(t)) * norm(S @ adjoint(self.metric))
         size = max(norm(self._core(t, S) @ adjoint(self.metric)), VANISHED * factors)
-        return Measure((self._matrix(t), self.metric), size)
+        matrix = self._matrix(t)
+        if self._offset is not None:
+            matrix = without_offset(matrix, self._plain_core(t, S) @ self._offset)
+        return Measure((matrix, self.metric), size)
 
     def value(self, t: float, S: Array) -> LowRank:
         """Its right factor is shared with other times."""
@@ -69,5 +82,9 @@ class Gain:
         return self._matrices[t]
 
     def _core(self, t: float, S: Array) -> Array:
+        K = self._plain_core(t, S)
+        return K if self._offset is None else without_offset(K, K @ self._offset)
+
+    def _plain_core(self, t: float, S: Array) -> Array:
         N = self.term.right.N
         return self._matrix(t) @ S if N is None else self._matrix(t) @ S + self.term.R_inverse @ adjoint(N)

@@ -42,6 +42,8 @@ class Quadratic(Term):
     B: Any
     R: Any
     S: Any = None
+    # This process's rows of F, if the equation is for the state z = x + F u. The feedback is still that of x.
+    offset: Array | None = None
 
     def bind(self, pencils: Pencils) -> list[BoundTerm]:
         return [BoundQuadratic(pencils.left.A.cleanup, pencils.left.layout, self)]
@@ -57,6 +59,7 @@ class BoundQuadratic(BoundTerm):
     def __init__(self, cleanup: ExitStack, layout: Layout, term: Quadratic) -> None:
         self.layout = layout
         self.team = layout.team
+        self.offset = term.offset
         parts = checked_parts(self.team, term.B, "B")
         rows = [scale * local_rows(layout, matrix, "B") for matrix, scale, _ in parts]
         if len({B.shape[1] for B in rows}) > 1:
@@ -137,7 +140,8 @@ class BoundQuadratic(BoundTerm):
 
     def readouts(self, bases: Bases[Basis]) -> dict[str, Readout]:
         def gain() -> Gain:
-            return Gain(bases, self.project(bases)[0], self.inputs, partial(self.gain, 0.0) if self.wide else None)
+            wide = partial(self.gain, 0.0) if self.wide else None
+            return Gain(bases, self.project(bases)[0], self.inputs, wide, self.offset)
 
         return {"feedback": bases.left.derived(("gain", bases.right.version), gain)}
 

@@ -50,7 +50,7 @@ SHORTER = 0.1
 # The residual foretells the distance of two rounds within this factor.
 FORETOLD = 3.0
 # Rounds that differ by this much have no digit yet.
-NO_DIGIT = 0.05
+UNRELATED = 0.05
 # Smooth solutions gain far more than this while their bases double. Those that travel, or turn rough, gain less.
 LEAST_DOUBLING_GAIN = 10.0
 # That is judged once the bases have so many columns.
@@ -188,7 +188,7 @@ class FlowOverSpan:
         self.team.log(f"round: {self._columns[-1]} columns; {distance:.1e} from the round before")
         if self._error <= BASES_PART * self.tolerance and aim <= STEPS_PART * self.tolerance:
             return True
-        if least / 2 < distance < NO_DIGIT and self._first.flow not in self._measured:
+        if least / 2 < distance < UNRELATED and self._first.flow not in self._measured:
             yield from self._measure_steps(self._latest, aim)
         self._check_gain()
         self._grow(self._latest)
@@ -255,7 +255,7 @@ class FlowOverSpan:
         self.team.log(f"round: the last pass is given up at t = {state.t:g}, with an error of {error:.1e}")
         vars(state).update(vars(before))
         self._run = None
-        self._disagreements += 1 if error < NO_DIGIT else MOST_FAILURES
+        self._disagreements += 1 if error < UNRELATED else MOST_FAILURES
         self._tightening *= max(STEPS_PART * self.tolerance / error, SHORTER**3)
         self._latest = None
         return False

@@ -20,7 +20,7 @@ from perk_dist.reduced.equation import ReducedEquation
 # Rates change slowly, and cost a third of a step to find. So they are found once in this many steps.
 RATE_INTERVAL = 6
 # Counts of work are rough, so a rival must be cheaper by this factor.
-LEAST_GAIN = 1.5
+RIVAL_GAIN = 1.5
 # A trial may cost this part of the work that is still to come.
 TRIAL_PART = 0.2
 # A rival that has lost waits for the work of so many of its steps, unless its task has become twice as easy.
@@ -84,7 +84,7 @@ class FlowChoice:
         rate = (costs[flow].work + overhead) / step
         for name in sorted(costs.keys() - {flow}, key=lambda name: (costs[name].work, name)):
             cost = costs[name]
-            needed = max(LEAST_GAIN * (cost.work + overhead) / rate, shortest)
+            needed = max(RIVAL_GAIN * (cost.work + overhead) / rate, shortest)
             affordable = cost.setup + cost.work < TRIAL_PART * rate * (settings.span[1] - t)
             too_long, waited_for = self._lost.get(name, (math.inf, 0.0))
             is_due = 2 * needed < too_long or self._spent > waited_for
@@ -92,7 +92,7 @@ class FlowChoice:
                 continue
             reached = min(trial(name, needed), longest(name))
             cost = self._costs(equation, t, S, h)[name]
-            if equation.share(LEAST_GAIN * (cost.work + overhead) <= rate * reached):
+            if equation.share(RIVAL_GAIN * (cost.work + overhead) <= rate * reached):
                 self._lose(flow, 2 * step, costs[flow])
                 self._latest.clear()
                 return Choice(name, cost, f"steps of {step:.1e} by {flow} cost more")

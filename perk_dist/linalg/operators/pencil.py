@@ -29,7 +29,7 @@ class Pencil:
     """With `units`, A and E are the user's matrices in balanced states and equations."""
 
     # Whether states must be kept `consistent`.
-    restricts = False
+    restricts: bool = False
     # Whether A stands for E^-1 A of the user's pencil, and so has no entries; see `descriptor`.
     composed = False
 
