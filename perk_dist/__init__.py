@@ -29,6 +29,7 @@ __all__ = [  # noqa: F405
     "TensorEquation",
     "Tucker",
     "Varying",
+    "algebraic",
     "balanced_truncation",
     "feedback",
     "kalman",

@@ -21,6 +21,7 @@ from perk_dist.integrate.direct.transient import Doubling, PhiFunctions
 from perk_dist.integrate.family_run import FamilyRun
 from perk_dist.integrate.run import Run, Start, State
 from perk_dist.integrate.settings import KEPT_SPACES, PROJECTED_METHODS, Settings
+from perk_dist.integrate.stepping.algebraic_control import AlgebraicControl, consistent
 from perk_dist.integrate.stepping.basis_control import BasisControl
 from perk_dist.integrate.stepping.methods import FlowMethod, Method
 from perk_dist.integrate.stepping.run import SteppingRun
@@ -125,7 +126,7 @@ def _suits_rounds(systems: Systems, settings: Settings, state: State) -> bool:
     A term of the user's own does tall work in each of them. The residual of a wave resonates, and never dies away.
     """
     free = settings.method == "auto" and not (settings.max_rank or settings.poles) and settings.duration < math.inf
-    suits = all(system.order == 1 for system in systems) and not any(term.collective for term in systems.terms)
+    suits = all(system.order < 2 for system in systems) and not any(term.collective for term in systems.terms)
     return free and suits and not state.steps
 
 
@@ -147,15 +148,17 @@ def stepping_run(systems: Systems, settings: Settings, state: State, start: Star
         fields = Fields([KeptSpace(own, settings.duration, settings.given_poles, state.whole) for own in systems])
     else:
         fields = Fields([RebuiltSpace(systems[0], settings)])
-    controls = []
-    for space in fields.kept:
+    controls: list[BasisControl] = []
+    for space in fields.evolving:
         if settings.duration == math.inf:
             hold_invariants(space.bases, total=True)
         is_wave = space.system.order == 2
         controls.append(
             WaveControl(space, settings, whole.fits) if is_wave else BasisControl(space, settings, method.holds_factors)
         )
-    run = SteppingRun(fields, method, controls, whole, stops, settings, state, fields.embed(start.values, start.arrays))
+    controls += [AlgebraicControl(space, settings, fields) for space in fields.algebraic]
+    cores = consistent(fields, settings, state.t, fields.embed(start.values, start.arrays))
+    run = SteppingRun(fields, method, controls, whole, stops, settings, state, cores)
     fields.restore(start.learned)
     return run
 

@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import replace
+from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -101,6 +102,7 @@ def solve(
     save: what is kept at those: "solution", or only the "feedback" of a Riccati equation, or the "expectations".
     observables: what is recorded at each output time, by name. For a `LowRank` or `Tucker` W of the shape of X, that is
         the sum of conj(W) X over all entries; for fields, give {"u": W}. For a matrix M, given as A is, it is tr(M X).
+        A function of t and of the solution is called by all processes, and returns a number.
     grid: the coordinates of each mode, whole, as a list or by name. The result keeps them for pictures and exports.
     out: a folder for the result, the snapshots and checkpoints. With it, `wall_seconds`, Ctrl-C, SIGTERM and SIGUSR1
         raise `Stopped` after a checkpoint.
@@ -137,6 +139,7 @@ def solve(
             systems, initial = posed(cleanup, team, equation, settings.span, initial)
             systems = Systems(_with_symmetry(system, initial[system.names[0]], settings) for system in systems)
             measured = Observables(cleanup, systems, observables)
+            measured.try_functions(settings.span[0], initial)
             settings = _fitted(systems, settings, measured)
             grid = _named(systems, grid)
         team.check_deadline()
@@ -146,7 +149,7 @@ def solve(
         state, start = recorder.begin(State(settings.span[0]), Start(initial, initial))
         grid = recorder.keep(grid)
         settings = recorder.settings
-        X = start.values.get("", start.values)
+        X: Any = start.values.get("", {name: start.values[name] for name in systems.shown})
         readouts: dict[str, LowRank] = {}
         run = None
         if state.t < settings.span[1]:
@@ -154,7 +157,7 @@ def solve(
             final = run.snapshot()
             X = final.solution()
             readouts = final.readouts(truncated=True)
-            rounding = max(mass_rounding(own, X[name] if name else X) for name, own in systems.by_name.items())
+            rounding = max(mass_rounding(own, X[name] if name else X) for name, own in systems.shown.items())
             _count_mass_rounding(state, settings, rounding)
         seconds = time.monotonic() - began
         phases = dict(team.phase.seconds)
@@ -181,7 +184,11 @@ def _named(systems: Systems, grid: Any) -> Grid:
     if grid is None:
         return {}
     by_name = isinstance(grid, Mapping)
-    points = checked_grid(systems[0].layouts, [*grid.values()] if by_name else grid)
+    given = [*grid.values()] if by_name else grid
+    # Where fields differ in their sizes, a coordinate belongs to those that are as long.
+    lengths = [np.size(x) for x in given] if isinstance(given, list | tuple) else []
+    by_mode = zip_longest(zip(*(own.layouts for own in systems.shown.values())), lengths[: len(systems[0].layouts)])
+    points = checked_grid([max(own, key=lambda rows: (rows.size == n, rows.size)) for own, n in by_mode], given)
     names = [*grid] if by_name else default_names(len(points))
     for name in names:
         if not (isinstance(name, str) and name.isidentifier() and name.isascii()) or name in ("time", *systems.by_name):
@@ -192,8 +199,8 @@ def _named(systems: Systems, grid: Any) -> Grid:
 def _fitted(systems: Systems, settings: Settings, observables: Observables) -> Settings:
     """Refuses what this equation cannot have. A rational space without a size gets it from the a priori bound."""
     system = systems[0]
-    if not system.alone and settings.duration == math.inf:
-        raise InputError("fields need a span with a finite end")
+    if any(own.order == 2 for own in systems) and settings.duration == math.inf:
+        raise InputError("a wave needs a span with a finite end")
     if settings.save == "feedback" and not ("" in system.names and system.quadratic):
         raise InputError("only a Riccati equation has a feedback matrix to save")
     if settings.save == "expectations" and not observables:

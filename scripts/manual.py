@@ -19,7 +19,7 @@ PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 BLOCK = re.compile(r"^```(python|toml|sh)\n(.*?)^```\n(?:\n```text\n(.*?)^```\n)?", re.DOTALL | re.MULTILINE)
 SECTIONS = {
     "Solving": "solve load Result",
-    "Equations": "Equation TensorEquation Coupled wave lyapunov riccati lindblad second_order Varying",
+    "Equations": "Equation TensorEquation Coupled algebraic wave lyapunov riccati lindblad second_order Varying",
     "Terms": "Source Product Pointwise Polynomial Entrywise",
     "Matrices and tensors": "LowRank Tucker",
     "Control": "lqr kalman OptimalGain feedback balanced_truncation ReducedModel",

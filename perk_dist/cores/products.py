@@ -105,13 +105,13 @@ def _sparse_mode_dot(S: Array, M: Any, mode: int) -> Array:
 
 
 def compact(M: Any) -> Operator:
-    """A square matrix in the form in which `mode_dot` is fastest: as its diagonal, sparse or dense."""
+    """Returns a matrix in the form in which `mode_dot` is fastest: as its diagonal, sparse or dense."""
     M = sparse.csr_matrix(M)
     M.eliminate_zeros()
-    if M.nnz > SPARSE_DENSITY * M.shape[0] ** 2 or M.shape[0] < FEWEST_SPARSE_ROWS:
+    if M.nnz > SPARSE_DENSITY * prod(M.shape) or M.shape[0] < FEWEST_SPARSE_ROWS:
         return M.toarray()
     M = M if M.data.imag.any() else M.real.copy()
-    return sparse.diags(M.diagonal()) if M.nnz == np.count_nonzero(M.diagonal()) else M
+    return sparse.diags(M.diagonal()) if M.shape[0] == M.shape[1] and M.nnz == np.count_nonzero(M.diagonal()) else M
 
 
 def dense(M: Operator) -> Array:

@@ -20,8 +20,8 @@ class Equation:
 
     A, B: square; a `PETSc.Mat`, or a SciPy or NumPy matrix, whole or as each process's own rows; or a `Varying`. If one
         is None it is the transpose of the other, and without F the mass matrices are E and its transpose.
-    terms: `Source`, `Product`, `Polynomial`, `Entrywise` and `Pointwise` objects, and functions
-        (t, X) -> (left, right).
+    terms: `Source`, `Product`, `Polynomial`, `Entrywise` and `Pointwise` objects, and functions of t and X that return
+        a `LowRank`, or a pair (left, right).
     E, F: constant mass matrices; None is the identity. They are regular, or have zero rows and columns for constraints.
     comm: the communicator. It defaults to that of a PETSc matrix, else to all processes.
 
@@ -69,7 +69,8 @@ class TensorEquation:
     Not collective: `solve` checks the data.
 
     operators: A_k, for two or more modes; each given as the A of an `Equation` is.
-    terms: `Source`, `Product`, `Polynomial`, `Entrywise` and `Pointwise` objects.
+    terms: `Source`, `Product`, `Polynomial`, `Entrywise` and `Pointwise` objects, and functions of t and X that return
+        a `Tucker`.
     masses: a positive definite E_k or None for each mode. It multiplies X' and the other modes' operators.
     comm: the communicator. It defaults to that of a PETSc matrix, else to all processes.
 
@@ -100,10 +101,52 @@ class TensorEquation:
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Coupled:
-    """Several unknowns of one shape, each with its own equation. Not collective: `solve` checks the data.
+class Algebraic:
+    """What `algebraic` returns."""
 
-    fields: an `Equation` or a `TensorEquation` by name. A `Pointwise` term reads other fields by naming them as inputs.
+    equation: Equation | TensorEquation
+
+    is_quantum: ClassVar[bool] = False
+
+    @property
+    def comm(self) -> Any:
+        return self.equation.comm
+
+    def check(self, span: tuple[float, float], start: Any) -> None:
+        """Refuses nothing more than `solve` does."""
+
+    def matrices(self) -> list[Any]:
+        """As they were given."""
+        return self.equation.matrices()
+
+
+def algebraic(equation: Equation | TensorEquation) -> Algebraic:
+    """0 = A X + X B + G, as a field of `Coupled`. Not collective.
+
+    equation: one whose right-hand side is zero at all times. Where its operator is singular, as under periodic or
+        Neumann conditions, the part of G in the null space is left out, and X has none.
+
+    The field has no start, and is held to the tolerance as the others are.
+
+    >>> u = Equation(np.zeros((2, 2)), terms=[Pointwise(lambda t, w: -w, ["w"])])  # u' = -w
+    >>> w = algebraic(Equation(-np.eye(2), terms=[Pointwise(lambda t, u: u, ["u"])]))  # 0 = -2 w + u
+    >>> final = solve(Coupled({"u": u, "w": w}), (0, 1), {"u": np.ones((2, 2))}).final
+    >>> print(f"{final['w'][0, 0]:.4f}")  # exp(-1 / 2) / 2
+    0.3033
+    """
+    if not isinstance(equation, Equation | TensorEquation):
+        raise InputError(f"algebraic takes an Equation or a TensorEquation, not {type(equation).__name__}")
+    return Algebraic(equation)
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Coupled:
+    """Several unknowns, each with its own equation. Not collective: `solve` checks the data.
+
+    fields: by name, an `Equation` or a `TensorEquation`, or what `algebraic` or `wave` makes of one. The rate of a wave
+        "u" is the field "u_rate". A `Pointwise` term reads other fields by naming them as inputs.
+
+    All have equally many modes, of any sizes. A mode of size 1 stands for a coordinate that the field lacks.
 
     The start, the result and each snapshot are mappings by name. A missing start is zero. The tolerance holds for each
     field by itself.
@@ -115,7 +158,7 @@ class Coupled:
     0.8415
     """
 
-    fields: Mapping[str, Equation | TensorEquation]
+    fields: Mapping[str, Any]
 
     def __post_init__(self) -> None:
         if not (isinstance(self.fields, Mapping) and self.fields):
@@ -123,15 +166,26 @@ class Coupled:
         for name, equation in self.fields.items():
             if not (isinstance(name, str) and name.isidentifier() and name.isascii()):
                 raise InputError(f"the name of a field must be a word of letters, digits and _, not {name!r}")
-            if not isinstance(equation, Equation | TensorEquation):
+            if not isinstance(equation, Equation | TensorEquation | Algebraic | _Wave):
                 raise InputError(f"expected an Equation or a TensorEquation, not {type(equation).__name__}")
-        if len({name.lower() for name in self.fields}) < len(self.fields):  # they become folders
-            raise InputError("the names of the fields must differ in more than their letter case")
+        names = [name.lower() for own in self.unknowns for name in own]
+        if len(set(names)) < len(names):  # they become folders
+            raise InputError(
+                "the names of the fields, and of the rates of waves, must differ in more than their letter case"
+            )
+        if all(isinstance(equation, Algebraic) for equation in self.fields.values()):
+            raise InputError(
+                "all fields are algebraic; to solve for them, leave that word out and let the span end at inf"
+            )
 
     @property
-    def unknowns(self) -> dict[tuple[str, ...], Equation | TensorEquation]:
+    def unknowns(self) -> dict[tuple[str, ...], Any]:
         """Each equation under the name of its field and, if it is of second order, that of the rate."""
-        return {(name,): equation for name, equation in self.fields.items()}
+        waves = {name: own.fields["value"] for name, own in self.fields.items() if isinstance(own, _Wave)}
+        return {
+            (name, f"{name}_rate") if name in waves else (name,): waves.get(name, own)
+            for name, own in self.fields.items()
+        }
 
     @property
     def comm(self) -> Any:
@@ -147,12 +201,12 @@ class Coupled:
 
 class _Wave(Coupled):
     @property
-    def unknowns(self) -> dict[tuple[str, ...], Equation | TensorEquation]:
+    def unknowns(self) -> dict[tuple[str, ...], Any]:
         return {("value", "rate"): self.fields["value"]}
 
 
 def wave(equation: Equation | TensorEquation) -> Coupled:
-    """X'' = A X + X B + G, with the fields "value" for X and "rate" for X'. Not collective.
+    """X'' = A X + X B + G, with the fields "value" for X and "rate" for X'; or one field of `Coupled`. Not collective.
 
     equation: one whose right-hand side is taken for X''. Its terms act on the value, and a `Pointwise` term may name
         "rate" as an input too.
@@ -161,6 +215,8 @@ def wave(equation: Equation | TensorEquation) -> Coupled:
     >>> print(f"{final['value'][0, 0]:.4f} {final['rate'][0, 0]:.4f}")
     -0.4161 -1.8186
     """
+    if not isinstance(equation, Equation | TensorEquation):
+        raise InputError(f"expected an Equation or a TensorEquation, not {type(equation).__name__}")
     return _Wave({"value": equation})
 
 
@@ -169,8 +225,10 @@ def _described(M: Any) -> str:
     return " x ".join(map(str, shape)) if shape else type(M).__name__
 
 
-def equation_team(equation: Equation | TensorEquation | Coupled) -> Team:
-    """Collective."""
+def equation_team(equation: Any) -> Team:
+    """Returns the processes that solve it. Collective."""
+    if isinstance(equation, Algebraic):
+        raise InputError("an algebraic equation is a field of Coupled; to solve one alone, let the span end at inf")
     if not isinstance(equation, Equation | TensorEquation | Coupled):
         raise InputError(f"expected an Equation, not {type(equation).__name__}")
     given = equation.matrices()

@@ -1,19 +1,21 @@
 """From the user's equation and start to checked and distributed ones. All collective."""
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Mapping
 from contextlib import ExitStack
 from dataclasses import replace
+from itertools import combinations
 from typing import Any
 
 import numpy as np
 
 from perk_dist.arrays import norm
 from perk_dist.cores.products import multi_mode_dot
-from perk_dist.equations.equation import Coupled, Equation, TensorEquation
+from perk_dist.equations.equation import Algebraic, Coupled, Equation, TensorEquation
 from perk_dist.equations.initial import held_value, initial_tensor, initial_value
-from perk_dist.equations.system import System, Systems, assemble, started
-from perk_dist.equations.tensor import assemble_tensor
+from perk_dist.equations.system import Sides, System, Systems, matrix_sides, started, system_of
+from perk_dist.equations.tensor import tensor_sides
 from perk_dist.equations.terms.features import Search
+from perk_dist.equations.terms.term import Neighbourhood, check_known
 from perk_dist.errors import InputError
 from perk_dist.linalg.blocks.tall import column_scales
 from perk_dist.linalg.tucker import Tucker, as_tucker
@@ -44,23 +46,37 @@ def posed(
     if not team.all(team.share(names) == names):
         raise InputError("the processes were given different fields")
     check_known([*initial], names, "the start")
+    sides = {own: _sides(cleanup, team, part) for own, part in fields.items()}
+    layouts = {name: [side.layout for side in found.pencils] for own, found in sides.items() for name in own}
+    _check_beside(sides)
     systems = []
-    starts = {}
-    for own, part in fields.items():
-        if isinstance(part, TensorEquation):
-            system = assemble_tensor(cleanup, team, part, span)
-        else:
-            system = assemble(cleanup, team, part, span)
-        system = replace(system, names=own, alone=len(names) == 1, symmetric=system.symmetric and len(names) == 1)
-        for term in system.terms:
-            check_known(term.fields, names, "a pointwise term")
-        for name in own:
-            starts[name] = _start(system, name, part, span, initial.get(name))
-            system = started(system, span, starts[name], keeps_trace=system.alone and part.is_quantum)
-        systems.append(system)
-        _check_beside(systems[0], system)
+    auxiliary = []
+    for own, found in sides.items():
+        around = Neighbourhood(own[0], layouts, found.as_tensor, dict(zip(("value", "rate"), own)) if own[1:] else {})
+        systems.append(replace(found.system(span, around), names=own, algebraic=isinstance(fields[own], Algebraic)))
+        for name, pencils, term in around.auxiliary:
+            values = system_of(pencils, [term], span, found.as_tensor)
+            auxiliary.append(replace(values, names=(name,), algebraic=True, auxiliary=True))
+    starts: dict[str, Any] = {}
+    for system, part in zip(systems, fields.values()):
+        if system.algebraic and initial.get(system.names[0]) is not None:
+            raise InputError(f"the field {system.names[0]} is algebraic, so the others determine it; give it no start")
+        starts |= {name: _start(system, name, part, span, initial.get(name)) for name in system.names}
+    starts |= {own.names[0]: held_value(initial_tensor(own.pencils, None)) for own in auxiliary}
+    alone = len(starts) == 1
+    keeps_trace = alone and any(part.is_quantum for part in fields.values())
+    systems = [replace(own, alone=alone, symmetric=own.symmetric and alone) for own in (*systems, *auxiliary)]
+    systems = [started(own, span, starts, keeps_trace) for own in systems]
+    for system in systems:
+        if not (alone or all(side.definite for side in system.pencils)):
+            raise InputError(f"the mass matrices of the field {system.names[0]} must be symmetric positive definite")
     real = all(system.real for system in systems)
     return Systems(replace(system, real=real) for system in systems), starts
+
+
+def _sides(cleanup: ExitStack, team: Team, equation: Any) -> Sides:
+    equation = equation.equation if isinstance(equation, Algebraic) else equation
+    return (tensor_sides if isinstance(equation, TensorEquation) else matrix_sides)(cleanup, team, equation)
 
 
 def _start(system: System, name: str, equation: Any, span: Span, given: Any) -> Any:
@@ -74,24 +90,20 @@ def _start(system: System, name: str, equation: Any, span: Span, given: Any) -> 
         raise
 
 
-def _check_beside(first: System, system: System) -> None:
-    """Raises unless this can be a field beside the first."""
-    what = f"the fields {first.names[0]} and {system.names[0]}"
-    shapes = [tuple(layout.size for layout in own.layouts) for own in (first, system)]
-    if shapes[0] != shapes[1]:
-        raise InputError(f"{what} have the shapes {shapes[0]} and {shapes[1]}, but all fields need the same")
-    if first.as_tensor != system.as_tensor:
-        raise InputError(f"{what} must both have an Equation, or both a TensorEquation")
-    if not all([a.matches(b) for a, b in zip(first.layouts, system.layouts)]):
-        raise InputError(f"the rows of {what} are not split over the processes alike")
-    if not (system.alone or all(side.definite for side in system.pencils)):
-        raise InputError(f"the mass matrices of the field {system.names[0]} must be symmetric positive definite")
-
-
-def check_known(given: Sequence[str], names: Collection[str], who: str) -> None:
-    if unknown := [name for name in given if name not in names]:
-        known = "only a Coupled equation or a wave has fields" if "" in names else f"the fields are {', '.join(names)}"
-        raise InputError(f"{who} names the unknown field {unknown[0]!r}; {known}")
+def _check_beside(sides: Mapping[tuple[str, ...], Sides]) -> None:
+    """Raises unless these can be fields beside each other."""
+    for (first, a), (second, b) in combinations(sides.items(), 2):
+        what = f"the fields {first[0]} and {second[0]}"
+        if a.as_tensor != b.as_tensor:
+            raise InputError(f"{what} must both have an Equation, or both a TensorEquation")
+        if len(a.pencils) != len(b.pencils):
+            raise InputError(
+                f"{what} have {len(a.pencils)} and {len(b.pencils)} modes, but need equally many; a coordinate that a"
+                " field lacks has an operator of 1 x 1"
+            )
+        pairs = [(p.layout, q.layout) for p, q in zip(a.pencils, b.pencils) if p.layout.size == q.layout.size]
+        if not all([own.matches(other) for own, other in pairs]):
+            raise InputError(f"the rows of {what} are not split over the processes alike")
 
 
 def explore(systems: Systems, search: Search, starts: Values) -> None:
@@ -100,7 +112,7 @@ def explore(systems: Systems, search: Search, starts: Values) -> None:
     with systems.team.phase("terms"):
         for system in systems:
             for term in system.terms:
-                term.explore(search, sizes | {"": sizes[system.names[0]]})
+                term.explore(search, {"": sizes[system.names[0]]} | sizes)
 
 
 def _largest_entry(team: Team, X: Tucker) -> float:

@@ -1,13 +1,13 @@
 """Rewrites a system so that its A and B hold the stiffness, in units that suit orthonormal bases. All collective."""
 
+import math
 from dataclasses import replace
-from math import prod
 from typing import Any
 
 import numpy as np
 import scipy.sparse as sparse
 
-from perk_dist.arrays import narrowed, norm
+from perk_dist.arrays import EPS, narrowed, norm
 from perk_dist.cores.products import in_mode, others
 from perk_dist.equations.system import System
 from perk_dist.equations.terms.product import BoundProduct
@@ -15,6 +15,7 @@ from perk_dist.equations.terms.quadratic import FEW_INPUTS
 from perk_dist.equations.terms.term import BoundTerm, Pencils
 from perk_dist.equations.viscosity import viscosities
 from perk_dist.errors import InputError
+from perk_dist.linalg.blocks.tall import inner
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.operators.balancing import Weights, balancing_units
 from perk_dist.linalg.operators.constraints import growing_unit_nodes
@@ -22,6 +23,8 @@ from perk_dist.linalg.operators.descriptor import StandardForm
 from perk_dist.linalg.operators.energy import energy_form
 from perk_dist.linalg.operators.matrices import Matrix, weighted_sum
 from perk_dist.linalg.operators.pencil import Pencil
+from perk_dist.modes.eigenvectors import typical_norm
+from perk_dist.parallel.hashing import noise
 
 MEAN_POINTS = 64
 
@@ -37,14 +40,43 @@ def prepared(
         if system.alone and isinstance(start, LowRank):
             system = _with_idle_nodes_damped(system, start)
         system, moved = _with_mean_operators(system, span, products, products and viscous)
-        system = _balanced(system, span[1] - span[0])
+        if system.algebraic:
+            system, moved = _with_decaying_sign(system, moved)
+        system = _balanced(system, math.inf if system.algebraic else span[1] - span[0])
         for side, means in zip(system.pencils, moved[:1] if system.symmetric else moved):
             for mean, M in means if side.definite else ():
                 side.means[side.operator(M)] = side.means.get(side.operator(M), 0.0) + mean
         system = _in_standard_form(system)
         for side in system.pencils:
             side.dtype = float if system.real else complex
+        if system.algebraic:  # it has no time to set a rate, and a first derivative has no diagonal
+            fastest = max(typical_norm(side) / side.mass_scale**2 for side in system.pencils)
+            for side in system.pencils:
+                side.stiffness = side.stiffness or system.team.share(fastest)
         return system
+
+
+def _with_decaying_sign(system: System, moved: list[Means]) -> tuple[System, list[Means]]:
+    """An algebraic equation may be written with either sign. Poles keep clear of its spectrum if that lies left."""
+    team = system.team
+    sides = system.pencils
+    if not any(term.reads_itself for term in system.terms) and not any([*map(typical_norm, sides)]):
+        raise InputError(
+            f"nothing determines the algebraic field {system.names[0]}, as its operators are zero. For X = G, let the"
+            " first be minus the identity"
+        )
+    probes = [noise(side.layout, 1) for side in sides]
+    rates = [inner(team, x, side.A @ x).real / inner(team, x, side.mass(x)).real for side, x in zip(sides, probes)]
+    if team.share(np.sum(rates) <= EPS * sum(side.stiffness for side in sides)):
+        return system, moved
+
+    def negated(M: Matrix) -> Matrix:
+        return weighted_sum([(-1.0, M)])
+
+    pencils = sides.each(lambda side: Pencil(negated(side.A), side.E, side.prefix, side.symmetric).like(side))
+    uncancelled = [M and negated(M) for M in system.uncancelled]
+    system = replace(system, pencils=pencils, terms=[term.negated() for term in system.terms], uncancelled=uncancelled)
+    return system, [[(-mean, M) for mean, M in means] for means in moved]
 
 
 def _with_idle_nodes_damped(system: System, start: LowRank) -> System:
@@ -117,7 +149,9 @@ def _with_mean_operators(
         values = [in_mode(_as_multiplier(M, side), k) for k, (M, side) in enumerate(zip(matrices, system.pencils))]
         # L X R^H is close to r L X if R is close to a number r, and to l X R^H if L is. If both are, each takes half.
         shares = [
-            0.0 if M is None or M.shell or (term.given and not system.pencils[k].definite) else prod(others(values, k))
+            0.0
+            if M is None or M.shell or (term.given and not system.pencils[k].definite)
+            else math.prod(others(values, k))
             for k, M in enumerate(matrices)
         ]
         shares = [share / (np.count_nonzero(shares) or 1) for share in shares]

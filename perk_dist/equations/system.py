@@ -1,10 +1,10 @@
 """The equation with its data checked and distributed. All collective."""
 
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from contextlib import ExitStack
 from dataclasses import dataclass, replace
-from typing import Any, cast
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 from petsc4py import PETSc
@@ -15,12 +15,12 @@ from perk_dist.equations.terms.custom import Custom
 from perk_dist.equations.terms.product import BoundProduct
 from perk_dist.equations.terms.quadratic import BoundQuadratic
 from perk_dist.equations.terms.source import BoundSource
-from perk_dist.equations.terms.term import BoundTerm, Pencils, Term
+from perk_dist.equations.terms.term import BoundTerm, Neighbourhood, Pencils, Term
 from perk_dist.equations.time.time_function import TimeFunction
 from perk_dist.equations.time.varying import Part, Varying, checked_parts
 from perk_dist.errors import InputError
 from perk_dist.linalg.blocks.tall import beside
-from perk_dist.linalg.lowrank import LowRank, from_rows, is_hermitian, orthonormal
+from perk_dist.linalg.lowrank import LowRank, is_hermitian
 from perk_dist.linalg.operators.constraints import without_dirichlet_nodes
 from perk_dist.linalg.operators.inputs import label, square_rows
 from perk_dist.linalg.operators.matrices import Matrix, weighted_sum
@@ -50,12 +50,14 @@ class System:
     uncancelled: Sequence[Matrix | None] = ()
     names: tuple[str, ...] = ("",)  # of X and, for a wave, of its rate
     alone: bool = True  # whether X is the only unknown
+    algebraic: bool = False  # whether its left-hand side is zero
+    auxiliary: bool = False  # whether it only holds the values of another field's term, and is not put out
     hermitian: bool = False  # whether X is Hermitian from its start, so that one basis serves both modes
 
     @property
     def order(self) -> int:
         """The order of its derivative in time."""
-        return len(self.names)
+        return 0 if self.algebraic else len(self.names)
 
     @property
     def layouts(self) -> list[Layout]:
@@ -126,6 +128,11 @@ class Systems(tuple[System, ...]):
         return {name: system for system in self for name in system.names}
 
     @property
+    def shown(self) -> dict[str, System]:
+        """Like `by_name`, for the unknowns that the user sees."""
+        return {name: system for name, system in self.by_name.items() if not system.auxiliary}
+
+    @property
     def terms(self) -> list[BoundTerm]:
         return [term for system in self for term in system.terms]
 
@@ -134,9 +141,11 @@ class Systems(tuple[System, ...]):
         return [time for system in self for time in system.time_functions]
 
     def fingerprint(self, times: Sequence[float]) -> dict[str, Any]:
-        if "" in self.by_name:
+        if self[0].names == ("",) and len(self) == 1:
             return self[0].fingerprint(times)
         found: dict[str, Any] = {"the list of fields": [*self.by_name, max(system.order for system in self)]}
+        if algebraic := [name for name, system in self.by_name.items() if system.algebraic]:
+            found["the list of algebraic fields"] = algebraic
         for system in self:
             found |= {f"{key} of {system.names[0]}": value for key, value in system.fingerprint(times).items()}
         return found
@@ -147,20 +156,39 @@ class Systems(tuple[System, ...]):
         """Returns what the user's functions compute, at least up to the time `reached`, resolved as for a run."""
         with self.team.together("a time function failed"):
             times = [time.moments(span, tolerance, spacing) for time in self.time_functions]
-        # Positive and of modest size, as most terms can take; and the same on any number of processes.
-        rows, columns = self[0].layouts[:2]
-        U, V = ((2 + noise(layout, 2)).astype(float if self[0].real else complex) / 4 for layout in (rows, columns))
-        X = orthonormal(from_rows(rows, columns, U, np.array([1.0, 0.3]), V))
-        terms = [term.behaviour(span, reached, X) for term in self.terms]
+        terms = [term.behaviour(span, reached, float if self[0].real else complex) for term in self.terms]
         return self.team.share({"a function of time": times, "the code of a term": terms})
 
 
+class Sides(NamedTuple):
+    """An equation before its terms are bound."""
+
+    pencils: Pencils
+    terms: Sequence[Any]  # as the user gave them
+    varying: list[BoundTerm]  # the products that stand for the varying parts of the operators
+    as_tensor: bool = False
+
+    def system(self, span: tuple[float, float], around: Neighbourhood | None = None) -> System:
+        """Returns the system, whose terms may read the fields `around` it."""
+        if not isinstance(self.terms, Sequence) or not all(isinstance(t, Term) or callable(t) for t in self.terms):
+            raise InputError(
+                "terms must be a list of Source, Product, Polynomial or Pointwise objects, or of functions"
+            )
+        around = around or Neighbourhood("", {"": [side.layout for side in self.pencils]}, self.as_tensor)
+        terms = (term if isinstance(term, Term) else Custom(term) for term in self.terms)
+        bound = [part for term in terms for part in term.bind_among(self.pencils, around)]
+        return system_of(self.pencils, [*bound, *self.varying], span, self.as_tensor)
+
+
 def assemble(cleanup: ExitStack, team: Team, equation: Equation, span: tuple[float, float] = (0.0, 1.0)) -> System:
-    """Its PETSc objects live until `cleanup` closes. The parts of A and B that vary become products."""
+    """Returns the system of one matrix equation. Its PETSc objects live until `cleanup` closes."""
+    return matrix_sides(cleanup, team, equation).system(span)
+
+
+def matrix_sides(cleanup: ExitStack, team: Team, equation: Equation) -> Sides:
+    """Returns the checked and distributed operators of a matrix equation."""
     check_scalars()
     equation = equation.continuous(cleanup, team)
-    if not isinstance(equation.terms, Sequence) or not all(isinstance(t, Term) or callable(t) for t in equation.terms):
-        raise InputError("terms must be a list of Source, Product, Polynomial or Pointwise objects, or of functions")
     if equation.A is None and equation.B is None:
         raise InputError("an equation needs A or B")
     if isinstance(equation.E, Varying) or isinstance(equation.F, Varying):
@@ -171,14 +199,12 @@ def assemble(cleanup: ExitStack, team: Team, equation: Equation, span: tuple[flo
         (A, of_A) if mirrored or team.all(equation.B is equation.A) else coefficient(cleanup, team, equation.B, "B")
     )
     pencils = _pencils(cleanup, equation, A, B)
-    terms = [
-        bound for term in equation.terms for bound in (term if isinstance(term, Term) else Custom(term)).bind(pencils)
-    ]
+    terms: list[BoundTerm] = []
     for M, _, f in (part.conjugate() if equation.A is None else part for part in of_A):
         terms.append(BoundProduct(pencils, (M.adjoint() if equation.A is None else M, None), f))
     for M, _, f in (part.conjugate() if equation.B is None else part for part in of_B):
         terms.append(BoundProduct(pencils, (None, M if equation.B is None else M.adjoint()), f))
-    return system_of(pencils, terms, span)
+    return Sides(pencils, equation.terms, terms)
 
 
 def check_scalars() -> None:
@@ -196,12 +222,14 @@ def system_of(pencils: Pencils, terms: list[BoundTerm], span: tuple[float, float
     return replace(system, symmetric=pencils.symmetric and _keeps_symmetry(system))
 
 
-def started(system: System, span: tuple[float, float], X: Any, keeps_trace: bool) -> System:
-    """Returns the system with what depends on the initial value X."""
-    real = system.real and not any(map(is_complex, ((T := as_tucker(X)).core, *T.factors)))
+def started(system: System, span: tuple[float, float], starts: Mapping[str, Any], keeps_trace: bool) -> System:
+    """Returns the system with what depends on the initial values of all unknowns."""
+    X = starts[system.names[0]]
+    tensors = [as_tucker(starts[name]) for name in system.names]
+    real = system.real and not any(is_complex(part) for T in tensors for part in (T.core, *T.factors))
     for term in system.terms:
         if real:
-            term.probe(span, X)
+            term.probe(span, starts)
             real = term.real
     symmetric = not real and system.symmetric and is_hermitian(X)
     for term in system.terms if symmetric else ():

@@ -8,9 +8,9 @@ from contextlib import ExitStack
 
 from perk_dist.cores.products import in_mode
 from perk_dist.equations.equation import TensorEquation
-from perk_dist.equations.system import System, check_scalars, coefficient, make_pencil, mass_matrix, system_of
+from perk_dist.equations.system import Sides, check_scalars, coefficient, make_pencil, mass_matrix
 from perk_dist.equations.terms.product import BoundProduct
-from perk_dist.equations.terms.term import BoundTerm, Pencils, Term
+from perk_dist.equations.terms.term import BoundTerm, Pencils
 from perk_dist.equations.time.varying import Varying
 from perk_dist.errors import InputError
 from perk_dist.linalg.operators.inputs import label
@@ -19,8 +19,8 @@ from perk_dist.linalg.solvers.options import has_options
 from perk_dist.parallel.team import Team
 
 
-def assemble_tensor(cleanup: ExitStack, team: Team, equation: TensorEquation, span: tuple[float, float]) -> System:
-    """Like `assemble`."""
+def tensor_sides(cleanup: ExitStack, team: Team, equation: TensorEquation) -> Sides:
+    """Returns the checked and distributed operators of a tensor equation."""
     check_scalars()
     operators = equation.operators
     if not isinstance(operators, Sequence) or len(operators) < 2 or any(A is None for A in operators):
@@ -32,10 +32,6 @@ def assemble_tensor(cleanup: ExitStack, team: Team, equation: TensorEquation, sp
         raise InputError(f"masses must be a list with a matrix or None for each of the {len(operators)} modes")
     if any(isinstance(E, Varying) for E in masses):
         raise InputError("mass matrices must be constant")
-    if not isinstance(equation.terms, Sequence) or not all(isinstance(term, Term) for term in equation.terms):
-        raise InputError(
-            "the terms of a tensor equation must be a list of Source, Product, Polynomial or Pointwise objects"
-        )
     sides = []
     varying = []
     for mode, (given, mass) in enumerate(zip(operators, masses)):
@@ -47,10 +43,10 @@ def assemble_tensor(cleanup: ExitStack, team: Team, equation: TensorEquation, sp
             raise InputError(f"{name} must be symmetric positive definite; only matrix equations take other ones")
         varying += [(mode, in_mode(M, mode), time) for M, _, time in parts]
     pencils = Pencils([sides[0]] * 2 if len(sides) == 2 and _are_alike(*sides) else sides)
-    terms: list[BoundTerm] = [bound for term in equation.terms for bound in term.bind(pencils)]
+    terms: list[BoundTerm] = []
     for mode, M, time in varying:
         terms.append(BoundProduct(pencils, [M if k == mode else None for k in range(len(sides))], time))
-    return system_of(pencils, terms, span, as_tensor=True)
+    return Sides(pencils, equation.terms, terms, as_tensor=True)
 
 
 def _are_alike(first: Pencil, second: Pencil) -> bool:

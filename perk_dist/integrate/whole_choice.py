@@ -14,7 +14,7 @@ from itertools import repeat
 from statistics import fmean
 
 from perk_dist.equations.system import Systems
-from perk_dist.flows.steps.costs import MOST_DECOMPOSED, Cost, SpectralRadius, flow_costs
+from perk_dist.flows.steps.costs import MOST_DECOMPOSED, Cost, SpectralRadius, algebraic_costs, flow_costs
 from perk_dist.flows.steps.explicit import STAGES
 from perk_dist.integrate.run import Start, State
 from perk_dist.integrate.settings import PROJECTED_METHODS, Settings
@@ -106,7 +106,9 @@ class WholeChoice:
         entries = held * sum(math.prod(layout.size for layout in own.layouts) for own in systems.by_name.values())
         dense = [n for n, own in zip(self.sizes, by_mode) if max(self.sizes) <= MOST_DECOMPOSED or _is_dense(own[0])]
         entries += HELD_OPERATORS * sum(n**2 for n in dense)
-        self.fits = all(self.allowed) and 2 * entries * (8 if self.real else 16) <= WHOLE_MEMORY_PART * team.memory
+        decomposes = any(system.algebraic and not system.auxiliary for system in systems)
+        self.fits = all(self.allowed) and not (decomposes and max(self.sizes) > MOST_DECOMPOSED)
+        self.fits = self.fits and 2 * entries * (8 if self.real else 16) <= WHOLE_MEMORY_PART * team.memory
 
     def count_round(self, bases: Bases[Basis], cubes: float = 0.0) -> None:
         """Counts a growth, all that is derived from the bases anew, and more work in `cubes` of their size. Local."""
@@ -152,6 +154,9 @@ class WholeChoice:
         flow = "explicit" if settings.method == "explicit" else "implicit"
         each = []
         for system in self.systems:
+            if system.algebraic:
+                each.append(algebraic_costs([layout.size for layout in system.layouts], system.auxiliary))
+                continue
             alone = replace(system, terms=[term for term in system.terms if system.alone or not term.fields])
             equation = KeptSpace(alone, settings.duration, whole=[True] * len(self.sizes)).equation()
             with system.team.together("a product failed", local=True):

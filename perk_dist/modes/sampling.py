@@ -5,7 +5,8 @@ Rows are drawn with a density that is half leverage and half uniform, and weight
 The fit takes the pivots among them (Q-DEIM; Drmac and Gugercin, 2016), and a third as many rows again.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,8 @@ SPARE_ROWS = 48
 # The weighted sample of orthonormal columns has singular values near 1, unless it misses a feature.
 LEAST_SINGULAR_VALUE = 0.3
 _NO_ROWS = np.zeros(0, int)
+# Other bases, each with the function that tells where it lies among the rows.
+Beside = Mapping[Basis, Callable[[], Array]]
 
 
 class DrawnRows(NamedTuple):
@@ -35,7 +38,7 @@ class DrawnRows(NamedTuple):
     inverse: Array  # takes weighted values on those to coordinates
 
 
-def sampled_rows(basis: Basis, beside: Sequence[Basis] = (), landmarks: Array = _NO_ROWS) -> DrawnRows:
+def sampled_rows(basis: Basis, beside: Beside = MappingProxyType({}), landmarks: Array = _NO_ROWS) -> DrawnRows:
     """The features of the bases `beside` it get rows too, and the global indices `landmarks` are among them."""
     key = ("rows", landmarks.tobytes(), *((id(other.pencil), other.version) for other in beside))
     return basis.derived(key, lambda: _sample(basis, beside, landmarks))
@@ -45,7 +48,7 @@ def _gram(basis: Basis) -> Array:
     return basis.projected(basis.pencil.identity) if basis.block.mass else np.eye(basis.size)
 
 
-def _sample(basis: Basis, beside: Sequence[Basis], landmarks: Array) -> DrawnRows:
+def _sample(basis: Basis, beside: Beside, landmarks: Array) -> DrawnRows:
     team = basis.team
     layout = basis.pencil.layout
     units = basis.pencil.units
@@ -53,7 +56,8 @@ def _sample(basis: Basis, beside: Sequence[Basis], landmarks: Array) -> DrawnRow
     with team.phase("terms"):
         count = ROWS_PER_COLUMN * k + sum(other.size for other in beside) + SPARE_ROWS
         gram = _gram(basis)
-        leverages = [each.row_squares() / np.trace(_gram(each)).real for each in (basis, *beside) if each.size]
+        leverages = [basis.row_squares() / np.trace(gram).real] if k else []
+        leverages += [leverage() for leverage in beside.values()]
         uniform = np.full(layout.count, 1 / layout.size)
         density = (sum(leverages) / len(leverages) + uniform) / 2 if leverages else uniform
         ends = np.cumsum([0.0, *team.table(float(density.sum()))])

@@ -69,6 +69,12 @@ class ReducedEquation:
     def unpacked(self, S: Array) -> dict[str, Array]:
         return {self.names[0]: S}
 
+    def at(self, t: float, S: Array) -> dict[str, Array]:
+        return self.unpacked(S)
+
+    def change(self, t: float, S: Array, cores: Cores, D: Array) -> dict[str, Array]:
+        return self.unpacked(D)
+
     def coupling_rate(self, t: float, S: Array) -> float:
         return 0.0
 

@@ -1,20 +1,19 @@
-"""Several reduced equations as one, for the flows. Local, unless a term communicates.
-
-The cores of all fields lie in one vector. Each is divided by a scale of its own, so that norms see all fields alike.
-"""
+"""Several reduced equations as one, for the flows. Local, unless a term communicates."""
 
 import math
 from collections.abc import Mapping, Sequence
 from contextlib import suppress
 from functools import lru_cache
-from itertools import accumulate, pairwise
+from itertools import pairwise
 from typing import TypeVar
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, finite, norm, pad
+from perk_dist.arrays import EPS, Array, finite, norm
 from perk_dist.errors import BlowUpError, ComputationError
+from perk_dist.reduced.algebraic import AlgebraicEquations
 from perk_dist.reduced.equation import ReducedEquation
+from perk_dist.reduced.packing import Packing
 from perk_dist.reduced.phi import HIGHEST
 from perk_dist.reduced.preconditioners import Preconditioner
 from perk_dist.reduced.tableaus import Row
@@ -28,39 +27,35 @@ COUPLING_ITERATIONS = 4
 STUMPFF_TERMS = 10
 
 
-class FieldEquations:
+class FieldEquations(Packing):
     """S_j' = L_j S_j + g_j(t, S_0, S_1, ...) for each field j; or S_j'' for a wave, which has its rate as an unknown.
 
-    A wave is (S, R)' = W (S, R) + (0, g), with W (S, R) = (R, L S).
+    A wave is (S, R)' = W (S, R) + (0, g), with W (S, R) = (R, L S). Algebraic fields are no part of the vector: they
+    are solved for before each g.
     """
 
-    def __init__(self, parts: Sequence[ReducedEquation], scales: Mapping[str, float]) -> None:
+    def __init__(
+        self, parts: Sequence[ReducedEquation], scales: Mapping[str, float], algebraic: AlgebraicEquations
+    ) -> None:
+        super().__init__({name: part.shape for part in parts for name in part.names}, scales, parts[0].dtype)
         self.parts = parts
-        self.scales = scales
-        self._shapes = {name: part.shape for part in parts for name in part.names}
-        ends = [0, *accumulate(map(math.prod, self._shapes.values()))]
-        self._places = dict(zip(self._shapes, map(slice, ends, ends[1:])))
-        self.shape: tuple[int, ...] = (ends[-1],)
-        self.dtype = parts[0].dtype
+        self.algebraic = algebraic
         self.depends_on_state = any(part.depends_on_state for part in parts)
         self._stumpff = lru_cache(4 * len(parts))(lambda part, tau: stumpff(tau**2 * part.diagonalised.rates))
 
-    def packed(self, cores: Cores) -> Array:
-        """Returns the cores in one vector, with zeros for any that are missing."""
-        Z = np.zeros(self.shape, self.dtype)
-        for name, S in cores.items():
-            np.divide(pad(S, *self._shapes[name]).ravel(), self.scales[name], out=Z[self._places[name]])
-        return Z
+    def at(self, t: float, S: Array) -> dict[str, Array]:
+        return self.algebraic(t, self.unpacked(S))
 
-    def unpacked(self, Z: Array) -> dict[str, Array]:
-        return {name: (self.scales[name] * Z[at]).reshape(self._shapes[name]) for name, at in self._places.items()}
+    def change(self, t: float, S: Array, cores: Cores, D: Array) -> dict[str, Array]:
+        moved = self.at(t, S + D) if self.algebraic.parts else {}
+        return self.unpacked(D) | {name: moved[name] - cores[name] for name in self.algebraic.names}
 
     def g(self, t: float, S: Array) -> Array:
-        cores = self.unpacked(S)
+        cores = self.at(t, S)
         return self.packed({part.names[-1]: part.g(t, cores[part.names[0]], cores) for part in self.parts})
 
     def slope(self, t: float, S: Array) -> Array:
-        cores = self.unpacked(S)
+        cores = self.at(t, S)
         slopes = {part.names[-1]: part.slope(t, cores[part.names[0]], cores) for part in self.parts}
         return self.packed(slopes | {value: cores[rate] for part in self.parts for value, rate in pairwise(part.names)})
 
@@ -95,7 +90,7 @@ class FieldEquations:
 
         For a wave, (I - tau W) (S, R) = (a, b) means (I - tau^2 L) S = a + tau b, and R = (S - a) / tau.
         """
-        cores = self.unpacked(S)
+        cores = self.at(t, S)
         each = [
             part.resolvent(t, cores[part.names[0]], tau ** len(part.names), affordable, cores) for part in self.parts
         ]
@@ -115,7 +110,7 @@ class FieldEquations:
         """Returns about the spectral radius of the Jacobian of the terms that are not products, by the power method."""
 
         def values(Z: Array) -> Array:
-            cores = self.unpacked(Z)
+            cores = self.at(t, Z)
             terms = ((part, term) for part in self.parts for term in part.others)
             each = ({part.names[-1]: part.value(term, t, cores[part.names[0]], cores)} for part, term in terms)
             return sum(map(self.packed, each), 0 * Z)
@@ -132,7 +127,7 @@ class FieldEquations:
         return 0.0
 
     def share(self, value: T) -> T:
-        for part in self.parts:
+        for part in (*self.parts, *self.algebraic.parts):
             value = part.share(value)
         return value
 

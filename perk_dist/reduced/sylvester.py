@@ -53,38 +53,43 @@ class ShiftedSolve:
     """Takes a core R to the S with shift S - L S = R, where L S = sum_k S x_k H_k.
 
     The `rates` of L are the sums of one eigenvalue of each mode. One is neutral if its real part is within `resolution`
-    of zero. S has no part on neutral rates, and that of R is left out. A mode whose eigenvectors have a condition
-    number above `sound` gets the Schur form of Bartels and Stewart (1972).
+    of zero, or with `null_only` its modulus. S has no part on neutral rates, and that of R is left out. A mode whose
+    eigenvectors have a condition number above `sound` gets the Schur form of Bartels and Stewart (1972).
     """
 
     def __init__(
-        self, modes: LinearPart, shift: float = 0.0, resolution: float = -1.0, sound: float = WELL_CONDITIONED
-    ) -> None:
+        self, modes: LinearPart, shift: float = 0.0, resolution: float = -1.0, sound: float = WELL_CONDITIONED,
+        null_only: bool = False,
+    ) -> None:  # fmt: skip
+        self._null_only = null_only
         self.modes = modes
         self.shift = shift
         forms = modes.each(lambda mode: _form(mode, sound))
         self.values = [form.values for form in forms]
         self.rates = outer(np.add, self.values)
         self.resolution = resolution if resolution < 0 else resolution + 8 * EPS * abs(self.rates).max(initial=0)
-        self.neutral = abs(self.rates.real) <= self.resolution
+        self.neutral = self._are_neutral(self.rates)
         self._blocks: list[Sequence[_Form]] = [forms]
         if any(form.T.ndim > 1 for form in forms) and self.neutral.any():
             axes = range(len(forms))
             first, *rest = product(*(forms[k].split(self.neutral.any(axis=others(axes, k))) for k in axes))
             # Among rates that are all neutral there may be Jordan blocks, which have no eigenvectors.
-            all_neutral = (abs(outer(np.add, [form.values for form in first]).real) <= self.resolution).all()
+            all_neutral = self._are_neutral(outer(np.add, [form.values for form in first])).all()
             diagonal = (
                 _Form(form.values, form.Z, form.inverse) if all_neutral else form.diagonalised() for form in first
             )
             self._blocks = [[*diagonal], *rest]
         self._factors = [*map(self._reciprocals, self._blocks)]
 
+    def _are_neutral(self, rates: Array) -> Array:
+        return abs(rates if self._null_only else rates.real) <= self.resolution
+
     def _reciprocals(self, block: Sequence[_Form]) -> Array | None:
         """Returns 1 / (shift - rate) for a diagonal block, and zero for its neutral rates."""
         if any(form.T.ndim > 1 for form in block):
             return None
         rates = outer(np.add, [form.values for form in block])
-        return 1 / np.where(abs(rates.real) <= self.resolution, np.inf, self.shift - rates)
+        return 1 / np.where(self._are_neutral(rates), np.inf, self.shift - rates)
 
     def __call__(self, R: Array) -> Array:
         parts = []

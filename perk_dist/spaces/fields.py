@@ -1,18 +1,24 @@
 """The spaces of all fields, and the cores of all unknowns in them. All is collective unless it says otherwise."""
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from graphlib import CycleError, TopologicalSorter
+from typing import TypeVar
 
 from perk_dist.arrays import Array, norm
 from perk_dist.cores.truncation import Truncation
 from perk_dist.equations.posing import Values
 from perk_dist.flows.steps.flow import Dynamics
+from perk_dist.reduced.algebraic import AlgebraicEquations
 from perk_dist.reduced.fields import FieldEquations
 from perk_dist.reduced.terms import Cores
 from perk_dist.spaces.kept import KeptSpace
 from perk_dist.spaces.outputs import Output, Snapshot
 from perk_dist.spaces.space import Space
 
-# A wave that is at rest or passes through zero counts as this part of its amplitude, well above rounding errors.
+T = TypeVar("T")
+
+# A wave that is at rest or passes through zero counts as this part of its amplitude, well above rounding errors. An
+# algebraic field that vanishes counts as this part of what the fields that it reads would give without cancelling.
 RESTING_PART = 1e-5
 
 
@@ -25,6 +31,10 @@ class Fields:
         self.team = spaces[0].team
         self.by_name = {name: space for space in spaces for name in space.system.names}
         self.collective = any(space.collective for space in spaces)
+        self.shown = {name: space for name, space in self.by_name.items() if not space.system.auxiliary}
+        self.evolving = [space for space in self.kept if not space.system.algebraic]
+        self.algebraic, self._circular = _in_order([space for space in self.kept if space.system.algebraic])
+        self._algebraic = AlgebraicEquations([], [], False)
         self._link()
 
     def _link(self) -> None:
@@ -84,38 +94,87 @@ class Fields:
             self._link()
         return found
 
-    def least_norms(self, cores: Cores) -> dict[str, float]:
-        """Returns for each unknown the norm against which its errors count where it is smaller."""
+    def algebraic_equations(self) -> AlgebraicEquations:
+        """Returns those in the bases as they are now. It is local once the spaces are ready."""
+        parts = [space.equation() for space in self.algebraic]
+        if parts != self._algebraic.parts:
+            self._algebraic = AlgebraicEquations(parts, [space.resolution for space in self.algebraic], self._circular)
+        return self._algebraic
+
+    def on_cores(self, function: Callable[[], T]) -> T:
+        """Returns the first process's result of a function that evaluates terms. Its errors become those of all."""
+        for space in self.kept:
+            space.equation()
+        if not self.collective:
+            return self.team.settle("a term failed", function)
+        with self.team.together("a term failed"):
+            return self.team.share(function())
+
+    def completed(self, t: float, cores: Cores) -> dict[str, Array]:
+        """Returns the cores with those of the algebraic fields solved for anew."""
+        cores = self.fit(cores)
+        return self.on_cores(lambda: self.algebraic_equations()(t, cores)) if self.algebraic else cores
+
+    def least_norms(self, t: float, cores: Cores) -> dict[str, float]:
+        """Returns for each unknown the norm against which its errors count where it is smaller.
+
+        It is local once the spaces are ready, unless a term communicates.
+        """
         least = dict.fromkeys(self.by_name, 0.0)
         for space in (space for space in self.kept if space.system.order == 2):
-            least |= {name: RESTING_PART * size for name, size in zip(space.system.names, space.amplitudes(cores))}
-        return least
+            least |= dict(zip(space.system.names, space.amplitudes(cores)))
+        if self.algebraic:
+            least |= self.algebraic_equations().sensitivities(t, self.fit(cores))
+        return {name: RESTING_PART * size for name, size in least.items()}
+
+    def shared_least_norms(self, t: float, cores: Cores) -> dict[str, float]:
+        """Like `least_norms`, at any time between steps."""
+        return self.on_cores(lambda: self.least_norms(t, cores)) if self.algebraic else self.least_norms(t, cores)
 
     def dynamics(self, t: float, cores: Cores, h: float, rounding: float) -> Dynamics:
         """Returns the reduced equations as one, for a step h whose phi-functions may err by `rounding`.
 
         Several unknowns are scaled by their sizes in the step. It is local once the spaces are ready.
         """
-        parts = [space.equation() for space in self.kept]
-        for part in parts:
-            part.rounding = rounding
+        for space in self.kept:
+            space.equation().rounding = rounding
+        parts = [space.equation() for space in self.evolving]
         if len(self.by_name) == 1:
             return parts[0]
-        least = self.least_norms(cores)
-        sizes = self.team.share({name: max(size, least[name]) for name, size in self.norms(cores).items()})
+        algebraic = self.algebraic_equations()
+        algebraic.begin_at(cores)
+        sizes = {name: norm(cores[name]) for part in parts for name in part.names}
+        for space in (space for space in self.evolving if space.system.order == 2):
+            amplitudes = zip(space.system.names, space.amplitudes(cores))
+            sizes |= {name: max(sizes[name], RESTING_PART * amplitude) for name, amplitude in amplitudes}
+        sizes = self.team.share(sizes)
         if not all(sizes.values()):
-            plain = FieldEquations(parts, dict.fromkeys(sizes, 1.0))
-            rates = self.norms(plain.unpacked(plain.slope(t, plain.packed(cores))))
-            sizes = self.team.share({name: size or h * rates[name] for name, size in sizes.items()})
+            plain = FieldEquations(parts, dict.fromkeys(sizes, 1.0), algebraic)
+            rates = plain.unpacked(plain.slope(t, plain.packed(cores)))
+            sizes = self.team.share({name: size or h * norm(rates[name]) for name, size in sizes.items()})
         smallest = min(filter(None, sizes.values()), default=1.0)
-        return FieldEquations(parts, {name: size or smallest for name, size in sizes.items()})
+        return FieldEquations(parts, {name: size or smallest for name, size in sizes.items()}, algebraic)
 
     def snapshot(self, t: float, cores: Cores, rule: Callable[[Space], Truncation]) -> Snapshot:
         cores = self.fit(cores)
+        least_norms = self.shared_least_norms(t, cores)
         outputs = {}
-        for name, least in self.least_norms(cores).items():
-            space = self.by_name[name]
+        for name, space in self.shown.items():
             S = cores[name]
-            least = least and least * space.bases.users_norm(S) / (norm(S) or 1.0)
+            least = least_norms[name] and least_norms[name] * (space.bases.users_norm(S) / norm(S) if S.any() else 1.0)
             outputs[name] = Output(space, t, S.view, rule(space), least_norm=least)
         return Snapshot(t, outputs)
+
+
+def _in_order(spaces: Sequence[KeptSpace]) -> tuple[list[KeptSpace], bool]:
+    """Returns the algebraic fields, each after those that it reads, and whether any reads itself or round a circle."""
+    named = {space.system.names[0]: space for space in spaces}
+    read = {
+        name: [other for term in space.terms for other in term.fields if other in named and other != name]
+        for name, space in named.items()
+    }
+    try:
+        order = [*TopologicalSorter(read).static_order()]
+    except CycleError:
+        return sorted(spaces, key=lambda space: not space.system.auxiliary), True
+    return [named[name] for name in order], any(term.reads_itself for space in spaces for term in space.terms)

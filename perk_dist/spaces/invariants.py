@@ -13,7 +13,7 @@ from perk_dist.linalg.blocks.tall import beside, tall_norm
 from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
-from perk_dist.modes.eigenvectors import PRODUCT_ROUNDING, left_null_vectors, typical_norm
+from perk_dist.modes.eigenvectors import PRODUCT_ROUNDING, left_null_vectors, polished, typical_norm
 from perk_dist.parallel.hashing import noise
 
 # An invariant comes from inverse iteration, which leaves this part of the terms that should cancel on it.
@@ -27,6 +27,15 @@ def hold_invariants(bases: Bases[Basis], total: bool) -> None:
         if not (basis.whole or pencil.restricts):
             ones = pencil.units.users_equation(np.ones((pencil.layout.count, int(total))))
             basis.pinned["invariants"] = basis.embed_columns(beside(left_null_vectors(pencil), ones))
+
+
+def hold_null_spaces(bases: Bases[Basis]) -> None:
+    """Pins the null vectors of each side and of its adjoint, so that the projection is singular just as they are."""
+    hold_invariants(bases, total=False)
+    for basis in (basis for basis in bases.projecting if not basis.pencil.symmetric):
+        left = basis.lift(basis.pinned["invariants"][0])
+        if left.shape[1]:
+            basis.pinned["null vectors"] = basis.embed_columns(polished(basis.pencil, 0.0, left))
 
 
 def is_invariant(system: System, bases: Bases[Basis], Y: Array) -> bool:

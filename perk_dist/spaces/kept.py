@@ -9,11 +9,12 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, norm
-from perk_dist.cores.products import PerMode, kronecker_sum, multi_mode_dot, unfold
+from perk_dist.cores.products import PerMode, kronecker_sum, multi_mode_dot, outer, unfold
 from perk_dist.equations.system import System
 from perk_dist.equations.terms.sampled import SAMPLING_NOISE
 from perk_dist.equations.terms.term import BoundTerm
 from perk_dist.errors import BlowUpError, BreakdownError, ComputationError
+from perk_dist.flows.steady.newton import slowest_rate
 from perk_dist.linalg.blocks.tall import inner, tall_norm
 from perk_dist.linalg.operators.inputs import LARGEST_BASIS
 from perk_dist.linalg.operators.pencil import Pencil
@@ -30,6 +31,7 @@ from perk_dist.parallel.team import Team
 from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.galerkin import LinearPart, abscissa
 from perk_dist.reduced.terms import NO_FIELDS, Cores, Point, ReducedTerm, Structure
+from perk_dist.spaces.invariants import hold_null_spaces
 from perk_dist.spaces.space import Space
 
 T = TypeVar("T")
@@ -80,7 +82,7 @@ class KeptSpace(Space):
     ) -> None:  # fmt: skip
         """Each mode has the user's `poles`, and is `whole` or else starts with the given `states`."""
         # A slow load acts on a wave as it would over this time in an equation of first order.
-        duration = duration**2 / 4 if system.order == 2 else duration
+        duration = [math.inf, duration, duration**2 / 4][system.order]
 
         def mode(index: int) -> Mode:
             # A steady state has no time scale until the first Ritz values give one.
@@ -109,6 +111,9 @@ class KeptSpace(Space):
         self._units = [_typical_unit(side) for side in system.pencils]
         for term in self.terms:
             term.seed(self.bases)
+        if system.algebraic:
+            hold_null_spaces(self.bases)
+            self.keep_solvable()
 
     def equation(self) -> ReducedEquation:
         bases = self.bases
@@ -263,6 +268,27 @@ class KeptSpace(Space):
                 " the solution may not have low rank, or the linear solves may be too inexact"
             )
 
+    def slowest_rate(self) -> float:
+        """Returns the least modulus of an eigenvalue of the projected L that is not zero; or else that of a pole."""
+        modes = self.bases.linear_part()
+        slowest = self.team.decide(
+            lambda: slowest_rate(outer(np.add, [mode.values for mode in modes]), self.resolution)
+        )
+        return slowest if slowest < math.inf else HORIZONS * self.bases[0].unit
+
+    def keep_solvable(self) -> None:
+        """Follows a change of the bases of an algebraic field: sees to their poles, and to false null vectors.
+
+        A skew operator has one in every basis of an odd size. The image of that vector removes it.
+        """
+        for basis in self.bases.projecting:
+            if basis.size and not basis.pencil.symmetric:
+                values, vectors = self.team.decide(getattr, basis.galerkin(), "pairs")
+                for null in basis.parts(vectors[:, abs(values) <= self.resolution]):
+                    images = basis.pencil.solve_mass(basis.pencil.A @ basis.lift(null))
+                    basis.embed(images, CLEAR_OF_ROUNDING * self.resolution)
+        self.tune(self.slowest_rate())
+
     def tune(self, slowest: float) -> None:
         """Keeps the estimate's pole fit for a solution whose slowest rate is this."""
         for mode in self.bases.distinct:
@@ -278,6 +304,7 @@ class KeptSpace(Space):
     def projection_rounding(self, S: Array, linearised: LinearPart, memory: float) -> float:
         """The relative error that rounding in products with A leaves in S, if it acts for 1 / memory at the most."""
         errors = []
+        memory = self.slowest_rate() if self.system.algebraic else memory
         for mode, basis in enumerate(self.bases.distinct):
             if basis.whole or not self.team.share(bool(S.any())):
                 continue

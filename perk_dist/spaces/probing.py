@@ -117,6 +117,8 @@ class Probing:
         S = np.tensordot(mixture, self.cores, 1)
         size = norm(S) or 1.0
         rate = norm(multi_mode_dot(S, [None] * mode + [basis.galerkin().operator])) / size
+        if self.space.system.algebraic:  # no time sets a rate for it, so the other modes do too
+            rate = norm(self.space.equation().linear(S)) / size
         speeds = dict.fromkeys(basis.operators, 0.0)
         for keys, factors, cores in (term for term in self.terms if term[0][mode]):
             matrices = [None if k == mode else self._projection(k, key) for k, key in enumerate(keys)]

@@ -37,7 +37,8 @@ def read_grid(folder: Folder) -> Grid:
     """Empty if the run had none."""
     files = sorted(_files(folder), key=lambda file: int(file.name.partition("_")[0]))
     grid = {file.stem.partition("_")[2]: np.array(map_array(file)) for file in files}
-    if grid and [x.shape for x in grid.values()] != [(size,) for size in folder.read_run()["shape"]]:
+    sizes = [*zip(*folder.shapes().values())] if grid else []
+    if len(grid) != len(sizes) or not all(x.ndim == 1 and len(x) in own for x, own in zip(grid.values(), sizes)):
         raise DamagedError(f"{_place(folder)} is damaged: it does not fit the shape of the solution")
     return grid
 

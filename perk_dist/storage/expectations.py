@@ -1,21 +1,27 @@
-"""Expectation values tr(M X), and sums of conj(W) X, at the output times."""
+"""Expectation values tr(M X), sums of conj(W) X, and the user's own functions of X, at the output times."""
 
 import re
-from collections.abc import Mapping
-from contextlib import ExitStack
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack, suppress
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+from petsc4py import PETSc
+from scipy.sparse.linalg import LinearOperator
 
 from perk_dist.arrays import is_complex
-from perk_dist.equations.posing import check_known
+from perk_dist.equations.posing import Values
 from perk_dist.equations.system import Systems
-from perk_dist.errors import InputError
+from perk_dist.equations.terms.pointwise import takes
+from perk_dist.equations.terms.term import check_known
+from perk_dist.equations.time.time_function import name_of
+from perk_dist.errors import CallError, InputError
+from perk_dist.linalg.arithmetic import is_number
 from perk_dist.linalg.lowrank import LowRank, trace_of
 from perk_dist.linalg.operators.inputs import square_rows
 from perk_dist.linalg.operators.matrices import Matrix
-from perk_dist.linalg.tucker import Tucker, on_layouts, tucker_fingerprint
+from perk_dist.linalg.tucker import Tucker, as_tucker, on_layouts, tucker_fingerprint
 from perk_dist.spaces.outputs import Snapshot
 from perk_dist.storage.folder import ExpectationValues
 
@@ -28,18 +34,23 @@ class Observables:
         system = systems[0]
         rows, columns = system.layouts[:2]
         given = {} if given is None else given
-        rule = 'observables must map names of letters, digits, _ and -, other than "time", to matrices or weights'
+        rule = 'observables must map names of letters, digits, _ and -, other than "time", to what is recorded'
         if not isinstance(given, Mapping):
             raise InputError(rule)
         if bad := [name for name in given if not re.fullmatch(r"(?!time$)[\w-]+", str(name))]:
             raise InputError(f"{rule}; {bad[0]!r} is no such name")
         self.team = team
-        self.layouts = {name: own.layouts for name, own in systems.by_name.items()}
+        self.layouts = {name: own.layouts for name, own in systems.shown.items()}
+        self.as_tensor = system.as_tensor
+        self.functions: dict[str, Callable[[float, Any], Any]] = {}
         self.names = [*map(str, given)]
         self.matrices: dict[str, Matrix] = {}
         self.weights: dict[str, dict[str, Tucker]] = {}  # by field; a single unknown has the empty name
         self._real: dict[str, bool] = {}
         for name, value in zip(self.names, given.values()):
+            if callable(value) and not isinstance(value, PETSc.Mat | LinearOperator):
+                self.functions[name] = value
+                continue
             if isinstance(value, LowRank | Tucker | Mapping) or "" not in self.layouts or system.as_tensor:
                 weights = self.weights[name] = self._weights(name, value)
                 parts = [part for W in weights.values() for part in (W.core, *W.factors)]
@@ -66,8 +77,29 @@ class Observables:
     def __bool__(self) -> bool:
         return bool(self.names)
 
-    def __call__(self, X: Any) -> ExpectationValues:
+    def try_functions(self, t: float, starts: Values) -> None:
+        """Raises at once if a function returns no number. It may well fail on a start, which lacks algebraic fields."""
+        values = {name: as_tucker(starts[name]) if self.as_tensor else starts[name] for name in self.layouts}
+        for name in self.functions:
+            with suppress(CallError):
+                self._called(name, t, values.get("", values))
+
+    def _called(self, name: str, t: float, X: Any) -> complex:
+        what = f"the observable {name}"
+        function = self.functions[name]
+        with self.team.together(f"{what} failed at t = {t:g}"):
+            if not takes(function, 2):
+                raise InputError(f"{what} must be a function of t and of the solution")
+            value = function(t, X)
+            number = value.item() if isinstance(value, np.ndarray | np.generic) and value.size == 1 else value
+            if not is_number(number):
+                shape = f" of the shape {value.shape}" if isinstance(value, np.ndarray) else ""
+                raise InputError(f"{what} must return one number, not {type(value).__name__}{shape}")
+        return self.team.share(number)
+
+    def __call__(self, t: float, X: Any) -> ExpectationValues:
         values = {name: trace_of(self.team, M @ X.U, X.s, X.V) for name, M in self.matrices.items()}
+        values |= {name: self._called(name, t, X) for name in self.functions}
         fields = X if isinstance(X, Mapping) else {"": X}
         for name, weights in self.weights.items():
             values[name] = sum(
@@ -77,8 +109,9 @@ class Observables:
 
     def at(self, output: Snapshot) -> ExpectationValues:
         """Where all modes are whole, X is at hand and its factors are not."""
-        if self.weights or any(M.shell for M in self.matrices.values()) or (X := output.fields[""].entries()) is None:
-            return self(output.solution())
+        needs_factors = self.weights or self.functions or any(M.shell for M in self.matrices.values())
+        if needs_factors or (X := output.fields[""].entries()) is None:
+            return self(output.t, output.solution())
         traces = [np.sum(M.data * X[M.col, M.row + self.layouts[""][0].start]) for M in self._entries]
         return self._stored(dict(zip(self.matrices, self.team.sum(np.array(traces, complex)))))
 
@@ -89,10 +122,12 @@ class Observables:
 
     def _stored(self, traces: Mapping[str, complex]) -> ExpectationValues:
         values = {name: complex(traces[name]) for name in self.names}
-        return {name: [z.real] if self._real[name] else [z.real, z.imag] for name, z in values.items()}
+        real = self._real | {name: not isinstance(traces[name], complex) for name in self.functions}
+        return {name: [z.real] if real[name] else [z.real, z.imag] for name, z in values.items()}
 
     def fingerprint(self) -> dict[str, Any]:
         found: dict[str, Any] = {name: M.fingerprint() for name, M in self.matrices.items()}
+        found |= {name: name_of(function) for name, function in self.functions.items()}
         for name, weights in self.weights.items():
             found[name] = [[field, tucker_fingerprint(self.layouts[field], W)] for field, W in weights.items()]
         return {f"the observable {name}": value for name, value in found.items()}

@@ -73,6 +73,11 @@ class Folder:
             raise InputError(f"{self.path} is not a result folder: it has no run.json")
         return _read_json(self.run)
 
+    def shapes(self) -> dict[str, list[int]]:
+        """Returns the shape of each unknown. The only one has the empty name. Before format 4 all had the same."""
+        run = self.read_run()
+        return run.get("shapes") or dict.fromkeys(run.get("fields", [""]), run["shape"])
+
     def history_mark(self, length: int | None = None) -> tuple[int, int]:
         """The length and a checksum of the history, or of its first so many bytes."""
         size = checksum = 0
@@ -98,7 +103,8 @@ class Folder:
 
 def expectation_table(values: dict[float, ExpectationValues]) -> Array:
     """A structured array with the time and each observable, and a row for each time."""
-    kinds = [(name, complex if len(parts) > 1 else float) for name, parts in next(iter(values.values()), {}).items()]
+    names = next(iter(values.values()), {})
+    kinds = [(name, complex if any(len(own[name]) > 1 for own in values.values()) else float) for name in names]
     rows = [(t, *(kind(*values[t][name]) for name, kind in kinds)) for t in sorted(values)]
     return np.array(rows if kinds else [], [("time", float), *kinds])
 

@@ -139,7 +139,9 @@ class FolderRecorder:
                 state.warnings["damage"] = f"{damage[0]}; fell back to the checkpoint at t = {state.t:g}"
             self._previous = path
             self.resumed_from = state.t
-            return state, start._replace(values=X if isinstance(X, Mapping) else {"": X}, arrays=arrays)
+            return state, start._replace(
+                values={**start.initial, **(X if isinstance(X, Mapping) else {"": X})}, arrays=arrays
+            )
         if damage:
             raise DamagedError(f"no checkpoint is whole, so nothing was changed: {damage[0]}")
         return None
@@ -177,10 +179,11 @@ class FolderRecorder:
     def _report(self, status: str, **more: Any) -> None:
         """Not collective."""
         state = self.state
+        shapes = {name: [layout.size for layout in own.layouts] for name, own in self.systems.shown.items()}
         content = {
             "format_version": FORMAT_VERSION,
             "status": status,
-            "shape": [layout.size for layout in self.systems[0].layouts],
+            "shape": [*map(max, zip(*shapes.values()))],
             "time": state.t,
             "steps": state.steps,
             "rejected_steps": state.rejected,
@@ -194,7 +197,7 @@ class FolderRecorder:
             "settings": stored_settings(self.settings),
             "versions": versions(),
         }
-        content |= {} if "" in self.layouts else {"fields": [*self.layouts]}
+        content |= {} if "" in self.layouts else {"fields": [*shapes], "shapes": shapes}
         if self.observables and status != "running":
             self.folder.write_expectations()
         write_json(self.folder.run, content | more)
@@ -218,7 +221,7 @@ class FolderRecorder:
             write_solution(self.team, path, {"time": output.t} | measured, X, K)
 
     def _measured(self, X: LowRank) -> dict[str, Any]:
-        return {"expectations": self.observables(X)} if self.observables else {}
+        return {"expectations": self.observables(self.state.t, X)} if self.observables else {}
 
     def step(self, record: Record, run: Run) -> None:
         if record.step:
@@ -257,7 +260,9 @@ class FolderRecorder:
             meta = {"time": self.state.t, "state": stored_state(self.state), "settings": stored_settings(self.settings)}
             meta |= {"probe_times": self._probes, "problem": self._problem, "begun_by_1_0": self._begun_by_1_0}
             meta["behaviour"] = self._behaviour(self.settings.span, self.state.t)
-            write_solution(self.team, path, meta | self._measured(X), X, K, arrays)
+            write_solution(
+                self.team, path, meta | (self._measured(X) if path == self.folder.final else {}), X, K, arrays
+            )
 
     def _prune(self, newest: Path) -> None:
         for path in self.folder.checkpoints() if newest != self._previous else ():

@@ -51,7 +51,8 @@ class MemoryRecorder:
     def finish(
         self, X: LowRank, readouts: dict[str, LowRank], arrays: Callable[[], Any], timing: dict[str, Any]
     ) -> None:
-        self._end, self._values[self.settings.span[1]] = (X, readouts), self.observables(X)
+        self._end = X, readouts
+        self._values[self.settings.span[1]] = self.observables(self.settings.span[1], X)
         self._outputs.pop(self.settings.span[1], None)
 
     def snapshots(self) -> Series:

@@ -94,7 +94,7 @@ def load(folder: str | os.PathLike[str], comm: Any = None) -> Result:
         return run, read_meta(found.final)
 
     run, meta = team.decide(read)
-    layouts = {name: [Layout.even(team, size) for size in run["shape"]] for name in run.get("fields", [""])}
+    layouts = {name: [Layout.even(team, n) for n in shape] for name, shape in team.decide(found.shapes).items()}
     X = read_solution(found.final, meta, layouts)
     state = read_state(meta["state"])
     estimate = run.get("error_estimate")

@@ -25,9 +25,10 @@ from perk_dist.parallel.team import Team
 TRIAL_LEVELS = (0.61, 0.0, 1e3)
 # Points that witness the course in time: so many that are evenly spaced, and one for each of the glimpses.
 EVEN_WITNESSES = 1024
-# At so many times a different part of the grid is glimpsed, with at least the second number of points.
-GLIMPSES = 256
-GLIMPSED_POINTS = 1 << 13
+# A part of the grid is glimpsed at so many times. Each part serves two of them, whose difference shows a flash.
+GLIMPSES = 1024
+# It has at least so many points, which is 25 on each side of a cube.
+GLIMPSED_POINTS = 1 << 14
 # The grid is searched at no more times than this, and beyond two searches at no more points in all.
 MOST_SEARCHED_TIMES = 8
 MOST_SEARCHED_POINTS = 1 << 28
@@ -107,13 +108,14 @@ def _witnesses(team: Team, f: TrialFunction, grid: list[Array], level: float, sp
     even = np.stack(np.meshgrid(*even_subgrid(sizes, EVEN_WITNESSES)), axis=-1).reshape(-1, len(grid))
     counts = even_counts(sizes, max(GLIMPSED_POINTS, scanned_points(sizes) / GLIMPSES))
     found = []
-    for j, t in [*enumerate(_even_times(span))][team.rank :: team.size]:
+    pairs = np.random.default_rng(0).permutation(_even_times(span)).reshape(-1, 2).tolist()
+    for j, (t, other) in [*enumerate(pairs if len(even) < math.prod(sizes) else ())][team.rank :: team.size]:
         offsets = np.random.default_rng(j).random(len(grid))
         indices = [
             ((np.arange(count) + shift) * n / count).astype(int) for n, count, shift in zip(sizes, counts, offsets)
         ]
         points = np.ix_(*(x[at] for x, at in zip(grid, indices)))
-        change = abs(f(t, level, *points) - f(span[0], level, *points))
+        change = abs(f(t, level, *points) - f(other, level, *points))
         if change.any():
             found.append([int(at[i]) for at, i in zip(indices, np.unravel_index(change.argmax(), change.shape))])
     chosen = np.unique(np.array(even.tolist() + team.fold(found, list.__add__)), axis=0)

@@ -11,12 +11,18 @@ import numpy as np
 
 from perk_dist.arrays import EPS, OVERFLOW, TINY, Array, finite, is_complex, norm
 from perk_dist.equations.terms.features import Search, features
+from perk_dist.equations.terms.operands import (
+    identity_pencils,
+    input_operand,
+    named_input,
+    outer_operand,
+    values_layouts,
+)
 from perk_dist.equations.terms.product import Product
 from perk_dist.equations.terms.sampled import Operand, SampledTerm
-from perk_dist.equations.terms.term import BoundTerm, Pencils, Term
+from perk_dist.equations.terms.term import BoundTerm, Neighbourhood, Pencils, Term
 from perk_dist.equations.time.time_function import TYPE_PROBES, name_of, probe_times, samples
 from perk_dist.errors import BlowUpError, CallError, InputError, UndefinedError, describe
-from perk_dist.linalg.lowrank import LowRank
 from perk_dist.linalg.operators.inputs import checked_grid
 
 # A run looks at the term at least 16 times; a fingerprint looks far more often, for some hundredths of a second.
@@ -29,9 +35,12 @@ class Pointwise(Term):
 
     function: gets t and arrays that broadcast, and returns the values. It must not communicate.
     inputs: a list; the default is X alone. Each is a `Product`, which is applied to X; the name of a field; or a name
-        with a `Product` for that field.
+        with a `Product` for that field. A mode that has one row after that is spread over all, as in NumPy.
     outer: a `Product` that is applied to the values.
-    grid: the coordinates of each mode, whole on every process. Without it the function gets none.
+    grid: the coordinates of the values in each mode, whole on every process. Without it the function gets none.
+
+    The matrices of the inputs and of `outer` may be rectangular if they are whole: a row of weights is an integral, and
+    a difference to the faces gives a staggered grid.
 
     >>> x, y = np.linspace(0, 1, 5), np.linspace(0, 2, 3)
     >>> potential = Pointwise(lambda t, u, x, y: -np.hypot(x, y) * u, grid=(x, y))
@@ -45,23 +54,48 @@ class Pointwise(Term):
     outer: Product | None = None
     grid: Sequence[Any] | None = None
 
-    def bind(self, pencils: Pencils) -> list[BoundTerm]:
+    def bind_among(self, pencils: Pencils, around: Neighbourhood) -> list[BoundTerm]:
+        """The bases of X hold the values. Values of another shape get bases of their own, as an auxiliary field."""
         given = [Product()] if self.inputs is None else self.inputs
         if not isinstance(given, list | tuple):
             raise InputError(f"the inputs of a pointwise term must be a list, not {type(given).__name__}")
         if not isinstance(self.outer, Product | None):
             raise InputError(f"outer must be a Product, as in Product(D, None), not {type(self.outer).__name__}")
-        grid = [] if self.grid is None else checked_grid([side.layout for side in pencils], self.grid)
+        coordinates = 0 if self.grid is None else len(pencils)
         if not callable(self.function):
             raise InputError(f"a pointwise term needs a function, not {type(self.function).__name__}")
-        if not _takes(self.function, count := 1 + len(given) + len(grid)):
+        if not takes(self.function, count := 1 + len(given) + coordinates):
             raise InputError(
                 f"the pointwise function {name_of(self.function)} must take {count} arguments:"
-                f" t, {len(given)} input(s) and {len(grid)} coordinate(s)"
+                f" t, {len(given)} input(s) and {coordinates} coordinate(s)"
             )
-        inputs = [_operand(pencils, item) for item in given]
-        outer = _operand(pencils, self.outer or Product())
-        return [_BoundFunction("pointwise", self.function, pencils, inputs, outer, grid)]
+        inputs = [named_input(item, around) for item in given]
+        outer = self.outer or Product()
+        own = [side.layout for side in pencils]
+        layouts = values_layouts(outer, own, around)
+        if layouts is None:
+            return [self._bound(pencils, inputs, outer_operand(pencils, outer), around, around.name)]
+        name = f"{around.name}.{len(around.auxiliary)}"
+        values = identity_pencils(pencils, layouts)
+        around.auxiliary.append((name, values, self._bound(values, inputs, Operand(), around, name)))
+        operand = input_operand(pencils, layouts, outer, around, "outer")._replace(field=name)
+        return [_BoundFunction("pointwise", _unchanged, pencils, [operand], Operand(), [], around.name)]
+
+    def _bound(
+        self, pencils: Pencils, inputs: list[tuple[str, Product]], outer: Operand, around: Neighbourhood, owner: str
+    ) -> BoundTerm:
+        """Returns the function as a term of the field `owner`, which has these pencils."""
+        operands = []
+        for place, (field, product) in enumerate(inputs):
+            what = f"input {place} of the pointwise term {name_of(self.function)}"
+            operand = input_operand(pencils, around.layouts[field or around.name], product, around, what)
+            operands.append(operand._replace(field=field if owner == around.name else field or around.name))
+        grid = [] if self.grid is None else checked_grid([side.layout for side in pencils], self.grid)
+        return _BoundFunction("pointwise", self.function, pencils, operands, outer, grid, owner)
+
+
+def _unchanged(t: float, values: Array) -> Array:
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,27 +112,15 @@ class Entrywise(Term):
     function: Callable[[float, Array], Array]
 
     def bind(self, pencils: Pencils) -> list[BoundTerm]:
-        if not (callable(self.function) and _takes(self.function, 2)):
+        if not (callable(self.function) and takes(self.function, 2)):
             name = name_of(self.function)
             hint = f", as in lambda t, X: {name}(X)" if callable(self.function) and name.isidentifier() else ""
             raise InputError(f"an entrywise term must be a function of t and X{hint}")
         return [_BoundFunction("entrywise", self.function, pencils, [Operand()], Operand(), [])]
 
 
-def _operand(pencils: Pencils, item: Any) -> Operand:
-    match item:
-        case str() if item:
-            return Operand(field=item)
-        case Product():
-            (bound,) = item.bind(pencils)
-            pairs = enumerate(zip(bound.matrices, bound.given or ()))
-            return Operand({mode: M for mode, (M, given) in pairs if M and given}, bound.time)
-        case (str() as field, Product() as product):
-            return _operand(pencils, product)._replace(field=field)
-    raise InputError(f"an input of a pointwise term must be a Product or a field's name, not {type(item).__name__}")
-
-
-def _takes(function: Callable[..., Any], count: int) -> bool:
+def takes(function: Callable[..., Any], count: int) -> bool:
+    """Returns whether the function can be called with so many arguments, as far as it tells."""
     inner, given = (function.func, len(function.args)) if isinstance(function, partial) else (function, 0)
     if isinstance(inner, np.ufunc):  # which would take one more as the place for its result
         return inner.nin == given + count
@@ -114,8 +136,9 @@ def _takes(function: Callable[..., Any], count: int) -> bool:
 class _BoundFunction(SampledTerm):
     def __init__(
         self, kind: str, function: Callable[..., Array], pencils: Pencils, inputs: list[Operand], outer: Operand,
-        grid: list[Array],
+        grid: list[Array], owner: str = "",
     ) -> None:  # fmt: skip
+        """`owner` is the name of its own field, for which an input may also have the empty name."""
         self.kind = kind
         self.function = function
         self.what = f"the {kind} term {name_of(function)}"
@@ -126,7 +149,9 @@ class _BoundFunction(SampledTerm):
         self.grid = grid
         self._operands = operands = [*inputs, outer]
         self.times = [operand.time for operand in operands if operand.time]
-        self.fields = [operand.field for operand in inputs if operand.field]
+        # The only unknown of an equation has the empty name too, by which an auxiliary field reads it.
+        self.fields = [operand.field for operand in inputs if operand.field or owner.startswith(".")]
+        self.reads_itself = len(self.fields) < len(inputs) or owner in self.fields
         self.real = not any(M.imag for operand in operands for M in operand.matrices.values())
         self.symmetric = not (grid or self.times or any(operand.matrices for operand in operands))
         self._behaviours: dict[tuple[float, float], Any] = {}
@@ -193,38 +218,38 @@ class _BoundFunction(SampledTerm):
 
         self.features = features(self.layouts[0].team, trial, [*self.grid], bool(typical), search, self.what)
 
-    def probe(self, span: tuple[float, float], X: LowRank | None) -> None:
+    def probe(self, span: tuple[float, float], starts: Mapping[str, Any] | None) -> None:
         """It keeps X Hermitian if it commutes with conjugation."""
         holds = True
-        z = np.outer(np.logspace(-6, 6, 25), [1.0] if X else np.exp([0.4j, 1.3j, 2.6j]))
-        for t in probe_times(span, 5 if X else TYPE_PROBES):
+        z = np.outer(np.logspace(-6, 6, 25), [1.0] if starts else np.exp([0.4j, 1.3j, 2.6j]))
+        for t in probe_times(span, 5 if starts else TYPE_PROBES):
             with suppress(Exception, SystemExit):  # the run reports a failure, if it ever meets one
                 values = self._tried(t, z)
-                if X:
+                if starts:
                     holds = holds and not is_complex(values)
                 else:
                     holds = holds and np.allclose(values, self._tried(t, z.conj()).conj(), 1e-14, 0.0, equal_nan=True)
         holds = self.layouts[0].team.all(holds)
-        self.real, self.symmetric = (holds, self.symmetric) if X else (self.real, holds)
+        self.real, self.symmetric = (holds, self.symmetric) if starts else (self.real, holds)
 
     def fingerprint(self, times: Sequence[float]) -> Any:
         found: list[Any] = [self.kind, name_of(self.function)]
         if self.kind == "pointwise":
             found += [[float(np.cos(np.arange(len(x))) @ x), float(x.sum())] for x in self.grid]
-            for matrices, time, field in self._operands:
+            for matrices, time, field, *_ in self._operands:
                 prints = [[mode, M.fingerprint()] for mode, M in matrices.items()]
                 with self.layouts[0].team.together(f"{self.what} failed"):
                     found.append([field, prints, *(samples(time, times) if time else [])])
         return found
 
-    def behaviour(self, span: tuple[float, float], reached: float, X: LowRank) -> Any:
+    def behaviour(self, span: tuple[float, float], reached: float, dtype: type) -> Any:
         """For each decade of the entries, of either sign and complex if X is, sums over entries and the whole span."""
         if span in self._behaviours:
             return self._behaviours[span]
         times = probe_times(span, BEHAVIOUR_TIMES)
         found = list[list[float] | None]()
-        for phase in (1.0, -1.0, *[np.exp(0.7j)] * is_complex(X.U)):
-            x = phase * np.geomspace(1e-9, 1e9, 18 * 16).reshape(18, 16).astype(X.U.dtype)
+        for phase in (1.0, -1.0, *[np.exp(0.7j)] * (dtype is complex)):
+            x = phase * np.geomspace(1e-9, 1e9, 18 * 16).reshape(18, 16).astype(dtype)
             try:
                 values = np.array([np.broadcast_to(self._tried(t, x), x.shape) for t in times], complex)
             except (Exception, SystemExit):  # it may be defined for some entries only

@@ -1,7 +1,7 @@
 """Terms that are linear in X."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -37,15 +37,25 @@ class Product(Term):
     right: Any = None
     time: Callable[[float], complex] | None = None
 
+    def by_mode(self, modes: int) -> tuple[dict[int, Any], TimeFunction | None]:
+        """Returns its matrices as they were given, by their modes, and its function of time. Not collective."""
+        if not isinstance(self.left, Mapping):
+            if modes > 2 and not (self.left is None and self.right is None):
+                raise InputError(f"with {modes} modes, a product takes its matrices by mode, as in {{0: L, 2: R}}")
+            given = {0: self.left, 1: self.right}
+            time = shifted_time(None, self.time, "a product")
+        elif unknown := [mode for mode in self.left if mode not in range(modes)]:
+            raise InputError(f"a product names the mode {unknown[0]!r}, but the modes are 0 to {modes - 1}")
+        else:
+            given = dict(sorted(self.left.items()))
+            time = shifted_time(self.right, self.time, "a product")
+        return {mode: M for mode, M in given.items() if M is not None}, time
+
     def bind(self, pencils: Pencils) -> list["BoundProduct"]:
-        if isinstance(self.left, Mapping):
-            return [_by_modes(pencils, self.left, shifted_time(self.right, self.time, "a product"))]
-        if len(pencils) > 2 and self.left is None and self.right is None:
-            return [_by_modes(pencils, {}, shifted_time(None, self.time, "a product"))]
-        if len(pencils) > 2:
-            raise InputError(f"with {len(pencils)} modes, a product takes its matrices by mode, as in {{0: L, 2: R}}")
+        by_mode, time = self.by_mode(len(pencils))
+        if isinstance(self.left, Mapping) or len(pencils) > 2:
+            return [_by_modes(pencils, by_mode, time)]
         given = L, R = [*map(_matrix, pencils, (self.left, self.right), ("the left matrix", "the right matrix"))]
-        time = None if self.time is None else TimeFunction.of(self.time, "a product")
         symmetric = L.is_adjoint_of(R) if L and R else L is R
         # Without a mass matrix, None stands for it as well as for the identity.
         matrices = [M or (pencil.identity if pencil.E else None) for M, pencil in zip((L, R and R.adjoint()), pencils)]
@@ -53,8 +63,6 @@ class Product(Term):
 
 
 def _by_modes(pencils: Pencils, by_mode: Mapping[Any, Any], time: TimeFunction | None) -> "BoundProduct":
-    if unknown := [mode for mode in by_mode if mode not in range(len(pencils))]:
-        raise InputError(f"a product names the mode {unknown[0]!r}, but the modes are 0 to {len(pencils) - 1}")
     given = [_matrix(side, by_mode.get(k), f"the matrix for mode {k}") for k, side in enumerate(pencils)]
     matrices = [in_mode(M, k) if M else pencils[k].identity if pencils[k].E else None for k, M in enumerate(given)]
     return BoundProduct(pencils, matrices, time, given=given)
@@ -93,6 +101,9 @@ class BoundProduct(BoundTerm):
         with self.pencils[0].team.together("a product failed"):
             amplitudes = samples(self.time, times) if self.time else []
         return ["product", *matrices, *amplitudes]
+
+    def negated(self) -> "BoundProduct":
+        return replace(self, scale=-self.scale, mean=-self.mean)
 
     def touches(self, mode: int) -> Array | bool:
         if not (M := self.matrices[mode]) or M.shell:

@@ -8,7 +8,8 @@ Further rows check the fit, and a miss extends the bases. An outer operator is t
 import math
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping, Sequence
-from functools import cached_property, lru_cache, reduce
+from copy import copy
+from functools import cached_property, lru_cache, partial, reduce
 from operator import matmul
 from types import MappingProxyType
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from perk_dist.cores.products import Operator, compact, dense, in_mode, multi_mo
 from perk_dist.equations.terms.term import BoundTerm
 from perk_dist.equations.time.time_function import TimeFunction
 from perk_dist.factorisations import pivoted_triangle, triangle
-from perk_dist.linalg.blocks.tall import chunks, combine, empty
+from perk_dist.linalg.blocks.tall import chunks, combine, empty, row_squares
 from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.linalg.solvers.groups import whole_rows
 from perk_dist.modes.bases import Bases
@@ -45,14 +46,20 @@ FUNCTION_PASSES = 8
 
 
 class Operand(NamedTuple):
-    """time(t) Y x_0 M_0 x_1 M_1 ..., where Y is X or the field of this name. A mode without a matrix is left alone."""
+    """time(t) Y x_0 M_0 x_1 M_1 ..., where Y is X or the field of this name. A mode without a matrix is left alone.
+
+    The matrices of an input may be rectangular. A mode that they leave with one row is `spread` over all.
+    """
 
     matrices: Mapping[int, Matrix] = MappingProxyType({})
     time: TimeFunction | None = None
     field: str = ""
+    spread: frozenset[int] = frozenset()
+    sign: float = 1.0
 
     def scaled(self, t: float, core: Array) -> Array:
-        return self.time(t) * core if self.time else core
+        factor = self.sign * self.time(t) if self.time else self.sign
+        return core if factor == 1 else factor * core
 
     def bases(self, own: Bases[Basis]) -> Bases[Basis]:
         return own.neighbours.get(self.field, own)
@@ -60,10 +67,24 @@ class Operand(NamedTuple):
     def core(self, own: Bases[Basis], t: float, S: Array, cores: Cores) -> Array:
         return self.scaled(t, self.bases(own).fit(cores[self.field]) if self.field in own.neighbours else S)
 
-    def applied(self, own: Bases[Basis], mode: int, states: Array) -> Array:
-        """To a tall block of its field, in the user's units. Collective."""
+    def unspread(self, own: Bases[Basis], mode: int, states: Array) -> Array:
+        """Returns its matrix of this mode times a tall block of its field, in the user's units. Collective."""
         states = self.bases(own)[mode].pencil.units.users_state(states)
         return self.matrices[mode] @ states if mode in self.matrices else states
+
+    def applied(self, own: Bases[Basis], mode: int, states: Array) -> Array:
+        """Like `unspread`, with the rows of the term's own field."""
+        found = self.unspread(own, mode, states)
+        if mode in self.spread:
+            return np.asfortranarray(np.repeat(own.team.whole(found), own[mode].pencil.layout.count, axis=0))
+        return found
+
+    def leverage(self, own: Bases[Basis], mode: int) -> Array:
+        """Returns where its entries lie among the own rows of the term's field, with the sum 1. Collective."""
+        source = self.bases(own)[mode]
+        is_alike = source.pencil.layout.size == own[mode].pencil.layout.size
+        squares = source.row_squares() if is_alike else row_squares(self.applied(own, mode, source.Q))
+        return squares / (own.team.sum(squares.sum()) or 1.0)
 
 
 class ModeOnRows(NamedTuple):
@@ -95,6 +116,11 @@ class SampledTerm(BoundTerm):
     def entries(self, t: float, X: Array, *more: Array) -> Array:
         """f of its inputs, which it does not change, and of coordinates that broadcast to them. Local."""
 
+    def negated(self) -> "SampledTerm":
+        other = copy(self)
+        other.outer = self.outer._replace(sign=-self.outer.sign)
+        return other
+
     def trespass(self, t: float, X: Array, *more: Array) -> float:
         """Returns how far these arguments of `entries` lie outside the domain of f, relative to their norm. Local."""
         return 0.0
@@ -123,7 +149,12 @@ class SampledTerm(BoundTerm):
     def _samples(self, bases: Bases[Basis], mode: int, sources: list[Basis]) -> tuple[ModeOnRows, ModeOnRows, Operator]:
         basis = bases[mode]
         landmarks = self.features.landmarks[mode] if self.features.landmarks else np.zeros(0, int)
-        rows = sampled_rows(basis, [*dict.fromkeys(source for source in sources if source is not basis)], landmarks)
+        beside = {
+            source: partial(operand.leverage, bases, mode)
+            for operand, source in zip(self.inputs, sources)
+            if source is not basis and source.size and mode not in operand.spread
+        }
+        rows = sampled_rows(basis, beside, landmarks)
         inputs = [
             rows.units.users_state(rows.Q / rows.weights)
             if source is basis and mode not in operand.matrices
@@ -146,7 +177,7 @@ class SampledTerm(BoundTerm):
             source = operand.bases(bases)[mode]
             M = operand.matrices.get(mode)
             if not source.unit_vectors or (M and M.shell):
-                return basis.team.whole(operand.applied(bases, mode, source.Q))
+                return basis.team.whole(operand.unspread(bases, mode, source.Q))
             units = source.pencil.units.whole(basis.team)[0]
             if not M:
                 return units
@@ -328,7 +359,11 @@ class _Sampled(ReducedTerm):
     def _inputs(self, t: float, S: Array, cores: Cores, grid: Sequence[ModeOnRows]) -> list[Array]:
         """Returns their entries where these rows meet."""
         operands = enumerate(self.term.inputs)
-        return [multi_mode_dot(X.core(self.bases, t, S, cores), [rows.inputs[j] for rows in grid]) for j, X in operands]
+        found = [
+            multi_mode_dot(X.core(self.bases, t, S, cores), [rows.inputs[j] for rows in grid]) for j, X in operands
+        ]
+        shape = tuple([len(rows.indices) for rows in grid])
+        return [X if X.shape == shape else np.broadcast_to(X, shape) for X in found]
 
     def work(self, S: Array) -> float:
         matrices = (*(M for rows in self.fits for M in rows.inputs), *self.to_coordinates, *self.outer)
@@ -374,8 +409,8 @@ class _Sampled(ReducedTerm):
     def _paths(self) -> dict[int, tuple[float, dict[int, Array]]]:
         """For each input of X itself, the term with f = that input: a number, times matrices in some of the modes."""
         paths = {}
-        for j, operand in enumerate(self.term.inputs):
-            if operand.field not in self.bases.neighbours:
+        for j, operand in enumerate(self.term.inputs if self.term.reads_itself else ()):
+            if operand.field not in self.bases.neighbours and not operand.spread:
                 acting = {*operand.matrices, *self.term.outer.matrices}
                 chains = {k: (self.outer[k], self.to_coordinates[k], self.fits[k].inputs[j]) for k in acting}
                 matrices = {k: reduce(matmul, (M for M in chain if M is not None)) for k, chain in chains.items()}

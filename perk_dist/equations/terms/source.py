@@ -1,6 +1,7 @@
 """Factored sources."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from dataclasses import dataclass
 from typing import Any
 
@@ -58,6 +59,7 @@ class BoundSource(BoundTerm):
     """G = time(t) core x_0 F_0 x_1 F_1 ... A matrix has left core right^H, with a Hermitian core."""
 
     structure = Structure.SOURCE
+    reads_itself = False
 
     def __init__(
         self, pencils: Pencils, factors: Sequence[Array], core: Array, time: TimeFunction | None = None,
@@ -84,6 +86,11 @@ class BoundSource(BoundTerm):
             return ["source", tucker_fingerprint(self.layouts, self.given), *amplitudes]
         factors = [fingerprint(layout, factor) for layout, factor in zip(self.layouts, self.factors)]
         return ["source", *factors, self.core.ravel().view(float).tolist(), *amplitudes]
+
+    def negated(self) -> "BoundSource":
+        other = copy(self)
+        other.core = -self.core
+        return other
 
     def touches(self, mode: int) -> Array:
         return self.factors[mode].any(axis=1)

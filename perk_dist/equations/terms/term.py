@@ -1,7 +1,8 @@
 """What the spaces ask of a term."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,6 +18,7 @@ from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.readout import Readout
+from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import Team
 from perk_dist.reduced.terms import Point, ReducedTerm, Structure
 
@@ -55,6 +57,8 @@ class BoundTerm(ABC):
     times: Sequence[TimeFunction] = ()
     # The names of the fields that it reads.
     fields: Sequence[str] = ()
+    # Whether it depends on the field whose term it is.
+    reads_itself = True
     # What `explore` has found.
     features = Features()
 
@@ -62,15 +66,19 @@ class BoundTerm(ABC):
     def fingerprint(self, times: Sequence[float]) -> Any:
         """Plain data that tells this term from another when a run is resumed."""
 
-    def behaviour(self, span: tuple[float, float], reached: float, X: LowRank) -> Any:
+    def behaviour(self, span: tuple[float, float], reached: float, dtype: type) -> Any:
         """Numbers that the user's code computes up to the time `reached`, which tell it from other code of its name.
 
-        X is a state on which to try it. None stands for what could not be computed.
+        It is tried on states of this type. None stands for what could not be computed.
         """
         return None
 
-    def probe(self, span: tuple[float, float], X: LowRank | None) -> None:
-        """Finds out `real` by calling the user's code, with the start X; or without it `symmetric`, for a complex X."""
+    def probe(self, span: tuple[float, float], starts: Mapping[str, Any] | None) -> None:
+        """Finds out `real` by calling the user's code at the starts; or without them `symmetric`, for a complex X."""
+
+    def negated(self) -> "BoundTerm":
+        """Returns the term -G, for an algebraic field whose operator has been given with the other sign. Local."""
+        raise InputError("an algebraic field with this term needs operators whose eigenvalues lie to the left")
 
     def explore(self, search: Search, sizes: Mapping[str, float]) -> None:
         """Finds its `features`. `sizes` are those of the entries at the start, by field; X itself has the name ""."""
@@ -105,12 +113,45 @@ class BoundTerm(ABC):
         return bases[mode].lift(np.zeros((bases[mode].size, 0)))
 
 
-class Term(ABC):
+@dataclass
+class Neighbourhood:
+    """What a term may know of the unknowns while it is bound to one of them."""
+
+    name: str  # of its own field
+    layouts: Mapping[str, Sequence[Layout]]  # of each unknown
+    as_tensor: bool
+    aliases: Mapping[str, str] = field(default_factory=dict)  # other names of some unknowns
+    # Fields that the user does not see, each with its name and its only term; see `Pointwise`.
+    auxiliary: list[tuple[str, Pencils, BoundTerm]] = field(default_factory=list)
+
+    def known(self, name: str, who: str) -> str:
+        """Returns the name of the unknown that the user means. Local."""
+        name = name if name in self.layouts else self.aliases.get(name, name)
+        check_known([name], self.layouts, who)
+        return name
+
+    def layout(self, mode: int, size: int) -> Layout:
+        """Returns how so many rows of this mode are split: like those of any field, or else evenly. Local."""
+        alike = (own[mode] for own in self.layouts.values() if own[mode].size == size)
+        return next(alike, None) or Layout.even(self.layouts[self.name][0].team, size)
+
+
+def check_known(given: Sequence[str], names: Collection[str], who: str) -> None:
+    if unknown := [name for name in given if name not in names]:
+        known = "only a Coupled equation or a wave has fields" if "" in names else f"the fields are {', '.join(names)}"
+        raise InputError(f"{who} names the unknown field {unknown[0]!r}; {known}")
+
+
+class Term:
     """A term as the user states it, with data that has not been checked."""
 
-    @abstractmethod
     def bind(self, pencils: Pencils) -> Sequence[BoundTerm]:
-        """The parts whose sum it is, checked and split like the rows and the columns of X. Collective."""
+        """Returns the parts whose sum it is, checked and split like the rows and the columns of X. Collective."""
+        return self.bind_among(pencils, Neighbourhood("", {"": [side.layout for side in pencils]}, len(pencils) > 2))
+
+    def bind_among(self, pencils: Pencils, around: Neighbourhood) -> Sequence[BoundTerm]:
+        """A term that reads other fields provides this in the place of `bind`."""
+        return self.bind(pencils)
 
 
 def shifted_time(second: Any, time: Any, what: str) -> TimeFunction | None:

@@ -1,6 +1,7 @@
 """What a step of each flow costs on a reduced equation, and how long stability lets it be. Local."""
 
 import math
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -95,3 +96,12 @@ def flow_costs(
             eigenvectors,
         ),
     }
+
+
+def algebraic_costs(shape: Sequence[int], is_formula: bool) -> dict[str, Cost]:
+    """Returns what an algebraic field with a core of this shape adds to a step of each flow."""
+    S = np.broadcast_to(0.0, shape)
+    solve = work.passes(S, 10) + (0 if is_formula else 2 * work.change_of_basis(S))
+    setup = 0.0 if is_formula else sum(work.eigenvectors(size, True, True) for size in shape)
+    evaluations = {"explicit": STAGES, "rk4": 6, "implicit": USUAL_EVALUATIONS}
+    return {flow: Cost(count * solve, math.inf, setup) for flow, count in evaluations.items()}

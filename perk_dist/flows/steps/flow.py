@@ -26,14 +26,15 @@ class Step(NamedTuple):
     between: Callable[[float], Any] | None = None  # takes x to the solution at t + x h, if the flow has dense output
     evaluations: float = 0.0  # what an implicit step has cost, in iterations on its stages
 
-    def unpacked(self, equation: "Dynamics") -> "Step":
-        """Returns the same with the cores of all fields by name in the place of each array."""
+    def unpacked(self, equation: "Dynamics", t: float, h: float) -> "Step":
+        """Returns the same step from t over h, with the cores of all fields by name in the place of each array."""
         between = self.between
+        end = equation.at(t + h, self.end)
         return self._replace(
-            end=equation.unpacked(self.end),
-            error=None if self.error is None else equation.unpacked(self.error),
-            quadrature=[(weight, t, equation.unpacked(stage)) for weight, t, stage in self.quadrature],
-            between=between and (lambda x: equation.unpacked(between(x))),
+            end=end,
+            error=None if self.error is None else equation.change(t + h, self.end, end, self.error),
+            quadrature=[(weight, time, equation.at(time, stage)) for weight, time, stage in self.quadrature],
+            between=between and (lambda x: equation.at(t + x * h, between(x))),
         )
 
 
@@ -51,7 +52,14 @@ class Dynamics(Protocol):
     def packed(self, cores: Cores) -> Array:
         """Returns the S of these cores, which may be from smaller bases."""
 
-    def unpacked(self, S: Array) -> dict[str, Array]: ...
+    def unpacked(self, S: Array) -> dict[str, Array]:
+        """Undoes `packed`."""
+
+    def at(self, t: float, S: Array) -> dict[str, Array]:
+        """Returns the cores of all fields, also of the algebraic ones, for S at the time t."""
+
+    def change(self, t: float, S: Array, cores: Cores, D: Array) -> dict[str, Array]:
+        """Returns what a small change D of S does to its `cores`."""
 
     def coupling_rate(self, t: float, S: Array) -> float:
         """Returns about the fastest rate at which the fields act on each other."""

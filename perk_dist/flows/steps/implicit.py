@@ -1,17 +1,15 @@
 """An L-stable Runge-Kutta method, for equations whose g is stiff."""
 
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from functools import reduce
 from math import prod
 
 import numpy as np
-from scipy.linalg.lapack import dposv
 
 from perk_dist.arrays import EPS, Array, norm
-from perk_dist.errors import BlowUpError
 from perk_dist.flows.steps.flow import Dynamics, Step
-from perk_dist.reduced.preconditioners import Map
+from perk_dist.reduced.anderson import anderson
 from perk_dist.reduced.terms import Cores
 
 # ESDIRK4(3)6L[2]SA of Kennedy and Carpenter (2003): order 4, stage order 2, stiffly accurate, with an embedded order 3.
@@ -28,10 +26,6 @@ EMBEDDED = (
 )  # fmt: skip
 NODES = (0.0, 1 / 2, 83 / 250, 31 / 50, 17 / 20, 1.0)
 _ERROR = np.subtract((*ROWS[-1], GAMMA), EMBEDDED)
-# Beyond so many iterations a shorter step is cheaper.
-MOST_STAGE_ITERATIONS = 60
-# So it is after this many that have not halved the correction.
-STALLED_ITERATIONS = 15
 # A step evaluates the equation about so often, unless its preconditioner is poor.
 USUAL_EVALUATIONS = 20
 # Stages that do not converge cost several short steps in the place of one, and count as so many iterations.
@@ -137,45 +131,3 @@ def _extrapolated(stages: list[Array], c: float) -> Array:
 
 def _combination(weights: Iterable[float], cores: Iterable[Array]) -> Array:
     return reduce(np.add, (weight * core for weight, core in zip(weights, cores)))
-
-
-def anderson(residual: Map, solve: Map, Z: Array, rtols: tuple[float, float], share: Callable[[bool], bool]) -> Array:
-    """Returns the root of `residual`, from the guess Z (Anderson, 1965; Walker and Ni, 2011).
-
-    `solve` takes a residual to a correction, which is about the distance to the root. The iteration ends once the
-    correction and the residual are within their `rtols` of the norm of Z. It runs on the real and imaginary parts, as
-    a term such as |X|^2 X is differentiable in those alone.
-    """
-    changes, moves = np.empty((2, MOST_STAGE_ITERATIONS, _parts(Z).size))
-    gram = np.empty((MOST_STAGE_ITERATIONS, MOST_STAGE_ITERATIONS))
-    last_correction = last_following = _parts(Z)
-    least = np.inf
-    since = 0
-    for m in range(MOST_STAGE_ITERATIONS):
-        R = residual(Z)
-        correction = _parts(solve(R))
-        following = _parts(Z) + correction
-        size = norm(correction)
-        least, since = (size, 0) if size < least / 2 else (least, since + 1)
-        if share(max(size / rtols[0], norm(R) / rtols[1]) <= norm(following)):
-            return following.view(Z.dtype).reshape(Z.shape)
-        if share(since > STALLED_ITERATIONS):
-            break
-        mixed = following
-        if m:
-            change = correction - last_correction
-            scale = norm(change) or 1.0
-            changes[m - 1] = change / scale
-            moves[m - 1] = (following - last_following) / scale
-            gram[m - 1, :m] = gram[:m, m - 1] = changes[:m] @ changes[m - 1]
-            gram[m - 1, m - 1] += 1e-13  # the normal equations of nearly dependent changes stay definite
-            mixed = following - dposv(gram[:m, :m], changes[:m] @ correction)[1] @ moves[:m]
-        Z = mixed.view(Z.dtype).reshape(Z.shape)
-        last_correction = correction
-        last_following = following
-    raise BlowUpError("the implicit stages do not converge")
-
-
-def _parts(Z: Array) -> Array:
-    """Returns the real and imaginary parts of the entries, interleaved in one vector."""
-    return np.ascontiguousarray(Z).ravel().view(float)

@@ -42,10 +42,11 @@ class Pass:
         passed = bisect_right(self.breaks, last) - bisect_left(self.breaks, first)
         return (last - first) / (self.span[1] - self.span[0]) + passed / (len(self.breaks) or 1)
 
-    def relative(self, name: str) -> list[Point]:
+    def relative(self, name: str, least: float) -> list[Point]:
         """Returns the points with weights that turn errors of this unknown into a relative root mean square.
 
         An error counts against the solution at its own time, or at the next watched one if it is still being built up.
+        It counts against `least` where that is more.
         """
         points = self.points
         total = sum(point.weight for point in points) or 1.0
@@ -54,5 +55,5 @@ class Pass:
         for point, size in zip(points, sizes):
             coming = next((norm(cores[name]) for t, cores in self.watched.items() if t >= point.t), 0.0)
             part = max(point.weight / total, 1 / len(points) / 4)
-            found.append(point._replace(weight=math.sqrt(part) / (max(size, coming) or max(sizes) or 1.0)))
+            found.append(point._replace(weight=math.sqrt(part) / (max(size, coming, least) or max(sizes) or 1.0)))
         return found

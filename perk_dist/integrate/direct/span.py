@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, norm
 from perk_dist.equations.system import Systems
 from perk_dist.errors import BlowUpError, BreakdownError, ComputationError, InputError
 from perk_dist.integrate.direct.passes import Pass
@@ -19,6 +19,7 @@ from perk_dist.integrate.direct.rounds import relative_change
 from perk_dist.integrate.direct.transient import EVEN_SAMPLES, MOST_WATCHED, watched_times
 from perk_dist.integrate.run import OUTPUT_SHARE, OutOfReach, Record, Start, State, working
 from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.stepping.algebraic_control import consistent
 from perk_dist.integrate.stepping.methods import FlowMethod
 from perk_dist.integrate.stepping.run import SteppingRun
 from perk_dist.integrate.stepping.seeds import find_seed, seed_factor
@@ -72,7 +73,7 @@ class FlowOverSpan:
         self.tolerance = settings.tolerance
         self.whole = whole
         self.fields = Fields([KeptSpace(own, settings.duration, whole=state.whole) for own in systems])
-        self.cores = self.fields.embed(start.initial, {})
+        self.cores = consistent(self.fields, settings, settings.span[0], self.fields.embed(start.initial, {}))
         self.stops = Stops(systems, settings)
         begin = settings.span[0]
         self.watched = [t for t in settings.outputs if t > begin]
@@ -150,18 +151,25 @@ class FlowOverSpan:
         found.complete = True
         return found
 
-    def _distance(self, cores: Cores, earlier: Cores) -> float:
+    def _distance(self, t: float, cores: Cores, earlier: Cores) -> float:
         """Returns the largest relative distance of an unknown or of a readout."""
         cores = self.fields.fit(cores)
         earlier = self.fields.fit(earlier)
-        changes = {name: relative_change(space.bases, space.system) for name, space in self.fields.by_name.items()}
-        return self.team.share(max(changes[name](S, S - earlier[name]) for name, S in cores.items()))
+        least = self.fields.shared_least_norms(t, cores)
+        distances = []
+        for name, space in self.fields.shown.items():
+            S = cores[name]
+            D = S - earlier[name]
+            change = relative_change(space.bases, space.system)
+            distances.append(norm(D) / least[name] if norm(S) < least[name] else change(S, D))
+        return self.team.share(max(distances))
 
     def _apart(self, new: Pass, old: Pass | None) -> float:
         """Returns the largest distance of two passes, relative to any seed; or 1 if one of them has broken down."""
         if not (old and old.complete and new.complete):
             return 1.0
-        return min(max(self._distance(new.watched[t], old.watched[t]) / new.seed_factors[t] for t in self.watched), 1.0)
+        distances = [self._distance(t, new.watched[t], old.watched[t]) / new.seed_factors[t] for t in self.watched]
+        return min(max(distances), 1.0)
 
     def round(self) -> Generator[Record, None, bool]:
         try:
@@ -224,9 +232,10 @@ class FlowOverSpan:
         """Extends each basis by its share of the leading directions of the error."""
         growths = []
         size = 0.0
+        least = self.fields.shared_least_norms(found.points[-1].t, found.points[-1].cores)
         for space in self.fields.kept:
             space.check_size(self.tolerance)
-            points = found.relative(space.system.names[0])
+            points = found.relative(space.system.names[0], least[space.system.names[0]])
             weights = self.team.share([point.weight for point in points])
             probing = Probing(
                 space, [p._replace(weight=weight) for p, weight in zip(points, weights)], len(self._sizes)
@@ -240,6 +249,8 @@ class FlowOverSpan:
             if len(weights):
                 kept = max(np.count_nonzero(weights > light), 1)
                 basis.embed(directions[:, :kept] / weights[:kept], LIGHT_PART)
+        for space in self.fields.algebraic:
+            space.keep_solvable()
         self._sizes.append(size)
 
     def read_off(self) -> Generator[Record, None, bool]:
@@ -286,7 +297,7 @@ class FlowOverSpan:
         self._run = run = self._stepping(settings, state)
         for record in run.steps():
             if record.time in latest.watched:
-                error = shared + self._distance(run.cores, latest.watched[record.time]) / 2
+                error = shared + self._distance(record.time, run.cores, latest.watched[record.time]) / 2
                 state.error_estimate = max(state.error_estimate, error)
                 if error > self.tolerance:
                     break

@@ -84,4 +84,4 @@ class FlowMethod:
         unstable = self.name == "explicit" and not settings.step and h > OVERSTEP * choice.cost.stable_step
         if unstable or choice.flow != self.name:
             return choice, None
-        return choice, step_by(self.name, h).unpacked(dynamics)
+        return choice, step_by(self.name, h).unpacked(dynamics, t, h)

@@ -67,7 +67,7 @@ class SteppingRun:
         self.state = state
         self.settings = self._asked = settings  # the first is tightened for a seed
         self.truncates = method.holds_factors or settings.max_rank is not None
-        self.cores = dict(cores)
+        self.cores = fields.completed(state.t, cores)
         self._rank = 0
         self._unranked = math.inf  # the work since that rank was found
         self._trial: Trial | None = None  # of the latest try
@@ -180,7 +180,7 @@ class SteppingRun:
 
         def read() -> Outcome:
             cores = step.between((following - t) / h) if step.between else start  # only the first process need have it
-            found = self._outcome(outcome.choice, Step(cores, None), 0.0)
+            found = self._outcome(outcome.choice, following, Step(cores, None), 0.0)
             return found._replace(step_error=outcome.step_error, krylov_error=outcome.krylov_error)
 
         with self.team.phase("reduced"):
@@ -199,7 +199,7 @@ class SteppingRun:
         """Tries the step until the bases suffice for it, and yields while it works on those."""
         t = self.state.t
         share = self.step_control.share(h, self.state.steps)
-        sizes = self.fields.norms(self.cores).values()
+        sizes = self._sizes()
         for control in self.controls:
             self.cores = control.prepare(t, self.cores)
         while True:
@@ -213,7 +213,7 @@ class SteppingRun:
             if not (outcome.cores and self._trial):
                 return None
             trial = self._trial._replace(kept=outcome.cores)
-            errors = [control.conclude(trial, found) for control, found in zip(self.controls, outcome.assessments)]
+            errors = self._concluded(trial, outcome.assessments)
             if None not in errors:
                 break
             yield working(t, self.fields.columns)
@@ -221,6 +221,18 @@ class SteppingRun:
             outcome = outcome._replace(krylov_error=max(filter(None, errors), default=0.0))
             self._note_krylov(outcome.krylov_error)
         return outcome if self.step_control.accepts(t, h, outcome.step_error, min(sizes), share) else None
+
+    def _concluded(self, trial: Trial, assessments: Sequence[Assessment]) -> list[float | None]:
+        """Lets each control act on its assessment. An algebraic field waits while those that it may read have grown."""
+        errors: list[float | None] = []
+        for control, found in zip(self.controls, assessments):
+            waits = control.space.system.algebraic and None in errors and found.projection_errors is not None
+            errors.append(None if waits else control.conclude(trial, found))
+        return errors
+
+    def _sizes(self) -> list[float]:
+        """Returns the norms of the unknowns that the user sees. Local."""
+        return [space.format.norm(self.cores[name]) for name, space in self.fields.shown.items()]
 
     def _try(self, following: float, h: float, share: float) -> Outcome:
         """Unless a term communicates, each process takes the step alone, and one exchange gives all the first one's."""
@@ -255,19 +267,17 @@ class SteppingRun:
         t, h, share, ahead, *_ = attempt
         with self.team.phase("reduced"), self.team.together("a step failed", local=not self.fields.collective):
             choice, step = self.method.step(self.fields, self.cores, attempt)
-            outcome = self._outcome(choice, step, share) if step else Outcome(choice)
+            outcome = self._outcome(choice, t + h, step, share) if step else Outcome(choice)
         outcome = self.team.share(outcome)
         if not step:
             return outcome
         self._trial = trial = Trial(t, h, ahead, self.cores, step, outcome.cores)
-        if not self.step_control.tolerates(
-            t, h, outcome.step_error, min(self.fields.norms(self.cores).values()), share
-        ):
+        if not self.step_control.tolerates(t, h, outcome.step_error, min(self._sizes()), share):
             return outcome
         return outcome._replace(assessments=[control.assess(trial) for control in self.controls])
 
-    def _outcome(self, choice: Choice, step: Step, share: float) -> Outcome:
-        """Returns that of a step from the state, which may spend this share of the tolerances. Local."""
+    def _outcome(self, choice: Choice, end: float, step: Step, share: float) -> Outcome:
+        """Returns that of a step from the state to the `end`, which may spend this share of the tolerances. Local."""
         fields = self.fields
         if self.truncates:
             cores, dropped, rank = self._truncated(step.end, self.cores, share, step.projected_out)
@@ -278,14 +288,15 @@ class SteppingRun:
             dropped = 0.0
             rank = self._output_rank(cores)
         errors = []
-        for name, least in fields.least_norms(cores).items() if step.error else ():
-            space = fields.by_name[name]
+        least_norms = fields.least_norms(end, cores) if step.error else {}
+        for name, space in fields.shown.items() if step.error else ():
+            least = least_norms[name]
             for measure in (space.format.norm, space.bases.users_norm)[: 1 + space.bases.scaled]:
                 error = measure(step.error[name])
                 size = measure(cores[name])
                 size *= max(1.0, least / (space.format.norm(cores[name]) or least or 1.0)) if least else 1.0
                 errors.append(error / (size or least or measure(self.cores[name]) or error or 1.0))
-        size = math.hypot(*(fields.by_name[name].bases.users_norm(S) for name, S in cores.items()))
+        size = math.hypot(*(space.bases.users_norm(cores[name]) for name, space in fields.shown.items()))
         return Outcome(choice, cores, float(np.max(errors)) if errors else math.nan, dropped, rank, size)
 
     def _truncated(
@@ -312,7 +323,7 @@ class SteppingRun:
             return self._rank
         self._unranked = 0.0
         rule = self.settings.truncation(False, OUTPUT_SHARE)
-        named = self.fields.by_name.items()
+        named = self.fields.shown.items()
         self._rank = max(rule.rank(s.format.singular_values(cores[name], s.bases.symmetric)) for name, s in named)
         return self._rank
 

@@ -80,7 +80,7 @@ def follow_seed(fields: Fields, state: State, before: Cores, cores: Cores) -> No
             return norm(S - pad(before[name], *S.shape)) / (norm(S) or 1.0)
         return norm(space.format.singular_values(S, False)[state.background_rank :]) / (norm(S) or 1.0)
 
-    sizes = fields.team.decide(lambda: [size(*pair) for pair in fields.by_name.items()])
+    sizes = fields.team.decide(lambda: [size(name, space) for space in fields.evolving for name in space.system.names])
     state.seed = min((size for size in sizes if size > state.seed), default=state.seed)
 
 

@@ -33,7 +33,7 @@ class Settling:
         self.tolerance = settings.tolerance
         self._since = 0.0  # the elapsed time at which it last had moved
         self._moved = math.inf  # since then
-        self._peaks = dict.fromkeys(fields.by_name, 0.0)
+        self._peaks = {space.system.names[0]: 0.0 for space in fields.evolving}
         self._steps_at_rest = 0
         # A projection leaks a trace, or what a user's own term conserves, and that looks like a drift too.
         self._may_leak = fields.collective or any(space.system.trace is not None for space in fields.spaces)
@@ -55,9 +55,9 @@ class Settling:
         elapsed = state.t - self.start
         slowest = min(control.slowest_rate() for control in controls)
         resolution = max(control.space.resolution for control in controls)
-        for control in controls:
+        for control in (control for control in controls if not control.space.system.algebraic):
             control.space.tune(1 / elapsed if slowest == math.inf else slowest)
-        self._moved += max(self._change(name, S, cores) for name, S in before.items())
+        self._moved += max(self._change(name, S, cores) for name, S in before.items() if name in self._peaks)
         if self._moved > self.tolerance:
             self._since = elapsed
             self._moved = 0.0

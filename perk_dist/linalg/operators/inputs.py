@@ -269,13 +269,14 @@ def adjoint_of(value: Any) -> Any:
 
 
 def checked_grid(layouts: Sequence[Layout], grid: Any) -> list[Array]:
-    """The real coordinates of each mode, whole on every process."""
+    """Returns the real coordinates of each mode, whole on every process. None stands for one that nothing uses."""
     team = layouts[0].team
     if not isinstance(grid, list | tuple | np.ndarray) or len(grid) != len(layouts):
         raise InputError(f"the grid must be a list of {len(layouts)} arrays of coordinates, one for each mode")
     found = []
     for mode, (given, layout) in enumerate(zip(grid, layouts)):
         name = f"the grid of mode {mode}"
+        given = np.zeros(layout.size) if given is None else given
         with team.together(name, InputError, local=True):
             x = real_matrix(given, name)
             if x.shape not in ((layout.size, 1), (1, layout.size)):
