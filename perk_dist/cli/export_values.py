@@ -1,10 +1,10 @@
 """The values of fields on a part of their grid, as NetCDF for xarray and as VTK for ParaView. It needs no MPI."""
 
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from importlib import import_module
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 from xml.sax.saxutils import quoteattr
 
 import numpy as np
@@ -34,14 +34,26 @@ def export_values(
         raise InputError(f"VTK has three dimensions, and this tensor has {len(shape)}; export to .nc")
     if every and suffix in (".vtr", ".vtk"):
         raise InputError(f"a {suffix} file holds one time; for all of them, export to .pvd")
-    spread = _indices(shape, resolution, len(outputs) if suffix == ".nc" else 1)
-    whole = read_grid(folder) or dict(zip(default_names(len(shape)), map(np.arange, shape)))
-    # ParaView finds a point only among ascending coordinates.
-    indices = [np.argsort(x, kind="stable")[at] for x, at in zip(whole.values(), spread)]
-    grid = {name: x[at].astype(float) for (name, x), at in zip(whole.items(), indices)}
+    whole = read_grid(folder) or dict(zip(default_names(len(shape)), map(np.arange, _first_sizes(folder))))
+    counts = _counts(shape, resolution, len(outputs) if suffix == ".nc" else 1)
+    common = {name: _axis(name, x, count) for (name, x), count in zip(whole.items(), counts)}
+    grid = {name: axis.points for name, axis in common.items()}
+    # A field that does not lie on the coordinates gets an axis of its own, which counts its rows.
+    indices = {
+        field or "X": [
+            common[name] if size == len(x) else _axis(f"{name}_{size}", np.arange(size), count)
+            for (name, x), size, count in zip(whole.items(), own, counts)
+        ]
+        for field, own in folder.shapes().items()
+    }
     if suffix == ".nc":
-        _netcdf(file, grid, {t: _values(path, indices) for t, path in outputs.items()}, every)
-    elif suffix == ".pvd":
+        return _netcdf(file, {t: _values(path, indices) for t, path in outputs.items()}, every)
+    for field in [
+        field for field, own in indices.items() if any(a.name not in grid and len(a.points) > 1 for a in own)
+    ]:
+        print(f"{field} lies on other points, so it is left out; export to .nc to get it")
+        del indices[field]
+    if suffix == ".pvd":
         with new_file(file) as partial:
             parts = {t: file.with_name(f"{file.stem}_{number:04d}.vtr") for number, t in enumerate(outputs)}
             for t, part in parts.items():
@@ -51,8 +63,29 @@ def export_values(
         _vtk(file, grid, _values(outputs[max(outputs)], indices))
 
 
-def _indices(shape: Sequence[int], resolution: Sequence[int], copies: int) -> list[Array]:
-    """Evenly spread, from the first to the last."""
+class _Axis(NamedTuple):
+    name: str
+    rows: Array
+    points: Array
+
+
+# The values of a field, or of its real or imaginary part, with their axes.
+Variables = dict[str, tuple[list[_Axis], Array]]
+
+
+def _first_sizes(folder: Folder) -> list[int]:
+    """Returns the size of each mode in the first field that has that coordinate."""
+    return [next((n for n in sizes if n > 1), 1) for sizes in zip(*folder.shapes().values())]
+
+
+def _axis(name: str, x: Array, count: int) -> _Axis:
+    """Returns so many evenly spread points. They ascend, as ParaView finds a point only among such."""
+    rows = np.argsort(x, kind="stable")[np.linspace(0, len(x) - 1, min(count, len(x))).round().astype(int)]
+    return _Axis(name, rows, x[rows].astype(float))
+
+
+def _counts(shape: Sequence[int], resolution: Sequence[int], copies: int) -> list[int]:
+    """Returns the number of points in each mode."""
     if len(resolution) not in (0, 1, len(shape)) or min(resolution, default=1) < 1:
         raise InputError(f"--resolution takes one positive number, or one for each of the {len(shape)} modes")
     counts = np.minimum(resolution or round(EXPORTED_POINTS ** (1 / len(shape))), shape).tolist()
@@ -60,17 +93,18 @@ def _indices(shape: Sequence[int], resolution: Sequence[int], copies: int) -> li
         check_memory(16 * copies * math.prod(counts), f"{copies} time(s) of {' x '.join(map(str, counts))} values")
     except ValueError as error:
         raise InputError(f"{error}; choose a lower --resolution") from None
-    return [np.linspace(0, size - 1, count).round().astype(int) for size, count in zip(shape, counts)]
+    return counts
 
 
-def _values(solution: Path, indices: Sequence[Array]) -> dict[str, Array]:
+def _values(solution: Path, axes: Mapping[str, list[_Axis]]) -> Variables:
     """Neither format has complex numbers."""
-    found: dict[str, Array] = {}
-    for name, X in stored_fields(solution).items():
-        values = X.at(indices)
+    found: Variables = {}
+    fields = stored_fields(solution)
+    for name, own in axes.items():
+        values = fields[name].at([axis.rows for axis in own])
         parts = {f"{name}_real": values.real, f"{name}_imag": values.imag} if is_complex(values) else {name: values}
         for key, part in parts.items():
-            found[unused(key, found)] = part
+            found[unused(key, found)] = own, part
     return found
 
 
@@ -86,27 +120,35 @@ def _library(module: str, package: str) -> Any:
         raise InputError(f"this format needs {package}: pip install {package}") from None
 
 
-def _netcdf(file: Path, grid: Grid, values: dict[float, dict[str, Array]], every: bool) -> None:
+def _netcdf(file: Path, values: dict[float, Variables], every: bool) -> None:
+    """A field has no axis for a coordinate that it lacks and that others have."""
     xarray = _library("xarray", "xarray")
     last = values[max(values)]
+    longest = [max(len(axis.rows) for axis in each) for each in zip(*(axes for axes, _ in last.values()))]
+    kept = {
+        name: [a for a, most in zip(axes, longest) if len(a.rows) > 1 or most == 1] for name, (axes, _) in last.items()
+    }
+    grid = {axis.name: axis.points for axes in kept.values() for axis in axes}
     variables: dict[str, Any] = {}
-    for name in last:
+    for name, axes in kept.items():
         free = unused(name, ["time", *grid, *variables, *(other for other in last if other != name)])
-        variables[free] = ["time", *grid], np.array([at[name] for at in values.values()])
+        stacked = np.array([at[name][1].reshape([len(axis.rows) for axis in axes]) for at in values.values()])
+        variables[free] = ["time", *(axis.name for axis in axes)], stacked
     dataset = xarray.Dataset(variables, {"time": [*values], **grid})
     with new_file(file) as partial:
         (dataset if every else dataset.isel(time=0)).to_netcdf(partial)
 
 
-def _vtk(file: Path, grid: Grid, values: dict[str, Array]) -> None:
+def _vtk(file: Path, grid: Grid, values: Variables) -> None:
     convert = _library("vtkmodules.util.numpy_support", "vtk").numpy_to_vtk
     mesh = _library("vtkmodules.vtkCommonDataModel", "vtk").vtkRectilinearGrid()
     axes = [*grid.values(), np.zeros(1)][:3]
     mesh.SetDimensions(*map(len, axes))
     for letter, x in zip("XYZ", axes):
         getattr(mesh, f"Set{letter}Coordinates")(convert(x, deep=True))
-    for name, X in values.items():
-        array = convert(X.ravel("F"), deep=True)  # the first coordinate runs fastest
+    for name, (_, X) in values.items():
+        spread = np.broadcast_to(X, [*map(len, grid.values())])
+        array = convert(spread.ravel("F"), deep=True)  # the first coordinate runs fastest
         array.SetName(name)
         mesh.GetPointData().AddArray(array)
     mesh.GetPointData().SetActiveScalars(next(iter(values)))

@@ -1,4 +1,4 @@
-"""Pictures of a matrix, or of slices of a tensor, at one time or at several."""
+"""Pictures of a matrix, of slices of a tensor, or of a field with one coordinate, at one time or at several."""
 
 from collections.abc import Mapping, Sequence
 from itertools import combinations
@@ -38,9 +38,12 @@ class FieldPicture:
         self.has_grid = bool(grid)
         modes = len(shown[0].shape)
         self.axes = [_axis(mode, shown, grid) for mode in range(modes)]
-        self.pairs = [*combinations(range(min(modes, 3)), 2)]
+        self.present = [mode for mode, size in enumerate(shown[0].shape) if size > 1] or [0]
+        self.pairs = [*combinations(self.present[:3], 2)]
 
     def side_by_side(self, figure: Any, times: Sequence[float]) -> None:
+        if not self.pairs:
+            return self._curves(figure.subplots(), times)
         panels = [(t, pair) for t in times for pair in self.pairs]
         columns = min(len(panels), PANELS_IN_A_ROW if len(self.pairs) == 1 else len(self.pairs))
         rows = -(-len(panels) // columns)
@@ -49,7 +52,17 @@ class FieldPicture:
         for place, (t, pair) in enumerate(panels, 1):
             self._panel(figure, figure.add_subplot(rows, columns, place), t, pair)
 
-    def _slice(self, t: float, pair: tuple[int, int]) -> Array:
+    def _curves(self, axes: Any, times: Sequence[float]) -> None:
+        axis = self.axes[self.present[0]]
+        name = self.name
+        for t in times:
+            X = self._slice(t, self.present)
+            name, X = (f"|{self.name}|", abs(X)) if np.iscomplexobj(X) else (name, X)
+            axes.plot(axis.points, X, "-" if len(X) > 1 else "o", label=f"t = {t:g}")
+        axes.set(xlabel=axis.label, ylabel=name)
+        axes.legend()
+
+    def _slice(self, t: float, pair: Sequence[int]) -> Array:
         indices = [axis.indices if mode in pair else np.array([axis.peak]) for mode, axis in enumerate(self.axes)]
         return self.values[t].at(indices).reshape([len(indices[mode]) for mode in pair])
 
@@ -62,7 +75,7 @@ class FieldPicture:
         # On a grid the first coordinate runs to the right. A bare matrix is drawn as it is written.
         across, up, X = (rows, columns, X.T) if self.has_grid else (columns, rows, X)
         figure.colorbar(axes.pcolormesh(_edges(across.points), _edges(up.points), X, rasterized=True, **colours))
-        fixed = [axis.at_peak for mode, axis in enumerate(self.axes) if mode not in pair]
+        fixed = [axis.at_peak for mode, axis in enumerate(self.axes) if mode in self.present and mode not in pair]
         axes.set(title=f"{name} at {', '.join([f't = {t:g}', *fixed])}", xlabel=across.label, ylabel=up.label)
         if not self.has_grid:
             axes.invert_yaxis()
@@ -73,6 +86,7 @@ def _axis(mode: int, values: Sequence[Stored], grid: Grid) -> _Axis:
     norms = sum((own := X.slice_norms(mode)) / own.max() for X in values) + np.zeros(size := values[0].shape[mode])
     label = ("row", "column")[mode] if not values[0].is_tensor else f"mode {mode}"
     label, x = [*grid.items()][mode] if grid else (label, np.arange(size))
+    label, x = (label, x) if len(x) == size else (f"index along {label}", np.arange(size))
     order = np.argsort(x, kind="stable")
     first, last = np.flatnonzero(norms[order] > VISIBLE_PART * norms.max())[[0, -1]]
     if (width := last - first + 1) < DETAIL_PART * size:

@@ -50,7 +50,7 @@ def info(path: Path) -> None:
     lines: dict[str, Any] = {
         "status": "running, or killed" if run["status"] == "running" else run["status"],
         "message": run.get("message"),
-        "size": " x ".join(map(str, run["shape"])),
+        "size": ", ".join(dict.fromkeys(" x ".join(map(str, shape)) for shape in folder.shapes().values())),
         "coordinates": ", ".join(f"{name} in [{x.min():g}, {x.max():g}]" for name, x in read_grid(folder).items()),
         "time": "{:g} of [{:g}, {:g}]".format(run["time"], *settings["span"]),
         "method": f"{settings['method']}, {stepping}, {settings['krylov']} Krylov space",

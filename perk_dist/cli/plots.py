@@ -22,6 +22,8 @@ GAIN_SAMPLES = 2000
 MOST_FRAMES = 200
 # At this pace the eye can follow each.
 FRAMES_A_SECOND = 8
+# On a linear scale, values below the largest by this factor are lost in the axis.
+WIDE_RANGE = 1e3
 
 Draw = Callable[[Any], None]
 
@@ -133,7 +135,10 @@ def _expectations(table: Array, figure: Any) -> None:
         curves = {f"Re {name}": values.real, f"Im {name}": values.imag} if np.iscomplexobj(values) else {name: values}
         for label, curve in curves.items():
             axes.plot(table["time"], curve, ".-", markersize=3, label=label)
-    axes.set(xlabel="t", ylabel="observable")
+    # An energy that grows or decays by decades shows its rate on a logarithmic scale.
+    values = np.concatenate([line.get_ydata() for line in axes.lines])
+    is_wide = values.min() > 0 and values.max() > WIDE_RANGE * values.min()
+    axes.set(xlabel="t", ylabel="observable", yscale="log" if is_wide else "linear")
     axes.legend()
 
 

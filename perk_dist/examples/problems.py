@@ -13,7 +13,7 @@ from perk_dist.control.equations import riccati
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.terms.polynomial import Polynomial
 from perk_dist.equations.terms.source import Source
-from perk_dist.examples import fields, tensors
+from perk_dist.examples import fields, plasmas, tensors
 from perk_dist.examples.gaussians import Gaussian
 from perk_dist.examples.grids import diffusion, fourier_columns, tridiagonal
 from perk_dist.examples.quantum import Cavity, Packet
@@ -43,6 +43,7 @@ def example(name: str, size: int, comm: Any = None) -> Example:
     build |= {"rotation": _rotation, "anisotropic": _anisotropic, "schroedinger": _packet, "cavity": _cavity}
     build |= {"heat-3d": _heat_3d, "allen-cahn-3d": _allen_cahn_3d, "henon-heiles": _henon_heiles}
     build |= {"burgers": _burgers, "burgers-3d": _burgers_3d, "brusselator": _brusselator, "wave": _wave}
+    build |= {"landau": _landau, "two-stream": _two_stream, "shear-layer": _shear_layer}
     return build[name](Layout.even(team_of(comm), size))
 
 
@@ -167,6 +168,30 @@ def _wave(layout: Layout) -> Example:
     x = np.arange(1, layout.size + 1) / (layout.size + 1)
     options = {"tolerance": 1e-5, "grid": (x, x)}
     return Example(model.equation, (0.0, 0.5), model.start, options, lambda X: model.error(0.5, X["value"]))
+
+
+def _landau(layout: Layout) -> Example:
+    return _plasma(layout, 20.0, 0.5, 0.01, plasmas.maxwellian)
+
+
+def _two_stream(layout: Layout) -> Example:
+    return _plasma(layout, 25.0, 0.2, 1e-3, lambda v: (plasmas.maxwellian(v - 2.4) + plasmas.maxwellian(v + 2.4)) / 2)
+
+
+def _plasma(
+    layout: Layout, end: float, wave_number: float, ripple: float, profile: Callable[[Array], Array]
+) -> Example:
+    """The layout is that of the velocity. Space has a quarter as many points."""
+    model = plasmas.Plasma(Layout.even(layout.team, max(layout.size // 4, 4)), layout, 1, wave_number, ripple, profile)
+    options = {"tolerance": 1e-3, "times": np.linspace(0, end, 101), "grid": {"x": model.x.whole, "v": model.v.whole}}
+    return Example(
+        model.equation, (0.0, end), model.start, options | {"observables": {"energy": model.electric_energy}}
+    )
+
+
+def _shear_layer(layout: Layout) -> Example:
+    equation, start = plasmas.shear_layer(layout)
+    return Example(equation, (0.0, 4.0), start, {"tolerance": 1e-4, "grid": [_periodic_grid(layout)] * 2})
 
 
 def _periodic_grid(layout: Layout) -> Array:

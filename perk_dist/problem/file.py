@@ -50,7 +50,7 @@ VARYING = ("A", "B", "C", "H")
 SECOND_ORDER = ("M", "D", "K", "Cp", "Cv")
 TERM_LISTS = ("source", "product", "pointwise", "term")
 TERM_KEYS = ("polynomial", "entrywise", *TERM_LISTS)
-FIELD_KINDS = ("sylvester", "tensor")
+FIELD_KINDS = ("sylvester", "tensor", "wave", "algebraic")
 # The points of a coordinate may leave out both ends of an interval, the last, or none.
 INTERVALS = ("interior", "periodic", "closed")
 _BOOLEAN = re.compile(r"^([^#\"'\n]*=[ \t]*)(true|false)\b", re.IGNORECASE | re.MULTILINE)
@@ -108,7 +108,9 @@ def _check(tables: Table) -> None:
     if not isinstance(observables := tables.get("output", {}).get("observables", {}), dict):
         raise InputError('observables must be a table of names and files, as in {n = "N.mtx"}')
     for name, entry in observables.items():
-        if isinstance(entry, dict):
+        if isinstance(entry, dict) and "python" in entry:
+            _keys(entry, f"the observable {name}", ("python",), ())
+        elif isinstance(entry, dict):
             _check_value(entry, f"the observable {name}", is_tensor, ("field",), dense=False)
 
 
@@ -131,8 +133,11 @@ def _check_plant(tables: Table) -> None:
 
 
 def field_names(equation: Table) -> list[str]:
-    """None unless it is coupled or a wave."""
-    return ["value", "rate"] if equation["kind"] == "wave" else [*equation.get("fields", ())]
+    """Returns the names of all unknowns, of which there are none unless it is coupled or a wave."""
+    if equation["kind"] == "wave":
+        return ["value", "rate"]
+    fields = equation.get("fields", {})
+    return [*fields, *(f"{name}_rate" for name, table in fields.items() if table["kind"] == "wave")]
 
 
 def field_tables(equation: Table) -> dict[str, Table]:
@@ -153,7 +158,8 @@ def _check_coupled(equation: Table) -> None:
 
 def _check_equation(equation: Table, path: str) -> None:
     kind = equation["kind"]
-    required, optional = KINDS["tensor" if kind == "wave" and "operators" in equation else kind]
+    plain = "tensor" if "operators" in equation else "sylvester"
+    required, optional = KINDS[plain if kind in ("wave", "algebraic") else kind]
     if kind in CONTROL_KINDS and "M" in equation:
         required = ("M", "K", *(key for key in required if key == "B"))
         optional = (*SECOND_ORDER, *(key for key in optional if key not in ("C", "E")))
@@ -236,8 +242,6 @@ def _check_grid(grid: Any) -> None:
 
 
 def _check_tensor(equation: Table) -> None:
-    if "term" in equation:
-        raise InputError("a term of your own needs a matrix equation")
     for key in ("operators", "masses"):
         if not isinstance(equation.get(key, []), list):
             raise InputError(f"{key} must be a list with one entry for each mode")

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,13 +12,14 @@ import scipy.sparse as sparse
 from perk_dist.arrays import Array
 from perk_dist.control.equations import lyapunov, riccati
 from perk_dist.control.optimal import filter_equation, regulator_equation
-from perk_dist.equations.equation import Coupled, Equation, TensorEquation, wave
+from perk_dist.equations.equation import Coupled, Equation, TensorEquation, algebraic, wave
 from perk_dist.equations.lindblad import lindblad
 from perk_dist.equations.second_order import second_order
 from perk_dist.equations.terms.pointwise import Entrywise, Pointwise
 from perk_dist.equations.terms.polynomial import Polynomial
 from perk_dist.equations.terms.product import Product
 from perk_dist.equations.terms.source import Source
+from perk_dist.equations.terms.term import check_known
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import DEFAULT_TOLERANCE, number
 from perk_dist.linalg.lowrank import LowRank
@@ -63,8 +64,7 @@ class _Loader:
         self.comm = read.team.comm
         self.fields = field_names(tables["equation"])
         self.coordinates = tuple(tables.get("grid", {}))
-        # These come with the first operators.
-        self.shape: Sequence[int] = ()
+        self.shapes: dict[str, Sequence[int]] = {}  # of each unknown
         self.grid: dict[str, Array] = {}
         self.is_tensor = False
         self.terminal: LowRank | None = None  # the start of a regulator's equation
@@ -75,13 +75,17 @@ class _Loader:
         parts = field_tables(table)
         # Cheap to check, so they come before the matrices.
         terms = {name: self._plain_terms(part, name) for name, part in parts.items()}
-        equations = {name: self._equation(part, name, terms[name]) for name, part in parts.items()}
+        operators = {name: self._operators(part) for name, part in parts.items()}
+        self._set_shapes(operators)
+        equations = {name: self._equation(part, name, operators[name], terms[name]) for name, part in parts.items()}
         if self.fields:
-            equation = wave(equations["value"]) if table["kind"] == "wave" else Coupled(equations)
-            initial: Any = {name: self._value(entry) for name, entry in start.items() if entry}
+            kinds: dict[str, Callable[[Any], Any]] = {"wave": wave, "algebraic": algebraic}
+            fields = {name: kinds.get(parts[name]["kind"], lambda own: own)(own) for name, own in equations.items()}
+            equation = fields["value"] if table["kind"] == "wave" else Coupled(fields)
+            initial: Any = {name: self._value(entry, name) for name, entry in start.items() if entry}
         else:
             equation = equations[""]
-            initial = self._value(start) if start else self.terminal
+            initial = self._value(start, "") if start else self.terminal
         given = self.tables.get("output", {}).get("observables", {})
         observables = {name: self._observable(name, entry) for name, entry in given.items()}
         return Problem(equation, initial, {"observables": observables, "grid": self.grid or None})
@@ -111,32 +115,34 @@ class _Loader:
             )
         return function
 
-    def _equation(self, table: Table, field: str, terms: list[Any]) -> Any:
+    def _operators(self, table: Table) -> Sequence[Any]:
+        """Returns the operator of each mode; for a plant, A, B, C and E."""
+        read = self.read
+        if table["kind"] in CONTROL_KINDS:
+            return load_plant(read, table)
+        if "operators" in table:
+            self.is_tensor = True
+            return [read.coefficient({"operator": given}, "operator") for given in table["operators"]]
+        return [read.coefficient(table, "H")] * 2 if "H" in table else [read.coefficient(table, key) for key in "AB"]
+
+    def _equation(self, table: Table, field: str, operators: Sequence[Any], terms: list[Any]) -> Any:
         read = self.read
         kind = table["kind"]
         comm = self.comm
-
-        def with_terms(*matrices: Any) -> list[Any]:
-            self._set_shape([*map(size_of, matrices)], "operators" in table)
-            sources = [self._source(entry) for entry in table["source"]]
-            pointwise = [self._pointwise(entry, field) for entry in table["pointwise"]]
-            return [*terms, *sources, *map(self._product, table["product"]), *pointwise]
-
+        sources = [self._source(entry, field) for entry in table["source"]]
+        pointwise = [self._pointwise(entry, field) for entry in table["pointwise"]]
+        terms = [*terms, *sources, *map(self._product, table["product"]), *pointwise]
         if "operators" in table:
-            operators = [read.coefficient({"operator": given}, "operator") for given in table["operators"]]
             names = table.get("masses", [""] * len(operators))
             masses = [read.matrix({"mass": name}, "mass") if name else None for name in names]
-            return TensorEquation(operators, with_terms(*operators), masses=masses, comm=comm)
+            return TensorEquation(operators, terms, masses=masses, comm=comm)
         if kind == "lindblad":
-            with_terms(H := read.coefficient(table, "H"), H)
-            return lindblad(H, [read.coefficient({"jump": jump}, "jump") for jump in table["jumps"]], comm=comm)
+            jumps = [read.coefficient({"jump": jump}, "jump") for jump in table["jumps"]]
+            return lindblad(operators[0], jumps, comm=comm)
         if kind not in CONTROL_KINDS:
-            A = read.coefficient(table, "A")
-            E = read.matrix(table, "E")
-            B = read.coefficient(table, "B")
-            return Equation(A, B, with_terms(A, B), E=E, F=read.matrix(table, "F"), comm=comm)
-        A, B, C, E = load_plant(read, table)
-        terms = with_terms(A, A)
+            A, B = operators
+            return Equation(A, B, terms, E=read.matrix(table, "E"), F=read.matrix(table, "F"), comm=comm)
+        A, B, C, E = operators
         discrete = table.get("discrete", False)
         if kind == "lyapunov":
             transpose = table.get("transpose", False)
@@ -153,14 +159,21 @@ class _Loader:
         equation, self.terminal = regulator_equation(A, B, C, E, Q, R, S, terminal, (first, last), discrete, comm)
         return equation
 
-    def _set_shape(self, shape: Sequence[int], is_tensor: bool) -> None:
+    def _set_shapes(self, operators: Mapping[str, Sequence[Any]]) -> None:
+        """Notes the shape of each unknown, and reads the grid. A coordinate is that of the first field with it."""
+        is_plant = self.tables["equation"]["kind"] in CONTROL_KINDS
         given = self.tables.get("grid", {})
-        if given and len(given) != len(shape):
-            raise InputError(f"[grid] names {len(given)} coordinate(s), but the equation has {len(shape)} modes")
-        if not self.shape:
-            self.grid = {name: self._points(name, given[name], size) for name, size in zip(given, shape)}
-        self.shape = shape
-        self.is_tensor = is_tensor
+        for name, own in operators.items():
+            shape = [size_of(own[0])] * 2 if is_plant else [*map(size_of, own)]
+            self.shapes |= dict.fromkeys((f"{name}_rate", "rate"), shape) | self.shapes | {name: shape}
+            if given and len(given) != len(shape):
+                raise InputError(f"[grid] names {len(given)} coordinate(s), but the equation has {len(shape)} modes")
+        sizes = [next((n for n in own if n > 1), 1) for own in zip(*(self.shapes[name] for name in operators))]
+        self.grid = {name: self._points(name, given[name], size) for name, size in zip(given, sizes)}
+
+    def _shape(self, field: str) -> Sequence[int]:
+        check_known([field], self.fields or [""], "an observable")
+        return self.shapes[field]
 
     def _points(self, name: str, entry: Any, size: int) -> Array:
         if isinstance(entry, dict):
@@ -195,7 +208,8 @@ class _Loader:
             for given in tables
         ]
         outer = self._product(entry["outer"]) if "outer" in entry else None
-        return Pointwise(function, inputs, outer, [*self.grid.values()] if on_grid else None)
+        grid = [x if name in function.used else None for name, x in self.grid.items()]
+        return Pointwise(function, inputs, outer, grid if on_grid else None)
 
     def _product(self, entry: Table) -> Product:
         read = self.read
@@ -206,39 +220,53 @@ class _Loader:
         matrices = {int(mode): read.matrix({"matrix": name}, "matrix") for mode, name in given.items()}
         return Product(matrices, read.time(entry))
 
-    def _source(self, entry: Table) -> Source:
+    def _source(self, entry: Table, field: str) -> Source:
         if self.is_tensor or "expression" in entry:
-            return Source(self._value(entry), self.read.time(entry))
-        left, right = (self.read.matrix(entry, key, size) for key, size in zip(("left", "right"), self.shape))
+            return Source(self._value(entry, field), self.read.time(entry))
+        left, right = (self.read.matrix(entry, key, size) for key, size in zip(("left", "right"), self.shapes[field]))
         return Source(left, right, self.read.time(entry))
 
     def _observable(self, name: str, entry: Any) -> Any:
         if not isinstance(entry, dict):
             return self.read.matrix({name: entry}, name)
-        return {str(entry["field"]): self._value(entry)} if "field" in entry else self._value(entry)
+        if "python" in entry:
+            return self.read.function(entry["python"])
+        field = str(entry.get("field", ""))
+        if self.fields and not field:
+            raise InputError(
+                f'the observable {name} must name the field that it weighs, as in field = "{self.fields[0]}"'
+            )
+        return {field: self._value(entry, field)} if field else self._value(entry, "")
 
-    def _value(self, entry: Table) -> Any:
-        """A matrix or a tensor of the shape of X."""
+    def _value(self, entry: Table, field: str) -> Any:
+        """Returns a matrix or a tensor of the shape of this field."""
         read = self.read
-        (m, n) = self.shape[:2]
+        shape = self._shape(field)
+        m, n = shape[:2]
         if "expression" in entry:
             if not self.grid:
                 raise InputError(f"the expression {entry['expression']!r} needs the coordinates in a [grid]")
             function = Expression(str(entry["expression"]), self.coordinates, "expression")
             tolerance = EXPRESSION_PART * self.tables["time"].get("tolerance", DEFAULT_TOLERANCE)
             sampled = Tucker.from_function if self.is_tensor else LowRank.from_function
-            return sampled(function, [*self.grid.values()], tolerance, self.comm)
+            points = {name: x for (name, x), size in zip(self.grid.items(), shape) if len(x) == size}
+            if lacking := function.used & (self.grid.keys() - points.keys()):
+                raise InputError(
+                    f"the field {field} does not lie on the points of {min(lacking)}, which its expression uses"
+                )
+            grid = [points.get(name, np.zeros(size)) for name, size in zip(self.grid, shape)]
+            return sampled(function, grid, tolerance, self.comm)
         if self.is_tensor:
-            return self._tucker(entry)
+            return self._tucker(entry, shape)
         if "matrix" in entry:
             return read.matrix(entry, "matrix", None if m == n else m)
         left = read.matrix(entry, "left", m)
         return LowRank(left, read.small(entry, "weights", None), read.matrix(entry, "right", n))
 
-    def _tucker(self, entry: Table) -> Tucker:
-        if not (isinstance(names := entry["factors"], list) and len(names) == len(self.shape)):
-            raise InputError(f"factors must be a list of {len(self.shape)} files, one for each mode")
-        factors = [self.read.matrix({"factor": name}, "factor", size) for name, size in zip(names, self.shape)]
+    def _tucker(self, entry: Table, shape: Sequence[int]) -> Tucker:
+        if not (isinstance(names := entry["factors"], list) and len(names) == len(shape)):
+            raise InputError(f"factors must be a list of {len(shape)} files, one for each mode")
+        factors = [self.read.matrix({"factor": name}, "factor", size) for name, size in zip(names, shape)]
         ranks = tuple(map(size_of, factors))
         if "core" in entry:
             core = read_small(self.read.team, self.read.folder, str(entry["core"]), Context()).data

@@ -84,7 +84,7 @@ class Reader:
         source, _, name = str(text).rpartition(":")
         if not source:
             raise InputError(f"python = {text!r} must have the form FILE.py:NAME or MODULE:NAME")
-        with self.team.together(f"cannot load the term {text}", InputError):
+        with self.team.together(f"cannot load {text}", InputError):
             if source.endswith(".py"):
                 path = self.folder / source
                 spec = importlib.util.spec_from_file_location(f"perk_dist_term_{path.stem}", path)

@@ -11,6 +11,7 @@ import scipy.signal
 from scipy.integrate import solve_ivp
 
 from perk_dist import Coupled, PerkError, balanced_truncation, solve
+from perk_dist.equations.equation import Algebraic
 from perk_dist.parallel.team import team_of
 from surveys.everyday import TransferFunction
 from surveys.families import FAMILIES, between
@@ -73,6 +74,8 @@ def reference(problem, times):
 def _on(comm, equation):
     if isinstance(equation, Coupled):
         return replace(equation, fields={name: _on(comm, part) for name, part in equation.fields.items()})
+    if isinstance(equation, Algebraic):
+        return Algebraic(_on(comm, equation.equation))
     return equation(comm) if callable(equation) else replace(equation, comm=comm)
 
 
@@ -83,7 +86,7 @@ def _by_field(problem, X):
 def _start(problem, comm):
     if problem.typed is not False:
         typed = problem.typed(comm) if callable(problem.typed) else problem.typed
-        return typed and replace(typed, comm=comm)
+        return typed if isinstance(typed, dict) else typed and replace(typed, comm=comm)
     return None if problem.start is None else _by_field(problem, problem.start * problem.units + problem.offset)
 
 

@@ -2,8 +2,10 @@
 
 import numpy as np
 import pytest
+import scipy.io
 import scipy.linalg as la
 import scipy.sparse as sparse
+import xarray
 from fields import dense_fields, periodic
 from oracles import error, grid, laplacian
 from scipy.integrate import solve_ivp
@@ -26,6 +28,7 @@ from perk_dist import (
     solve,
     wave,
 )
+from perk_dist.cli.main import main
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
 
@@ -329,3 +332,70 @@ def test_bad_fields_and_observables_get_one_clear_message():
     impossible = algebraic(Equation(-sparse.eye(48), 0 * Ly, [Pointwise(lambda t, p: 1 + p * p)]))
     with pytest.raises(ComputationError, match=r"algebraic field\(s\) p does not converge"):
         solve(Coupled({"u": decay, "p": impossible}), (0, 1), {"u": RIPPLES})
+
+
+PLASMA_FILE = """
+[equation]
+kind = "coupled"
+
+[equation.fields.phi]
+kind = "algebraic"
+A = "plasma.mat:L"
+B = "plasma.mat:one_zero"
+pointwise = {function = "1 - rho", inputs = {rho = {field = "f", right = "weights.csv"}}}
+
+[equation.fields.f]
+A = "plasma.mat:x_zero"
+B = "plasma.mat:v_zero"
+product = {left = "plasma.mat:minus_D", right = "plasma.mat:V"}
+pointwise = {function = "p * g", inputs = {p = {field = "phi", left = "plasma.mat:minus_D"}, g = {right = "DvT.mtx"}}}
+
+[equation.fields.work]
+A = "plasma.mat:x_zero"
+B = "plasma.mat:one_zero"
+term = {python = "own.py:potential"}
+
+[grid]
+x = {periodic = [0, "4 * pi"]}
+v = "v.csv"
+
+[initial.f]
+expression = "(1 + 0.1 * cos(x / 2)) * exp(-v^2 / 2) / sqrt(2 * pi)"
+
+[initial.work]
+expression = "sin(x / 2)"
+
+[time]
+span = [0, 0.5]
+tolerance = 1e-4
+
+[output]
+times = [0]
+observables = {size = {python = "own.py:size"}}
+"""
+
+
+def test_a_plasma_from_a_problem_file_is_drawn_and_exported(folder, once, team):
+    plasma = Plasma(ripple=0.1)
+
+    def write():
+        zeros = {"one_zero": np.zeros((1, 1)), "x_zero": 0 * plasma.D, "v_zero": np.zeros((96, 96))}
+        scipy.io.savemat(folder / "plasma.mat", {"L": plasma.L, "minus_D": -plasma.D, "V": np.diag(plasma.v), **zeros})
+        scipy.io.mmwrite(folder / "DvT.mtx", plasma.Dv.T)
+        np.savetxt(folder / "weights.csv", plasma.weights)
+        np.savetxt(folder / "v.csv", plasma.v)
+        (folder / "own.py").write_text('potential = lambda t, X: X["phi"]\nsize = lambda t, X: X["phi"].norm()\n')
+        (folder / "plasma.toml").write_text(PLASMA_FILE)
+
+    once(write)
+    out = str(folder / "out")
+    assert main(["run", str(folder / "plasma.toml"), "--out", out]) == 0
+    right = once(plasma.dense, 0.5)
+    assert load(out).expectations["size"][-1] == pytest.approx(la.norm(right["phi"]), rel=1e-4)
+    if team.rank == 0:
+        for command in (["plot", out], ["info", out], ["export", out, f"{out}.nc"], ["export", out, f"{out}.vtr"]):
+            assert main(command) == 0
+        assert (folder / "out" / "plots" / "field_phi.png").exists()
+        with xarray.open_dataset(f"{out}.nc") as exported:
+            assert exported["phi"].dims == ("x",) and exported["f"].dims == ("x", "v")
+            assert max(error(exported[name].values.reshape(X.shape), X) for name, X in right.items()) < 1e-4

@@ -191,7 +191,7 @@ def test_tensors_in_the_survey(seed):
 
 
 @pytest.mark.long
-@pytest.mark.parametrize("seed", range(5))
+@pytest.mark.parametrize("seed", range(len(FIELD_FAMILIES)))
 def test_fields_in_the_survey(seed):
     found = trial(seed, families=FIELD_FAMILIES, krylov="adaptive")
     assert not found.faults() and (found.limited or not found.warning), found
