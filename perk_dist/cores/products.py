@@ -119,8 +119,12 @@ def dense(M: Operator) -> Array:
 
 
 def multi_mode_dot(S: Array, matrices: Iterable[Operator | None]) -> Array:
-    """With one matrix for each mode. Of a matrix it is M_0 S M_1^H."""
-    for mode, M in enumerate(matrices):
+    """Applies one matrix to each mode. Of a matrix it gives M_0 S M_1^H."""
+    pairs: Iterable[tuple[int, Any]] = enumerate(matrices)
+    if S.ndim > 2:  # the core stays smallest if the matrices that shrink it most come first
+        acting = [(mode, M) for mode, M in pairs if M is not None]
+        pairs = sorted(acting, key=lambda pair: pair[1].shape[0] / (pair[1].shape[1] or 1))
+    for mode, M in pairs:
         S = mode_dot(S, M, mode)
     return S
 

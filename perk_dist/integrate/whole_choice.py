@@ -121,7 +121,8 @@ class WholeChoice:
 
     def _choose(self, spaces: Sequence[Space], already: Sequence[bool], affordable: Callable[[], float]) -> list[bool]:
         """Returns the answer for each mode, or none if it is no for all. Beyond the `affordable` work it is yes."""
-        held = [*map(max, zip(*(space.bases.shape for space in spaces)))] or self._start_ranks
+        shapes = [space.bases.shape for space in spaces if not space.system.algebraic]
+        held = [*map(max, zip(*shapes))] or self._start_ranks
         filled = math.prod(map(min, held, self.sizes)) >= FILLED_CORE * math.prod(self.sizes)
         if (already and all(already)) or (self.fits and (filled or self.spent > affordable())):
             return [True] * len(self.sizes)

@@ -27,7 +27,8 @@ class LinearMap:
     def __init__(self, operators: Sequence[Operator], products: Sequence[ReducedProduct], symmetric: bool) -> None:
         """L has these `operators` in the modes. With `symmetric`, S and its image are Hermitian."""
         self.shape = tuple(H.shape[0] for H in operators)
-        own = [[H if k == j else None for k in range(len(operators))] for j, H in enumerate(operators)]
+        acting = [j for j, H in enumerate(operators) if abs(H).sum()] or [0]
+        own = [[H if k == j else None for k, H in enumerate(operators)] for j in acting]
         self.terms = terms = [*map(ReducedProduct, own), *products]
         self._by_mode = [term for term in terms if self._row_entries(term) > MOST_ROW_ENTRIES]
         self._on_vec = [term for term in terms if term not in self._by_mode]

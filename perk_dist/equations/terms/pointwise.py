@@ -191,13 +191,15 @@ class _BoundFunction(SampledTerm):
         return values, moved
 
     def _called(self, t: float, given: Sequence[Array]) -> Array:
-        """Returns the values, with the shape and the type of the inputs."""
+        """Returns the values, with the type of the inputs and the shape to which those broadcast."""
         X = given[0]
         arguments = [x.copy() for x in given[self._unused :]]  # the function may change them, as in x -= 1
         try:
-            values = np.asarray(self.function(t, *arguments) if X.size else X)
+            values = np.asarray(self.function(t, *arguments) if all(x.size for x in given) else 0.0)
             if is_complex(values) <= is_complex(X):
-                return np.broadcast_to(values.astype(X.dtype, copy=False), X.shape)
+                values = values.astype(X.dtype, copy=False)
+                shape = X.shape if values.shape == X.shape and len(given) == 1 else np.broadcast(*given).shape
+                return values if values.shape == shape else np.broadcast_to(values, shape)
         except (Exception, SystemExit) as error:
             raise CallError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error
         raise UndefinedError(f"{self.what} gives complex values for real inputs")

@@ -357,22 +357,25 @@ class _Sampled(ReducedTerm):
         return np.ix_(*(x[rows.indices] for x, rows in zip(self.term.grid, grid)))
 
     def _inputs(self, t: float, S: Array, cores: Cores, grid: Sequence[ModeOnRows]) -> list[Array]:
-        """Returns their entries where these rows meet."""
-        operands = enumerate(self.term.inputs)
-        found = [
-            multi_mode_dot(X.core(self.bases, t, S, cores), [rows.inputs[j] for rows in grid]) for j, X in operands
-        ]
+        """Returns their entries where these rows meet. A mode that is spread keeps its one row."""
+        found = []
+        for j, X in enumerate(self.term.inputs):
+            matrices = [M if M is None or k not in X.spread else M[:1] for k, M in enumerate(r.inputs[j] for r in grid)]
+            found.append(multi_mode_dot(X.core(self.bases, t, S, cores), matrices))
+        return found
+
+    def _values(self, t: float, S: Array, cores: Cores, grid: Sequence[ModeOnRows], points: Sequence[Array]) -> Array:
+        """Returns those of f where these rows meet."""
+        F = self.term.entries(t, *self._inputs(t, S, cores, grid), *points)
         shape = tuple([len(rows.indices) for rows in grid])
-        return [X if X.shape == shape else np.broadcast_to(X, shape) for X in found]
+        return F if F.shape == shape else np.broadcast_to(F, shape)
 
     def work(self, S: Array) -> float:
         matrices = (*(M for rows in self.fits for M in rows.inputs), *self.to_coordinates, *self.outer)
         return work.passes(S, FUNCTION_PASSES) + sum(work.mode_product(S, M) for M in matrices)
 
     def _coordinates(self, t: float, S: Array, cores: Cores) -> Array:
-        return multi_mode_dot(
-            self.term.entries(t, *self._inputs(t, S, cores, self.fits), *self.points), self.to_coordinates
-        )
+        return multi_mode_dot(self._values(t, S, cores, self.fits, self.points), self.to_coordinates)
 
     def __call__(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
         return multi_mode_dot(self.term.outer.scaled(t, self._coordinates(t, S, cores)), self.outer)
@@ -400,7 +403,7 @@ class _Sampled(ReducedTerm):
     def _missed(
         self, t: float, S: Array, cores: Cores, fitted: Array, grid: Sequence[ModeOnRows], weights: Array
     ) -> float:
-        F: Array = self.term.entries(t, *self._inputs(t, S, cores, grid), *self._points(grid)) * weights
+        F: Array = self._values(t, S, cores, grid, self._points(grid)) * weights
         size = norm(F)
         F -= multi_mode_dot(fitted, [rows.Q for rows in grid])
         return max(norm(F) - 10 * SAMPLING_NOISE * size, 0.0)

@@ -56,6 +56,8 @@ UNRELATED = 0.05
 LEAST_DOUBLING_GAIN = 10.0
 # That is judged once the bases have so many columns.
 JUDGED_COLUMNS = 32
+# Or, with many modes, once a core has so many entries that a pass takes seconds.
+JUDGED_ENTRIES = 1 << 13
 # The loop of steps takes over after so many passes in a row that break down, or last ones that disagree.
 MOST_FAILURES = 3
 # The work of a pass that takes about a minute. Longer ones need checkpoints of their own.
@@ -225,7 +227,12 @@ class FlowOverSpan:
         least = min(self._distances)
         halfway = [distance for distance, count in zip(self._distances, self._columns) if 2 * count <= columns]
         is_far = least > LEAST_DOUBLING_GAIN * self.tolerance
-        if columns >= JUDGED_COLUMNS and is_far and LEAST_DOUBLING_GAIN * least > min(halfway, default=math.inf):
+        entries = max(math.prod(space.bases.shape) for space in self.fields.evolving)
+        if (
+            (columns >= JUDGED_COLUMNS or entries >= JUDGED_ENTRIES)
+            and is_far
+            and LEAST_DOUBLING_GAIN * least > min(halfway, default=math.inf)
+        ):
             raise OutOfReach(f"{columns} columns for the whole span still leave an error of {least:.0e}")
 
     def _grow(self, found: Pass) -> None:
