@@ -27,6 +27,7 @@ __all__ = [  # noqa: F405
     "Stopped",
     "Tableau",
     "TensorEquation",
+    "Train",
     "Tucker",
     "Varying",
     "algebraic",

@@ -5,6 +5,7 @@ from perk_dist.control.equations import feedback, lyapunov, riccati
 from perk_dist.control.model import ReducedModel
 from perk_dist.control.optimal import OptimalGain, kalman, lqr
 from perk_dist.control.reduction import balanced_truncation
+from perk_dist.cores.train import Train
 from perk_dist.equations.equation import Coupled, Equation, TensorEquation, algebraic, wave
 from perk_dist.equations.lindblad import lindblad
 from perk_dist.equations.second_order import second_order

@@ -18,8 +18,20 @@ POWER_STEPS = 5
 POWER_MARGIN = 1.2
 
 
-def norm(S: Array) -> float:
+class Compressed:
+    """Stands for an array that is never formed, where `norm` and `pad` take one."""
+
+    def norm(self) -> float:
+        raise NotImplementedError
+
+    def padded(self, *sizes: int) -> Any:
+        raise NotImplementedError
+
+
+def norm(S: Array | Compressed) -> float:
     """The Frobenius norm, free of overflow in the squares. Their plain sum is three times as fast, where it is safe."""
+    if isinstance(S, Compressed):
+        return S.norm()
     if not S.size:
         return 0.0
     x = S.ravel("K")
@@ -55,8 +67,10 @@ def product(A: Array, B: Array) -> Array:
     return (A @ np.ascontiguousarray(B).view(float)).view(complex)
 
 
-def pad(S: Array, *sizes: int) -> Array:
+def pad(S: Array | Compressed, *sizes: int) -> Array:
     """S extended by zeros to these sizes of its leading axes: the same coordinates in bases that have grown."""
+    if isinstance(S, Compressed):
+        return S.padded(*sizes)
     shape = (*sizes, *S.shape[len(sizes) :])
     if S.shape == shape:
         return S

@@ -6,6 +6,7 @@ from dataclasses import replace
 from functools import partial
 from typing import Any
 
+from perk_dist.cores.train import FEW_MODES
 from perk_dist.equations.parameters import Family, main_mode
 from perk_dist.equations.posing import explore
 from perk_dist.equations.preparation import prepared
@@ -27,6 +28,9 @@ from perk_dist.integrate.stepping.methods import FlowMethod, Method
 from perk_dist.integrate.stepping.run import SteppingRun
 from perk_dist.integrate.stepping.stops import Stops
 from perk_dist.integrate.stepping.wave_control import WaveControl
+from perk_dist.integrate.trains import choice as formats
+from perk_dist.integrate.trains.steady import TrainSteadyState
+from perk_dist.integrate.trains.steps import SWEEPS, SweepMethod, TrainControl
 from perk_dist.integrate.whole_choice import WholeChoice
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.paper.methods import schemes
@@ -36,6 +40,7 @@ from perk_dist.spaces.fields import Fields
 from perk_dist.spaces.invariants import hold_invariants
 from perk_dist.spaces.kept import KeptSpace
 from perk_dist.spaces.small_blocks import FEW_UNKNOWNS, MOST_UNKNOWNS
+from perk_dist.spaces.trains import TrainSpace
 
 # A start that was computed from solves fits the constraints to about this.
 CONSISTENT = 1e-9
@@ -44,13 +49,19 @@ REASONS = {
     PhiFunctions: "exact; the tensor equation is linear, with constant sources alone",
     SteadyState: "none; the equation is linear or a Riccati equation, so its steady state is solved for",
     TensorSteadyState: "none; the tensor equation is linear, so its steady state is solved for",
+    TrainSteadyState: "none; the tensor equation is linear, so its steady state is solved for in sweeps",
 }
+# A step of a train samples the time at five stages, so a run takes this part of the least number of steps.
+TRAIN_STEPS_PART = 0.25
 
 
 def runs_to_try(systems: Systems, settings: Settings, state: State, start: Start) -> Iterator[Run]:
     """Yields the cheapest run that may solve the problem, and another for each that raises `OutOfReach`."""
     team = systems.team
     explore(systems, Search(settings.span, settings.time_tolerance, settings.max_step), start.initial)
+    # The fibres of a family are tested at all values of a few parameters, which sweeps would not do.
+    is_family = len(systems[0].pencils) <= FEW_MODES and _main_mode(systems[0], settings) is not None
+    systems = formats.with_format(systems, settings, start.initial, not is_family and formats.prefers_train(systems[0]))
 
     def made_ready(products: bool, viscous: bool = True) -> Systems:
         return Systems(prepared(own, settings.span, products, start.initial[own.names[0]], viscous) for own in systems)
@@ -68,7 +79,7 @@ def runs_to_try(systems: Systems, settings: Settings, state: State, start: Start
         if solver := _direct_solver(system, settings, initial):
             team.log(f"flow: {REASONS[solver]}")
             yield DirectRun(solver(ready[0], settings, state, start))
-        elif (main := _main_mode(system, settings)) is not None:
+        elif not system.as_train and (main := _main_mode(system, settings)) is not None:
             team.log(f"flow: exact, fibre by fibre; the equation is linear, and all modes but {main} are parameters")
             yield FamilyRun(Family(system, main, initial), settings, state, start.values[system.names[0]])
         if system.has_exact_flow:
@@ -111,10 +122,17 @@ def _direct_solver(system: System, settings: Settings, initial: Any) -> type[Exa
         return Doubling
     if len(system.pencils) == 2:
         return SteadyState if steady and (system.has_exact_flow or system.is_linear) else None
+    if system.as_train:
+        is_free = not (settings.max_rank or settings.poles)
+        return (
+            TrainSteadyState
+            if steady and is_free and system.is_linear and system.sources and not any(initial.ranks)
+            else None
+        )
     if len(system.sources) < len(system.terms) or system.time_functions or settings.max_rank or settings.poles:
         return None
     if steady:  # only steps find what a neutral mode keeps of a start
-        return None if initial.core.any() else TensorSteadyState
+        return None if initial.held_core.any() else TensorSteadyState
     # Oscillations may fill a mode, and a small tensor is then better off with steps in whole modes.
     large = math.prod(layout.size for layout in system.layouts) > MOST_UNKNOWNS
     return PhiFunctions if large or all(side.symmetric for side in system.pencils) else None
@@ -126,7 +144,8 @@ def _suits_rounds(systems: Systems, settings: Settings, state: State) -> bool:
     A term of the user's own does tall work in each of them. The residual of a wave resonates, and never dies away.
     """
     free = settings.method == "auto" and not (settings.max_rank or settings.poles) and settings.duration < math.inf
-    suits = all(system.order < 2 for system in systems) and not any(term.collective for term in systems.terms)
+    suits = all(system.order < 2 and not system.as_train for system in systems)
+    suits = suits and not any(term.collective for term in systems.terms)
     return free and suits and not state.steps
 
 
@@ -141,6 +160,18 @@ def stepping_run(systems: Systems, settings: Settings, state: State, start: Star
     whole = WholeChoice(systems, settings, start)
     stops = Stops(systems, settings)
     state.whole = whole.after_step([], state)
+    if systems[0].as_train:
+        train = TrainSpace(systems[0], settings.duration, settings.given_poles, state.whole)
+        settings = replace(settings, fewest_steps=math.ceil(TRAIN_STEPS_PART * settings.fewest_steps))
+        state.flow = SWEEPS
+        fields = Fields([train])
+        cores = fields.embed(start.values, start.arrays)
+        run = SteppingRun(
+            fields, SweepMethod(train), [TrainControl(train, settings)], whole, stops, settings, state, cores
+        )
+        fields.restore(start.learned)
+        return run
+    state.flow = None if state.flow == SWEEPS else state.flow
     method: Method = ProjectedMethod()
     if settings.method not in PROJECTED_METHODS or not systems[0].alone:
         method = FlowMethod(schemes(settings))

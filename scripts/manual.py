@@ -11,6 +11,7 @@ import re
 import shutil
 import subprocess
 import sys
+from functools import cached_property
 from pathlib import Path
 from tempfile import TemporaryDirectory
 
@@ -21,7 +22,7 @@ SECTIONS = {
     "Solving": "solve load Result",
     "Equations": "Equation TensorEquation Coupled algebraic wave lyapunov riccati lindblad second_order Varying",
     "Terms": "Source Product Pointwise Polynomial Entrywise",
-    "Matrices and tensors": "LowRank Tucker",
+    "Matrices and tensors": "LowRank Tucker Train",
     "Control": "lqr kalman OptimalGain feedback balanced_truncation ReducedModel",
     "Methods": "Tableau phi krylov_bounds",
     "Errors": "PerkError InputError ComputationError Stopped PerkWarning",
@@ -90,8 +91,9 @@ def _members(item):
     """Its public methods and properties, as the rows of a table."""
     for name, member in vars(item).items():
         member = getattr(item, name, None)
-        if (name in OPERATORS or name[0] != "_") and (inspect.isroutine(member) or isinstance(member, property)):
-            use = OPERATORS.get(name) or (name if isinstance(member, property) else _signature(name, member))
+        is_value = isinstance(member, property | cached_property)
+        if (name in OPERATORS or name[0] != "_") and (inspect.isroutine(member) or is_value):
+            use = OPERATORS.get(name) or (name if is_value else _signature(name, member))
             use = use.replace("i, j", "i, j, ...") if item.__name__ == "Tucker" else use
             text = re.sub(r"^(\w+(?:, \w+)*): ", r"`\1`: ", inspect.getdoc(member), flags=re.MULTILINE)
             yield f"| `{use}` | {' '.join(text.split())} |"

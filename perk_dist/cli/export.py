@@ -12,6 +12,7 @@ import scipy.io
 
 from perk_dist.cli.export_values import VALUE_SUFFIXES, export_values, unused
 from perk_dist.cli.new_files import new_file
+from perk_dist.cores.train import as_train, core_arrays
 from perk_dist.errors import InputError
 from perk_dist.reading.limits import check_memory
 from perk_dist.storage.coordinates import read_grid
@@ -42,7 +43,8 @@ def export(path: Path, file: Path, t: float | None, every: bool = False, resolut
         return export_values(folder, outputs, file, every, resolution)
     if resolution:
         raise InputError(f"a {suffix} file gets the factors, so it has no resolution")
-    found = [_arrays(solution) for solution in outputs.values()]
+    has_trains = any((solution / "core0.npy").exists() for solution in outputs.values())
+    found = [_arrays(solution, has_trains) for solution in outputs.values()]
     named = [*(_stacked(found) if every else found[0]).items()]
     named += [(("", "grid", name), x) for name, x in read_grid(folder).items()]
     arrays: dict[str, Any] = {}
@@ -85,12 +87,12 @@ def _chosen(folder: Folder, t: float | None, every: bool) -> dict[float, Path]:
     return {t: outputs[t]}
 
 
-def _arrays(solution: Path) -> dict[Name, Any]:
+def _arrays(solution: Path, as_trains: bool) -> dict[Name, Any]:
     arrays: dict[Name, Any] = {}
     for field, folder in factor_folders(solution).items():
         if holds_tensor(folder):
             core, factors = map_tucker(folder)
-            own = {"core": core} | {f"U{mode}": F for mode, F in enumerate(factors)}
+            own = core_arrays(as_train(core) if as_trains else core) | {f"U{mode}": F for mode, F in enumerate(factors)}
         else:
             own = dict(zip("UsV", map_factors(folder)))
         arrays |= {(field, name): X for name, X in own.items()}

@@ -11,6 +11,7 @@ import numpy as np
 
 from perk_dist.arrays import Array, is_complex
 from perk_dist.cli.new_files import new_file
+from perk_dist.cores.train import FEW_MODES, MOST_AXES
 from perk_dist.errors import InputError
 from perk_dist.reading.limits import check_memory
 from perk_dist.storage.coordinates import Grid, default_names, read_grid
@@ -35,6 +36,10 @@ def export_values(
     if every and suffix in (".vtr", ".vtk"):
         raise InputError(f"a {suffix} file holds one time; for all of them, export to .pvd")
     whole = read_grid(folder) or dict(zip(default_names(len(shape)), map(np.arange, _first_sizes(folder))))
+    if len(shape) > FEW_MODES and not resolution:
+        return _netcdf_of_marginals(file, outputs, whole, every)
+    if len(shape) >= MOST_AXES:
+        raise InputError(f"{len(shape)} modes are too many for an array; without --resolution, you get the marginals")
     counts = _counts(shape, resolution, len(outputs) if suffix == ".nc" else 1)
     common = {name: _axis(name, x, count) for (name, x), count in zip(whole.items(), counts)}
     grid = {name: axis.points for name, axis in common.items()}
@@ -101,7 +106,7 @@ def _values(solution: Path, axes: Mapping[str, list[_Axis]]) -> Variables:
     found: Variables = {}
     fields = stored_fields(solution)
     for name, own in axes.items():
-        values = fields[name].at([axis.rows for axis in own])
+        values = fields[name].at([axis.rows for axis in own]).reshape([len(axis.rows) for axis in own])
         parts = {f"{name}_real": values.real, f"{name}_imag": values.imag} if is_complex(values) else {name: values}
         for key, part in parts.items():
             found[unused(key, found)] = own, part
@@ -122,7 +127,6 @@ def _library(module: str, package: str) -> Any:
 
 def _netcdf(file: Path, values: dict[float, Variables], every: bool) -> None:
     """A field has no axis for a coordinate that it lacks and that others have."""
-    xarray = _library("xarray", "xarray")
     last = values[max(values)]
     longest = [max(len(axis.rows) for axis in each) for each in zip(*(axes for axes, _ in last.values()))]
     kept = {
@@ -134,7 +138,22 @@ def _netcdf(file: Path, values: dict[float, Variables], every: bool) -> None:
         free = unused(name, ["time", *grid, *variables, *(other for other in last if other != name)])
         stacked = np.array([at[name][1].reshape([len(axis.rows) for axis in axes]) for at in values.values()])
         variables[free] = ["time", *(axis.name for axis in axes)], stacked
-    dataset = xarray.Dataset(variables, {"time": [*values], **grid})
+    _write_dataset(file, variables, {"time": [*values], **grid}, every)
+
+
+def _netcdf_of_marginals(file: Path, outputs: dict[float, Path], grid: Grid, every: bool) -> None:
+    """A grid of many modes has too many points. So the file gets the marginal X_x of each coordinate x."""
+    series: dict[str, tuple[list[str], list[Array]]] = {}
+    for solution in outputs.values():
+        for field, X in stored_fields(solution).items():
+            for (name, x), marginal in zip(grid.items(), X.marginals()):
+                axis = name if len(x) == len(marginal) else f"{name}_{len(marginal)}"
+                series.setdefault(unused(f"{field}_{name}", grid), (["time", axis], []))[1].append(marginal)
+    _write_dataset(file, series, {"time": [*outputs], **grid}, every)
+
+
+def _write_dataset(file: Path, variables: Mapping[str, Any], coordinates: Mapping[str, Any], every: bool) -> None:
+    dataset = _library("xarray", "xarray").Dataset(variables, coordinates)
     with new_file(file) as partial:
         (dataset if every else dataset.isel(time=0)).to_netcdf(partial)
 

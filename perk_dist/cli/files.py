@@ -11,6 +11,7 @@ import scipy.sparse as sparse
 
 from perk_dist.arrays import norm
 from perk_dist.cli.new_files import new_file
+from perk_dist.cores.train import Train
 from perk_dist.errors import InputError
 from perk_dist.reading.detect import find, read_whole, reading
 from perk_dist.reading.limits import check_memory
@@ -69,11 +70,12 @@ def info(path: Path) -> None:
     _show(lines)  # first, since a damaged final value ends the command
     lines = {}
     for name, X in stored_fields(folder.final).items() if folder.final.exists() else ():
-        s = X.core.diagonal()
+        s = np.zeros(0) if X.is_tensor else X.core.diagonal()
         named = "fields" in run
         rank = f"ranks {X.core.shape}" if X.is_tensor else f"rank {len(s)}"
+        rank += f", bonds {X.core.bonds}" if isinstance(X.core, Train) else ""
         lines[f"final {name}" if named else "final value"] = f"{rank}, norm {norm(X.core):.6g}"
-        lines["singular values"] = f"{s[0]:.3e} to {s[-1]:.3e}" if not (X.is_tensor or named) and len(s) else None
+        lines["singular values"] = f"{s[0]:.3e} to {s[-1]:.3e}" if len(s) and not named else None
     _show(lines)
 
 

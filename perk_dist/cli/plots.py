@@ -1,5 +1,6 @@
 """The command plot. It needs no MPI. A picture that would show nothing is left out."""
 
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -9,9 +10,10 @@ import numpy as np
 
 from perk_dist.arrays import Array
 from perk_dist.cli.field_plots import FieldPicture
-from perk_dist.cores.hosvd import mode_svd
+from perk_dist.cores.hosvd import bond_values, mode_svd
+from perk_dist.cores.train import Train
 from perk_dist.errors import InputError
-from perk_dist.storage.coordinates import read_grid
+from perk_dist.storage.coordinates import Grid, read_grid
 from perk_dist.storage.folder import Folder, holds_factors, map_feedback, read_meta
 from perk_dist.storage.stored import Stored, output_time, stored_fields
 
@@ -23,7 +25,9 @@ MOST_FRAMES = 200
 # At this pace the eye can follow each.
 FRAMES_A_SECOND = 8
 # On a linear scale, values below the largest by this factor are lost in the axis.
-WIDE_RANGE = 1e3
+LINEAR_RANGE = 1e3
+# So many panels of marginals lie side by side, or more if they would not fill a square.
+MARGINALS_IN_A_ROW = 5
 
 Draw = Callable[[Any], None]
 
@@ -67,6 +71,8 @@ def plot(path: Path, out: Path, times: Sequence[float] = (), animate: bool = Fal
         if any(X.core.any() for X in chosen.values()):
             pictures[f"singular_values{suffix}"] = partial(_singular_values, chosen if times else values)
             pictures[f"field{suffix}"] = partial(FieldPicture(name, chosen, grid).side_by_side, times=[*chosen])
+            if len(chosen[max(chosen)].shape) > 3:
+                pictures[f"marginals{suffix}"] = partial(_marginals, name, chosen, grid)
         elif chosen:
             print(f"{name} is zero, so it has no picture")
         frames = {t: values[t] for t in _spread([t for t, X in values.items() if X.core.any()], MOST_FRAMES)}
@@ -137,16 +143,21 @@ def _expectations(table: Array, figure: Any) -> None:
             axes.plot(table["time"], curve, ".-", markersize=3, label=label)
     # An energy that grows or decays by decades shows its rate on a logarithmic scale.
     values = np.concatenate([line.get_ydata() for line in axes.lines])
-    is_wide = values.min() > 0 and values.max() > WIDE_RANGE * values.min()
+    is_wide = values.min() > 0 and values.max() > LINEAR_RANGE * values.min()
     axes.set(xlabel="t", ylabel="observable", yscale="log" if is_wide else "linear")
     axes.legend()
 
 
 def _singular_values(values: Mapping[float, Stored], figure: Any) -> None:
-    """Draws the singular values of a matrix at several times, or those of each mode of a tensor at the last."""
+    """Draws the singular values of a matrix at several times, or of a tensor's modes or bonds at the last."""
     axes = figure.subplots()
     times = [t for t, X in values.items() if X.core.any()]
-    if (last := values[max(times)]).is_tensor:
+    last = values[max(times)]
+    if isinstance(last.core, Train):
+        bonds = bond_values(last.core)
+        highest = sorted(np.argsort([-len(s) for s in bonds], kind="stable")[:MOST_CURVES])
+        curves = {f"bond of the modes {k} and {k + 1}, t = {max(times):g}": bonds[k] for k in highest}
+    elif last.is_tensor:
         curves = {f"mode {mode}, t = {max(times):g}": mode_svd(last.core, mode)[1] for mode in range(last.core.ndim)}
     else:
         curves = {f"t = {t:g}": values[t].core.diagonal() for t in _spread(times, MOST_CURVES)}
@@ -155,6 +166,25 @@ def _singular_values(values: Mapping[float, Stored], figure: Any) -> None:
     axes.set(xlabel="index", ylabel="singular value")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend()
+
+
+def _marginals(name: str, values: Mapping[float, Stored], grid: Grid, figure: Any) -> None:
+    """Draws a panel for each mode, with a curve for each time."""
+    curves = {t: X.marginals() for t, X in values.items()}
+    last = values[max(values)]
+    count = len(last.shape)
+    columns = min(count, max(math.isqrt(count), MARGINALS_IN_A_ROW))
+    rows = -(-count // columns)
+    figure.set_size_inches(2.4 * columns, 1.9 * rows + 0.4)
+    figure.suptitle(f"{f'|{name}|²' if last.is_complex else name}, summed over all other modes")
+    named = [*grid.items()]
+    for mode, size in enumerate(last.shape):
+        label, x = named[mode] if named and len(named[mode][1]) == size else (f"mode {mode}", np.arange(size))
+        order = np.argsort(x, kind="stable")
+        axes = figure.add_subplot(rows, columns, mode + 1, xlabel=label)
+        for t, own in curves.items():
+            axes.plot(x[order], own[mode][order], ".-" if size < 50 else "-", markersize=3, label=f"t = {t:g}")
+    figure.axes[0].legend()
 
 
 def _gain_rows(solution: Path) -> Array:

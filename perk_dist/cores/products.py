@@ -14,6 +14,7 @@ import numpy as np
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array, adjoint, product
+from perk_dist.cores.train import Core, Train, centred, with_core
 
 T = TypeVar("T", covariant=True)
 U = TypeVar("U")
@@ -65,8 +66,13 @@ def in_mode(value: Any, mode: int) -> Any:
     return value.conjugate() if mode else value
 
 
-def unfold(S: Array, mode: int) -> Array:
-    """The matrix whose columns are the fibres of this mode. Of a matrix it is S, and then S^H."""
+def unfold(S: Core, mode: int) -> Array:
+    """The matrix whose columns are the fibres of this mode. Of a matrix it is S, and then S^H.
+
+    A train gives them in its orthonormal frames: far fewer columns, with the same left singular vectors and values.
+    """
+    if isinstance(S, Train):
+        return in_mode(np.hstack([*centred(S, mode)[mode]]), mode)
     if S.ndim == 2:
         return adjoint(S) if mode else S
     return in_mode(
@@ -81,10 +87,13 @@ def fold(U: Array, mode: int, shape: Sequence[int]) -> Array:
     return np.conjugate(S, order="C") if mode else S
 
 
-def mode_dot(S: Array, M: Operator | None, mode: int) -> Array:
+def mode_dot(S: Core, M: Operator | None, mode: int) -> Core:
     """M applied to the fibres of this mode; None is the identity. Of a matrix it is M S, and then S M^H."""
     if M is None:
         return S
+    if isinstance(S, Train):
+        G = mode_dot(S[mode], in_mode(M, not mode), 1)
+        return with_core(S, mode, G)
     if not isinstance(M, np.ndarray):
         return _sparse_mode_dot(S, M, mode)
     if S.ndim == 2 and M.size <= MOST_DOT_ENTRIES:
@@ -118,7 +127,7 @@ def dense(M: Operator) -> Array:
     return M if isinstance(M, np.ndarray) else M.toarray()
 
 
-def multi_mode_dot(S: Array, matrices: Iterable[Operator | None]) -> Array:
+def multi_mode_dot(S: Core, matrices: Iterable[Operator | None]) -> Core:
     """Applies one matrix to each mode. Of a matrix it gives M_0 S M_1^H."""
     pairs: Iterable[tuple[int, Any]] = enumerate(matrices)
     if S.ndim > 2:  # the core stays smallest if the matrices that shrink it most come first
@@ -129,7 +138,7 @@ def multi_mode_dot(S: Array, matrices: Iterable[Operator | None]) -> Array:
     return S
 
 
-def plain_mode_dot(S: Array, matrices: Iterable[Array | None]) -> Array:
+def plain_mode_dot(S: Core, matrices: Iterable[Array | None]) -> Core:
     """S x_0 M_0 x_1 M_1 ... with nothing conjugated, as the user's tensors have it."""
     return multi_mode_dot(S, [None if M is None else in_mode(M, mode) for mode, M in enumerate(matrices)])
 

@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 
 from perk_dist.arrays import EPS, Array, adjoint, hermitian_part, norm, pad, rank_for
-from perk_dist.cores.hosvd import Hosvd, hosvd
+from perk_dist.cores.hosvd import Hosvd, cuts, hosvd
 from perk_dist.factorisations import eigh
 
 # Singular values below this part of the norm are rounding errors.
@@ -52,7 +52,7 @@ class Truncation:
     def of_tensor(self, Z: Array) -> tuple[Hosvd, float]:
         """Returns the same for any number of modes, the squares of whose errors add up."""
         most = self.mode_ranks or ([self.most] * Z.ndim if self.most else [])
-        return hosvd(Z, replace(self, rtol=self.rtol / Z.ndim**0.5).rank, most)
+        return hosvd(Z, replace(self, rtol=self.rtol / cuts(Z) ** 0.5, most=None).rank, most)
 
     def rank(self, s: Array) -> int:
         return min(rank_for(abs(s), max(self.rtol, ROUNDING) * norm(s)), self.most or len(s))

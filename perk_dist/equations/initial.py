@@ -8,6 +8,7 @@ import scipy.sparse as sparse
 from perk_dist.arrays import EPS, norm, rank_for
 from perk_dist.cores.hosvd import hosvd
 from perk_dist.cores.products import in_mode
+from perk_dist.cores.train import FEW_MODES, constant
 from perk_dist.cores.truncation import decompose
 from perk_dist.equations.system import System
 from perk_dist.equations.terms.term import Pencils
@@ -62,7 +63,9 @@ def initial_tensor(pencils: Pencils, given: Any) -> Tucker:
     team = pencils[0].team
     name = "the initial value"
     if given is None:
-        return tucker_from_rows(layouts, np.zeros((0,) * len(layouts)), [empty(rows.count, 0) for rows in layouts])
+        shape = (0,) * len(layouts)
+        core = constant(0.0, shape) if len(shape) > FEW_MODES else np.zeros(shape)
+        return tucker_from_rows(layouts, core, [empty(rows.count, 0) for rows in layouts])
     if isinstance(given, LowRank):
         raise InputError("the initial value of a tensor equation must be a Tucker or an array, not a LowRank")
     if isinstance(given, Tucker):
@@ -78,7 +81,7 @@ def initial_tensor(pencils: Pencils, given: Any) -> Tucker:
 
 def held_value(X: LowRank | Tucker) -> LowRank | Tucker:
     """Returns checked factors as a run takes them: a tensor of two modes becomes a matrix. Collective."""
-    if isinstance(X, LowRank) or X.core.ndim > 2:
+    if isinstance(X, LowRank) or len(X.factors) > 2:
         return X
     C, s, D = team_of(X.comm).decide(decompose, X.core, False)
     U = combine(X.factors[0], C)
@@ -86,7 +89,7 @@ def held_value(X: LowRank | Tucker) -> LowRank | Tucker:
     return LowRank(U, s, V, X.comm, global_shape=X.global_shape, sampled_to=X.sampled_to)
 
 
-def initial_fingerprint(system: System, X: LowRank | Tucker) -> list[float]:
+def initial_fingerprint(system: System, X: LowRank | Tucker) -> list[Any]:
     """Returns numbers that are the same for any factors of one start. Collective."""
     if system.as_tensor or isinstance(X, Tucker):
         return tucker_fingerprint(system.layouts, as_tucker(X))

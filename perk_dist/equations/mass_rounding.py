@@ -24,13 +24,11 @@ SUM_ROUNDING = 4 * EPS
 def mass_rounding(system: System, X: LowRank | Tucker) -> float:
     """Returns the relative error of a solution with orthonormal factors."""
     X = as_tucker(X)
-    factors = [in_mode(F, mode) for mode, F in enumerate(X.factors)]
-    weights = [np.linalg.norm(unfold(X.core, mode), axis=1) for mode in range(len(factors))]
-    errors = [
-        norm(s * _cancellation(side.E, U)) / (norm(s) or 1.0)
-        for side, U, s in zip(system.pencils, factors, weights)
-        if side.E and not side.E.shell
-    ]
+    errors = []
+    for mode, (side, U) in enumerate(zip(system.pencils, X.factors)):
+        if side.E and not side.E.shell:
+            s = np.linalg.norm(unfold(X.held_core, mode), axis=1)
+            errors.append(norm(s * _cancellation(side.E, in_mode(U, mode))) / (norm(s) or 1.0))
     return system.team.share(SUM_ROUNDING * math.hypot(*errors))
 
 

@@ -117,4 +117,4 @@ def explore(systems: Systems, search: Search, starts: Values) -> None:
 
 def _largest_entry(team: Team, X: Tucker) -> float:
     """Returns about the largest modulus of its entries."""
-    return team.share(norm(multi_mode_dot(X.core, [np.diag(column_scales(team, F)) for F in X.factors])))
+    return team.share(norm(multi_mode_dot(X.held_core, [np.diag(column_scales(team, F)) for F in X.factors])))

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 from petsc4py import PETSc
 
-from perk_dist.arrays import is_complex
+from perk_dist.arrays import Array, is_complex
 from perk_dist.equations.equation import Equation
 from perk_dist.equations.terms.custom import Custom
 from perk_dist.equations.terms.product import BoundProduct
@@ -36,6 +36,13 @@ from perk_dist.parallel.team import Team
 from perk_dist.reduced.terms import Structure
 
 
+class Density(NamedTuple):
+    """X has this mass at all times: its inner product with the outer product of the weights E_k 1."""
+
+    mass: float
+    weights: Sequence[Array]  # tall columns, in the user's units
+
+
 @dataclass(frozen=True)
 class System:
     """The equation of one field X. A matrix is a `LowRank` here, and a tensor of more modes a `Tucker`."""
@@ -53,6 +60,8 @@ class System:
     algebraic: bool = False  # whether its left-hand side is zero
     auxiliary: bool = False  # whether it only holds the values of another field's term, and is not put out
     hermitian: bool = False  # whether X is Hermitian from its start, so that one basis serves both modes
+    as_train: bool = False  # whether its core is held as a train
+    density: Density | None = None  # of a train, if X is one and the equation keeps its mass
 
     @property
     def order(self) -> int:
@@ -226,7 +235,7 @@ def started(system: System, span: tuple[float, float], starts: Mapping[str, Any]
     """Returns the system with what depends on the initial values of all unknowns."""
     X = starts[system.names[0]]
     tensors = [as_tucker(starts[name]) for name in system.names]
-    real = system.real and not any(is_complex(part) for T in tensors for part in (T.core, *T.factors))
+    real = system.real and not any(is_complex(part) for T in tensors for part in (T.held_core, *T.factors))
     for term in system.terms:
         if real:
             term.probe(span, starts)

@@ -49,6 +49,8 @@ SHORT_MODE = 256
 LONGER = 4
 # That happens once its basis has this part of its size.
 FILLED_PART = 1 / 3
+# In a train, a mode of up to so many rows is whole from the start. Growing a basis would take longer.
+SHORT_TRAIN_MODE = 64
 # With this part of all entries, a core and its dense operators cost as much as the whole X with sparse ones.
 FILLED_CORE = 1 / 4
 # A run holds about so many cores at once.
@@ -108,6 +110,7 @@ class WholeChoice:
         entries += HELD_OPERATORS * sum(n**2 for n in dense)
         decomposes = any(system.algebraic and not system.auxiliary for system in systems)
         self.fits = all(self.allowed) and not (decomposes and max(self.sizes) > MOST_DECOMPOSED)
+        self.fits = self.fits and not systems[0].as_train
         self.fits = self.fits and 2 * entries * (8 if self.real else 16) <= WHOLE_MEMORY_PART * team.memory
 
     def count_round(self, bases: Bases[Basis], cubes: float = 0.0) -> None:
@@ -123,6 +126,11 @@ class WholeChoice:
         """Returns the answer for each mode, or none if it is no for all. Beyond the `affordable` work it is yes."""
         shapes = [space.bases.shape for space in spaces if not space.system.algebraic]
         held = [*map(max, zip(*shapes))] or self._start_ranks
+        if self.systems[0].as_train:  # whose work grows with the sum of the sizes, and not with their product
+            cheap = [n <= SHORT_TRAIN_MODE or n <= min(SHORT_MODE, k / FILLED_PART) for n, k in zip(self.sizes, held)]
+            return [
+                was or (allowed and own) for was, allowed, own in zip(already or repeat(False), self.allowed, cheap)
+            ]
         filled = math.prod(map(min, held, self.sizes)) >= FILLED_CORE * math.prod(self.sizes)
         if (already and all(already)) or (self.fits and (filled or self.spent > affordable())):
             return [True] * len(self.sizes)

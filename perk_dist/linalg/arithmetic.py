@@ -16,6 +16,10 @@ class Probes(list[float]):
     slack = 0.0
 
 
+class ProbePair(list[Probes]):
+    """Two kinds of probes. The first kind are the first and the last of the products that format 3 has in full."""
+
+
 class Linear(ABC):
     sampled_to: float
     __array_ufunc__ = None  # so that NumPy leaves 2 * X and v @ X to us

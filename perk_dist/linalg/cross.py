@@ -44,12 +44,10 @@ LEAST_CROSS_ERROR = 400 * EPS
 
 
 def cross_approximation(
-    team: Team, function: Callable[..., Any], grid: Sequence[Any], tolerance: float
+    team: Team, function: Callable[..., Any], grid: list[Array], tolerance: float
 ) -> tuple[list[Layout], Array, list[Array]]:
     """Returns the layouts, the core and the orthonormal factors of the function's values, to a relative tolerance."""
-    if not (isinstance(tolerance, float | int) and 0 < tolerance < 1):
-        raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance}")
-    cross = Cross(team, function, _coordinates(team, grid))
+    cross = Cross(team, function, grid)
     error = cross.converge(tolerance)
     if error > max(tolerance, LEAST_CROSS_ERROR):
         raise InputError(
@@ -64,7 +62,10 @@ def cross_approximation(
     return cross.layouts, small.core, factors
 
 
-def _coordinates(team: Team, grid: Any) -> list[Array]:
+def checked_points(team: Team, grid: Any, tolerance: Any) -> list[Array]:
+    """Returns the coordinates of each mode, once they and the tolerance are fit for an approximation."""
+    if not (isinstance(tolerance, float | int) and 0 < tolerance < 1):
+        raise InputError(f"the tolerance must lie between 0 and 1, not {tolerance}")
     with team.together("the grid", InputError, local=True):
         if len(grid) < 2 or any(np.ndim(x) != 1 or not len(x) for x in grid):
             raise InputError("the grid must be a list of two or more vectors, with the coordinates of each mode")
@@ -94,8 +95,8 @@ def scanned_points(sizes: Sequence[int]) -> int:
     return math.prod(sizes) if math.prod(sizes) <= ALL_POINTS else SCANNED_POINTS
 
 
-class Cross:
-    """The approximation core x_0 bases[0] x_1 bases[1] ..., which is exact where the `pivots` of the modes meet."""
+class Fibres:
+    """Orthonormal `bases` that take up fibres of a function, and the rows at which each interpolates well."""
 
     def __init__(self, team: Team, function: Callable[..., Any], grid: list[Array], most_rank: int = 0) -> None:
         self.team = team
@@ -107,6 +108,47 @@ class Cross:
         self.layouts = [Layout.even(team, size) for size in self.sizes]
         self.bases = [np.zeros((layout.count, 0)) for layout in self.layouts]
         self.pivots = [np.zeros(0, int) for _ in grid]
+
+    def _values(self, indices: Sequence[Array]) -> Array:
+        """Returns the function at indices that broadcast. Local."""
+        shape = np.broadcast_shapes(*(at.shape for at in indices))
+        values = self.function(*(x[at] for x, at in zip(self.grid, indices))) if math.prod(shape) else 0.0
+        return matrix_of(np.broadcast_to(values, shape).ravel(), "the function").reshape(shape)
+
+    def _fibres(self, mode: int, points: Array) -> Array:
+        """Returns the tall block of this mode's fibres through the points, which are rows of indices."""
+        own = self.layouts[mode].indices[:, None]
+        with self.team.together("the function failed", InputError, local=True):
+            parts = [self._values([*points.T[:mode], own[rows], *points.T[mode + 1 :]]) for rows in chunks(len(own))]
+        values = np.vstack([np.zeros((0, len(points))), *parts])
+        return np.asfortranarray(values, float if self.team.all(not is_complex(values)) else complex)
+
+    def _extend(self, mode: int, fibres: Array, atol: float) -> None:
+        team = self.team
+        atol = max(atol, 20 * EPS * tall_norm(team, fibres))
+        U = self.bases[mode].astype(np.result_type(self.bases[mode], fibres), copy=False)
+        new = np.array(fibres, U.dtype, order="F")
+        for least in (atol, 0.5):  # the second pass makes what is left orthogonal to rounding
+            if U.shape[1] and new.shape[1]:
+                subtract(new, U, inner(team, U, new))
+            new = np.asfortranarray(tsqr(team, new, least)[0][:, : self._room(mode)])
+        if new.shape[1]:
+            self.bases[mode] = beside(U, new)
+            self.pivots[mode] = pivot_rows(self.layouts[mode], self.bases[mode])
+
+    def _room(self, mode: int) -> int:
+        """Returns the columns that this basis may still take."""
+        return self.most_rank - self.bases[mode].shape[1]
+
+    def _drawn(self, choices: Sequence[Array | int], count: int) -> Array:
+        return np.column_stack([self.random.choice(among, count) for among in choices])
+
+
+class Cross(Fibres):
+    """The approximation core x_0 bases[0] x_1 bases[1] ..., which is exact where the `pivots` of the modes meet."""
+
+    def __init__(self, team: Team, function: Callable[..., Any], grid: list[Array], most_rank: int = 0) -> None:
+        super().__init__(team, function, grid, most_rank)
         self.core = np.zeros((0,) * len(grid))
 
     def converge(self, tolerance: float) -> float:
@@ -198,20 +240,6 @@ class Cross:
         self._interpolate()
         return self.team.share(error)
 
-    def _values(self, indices: Sequence[Array]) -> Array:
-        """Returns the function at indices that broadcast. Local."""
-        shape = np.broadcast_shapes(*(at.shape for at in indices))
-        values = self.function(*(x[at] for x, at in zip(self.grid, indices))) if math.prod(shape) else 0.0
-        return matrix_of(np.broadcast_to(values, shape).ravel(), "the function").reshape(shape)
-
-    def _fibres(self, mode: int, points: Array) -> Array:
-        """Returns the tall block of this mode's fibres through the points, which are rows of indices."""
-        own = self.layouts[mode].indices[:, None]
-        with self.team.together("the function failed", InputError, local=True):
-            parts = [self._values([*points.T[:mode], own[rows], *points.T[mode + 1 :]]) for rows in chunks(len(own))]
-        values = np.vstack([np.zeros((0, len(points))), *parts])
-        return np.asfortranarray(values, float if self.team.all(not is_complex(values)) else complex)
-
     def _rows(self, indices: Sequence[Array]) -> list[Array]:
         """Returns the leading columns that the core knows, on these rows of each basis."""
         parts = zip(self.layouts, self.bases, indices, self.core.shape)
@@ -226,27 +254,11 @@ class Cross:
             C = np.einsum("pi,pi...->p...", rows, C)
         return fibres - combine(self.bases[mode][:, : C.shape[1]], C.T)
 
-    def _drawn(self, choices: Sequence[Array | int], count: int) -> Array:
-        return np.column_stack([self.random.choice(among, count) for among in choices])
-
     def _room(self, mode: int) -> int:
         """Returns the columns that this basis may still take. Empty bases keep their even share of the core."""
         ranks = [U.shape[1] for U in self.bases]
         taken = math.prod(rank or MOST_CORE_ENTRIES ** (1 / len(ranks)) for rank in others(ranks, mode))
         return max(min(self.most_rank, int(MOST_CORE_ENTRIES / taken)) - ranks[mode], 0)
-
-    def _extend(self, mode: int, fibres: Array, atol: float) -> None:
-        team = self.team
-        atol = max(atol, 20 * EPS * tall_norm(team, fibres))
-        U = self.bases[mode].astype(np.result_type(self.bases[mode], fibres), copy=False)
-        new = np.array(fibres, U.dtype, order="F")
-        for least in (atol, 0.5):  # the second pass makes what is left orthogonal to rounding
-            if U.shape[1] and new.shape[1]:
-                subtract(new, U, inner(team, U, new))
-            new = np.asfortranarray(tsqr(team, new, least)[0][:, : self._room(mode)])
-        if new.shape[1]:
-            self.bases[mode] = beside(U, new)
-            self.pivots[mode] = pivot_rows(self.layouts[mode], self.bases[mode])
 
     def _interpolate(self) -> None:
         if self.core.shape == tuple(U.shape[1] for U in self.bases):

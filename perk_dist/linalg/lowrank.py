@@ -17,7 +17,7 @@ from perk_dist.linalg.applying import applied
 from perk_dist.linalg.arithmetic import Linear, is_number, relative
 from perk_dist.linalg.blocks.tall import beside, column_scales, combine, inner, tall_norm
 from perk_dist.linalg.blocks.tsqr import tsqr
-from perk_dist.linalg.cross import cross_approximation
+from perk_dist.linalg.cross import checked_points, cross_approximation
 from perk_dist.linalg.operators.inputs import (
     Rows,
     csr_rows,
@@ -92,7 +92,8 @@ class LowRank(Linear):
         """
         if len(grid) != 2:
             raise InputError(f"a matrix has two coordinates, not {len(grid)}; for more there is Tucker.from_function")
-        (rows, columns), core, (U, V) = cross_approximation(team_of(comm), function, grid, tolerance)
+        points = checked_points(team_of(comm), grid, tolerance)
+        (rows, columns), core, (U, V) = cross_approximation(team_of(comm), function, points, tolerance)
         C, s, Dt = team_of(comm).decide(lambda: np.linalg.svd(core, full_matrices=False))
         return from_rows(rows, columns, combine(U, C), s, combine(V.conj(), adjoint(Dt)), tolerance)
 

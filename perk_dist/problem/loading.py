@@ -12,6 +12,7 @@ import scipy.sparse as sparse
 from perk_dist.arrays import Array
 from perk_dist.control.equations import lyapunov, riccati
 from perk_dist.control.optimal import filter_equation, regulator_equation
+from perk_dist.cores.train import FEW_MODES, Train, diagonal
 from perk_dist.equations.equation import Coupled, Equation, TensorEquation, algebraic, wave
 from perk_dist.equations.lindblad import lindblad
 from perk_dist.equations.second_order import second_order
@@ -268,17 +269,35 @@ class _Loader:
             raise InputError(f"factors must be a list of {len(shape)} files, one for each mode")
         factors = [self.read.matrix({"factor": name}, "factor", size) for name, size in zip(names, shape)]
         ranks = tuple(map(size_of, factors))
+        if isinstance(entry.get("core"), list):
+            return Tucker(self._train(entry["core"], ranks), factors)
         if "core" in entry:
-            core = read_small(self.read.team, self.read.folder, str(entry["core"]), Context()).data
-            core = core.toarray() if sparse.issparse(core) else np.asarray(core)
+            core = self._core(entry["core"])
             if core.size != math.prod(ranks) or (len(core) != ranks[0] and core.size not in core.shape):
                 raise InputError(f"{entry['core']} must have {ranks[0]} rows and {math.prod(ranks[1:])} columns")
             return Tucker(core.reshape(ranks), factors)
         if len(set(ranks)) > 1:
             raise InputError(f"without a core, the factors must have equally many columns, not {ranks}")
-        core = np.zeros(ranks)
-        np.fill_diagonal(core, 1.0)
-        return Tucker(core, factors)
+        train = diagonal(ranks[0], len(ranks))
+        return Tucker(train if len(ranks) > FEW_MODES else train.dense(), factors)
+
+    def _core(self, name: Any) -> Array:
+        core = read_small(self.read.team, self.read.folder, str(name), Context()).data
+        return core.toarray() if sparse.issparse(core) else np.asarray(core)
+
+    def _train(self, names: list[Any], ranks: Sequence[int]) -> Train:
+        """Each file has the shape (r, k, s) of a core of the train, or r k rows and s columns."""
+        if len(names) != len(ranks):
+            raise InputError(f"the core of a train must be a list of {len(ranks)} files, one for each mode")
+        cores = []
+        bond = 1
+        for name, rank in zip(names, ranks):
+            G = self._core(name)
+            if G.shape[:2] != (bond, rank) if G.ndim == 3 else len(G) != bond * rank:
+                raise InputError(f"{name} has the shape {G.shape}, but needs ({bond}, {rank}, s) or {bond * rank} rows")
+            cores.append(G.reshape(bond, rank, -1))
+            bond = cores[-1].shape[2]
+        return Train(cores)
 
 
 def _coefficients(values: Any) -> list[complex]:

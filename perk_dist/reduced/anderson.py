@@ -15,6 +15,12 @@ MOST_STAGE_ITERATIONS = 60
 STALLED_ITERATIONS = 15
 
 
+class NotConverged(BlowUpError):
+    """The iteration has stalled at its `latest` iterate."""
+
+    latest: Array
+
+
 def anderson(residual: Map, solve: Map, Z: Array, rtols: tuple[float, float], share: Callable[[bool], bool]) -> Array:
     """Returns the root of `residual`, from the guess Z (Anderson, 1965; Walker and Ni, 2011).
 
@@ -49,7 +55,9 @@ def anderson(residual: Map, solve: Map, Z: Array, rtols: tuple[float, float], sh
         Z = mixed.view(Z.dtype).reshape(Z.shape)
         last_correction = correction
         last_following = following
-    raise BlowUpError("the implicit stages do not converge")
+    stall = NotConverged("the implicit stages do not converge")
+    stall.latest = Z
+    raise stall
 
 
 def _parts(Z: Array) -> Array:

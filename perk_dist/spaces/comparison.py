@@ -7,6 +7,9 @@ from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.spaces.outputs import Output
 from perk_dist.spaces.view import View
 
+# The marginals of a density may err by so many tolerances in the 1-norm, in which its far tails count much more.
+MARGINAL_SLACK = 10.0
+
 
 class Comparison:
     """Relative distances between the outputs of two runs. Collective."""
@@ -16,9 +19,11 @@ class Comparison:
         self._joint: list[Array] = []
 
     def __call__(self, first: Output, second: Output, readouts: bool) -> float:
-        """Returns that of X; with `readouts`, that of one of those if it is larger."""
+        """Returns that of X; with `readouts`, that of one of those or of a marginal if it is larger."""
         distance, size = self._distance_and_norm(first, second)
         distances = [distance / (max(size, first.least_norm) or distance or 1.0)]
+        for own, other in zip(first.marginals(), second.marginals()):
+            distances.append(float(first.view.team.sum(abs(own - other).sum())) / MARGINAL_SLACK)
         theirs = second.readouts() if readouts else {}
         for name, value in first.readouts().items() if readouts else ():
             distances.append(first.view.readouts[name].distance(value, theirs[name]))

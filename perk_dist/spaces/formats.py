@@ -1,14 +1,16 @@
 """How a core is held, and what a run may do with it. A format is chosen once for each field, by `format_of`."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, cast
 
 import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, norm, pad, rank_for
 from perk_dist.cores.graded import entrywise_decomposition
-from perk_dist.cores.hosvd import mode_svd
+from perk_dist.cores.hosvd import bond_values, mode_svd
+from perk_dist.cores.marginals import with_mass
 from perk_dist.cores.products import dense, in_mode, multi_mode_dot
+from perk_dist.cores.train import Core, Train, as_array, as_train, core_arrays
 from perk_dist.cores.truncation import ROUNDING, Factors, Truncation, decompose
 from perk_dist.equations.initial import held_value
 from perk_dist.equations.system import System
@@ -18,6 +20,7 @@ from perk_dist.linalg.tucker import as_tucker, tucker_from_rows
 from perk_dist.modes.bases import Bases
 from perk_dist.modes.basis import Basis
 from perk_dist.modes.readout import Measure
+from perk_dist.reduced import work
 from perk_dist.spaces.view import View
 
 # The dropped terms are not orthogonal in the user's units, so together they may exceed their bound by this factor.
@@ -33,24 +36,27 @@ class Format:
     norm = staticmethod(norm)
     padded = staticmethod(pad)
     apply = staticmethod(multi_mode_dot)
+    converted: Callable[[Core], Core] = staticmethod(as_array)
+    ranking_work: Callable[[Core], float] = staticmethod(work.singular_values)
 
     def embed(self, bases: Bases[Basis], X: Any, arrays: Mapping[str, Array]) -> Array:
         """Extends the bases by X, or by the state that `arrays` gave, and returns its core. Collective."""
-        if "core" in arrays:
-            core = arrays["core"]
+        if "mode0" in arrays and {"core", "core0"} & arrays.keys():
+            core = arrays["core"] if "core" in arrays else Train(arrays[f"core{mode}"] for mode in range(len(bases)))
             factors = [arrays[f"mode{mode}"] for mode in range(len(bases))]
         else:
-            core = X.core
+            core = X.held_core
             factors = [in_mode(F, mode) for mode, F in enumerate(X.factors)]
         found = [basis.embed_columns(basis.pencil.units.state(F)) for basis, F in zip(bases, factors)]
-        S: Array = bases.fit(multi_mode_dot(core, [C * scales for C, scales in found])).astype(bases[0].pencil.dtype)
-        if not bases.team.share(np.isfinite(S).all()):
+        S = multi_mode_dot(bases.team.decide(self.converted, core), [C * scales for C, scales in found])
+        S = bases.fit(S).astype(bases[0].pencil.dtype)
+        if not bases.team.share(np.isfinite(norm(S))):
             raise InputError("the initial value overflows")
         return S
 
     def arrays(self, bases: Bases[Basis], S: Array) -> dict[str, Array]:
         """Returns all of S for a checkpoint, with tall blocks in the user's units."""
-        return {"core": S} | {f"mode{k}": basis.pencil.units.users_state(basis.Q) for k, basis in enumerate(bases)}
+        return core_arrays(S) | {f"mode{k}": basis.pencil.units.users_state(basis.Q) for k, basis in enumerate(bases)}
 
     def truncated(self, S: Array, rule: Truncation) -> tuple[Any, float]:
         """Returns the decomposition of S that the rule keeps, and the norm of what it drops."""
@@ -127,8 +133,26 @@ class MatrixFormat(Format):
         return as_tucker(X) if view.as_tensor else X
 
 
+class TrainFormat(Format):
+    """A core that is a `Train`. Its rank is the largest of those of its bonds."""
+
+    converted = staticmethod(as_train)
+    ranking_work = staticmethod(lambda S: 0.0)  # beside that of a sweep
+
+    def singular_values(self, S: Core, symmetric: bool) -> Array:
+        values = bond_values(S) if S.size else [np.zeros(0)]
+        return np.max([pad(s, max(map(len, values))) for s in values], axis=0)
+
+    def rounded(self, view: View, S: Core, rule: Truncation, measures: Sequence[Measure]) -> tuple[Core, Any]:
+        Y = super().rounded(view, S, rule, measures)[1]
+        if view.density:
+            rows = [row @ U for row, U in zip(view.mass_rows, Y.vectors)]
+            Y = Y._replace(core=with_mass(Y.core, rows, view.density.mass))
+        return S, Y
+
+
 def format_of(system: System) -> Format:
-    return MatrixFormat() if len(system.pencils) == 2 else Format()
+    return TrainFormat() if system.as_train else MatrixFormat() if len(system.pencils) == 2 else Format()
 
 
 def _regraded(view: View, Y: Factors) -> Factors:

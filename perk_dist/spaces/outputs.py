@@ -5,6 +5,7 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 from perk_dist.arrays import Array
+from perk_dist.cores.marginals import marginals
 from perk_dist.cores.truncation import Truncation
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.modes.readout import Measure
@@ -46,11 +47,20 @@ class Output:
 
     def entries(self) -> Array | None:
         """Returns X itself, if the core has all its entries and no limit on the rank changes them."""
-        return self.view.core(self.S()) if self.view.unit_vectors and not self.rule.most else None
+        view = self.view
+        return view.core(self.S()) if view.unit_vectors and not (self.rule.most or view.density) else None
 
     def solution(self) -> Any:
         """Returns a `LowRank` or a `Tucker`."""
         return self.format.lift(self.view, self.rounded[1])
+
+    def marginals(self) -> list[Array]:
+        """Returns those of a density, as tall columns that each sum to one; and none of any other X."""
+        view = self.view
+        if not view.density:
+            return []
+        parts = zip(marginals(self.rounded[1].matrix, view.mass_rows), view.bases, view.density.weights)
+        return [weights * basis.lift(own[:, None] / view.density.mass) for own, basis, weights in parts]
 
     def readouts(self, truncated: bool = False) -> dict[str, LowRank]:
         """Returns them by name. With `truncated`, they fit the `solution` to the last digit."""

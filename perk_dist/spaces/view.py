@@ -74,6 +74,10 @@ class View:
         with self.team.phase("output"):
             self.bases = bases.each(_users_basis)
             self.readouts = system.readouts(bases) if system.alone else {}
+            self.density = system.density
+            # For each mode of a density, the row that takes the user's coordinates to a mass.
+            weighted = zip(system.density.weights if system.density else (), self.bases)
+            self.mass_rows = [self.team.sum(np.asarray(basis.U.T @ weights).T) for weights, basis in weighted]
 
     def core(self, S: Array) -> Array:
         """The coordinates in the user's orthonormal bases."""

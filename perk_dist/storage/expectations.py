@@ -53,7 +53,7 @@ class Observables:
                 continue
             if isinstance(value, LowRank | Tucker | Mapping) or "" not in self.layouts or system.as_tensor:
                 weights = self.weights[name] = self._weights(name, value)
-                parts = [part for W in weights.values() for part in (W.core, *W.factors)]
+                parts = [part for W in weights.values() for part in (W.held_core, *W.factors)]
                 self._real[name] = system.real and not any(map(is_complex, parts))
                 continue
             if not rows.matches(columns):

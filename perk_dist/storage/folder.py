@@ -14,10 +14,11 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import Array, is_complex
+from perk_dist.cores.train import Core, Train
 from perk_dist.digests import as_checksum, block_digest
 from perk_dist.errors import InputError
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # Expectation values by name, each as its real part and any imaginary part.
 ExpectationValues = dict[str, list[float]]
 
@@ -193,12 +194,20 @@ def holds_tensor(solution: Path) -> bool:
     return (solution / "core.npy").exists() or (solution / "U0.npy").exists()
 
 
-def map_tucker(solution: Path) -> tuple[Array, list[Array]]:
-    """The core and the factors, which are read on demand."""
-    core = np.array(map_array(solution / "core.npy"))
+def map_tucker(solution: Path) -> tuple[Core, list[Array]]:
+    """Returns the core, which is an array or a train, and the factors, which are read on demand."""
+    damaged = DamagedError(f"{solution} is damaged: the shapes of its core and its factors do not fit")
+    if (solution / "core0.npy").exists():
+        cores = [np.array(map_array(solution / f"core{mode}.npy")) for mode in range(len([*solution.glob("U*.npy")]))]
+        try:
+            core: Core = Train(cores)
+        except InputError:
+            raise damaged from None
+    else:
+        core = np.array(map_array(solution / "core.npy"))
     factors = [map_array(solution / f"U{mode}.npy") for mode in range(core.ndim)]
     if core.ndim < 2 or [F.shape[1:] for F in factors] != [(rank,) for rank in core.shape]:
-        raise DamagedError(f"{solution} is damaged: the shapes of its core and its factors do not fit")
+        raise damaged
     return core, factors
 
 

@@ -6,6 +6,7 @@ import numpy as np
 
 from perk_dist.errors import InputError
 from perk_dist.integrate.settings import Settings
+from perk_dist.linalg.arithmetic import ProbePair
 from perk_dist.storage.schema import stored_settings
 
 # Numbers that differ by this part differ by the order of their sums.
@@ -50,6 +51,9 @@ def check_unchanged(
 
 
 def _same(old: Any, new: Any, rtol: float = SAME, unknown_is_same: bool = False) -> bool:
+    if isinstance(new, ProbePair) and isinstance(old, list) and len(old) > len(new):
+        parts = len(new[0]) // 2
+        return _same(old[:parts] + old[-parts:], new[0], rtol)
     if not (isinstance(old, list) and isinstance(new, list) and len(old) == len(new)):
         return old == new or (unknown_is_same and None in (old, new))
     if old and all(isinstance(value, float) for value in (*old, *new)):

@@ -13,6 +13,7 @@ from typing import Any
 import numpy as np
 
 from perk_dist.arrays import Array, is_complex
+from perk_dist.cores.train import core_arrays, fits_an_array
 from perk_dist.errors import InputError
 from perk_dist.linalg.blocks.tall import chunks, combine
 from perk_dist.linalg.lowrank import LowRank, from_rows
@@ -46,6 +47,8 @@ Layouts = Mapping[str, Sequence[Layout]]
 
 WRITE_ENTRIES = 1 << 21
 WIDEST_FEEDBACK = 256
+# A train of up to so many entries is written as an array, which is easier to read.
+WRITTEN_ARRAY_ENTRIES = 1 << 20
 
 
 def write_solution(
@@ -101,7 +104,7 @@ def discard(path: Path) -> None:
 
 def _split(team: Team, name: str, block: Array) -> tuple[Layout, Array]:
     """A core and the weights are the same on all ranks, and count as the first one's rows."""
-    own = block[: 0 if team.rank else None] if name == "s" or name.endswith("core") else block
+    own = block[: 0 if team.rank else None] if re.search(r"^s$|core\d*$", name) else block
     return Layout.stacked(team, len(own)), own
 
 
@@ -116,7 +119,8 @@ def _blocks(team: Team, X: Solution) -> dict[str, tuple[Layout, Array]]:
     if isinstance(X, Mapping):
         return {f"fields/{field}/{name}": block for field in X for name, block in _blocks(team, X[field]).items()}
     if isinstance(X, Tucker):
-        named = {"core": X.core} | {f"U{mode}": F for mode, F in enumerate(X.factors)}
+        core = X.core if fits_an_array(X.ranks, WRITTEN_ARRAY_ENTRIES) else X.held_core
+        named = core_arrays(core) | {f"U{mode}": F for mode, F in enumerate(X.factors)}
     else:
         named = {"U": X.U, "s": X.s, "V": X.V}
     return {name: _split(team, name, block) for name, block in named.items()}
@@ -202,9 +206,10 @@ def read_arrays(path: Path, meta: dict[str, Any], layouts: Layouts) -> dict[str,
         own = [*layouts.values()][int(field[1]) if field else 0]
         by_name = {"left": own[0], "right": own[1]} | {f"mode{k}": layout for k, layout in enumerate(own)}
         layout = by_name.get(name.rpartition("_")[2])
+        axes = len(own) if name.endswith("core") else 3
         with team.together(f"{path} is damaged", DamagedError, local=True):
             whole = map_array(path / f"{name}.npy")
-            if (whole.ndim != 2 or len(whole) != layout.size) if layout else whole.ndim != len(own):
+            if (whole.ndim != 2 or len(whole) != layout.size) if layout else whole.ndim != axes:
                 raise DamagedError(f"{path / name}.npy is damaged: it has the wrong shape")
             block = np.array(whole[layout.rows], order="F") if layout else np.array(whole)
         if _checksum(*_split(team, name, block)) != meta["checksums"][name]:

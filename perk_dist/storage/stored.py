@@ -7,8 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array
-from perk_dist.cores.products import plain_mode_dot
+from perk_dist.arrays import Array, is_complex, norm
+from perk_dist.cores.products import in_mode, plain_mode_dot, unfold
+from perk_dist.cores.train import Core, Train, entries
 from perk_dist.errors import InputError
 from perk_dist.factorisations import triangle
 from perk_dist.storage.folder import factor_folders, holds_tensor, map_factors, map_tucker
@@ -20,7 +21,7 @@ READ_ROWS = 1 << 16
 class Stored(NamedTuple):
     """A matrix or a tensor with orthonormal factors. The core of a matrix is diag(s)."""
 
-    core: Array
+    core: Core
     factors: Sequence[Array]
     is_tensor: bool
 
@@ -33,18 +34,33 @@ class Stored(NamedTuple):
         return rows.conj() if mode and not self.is_tensor else rows
 
     def at(self, indices: Sequence[Array]) -> Array:
-        """The entries where these rows of each mode meet."""
-        X = self.core
-        for mode in np.argsort([*map(len, indices)]).tolist():  # slices first, as they shrink the core
-            X = plain_mode_dot(X, [*[None] * mode, self._rows(mode, indices[mode])])
-        return X
+        """Returns the entries where these rows of each mode meet, as a vector in which the last mode runs fastest."""
+        return self._contracted([self._rows(mode, at) for mode, at in enumerate(indices)])
+
+    def _contracted(self, rows: Sequence[Array]) -> Array:
+        X = entries(self.core, rows) if isinstance(self.core, Train) else plain_mode_dot(self.core, rows)
+        return X.ravel()
+
+    @property
+    def is_complex(self) -> bool:
+        return any(map(is_complex, (self.core, *self.factors)))
+
+    def marginals(self) -> list[Array]:
+        """Returns for each mode the sum of X over all others; or of |X|^2 if X is complex, as a wave function is."""
+        modes = range(len(self.factors))
+        if self.is_complex:
+            return [self.slice_norms(mode) ** 2 for mode in modes]
+        sums = [F.sum(axis=0, keepdims=True) for F in self.factors]
+        own = [[np.eye(F.shape[1]) if k == mode else sums[k] for k in modes] for mode, F in enumerate(self.factors)]
+        return [F @ self._contracted(rows) for F, rows in zip(self.factors, own)]
 
     def slice_norms(self, mode: int) -> Array:
-        """Returns the norm of X at each index of this mode, relative to its largest coordinate."""
-        core = np.moveaxis(self.core, mode, 0).reshape(self.core.shape[mode], -1)
-        root = triangle(core.T / abs(core).max()).T
+        """Returns the norm of X at each index of this mode."""
+        core = in_mode(unfold(self.core, mode), mode)
+        size = norm(core) or 1.0
+        root = triangle(core.T / size).T
         parts = (slice(first, first + READ_ROWS) for first in range(0, self.shape[mode], READ_ROWS))
-        return np.concatenate([np.linalg.norm(self._rows(mode, rows) @ root, axis=1) for rows in parts])
+        return size * np.concatenate([np.linalg.norm(self._rows(mode, rows) @ root, axis=1) for rows in parts])
 
 
 def stored_fields(solution: Path) -> dict[str, Stored]:

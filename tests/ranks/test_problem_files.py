@@ -46,7 +46,7 @@ def test_the_result_folder(run, folder):
         json.loads((out / "run.json").read_text()),
         np.genfromtxt(out / "history.csv", delimiter=",", names=True),
     )
-    assert (summary["format_version"], summary["resumed_from"], summary["steps"]) == (3, None, len(history))
+    assert (summary["format_version"], summary["resumed_from"], summary["steps"]) == (4, None, len(history))
     assert summary["solve_seconds"] >= sum(summary["phase_seconds"].values()) > 0
     assert history["time"][-1] == 0.1
 
@@ -137,7 +137,7 @@ BAD = [
     (PROBLEM + "[output]\ntimes = [0.2]", {}, "times must lie in the span"),
     (PROBLEM + '[output]\nwall_seconds = "1h"', {}, "wall_seconds must be a finite number"),
     (PROBLEM + '[initial]\nleft = "f.npy"\nright = "g.npy"\nweights = [1, 2, 3]', {}, "weights must be a list of 2"),
-    (PROBLEM + '[[equation.term]]\npython = "nowhere.py:f"', {}, "cannot load the term nowhere.py:f"),
+    (PROBLEM + '[[equation.term]]\npython = "nowhere.py:f"', {}, "cannot load nowhere.py:f"),
     ("[equation", {}, "not valid TOML"),
 ]
 

@@ -195,7 +195,7 @@ def test_a_run_is_stopped_resumed_and_loaded(folder, once):
         )
     solve(heated(), (0, 1), resume=True, **options)
     run, result = json.loads((folder / "run.json").read_text()), load(folder)
-    assert (run["format_version"], run["shape"]) == (3, [*SHAPE]) and run["resumed_from"] > 0.25
+    assert (run["format_version"], run["shape"]) == (4, [*SHAPE]) and run["resumed_from"] > 0.25
     assert miss(result.final, once(heated_exactly, 1.0)) < 3e-4
     assert miss(result.snapshots[0.25], once(heated_exactly, 0.25)) < 3e-4
 
@@ -239,7 +239,7 @@ def test_a_core_that_is_bound_to_outgrow_the_memory_is_refused_early(monkeypatch
         (TensorEquation(OPERATORS, [Product(np.eye(21))]), {}, "by mode"),
         (TensorEquation(OPERATORS, [Source(np.ones(21))]), {}, "as a Tucker"),
         (TensorEquation(OPERATORS, [Source(rank_one(bumps((21, 17))))]), {}, "has 2 modes, but needs 3"),
-        (TensorEquation(OPERATORS, [lambda t, X: X]), {}, "must be a list of Source"),
+        (TensorEquation(OPERATORS, ["cubic"]), {}, "must be a list of Source"),
         (TensorEquation(OPERATORS), {"initial": np.ones((21, 13, 17))}, "has the shape"),
         (TensorEquation(OPERATORS), {"initial": rank_one(bumps((21, 17, 14)))}, "factor 2 of the initial value"),
         (TensorEquation(OPERATORS), {"initial": Tucker(np.ones((2, 1, 1)), bumps(SHAPE))}, "factors have"),

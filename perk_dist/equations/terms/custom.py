@@ -9,6 +9,7 @@ import numpy as np
 
 from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
 from perk_dist.cores.products import in_mode, multi_mode_dot, unfold
+from perk_dist.cores.train import as_array
 from perk_dist.cores.truncation import Truncation
 from perk_dist.equations.terms.term import BoundTerm, Factored, Neighbourhood, Pencils, Term
 from perk_dist.equations.time.time_function import name_of, probe_times
@@ -114,7 +115,7 @@ class _BoundCustom(BoundTerm):
         layouts = [side.layout for side in self.pencils]
         if isinstance(G, LowRank | Tucker):
             G = as_tucker(G)
-            core = np.asarray(G.core)
+            core = as_array(G.held_core)
             factors = [
                 in_mode(F[own.rows] if len(F) == own.size else F, k)
                 for k, (F, own) in enumerate(zip(G.factors, layouts))
@@ -179,7 +180,7 @@ def _own_copy(X: LowRank | Tucker, as_tensor: bool) -> LowRank | Tucker:
     if isinstance(X, LowRank) and not as_tensor:
         return with_positive_weights(replace(X, U=X.U.copy("F"), s=X.s.copy(), V=X.V.copy("F")))
     X = as_tucker(X)
-    return replace(X, core=X.core.copy(), factors=[F.copy("F") for F in X.factors])
+    return Tucker(X.core.copy(), [F.copy("F") for F in X.factors], X.comm, global_shape=X.global_shape)
 
 
 def _trial_state(layouts: Sequence[Layout], dtype: type) -> LowRank | Tucker:

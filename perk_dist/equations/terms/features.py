@@ -2,7 +2,7 @@
 
 The bases show where the inputs have features, and the steps follow what the solution does. But a small heater or a
 short flash comes from the function alone. So it is looked at beforehand, with constants for its inputs: at every point
-for a few times, and at every time for a few points.
+for a few times, and at every time for a few points. A grid of many modes is looked at in time alone.
 """
 
 import math
@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from perk_dist.arrays import Array, norm, rank_for
+from perk_dist.cores.train import FEW_MODES
 from perk_dist.errors import ComputationError
 from perk_dist.factorisations import pivoted_triangle
 from perk_dist.flows.exact.pieces import resolve, scan_points
@@ -66,7 +67,7 @@ def features(team: Team, f: TrialFunction, grid: list[Array], has_inputs: bool, 
             return np.concatenate([_values(f, t, level, *witnesses).ravel() for level in levels[:2]])
 
         times, breaks = team.decide(_course, seen, search)
-    if not grid:
+    if not 0 < len(grid) <= FEW_MODES:
         return Features((), breaks)
     sizes = [len(x) for x in grid]
     trials = [(t, level) for j, t in enumerate(times) for level in levels[: 2 if j else None]]
@@ -105,6 +106,9 @@ def _witnesses(team: Team, f: TrialFunction, grid: list[Array], level: float, sp
     if not grid:
         return []
     sizes = [len(x) for x in grid]
+    if len(grid) > FEW_MODES:
+        random = np.random.default_rng(0)
+        return [random.choice(x, EVEN_WITNESSES) for x in grid]
     even = np.stack(np.meshgrid(*even_subgrid(sizes, EVEN_WITNESSES)), axis=-1).reshape(-1, len(grid))
     counts = even_counts(sizes, max(GLIMPSED_POINTS, scanned_points(sizes) / GLIMPSES))
     found = []

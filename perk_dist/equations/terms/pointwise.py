@@ -94,6 +94,10 @@ class Pointwise(Term):
         return _BoundFunction("pointwise", self.function, pencils, operands, outer, grid, owner)
 
 
+def _common_shape(arrays: Sequence[Array]) -> tuple[int, ...]:
+    return np.broadcast_shapes(*{x.shape for x in arrays})
+
+
 def _unchanged(t: float, values: Array) -> Array:
     return values
 
@@ -198,7 +202,7 @@ class _BoundFunction(SampledTerm):
             values = np.asarray(self.function(t, *arguments) if all(x.size for x in given) else 0.0)
             if is_complex(values) <= is_complex(X):
                 values = values.astype(X.dtype, copy=False)
-                shape = X.shape if values.shape == X.shape and len(given) == 1 else np.broadcast(*given).shape
+                shape = X.shape if values.shape == X.shape and len(given) == 1 else _common_shape(given)
                 return values if values.shape == shape else np.broadcast_to(values, shape)
         except (Exception, SystemExit) as error:
             raise CallError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error

@@ -10,6 +10,7 @@ import scipy.sparse as sparse
 
 from perk_dist.arrays import Array, adjoint, hermitian_part, is_complex
 from perk_dist.cores.products import FEWEST_SPARSE_ROWS, Operator, PerMode, dense, in_mode, multi_mode_dot
+from perk_dist.cores.train import Core
 from perk_dist.equations.terms.term import BoundTerm, Pencils, Term, shifted_time
 from perk_dist.equations.time.time_function import TimeFunction, samples
 from perk_dist.errors import InputError
@@ -44,9 +45,10 @@ class Source(Term):
         if isinstance(self.left, LowRank | Tucker):
             time = shifted_time(self.right, self.time, "a source")
             X = on_layouts(self.left, [side.layout for side in pencils], "a source")
-            factors = [in_mode(F, mode).astype(np.result_type(X.core, *X.factors)) for mode, F in enumerate(X.factors)]
+            dtype = complex if any(map(is_complex, (X.held_core, *X.factors))) else float
+            factors = [in_mode(F, mode).astype(dtype) for mode, F in enumerate(X.factors)]
             if len(pencils) > 2:
-                return [BoundSource(pencils, factors, X.core, time, X)]
+                return [BoundSource(pencils, factors, X.held_core, time, X)]
             return [BoundSource(pencils, [combine(factors[0], X.core), factors[1]], np.eye(X.ranks[1]), time, X)]
         if len(pencils) > 2:
             raise InputError(f"with {len(pencils)} modes, a source must be given as a Tucker")
@@ -62,7 +64,7 @@ class BoundSource(BoundTerm):
     reads_itself = False
 
     def __init__(
-        self, pencils: Pencils, factors: Sequence[Array], core: Array, time: TimeFunction | None = None,
+        self, pencils: Pencils, factors: Sequence[Array], core: Core, time: TimeFunction | None = None,
         given: Tucker | None = None,
     ) -> None:  # fmt: skip
         """If it was `given` as one value, it may have other factors when a run is resumed."""
@@ -87,10 +89,13 @@ class BoundSource(BoundTerm):
         factors = [fingerprint(layout, factor) for layout, factor in zip(self.layouts, self.factors)]
         return ["source", *factors, self.core.ravel().view(float).tolist(), *amplitudes]
 
-    def negated(self) -> "BoundSource":
+    def with_core(self, core: Core) -> "BoundSource":
         other = copy(self)
-        other.core = -self.core
+        other.core = core
         return other
+
+    def negated(self) -> "BoundSource":
+        return self.with_core(-self.core)
 
     def touches(self, mode: int) -> Array:
         return self.factors[mode].any(axis=1)

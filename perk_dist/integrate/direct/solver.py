@@ -57,6 +57,7 @@ class ExactSolver(ABC):
     rows = 1
     # The relative error of the data that no basis removes.
     unresolved = 0.0
+    space_class = KeptSpace
 
     def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
         assert settings.tolerance
@@ -69,7 +70,7 @@ class ExactSolver(ABC):
         self.whole_choice = WholeChoice(Systems([system]), settings, start)
         self.rounds: Rounds[Candidate] = Rounds(0, settings)
         state.whole = self.whole_modes(first=True)
-        self.space = KeptSpace(system, settings.duration, settings.given_poles, state.whole, self.first_states())
+        self.space = self.space_class(system, settings.duration, settings.given_poles, state.whole, self.first_states())
         self.name = system.names[0]
         self.fields = Fields([self.space])
         self.rule = settings.truncation(self.bases.symmetric, OUTPUT_SHARE)

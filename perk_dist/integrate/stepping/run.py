@@ -23,7 +23,6 @@ from perk_dist.integrate.stepping.settling import Settling
 from perk_dist.integrate.stepping.step_control import AdaptiveSteps, FixedSteps, StepControl
 from perk_dist.integrate.stepping.stops import Stops
 from perk_dist.integrate.whole_choice import WholeChoice, step_overhead
-from perk_dist.reduced import work
 from perk_dist.reduced.galerkin import abscissa
 from perk_dist.reduced.terms import NO_FIELDS, Cores
 from perk_dist.spaces.fields import Fields
@@ -85,7 +84,7 @@ class SteppingRun:
             self._note_truncation(dropped, self._rank)
             for control in controls:
                 self.cores = control.shed(self.cores, self._rank)
-        if controls and not state.steps:
+        if controls and not (state.steps or fields.spaces[0].system.as_train):
             find_seed(fields, state, self.cores, settings)
         self._use(state.flow or self._first_flow())
         self._heed_seed()
@@ -319,7 +318,10 @@ class SteppingRun:
 
     def _output_rank(self, cores: Cores) -> int:
         """Returns the rank that an output would have; or the last one, if that would cost much of the run. Local."""
-        if sum(map(work.singular_values, cores.values())) > RANK_WORK_PART * self._unranked:
+        ranking = sum(
+            space.format.ranking_work(cores[name]) for name, space in self.fields.by_name.items() if name in cores
+        )
+        if ranking > RANK_WORK_PART * self._unranked:
             return self._rank
         self._unranked = 0.0
         rule = self.settings.truncation(False, OUTPUT_SHARE)

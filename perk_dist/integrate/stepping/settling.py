@@ -64,6 +64,7 @@ class Settling:
         at_rest = elapsed >= max(3 * self._since, TIME_CONSTANTS / slowest)
         self._steps_at_rest = self._steps_at_rest + 1 if at_rest else 0
         leaks = self._may_leak and not all(control.bases.whole for control in controls)
+        leaks = leaks or controls[0].space.system.as_train  # its frames project, whatever its bases are
         rounding_would_show = 10 * elapsed * resolution > self.tolerance
         if at_rest and (leaks or rounding_would_show or self._steps_at_rest > PLATEAU_STEPS):
             return True

@@ -1,0 +1,1 @@
+"""What the loops of steps and of rounds need for a core that is a train."""

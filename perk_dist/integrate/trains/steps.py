@@ -1,0 +1,113 @@
+"""The method that steps a train, and the control of its bases."""
+
+import math
+from collections.abc import Sequence
+
+from perk_dist.arrays import Array, norm
+from perk_dist.cores.train import Core, Train
+from perk_dist.flows.steps.costs import Cost
+from perk_dist.flows.steps.flow import Step
+from perk_dist.flows.trains.sweeps import RADAU_STAGES, Limits, radau_step
+from perk_dist.integrate.settings import Settings
+from perk_dist.integrate.stepping.basis_control import Assessment, BasisControl, Trial
+from perk_dist.integrate.stepping.flow_choice import Attempt, Choice
+from perk_dist.modes.facing import Sample
+from perk_dist.reduced.galerkin import abscissa
+from perk_dist.reduced.terms import Cores
+from perk_dist.spaces.fields import Fields
+from perk_dist.spaces.kept import HORIZONS, OVERSHOOT
+from perk_dist.spaces.trains import MissedFibres, TrainSpace
+
+# The name of its flow.
+SWEEPS = "sweeps"
+# A run of so many steps may leave the whole of the sweeps' tolerance in each, as their errors are mostly unrelated.
+FREE_STEPS = 10
+
+
+class SweepMethod:
+    """Radau IIA collocation, solved in sweeps. It is implicit in all terms. Local."""
+
+    holds_factors = False
+
+    def __init__(self, space: TrainSpace) -> None:
+        self.space = space
+        self.memory = space.team.memory
+        self._tried: tuple[float, Train] | None = None  # the time from which the latest step was taken, and its end
+
+    def use(self, flow: str, settings: Settings) -> tuple[int, int]:
+        self.tolerance = settings.tolerance or settings.krylov_tolerance
+        return 2 * RADAU_STAGES - 1, 2 * RADAU_STAGES - 2
+
+    def step(self, fields: Fields, cores: dict[str, Array], attempt: Attempt) -> tuple[Choice, Step | None]:
+        t, h, share, *_ = attempt
+        space = self.space
+        name = space.system.names[0]
+        S: Core = cores[name]
+        end = S
+        error = 0 * S
+        if S.size and h:
+            # A step that is taken again begins with the frames that it has found.
+            guess = self._tried[1].padded(*S.shape) if self._tried and self._tried[0] == t else S
+            self._tried = None
+            limits = Limits(self.tolerance * min(1.0, FREE_STEPS * share), self.memory)
+            end, error = radau_step(space.train_equation(), t, S, h, guess, limits)
+            self._tried = t, end
+        return Choice(SWEEPS, Cost(0.0, math.inf)), Step({name: space.without_leak(end)}, {name: error})
+
+
+class TrainControl(BasisControl):
+    """Each basis is assessed between the frames of the end of a step. The bases only grow."""
+
+    space: TrainSpace
+    _missed: Sequence[MissedFibres] = ()  # by the latest assessment
+
+    def prepare(self, t: float, cores: Cores) -> dict[str, Array]:
+        if self._version is None or t >= self._next_probing:
+            self.space.seed(cores[self.name])
+            self._version = self.bases.version
+            self._next_probing += self.horizon(t) / HORIZONS
+        return dict(cores)
+
+    def assess(self, trial: Trial, terms: bool = True) -> Assessment:
+        space = self.space
+        t = trial.t + trial.h
+        Z: Core = trial.step.end[self.name]
+        self._missed = missed = list[MissedFibres]()
+        if self.bases.whole or not Z.size:
+            return Assessment()
+        start = norm(trial.start[self.name])
+        end = norm(Z)
+        forgetting = 1 / self.horizon(t)
+        damping = max(-abscissa(self.linearised(trial)), 0.0)
+        growth = (end - start) / (max(end, start) * trial.h or 1.0)
+        size = (end or start) * (1 + max(growth, 0.0) * min(1 / max(HORIZONS * forgetting, damping), trial.ahead / 2))
+        rate = HORIZONS * forgetting + max(growth, 0.0)
+        samples = [Sample(Z, rate, forgetting, [(0.0, size)], (), max(-growth, 0.0))] if size else []
+        atol = self.tolerance * size * (forgetting + damping) / len(self.bases) ** 0.5
+        found = {}
+        for site, centre in space.sites(t, Z):
+            found[site.mode] = space.site_estimate(site, centre, samples)
+            missed += space.missed_fibres(site, centre, atol) if terms else ()
+        if missed:
+            return Assessment(projection_errors=[], atol=atol)
+        estimated = space.gathered(found)
+        if estimated.error > self.tolerance:
+            return Assessment(estimated=estimated, step=trial.h or math.inf)
+        return Assessment(max(estimated.error, estimated.rounding * min(1.0, end / (start or end or 1.0))))
+
+    def conclude(self, trial: Trial, assessment: Assessment) -> float | None:
+        if assessment.projection_errors is not None:
+            version = self.bases.version
+            for missed in self.team.share(self._missed):
+                self.space.take_up(trial.t + trial.h, missed, OVERSHOOT * assessment.atol)
+            self.space.check_size(self.tolerance)
+            if self.bases.version != version:
+                return None
+            assessment = self.team.settle("a step failed", lambda: self.assess(trial, terms=False))
+        return super().conclude(trial, assessment)
+
+    def stabilise(self, t: float, cores: Cores, h: float) -> bool:
+        return False
+
+    def slowest_rate(self) -> float:
+        return self.team.share(self.space.least_rate())
