@@ -59,9 +59,7 @@ def runs_to_try(systems: Systems, settings: Settings, state: State, start: Start
     """Yields the cheapest run that may solve the problem, and another for each that raises `OutOfReach`."""
     team = systems.team
     explore(systems, Search(settings.span, settings.time_tolerance, settings.max_step), start.initial)
-    # The fibres of a family are tested at all values of a few parameters, which sweeps would not do.
-    is_family = len(systems[0].pencils) <= FEW_MODES and _main_mode(systems[0], settings) is not None
-    systems = formats.with_format(systems, settings, start.initial, not is_family and formats.prefers_train(systems[0]))
+    systems = formats.with_format(systems, settings, start.initial, _wants_train(systems[0], settings, start))
 
     def made_ready(products: bool, viscous: bool = True) -> Systems:
         return Systems(prepared(own, settings.span, products, start.initial[own.names[0]], viscous) for own in systems)
@@ -115,6 +113,28 @@ def runs_to_try(systems: Systems, settings: Settings, state: State, start: Start
     yield CheckedRun(partial(stepping_run, ready), companion, exact, settings, state, start)
 
 
+def _wants_train(system: System, settings: Settings, start: Start) -> bool:
+    """Returns whether the core should be a train.
+
+    A family tests all values of a few parameters, which sweeps would not do. But sweeps solve for a steady state with
+    products in any number of modes, where an array would have to step towards it.
+    """
+    if len(system.pencils) <= FEW_MODES and _main_mode(system, settings) is not None:
+        return False
+    is_solved = (
+        len(system.pencils) > 2
+        and system.alone
+        and _is_steady_from_rest(system, settings, start.initial[system.names[0]])
+    )
+    return formats.prefers_train(system) or (is_solved and bool(system.products))
+
+
+def _is_steady_from_rest(system: System, settings: Settings, initial: Any) -> bool:
+    """Returns whether the steady state of a tensor is the solution of a linear system, and may be found as that."""
+    is_free = settings.duration == math.inf and not (settings.max_rank or settings.poles)
+    return is_free and system.is_linear and bool(system.sources) and not initial.held_core.any()
+
+
 def _direct_solver(system: System, settings: Settings, initial: Any) -> type[ExactSolver] | None:
     """Returns the solver that needs no steps for this equation, if there is one."""
     steady = settings.duration == math.inf
@@ -123,12 +143,7 @@ def _direct_solver(system: System, settings: Settings, initial: Any) -> type[Exa
     if len(system.pencils) == 2:
         return SteadyState if steady and (system.has_exact_flow or system.is_linear) else None
     if system.as_train:
-        is_free = not (settings.max_rank or settings.poles)
-        return (
-            TrainSteadyState
-            if steady and is_free and system.is_linear and system.sources and not any(initial.ranks)
-            else None
-        )
+        return TrainSteadyState if _is_steady_from_rest(system, settings, initial) else None
     if len(system.sources) < len(system.terms) or system.time_functions or settings.max_rank or settings.poles:
         return None
     if steady:  # only steps find what a neutral mode keeps of a start

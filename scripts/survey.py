@@ -11,12 +11,18 @@ import numpy as np
 from mpi4py import MPI
 from surveys.everyday import EVERYDAY_FAMILIES
 from surveys.fields import FIELD_FAMILIES
-from surveys.tensors import TENSOR_FAMILIES
+from surveys.tensors import TENSOR_FAMILIES, TRAIN_FAMILIES
 from surveys.trials import ALL_FAMILIES, trial
 
 # These problems are small, so under the first kind whole modes would hide any fault of the second.
 KINDS = ("auto", "adaptive")
-GROUPS = {"matrices": ALL_FAMILIES, "tensors": TENSOR_FAMILIES, "fields": FIELD_FAMILIES, "everyday": EVERYDAY_FAMILIES}
+GROUPS = {
+    "matrices": ALL_FAMILIES,
+    "tensors": TENSOR_FAMILIES,
+    "fields": FIELD_FAMILIES,
+    "everyday": EVERYDAY_FAMILIES,
+    "trains": TRAIN_FAMILIES,
+}
 
 
 def main():

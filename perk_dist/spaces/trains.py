@@ -5,15 +5,15 @@ estimate and the growth of each basis are those of a tensor.
 """
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, cast
 
 import numpy as np
 
-from perk_dist.arrays import EPS, Array, adjoint, norm, rank_for
-from perk_dist.cores.products import PerMode, dense, in_mode, unfold
-from perk_dist.cores.train import Core, Train, entries
+from perk_dist.arrays import EPS, Array, adjoint, norm, pad, rank_for
+from perk_dist.cores.products import PerMode, dense, in_mode
+from perk_dist.cores.train import Train, entries
 from perk_dist.equations.system import System
 from perk_dist.equations.terms.sampled import SAMPLING_NOISE, SampledTerm
 from perk_dist.factorisations import pivoted_triangle
@@ -30,8 +30,6 @@ from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
 
 # A pointwise term adds at most so many of its fibres to a basis at a time.
 MOST_FIBRES = 8
-# A coupling seeds a basis with its images of so many leading directions of the state.
-SEEDED_DIRECTIONS = 2
 
 
 class MissedFibres(NamedTuple):
@@ -97,23 +95,6 @@ class TrainSpace(KeptSpace):
 
         return SampledFunction(values, [*map(on_rows, range(len(self.bases)))])
 
-    def seed(self, S: Core) -> None:
-        """Extends the bases by the images of the state's leading directions under couplings of several of them.
-
-        A residual that lies outside two bases shows at no single mode. Once one of them holds it, the other sees it.
-        """
-        bases = self.bases
-        S = bases.fit(S)
-        images: dict[int, list[Array]] = {}
-        for term in self.system.products if S.size else ():
-            modes = [mode for mode, M in enumerate(term.matrices) if M and not bases[mode].whole]
-            for mode, M in ((mode, term.matrices[mode]) for mode in modes if len(modes) > 1):
-                assert M
-                u = bases[mode].lift(self.team.decide(_leading_directions, S, mode))
-                images.setdefault(mode, []).append(bases[mode].pencil.solve_mass(bases[mode].pencil.operator(M) @ u))
-        for mode, own in images.items():
-            bases[mode].embed_columns(np.asfortranarray(np.hstack(own)))
-
     def _mass_rows(self) -> list[Array]:
         """Returns for each mode the row that takes coordinates to a mass. It is local once the space is `ready`."""
 
@@ -122,19 +103,55 @@ class TrainSpace(KeptSpace):
 
         return [*map(row, self.bases, self.system.density.weights)] if self.system.density else []
 
-    def without_leak(self, S: Train) -> Train:
-        """Returns S; on the way to a stationary density, scaled to its mass, which would else drain for ever. Local."""
-        density = self.system.density
-        if density and self.duration == math.inf and (mass := entries(S, self._mass_rows()).item()) > 0:
-            return S * (density.mass / mass)
-        return S
+    def mass(self, S: Train) -> float:
+        """Returns that of a density. Local."""
+        return entries(S, self._mass_rows()).item()
 
-    def sites(self, t: float, S: Train) -> Iterator[tuple[Site, Array]]:
+    def _walk(self, equation: TrainEquation, t: float, S: Train, widened: bool) -> Iterator[tuple[Site, Array]]:
         """Yields the site of each basis that is not whole, with the core of S there. Local."""
-        sweeps = Sweeps(Collocation(self.train_equation(), np.array([t])), S, STEADY)
-        return ((site, sweeps.centre) for site in sweeps.walk() if not self.bases[site.mode].whole)
+        sweeps = Sweeps(Collocation(equation, np.array([t])), S, STEADY)
+        return ((site, sweeps.centre) for site in sweeps.walk(widened) if not self.bases[site.mode].whole)
 
-    def site_estimate(self, site: Site, Z: Array, samples: Sequence[Sample]) -> Estimate:
+    def estimate_at(self, t: float, samples: Sequence[Sample]) -> ErrorEstimate:
+        """Returns the error that the bases leave in the one train of these samples. Local.
+
+        A coupling may lead out of a basis and out of the frames at once, or out of several bases. So each mode gets
+        further coordinates for what the couplings give outside its basis, and the frames are widened to hold those.
+        """
+        by_mode = {}
+        if samples and not self.bases.whole:
+            equation = self._with_outsides()
+            S = cast(Train, samples[0].S).padded(*map(len, equation.operators))
+            for site, Z in self._walk(equation, t, S, any(len(own.matrices) > 1 for own in equation.couplings)):
+                by_mode[site.mode] = self._site_estimate(site, Z[:, :, : self.bases[site.mode].size], samples)
+        found = PerMode(by_mode.get(mode, NO_ERROR) for mode in range(len(self.bases)))
+        error = math.hypot(*(own.error for own in found))
+        return ErrorEstimate(error, max(own.rounding for own in found), found, (), self.largest())
+
+    def _with_outsides(self) -> TrainEquation:
+        """Returns the linear part with those coordinates. They count as far as they would build up over the run."""
+        equation = self.train_equation()
+        products = self.equation().products
+        outsides: list[dict[Hashable, Array]] = [{} for _ in self.bases]
+        for term in products:
+            modes = [mode for mode in term.acting if not self.bases[mode].whole]
+            for mode in modes if len(modes) > 1 else ():
+                sketch = self.bases[mode].sketch()
+                outsides[mode][term.keys[mode]] = sketch.pole * sketch.smoothed_by_operator[term.keys[mode]]
+        sizes = [basis.size + max(map(len, own.values()), default=0) for basis, own in zip(self.bases, outsides)]
+
+        def extended(M: Array, mode: int, key: Hashable = None) -> Array:
+            rows = [M, in_mode(outsides[mode][key], mode)] if key in outsides[mode] else [M]
+            return pad(np.vstack(rows), sizes[mode], sizes[mode])
+
+        couplings = [
+            Coupling(own.factor, {mode: extended(M, mode, term.keys[mode]) for mode, M in own.matrices.items()})
+            for own, term in zip(equation.couplings, products)
+        ]
+        operators = [extended(H, mode) for mode, H in enumerate(equation.operators)]
+        return TrainEquation(operators, couplings, (), (), equation.dtype)
+
+    def _site_estimate(self, site: Site, Z: Array, samples: Sequence[Sample]) -> Estimate:
         """Returns the error that one basis leaves in the core Z, for samples that say how long it acts. Local."""
         mode = site.mode
         products = self.equation().products
@@ -162,27 +179,20 @@ class TrainSpace(KeptSpace):
 
     def estimate(self, samples: Sequence[Sample], linearised: LinearPart, enough: float = math.inf) -> ErrorEstimate:
         """Returns the error of a steady state, of which all samples have the same train."""
-
-        def of_all_modes() -> ErrorEstimate:
-            sites = self.sites(0.0, cast(Train, samples[0].S)) if samples and not self.bases.whole else ()
-            return self.gathered({site.mode: self.site_estimate(site, Z, samples) for site, Z in sites})
-
         self.ready()
         with self.team.phase("reduced"):
-            return self.team.decide(of_all_modes, brief=ErrorEstimate.brief)
+            return self.team.decide(self.estimate_at, 0.0, samples, brief=ErrorEstimate.brief)
 
     def enrich(self, estimated: ErrorEstimate, targets: Sequence[float], step: float = math.inf) -> None:
         """The errors of the bases add up in squares, so with more than three each gets a lower target."""
         super().enrich(estimated, [target * min(3 / len(targets), 1.0) ** 0.5 for target in targets], step)
 
-    def gathered(self, by_mode: dict[int, Estimate]) -> ErrorEstimate:
-        """Returns the estimate of all bases from those of the ones that are not whole. Local."""
-        found = PerMode(by_mode.get(mode, NO_ERROR) for mode in range(len(self.bases)))
-        error = math.hypot(*(own.error for own in found))
-        return ErrorEstimate(error, max(own.rounding for own in found), found, (), self.largest())
+    def missed_fibres(self, t: float, S: Train, atol: float) -> list[MissedFibres]:
+        """Returns those of each pointwise term and each basis that misses more of it than atol. Local."""
+        sites = self._walk(self.train_equation(), t, S, False) if self.pointwise else ()
+        return [missed for site, Z in sites for missed in self._missed_at(site, Z, atol)]
 
-    def missed_fibres(self, site: Site, Z: Array, atol: float) -> Iterator[MissedFibres]:
-        """Yields those of each pointwise term of which the basis at this site misses more than atol. Local."""
+    def _missed_at(self, site: Site, Z: Array, atol: float) -> Iterator[MissedFibres]:
         mode = site.mode
         for number, (term, function) in enumerate(zip(self.pointwise, site.system.functions)):
             rows = term.samples(self.bases, mode)[0]
@@ -233,8 +243,3 @@ def _columns(Y: Array, mode: int) -> Array:
 
 def _galerkin(H: Array) -> Galerkin:
     return Galerkin(H, None, norm(H - adjoint(H)) <= 1e3 * EPS * norm(H))
-
-
-def _leading_directions(S: Train, mode: int) -> Array:
-    U, s, _ = np.linalg.svd(unfold(S, mode), full_matrices=False)
-    return U[:, : min(SEEDED_DIRECTIONS, rank_for(s, 1e-3 * norm(s)))]

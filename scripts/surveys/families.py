@@ -39,6 +39,7 @@ class Problem:
     typed: object = False
     exact: object = None
     at: tuple = ()
+    as_train: bool = False  # whether the core is made a train, which the solver would not choose at this size
 
 
 def points(n):

@@ -1,8 +1,10 @@
-"""Families of tensor equations, with three or four modes of unequal sizes."""
+"""Families of tensor equations: with three or four modes of unequal sizes, and as trains with five or six."""
 
-from functools import reduce
+from dataclasses import replace
+from functools import reduce, wraps
 
 import numpy as np
+from scipy.sparse.linalg import LinearOperator, gmres
 
 from perk_dist import Entrywise, Polynomial, Product, Source, TensorEquation, Tucker
 from surveys.families import Problem, between, bump, mass, points, signal, transport
@@ -10,6 +12,12 @@ from surveys.families import Problem, between, bump, mass, points, signal, trans
 
 def _sizes(random):
     return random.integers(11, 24, 3) if random.random() < 0.75 else random.integers(6, 11, 4)
+
+
+def _many_sizes(random):
+    sizes = random.integers(3, 6, random.integers(5, 7))
+    sizes[random.choice(len(sizes), 2, replace=False)] = random.integers(6, 15, 2)
+    return sizes
 
 
 def _along(X, matrices):
@@ -31,9 +39,9 @@ def _transports(random, sizes, speed=1.0):
     return [transport(n, between(random, 0.003, 0.1), speed * random.uniform(-1, 1)) for n in sizes]
 
 
-def forced_tensor(random):
+def forced_tensor(random, draw=_sizes):
     """With mass matrices, and a source that may be a pulse."""
-    sizes, end = _sizes(random), between(random, 0.1, 2)
+    sizes, end = draw(random), between(random, 0.1, 2)
     A, (f, F), (time, breaks) = _transports(random, sizes), _bumps(random, sizes), signal(random, end)
     E = [mass(random, n) if random.random() < 0.5 else None for n in sizes]
     inverses = {mode: np.linalg.inv(M) for mode, M in enumerate(E) if M is not None}
@@ -43,8 +51,8 @@ def forced_tensor(random):
     return Problem(equation, lambda t, X: _linear(plain, X) + time(t) * load, start, end, breaks)
 
 
-def coupled_drift(random):
-    sizes = _sizes(random)
+def coupled_drift(random, draw=_sizes):
+    sizes = draw(random)
     A, products = _transports(random, sizes, 0.3), []
     for _ in range(random.integers(1, 4)):
         moved, *by = random.choice(len(sizes), random.integers(2, 4), replace=False).tolist()
@@ -59,9 +67,9 @@ def coupled_drift(random):
     )
 
 
-def oscillators(random):
+def oscillators(random, draw=_sizes):
     """Undamped and complex."""
-    sizes = _sizes(random)
+    sizes = draw(random)
     H = [np.diag(-1j * random.uniform(0.5, 2) * np.arange(n)) for n in sizes]
     x = [np.diag(np.sqrt(np.arange(1, n)), 1) + np.diag(np.sqrt(np.arange(1, n)), -1) for n in sizes]
     first, *later = random.choice(len(sizes), random.integers(2, 4), replace=False).tolist()
@@ -71,17 +79,17 @@ def oscillators(random):
     return Problem(equation, lambda t, X: _linear(H, X) + _along(X, coupling), start, between(random, 0.3, 3))
 
 
-def reacting_tensor(random):
-    sizes, rate = _sizes(random), between(random, 0.5, 6)
+def reacting_tensor(random, draw=_sizes):
+    sizes, rate = draw(random), between(random, 0.5, 6)
     A, start = _transports(random, sizes, 0.3), _bumps(random, sizes)[1] - 0.5 * _bumps(random, sizes)[1]
     cubic = Polynomial([0, rate, 0, -rate]), lambda X: rate * (X - X**3)
     term, f = cubic if random.random() < 0.5 else (Entrywise(lambda t, X: np.sin(rate * X)), lambda X: np.sin(rate * X))
     return Problem(TensorEquation(A, [term]), lambda t, X: _linear(A, X) + f(X), start, between(random, 0.2, 1.5))
 
 
-def diffusing_tensor(random):
+def diffusing_tensor(random, draw=_sizes):
     """Symmetric, from a point or a bump. It may grow, or decay by many orders."""
-    sizes, strength = _sizes(random), random.choice([0, 0, 1e-4, 1])
+    sizes, strength = draw(random), random.choice([0, 0, 1e-4, 1])
     A, (f, F) = _transports(random, sizes, 0.0), _bumps(random, sizes)
     A[0] += random.choice([0, 0, 5]) * np.eye(sizes[0])
     point = reduce(np.multiply.outer, [np.eye(n)[random.integers(n)] for n in sizes])
@@ -91,3 +99,45 @@ def diffusing_tensor(random):
 
 
 TENSOR_FAMILIES = [forced_tensor, coupled_drift, oscillators, reacting_tensor, diffusing_tensor]
+
+
+def reactions(random, draw):
+    """A master equation, in which each species is made at a rate that another one sets."""
+    sizes = draw(random)
+    counts = [np.arange(n, dtype=float) for n in sizes]
+    births = [np.eye(n, k=-1) - np.diag(x < n - 1) for n, x in zip(sizes, counts)]
+    A = [between(random, 0.3, 3) * (np.diag(x[1:], 1) - np.diag(x)) + B / 2 for x, B in zip(counts, births)]
+    pairs = [random.choice(len(sizes), 2, replace=False).tolist() for _ in range(4)]
+    products = [{made: between(random, 0.1, 2) * births[made], by: np.diag(counts[by])} for made, by in pairs]
+    start = reduce(np.multiply.outer, [np.eye(n)[random.integers(n)] for n in sizes])
+
+    def slope(t, X):
+        return _linear(A, X) + sum(_along(X, matrices) for matrices in products)
+
+    return Problem(TensorEquation(A, [*map(Product, products)]), slope, start, between(random, 0.2, 5))
+
+
+def steady_products(random, draw):
+    """Conductivities that depend on two other modes."""
+    sizes = draw(random)
+    A, (f, F), products = _transports(random, sizes, 0.05), _bumps(random, sizes), []
+    for _ in range(3):
+        own, *by = random.choice(len(sizes), 3, replace=False).tolist()
+        shares = {mode: np.diag(points(sizes[mode])) for mode in by}
+        products.append({own: transport(sizes[own], between(random, 0.01, 3), 0.0)} | shares)
+
+    def image(y):
+        X = y.reshape(F.shape)
+        return -(_linear(A, X) + sum(_along(X, matrices) for matrices in products)).ravel()
+
+    limit, failed = gmres(LinearOperator((F.size,) * 2, image), F.ravel(), rtol=1e-11, restart=100)
+    assert not failed
+    equation = TensorEquation(A, [Source(f), *map(Product, products)])
+    return Problem(equation, None, None, np.inf, limit=limit.reshape(F.shape))
+
+
+def _as_train(family):
+    return wraps(family)(lambda random: replace(family(random, _many_sizes), as_train=True))
+
+
+TRAIN_FAMILIES = [*map(_as_train, (*TENSOR_FAMILIES, reactions, steady_products))]

@@ -1,10 +1,12 @@
 """One seeded problem, solved with random settings and held against a dense solution."""
 
 import warnings
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
+from unittest.mock import patch
 
 import numpy as np
 import scipy.signal
@@ -12,6 +14,7 @@ from scipy.integrate import solve_ivp
 
 from perk_dist import Coupled, PerkError, balanced_truncation, solve
 from perk_dist.equations.equation import Algebraic
+from perk_dist.integrate.trains import choice as formats
 from perk_dist.parallel.team import team_of
 from surveys.everyday import TransferFunction
 from surveys.families import FAMILIES, between
@@ -79,6 +82,10 @@ def _on(comm, equation):
     return equation(comm) if callable(equation) else replace(equation, comm=comm)
 
 
+def _format(problem):
+    return patch.object(formats, "prefers_train", lambda system: True) if problem.as_train else nullcontext()
+
+
 def _by_field(problem, X):
     return dict(zip(problem.fields, X)) if problem.fields else X
 
@@ -126,10 +133,8 @@ def trial(seed, comm=None, families=ALL_FAMILIES, krylov="auto"):
         options["max_rank"] = int(random.integers(2, 8))
     elif choice < 0.16:
         options["method"] = "implicit"
-    elif choice < 0.3 and family.__name__ not in (
-        "control",
-        "constrained",
-    ):  # an explicit method would crawl under cheap control
+    # An explicit method would crawl under cheap control, and takes no train.
+    elif choice < 0.3 and family.__name__ not in ("control", "constrained") and not problem.as_train:
         options |= {"method": str(random.choice(["rk3", "rk4"])), "tolerance": between(random, 1e-5, 1e-3)}
         if choice < 0.19 and np.ndim(problem.start) < 3:
             options |= {"krylov": "extended", "krylov_size": 2, "tolerance": 1e-3}
@@ -138,7 +143,7 @@ def trial(seed, comm=None, families=ALL_FAMILIES, krylov="auto"):
     traffic = team_of(comm).traffic
     solves_before = traffic["solves"]
     try:
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings(action="ignore"), _format(problem):
             result = solve(
                 _on(comm, problem.equation),
                 (problem.begin, problem.begin + problem.end),

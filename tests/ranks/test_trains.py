@@ -298,3 +298,16 @@ def test_a_bond_that_outgrows_the_memory_is_named(monkeypatch):
 def test_what_a_train_does_not_take_is_named():
     with pytest.raises(InputError, match=r"40 modes need a train .* the method rk4"):
         solve(heated_cube(40, 5), (0, 1), method="rk4")
+
+
+@pytest.mark.parametrize("sizes", [(2, 9, 2), (9, 2, 8)], ids=["out of the frames", "out of two bases"])
+def test_a_coupling_that_no_single_mode_shows_is_followed(as_trains, sizes):
+    """Pairs are made from the vacuum. Each gives a state that is orthogonal to all before it in both modes."""
+    raising = [np.diag(np.sqrt(np.arange(1.0, n)), -1) for n in sizes]
+    made = dict(enumerate(raising)) if sizes[0] == 2 else {0: raising[0], 2: raising[2]}
+    products = [{k: M * (-1) ** (k == 0) for k, M in made.items()}, {k: M.T for k, M in made.items()}]
+    start = [np.eye(n)[0] for n in sizes]
+    equation = TensorEquation([np.zeros((n, n)) for n in sizes], [*map(Product, products)])
+    X = solve(equation, (0, 0.5), Tucker(1.0, start), tolerance=1e-4, krylov="adaptive", check=False).final
+    exact = la.expm(0.5 * sum(kron(sizes, own) for own in products).toarray())[:, 0]
+    assert miss(X, exact.reshape(sizes)) < 1e-4

@@ -13,6 +13,7 @@ import numpy as np
 
 from perk_dist.arrays import Array, adjoint, norm, rank_for
 from perk_dist.cores.train import Train, centred, with_centre
+from perk_dist.cores.truncation import ROUNDING
 from perk_dist.errors import BlowUpError, ComputationError
 from perk_dist.factorisations import eigh, qr
 from perk_dist.flows.trains.equation import Collocation, Stages, TrainEquation, radau
@@ -75,12 +76,23 @@ class Sweeps:
         cores = cores if self.behind.direction > 0 else [G.T for G in reversed(cores)]
         return with_centre([*map(np.ascontiguousarray, cores)], self.behind.mode)
 
-    def walk(self) -> Iterator[Site]:
-        """Moves the centre over all modes without changing the train, and yields the site at each."""
+    def walk(self, widened: bool = False) -> Iterator[Site]:
+        """Moves the centre over all modes without changing the train, and yields the site at each.
+
+        If `widened`, it first goes the other way, so that the frames on both sides hold directions of the residual.
+        """
+        while widened and self.ahead.before:
+            self._move(self._adapted(ROUNDING, hurried=False))
+        if widened:
+            self._turn()
         yield self.site()
         while self.ahead.before:
-            self._move(qr(self._unfolded())[0])
+            self._move(self._adapted(ROUNDING, hurried=False) if widened else qr(self._unfolded())[0])
             yield self.site()
+
+    def _turn(self) -> None:
+        self.behind, self.ahead = self.ahead, self.behind
+        self.centre = np.ascontiguousarray(self.centre.transpose(0, 3, 2, 1))
 
     def settle(self, limits: Limits, most: int, patient: bool = False) -> None:
         """Sweeps until the centre changes no more. If `patient`, a solve that stalls is taken up by the next sweep."""
@@ -88,8 +100,7 @@ class Sweeps:
         self._solve(cut, patient)
         for sweep in range(most):
             if sweep:
-                self.behind, self.ahead = self.ahead, self.behind
-                self.centre = np.ascontiguousarray(self.centre.transpose(0, 3, 2, 1))
+                self._turn()
             change = 0.0
             while self.ahead.before:
                 U = self._adapted(cut, hurried=sweep > 1)

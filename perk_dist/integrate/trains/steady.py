@@ -40,7 +40,6 @@ class TrainSteadyState(ExactSolver):
         space = self.space
         if self._S is None:
             self._S = sum((term.W for term in space.equation().sources), self.bases.fit(self.start))
-            space.seed(self._S)
         self._S, slowest = self._swept()
         samples = [Sample(self._S, 0.0, slowest / SETTLED, [(0.0, norm(self._S))])] if self._S.any() else []
         return Candidate({math.inf: self._S}, slowest, samples, space.equation().modes)

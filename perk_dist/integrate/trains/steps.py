@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 
-from perk_dist.arrays import Array, norm
+from perk_dist.arrays import TINY, Array, norm
 from perk_dist.cores.train import Core, Train
 from perk_dist.flows.steps.costs import Cost
 from perk_dist.flows.steps.flow import Step
@@ -22,6 +22,12 @@ from perk_dist.spaces.trains import MissedFibres, TrainSpace
 SWEEPS = "sweeps"
 # A run of so many steps may leave the whole of the sweeps' tolerance in each, as their errors are mostly unrelated.
 FREE_STEPS = 10
+# A density may lose so many tolerances of its mass over the span. Its marginals err by about twice that.
+LOST_MASS = 2.0
+# A step's loss counts for no more than this factor, as it is noisy.
+MOST_CAUTION_CHANGE = 8.0
+# The sweeps' tolerance falls no further than this for the sake of the mass. The rest is left to the check.
+MOST_CAUTION = 0.02
 
 
 class SweepMethod:
@@ -32,6 +38,7 @@ class SweepMethod:
     def __init__(self, space: TrainSpace) -> None:
         self.space = space
         self.memory = space.team.memory
+        self._caution = 1.0  # a factor on the tolerance of the sweeps
         self._tried: tuple[float, Train] | None = None  # the time from which the latest step was taken, and its end
 
     def use(self, flow: str, settings: Settings) -> tuple[int, int]:
@@ -49,10 +56,25 @@ class SweepMethod:
             # A step that is taken again begins with the frames that it has found.
             guess = self._tried[1].padded(*S.shape) if self._tried and self._tried[0] == t else S
             self._tried = None
-            limits = Limits(self.tolerance * min(1.0, FREE_STEPS * share), self.memory)
+            limits = Limits(self._caution * self.tolerance * min(1.0, FREE_STEPS * share), self.memory)
             end, error = radau_step(space.train_equation(), t, S, h, guess, limits)
             self._tried = t, end
-        return Choice(SWEEPS, Cost(0.0, math.inf)), Step({name: space.without_leak(end)}, {name: error})
+            end = self._kept_mass(S, end, share) if space.system.density else end
+        return Choice(SWEEPS, Cost(0.0, math.inf)), Step({name: end}, {name: error})
+
+    def _kept_mass(self, start: Train, end: Train, share: float) -> Train:
+        """Returns the end of a step of a density, and lets the mass that it has lost set the cuts of the next.
+
+        Outputs get their mass back. On the way to a stationary state each step must, or it would drain for ever.
+        """
+        before = self.space.mass(start)
+        after = self.space.mass(end)
+        if self.space.duration == math.inf:
+            return end * (before / after) if before > 0 < after else end
+        allowed = LOST_MASS * self.tolerance * share * abs(before)
+        factor = min(max(allowed / (abs(after - before) or TINY), 1 / MOST_CAUTION_CHANGE), MOST_CAUTION_CHANGE)
+        self._caution = min(max(self._caution * factor**0.5, MOST_CAUTION), 1.0)
+        return end
 
 
 class TrainControl(BasisControl):
@@ -62,17 +84,19 @@ class TrainControl(BasisControl):
     _missed: Sequence[MissedFibres] = ()  # by the latest assessment
 
     def prepare(self, t: float, cores: Cores) -> dict[str, Array]:
-        if self._version is None or t >= self._next_probing:
-            self.space.seed(cores[self.name])
-            self._version = self.bases.version
-            self._next_probing += self.horizon(t) / HORIZONS
+        """A state at rest first gets the fibres of the pointwise terms, or its step would be made of rounding errors."""
+        space = self.space
+        S: Core = self._own(cores)
+        if space.pointwise and self.team.share(not S.any()):
+            space.ready()
+            for missed in self.team.settle("a term failed", lambda: space.missed_fibres(t, S, 0.0)):
+                space.take_up(t, missed, 0.0)
         return dict(cores)
 
     def assess(self, trial: Trial, terms: bool = True) -> Assessment:
         space = self.space
         t = trial.t + trial.h
         Z: Core = trial.step.end[self.name]
-        self._missed = missed = list[MissedFibres]()
         if self.bases.whole or not Z.size:
             return Assessment()
         start = norm(trial.start[self.name])
@@ -84,13 +108,10 @@ class TrainControl(BasisControl):
         rate = HORIZONS * forgetting + max(growth, 0.0)
         samples = [Sample(Z, rate, forgetting, [(0.0, size)], (), max(-growth, 0.0))] if size else []
         atol = self.tolerance * size * (forgetting + damping) / len(self.bases) ** 0.5
-        found = {}
-        for site, centre in space.sites(t, Z):
-            found[site.mode] = space.site_estimate(site, centre, samples)
-            missed += space.missed_fibres(site, centre, atol) if terms else ()
-        if missed:
+        self._missed = space.missed_fibres(t, Z, atol) if terms else ()
+        if self._missed:
             return Assessment(projection_errors=[], atol=atol)
-        estimated = space.gathered(found)
+        estimated = space.estimate_at(t, samples)
         if estimated.error > self.tolerance:
             return Assessment(estimated=estimated, step=trial.h or math.inf)
         return Assessment(max(estimated.error, estimated.rounding * min(1.0, end / (start or end or 1.0))))
