@@ -53,6 +53,12 @@ def test_a_part_of_the_survey(family, seed):
 
 
 @pytest.mark.long
+def test_a_flash_that_lies_between_the_even_witnesses():
+    found = trial(710244, families=everyday.EVERYDAY_FAMILIES, krylov=solve.__kwdefaults__["krylov"])
+    assert found.family == "heaters" and not found.faults(), found
+
+
+@pytest.mark.long
 def test_a_front_invades_an_empty_state_that_amplifies_every_error():
     """Bases leave errors in the far field, which grow by exp(32) and blow up where they are negative."""
     x = np.linspace(-100, 100, 130)

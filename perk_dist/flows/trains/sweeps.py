@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from perk_dist.arrays import Array, adjoint, norm, rank_for
-from perk_dist.cores.train import Train, centred, with_centre
+from perk_dist.cores.train import Train, centred, constant, with_centre
 from perk_dist.cores.truncation import ROUNDING
 from perk_dist.errors import BlowUpError, ComputationError
 from perk_dist.factorisations import eigh, qr
@@ -61,7 +61,10 @@ class Sweeps:
         direction = -1 if guess.centre == len(guess) - 1 else 1
         self.behind = empty_frame(system, direction)
         self.ahead = empty_frame(system, -direction)
-        guess = centred(guess.astype(system.dtype), self.behind.mode)
+        guess = centred(guess, self.behind.mode)
+        if not guess.any():  # it has no frames, and flat ones see all parts of the grid alike
+            guess = 0 * centred(constant(1.0, guess.shape), self.behind.mode)
+        guess = guess.astype(system.dtype)
         first, *later = guess if direction > 0 else [G.T for G in reversed(guess.cores)]
         for G in reversed(later):
             self.ahead = self.ahead.extended(system, np.ascontiguousarray(G.T), self.random)

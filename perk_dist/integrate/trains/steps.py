@@ -2,9 +2,11 @@
 
 import math
 from collections.abc import Sequence
+from contextlib import suppress
 
 from perk_dist.arrays import TINY, Array, norm
 from perk_dist.cores.train import Core, Train
+from perk_dist.errors import BlowUpError
 from perk_dist.flows.steps.costs import Cost
 from perk_dist.flows.steps.flow import Step
 from perk_dist.flows.trains.sweeps import RADAU_STAGES, Limits, radau_step
@@ -23,7 +25,7 @@ SWEEPS = "sweeps"
 # A run of so many steps may leave the whole of the sweeps' tolerance in each, as their errors are mostly unrelated.
 FREE_STEPS = 10
 # A density may lose so many tolerances of its mass over the span. Its marginals err by about twice that.
-LOST_MASS = 2.0
+LOST_MASS = 0.8
 # A step's loss counts for no more than this factor, as it is noisy.
 MOST_CAUTION_CHANGE = 8.0
 # The sweeps' tolerance falls no further than this for the sake of the mass. The rest is left to the check.
@@ -84,14 +86,25 @@ class TrainControl(BasisControl):
     _missed: Sequence[MissedFibres] = ()  # by the latest assessment
 
     def prepare(self, t: float, cores: Cores) -> dict[str, Array]:
-        """A state at rest first gets the fibres of the pointwise terms, or its step would be made of rounding errors."""
-        space = self.space
-        S: Core = self._own(cores)
-        if space.pointwise and self.team.share(not S.any()):
-            space.ready()
-            for missed in self.team.settle("a term failed", lambda: space.missed_fibres(t, S, 0.0)):
-                space.take_up(t, missed, 0.0)
+        """Lets the bases hold the pointwise terms before the first step, which else could be all rounding errors."""
+        if self._version is None:
+            self.stabilise(t, cores, 0.0)
+            self._version = self.bases.version
         return dict(cores)
+
+    def stabilise(self, t: float, cores: Cores, h: float) -> bool:
+        """Sweeps do not settle while the bases miss much of a pointwise term. Returns whether they have grown."""
+        space = self.space
+        version = self.bases.version
+        if space.pointwise:
+            space.ready()
+            S: Core = self._own(cores)
+            atol = self.team.share(self.tolerance * self._load_scale(t, cores))
+            with suppress(BlowUpError):  # the step will report it
+                for missed in self.team.settle("a term failed", lambda: space.missed_fibres(t, S, atol)):
+                    space.take_up(t, missed, atol)
+            space.check_size(self.tolerance)
+        return self.bases.version != version
 
     def assess(self, trial: Trial, terms: bool = True) -> Assessment:
         space = self.space
@@ -126,9 +139,6 @@ class TrainControl(BasisControl):
                 return None
             assessment = self.team.settle("a step failed", lambda: self.assess(trial, terms=False))
         return super().conclude(trial, assessment)
-
-    def stabilise(self, t: float, cores: Cores, h: float) -> bool:
-        return False
 
     def slowest_rate(self) -> float:
         return self.team.share(self.space.least_rate())
