@@ -19,6 +19,8 @@ from perk_dist.reduced.terms import ReducedProduct
 
 # A term with more entries in a row of its matrix on vec(S) is cheaper mode by mode.
 MOST_ROW_ENTRIES = 12
+# So is one with a matrix of which more than this part is not zero, whether that is held as an array or not.
+DENSE_PART = 0.15
 
 
 class LinearMap:
@@ -60,9 +62,11 @@ class LinearMap:
         return work.SPARSE_ENTRY * entries + work.passes(S, 2 + 2 * varying) + sum(t.work(S) for t in self._by_mode)
 
     def _row_entries(self, term: ReducedProduct) -> float:
-        if not term.acting or any(isinstance(M, np.ndarray) for M in term.acting.values()):
+        matrices = term.acting.values()
+        counts = [np.count_nonzero(M) if isinstance(M, np.ndarray) else M.nnz for M in matrices]
+        if not counts or any(count > DENSE_PART * prod(M.shape) for count, M in zip(counts, matrices)):
             return np.inf
-        return prod(M.nnz / M.shape[0] for M in term.acting.values())
+        return prod(count / M.shape[0] for count, M in zip(counts, matrices))
 
     @cached_property
     def _matrices(self) -> list[tuple[ReducedProduct | None, Any]]:

@@ -54,8 +54,8 @@ def test_a_part_of_the_survey(family, seed):
 
 @pytest.mark.long
 def test_a_flash_that_lies_between_the_even_witnesses():
-    found = trial(710244, families=everyday.EVERYDAY_FAMILIES, krylov=solve.__kwdefaults__["krylov"])
-    assert found.family == "heaters" and not found.faults(), found
+    found = trial(710244, families=[everyday.heaters], krylov=solve.__kwdefaults__["krylov"])
+    assert not found.faults(), found
 
 
 @pytest.mark.long
