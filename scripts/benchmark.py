@@ -1,51 +1,53 @@
 #!/usr/bin/env python
-"""Prints the tables of docs/performance.md. Run it without mpirun, on an idle machine with 16 GB of memory."""
+"""Prints the tables of docs/performance.md, and draws its two plots. Run it without mpirun, on an idle machine."""
 
 import argparse
-import statistics
 import sys
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
-from benchmarks import beside, processes, report
+from benchmarks import beside, growth, processes, reductions
 from benchmarks.bench import Bench
 
-PARTS = {
-    "targets": report.targets,
-    "meshes": report.meshes,
-    "undamped": report.undamped,
-    "tensors": report.tensors,
-    "fields": report.fields,
-    "grids": report.grids,
-    "peers": beside.steady_states,
-    "reduction": beside.reduction,
+# These take one core each, so several may run at a time.
+ON_ONE_CORE = {
+    "plasma": beside.plasma,
+    "reduction": reductions.reduction,
+    "modes": growth.with_modes,
+    "grid": growth.with_grid,
+    "steady": beside.steady_states,
     "lindblad": beside.lindblad,
-    "kernels": report.kernels,
-    "methods": report.methods,
-    "solvers": report.solvers,
-    "communication": processes.communication,
+    "small": beside.small_problems,
+    "statements": beside.statements,
+    "release": beside.release,
 }
+ALONE = {"processes": processes.speed_up, "communication": processes.communication}
 
 
 def main():
+    parts = ON_ONE_CORE | ALONE
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", nargs="+", choices=PARTS, default=PARTS, help="just these tables")
-    parser.add_argument("--rail", type=Path, metavar="STEM", help="the rail model's files are STEM.A, .B, .C and .E")
+    parser.add_argument("--only", nargs="+", choices=parts, default=parts, help="just these tables")
+    parser.add_argument("--data", type=Path, metavar="FOLDER", help="the public models; the page lists its folders")
     parser.add_argument("--peers", metavar="PYTHON", help="an interpreter that has pyMOR, QuTiP and fpcross")
-    parser.add_argument("--cookie", metavar="FILE", help="the cookie problem, as a .mat file with the cell A and b")
-    parser.add_argument("--repeats", type=int, default=3, help="runs of each short case (default: 3)")
-    parser.add_argument("--shrink", type=int, default=1, help="divide the large sizes by this power of 2, for a trial")
-    arguments = parser.parse_args()
-    bench = Bench(
-        arguments.repeats, arguments.shrink, arguments.rail and str(arguments.rail), arguments.peers, arguments.cookie
+    parser.add_argument("--release", type=Path, metavar="FOLDER", help="a checkout of another release, to race")
+    parser.add_argument("--figures", type=Path, default=Path(), metavar="FOLDER", help="where the plots go")
+    parser.add_argument("--jobs", type=int, default=1, help="tables that are measured at a time (default: 1)")
+    parser.add_argument(
+        "--limit", type=float, default=100, metavar="SECONDS", help="for a run of a peer (default: 100)"
     )
-    if arguments.shrink > 1:
-        print(f"A trial: the large sizes are {arguments.shrink} times smaller than the tables say.")
-    if not (arguments.rail and arguments.peers and arguments.cookie):
-        print("Rows that need --rail, --peers or --cookie are left out.", file=sys.stderr)
-    for part in arguments.only:
-        PARTS[part](bench)
-    if units := bench.units:
-        print(f"\nOne QR took {statistics.median(units):.2f} s (from {min(units):.2f} to {max(units):.2f}).")
+    arguments = parser.parse_args()
+    bench = Bench(arguments.data, arguments.peers, arguments.release, arguments.figures, arguments.limit)
+    if not (arguments.data and arguments.peers and arguments.release):
+        print("Rows that need --data, --peers or --release are left out.", file=sys.stderr)
+
+    def measure(name):
+        if name in arguments.only:
+            print(parts[name](bench), flush=True)
+
+    with ThreadPoolExecutor(arguments.jobs) as pool:
+        list(pool.map(measure, ON_ONE_CORE))
+    list(map(measure, ALONE))
 
 
 if __name__ == "__main__":

@@ -79,12 +79,12 @@ def main():
         "Allen-Cahn": ("solves.allen_cahn", {"n": 2**16}),
         "mesh": ("solves.mesh", {"model": arguments.rail or 100}),
     }
-    local = {name: Bench().launch(case, repeats=1, **more) for name, (case, more) in cases.items()}
+    local = {name: Bench().launch(case, 2, **more) for name, (case, more) in cases.items()}
     for delay in (0, *arguments.delays):
         with two_hosts(delay) as launcher:
-            bench = Bench(repeats=1, launcher=launcher)
-            runs[delay] = {name: bench.launch(case, **more) for name, (case, more) in cases.items()}
-            runs[delay]["link"] = bench.launch("kernels.link")
+            bench = Bench(launcher=launcher)
+            runs[delay] = {name: bench.launch(case, 2, **more) for name, (case, more) in cases.items()}
+            runs[delay]["link"] = bench.launch("solves.link", 2)
 
     def rows():
         for name, run in local.items():
@@ -99,9 +99,8 @@ def main():
                 described = f"TCP, {link['latency'] * 1e6:.0f} us, {link['bandwidth'] / 1e6:.0f} MB/s"
                 yield name, described, *figures, f"{found[name]['error']:.2e}"
 
-    table(
-        "Two hosts", ("Problem", "Link", "Seconds", "Messages times latency", "Bytes over bandwidth", "Error"), rows()
-    )
+    head = ("Problem", "Link", "Seconds", "Messages times latency", "Bytes over bandwidth", "Error")
+    print(table("Two hosts", head, rows()))
     worse = (found[name]["error"] - 1.01 * run["error"] for found in runs.values() for name, run in local.items())
     if max(worse) > 1e-12:
         sys.exit("network: a result is worse than over shared memory")

@@ -1,6 +1,7 @@
 """Pictures of a matrix, of slices of a tensor, or of a field with one coordinate, at one time or at several."""
 
 from collections.abc import Mapping, Sequence
+from functools import cached_property
 from itertools import combinations
 from typing import Any, NamedTuple
 
@@ -41,6 +42,12 @@ class FieldPicture:
         self.present = [mode for mode, size in enumerate(shown[0].shape) if size > 1] or [0]
         self.pairs = [*combinations(self.present[:3], 2)]
 
+    @cached_property
+    def _changes_sign(self) -> bool:
+        """Whether it is real and clearly has both signs in some panel. All panels then have the colours for that."""
+        panels = (self._slice(t, pair) for t in self.values for pair in self.pairs)
+        return any(not np.iscomplexobj(X) and min(X.max(), -X.min()) > 0.01 * abs(X).max() for X in panels)
+
     def side_by_side(self, figure: Any, times: Sequence[float]) -> None:
         if not self.pairs:
             return self._curves(figure.subplots(), times)
@@ -71,7 +78,7 @@ class FieldPicture:
         (rows, columns) = (self.axes[mode] for mode in pair)
         name, X = (f"|{self.name}|", abs(X)) if np.iscomplexobj(X) else (self.name, X)
         reach = abs(X).max() or 1.0
-        colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if min(X.max(), -X.min()) > 0.01 * reach else {}
+        colours = {"cmap": "RdBu_r", "vmin": -reach, "vmax": reach} if self._changes_sign else {}
         # On a grid the first coordinate runs to the right. A bare matrix is drawn as it is written.
         across, up, X = (rows, columns, X.T) if self.has_grid else (columns, rows, X)
         figure.colorbar(axes.pcolormesh(_edges(across.points), _edges(up.points), X, rasterized=True, **colours))

@@ -207,8 +207,8 @@ def _gains(gains: Mapping[float, Path], t: float, figure: Any) -> None:
     for j, row in enumerate(K):
         states = np.unique([part[extreme(row[part])] for part in stretches for extreme in (np.argmin, np.argmax)])
         rows.plot(states, row[states], ".-" if len(states) < 50 else "-", label=f"input {j}")
-    rows.set(title=f"{name} at t = {t:g}", xlabel="state", ylabel="gain")
+    rows.set(title=f"{name} at the time {t:g} of the run", xlabel="state", ylabel="gain")
     rows.legend()
     for axes in norms:
         axes.plot(times, [np.linalg.norm(_gain_rows(gains[t]), axis=1) for t in times], ".-", markersize=3)
-        axes.set(title="Norm of each input's gains", xlabel="t")
+        axes.set(title="Norm of each input's gains", xlabel="time to go; for a filter, time since the start")

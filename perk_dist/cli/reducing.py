@@ -58,7 +58,7 @@ def reduce_command(team: Team, arguments: Namespace) -> None:
         frequencies = team.decide(_frequencies, model, arguments.frequencies)
         response = plant.response(np.exp(1j * frequencies) if model.discrete else 1j * frequencies)
     errors = np.linalg.norm(response - model.response(frequencies), 2, (1, 2)) if len(frequencies) else frequencies
-    doubts = [*model.warnings, *team.decide(_write_pictures, model, frequencies, response, errors, out)]
+    doubts = [*model.warnings, *team.decide(_write_pictures, model, aim.kind, frequencies, response, errors, out)]
     if team.rank == 0:
         for doubt in doubts:
             print(f"perk-dist: warning: {doubt}", file=sys.stderr)
@@ -90,11 +90,13 @@ def _frequencies(model: ReducedModel, count: int) -> Array:
     return np.union1d(np.geomspace(lowest, highest, count - len(resonances)), resonances)
 
 
-def _write_pictures(model: ReducedModel, frequencies: Array, response: Array, errors: Array, out: Path) -> list[str]:
+def _write_pictures(
+    model: ReducedModel, kind: str, frequencies: Array, response: Array, errors: Array, out: Path
+) -> list[str]:
     """Returns a warning if that is not possible."""
     try:
         if len(model.hankel_values):
-            save_picture(partial(_hankel_values, model), out / "hankel_values.png")
+            save_picture(partial(_hankel_values, model, kind), out / "hankel_values.png")
         if len(frequencies):
             save_picture(partial(_responses, model, frequencies, response, errors), out / "response.png")
     except InputError as error:
@@ -102,24 +104,33 @@ def _write_pictures(model: ReducedModel, frequencies: Array, response: Array, er
     return []
 
 
-def _hankel_values(model: ReducedModel, figure: Any) -> None:
+def _hankel_values(model: ReducedModel, kind: str, figure: Any) -> None:
     axes = figure.subplots()
     values = model.hankel_values
     order = len(model.A)
     for label, part in {"kept": slice(order), "dropped": slice(order, None)}.items():
         axes.semilogy(np.arange(1, len(values) + 1)[part], values[part], "o", markersize=4, label=label)
-    axes.set(xlabel="index", ylabel="Hankel value")
+    axes.set(xlabel="index", ylabel="LQG characteristic value" if kind == "lqg" else "Hankel value")
     axes.xaxis.get_major_locator().set_params(integer=True)
     axes.legend()
 
 
 def _responses(model: ReducedModel, frequencies: Array, response: Array, errors: Array, figure: Any) -> None:
-    axes = figure.subplots()
+    figure.set_size_inches(7, 6.5)
+    axes, phases = figure.subplots(2, sharex=True, height_ratios=[2, 1])
     dense = np.union1d(np.geomspace(frequencies[0], frequencies[-1], MODEL_FREQUENCIES), frequencies)
+    angles = np.unwrap(np.angle(model.response(dense)[:, 0, 0]))
+    # The plant's angles are put on the turn of the model's.
+    near = angles[np.searchsorted(dense, frequencies)]
+    phases.semilogx(dense, np.degrees(angles))
+    phases.semilogx(
+        frequencies, np.degrees(near + np.angle(response[:, 0, 0] * np.exp(-1j * near))), "o", fillstyle="none"
+    )
+    phases.set(xlabel="angular frequency", ylabel="phase from input 0\nto output 0, in degrees")
     axes.loglog(dense, np.linalg.norm(model.response(dense), 2, (1, 2)), label=f"model of order {len(model.A)}")
     axes.loglog(frequencies, np.linalg.norm(response, 2, (1, 2)), "o", fillstyle="none", label="plant")
     axes.loglog(frequencies, errors, ".-", label="error")
     if not math.isnan(model.error_bound):
         axes.axhline(model.error_bound, color="black", linestyle="--", label="error bound")
-    axes.set(xlabel="angular frequency", ylabel="largest singular value of the response")
+    axes.set(ylabel="largest singular value of the response")
     axes.legend()

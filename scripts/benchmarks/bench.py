@@ -2,66 +2,64 @@
 
 import json
 import os
-import statistics
 import subprocess
 import sys
-import time
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
-N = 2**20
+SCRIPTS = Path(__file__).resolve().parents[1]
 
 
-def printed_by(*command):
-    environment = os.environ | {"PYTHONPATH": str(Path(__file__).resolve().parents[1]), "OMP_NUM_THREADS": "1"}
-    done = subprocess.run(list(map(str, command)), stdin=subprocess.DEVNULL, stdout=subprocess.PIPE, env=environment)
-    if done.returncode:
-        sys.exit(f"benchmark: {' '.join(done.args)} failed with exit code {done.returncode}")
-    return done.stdout.splitlines()
-
-
-def median(runs):
-    """Of each number in these nested tables."""
-    if isinstance(runs[0], dict):
-        return {key: median([run.get(key, 0) for run in runs]) for key in runs[0]}
-    return statistics.median(runs)
+def measured_by(*command, path=(), limit=None):
+    """Returns the JSON in the last line that the command prints."""
+    environment = os.environ | {"PYTHONPATH": os.pathsep.join(map(str, (*path, SCRIPTS))), "OMP_NUM_THREADS": "1"}
+    options = {"stdin": subprocess.DEVNULL, "stdout": subprocess.PIPE, "env": environment, "timeout": limit}
+    return json.loads(subprocess.run([*map(str, command)], check=True, **options).stdout.splitlines()[-1])
 
 
 def table(title, head, rows):
-    print(f"\n### {title}\n\n| {' | '.join(head)} |\n|{'---|' * len(head)}", flush=True)
-    for row in rows:
-        print(f"| {' | '.join(map(str, row))} |", flush=True)
+    lines = [head, ["---"] * len(head), *rows]
+    return f"\n### {title}\n\n" + "\n".join(f"| {' | '.join(map(str, line))} |" for line in lines)
+
+
+def figure(value):
+    """Returns a time or a ratio with two digits, or all those before the point."""
+    return f"{value:#.2g}".rstrip(".") if value < 10 else f"{value:.0f}"
+
+
+def cell(run):
+    """Returns the seconds of a run, with its error if that is known."""
+    if "failure" in run:
+        return run["failure"]
+    return figure(run["seconds"]) + (f" ({run['error']:.0e})" if "error" in run else "")
+
+
+def raced(ours, theirs):
+    """Returns the cells of both runs, and how many times as long theirs has taken."""
+    ratio = "" if "failure" in ours | theirs else figure(theirs["seconds"] / ours["seconds"])
+    return cell(ours), cell(theirs), ratio
 
 
 @dataclass
 class Bench:
-    repeats: int = 3
-    shrink: int = 1  # divides the large sizes, for a quick trial
-    rail: str | None = None
+    data: Path | None = None
     peers: str | None = None
-    cookie: str | None = None
+    release: Path | None = None
+    figures: Path = Path()
+    limit: float = 100.0  # seconds, for a run of a peer
     launcher: tuple = ("mpirun",)
-    units: list = field(default_factory=list)
 
-    def launch(self, case, ranks=2, repeats=None, **arguments):
-        command = (*self.launcher, "-n", ranks, sys.executable, "-m", "benchmarks", case, json.dumps(arguments))
-        return median([json.loads(printed_by(*command)[-1]) for _ in range(repeats or self.repeats)])
-
-    def in_qr(self, run):
-        """The unit is taken anew beside each case, as a shared machine changes its speed."""
-        self.units.append(self.launch("kernels.unit", 1, 1, n=N // self.shrink)["seconds"])
-        return run | {"qr": run["seconds"] / statistics.median(self.units[-3:])}
-
-    def pair(self, case, repeats, **arguments):
-        """On 1 and 2 ranks, with the median speed-up. In turns, so that a drift meets both alike."""
-        pairs = [[self.launch(case, ranks, 1, **arguments) for ranks in (1, 2)] for _ in range(repeats)]
-        return sorted(pairs, key=lambda pair: pair[0]["seconds"] / pair[1]["seconds"])[repeats // 2]
+    def launch(self, case, ranks=1, path=(), **arguments):
+        """One process runs without the launcher, which would bind those of several jobs to one core."""
+        launcher = (*self.launcher, "-n", ranks) if ranks > 1 else ()
+        return measured_by(*launcher, sys.executable, "-P", "-m", "benchmarks", case, json.dumps(arguments), path=path)
 
     def peer(self, name, file, **arguments):
-        return json.loads(printed_by(self.peers, "-m", "benchmarks.peers", name, file, json.dumps(arguments))[-1])
-
-    def command(self, *arguments):
-        """The time of perk-dist on 2 ranks, from the launch to the exit."""
-        start = time.perf_counter()
-        printed_by(*self.launcher, "-n", 2, sys.executable, "-m", "perk_dist", *arguments)
-        return {"seconds": time.perf_counter() - start}
+        try:
+            return measured_by(
+                self.peers, "-m", "benchmarks.peers", name, file, json.dumps(arguments), limit=self.limit
+            )
+        except subprocess.TimeoutExpired:
+            return {"failure": f"over {self.limit:.0f}"}
+        except subprocess.CalledProcessError:
+            return {"failure": "fails"}

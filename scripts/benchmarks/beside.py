@@ -5,10 +5,9 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
-from benchmarks import problems
-from benchmarks.bench import median, table
+from benchmarks.bench import cell, figure, raced, table
+from perk_dist.examples import SIZES
 
 ERROR = 1e-6
 TOLERANCES = [10.0**-digits for digits in range(2, 13)]
@@ -26,93 +25,82 @@ def at_equal_error(bench, peer, kind, model):
     """Our run and the peer's, each at its loosest tolerance that meets ERROR. The reference is ours at 1e-10."""
     with TemporaryDirectory() as folder:
         file = str(Path(folder, "X.npy"))
-        ours = partial(bench.launch, "steady.ours", 1, 1, file=file, kind=kind, model=model)
+        ours = partial(bench.launch, "steady.ours", file=file, kind=kind, model=model)
         theirs = partial(bench.peer, peer, file, model=model)
         if peer == "lme":  # it comes with our own stack
-            theirs = partial(bench.launch, "steady.lme", 1, 1, file=file, model=model)
+            theirs = partial(bench.launch, "steady.lme", file=file, model=model)
         ours(tolerance=1e-10)
         reference = np.load(file)
 
         def cheapest(run):
             for tolerance in TOLERANCES:
-                first = run(tolerance=tolerance)
+                found = run(tolerance=tolerance)
                 if (error := distance(np.load(file), reference)) <= ERROR:
                     break
-            return median([first, *(run(tolerance=tolerance) for _ in range(bench.repeats - 1))]) | {"error": error}
+            return found | {"error": error}
 
         return cheapest(ours), cheapest(theirs)
 
 
 def steady_states(bench):
-    cases = [("Lyapunov, 2D Laplacian, n = 10^4", "SLEPc LME", "lme", "lyapunov", 100)]
+    cases = [("Lyapunov, 2D Laplacian, 10^4 states", "SLEPc LME", "lme", "lyapunov", 100)]
     if bench.peers:
-        cases.append(("Riccati, 2D Laplacian, n = 400", "SciPy", "scipy_riccati", "riccati", 20))
-    if bench.peers and bench.rail:
-        cases.append(("Riccati, rail", "pyMOR RADI", "radi", "riccati", bench.rail))
-        cases.append(("Lyapunov, rail", "pyMOR ADI", "adi", "lyapunov", bench.rail))
+        cases.append(("Riccati, 2D Laplacian, 400 states", "SciPy", "scipy_riccati", "riccati", 20))
+    if bench.peers and bench.data:
+        rail = str(bench.data / "rail" / "rail_20209_c60")
+        cases.append(("Riccati, rail, 20209 states", "pyMOR RADI", "radi", "riccati", rail))
+        cases.append(("Lyapunov, rail, 20209 states", "pyMOR ADI", "adi", "lyapunov", rail))
+    rows = [(work, name, *raced(*at_equal_error(bench, *case))) for work, name, *case in cases]
+    return table("Steady states", ("Problem", "Peer", "Ours", "Theirs", "Ratio"), rows)
+
+
+def lindblad(bench, sizes=(100, 200, 400)):
+    """Stability bounds the steps of QuTiP, so a looser tolerance would save it nothing."""
+
+    def row(levels):
+        with TemporaryDirectory() as folder:
+            theirs = bench.peer("mesolve", file := str(Path(folder, "X.npy")), levels=levels, tolerance=1e-6)
+            return levels, *raced(bench.launch("solves.kerr", levels=levels, tolerance=1e-4, reference=file), theirs)
+
+    return table("A Kerr cavity", ("Levels", "Ours", "QuTiP mesolve", "Ratio"), map(row, sizes if bench.peers else ()))
+
+
+def small_problems(bench):
+    names = {
+        "Wave, 256 x 128": "wave",
+        "Radiative transfer from a line source, 256 x 100": "line_source",
+        "Lindblad, an oscillator of 60 levels": "oscillator",
+        "Lindblad, Jaynes-Cummings with 128 states": "jaynes_cummings",
+    }
+    runs = {title: bench.launch("undamped.beside_rk45", name=name) for title, name in names.items()}
+    runs["Gramian of 200 lightly damped oscillators"] = bench.launch("undamped.light_damping")
+    rows = [(title, *raced(run, {"seconds": run["plain"]})) for title, run in runs.items()]
+    return table("Small and undamped problems", ("Problem", "Ours", "SciPy", "Ratio"), rows)
+
+
+def plasma(bench):
+    runs = {
+        ("Ours", "64^2 x 256^2"): bench.launch("tensors.landau", n=64, m=256),
+        ("Dense RK45", "32^2 x 64^2"): bench.launch("tensors.dense_landau", n=32, m=64),
+    }
+    rows = [(*names, cell(run), f"{run['rate']:.4f}") for names, run in runs.items()]
+    return table("Landau damping in four dimensions", ("Solver", "Grid", "Seconds", "Rate"), rows)
+
+
+def statements(bench):
+    spans = {"101 output times": 2, "steady state": np.inf}
+    runs = {title: bench.launch("solves.statements", n=4096, end=end) for title, end in spans.items()}
+    rows = [(title, *map(figure, run.values())) for title, run in runs.items()]
+    return table("One problem in three statements", ("Allen-Cahn", "Matrix", "Tensor of two modes", "One field"), rows)
+
+
+def release(bench):
+    """Each built-in example that the other release has too."""
 
     def rows():
-        for work, name, *case in cases:
-            ours, theirs = at_equal_error(bench, *case)
-            cells = (f"{run['seconds']:.2f} ({run['error']:.0e})" for run in (ours, theirs))
-            yield work, name, *cells, f"{theirs['seconds'] / ours['seconds']:.1f}"
+        for name, n in SIZES.items() if bench.release else ():
+            if f'"{name}"' in (bench.release / "perk_dist" / "examples" / "__init__.py").read_text():
+                runs = [bench.launch("solves.built_in", path=path, name=name, n=n) for path in ((), [bench.release])]
+                yield name, *raced(*runs)
 
-    table("Seconds (and error) of steady states", ("Work", "Peer", "Ours", "Theirs", "Ratio"), rows())
-
-
-def reduction(bench, order=30):
-    """pyMOR gets the loosest tolerance at which the error of its model is within 1 % of ours; and then its default."""
-    if not (bench.peers and bench.rail):
-        return
-    (A, B, C, E), w = problems.system(bench.rail), np.geomspace(1e-7, 1e2, 19)
-    G = np.array([C @ splu((1j * each * E - A).tocsc()).solve(B.toarray() + 0j) for each in w])
-    with TemporaryDirectory() as folder:
-        file = str(Path(folder, "model.npy"))
-
-        def with_error(run):
-            (a, b), (c, _) = (np.hsplit(rows, [order]) for rows in np.vsplit(np.load(file), [order]))
-            response = [c @ np.linalg.solve(1j * each * np.eye(order) - a, b) for each in w]
-            return run | {"error": np.linalg.norm(G - response, 2, (1, 2)).max()}
-
-        def theirs(tolerance):
-            return with_error(bench.peer("bt_reductor", file, model=bench.rail, order=order, tolerance=tolerance))
-
-        ours = with_error(bench.launch("steady.reduced", 1, file=file, model=bench.rail, order=order))
-        loosest = next(run for run in map(theirs, TOLERANCES) if run["error"] <= 1.01 * ours["error"])
-        runs = {"perk_dist": ours, "pyMOR, tuned to that error": loosest, "pyMOR, by default": theirs(1e-10)}
-    rows = (
-        (name, f"{run['seconds']:.1f}", f"{run['error']:.2e}", f"{run['seconds'] / ours['seconds']:.1f}")
-        for name, run in runs.items()
-    )
-    table(f"Balanced truncation of the rail to order {order}", ("Package", "Seconds", "Error", "Ratio"), rows)
-
-
-def kerr(bench, levels):
-    """The seconds of QuTiP, and our run. Stability bounds its steps, so a looser tolerance would save it nothing."""
-    with TemporaryDirectory() as folder:
-        file = str(Path(folder, "X.npy"))
-        theirs = bench.peer("mesolve", file, levels=levels, tolerance=1e-6)["seconds"]
-        return theirs, bench.launch("solves.kerr", 1, 1, levels=levels, tolerance=1e-4, reference=file)
-
-
-def fokker_planck(bench, modes):
-    """The run of fpcross, and ours at the loosest tolerance that is as accurate."""
-    with TemporaryDirectory() as folder:
-        theirs = bench.peer("fokker_planck", file := str(Path(folder, "X.npy")), modes=modes)
-        exact = problems.drift_density(problems.drift_samples(modes))
-        theirs["error"] = np.linalg.norm(np.load(file) - exact) / np.linalg.norm(exact)
-    for tolerance in TOLERANCES:
-        ours = bench.launch("tensors.ornstein_uhlenbeck", 1, 1, modes=modes, tolerance=tolerance)
-        if ours["error"] <= theirs["error"] or tolerance < theirs["error"] / 100:
-            break
-    return theirs, ours
-
-
-def lindblad(bench, sizes=(200, 300, 500)):
-    def rows():
-        for levels in (size // bench.shrink for size in sizes if bench.peers):
-            theirs, run = kerr(bench, levels)
-            ours = run["seconds"]
-            yield levels, f"{ours:.1f}", f"{theirs:.1f}", f"{theirs / ours:.1f}", f"{run['error']:.0e}"
-
-    table("Seconds for a Kerr cavity", ("Levels", "Ours", "QuTiP mesolve", "Ratio", "Difference"), rows())
+    return table("The built-in examples", ("Example", "Ours", "The other release", "Ratio"), rows())

@@ -50,7 +50,7 @@ def bt_reductor(model, order, tolerance):
     set_log_levels({"pymor": "ERROR"})
     A, B, C, E = problems.system(model)
     solvers = MatrixEquationSolvers(lyapunov_lr=ADILyapunovSolver(adi_tol=tolerance))
-    plant = LTIModel.from_matrices(A.tocsc(), B.toarray(), C.toarray(), E=E.tocsc(), matrix_equation_solvers=solvers)
+    plant = LTIModel.from_matrices(A, B.toarray(), C.toarray(), E=E, matrix_equation_solvers=solvers)
 
     def run():
         A, B, C, _, E = BTReductor(plant).reduce(order).to_abcde_matrices()

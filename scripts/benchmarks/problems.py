@@ -22,9 +22,11 @@ def kerr(levels):
 
 
 def system(model):
-    """A, B, C and E from the files with this stem, or of a square with so many points on a side."""
+    """A, B, C and E from a .mat file or the files with this stem, or of a square with so many points on a side."""
     if isinstance(model, int):
         return heated(model, 2)
+    if model.endswith(".mat"):
+        return [scipy.io.loadmat(model).get(name) for name in "ABCE"]
     return [scipy.io.mmread(io.BytesIO(Path(f"{model}.{name}").read_bytes())).tocsr() for name in "ABCE"]
 
 

@@ -1,25 +1,39 @@
-"""What the busiest process does as more of them share a run. These are counts, so the processes may share cores."""
+"""The tables on several processes."""
 
-from benchmarks.bench import table
+from benchmarks.bench import figure, table
 
 KINDS = ("collectives", "messages", "exchanges")
 
 
-def communication(bench, counts=(1, 2, 4, 8, 16)):
+def speed_up(bench):
     cases = {
-        "Heat, n = 2^18": {"name": "heat", "size": 2**18 // bench.shrink},
-        "Riccati, 47^3": {"name": "cube", "size": round(47 / bench.shrink ** (1 / 3))},
-        "Rail" if bench.rail else "Riccati, 100^2": {"name": "mesh", "size": bench.rail or 100},
+        "Heat, 2^20 x 2^20": ("solves.built_in", {"name": "heat", "n": 2**20 - 1}),
+        "Rotation, 2^17 x 2^17": ("solves.built_in", {"name": "rotation", "n": 2**17}),
+        "Burgers, 2^17 x 2^17": ("solves.built_in", {"name": "burgers", "n": 2**17}),
+        "Allen-Cahn, 2^17 x 2^17": ("solves.built_in", {"name": "allen-cahn", "n": 2**17}),
+        "Heat in 10 modes of 2^20": ("tensors.heat", {"n": 2**20, "modes": 10, "swings": 0}),
+        "Riccati on a mesh of 47^3": ("solves.spots", {"side": 47}),
     }
 
     def rows():
-        for title, case in cases.items():
-            runs = {ranks: bench.launch("solves.busiest", ranks, 1, **case) for ranks in counts}
-            for ranks, run in runs.items():
-                work, memory = run["entries"] / runs[counts[0]]["entries"], (run["least"] / 1e6, run["greatest"] / 1e6)
-                sent = f"{run['bytes'] / 1e6:.0f}" if ranks > 1 else ""
-                traffic = (f"{run[kind]:.0f}" if ranks > 1 else "" for kind in KINDS)
-                yield title, ranks, f"{work:.2f}", "{:.0f} to {:.0f}".format(*memory), *traffic, sent
+        for title, (case, arguments) in cases.items():
+            one, two = (bench.launch(case, ranks, **arguments)["seconds"] for ranks in (1, 2))
+            yield title, figure(one), figure(two), f"{one / two:.2f}"
 
-    head = ("Problem", "Processes", "Work", "Peak MB", *(kind.title() for kind in KINDS), "MB sent")
-    table("The busiest process in a whole run", head, rows())
+    return table("Seconds on two processes", ("Problem", "1 process", "2 processes", "Speed-up"), rows())
+
+
+def communication(bench, counts=(2, 16)):
+    """These are counts, so the processes may share cores."""
+    cases = {"Heat, 2^18 x 2^18": {"name": "heat", "size": 2**18}, "Riccati on 47^3": {"name": "cube", "size": 47}}
+
+    def rows():
+        for title, case in cases.items():
+            runs = {ranks: bench.launch("solves.busiest", ranks, **case) for ranks in (1, *counts)}
+            for ranks in counts:
+                run = runs[ranks]
+                traffic = (f"{run[kind]:.0f}" for kind in KINDS)
+                yield title, ranks, f"{run['entries'] / runs[1]['entries']:.2f}", f"{run['memory'] / 1e6:.0f}", *traffic
+
+    head = ("Problem", "Processes", "Share of the solves", "Peak MB", *(kind.title() for kind in KINDS))
+    return table("The busiest process in a whole run", head, rows())

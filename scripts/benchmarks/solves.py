@@ -1,35 +1,21 @@
 """Whole solves, each with its error. All collective."""
 
 import time
-from functools import partial
-from pathlib import Path
 
 import numpy as np
-import scipy.fft
-import scipy.io
-import scipy.sparse as sparse
 from paper import models
-from petsc4py import PETSc
+from scipy.integrate import solve_ivp
 
 from benchmarks import problems
-from perk_dist import Equation, LowRank, Source, lindblad, riccati, solve
-from perk_dist.examples.grids import fourier_columns
+from perk_dist import Coupled, Equation, LowRank, Polynomial, TensorEquation, Tucker, lindblad, riccati, solve
 from perk_dist.examples.problems import example
-from perk_dist.examples.sines import heat_error
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
 from perk_dist.parallel.usage import peak_memory
 
-HEAT = """
-equation = { kind = "lyapunov", A = "A.mtx", source = [{ left = "f.mtx", time = "exp(4 * t)" }] }
-time = { span = [0, 1], step = 0.01 }
-rank.fixed = 16
-krylov.tolerance = 1e-7
-"""
-
 
 def _timing(result, **more):
-    return {"seconds": result.solve_seconds, "phases": result.phase_seconds, **more}
+    return {"seconds": result.solve_seconds, **more}
 
 
 def _relative(X, reference):
@@ -43,37 +29,67 @@ def _counted(*arguments, **options):
     return solve(*arguments, **options), team.traffic - before
 
 
-def heat(n, steps=100):
-    imports, team = peak_memory(), team_of()
+def built_in(name, n):
+    """With its exact error if it has one. The faster of two runs counts, as the first also pays for imports."""
+    problem = example(name, n)
+    results = [solve(problem.equation, problem.span, problem.initial, **problem.options)]
+    if results[0].solve_seconds < 2:
+        results.append(solve(problem.equation, problem.span, problem.initial, **problem.options))
+    result = min(results, key=lambda result: team_of().share(result.solve_seconds))
+    return _timing(result, **{"error": problem.error(result.final)} if problem.error else {})
+
+
+def dense_burgers(n):
+    """The built-in problem by RK45 at the same tolerance, on 1 process. Stability bounds its steps, so it errs less."""
+    problem = example("burgers", n)
+    L, D = problem.equation.A.data, problem.equation.terms[0].outer.left[0].data
+
+    def slope(t, y):
+        u = y.reshape(n, n)
+        return (L @ u + (L @ u.T).T - (D @ u**2 + (D @ u.T**2).T) / 2).ravel()
+
+    start, began = problem.initial.dense().ravel(), time.perf_counter()
+    dense = solve_ivp(slope, problem.span, start, t_eval=problem.span, rtol=1e-6, atol=1e-7).y[:, -1].reshape(n, n)
+    seconds = time.perf_counter() - began
+    X = solve(problem.equation, problem.span, problem.initial, **problem.options).final
+    return {"seconds": seconds, "distance": X.distance(dense) / X.norm()}
+
+
+def statements(n, end):
+    """The seconds of one Allen-Cahn problem as a matrix, as a tensor of two modes and as one field."""
+    problem = example("allen-cahn", n)
+    A, X, terms = problem.equation.A, problem.initial, [Polynomial([0, 1, 0, -1])]
+    options = {"tolerance": 1e-4, "times": np.linspace(0, end, 101) if end < np.inf else ()}
+    X = X if end < np.inf else X + LowRank(np.ones(n), [0.5], None)  # a positive start settles at one
+    stated = {
+        "matrix": (Equation(A, A, terms), X),
+        "tensor": (TensorEquation([A, A], terms), Tucker(np.diag(X.s), [X.U, X.V])),
+        "field": (Coupled({"u": Equation(A, A, terms)}), {"u": X}),
+    }
+    return {
+        name: min(solve(equation, (0, end), start, **options).solve_seconds for _ in range(2))
+        for name, (equation, start) in stated.items()
+    }
+
+
+def link(exchanges=100):
+    """What a sum over 2 processes takes, for one number and for each byte of a megabyte."""
+    team, megabyte = team_of(), np.zeros(2**17)
+
+    def seconds(values, count):
+        team.sum(values)
+        began = time.perf_counter()
+        for _ in range(count):
+            team.sum(values)
+        return (time.perf_counter() - began) / count
+
+    return {"latency": seconds(0.0, exchanges), "bandwidth": megabyte.nbytes / seconds(megabyte, 3)}
+
+
+def heat(n):
     problem = example("heat", n)
-    result, traffic = _counted(problem.equation, problem.span, **problem.options | {"step": 1 / steps})
-    memory = {"memory": float(team.max(peak_memory() - imports)), "all_memory": float(team.sum(peak_memory()))}
-    return _timing(result, error=problem.error(result.final), traffic=traffic, **memory)
-
-
-def quiet_steps(n=4096, steps=1000):
-    """What twice the steps add, which leaves out the start and nearly all tall work."""
-    few, many = (heat(n, count)["traffic"]["collectives"] for count in (steps, 2 * steps))
-    return {"collectives": (many - few) / steps}
-
-
-def write_heat(folder, n):
-    """The built-in heat problem as files. On 1 rank."""
-    scipy.io.mmwrite(Path(folder, "A.mtx"), models.diffusion(n))
-    scipy.io.mmwrite(Path(folder, "f.mtx"), fourier_columns(Layout.even(team_of(), n), 5))
-    Path(folder, "heat.toml").write_text(HEAT)
-    return {}
-
-
-def extended_step(n, steps=5):
-    """The mean of the last steps of the heat problem, where the rank is full."""
-    problem, begin = example("heat", n), 1 - steps / 100
-    start = solve(problem.equation, (0.0, begin), **problem.options | {"krylov_tolerance": 1e-9}).final
-    result = solve(problem.equation, (begin, 1.0), start, **problem.options, krylov="extended")
-    f = problem.equation.terms[0].left
-    error = heat_error(Layout.even(team_of(), n), f, 4.0, 1.0, result.final)
-    phases = {name: seconds / result.steps for name, seconds in result.phase_seconds.items()}
-    return {"seconds": result.solve_seconds / result.steps, "phases": phases, "error": error}
+    result, traffic = _counted(problem.equation, problem.span, **problem.options)
+    return _timing(result, error=problem.error(result.final), traffic=traffic)
 
 
 def mesh(model):
@@ -85,40 +101,23 @@ def mesh(model):
     return _timing(result, error=_relative(result.final, reference.final), traffic=traffic)
 
 
-def _memory():
-    team = team_of()
-    return {"least": -float(team.max(-peak_memory())), "greatest": float(team.max(peak_memory()))}
+def _spots(side):
+    return riccati(*problems.spots(Layout.even(team_of(), side**3).rows, side, 3, 2, 0.01))
 
 
-def _spots(*arguments):
-    return riccati(*problems.spots(Layout.even(team_of(), arguments[0] ** arguments[1]).rows, *arguments))
-
-
-def spots(side, dimensions, count, width, convection=0.0):
-    result = solve(_spots(side, dimensions, count, width, convection), (0, 1))
-    return _timing(result, error=result.error_estimate, **_memory())
+def spots(side):
+    return _timing(solve(_spots(side), (0, 1)))
 
 
 def busiest(name, size):
     """The greatest counts over the ranks. `entries` are those of the right-hand sides that a rank has solved for."""
-    if name == "heat":
-        problem = example("heat", size)
-        traffic = _counted(problem.equation, problem.span, **problem.options)[1]
-    elif name == "cube":
-        traffic = _counted(_spots(size, 3, 2, 0.01), (0, 1))[1]
-    else:
-        A, B, C, E = problems.system(size)
-        traffic = _counted(riccati(A, B, C, E=E), (0, 4500))[1]
+    traffic = heat(size)["traffic"] if name == "heat" else _counted(_spots(size), (0, 1))[1]
     team = team_of()
     traffic["entries"] = sum(counts["entries"] for counts in team.solves.values())
-    kinds = ("entries", "collectives", "messages", "exchanges", "bytes")
-    return {kind: float(team.max(traffic[kind])) for kind in kinds} | _memory()
-
-
-def cube(side):
-    A, B, C, _ = problems.heated(side, 3)
-    result = solve(riccati(A, B, C), (0, 1))
-    return _timing(result, error=result.error_estimate, memory=float(team_of().sum(peak_memory())))
+    traffic["memory"] = peak_memory()
+    return {
+        kind: float(team.max(traffic[kind])) for kind in ("entries", "collectives", "messages", "exchanges", "memory")
+    }
 
 
 def kerr(levels, tolerance, reference):
@@ -137,39 +136,3 @@ def allen_cahn(n, steps=100, coarse=1024):
     U = Layout.even(team, n).fetch(X.U, np.arange(0, n, n // len(reference)))
     V = Layout.even(team, n).fetch(X.V, np.arange(0, n, n // len(reference)))
     return _timing(result, error=models.distance((U, np.diag(X.s), V), reference), traffic=traffic)
-
-
-def small_allen_cahn():
-    model, start = models.AllenCahn(), time.perf_counter()
-    reference = model.rk45([10.0])[10.0]
-    rk45_seconds, problem = time.perf_counter() - start, example("allen-cahn", 256)
-    options = {"method": "euler", "step": 0.1, "rank": 2, "krylov_tolerance": 1e-3}
-    results = [solve(problem.equation, problem.span, problem.initial, **options) for _ in range(5)]
-    result = sorted(results, key=lambda result: result.solve_seconds)[2]
-    return _timing(result, error=models.distance(result.final, reference), rk45_seconds=rk45_seconds)
-
-
-def methods(name, n, tolerance, names):
-    """The error is the distance from a run with a hundredth of the tolerance."""
-    problem = example(name, n)
-    run = partial(solve, problem.equation, problem.span, problem.initial)
-    reference = run(tolerance=tolerance / 100).final
-    results = {method: run(tolerance=tolerance, method=method, check=False) for method in names}
-    return {method: _timing(result, error=_relative(result.final, reference)) for method, result in results.items()}
-
-
-def plane(side, preconditioner=None):
-    """A is the Laplacian on a square with side^2 points, and B a small one on a line. One step is exact in time."""
-    if preconditioner:
-        PETSc.Options("left_").setValue("pc_type", preconditioner)
-    line, B, t = models.diffusion(side), models.diffusion(16), 0.1
-    x, g = np.arange(1, side + 1) / (side + 1), np.ones(16)
-    f, layout = np.outer(np.exp(x), 1 + x), Layout.even(team_of(), side**2)
-    A = sparse.kronsum(line, line, "csr")[layout.rows]
-    equation = Equation(A, B, [Source(f.ravel(), g)])
-    result = solve(equation, (0.0, t), step=t, method="euler", krylov_tolerance=1e-6)
-    a, (b, W) = -((2 * (side + 1) * np.sin(np.pi / 2 * x)) ** 2), np.linalg.eigh(B.toarray())
-    modes, rates = scipy.fft.dstn(f, 1, norm="ortho"), a[:, None] + a
-    U = [scipy.fft.dstn(modes * np.expm1(t * (rates + mu)) / (rates + mu), 1, norm="ortho").ravel() for mu in b]
-    exact = LowRank(np.transpose(U)[layout.rows], W.T @ g, W[Layout.even(layout.team, 16).rows])
-    return _timing(result, error=_relative(result.final, exact), memory=float(layout.team.max(peak_memory())))

@@ -7,7 +7,6 @@ import scipy.linalg
 
 from benchmarks import undamped_problems as problems
 from perk_dist import lyapunov, solve
-from perk_dist.examples.problems import example
 
 
 def _timed(function):
@@ -38,15 +37,3 @@ def light_damping():
     A, B = problems.light_damping()
     plain, reference = _timed(lambda: scipy.linalg.solve_continuous_lyapunov(A.toarray(), -B @ B.T))
     return _ours(lyapunov(A, B), (0, np.inf), None, reference) | {"plain": plain}
-
-
-def line_source(n):
-    problem = problems.line_source(n)
-    reference = problems.line_source_by_fourier(problem)
-    return _ours(problem.equation, (0, problem.end), problem.start, reference, tolerance=problem.tolerance)
-
-
-def allen_cahn():
-    problem = example("allen-cahn", 256)
-    reference = solve(problem.equation, problem.span, problem.initial, tolerance=1e-7, method="explicit").final.dense()
-    return _ours(problem.equation, problem.span, problem.initial, reference, tolerance=1e-5)

@@ -7,6 +7,8 @@ from matplotlib.ticker import MaxNLocator
 
 LABELS = {"error": "relative error", "k": "iterations k", "columns": "columns of the basis"}
 STYLES = ("-o", "--s", "-.^")
+# Each kind of space has the same style in all figures.
+SPACES = {"kept basis": 0, "extended": 1}
 REFERENCES = ("best of that rank", "a priori bound")
 DIVERGED = 10.0
 
@@ -20,7 +22,7 @@ def curves(axes, rows, x, y, colour, style=None, scale="loglog", markers=True):
         variants[name].append(variant)
         points = np.array([(row[x], row[y]) for row in group], dtype=float)
         diverged = points[:, 1] > DIVERGED if y == "error" else np.zeros(len(points), dtype=bool)
-        look = STYLES[len(variants[name]) - 1][: None if markers else -1]
+        look = STYLES[SPACES.get(variant, len(variants[name]) - 1)][: None if markers else -1]
         shade = "black" if name in REFERENCES else f"C{list(variants).index(name)}"
         label = ", ".join(filter(None, (name if isinstance(name, str) else f"{colour} {name:g}", variant)))
         look = ":" if name in REFERENCES or variant in REFERENCES else look
