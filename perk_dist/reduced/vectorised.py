@@ -66,7 +66,7 @@ class LinearMap:
         counts = [np.count_nonzero(M) if isinstance(M, np.ndarray) else M.nnz for M in matrices]
         if not counts or any(count > DENSE_PART * prod(M.shape) for count, M in zip(counts, matrices)):
             return np.inf
-        return prod(count / M.shape[0] for count, M in zip(counts, matrices))
+        return prod(count / (M.shape[0] or 1) for count, M in zip(counts, matrices))
 
     @cached_property
     def _matrices(self) -> list[tuple[ReducedProduct | None, Any]]:

@@ -40,7 +40,7 @@ def plants(data):
     if data:
         for name, order in {"building": 20, "pde": 4, "cdplayer": 20, "heat": 6}.items():
             yield f"SLICOT {name}", order, partial(slicot, name)
-        yield "triple chain", 60, chain
+        yield "triple chain", 20, chain
         yield "convection-diffusion", 8, lambda: (*read("convdiff", "A25", "B25", "C25"), None)
         yield "optical filter", 20, partial(problems.system, str(data / "filter2d" / "filter2D"))
         for states in (371, 1357, 5177, 20209):
@@ -83,7 +83,7 @@ def _response(A, B, C, E, s):
     """A plant of the second order is solved for its positions alone, which keeps the factors sparse and accurate."""
     P, n = sparse.csc_matrix(s * E - A), A.shape[0] // 2
     if not A[:n, :n].count_nonzero():
-        return C[:, :n] @ splu(s * P[n:, n:] + P[n:, :n], "MMD_AT_PLUS_A", 0.0).solve(B[n:] + 0j)
+        return (C[:, :n] + s * C[:, n:]) @ splu(s * P[n:, n:] + P[n:, :n], "MMD_AT_PLUS_A", 0.0).solve(B[n:] + 0j)
     return C @ splu(P).solve(B + 0j)
 
 

@@ -12,7 +12,7 @@ import numpy as np
 import scipy.signal
 from scipy.integrate import solve_ivp
 
-from perk_dist import Coupled, PerkError, balanced_truncation, solve
+from perk_dist import Coupled, PerkError, Tucker, balanced_truncation, solve
 from perk_dist.equations.equation import Algebraic
 from perk_dist.integrate.trains import choice as formats
 from perk_dist.parallel.team import team_of
@@ -93,6 +93,8 @@ def _by_field(problem, X):
 def _start(problem, comm):
     if problem.typed is not False:
         typed = problem.typed(comm) if callable(problem.typed) else problem.typed
+        if isinstance(typed, Tucker):
+            return Tucker(typed.core, typed.factors, comm)
         return typed if isinstance(typed, dict) else typed and replace(typed, comm=comm)
     return None if problem.start is None else _by_field(problem, problem.start * problem.units + problem.offset)
 
