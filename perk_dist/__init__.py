@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "1.2.2"
+__version__ = "1.3.0"
 
 if TYPE_CHECKING:
     from perk_dist.api import *  # noqa: F403

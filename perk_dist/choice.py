@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 from perk_dist.cores.train import FEW_MODES
 from perk_dist.equations.parameters import Family, main_mode
@@ -39,18 +38,13 @@ from perk_dist.paper.steps import ProjectedMethod
 from perk_dist.spaces.fields import Fields
 from perk_dist.spaces.invariants import hold_invariants
 from perk_dist.spaces.kept import KeptSpace
-from perk_dist.spaces.small_blocks import FEW_UNKNOWNS, MOST_UNKNOWNS
+from perk_dist.spaces.small_blocks import FEW_UNKNOWNS
 from perk_dist.spaces.trains import TrainSpace
 
 # A start that was computed from solves fits the constraints to about this.
 CONSISTENT = 1e-9
-REASONS = {
-    Doubling: "exact; the equation is linear with sources alone, or a Riccati equation with constant data",
-    PhiFunctions: "exact; the tensor equation is linear, with constant sources alone",
-    SteadyState: "none; the equation is linear or a Riccati equation, so its steady state is solved for",
-    TensorSteadyState: "none; the tensor equation is linear, so its steady state is solved for",
-    TrainSteadyState: "none; the tensor equation is linear, so its steady state is solved for in sweeps",
-}
+# The reduced solvers that need no steps. The first that suits an equation is tried first.
+EXACT_SOLVERS: list[type[ExactSolver]] = [Doubling, SteadyState, TrainSteadyState, TensorSteadyState, PhiFunctions]
 # A step of a train samples the time at five stages, so a run takes this part of the least number of steps.
 TRAIN_STEPS_PART = 0.25
 
@@ -74,8 +68,8 @@ def runs_to_try(systems: Systems, settings: Settings, state: State, start: Start
     # A checkpoint of steps goes on with steps, unless there is an exact flow.
     is_free = settings.method == "auto" or (settings.duration == math.inf and system.is_linear)
     if is_free and system.alone and (system.has_exact_flow or state.flow in (None, "exact")):
-        if solver := _direct_solver(system, settings, initial):
-            team.log(f"flow: {REASONS[solver]}")
+        if solver := next((own for own in EXACT_SOLVERS if own.suits(system, settings, initial)), None):
+            team.log(f"flow: {solver.reason}")
             yield DirectRun(solver(ready[0], settings, state, start))
         elif not system.as_train and (main := _main_mode(system, settings)) is not None:
             team.log(f"flow: exact, fibre by fibre; the equation is linear, and all modes but {main} are parameters")
@@ -121,36 +115,9 @@ def _wants_train(system: System, settings: Settings, start: Start) -> bool:
     """
     if len(system.pencils) <= FEW_MODES and _main_mode(system, settings) is not None:
         return False
-    is_solved = (
-        len(system.pencils) > 2
-        and system.alone
-        and _is_steady_from_rest(system, settings, start.initial[system.names[0]])
-    )
+    initial = start.initial[system.names[0]]
+    is_solved = len(system.pencils) > 2 and TrainSteadyState.suits(replace(system, as_train=True), settings, initial)
     return formats.prefers_train(system) or (is_solved and bool(system.products))
-
-
-def _is_steady_from_rest(system: System, settings: Settings, initial: Any) -> bool:
-    """Returns whether the steady state of a tensor is the solution of a linear system, and may be found as that."""
-    is_free = settings.duration == math.inf and not (settings.max_rank or settings.poles)
-    return is_free and system.is_linear and bool(system.sources) and not initial.held_core.any()
-
-
-def _direct_solver(system: System, settings: Settings, initial: Any) -> type[ExactSolver] | None:
-    """Returns the solver that needs no steps for this equation, if there is one."""
-    steady = settings.duration == math.inf
-    if system.has_exact_flow and not steady:
-        return Doubling
-    if len(system.pencils) == 2:
-        return SteadyState if steady and (system.has_exact_flow or system.is_linear) else None
-    if system.as_train:
-        return TrainSteadyState if _is_steady_from_rest(system, settings, initial) else None
-    if len(system.sources) < len(system.terms) or system.time_functions or settings.max_rank or settings.poles:
-        return None
-    if steady:  # only steps find what a neutral mode keeps of a start
-        return None if initial.held_core.any() else TensorSteadyState
-    # Oscillations may fill a mode, and a small tensor is then better off with steps in whole modes.
-    large = math.prod(layout.size for layout in system.layouts) > MOST_UNKNOWNS
-    return PhiFunctions if large or all(side.symmetric for side in system.pencils) else None
 
 
 def _suits_rounds(systems: Systems, settings: Settings, state: State) -> bool:
@@ -158,7 +125,7 @@ def _suits_rounds(systems: Systems, settings: Settings, state: State) -> bool:
 
     A term of the user's own does tall work in each of them. The residual of a wave resonates, and never dies away.
     """
-    free = settings.method == "auto" and not (settings.max_rank or settings.poles) and settings.duration < math.inf
+    free = settings.method == "auto" and settings.leaves_bases_free and settings.duration < math.inf
     suits = all(system.order < 2 and not system.as_train for system in systems)
     suits = suits and not any(term.collective for term in systems.terms)
     return free and suits and not state.steps
@@ -167,7 +134,7 @@ def _suits_rounds(systems: Systems, settings: Settings, state: State) -> bool:
 def _main_mode(system: System, settings: Settings) -> int | None:
     """Returns the mode beside which all others are parameters, if it pays to treat them so."""
     large = math.prod(layout.size for layout in system.layouts) > FEW_UNKNOWNS
-    return main_mode(system) if large and not (settings.max_rank or settings.poles) else None
+    return main_mode(system) if large and settings.leaves_bases_free else None
 
 
 def stepping_run(systems: Systems, settings: Settings, state: State, start: Start) -> SteppingRun:

@@ -1,6 +1,7 @@
-"""The runs in fixtures/format-3/stopped, which release 1.2.2 began under default settings, and their dense solutions.
+"""The runs in fixtures/format-*/stopped, which a release began under default settings, and their dense solutions.
 
-Each entry of RUNS holds the equation, the span, the start, the tolerance, and a function that returns the solution.
+Format 3 has the RUNS, and format 4 the LATER_RUNS. Each holds the equation, the span, the start, the tolerance, and a
+function that returns the solution.
 """
 
 import numpy as np
@@ -9,7 +10,7 @@ import scipy.sparse as sparse
 from fields import dense_fields, periodic
 from oracles import grid, laplacian
 
-from perk_dist import Coupled, Equation, LowRank, Pointwise, Product, Source, TensorEquation, Tucker, wave
+from perk_dist import Coupled, Equation, LowRank, Pointwise, Product, Source, TensorEquation, Tucker, algebraic, wave
 
 (x, _, Lx), (y, _, Ly), (z, _, Lz) = periodic(40), periodic(30), periodic(10)
 
@@ -94,6 +95,39 @@ def parameters():
     return equation, (0, 0.1), None, 1e-5, lambda: [np.moveaxis([[state(a, b) for b in q] for a in p], 2, 0)]
 
 
+def matrix():
+    start = bump(x[:, None], y)
+    equation = Equation(Lx, Ly, [Pointwise(lambda t, u: u - u**3)])
+    return equation, (0, 1), start, 1e-4, lambda: dense_fields(lambda t, u: [laplace(u) + u - u**3], 1, [start])
+
+
+def mean_field():
+    """An algebraic field that lacks a coordinate."""
+    start = bump(x[:, None], y)
+    u = Equation(Lx, Ly, [Pointwise(lambda t, u, m: -u * m, ["u", "m"])])
+    mean = Pointwise(lambda t, m: m, [("u", Product(None, np.full((30, 1), 1 / 30)))])
+    equation = Coupled({"u": u, "m": algebraic(Equation(-sparse.eye(40), np.zeros((1, 1)), [mean]))})
+
+    def solution():
+        (u,) = dense_fields(lambda t, u: [laplace(u) - u * u.mean(axis=1, keepdims=True)], 1, [start])
+        return u, u.mean(axis=1, keepdims=True)
+
+    return equation, (0, 1), {"u": start}, 1e-4, solution
+
+
+def train():
+    """Each of 11 sites hops round a ring of 4 places, at a rate that the place of the site before it sets."""
+    hop, rates = np.roll(np.eye(4), 1, axis=0) - np.eye(4), np.diag([0.0, 0.25, 0.5, 1.0])
+    equation = TensorEquation([hop] * 11, [Product({k: rates, k + 1: hop}) for k in range(10)])
+
+    def first_two():
+        L = np.kron(hop, np.eye(4)) + np.kron(np.eye(4) + rates, hop)
+        return [la.expm(L)[:, 0].reshape(4, 4)]
+
+    return equation, (0, 1), Tucker(1.0, [np.eye(4)[0]] * 11), 1e-3, first_two
+
+
 # Output times, between which the sweep could be stopped.
-TIMES = {"parameters": [0.02, 0.05]}
+TIMES = {"parameters": [0.02, 0.05], "matrix": [0.2], "train": [0.5]}
 RUNS = {run.__name__: run for run in (tensor, fields, sine_gordon, steady_tensor, parameters)}
+LATER_RUNS = {run.__name__: run for run in (matrix, tensor, sine_gordon, mean_field, train)}

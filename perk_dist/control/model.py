@@ -80,7 +80,7 @@ def with_static_gain(plant: Plant, model: ReducedModel) -> ReducedModel:
     except SolveError:
         used = math.nan
     if used != rest:
-        raise InputError("the plant has a mode that does not move, so it has no static gain to match")
+        raise InputError("the plant has an eigenvector that does not move, so it has no static gain to match")
     X = -X
     states = scaled.units.users_state(X)
     projection = inner(team, model.W, plant.mass(states))

@@ -112,6 +112,12 @@ class System:
         """Whether it has only sources and products."""
         return len(self.terms) == len(self.sources) + len(self.products)
 
+    @property
+    def is_plain_tensor(self) -> bool:
+        """Whether its core is an array of more than two modes, and its terms are constant sources."""
+        only_those = len(self.terms) == len(self.sources) and not self.time_functions
+        return only_those and len(self.pencils) > 2 and not self.as_train
+
     def readouts(self, bases: Bases[Basis]) -> dict[str, Readout]:
         return {name: readout for term in self.terms for name, readout in term.readouts(bases).items()}
 

@@ -152,7 +152,7 @@ class CheckedRun:
             raise ComputationError(
                 f"the tolerance {tolerance:.1e} is out of reach, because the equation amplifies errors until they"
                 f" swamp the solution: at t = {before.latest:.3g}, and at t = {breakdown.latest:.3g} in a tighter run."
-                " Shorten the span, or use a grid so small that X can be held whole"
+                " Shorten the span, or use a grid so small that all entries of X can be held"
             )
         self.run.team.log(f"check: pass {len(state.failed_passes) + 1} breaks down at t = {breakdown.latest:g}")
         self._breakdown = breakdown

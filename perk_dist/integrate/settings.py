@@ -99,6 +99,11 @@ class Settings:
         return poles if isinstance(poles := self.poles_of(mode), tuple) else ()
 
     @property
+    def leaves_bases_free(self) -> bool:
+        """Whether the user has given neither a limit on the rank nor poles."""
+        return not (self.max_rank or self.poles)
+
+    @property
     def solves_products(self) -> bool:
         """Whether products may be stiff."""
         return self.method not in PROJECTED_METHODS

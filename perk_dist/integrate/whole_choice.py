@@ -100,7 +100,7 @@ class WholeChoice:
         self._counted: dict[Space, tuple[int, ...]] = {}  # the versions of the bases whose growth has been counted
         # Poles and options for the solver ask for Krylov spaces. A limit on the rank, the paper's methods and a user's
         # own term need the factors of X all the time, which a whole core does not have.
-        free = settings.krylov == "auto" and not (settings.poles or settings.max_rank)
+        free = settings.krylov == "auto" and settings.leaves_bases_free
         free = free and settings.method not in PROJECTED_METHODS and not any(term.collective for term in systems.terms)
         free = free and team.all(not any(has_options(pencil.prefix) for pencil in systems[0].pencils))
         self.allowed = [free and not any(pencil.restricts for pencil in own) for own in by_mode]

@@ -162,7 +162,7 @@ class KeptSpace(Space):
             mode.version = before.version + (mode is not before)
         for term in self.terms:
             term.seed(self.bases)
-        self.team.log(f"bases: from {old.shape} to {self.bases.shape} columns, as whole modes are cheaper")
+        self.team.log(f"bases: from {old.shape} to {self.bases.shape} columns, as full modes are cheaper")
         return old.spread(None if mode is before else mode.coordinates(before.Q) for before, mode in zip(old, new))
 
     def ready(self) -> None:

@@ -143,7 +143,7 @@ class FolderRecorder:
                 values={**start.initial, **(X if isinstance(X, Mapping) else {"": X})}, arrays=arrays
             )
         if damage:
-            raise DamagedError(f"no checkpoint is whole, so nothing was changed: {damage[0]}")
+            raise DamagedError(f"no checkpoint is intact, so nothing was changed: {damage[0]}")
         return None
 
     def _rewind(self) -> None:

@@ -97,7 +97,7 @@ def test_nothing_is_touched_if_every_checkpoint_is_damaged(team, folder, once):
     checkpoints = interrupted(team, folder, 0.05)
     for path in checkpoints:
         once(DAMAGE["bit"], path)
-    with pytest.raises(InputError, match="no checkpoint is whole"):
+    with pytest.raises(InputError, match="no checkpoint is intact"):
         solve(EQUATION, (0, 0.1), out=folder, resume=True, **FIXED)
     assert all(path.exists() for path in (*checkpoints, folder / "snapshots" / "t=0.015"))
 

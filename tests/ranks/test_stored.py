@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 import scipy.linalg as la
 from oracles import ROOT, error, grid, laplacian
-from stopped_runs import RUNS, TIMES
+from stopped_runs import LATER_RUNS, RUNS, TIMES
 
 from perk_dist import Equation, InputError, LowRank, Source, load, riccati, solve
 from perk_dist.cli.main import main
@@ -14,12 +14,14 @@ from perk_dist.cli.main import main
 pytestmark = pytest.mark.mpi
 
 
-@pytest.mark.parametrize("name", RUNS)
-def test_a_run_that_1_2_2_left_half_done_is_finished(folder, once, name):
-    once(shutil.copytree, ROOT / "tests" / "fixtures" / "format-3" / "stopped" / name, folder / "run")
-    equation, span, start, tolerance, solution = RUNS[name]()
+@pytest.mark.parametrize(("version", "name"), [*((3, name) for name in RUNS), *((4, name) for name in LATER_RUNS)])
+def test_a_run_that_a_release_left_half_done_is_finished(folder, once, version, name):
+    once(shutil.copytree, ROOT / "tests" / "fixtures" / f"format-{version}" / "stopped" / name, folder / "run")
+    equation, span, start, tolerance, solution = (RUNS | LATER_RUNS)[name]()
     options = {"tolerance": tolerance, "times": TIMES.get(name, ()), "krylov": "auto"}
     final = solve(equation, span, start, out=folder / "run", resume=True, **options).final
+    if name == "train":  # the law of its first two sites is known
+        final = final.apply(dict.fromkeys(range(2, 11), np.ones((1, 4)))).dense().reshape(4, 4)
     found = final.values() if hasattr(final, "values") else [final]
     assert max(map(error, found, once(solution))) < 2 * tolerance
 

@@ -217,4 +217,4 @@ def test_a_start_of_high_rank_is_whole_at_once(caplog):
         result = solve(Equation(A, A, [Polynomial([0, -1])]), (0, 0.1), X, tolerance=1e-4, krylov="auto")
     flow = scipy.linalg.expm(0.1 * dense(A))
     assert error(result.final, np.exp(-0.1) * flow @ X @ flow) < 1e-4
-    assert not any("as whole modes are cheaper" in message for message in caplog.messages)
+    assert not any("as full modes are cheaper" in message for message in caplog.messages)

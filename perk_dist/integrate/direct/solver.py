@@ -5,7 +5,7 @@ import zlib
 from abc import ABC, abstractmethod
 from collections.abc import Generator, Sequence
 from itertools import pairwise
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -49,10 +49,12 @@ class Candidate(NamedTuple):
 class ExactSolver(ABC):
     """A `ReducedSolver` for one field. It never steps from a stored state, so no checkpoint costs accuracy.
 
-    A subclass provides `solve` and `core_at`. The other methods from there on refine what a round does. All is
+    A subclass provides `suits`, `solve` and `core_at`. The other methods from there on refine what a round does. All is
     collective.
     """
 
+    # What the log says of this choice.
+    reason = "exact"
     # The history gets at least so many rows.
     rows = 1
     # The relative error of the data that no basis removes.
@@ -240,6 +242,11 @@ class ExactSolver(ABC):
     def whole_modes(self, first: bool = False) -> list[bool]:
         """Returns for each mode whether it should be whole, before the first round and after each."""
         return self.state.whole
+
+    @staticmethod
+    @abstractmethod
+    def suits(system: System, settings: Settings, initial: Any) -> bool:
+        """Returns whether it can solve this equation of one field from this start. Local."""
 
     @abstractmethod
     def solve(self) -> Candidate | None:

@@ -113,7 +113,7 @@ class FlowOverSpan:
     def whole_modes(self) -> list[bool]:
         self.state.whole = which = self.whole.after_step(self.fields.spaces, self.state)
         if which and all(which):
-            raise OutOfReach("whole modes are cheaper")
+            raise OutOfReach("full modes are cheaper")
         return which
 
     def make_whole(self, which: Sequence[bool]) -> None:

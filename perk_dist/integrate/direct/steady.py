@@ -8,7 +8,7 @@ refinement step in those bases shows the error, and whether the closed loop is s
 import math
 from collections.abc import Sequence
 from functools import cache
-from typing import NoReturn
+from typing import Any, NoReturn
 
 import numpy as np
 
@@ -63,6 +63,13 @@ class SteadyState(ExactSolver):
 
     It raises `OutOfReach` if it finds neither a solution nor a proof that there is none.
     """
+
+    reason = "none; the equation is linear or a Riccati equation, so its steady state is solved for"
+
+    @staticmethod
+    def suits(system: System, settings: Settings, initial: Any) -> bool:
+        is_solvable = system.has_exact_flow or system.is_linear
+        return is_solvable and len(system.pencils) == 2 and settings.duration == math.inf
 
     def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
         self.products = not system.has_exact_flow
@@ -330,6 +337,14 @@ class SteadyState(ExactSolver):
 
 class TensorSteadyState(ExactSolver):
     """Solves L S + G = 0 for a tensor with sources alone, from rest. It raises `OutOfReach` unless all modes decay."""
+
+    reason = "none; the tensor equation is linear, so its steady state is solved for"
+
+    @staticmethod
+    def suits(system: System, settings: Settings, initial: Any) -> bool:
+        # Only steps find what a neutral eigenvector keeps of a start.
+        is_free = system.is_plain_tensor and settings.leaves_bases_free
+        return is_free and settings.duration == math.inf and not initial.held_core.any()
 
     def solve(self) -> Candidate:
         equation = self.space.equation()

@@ -5,6 +5,7 @@ from abc import abstractmethod
 from collections.abc import Sequence
 from contextlib import suppress
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 
@@ -22,6 +23,7 @@ from perk_dist.modes.facing import Sample
 from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.galerkin import LinearPart
 from perk_dist.reduced.tableaus import phi, row
+from perk_dist.spaces.small_blocks import MOST_UNKNOWNS
 
 # More outputs than this are watched through the samples among which they lie.
 MOST_WATCHED = 4
@@ -104,6 +106,12 @@ class _Transient(ExactSolver):
 
 class Doubling(_Transient):
     """Solves a linear matrix equation with any sources, or a Riccati equation with constant data."""
+
+    reason = "exact; the equation is linear with sources alone, or a Riccati equation with constant data"
+
+    @staticmethod
+    def suits(system: System, settings: Settings, initial: Any) -> bool:
+        return system.has_exact_flow and settings.duration < math.inf
 
     def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
         self.pieces = resolved(Systems([system]), settings)
@@ -189,6 +197,15 @@ class Doubling(_Transient):
 
 class PhiFunctions(_Transient):
     """Solves a tensor equation with constant sources alone, as S(t) = exp(t L) S(0) + t phi_1(t L) G."""
+
+    reason = "exact; the tensor equation is linear, with constant sources alone"
+
+    @staticmethod
+    def suits(system: System, settings: Settings, initial: Any) -> bool:
+        # Oscillations may fill a mode, and a small tensor is then better off with steps in whole modes.
+        is_large = math.prod(layout.size for layout in system.layouts) > MOST_UNKNOWNS
+        is_smooth = is_large or all(side.symmetric for side in system.pencils)
+        return system.is_plain_tensor and settings.leaves_bases_free and settings.duration < math.inf and is_smooth
 
     def _after(self, equation: ReducedEquation, elapsed: float) -> Array:
         S = self.bases.fit(self.start)

@@ -136,7 +136,7 @@ class WaveControl(BasisControl):
                 raise ComputationError(
                     f"the wave has a jump along mode {mode}, in its start or against the boundary values. Its energy"
                     f" reaches the scale of the grid, so it would take all {pencil.layout.size} rows, and X is too"
-                    " large to be held whole. Smooth the jump, or use a coarser grid"
+                    " large to hold all its entries. Smooth the jump, or use a coarser grid"
                 )
 
     def stabilise(self, t: float, cores: Cores, h: float) -> bool:

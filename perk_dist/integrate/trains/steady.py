@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
 from perk_dist.arrays import Array, norm
 from perk_dist.cores.train import Core, Train
+from perk_dist.equations.system import System
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.steady.newton import SETTLED
 from perk_dist.flows.trains.sweeps import STEADY, Limits, Sweeps, steady_sweeps
 from perk_dist.integrate.direct.solver import Candidate, ExactSolver
 from perk_dist.integrate.run import OutOfReach
+from perk_dist.integrate.settings import Settings
 from perk_dist.modes.facing import Sample
 from perk_dist.spaces.trains import TrainSpace
 
@@ -28,6 +31,14 @@ class TrainSteadyState(ExactSolver):
 
     space: TrainSpace
     space_class = TrainSpace
+    reason = "none; the tensor equation is linear, so its steady state is solved for in sweeps"
+
+    @staticmethod
+    def suits(system: System, settings: Settings, initial: Any) -> bool:
+        is_linear = system.as_train and system.alone and system.is_linear and bool(system.sources)
+        return (
+            is_linear and settings.leaves_bases_free and settings.duration == math.inf and not initial.held_core.any()
+        )
 
     def begin(self) -> None:
         super().begin()
