@@ -175,7 +175,7 @@ def _landau(layout: Layout) -> Example:
 
 
 def _two_stream(layout: Layout) -> Example:
-    return _plasma(layout, 25.0, 0.2, 1e-3, lambda v: (plasmas.maxwellian(v - 2.4) + plasmas.maxwellian(v + 2.4)) / 2)
+    return _plasma(layout, 25.0, 0.2, 0.01, lambda v: (plasmas.maxwellian(v - 2.4) + plasmas.maxwellian(v + 2.4)) / 2)
 
 
 def _plasma(

@@ -39,9 +39,20 @@ def follow(page, folder):
     return [printed for printed, _ in found]
 
 
-@pytest.mark.parametrize("page", ["tutorial", "fields", "methods"])
+@pytest.mark.parametrize("page", ["tutorial", "methods"])
 def test_a_page_shows_what_it_does(page, tmp_path):
     assert follow(f"docs/{page}.md", tmp_path)
+
+
+def test_the_fields_page(tmp_path):
+    landau = next(printed for printed in follow("docs/fields.md", tmp_path) if "the rate is" in printed)
+    assert float(landau.split()[-1]) == pytest.approx(-0.1533, rel=0.02)
+
+
+def test_a_controller_steadies_the_beam(tmp_path):
+    (printed,) = follow("docs/control.md", tmp_path)
+    free, held = (float(line.split()[-2]) for line in printed.splitlines())
+    assert free > 0.8 and held < 0.05
 
 
 def test_a_controller_from_a_small_model_holds_the_whole_plant(tmp_path):
@@ -78,8 +89,8 @@ def test_the_python_page(tmp_path):
 
 
 def test_the_tensor_page(tmp_path):
-    cube, _, chain, rods = follow("docs/tensors.md", tmp_path)
-    for printed, rtol in ((cube, 1e-5), (chain, 3e-3), (f"{rods} 0.0125", 1e-3)):
+    cube, _, chain, cascade, rods = follow("docs/tensors.md", tmp_path)
+    for printed, rtol in ((cube, 1e-5), (chain, 3e-3), (cascade, 1e-3), (f"{rods} 0.0125", 1e-3)):
         found, expected = map(float, printed.split())
         assert found == pytest.approx(expected, rel=rtol)
 
@@ -92,9 +103,10 @@ def test_the_users_term(tmp_path):
     assert 1e-4 < error(saved(tmp_path / "damped" / "final"), saved(tmp_path / "plain" / "final")) < 0.1**2 / 2
 
 
-def test_a_term_and_a_flow_from_outside_the_package(tmp_path):
+def test_a_term_a_flow_and_a_reduced_solver_from_outside_the_package(tmp_path):
     (printed,) = follow("docs/architecture.md", tmp_path)
-    assert float(printed) < 1e-4
+    (_, stepped), (steps, exact) = (line.split()[-3::2] for line in printed.splitlines())
+    assert max(float(stepped), float(exact)) < 1e-4 and steps == "1"
 
 
 def test_the_worked_examples(tmp_path):
