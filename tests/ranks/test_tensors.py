@@ -222,6 +222,7 @@ def test_a_core_that_would_not_fit_is_refused(monkeypatch):
 
 def test_a_core_that_is_bound_to_outgrow_the_memory_is_refused_early(monkeypatch):
     monkeypatch.setattr("perk_dist.spaces.kept.SLOW_CORE", 200)
+    monkeypatch.setattr("perk_dist.integrate.trains.choice.prefers_train", lambda system: False)
     sizes, shape = [], range(30, 44)
     equation = TensorEquation([*map(laplacian, shape)], [Source(rank_one(bumps(shape)))])
     with pytest.raises(ComputationError, match=r"a core of shape \(.*loosen the tolerance"):
