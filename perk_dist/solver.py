@@ -92,7 +92,7 @@ def solve(
     rank: a fixed rank; for a tensor, one for all modes or a list with one for each.
     rank_tolerance: the relative error that truncation may add.
     max_rank: a limit on the adaptive rank.
-    krylov: "adaptive" for the kept bases; "auto" for those, or whole modes where they are cheaper; or the paper's
+    krylov: "adaptive" for the kept bases; "auto" for those, or full modes where they are cheaper; or the paper's
         "polynomial", "extended" or "rational" spaces.
     krylov_tolerance: the relative error that the bases may add.
     krylov_size: the blocks of a polynomial or rational space, or the iterations of an extended one.

@@ -146,13 +146,16 @@ class WholeChoice:
         limit = BEHIND_PART * whole if max(self.sizes) <= MOST_DECOMPOSED else math.inf
         return self._choose(spaces, already, lambda: limit)
 
-    def after_step(self, spaces: Sequence[Space], state: State) -> list[bool]:
-        """Counts any growth of these spaces, of which there are none at first, and chooses for a run with steps."""
+    def after_step(self, spaces: Sequence[Space], state: State, patience: float = 1.0) -> list[bool]:
+        """Counts any growth of these spaces, of which there are none at first, and chooses for a run with steps.
+
+        The run may fall behind by `patience` times as much as usual.
+        """
         for space in spaces:
             if self._counted.setdefault(space, space.bases.version) != space.bases.version:
                 self._counted[space] = space.bases.version
                 self.count_round(space.bases)
-        return self._choose(spaces, state.whole, lambda: self._affordable(state))
+        return self._choose(spaces, state.whole, lambda: patience * self._affordable(state))
 
     @cached_property
     def _costs(self) -> dict[str, Cost]:

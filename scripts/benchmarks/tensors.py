@@ -1,6 +1,8 @@
 """Equations of many modes, and a plasma in four. All collective."""
 
+import re
 import time
+from pathlib import Path
 
 import numpy as np
 from scipy.integrate import RK45
@@ -12,14 +14,18 @@ from perk_dist.examples.grids import diffusion, interior_points
 from perk_dist.examples.plasmas import Plasma
 from perk_dist.parallel.layout import Layout
 from perk_dist.parallel.team import team_of
-from perk_dist.parallel.usage import peak_memory
 
 LANDAU_TIMES = np.linspace(0, 10, 201)
 
 
+def _peak_memory():
+    """In bytes. The figure of getrusage would be at least that of the process that has started this one."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
+
+
 def heat(n, modes, swings=1):
     """A Gaussian source heats a cube from zero, and swings so often. The span is the same in time constants."""
-    layout, end, before = Layout.even(team_of(), n), 1 / modes, peak_memory()
+    layout, end, before = Layout.even(team_of(), n), 1 / modes, _peak_memory()
     f = np.exp(-((interior_points(layout) - 0.5) ** 2) / 0.01)
     course = (lambda t: 1 + np.sin(2 * np.pi * swings * t / end) / 2) if swings else None
     source = Source(Tucker(1.0, [f] * modes, global_shape=(n,) * modes), course)
@@ -27,7 +33,7 @@ def heat(n, modes, swings=1):
         TensorEquation([diffusion(layout)] * modes, [source]), (0, end if swings else np.inf), tolerance=1e-4
     )
     bond = max(as_train(result.final.held_core).bonds)
-    return {"seconds": result.solve_seconds, "memory": peak_memory() - before, "bond": bond}
+    return {"seconds": result.solve_seconds, "memory": _peak_memory() - before, "bond": bond}
 
 
 def ornstein_uhlenbeck(modes, tolerance, n=32):

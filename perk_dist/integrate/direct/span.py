@@ -52,6 +52,10 @@ SHORTER = 0.1
 FORETOLD = 3.0
 # Rounds that differ by this much have no digit yet.
 UNRELATED = 0.05
+# Rounds that agree to this mostly converge in a few more, and whole modes would have to start again.
+PROMISING = 0.1
+# So they may then cost this much more than others, which is about a whole run with its companion.
+PROMISING_PATIENCE = 8.0
 # Smooth solutions gain far more than this while their bases double. Those that travel, or turn rough, gain less.
 LEAST_DOUBLING_GAIN = 10.0
 # That is judged once the bases have so many columns.
@@ -111,7 +115,8 @@ class FlowOverSpan:
         return self._run.arrays() if self._run else self.fields.saved(self.fields.spaces)
 
     def whole_modes(self) -> list[bool]:
-        self.state.whole = which = self.whole.after_step(self.fields.spaces, self.state)
+        patience = PROMISING_PATIENCE if min(self._distances, default=1.0) < PROMISING else 1.0
+        self.state.whole = which = self.whole.after_step(self.fields.spaces, self.state, patience)
         if which and all(which):
             raise OutOfReach("full modes are cheaper")
         return which
