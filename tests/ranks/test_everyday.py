@@ -112,8 +112,8 @@ def test_a_function_that_is_not_defined_is_refused(function, message):
 def test_what_cannot_fit_is_refused():
     ones = np.ones(10**6)
     X, T = LowRank(ones, None, ones), Tucker(1.0, [ones] * 3)
-    wide = Tucker(np.ones((2,) * 20), [np.eye(2)] * 20)
-    for attempt in (lambda: X[:, :], lambda: T[:, :, 0], lambda: wide + wide):
+    first, last = (Tucker(np.ones(r), [np.eye(500, k) for k in r]) for r in ((500, 500, 1, 1), (1, 1, 500, 500)))
+    for attempt in (lambda: X[:, :], lambda: T[:, :, 0], lambda: first + last):
         with pytest.raises(InputError, match="does not fit the memory"):
             attempt()
 

@@ -323,7 +323,7 @@ def test_symmetric_modes_with_constant_sources_take_no_steps(growth, source, z, 
 @pytest.mark.parametrize("z", [1.0, 1 + 0.2j])
 @pytest.mark.parametrize("end", [0.5, np.inf])
 def test_constant_sources_take_no_steps_without_symmetry_or_for_ever(z, end, monkeypatch, once):
-    monkeypatch.setattr("perk_dist.choice.MOST_UNKNOWNS", 0)
+    monkeypatch.setattr("perk_dist.integrate.direct.transient.MOST_UNKNOWNS", 0)
     E, A, f = mass_matrix(17), [z * OPERATORS[0], OPERATORS[1] / 17, OPERATORS[2] + 0.2 * sparse.eye(13)], bumps(SHAPE)
     start = outer(bumps(SHAPE, 0.3)) * (end < np.inf)
     result = solve(TensorEquation(A, [Source(rank_one(f))], masses=[None, E, None]), (0, end), start, tolerance=1e-5)
