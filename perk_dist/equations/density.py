@@ -19,7 +19,7 @@ from perk_dist.linalg.tucker import Tucker, tucker_from_rows
 from perk_dist.parallel.hashing import noise
 
 # Sums of columns that cancel to this part of their terms are zero but for rounding.
-CANCELLED = 1e3 * EPS
+VANISHING_SUM = 1e3 * EPS
 # So many entries of the start are tested for their sign.
 SIGN_SAMPLES = 256
 # One that was sampled from a formula may fall below zero by this part of the largest.
@@ -64,4 +64,4 @@ def _keeps_mass(system: System, span: tuple[float, float], weights: list[Array])
     times = probe_times(span, TRIED_TIMES) if system.time_functions else [span[0]]
     with team.together("a product failed"):
         factors = np.array([[term.factor(t) if term else 1.0 for _, term in terms] for t in times])
-    return team.share(bool((abs(factors @ each[:, 0]) <= CANCELLED * abs(factors) @ each[:, 1]).all()))
+    return team.share(bool((abs(factors @ each[:, 0]) <= VANISHING_SUM * abs(factors) @ each[:, 1]).all()))

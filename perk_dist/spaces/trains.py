@@ -29,7 +29,7 @@ from perk_dist.reduced.terms import Image
 from perk_dist.spaces.kept import ErrorEstimate, KeptSpace
 
 # A pointwise term adds at most so many of its fibres to a basis at a time.
-MOST_FIBRES = 8
+MOST_TAKEN_FIBRES = 8
 
 
 class MissedFibres(NamedTuple):
@@ -206,7 +206,7 @@ class TrainSpace(KeptSpace):
             missed = F - rows.Q @ np.linalg.lstsq(rows.Q, F, rcond=None)[0]
             if norm(missed) > (least := max(atol, SAMPLING_NOISE * norm(F))):
                 R, order = pivoted_triangle(missed)
-                count = min(max(rank_for(np.linalg.norm(R, axis=1), least), 1), MOST_FIBRES)
+                count = min(max(rank_for(np.linalg.norm(R, axis=1), least), 1), MOST_TAKEN_FIBRES)
                 chosen = order[:count]
                 across = [np.broadcast_to(at[:, :1], (len(behind.Q), 1, len(ahead.Q))) for at in indices]
                 across = [at.reshape(1, -1)[:, chosen] for k, at in enumerate(across) if k != mode]

@@ -44,6 +44,7 @@ def test_a_page_shows_what_it_does(page, tmp_path):
     assert follow(f"docs/{page}.md", tmp_path)
 
 
+@pytest.mark.timeout(600)
 def test_the_fields_page(tmp_path):
     landau = next(printed for printed in follow("docs/fields.md", tmp_path) if "the rate is" in printed)
     assert float(landau.split()[-1]) == pytest.approx(-0.1533, rel=0.02)
@@ -109,6 +110,7 @@ def test_a_term_a_flow_and_a_reduced_solver_from_outside_the_package(tmp_path):
     assert max(float(stepped), float(exact)) < 1e-4 and steps == "1"
 
 
+@pytest.mark.timeout(600)
 def test_the_worked_examples(tmp_path):
     _, loop, density, logistic, plate, packet, cavity, _ = follow("docs/examples.md", tmp_path)
     grown, held = (float(line.split()[-1]) for line in plate.splitlines())

@@ -103,7 +103,7 @@ def test_landau_damping_has_the_published_rate_and_keeps_mass_and_energy():
         "kinetic": {"f": LowRank(ones, None, plasma.weights * plasma.v**2 / 2)},
     }
     options = {"times": np.linspace(0, 25, 501), "observables": observables, "save": "expectations"}
-    table = solve(plasma.equation, (0, 25), {"f": plasma.start}, tolerance=1e-4, **options).expectations
+    table = solve(plasma.equation, (0, 25), {"f": plasma.start}, krylov="auto", tolerance=1e-4, **options).expectations
     W = table["electric"]
     peaks = 1 + np.flatnonzero((W[1:-1] > W[:-2]) & (W[1:-1] > W[2:]))[1:]
     assert np.polyfit(table["time"][peaks], np.log(W[peaks]) / 2, 1)[0] == pytest.approx(-0.1533, rel=0.01)

@@ -41,14 +41,17 @@ def kronecker(pairs, source, end, E=None, F=None):
 
 
 @pytest.mark.parametrize("masses", [False, True])
-@pytest.mark.parametrize("end", [0.05, np.inf])
-def test_products_that_hold_all_of_the_stiffness(masses, end, once):
+@pytest.mark.parametrize(("end", "in_rounds"), [(0.05, False), (0.05, True), (np.inf, False)])
+def test_products_that_hold_all_of_the_stiffness(masses, end, in_rounds, once, request):
+    """The solution of rounds is read off a pass with twice as many steps."""
+    if not in_rounds:
+        request.getfixturevalue("without_rounds")
     pairs = [(laplacian(m, 3.0), sparse.diags(0.1 + 5 * y**2)), (sparse.diags(1 + x), laplacian(n))]
     E, F = (mass_matrix(m), mass_matrix(n, 1)) if masses else (None, None)
     terms = [*(Product(*pair) for pair in pairs), Source(f, g)]
     result = solve(Equation(sparse.csr_matrix((m, m)), np.zeros((n, n)), terms, E=E, F=F), (0, end), tolerance=1e-5)
     assert error(result.final, once(kronecker, pairs, np.outer(f, g), end, E, F)) < 1e-5
-    assert result.steps < 150
+    assert result.steps < 150 * (1 + in_rounds)
 
 
 @pytest.mark.parametrize("end", [0.1, np.inf])
