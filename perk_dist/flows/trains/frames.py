@@ -31,7 +31,7 @@ class FrameSamples(NamedTuple):
     def extended(self, mode: ModeSamples, U: Array, random: np.random.Generator) -> "FrameSamples":
         """Returns those of the frame with one more core U: half of them pivots, and half drawn by leverage."""
         rank = U.shape[2]
-        Q = (mode.Q @ _on_first(self.Q, U)).reshape(-1, rank)
+        Q = (mode.Q @ on_first(self.Q, U)).reshape(-1, rank)
         leverage = np.linalg.norm(Q, axis=1) ** 2
         density = (1 - EVEN_PART) * leverage / leverage.sum() + EVEN_PART / len(Q)
         count = rank + SPARE_FRAME_ROWS
@@ -39,7 +39,7 @@ class FrameSamples(NamedTuple):
         chosen = np.union1d(pivoted_triangle(Q.T)[1][:rank], drawn)
         share = 1 / np.sqrt(np.minimum(len(chosen) * density[chosen], 1.0))
         behind, own = np.divmod(chosen, len(mode.indices))
-        inputs = [(M @ _on_first(F, U))[behind, own] for F, M in zip(self.inputs, mode.inputs)]
+        inputs = [(M @ on_first(F, U))[behind, own] for F, M in zip(self.inputs, mode.inputs)]
         weights = share * self.weights[behind] * mode.weights[own]
         Q = share[:, None] * Q[chosen]
         V, R = qr(Q)
@@ -65,7 +65,7 @@ class Frame(NamedTuple):
         closed: dict[int, Any] = {course: M @ U for course, M in system.alone[self.mode].items()}
         still_open = {}
         for course, A in self.closed.items():
-            closed[course] = closed.get(course, 0) + _on_first(A, U)
+            closed[course] = closed.get(course, 0) + on_first(A, U)
         for number, image in self.channels(system, U).items():
             if self.ends_here(system, number):
                 closed[system.course_of[number]] = closed.get(system.course_of[number], 0) + image
@@ -85,13 +85,13 @@ class Frame(NamedTuple):
     def channels(self, system: Collocation, U: Array) -> dict[int, Array]:
         """Returns the image of a core U under each coupling that is open, or that opens in the mode."""
         own = system.coupled[self.mode]
-        images = {number: _on_first(A, U) for number, A in self.open.items()}
+        images = {number: on_first(A, U) for number, A in self.open.items()}
         return images | {number: M @ images.get(number, U) for number, M in own.items()}
 
     def load_images(self, system: Collocation) -> list[Array]:
         """Returns the core of each load in the mode, in the coordinates of this frame."""
         cores = (W[self.mode] if self.direction > 0 else W[self.mode].T for _, W in system.loads)
-        return [*map(_on_first, self.loads, cores)]
+        return [*map(on_first, self.loads, cores)]
 
     def cores(self) -> list[Array]:
         """Returns its cores, from its end of the train."""
@@ -106,5 +106,6 @@ def empty_frame(system: Collocation, direction: int) -> Frame:
     return Frame(0 if direction > 0 else len(system.alone) - 1, direction, {}, {}, [one] * len(system.loads), samples)
 
 
-def _on_first(A: Array, U: Array) -> Array:
+def on_first(A: Array, U: Array) -> Array:
+    """Applies the matrix A to the first axis of U."""
     return (A @ U.reshape(len(U), -1)).reshape(len(A), *U.shape[1:])

@@ -14,7 +14,7 @@ from perk_dist.arrays import EPS, Array, adjoint, is_complex, norm
 from perk_dist.errors import BlowUpError
 from perk_dist.factorisations import eigh
 from perk_dist.flows.trains.equation import Collocation, Stages
-from perk_dist.flows.trains.frames import Frame
+from perk_dist.flows.trains.frames import Frame, on_first
 from perk_dist.reduced.anderson import anderson
 from perk_dist.reduced.preconditioners import Map
 
@@ -27,7 +27,6 @@ class SiteTerm(NamedTuple):
 
     course: int
     matrices: Sequence[Array | None]
-    coupling: int | None = None
 
 
 class Triangular(NamedTuple):
@@ -64,15 +63,15 @@ class Site:
         ]
         for number in sorted({*behind.open, *ahead.open}):
             matrices = behind.open.get(number), system.coupled[mode].get(number), ahead.open.get(number)
-            self.terms.append(SiteTerm(system.course_of[number], matrices, number))
+            self.terms.append(SiteTerm(system.course_of[number], matrices))
 
     def _weights(self, course: int, stages: Stages) -> Array:
         return self.system.courses[course][stages.places, None, None, None]
 
     def operator(self, Z: Array, stages: Stages) -> Array:
         """Returns (L - D) Z."""
-        total = (-stages.D @ Z.reshape(len(Z), -1)).reshape(Z.shape)
-        for course, matrices, _ in self.terms:
+        total = on_first(-stages.D, Z)
+        for course, matrices in self.terms:
             image = on_axes(Z, matrices)
             total += self._weights(course, stages) * image if course else image
         return total
@@ -123,7 +122,7 @@ class Site:
         Z = Z / norm(Z) if Z.any() else np.ones(Z.shape) / Z.size**0.5
         found = [np.zeros((n, n), self.system.dtype) for n in Z.shape[1:]]
         densities: dict[int, Array] = {}
-        for course, matrices, _ in self.terms:
+        for course, matrices in self.terms:
             acting = {axis: A for axis, A in enumerate(matrices) if A is not None}
             for axis in acting.keys() - densities.keys() if len(acting) > 1 else ():
                 fibres = Z[0].swapaxes(0, axis).reshape(Z.shape[axis + 1], -1)
@@ -149,24 +148,21 @@ class Site:
         gaps = rates[:, None, None, None] - behind.values[:, None, None] - own.values[:, None] - ahead.values
         gains = 1 / np.where(gaps == 0, EPS * (abs(gaps).max() or 1.0), gaps)
 
-        def on_stages(A: Array, Y: Array) -> Array:
-            return (A @ Y.reshape(len(Y), -1)).reshape(len(A), *Y.shape[1:])
-
         # Real eigenvectors are cheaper on all the real stages than on half as many complex ones.
         stages_first = any(is_complex(side.V) for side in (behind, own, ahead))
 
         def solve(R: Array) -> Array:
             into = behind.W, own.W, ahead.W
             back = behind.V, own.V, ahead.V
-            Y = on_axes(on_stages(inverse, R), into) if stages_first else on_stages(inverse, on_axes(R, into))
+            Y = on_axes(on_first(inverse, R), into) if stages_first else on_first(inverse, on_axes(R, into))
             if own.above is None:
                 Y *= gains
             else:
                 Y = np.ascontiguousarray(np.moveaxis(Y, 2, 0))
                 for i in reversed(range(len(Y))):
-                    Y[i] = (Y[i] + on_stages(own.above[i : i + 1, i:], Y[i:])[0]) * gains[:, :, i]
+                    Y[i] = (Y[i] + on_first(own.above[i : i + 1, i:], Y[i:])[0]) * gains[:, :, i]
                 Y = np.moveaxis(Y, 0, 2)
-            Y = on_stages(T, on_axes(Y, back) if stages_first else Y)
+            Y = on_first(T, on_axes(Y, back) if stages_first else Y)
             Y = np.ascontiguousarray(Y.real) if real else Y
             return Y if stages_first else on_axes(Y, back)
 
