@@ -12,7 +12,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from perk_dist.arrays import EPS, Array, is_complex
 from perk_dist.errors import InputError, PerkError
-from perk_dist.linalg.blocks.tall import by_parts, empty, inner
+from perk_dist.linalg.blocks.tall import beside, by_parts, empty, inner
 from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.linalg.operators.halo import Halo, outside_entries
 from perk_dist.linalg.operators.inputs import csr_rows, is_shell
@@ -97,12 +97,21 @@ class Matrix:
         return cls(cleanup, layout, mat)
 
     def __matmul__(self, X: Array) -> Array:
-        Y = by_parts(self._times, X)
-        return Y + 1j * (self.imag @ X) if self.imag else Y
+        return self._product(X, transposed=False)
 
     def adjoint_times(self, X: Array) -> Array:
-        Y = by_parts(partial(self._times, transposed=True), X)
-        return Y - 1j * self.imag.adjoint_times(X) if self.imag else Y
+        return self._product(X, transposed=True)
+
+    def _product(self, X: Array, transposed: bool) -> Array:
+        """Returns the product of the matrix or of its adjoint with a tall block. Either may be complex."""
+        if not self.imag:
+            return by_parts(partial(self._times, transposed=transposed), X)
+        parts = beside(X.real, X.imag)
+        real, imag = (np.hsplit(M._times(parts, transposed), 2) for M in (self, self.imag))
+        Y = empty(len(real[0]), X.shape[1], complex)
+        (np.add if transposed else np.subtract)(real[0], imag[1], out=Y.real)
+        (np.subtract if transposed else np.add)(real[1], imag[0], out=Y.imag)
+        return Y
 
     def _times(self, X: Array, transposed: bool = False) -> Array:
         """The real part or its transpose, times a real block."""
