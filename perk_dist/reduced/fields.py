@@ -41,6 +41,7 @@ class FieldEquations(Packing):
         self.parts = parts
         self.algebraic = algebraic
         self.depends_on_state = any(part.depends_on_state for part in parts)
+        self._operands: dict[int, tuple[Array, Cores]] = {}  # by their ids, which holding them keeps unique
         self._stumpff = lru_cache(4 * len(parts))(lambda part, tau: stumpff(tau**2 * part.diagonalised.rates))
 
     def at(self, t: float, S: Array) -> dict[str, Array]:
@@ -60,7 +61,10 @@ class FieldEquations(Packing):
         return self.packed(slopes | {value: cores[rate] for part in self.parts for value, rate in pairwise(part.names)})
 
     def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
-        each = [*map(self.unpacked, operands[: len(row.weights)])]
+        # The stages of a step share their operands. A field transforms each only once, if it gets the same arrays.
+        used = operands[: len(row.weights)]
+        self._operands = {id(S): self._operands.get(id(S)) or (S, self.unpacked(S)) for S in used}
+        each = [self._operands[id(S)][1] for S in used]
         found: dict[str, Array] = {}
         for part in self.parts:
             own = [[cores[name] for cores in each] for name in part.names]
