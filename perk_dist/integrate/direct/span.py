@@ -2,7 +2,8 @@
 
 The bases then grow by the leading directions of the error of that trajectory. They suffice once two rounds agree.
 Those may share the errors of their steps, so the solution is read off a last pass with shorter ones, which must agree
-too. It needs no estimate of the residual and no companion, and does all its tall work in a few wide blocks.
+too. Where the fall of the residual foretells that the next round will agree, the last pass takes its place. This needs
+no bound on the residual and no companion, and does all its tall work in a few wide blocks.
 """
 
 import math
@@ -38,10 +39,11 @@ ROUND_SHARE = 0.24
 FEWEST_NEW = 4
 # Directions that are lighter than the heaviest of all modes by this factor can wait, but for one in each mode.
 LIGHT_PART = 1e-3
-# The parts of the tolerance that the bases may spend.
+# The part of the tolerance that the bases may spend.
 BASES_PART = 0.65
-# And the steps of a round. Early rounds may err by the second part of what the bases leave.
+# That which the steps of a round may spend.
 STEPS_PART = 0.3
+# Those of an early round may err by this part of the least distance of two rounds so far.
 EARLY_STEPS_PART = 0.03
 # The loosest tolerance at which steps still tell a basis what it lacks.
 LOOSEST_STEPS = 1e-2
@@ -93,6 +95,7 @@ class FlowOverSpan:
         self._columns: list[int] = []  # of the largest basis in each round
         self._sizes: list[float] = []  # of the error that the residual of each round has shown
         self._error = math.inf  # that the bases leave
+        self._has_grown = False  # since the latest pass
         self._tightening = 1.0  # of the steps, where their errors add up or are amplified
         self._measured: set[str | None] = set()  # the flows for which that has been measured
         self._breakdowns = 0
@@ -195,29 +198,39 @@ class FlowOverSpan:
         aim = min(max(STEPS_PART * self.tolerance, EARLY_STEPS_PART * least), LOOSEST_STEPS)
         earlier = self._latest
         self._latest = yield from self._pass(aim)
+        self._has_grown = False
         self._breakdowns = 0 if self._latest.complete else self._breakdowns + 1
         distance = self._apart(self._latest, earlier)
-        self._error = self._error_after(distance, least)
+        self._error = self._error_after(distance)
+        is_unexplained = FORETOLD * self._foretold() < distance < UNRELATED
         self._distances.append(distance)
         self._columns.append(max(space.largest() for space in self.fields.kept))
         self.team.log(f"round: {self._columns[-1]} columns; {distance:.1e} from the round before")
-        if self._error <= BASES_PART * self.tolerance and aim <= STEPS_PART * self.tolerance:
+        is_accurate = self._latest.complete and aim <= self.tolerance
+        if is_accurate and self._error <= BASES_PART * self.tolerance:
             return True
-        if least / 2 < distance < UNRELATED and self._first.flow not in self._measured:
+        if is_unexplained and least / 2 < distance and self._first.flow not in self._measured:
             yield from self._measure_steps(self._latest, aim)
         self._check_gain()
         self._grow(self._latest)
-        return False
+        self._has_grown = True
+        self._error = self._foretold()
+        return is_accurate and self._latest.complete and self._error <= BASES_PART * self.tolerance
 
-    def _error_after(self, distance: float, least: float) -> float:
-        """Returns the error that the bases leave, from the distance of the latest rounds and the `least` one before."""
+    def _foretold(self) -> float:
+        """Returns the distance that a pass in the present bases should have from the latest, by the residual's fall."""
         if len(self._distances) < (2 if self._sizes[-1] else 1):
             return math.inf
-        # A growth may happen to gain nothing. The fall of the residual tells what it should have changed.
-        foretold = self._distances[-1] * self._sizes[-1] / (self._sizes[-2] or self._sizes[-1] or 1.0) / FORETOLD
+        return self._distances[-1] * self._sizes[-1] / (self._sizes[-2] or self._sizes[-1] or 1.0)
+
+    def _error_after(self, distance: float) -> float:
+        """Returns the error that the present bases leave, if a pass in them has this distance from the latest."""
         # Where rounds gain little, what is left is the sum of a geometric series.
+        least = min(self._distances, default=1.0)
         ratio = min(distance / (least or 1.0), 0.9)
-        return max(distance * max(1.0, ratio / (1 - ratio)), foretold)
+        rest = min(distance, least) * ratio / (1 - ratio)
+        # A growth may happen to gain nothing. The residual tells what it should have changed.
+        return max(distance, rest, self._foretold() / FORETOLD)
 
     def _measure_steps(self, coarse: Pass, aim: float) -> Generator[Record, None, None]:
         """Finds out whether it is the steps that keep the rounds apart, by a pass with shorter ones."""
@@ -278,9 +291,10 @@ class FlowOverSpan:
         self.team.log(f"round: the last pass is given up at t = {state.t:g}, with an error of {error:.1e}")
         vars(state).update(vars(before))
         self._run = None
-        self._disagreements += 1 if error < UNRELATED else MOST_FAILURES
-        self._tightening *= max(STEPS_PART * self.tolerance / error, SHORTER**3)
-        self._latest = None
+        if not self._has_grown:  # and otherwise the next round shows whether it is the bases that lack
+            self._disagreements += 1 if error < UNRELATED else MOST_FAILURES
+            self._tightening *= max(STEPS_PART * self.tolerance / error, SHORTER**3)
+            self._latest = None
         return False
 
     def _last_pass(self) -> Generator[Record, None, float]:
@@ -291,10 +305,10 @@ class FlowOverSpan:
         rounding = 0.0
         for space in self.fields.kept:
             for point in latest.points:
-                space.check_domain(point.t, point.cores, self.tolerance)
-            S = latest.points[-1].cores[space.system.names[0]]
+                space.check_domain(point.t, self.fields.fit(point.cores), self.tolerance)
+            S = space.bases.fit(latest.points[-1].cores[space.system.names[0]])
             rounding = max(rounding, space.projection_rounding(S, space.equation().modes, 1 / self.settings.duration))
-        shared = self._error + rounding + self.stops.unresolved + self.stops.clock_error
+        shared = rounding + self.stops.unresolved + self.stops.clock_error
         shared += OUTPUT_SHARE * self.settings.rank_tolerance
         settings = replace(self.settings, times=tuple(sorted({*self.settings.times, *self.watched})))
         settings = settings.tightened(self._tightening * STEPS_PART * SHORTER)
@@ -303,13 +317,17 @@ class FlowOverSpan:
         )
         for name in ("flow", "h", "seed", "background_rank"):
             setattr(state, name, getattr(self._first, name))
-        state.error_estimate = shared
-        if shared > self.tolerance:
+        state.error_estimate = shared + self._error
+        if state.error_estimate > self.tolerance:
             return math.inf
         self._run = run = self._stepping(settings, state)
         for record in run.steps():
             if record.time in latest.watched:
-                error = shared + self._distance(record.time, run.cores, latest.watched[record.time]) / 2
+                distance = self._distance(record.time, run.cores, latest.watched[record.time])
+                if self._has_grown:
+                    error = shared + self._error_after(distance / latest.seed_factors[record.time])
+                else:
+                    error = shared + self._error + distance / 2
                 state.error_estimate = max(state.error_estimate, error)
                 if error > self.tolerance:
                     break
