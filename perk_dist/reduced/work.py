@@ -20,7 +20,7 @@ SYMMETRIC_EIGENVECTORS = 8.0
 # Those of any other take so many, with their inverse.
 GENERAL_EIGENVECTORS = 50.0
 # The singular values of a real k x l matrix with k >= l, times k l^2.
-SINGULAR_VALUES = 6.0
+SINGULAR_VALUES = 15.0
 
 
 def passes(S: Array, count: float = 1.0) -> float:
@@ -46,4 +46,6 @@ def eigenvectors(size: int, symmetric: bool, real: bool) -> float:
 
 
 def singular_values(S: Array) -> float:
-    return SINGULAR_VALUES * S.size * min(S.shape) * 3 ** is_complex(S)
+    """Returns the work of the singular values of a matrix, or of those of every unfolding of a tensor."""
+    sizes = S.shape if S.ndim > 2 else [min(S.shape)]
+    return SINGULAR_VALUES * S.size * sum(sizes) * 3 ** is_complex(S)

@@ -95,7 +95,8 @@ class Pointwise(Term):
 
 
 def _common_shape(arrays: Sequence[Array]) -> tuple[int, ...]:
-    return np.broadcast_shapes(*{x.shape for x in arrays})
+    first, *others = {x.shape for x in arrays}
+    return np.broadcast_shapes(first, *others) if others else first
 
 
 def _unchanged(t: float, values: Array) -> Array:
@@ -177,7 +178,7 @@ class _BoundFunction(SampledTerm):
         values = self._called(t, given)
         moved = 0.0
         for chosen in [*([j] for j in range(count)), range(count)]:
-            if np.isfinite(values).all():
+            if finite(values):
                 return values, moved
             undefined = np.isnan(values)
             if is_complex(values) or not undefined.any():
@@ -202,7 +203,7 @@ class _BoundFunction(SampledTerm):
             values = np.asarray(self.function(t, *arguments) if all(x.size for x in given) else 0.0)
             if is_complex(values) <= is_complex(X):
                 values = values.astype(X.dtype, copy=False)
-                shape = X.shape if values.shape == X.shape and len(given) == 1 else _common_shape(given)
+                shape = _common_shape(given)
                 return values if values.shape == shape else np.broadcast_to(values, shape)
         except (Exception, SystemExit) as error:
             raise CallError(f"{self.what} failed at t = {t:g}: {describe(error)}") from error

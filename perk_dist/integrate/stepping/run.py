@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left, bisect_right
-from collections.abc import Generator, Iterator, Sequence
+from collections.abc import Generator, Iterator, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -286,17 +286,26 @@ class SteppingRun:
             }
             dropped = 0.0
             rank = self._output_rank(cores)
-        errors = []
-        least_norms = fields.least_norms(end, cores) if step.error else {}
-        for name, space in fields.shown.items() if step.error else ():
+        sizes = {name: space.bases.users_norm(cores[name]) for name, space in fields.shown.items()}
+        error = self._step_error(end, step.error, cores, sizes) if step.error else math.nan
+        return Outcome(choice, cores, error, dropped, rank, math.hypot(*sizes.values()))
+
+    def _step_error(self, end: float, errors: Cores, cores: Cores, sizes: Mapping[str, float]) -> float:
+        """Returns the largest relative error of an unknown, in balanced units or in the user's. Local.
+
+        The `sizes` are the norms of the `cores` in the user's units.
+        """
+        least_norms = self.fields.least_norms(end, cores)
+        found = []
+        for name, space in self.fields.shown.items():
             least = least_norms[name]
-            for measure in (space.format.norm, space.bases.users_norm)[: 1 + space.bases.scaled]:
-                error = measure(step.error[name])
-                size = measure(cores[name])
-                size *= max(1.0, least / (space.format.norm(cores[name]) or least or 1.0)) if least else 1.0
-                errors.append(error / (size or least or measure(self.cores[name]) or error or 1.0))
-        size = math.hypot(*(space.bases.users_norm(cores[name]) for name, space in fields.shown.items()))
-        return Outcome(choice, cores, float(np.max(errors)) if errors else math.nan, dropped, rank, size)
+            balanced = space.format.norm(cores[name])
+            measures = [(space.format.norm, balanced), (space.bases.users_norm, sizes[name])]
+            for measure, size in measures[: 1 + space.bases.scaled]:
+                error = measure(errors[name])
+                size *= max(1.0, least / (balanced or least or 1.0))
+                found.append(error / (size or least or measure(self.cores[name]) or error or 1.0))
+        return float(np.max(found))
 
     def _truncated(
         self, ends: Cores, starts: Cores, share: float, lost: float = 0.0

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import scipy.sparse as sparse
 
 from perk_dist.arrays import Array
-from perk_dist.cores.products import Operator, compact
+from perk_dist.cores.products import Operator
 from perk_dist.linalg.operators.matrices import Hints, Matrix
 from perk_dist.parallel.team import Team
 
@@ -35,7 +35,7 @@ class Units(NamedTuple):
 
     def whole(self, team: Team) -> list[Operator | None]:
         """Both as diagonal matrices on every process, for a whole mode. Collective."""
-        return [None if d is None else compact(sparse.diags(team.whole(d)[:, 0])) for d in self]
+        return [None if d is None else sparse.diags(team.whole(d)[:, 0]) for d in self]
 
     def matrix(self, M: Matrix) -> Matrix:
         """From the user's units. Collective."""
