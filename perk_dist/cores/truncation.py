@@ -65,6 +65,9 @@ def decompose(Z: Array, symmetric: bool) -> Factors:
         order = (-abs(s)).argsort()
         U = U.take(order, axis=1)
         return Factors(U, s[order], U)
+    if len(Z) < Z.shape[1]:  # LAPACK takes half as long again for a wide matrix
+        V, s, U = decompose(adjoint(Z), False)
+        return Factors(U, s, V)
     try:
         U, s, Vt = np.linalg.svd(Z, full_matrices=False)
     except np.linalg.LinAlgError:  # divide and conquer fails on rare matrices

@@ -11,6 +11,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, reduce
 from itertools import repeat
+from operator import and_
 from statistics import fmean
 
 from perk_dist.equations.system import Systems
@@ -98,12 +99,16 @@ class WholeChoice:
         self.sizes = [max(pencil.layout.size for pencil in own) for own in by_mode]
         self._start_ranks = [*map(max, zip(*(as_tucker(X).ranks for X in start.initial.values())))]
         self._counted: dict[Space, tuple[int, ...]] = {}  # the versions of the bases whose growth has been counted
-        # Poles and options for the solver ask for Krylov spaces. A limit on the rank, the paper's methods and a user's
-        # own term need the factors of X all the time, which a whole core does not have.
-        free = settings.krylov == "auto" and settings.leaves_bases_free
-        free = free and settings.method not in PROJECTED_METHODS and not any(term.collective for term in systems.terms)
+        # Poles and options for the solver ask for Krylov spaces. A limit on the rank and the paper's methods need the
+        # factors of X all the time, which a whole core does not have.
+        free = settings.krylov == "auto" and settings.leaves_bases_free and settings.method not in PROJECTED_METHODS
         free = free and team.all(not any(has_options(pencil.prefix) for pencil in systems[0].pencils))
         self.allowed = [free and not any(pencil.restricts for pencil in own) for own in by_mode]
+        # So does a user's own term. For a matrix they stay cheap as long as the shorter mode keeps its basis.
+        self._factorises = any(term.collective for term in systems.terms)
+        if self._factorises:
+            is_longer = [len(self.sizes) == 2 and size > min(self.sizes) for size in self.sizes]
+            self.allowed = [*map(and_, self.allowed, is_longer)]
         held = HELD_CORES + len(settings.times) * (settings.save != "expectations")
         entries = held * sum(math.prod(layout.size for layout in own.layouts) for own in systems.by_name.values())
         dense = [n for n, own in zip(self.sizes, by_mode) if max(self.sizes) <= MOST_DECOMPOSED or _is_dense(own[0])]
@@ -126,19 +131,20 @@ class WholeChoice:
         """Returns the answer for each mode, or none if it is no for all. Beyond the `affordable` work it is yes."""
         shapes = [space.bases.shape for space in spaces if not space.system.algebraic]
         held = [*map(max, zip(*shapes))] or self._start_ranks
-        if self.systems[0].as_train:  # whose work grows with the sum of the sizes, and not with their product
-            cheap = [n <= SHORT_TRAIN_MODE or n <= min(SHORT_MODE, k / FILLED_PART) for n, k in zip(self.sizes, held)]
-            return [
-                was or (allowed and own) for was, allowed, own in zip(already or repeat(False), self.allowed, cheap)
-            ]
-        filled = math.prod(map(min, held, self.sizes)) >= FILLED_CORE * math.prod(self.sizes)
+        filled = math.prod(map(min, held, self.sizes)) / math.prod(self.sizes) >= FILLED_CORE
         if (already and all(already)) or (self.fits and (filled or self.spent > affordable())):
             return [True] * len(self.sizes)
-        which = [
-            was or (allowed and FILLED_PART * size <= columns and size <= min(SHORT_MODE, max(self.sizes) / LONGER))
-            for was, allowed, size, columns in zip(already or repeat(False), self.allowed, self.sizes, held)
-        ]
+        modes = zip(already or repeat(False), self.allowed, self.sizes, held)
+        which = [was or (allowed and self._is_cheap(size, columns)) for was, allowed, size, columns in modes]
         return which if any(which) else []
+
+    def _is_cheap(self, size: int, columns: int) -> bool:
+        """Returns whether a mode of this size, whose basis has so many columns, should be whole by itself. Local."""
+        is_filled = FILLED_PART * size <= columns
+        if self.systems[0].as_train:  # whose work grows with the sum of the sizes, and not with their product
+            return size <= SHORT_TRAIN_MODE or (size <= SHORT_MODE and is_filled)
+        # Each growth repeats a step, which a user's own term makes dearer than the rows of a short mode do.
+        return size <= SHORT_MODE and (self._factorises or (is_filled and LONGER * size <= max(self.sizes)))
 
     def for_dense_work(self, spaces: Sequence[Space], already: Sequence[bool], cubes: float) -> list[bool]:
         """Chooses for a run that with whole modes takes so many times the cube of their size."""

@@ -247,6 +247,8 @@ class Team:
     def whole(self, X: Array) -> Array:
         """All ranks' rows on each of them."""
         X = np.asarray(X, complex if self.max(int(np.iscomplexobj(X))) else None)
+        if self.size == 1:
+            return np.array(X, order="C")
         return self.deal(X, np.full(self.size, len(X)), np.zeros(self.size, int))[0]
 
     def identity(self, item: object) -> int:

@@ -1,11 +1,14 @@
 """The distance between the outputs of two runs, which the check takes for their error."""
 
-from perk_dist.arrays import Array, adjoint, norm
-from perk_dist.cores.products import dense
+from scipy.sparse import issparse
+
+from perk_dist.arrays import Array, norm
+from perk_dist.cores.products import multi_mode_dot
 from perk_dist.linalg.blocks.tall import beside
 from perk_dist.linalg.blocks.tsqr import tsqr
+from perk_dist.parallel.team import Team
 from perk_dist.spaces.outputs import Output
-from perk_dist.spaces.view import View
+from perk_dist.spaces.view import UsersBasis, View
 
 # The marginals of a density may err by so many tolerances in the 1-norm, in which its far tails count much more.
 MARGINAL_SLACK = 10.0
@@ -16,7 +19,7 @@ class Comparison:
 
     def __init__(self) -> None:
         self._views: tuple[View, View] | None = None
-        self._joint: list[Array] = []
+        self._joint: list[tuple[Array | None, Array | None]] = []
 
     def __call__(self, first: Output, second: Output, readouts: bool) -> float:
         """Returns that of X; with `readouts`, that of one of those or of a marginal if it is larger."""
@@ -34,15 +37,21 @@ class Comparison:
         if (own := first.entries()) is not None and (other := second.entries()) is not None:
             return norm(own - other), norm(own)
         Y = first.rounded[1]
-        if views != self._views or any(view.unit_vectors or len(view.bases) > 2 for view in views):
+        pairs = [*zip(first.view.bases.distinct, second.view.bases)]
+        is_alike = all(issparse(a.U) == issparse(b.U) for a, b in pairs)
+        if views != self._views or len(first.view.bases) > 2 or not is_alike:
             self._views = views
             self._joint = []
             return first.solution().distance(second.solution()), norm(Y.s)
         if not self._joint:  # many outputs of a matrix in the same bases share one factorisation
-            pairs = zip(first.view.bases.distinct, second.view.bases)
-            self._joint = [tsqr(first.view.team, beside(dense(a.U), dense(b.U)))[1] for a, b in pairs]
-        L = self._joint[0]
-        R = self._joint[-1]
-        k, l = (S := Y.matrix).shape
-        difference = L[:, :k] @ S @ adjoint(R[:, :l]) - L[:, k:] @ second.rounded[1].matrix @ adjoint(R[:, l:])
-        return norm(difference), norm(Y.s)
+            self._joint = [*first.view.bases.spread(_in_one_basis(first.view.team, *pair) for pair in pairs)]
+        own, other = map(multi_mode_dot, (Y.matrix, second.rounded[1].matrix), zip(*self._joint))
+        return norm(own - other), norm(Y.s)
+
+
+def _in_one_basis(team: Team, first: UsersBasis, second: UsersBasis) -> tuple[Array | None, Array | None]:
+    """Returns the coordinates of two bases in an orthonormal one that holds both. None is the identity."""
+    if issparse(first.U):  # both are that of a whole mode
+        return None, None
+    R = tsqr(team, beside(first.U, second.U))[1]
+    return R[:, : first.U.shape[1]], R[:, first.U.shape[1] :]
