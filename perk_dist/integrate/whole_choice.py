@@ -15,7 +15,7 @@ from operator import and_
 from statistics import fmean
 
 from perk_dist.equations.system import Systems
-from perk_dist.flows.steps.costs import MOST_DECOMPOSED, Cost, SpectralRadius, algebraic_costs, flow_costs
+from perk_dist.flows.steps.costs import MOST_DECOMPOSED, Cost, Rates, algebraic_costs, flow_costs
 from perk_dist.flows.steps.explicit import STAGES
 from perk_dist.integrate.run import Start, State
 from perk_dist.integrate.settings import PROJECTED_METHODS, Settings
@@ -179,8 +179,8 @@ class WholeChoice:
             equation = KeptSpace(alone, settings.duration, whole=[True] * len(self.sizes)).equation()
             with system.team.together("a product failed", local=True):
                 # It takes as long as several steps to find, and bounds the explicit flow alone.
-                radius = SpectralRadius()(equation, t) if chooses or flow == "explicit" else 0.0
-                each.append(flow_costs(equation, settings.span[0], min(settings.duration / HOPED_STEPS, 1e100), radius))
+                radius = Rates().of_linear_terms(equation, t) if chooses or flow == "explicit" else 0.0
+                each.append(flow_costs(equation, min(settings.duration / HOPED_STEPS, 1e100), radius))
         # Nothing foretells how long the exponential steps may be under a product.
         names = (
             ["explicit", "implicit" if any(system.products for system in self.systems) else "rk4"]

@@ -1,12 +1,13 @@
 """What a step of each flow costs on a reduced equation, and how long stability lets it be. Local."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial, reduce
 from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import norm
+from perk_dist.arrays import Array, norm
 from perk_dist.cores.products import outer
 from perk_dist.flows.steps.explicit import STABLE_RADIUS, STAGES
 from perk_dist.flows.steps.implicit import USUAL_EVALUATIONS
@@ -37,15 +38,13 @@ class Cost(NamedTuple):
         return Cost(self.work + other.work, min(self.stable_step, other.stable_step), self.setup + other.setup)
 
 
-class SpectralRadius:
-    """The spectral radius of the linear part with the products. A norm would be far larger for a wave."""
+class _PowerMethod:
+    """Finds the spectral radius of a linear map on cores that changes slowly. A norm would be far larger for a wave."""
 
     def __init__(self) -> None:
         self._V = np.zeros(0)
 
-    def __call__(self, equation: ReducedEquation, t: float) -> float:
-        if not equation.products and all(isinstance(mode.operator, np.ndarray) for mode in equation.modes):
-            return float(abs(outer(np.add, [mode.values for mode in equation.modes])).max(initial=0))
+    def __call__(self, linear_map: Callable[[Array], Array], equation: ReducedEquation) -> float:
         V = self._V
         count = LATER_ITERATIONS
         if V.shape != equation.shape or not V.any():
@@ -53,19 +52,45 @@ class SpectralRadius:
             count = FIRST_ITERATIONS
         growths = [norm(V)]
         for _ in range(count):
-            V = equation.linear_map(t, V / (growths[-1] or 1.0))
+            V = linear_map(V / (growths[-1] or 1.0))
             growths.append(norm(V))
         self._V = V
         # A wave passes its norm to and fro between value and rate, so only two iterations together show the frequency.
         return math.sqrt(growths[-1]) * math.sqrt(growths[-2])
 
 
-def flow_costs(
-    equation: ReducedEquation, t: float, h: float, rate: float, evaluations: float = USUAL_EVALUATIONS
-) -> dict[str, Cost]:
-    """Returns those of each flow for steps near h, under this fastest `rate`. `evaluations` are of an implicit step.
+class Rates:
+    """Follows the fastest rates of a reduced equation, which bound the steps."""
 
-    In an equation of second order, the rates are the squares of frequencies.
+    def __init__(self) -> None:
+        self._linear = _PowerMethod()
+        self._products = _PowerMethod()
+
+    def of_linear_terms(self, equation: ReducedEquation, t: float) -> float:
+        """Returns the spectral radius of the linear part with the products."""
+        if not equation.products and all(isinstance(mode.operator, np.ndarray) for mode in equation.modes):
+            return float(abs(outer(np.add, [mode.values for mode in equation.modes])).max(initial=0))
+        return self._linear(partial(equation.linear_map, t), equation)
+
+    def of_products(self, equation: ReducedEquation, t: float) -> float:
+        """Returns that of the products alone. It is far below their norms where their mean has been moved into L."""
+        products = equation.products
+        if not any(term.cancels for term in products):
+            return sum(term.stiffness(t, np.zeros(0)) for term in products)
+        return self._products(lambda V: reduce(np.add, (term(t, V) for term in products)), equation)
+
+
+def flow_costs(
+    equation: ReducedEquation,
+    h: float,
+    rate: float,
+    product_rate: float = 0.0,
+    evaluations: float = USUAL_EVALUATIONS,
+) -> dict[str, Cost]:
+    """Returns those of each flow for steps near h, where an implicit one makes so many `evaluations`.
+
+    `rate` is the fastest of the equation, and `product_rate` that of its products alone. In an equation of second order
+    they are the squares of frequencies.
     """
     order = len(equation.names)
     S = np.broadcast_to(np.zeros((), equation.dtype), equation.shape)
@@ -85,8 +110,7 @@ def flow_costs(
     closed_loop = equation.quadratic or any(len(term.acting) == 1 and not term.cancels for term in equation.products)
     # An exponential method is explicit in the products. Beyond their limit its errors are rough, and so are the bases
     # that grow from them.
-    product_rate = sum(term.stiffness(t, S) for term in equation.products) ** (1 / order)
-    rk4_step = RK4_RADIUS / product_rate if product_rate else math.inf
+    rk4_step = RK4_RADIUS / product_rate ** (1 / order) if product_rate else math.inf
     return {
         "explicit": explicit,
         "rk4": Cost(6 * g + 7 * (phi + work.passes(S, 25)), rk4_step, eigenvectors),

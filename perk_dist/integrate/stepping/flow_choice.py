@@ -11,7 +11,7 @@ from functools import reduce
 from typing import NamedTuple
 
 from perk_dist.arrays import Array
-from perk_dist.flows.steps.costs import Cost, SpectralRadius, flow_costs
+from perk_dist.flows.steps.costs import Cost, Rates, flow_costs
 from perk_dist.flows.steps.flow import Dynamics
 from perk_dist.flows.steps.implicit import USUAL_EVALUATIONS
 from perk_dist.integrate.settings import MOST_STEPS, Settings
@@ -50,10 +50,10 @@ class Choice(NamedTuple):
 class FlowChoice:
     def __init__(self) -> None:
         self.evaluations: float = USUAL_EVALUATIONS  # of the latest implicit step
-        self._radii = defaultdict[Sequence[str], SpectralRadius](SpectralRadius)
+        self._radii = defaultdict[Sequence[str], Rates](Rates)
         self._parts: Sequence[ReducedEquation] = ()  # for which the rates were found
         self._age = 0  # so many steps ago
-        self._rates: list[float] = []
+        self._rates: list[tuple[float, float]] = []  # of each part, and of its products
         self._lost: dict[str, tuple[float, float]] = {}  # the step at which a rival has lost, and the work it waits for
         self._latest = deque[tuple[float, float]](maxlen=3)  # the times and wanted steps of the latest tries
         self._spent = 0.0
@@ -106,12 +106,13 @@ class FlowChoice:
             coupling = equation.coupling_rate(t, S)
             self._parts = equation.parts
             self._age = 0
-            self._rates = [
-                self._radii[part.names](part, t) + max(part.nonlinear_rate(t, cores), coupling ** len(part.names))
-                for part in equation.parts
-            ]
+            self._rates = []
+            for part in equation.parts:
+                rates = self._radii[part.names]
+                nonlinear = max(part.nonlinear_rate(t, cores), coupling ** len(part.names))
+                self._rates.append((rates.of_linear_terms(part, t) + nonlinear, rates.of_products(part, t)))
         self._age += 1
-        each = [flow_costs(part, t, h, rate, self.evaluations) for part, rate in zip(self._parts, self._rates)]
+        each = [flow_costs(part, h, *rates, self.evaluations) for part, rates in zip(self._parts, self._rates)]
         return {name: reduce(Cost.beside, (own[name] for own in each)) for name in each[0]}
 
     def _lose(self, flow: str, step: float, cost: Cost) -> None:
