@@ -2,6 +2,7 @@
 """Prints the tables of docs/performance.md, and draws its two plots. Run it without mpirun, on an idle machine."""
 
 import argparse
+import subprocess
 import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -15,6 +16,7 @@ ON_ONE_CORE = {
     "reduction": reductions.reduction,
     "modes": growth.with_modes,
     "grid": growth.with_grid,
+    "finer": growth.on_finer_grids,
     "steady": beside.steady_states,
     "lindblad": beside.lindblad,
     "small": beside.small_problems,
@@ -31,6 +33,7 @@ def main():
     parser.add_argument("--data", type=Path, metavar="FOLDER", help="the public models; the page lists its folders")
     parser.add_argument("--peers", metavar="PYTHON", help="an interpreter that has pyMOR, QuTiP and fpcross")
     parser.add_argument("--release", type=Path, metavar="FOLDER", help="a checkout of another release, to race")
+    parser.add_argument("--also", nargs="+", default=(), metavar="SCRIPT", help="races of your own, to run at the end")
     parser.add_argument("--figures", type=Path, default=Path(), metavar="FOLDER", help="where the plots go")
     parser.add_argument("--jobs", type=int, default=1, help="tables that are measured at a time (default: 1)")
     parser.add_argument(
@@ -48,6 +51,9 @@ def main():
     with ThreadPoolExecutor(arguments.jobs) as pool:
         list(pool.map(measure, ON_ONE_CORE))
     list(map(measure, ALONE))
+    for script in arguments.also:
+        print(f"\n### {Path(script).name}\n", flush=True)
+        subprocess.run([sys.executable, script], stdin=subprocess.DEVNULL, check=False)
 
 
 if __name__ == "__main__":

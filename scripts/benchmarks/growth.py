@@ -63,3 +63,19 @@ def with_modes(bench):
     rows = [(modes, figure(run["seconds"]), f"{run['memory'] / 1e6:.0f}", run["bond"]) for modes, run in heat.items()]
     first = table("A Fokker-Planck equation", ("Modes", "Ours", "fpcross", "Ratio"), races)
     return first + "\n" + table("Heat in many modes", ("Modes", "Seconds", "MB", "Largest bond"), rows)
+
+
+def on_finer_grids(bench):
+    """The work on the core should be the same on both grids."""
+    names = "swirl conductivity mixed_derivative allen_cahn burgers porous_medium fisher rotation drift oscillators"
+    cases = {name: {"name": name} for name in (*names.split(), "condensate")}
+    cases |= {f"{name} to t = {end}": {"name": name, "end": end} for name, end in (("swirl", 20), ("oscillators", 40))}
+
+    def row(title):
+        runs = [bench.launch("smooth.solved", n=n, **cases[title]) for n in (2**11, 2**18)]
+        counts = (", ".join(str(run[count]) for run in runs) for count in ("steps", "columns", "rank"))
+        return title, *counts, ", ".join(map(cell, runs))
+
+    return table(
+        "Smooth PDEs on 2^11 and 2^18 points", ("Problem", "Steps", "Columns", "Rank", "Seconds"), map(row, cases)
+    )

@@ -8,9 +8,9 @@ KINDS = ("collectives", "messages", "exchanges")
 def speed_up(bench):
     cases = {
         "Heat, 2^20 x 2^20": ("solves.built_in", {"name": "heat", "n": 2**20 - 1}),
-        "Rotation, 2^17 x 2^17": ("solves.built_in", {"name": "rotation", "n": 2**17}),
-        "Burgers, 2^17 x 2^17": ("solves.built_in", {"name": "burgers", "n": 2**17}),
-        "Allen-Cahn, 2^17 x 2^17": ("solves.built_in", {"name": "allen-cahn", "n": 2**17}),
+        "Swirl, 2^17 x 2^17": ("smooth.solved", {"name": "swirl", "n": 2**17}),
+        "Burgers, 2^17 x 2^17": ("smooth.solved", {"name": "burgers", "n": 2**17}),
+        "Allen-Cahn, 2^17 x 2^17": ("smooth.solved", {"name": "allen_cahn", "n": 2**17}),
         "Heat in 10 modes of 2^20": ("tensors.heat", {"n": 2**20, "modes": 10, "swings": 0}),
         "Riccati on a mesh of 47^3": ("solves.spots", {"side": 47}),
     }
