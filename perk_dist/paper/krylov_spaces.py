@@ -33,24 +33,29 @@ class ClassicBasis(Basis):
         self.poles = poles
         pencil.resolvents.capacity = max(pencil.resolvents.capacity, order)
         self._sensitivity = np.zeros((0, 0))  # takes coordinates to the noise that subtracting them leaves, over eps
+        self._weights = np.zeros(0)  # of the columns of the first block
         self._allowed = self._dropped = 0.0  # the most of a block that may be given up as noise, and that was
         self._last = 0  # the first column of the latest block
 
-    def rebuild(self, operands: list[Array], h: float, ahead: float, rtol: float) -> Array:
-        """From the operands' columns, which span Q C for the C returned. `ahead` is the time to the next output.
+    def start_from(self, operands: list[Array]) -> Array:
+        """Restricts Q to the Q C that spans the columns of the operands, and returns C."""
+        C, self._weights = self.team.decide(_span, operands, self.size)
+        self.restrict(C)
+        return C
+
+    def build(self, h: float, ahead: float, rtol: float) -> None:
+        """Extends that first block to the space for a step h, which ends `ahead` of the next output.
 
         A space that is so accurate that the noise would show is built again with it. Its result then depends on
         rounding by no more than its small error.
         """
-        C, weights = self.team.decide(_span, operands, self.size)
-        self.restrict(C)
+        weights = self._weights
         self._extend(weights, h, ahead, math.inf)
         if self._dropped > NOISE_SHARE * rtol:
             error = self.team.decide(_last_block_weight, self.galerkin(), weights, self._last, h)
             if self._dropped > (allowed := NOISE_SHARE * max(error, rtol)):
                 self.restrict(np.eye(self.size, len(weights)))
                 self._extend(weights, h, ahead, allowed)
-        return C
 
     def _extend(self, weights: Array, h: float, ahead: float, allowed: float) -> None:
         start = self.Q * weights

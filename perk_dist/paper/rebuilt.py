@@ -196,12 +196,13 @@ class RebuiltStages:
 
     def holding(self, operands: list[Array]) -> list[Array]:
         bases = self.bases
-        h = self.h
         operands = [bases.fit(S) for S in operands]
-        C = bases.left.rebuild(operands, h, self.ahead, self.rtol)
-        D = C if bases.symmetric else bases.right.rebuild([adjoint(S) for S in operands], h, self.ahead, self.rtol)
+        C = bases.left.start_from(operands)
+        D = C if bases.symmetric else bases.right.start_from([adjoint(S) for S in operands])
         operands = [adjoint(C) @ S @ D for S in operands]
-        self.start = operands[0]
+        self.start = operands[0]  # before anything can fail, as a shorter step would go on from it
+        for basis in bases.distinct:
+            basis.build(self.h, self.ahead, self.rtol)
         return operands
 
     def combine(self, row: Row, operands: Sequence[Array]) -> Array:

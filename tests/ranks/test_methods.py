@@ -6,7 +6,7 @@ from mpi4py import MPI
 from oracles import data, error, grid, heat_source, laplacian, linear_solution, order
 from surveys.manufactured import KINDS, manufactured, measured_order
 
-from perk_dist import Equation, LowRank, Polynomial, Source, lyapunov, solve
+from perk_dist import Equation, LowRank, PerkError, Polynomial, Source, lyapunov, solve
 
 pytestmark = pytest.mark.mpi
 TWO_STAGE = [("euler", 1.0, 1), ("runge", 1.0, 2), ("runge", 0.5, 2), ("runge-phi1", 1.0, 2), ("runge-phi1", 0.5, 2)]
@@ -177,3 +177,11 @@ def test_rounding_errors_do_not_become_krylov_directions(krylov, size):
         for comm, factor in ((None, 1.0), (MPI.COMM_SELF, 1 + 4e-16))
     )
     assert error(first, second) < 1e-7
+
+
+def test_a_failure_in_the_second_space_of_a_stage_is_reported_as_it_is():
+    calls = iter([1.0] * 6)
+    A, B, f, g = rectangular()
+    options = {"step": 0.1, "krylov": "rational", "poles": {"left": [10.0], "right": lambda h: [next(calls) / h]}}
+    with pytest.raises(PerkError, match="the function of the poles failed"):
+        solve(Equation(A, B, [Source(f, g), Polynomial([0, 0, -1])]), (0, 1), **options)
