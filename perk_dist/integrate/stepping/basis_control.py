@@ -60,6 +60,17 @@ class Assessment(NamedTuple):
     step: float = math.inf  # within which the new columns of an enrichment have to act
 
 
+class Outlook(NamedTuple):
+    """How a residual at the end of a step acts on the solution. The three rates are those of a `Sample`."""
+
+    size: float  # the norm against which its error counts
+    rate: float
+    forgetting: float
+    decay: float
+    atol: float  # the residual that would just meet the tolerance
+    kept: float  # the part of the norm that the step has left, or 1
+
+
 class BasisControl:
     """Errors add up over the run, so each step's residual must be one that could act for the whole of it."""
 
@@ -226,43 +237,49 @@ class BasisControl:
             return Assessment()
         space = self.space
         modes = self.linearised(trial)
-        t, h, ahead, *_ = trial
-        Y = trial.start[self.name]
-        Z = trial.step.end[self.name]
-        forgetting = 1 / self.horizon(t + h)
-        start = norm(Y)
-        end = norm(Z)
-        damping = -abscissa(modes)
-        growth = (end - start) / (max(end, start) * h or 1.0)
-        # A solution that a source is building up will be larger by the time that the error has built up too.
-        coming = max(growth + min(damping, 0.0), 0.0) * min(1 / max(HORIZONS * forgetting, damping), ahead / 2)
-        size, damping = self.team.share(((end or start) * (1 + coming), max(damping, 0.0)))
-        if terms and (doubt := self._doubted_terms(trial, self.tolerance * size * (forgetting + damping))):
+        t, h, *_ = trial
+        size, rate, forgetting, decay, atol, kept = self._outlook(trial)
+        if terms and (doubt := self._doubted_terms(trial, atol)):
             return doubt
-        # A flux that the projection annuls leaves a solution at rest, and is all error.
-        size = size or self.team.share(
-            h * sum(norm(image.core) for image in self._images([(1.0, t + h, trial.step.end)]))
-        )
+        if not size:  # A flux that the projection annuls leaves a solution at rest, and is all error.
+            fluxes = self._images([(1.0, t + h, trial.step.end)])
+            size = self.team.share(h * sum(norm(image.core) for image in fluxes))
         if not size:
             return Assessment()
-        rate = HORIZONS * forgetting + max(growth, 0.0)
-        decay = max(-growth, 0.0)
+        Y = trial.start[self.name]
+        Z = trial.step.end[self.name]
         outputs = [(0.0, size)]
         samples = [Sample(Z, rate, forgetting, outputs, self._images([(1.0, t + h, trial.kept)]), decay)]
         if trial.step.quadrature:
-            # Slow modes feel the residual's mean over the stages, and only fast ones its last value.
+            # Slow eigenvectors feel the residual's mean over the stages, and only fast ones its last value.
             mean = np.asarray(sum(weight * stage[self.name] for weight, _, stage in trial.step.quadrature))
             samples = [Sample(mean, rate, forgetting, outputs, self._images(trial.step.quadrature), decay), samples[0]]
             samples[1] = samples[1]._replace(rate=rate + 1 / (h or 1.0), forgetting=forgetting + 1 / (GAMMA * h or 1.0))
         elif not any(basis.pencil.means for basis in self.bases.distinct):
             # An exponential step passes over transients, unless A holds the mean of products.
             samples.append(Sample(Y - Z, 1 / (h or 1.0), forgetting, outputs, (), decay, mean_over=h))
-        if (error := space.bound(samples, modes)) > self.tolerance:
-            estimated = space.estimate(samples, modes, self.tolerance)
-            if estimated.error > self.tolerance:
-                return Assessment(estimated=estimated, step=h or math.inf)
-            error = max(estimated.error, estimated.rounding * min(1.0, end / (start or end)))
-        return Assessment(error)
+        if (error := space.bound(samples, modes)) <= self.tolerance:
+            return Assessment(error)
+        return self._judged(space.estimate(samples, modes, self.tolerance), h, kept)
+
+    def _outlook(self, trial: Trial) -> Outlook:
+        start = norm(trial.start[self.name])
+        end = norm(trial.step.end[self.name])
+        forgetting = 1 / self.horizon(trial.t + trial.h)
+        damping = -abscissa(self.linearised(trial))
+        growth = (end - start) / (max(end, start) * trial.h or 1.0)
+        # A solution that a source is building up will be larger by the time that the error has built up too.
+        coming = max(growth + min(damping, 0.0), 0.0) * min(1 / max(HORIZONS * forgetting, damping), trial.ahead / 2)
+        size, damping = self.team.share(((end or start) * (1 + coming), max(damping, 0.0)))
+        rate = HORIZONS * forgetting + max(growth, 0.0)
+        atol = self.tolerance * size * (forgetting + damping)
+        return Outlook(size, rate, forgetting, max(-growth, 0.0), atol, min(1.0, end / (start or end or 1.0)))
+
+    def _judged(self, estimated: ErrorEstimate, h: float, kept: float) -> Assessment:
+        """Returns what this estimate calls for, after a step h that has `kept` this part of the norm. Local."""
+        if estimated.error > self.tolerance:
+            return Assessment(estimated=estimated, step=h or math.inf)
+        return Assessment(max(estimated.error, estimated.rounding * kept))
 
     def _doubted_terms(self, trial: Trial, atol: float) -> Assessment | None:
         """If the bases miss more of a term than atol, or it is time for a closer look."""

@@ -4,7 +4,7 @@ import math
 from collections.abc import Sequence
 from contextlib import suppress
 
-from perk_dist.arrays import TINY, Array, norm
+from perk_dist.arrays import TINY, Array
 from perk_dist.cores.train import Core, Train
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.steps.costs import Cost
@@ -14,10 +14,9 @@ from perk_dist.integrate.settings import Settings
 from perk_dist.integrate.stepping.basis_control import Assessment, BasisControl, Trial
 from perk_dist.integrate.stepping.flow_choice import Attempt, Choice
 from perk_dist.modes.facing import Sample
-from perk_dist.reduced.galerkin import abscissa
 from perk_dist.reduced.terms import Cores
 from perk_dist.spaces.fields import Fields
-from perk_dist.spaces.kept import HORIZONS, OVERSHOOT
+from perk_dist.spaces.kept import OVERSHOOT
 from perk_dist.spaces.trains import MissedFibres, TrainSpace
 
 # The name of its flow.
@@ -112,22 +111,13 @@ class TrainControl(BasisControl):
         Z: Core = trial.step.end[self.name]
         if self.bases.whole or not Z.size:
             return Assessment()
-        start = norm(trial.start[self.name])
-        end = norm(Z)
-        forgetting = 1 / self.horizon(t)
-        damping = max(-abscissa(self.linearised(trial)), 0.0)
-        growth = (end - start) / (max(end, start) * trial.h or 1.0)
-        size = (end or start) * (1 + max(growth, 0.0) * min(1 / max(HORIZONS * forgetting, damping), trial.ahead / 2))
-        rate = HORIZONS * forgetting + max(growth, 0.0)
-        samples = [Sample(Z, rate, forgetting, [(0.0, size)], (), max(-growth, 0.0))] if size else []
-        atol = self.tolerance * size * (forgetting + damping) / len(self.bases) ** 0.5
+        size, rate, forgetting, decay, atol, kept = self._outlook(trial)
+        atol /= len(self.bases) ** 0.5
         self._missed = space.missed_fibres(t, Z, atol) if terms else ()
         if self._missed:
             return Assessment(projection_errors=[], atol=atol)
-        estimated = space.estimate_at(t, samples)
-        if estimated.error > self.tolerance:
-            return Assessment(estimated=estimated, step=trial.h or math.inf)
-        return Assessment(max(estimated.error, estimated.rounding * min(1.0, end / (start or end or 1.0))))
+        samples = [Sample(Z, rate, forgetting, [(0.0, size)], (), decay)] if size else []
+        return self._judged(space.estimate_at(t, samples), trial.h, kept)
 
     def conclude(self, trial: Trial, assessment: Assessment) -> float | None:
         if assessment.projection_errors is not None:
