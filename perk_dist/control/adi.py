@@ -1,12 +1,12 @@
 """Factors of both Gramians of a stable plant, by the low-rank ADI iteration on the two at once. All collective.
 
-A step at the pole p adds (p E - A)^-1 B' to the factor R, and multiplies each mode lambda of the remaining input B' by
-(lambda + conj(p)) / (lambda - p) (Penzl, 2000; Benner, Kuerschner and Saak, 2013). The same factorisation serves the
-factor L and the remaining output C'. No Gramian is formed, so Hankel values keep their digits far below the root of the
-rounding error, and nothing is made orthogonal, so the units of the states do not matter.
+A step at the pole p adds (p E - A)^-1 B' to the factor R, and multiplies the part of the remaining input B' that has
+the eigenvalue lambda by (lambda + conj(p)) / (lambda - p) (Penzl, 2000; Benner, Kuerschner and Saak, 2013). The same
+factorisation serves the factor L and the remaining output C'. No Gramian is formed, so Hankel values keep their digits
+far below the root of the rounding error, and nothing is made orthogonal, so the units of the states do not matter.
 
-The factors so far give a balanced model. Its modes, with what B' and C' leave in them, say how much the Hankel values
-still lack and which poles would remove that. The iteration ends once the values that are asked for have settled.
+The factors so far give a balanced model. Its eigenvectors, with what B' and C' leave in them, say how much the Hankel
+values still lack and which poles would remove that. The iteration ends once the values that are asked for have settled.
 """
 
 import math
@@ -22,28 +22,28 @@ from perk_dist.control.plant import Plant, refined_solve
 from perk_dist.linalg.blocks.tall import beside, combine, inner
 from perk_dist.linalg.solvers.resolvents import FACTORISATION_COLUMNS, KEPT_FACTORISATIONS, Resolvents
 
-# The first pole is this part of the fastest rate: as near to rest as rounding allows, where slow modes show.
+# The first pole is this part of the fastest rate: as near to rest as rounding allows, where slow eigenvectors show.
 FIRST_POLE = 1e-13
-# The next ones lie this far apart, up to the fastest rate, so that no mode is too far from all of them to be seen.
+# The next ones lie this far apart, up to the fastest rate, so that each eigenvalue is near enough to one to be seen.
 SWEEP_RATIO = 1e3
 # A round takes steps until it expects to have divided what is lacking by this, but no more than so many new poles.
 GAIN_BETWEEN_TESTS = 30.0
 NEW_POLES = 4
 ROUND_STEPS = 24
-# New poles are chosen among the mirror images of so many of the heaviest modes.
+# New poles are chosen among the mirror images of so many of the heaviest eigenvalues.
 CANDIDATE_MODES = 10
 # Beside so many columns, the products with a new one cost as much as its solve.
 COSTLY_COLUMNS = 25
-# States below this part of the accuracy that is needed are left out of the model, as their modes would be noise.
+# States below this part of the accuracy that is needed are left out of the model, as their eigenvectors would be noise.
 GUIDING_PART = 1e-5
 # What the model says is lacking counts for no more than so many rounds have gained, if its poles gain nothing.
 TRUSTED_ROUNDS = 3
-# A mode has been found once it stays within this part of its modulus from one round to the next.
+# An eigenvalue has been found once it stays within this part of its modulus from one round to the next.
 SETTLED_MODE = 1e-7
 
 
-class _Modes(NamedTuple):
-    """Those of the balanced model, and for each the Hankel value that the remaining input and output give it."""
+class _Spectrum(NamedTuple):
+    """The eigenvalues of the balanced model, and for each the Hankel value that the remaining B' and C' give it."""
 
     rates: Array
     weights: Array
@@ -121,30 +121,32 @@ class _Iteration:
             above = np.concatenate([self.products, np.array(np.vsplit(rows, 2))], axis=1)
             self.products = np.concatenate([above, np.array(np.hsplit(columns, 2))], axis=2)
 
-    def modes(self, hankel: Hankel, least: float) -> _Modes:
+    def spectrum(self, hankel: Hankel, least: float) -> _Spectrum:
         """Returns those of the model whose Hankel values are above `least`."""
         team = self.team
         inputs = np.vstack([inner(team, block, self.right.remaining) for block in self.left.blocks])
         outputs = np.hstack([inner(team, self.left.remaining, block) for block in self.right.blocks])
 
-        def decomposed() -> _Modes:
+        def decomposed() -> _Spectrum:
             V, W = hankel.balancing(np.count_nonzero(hankel.values > least))
             rates, Z = np.linalg.eig(adjoint(W) @ self.products[1] @ V)
             reached = np.linalg.norm(np.linalg.lstsq(Z, adjoint(W) @ inputs, rcond=None)[0], axis=1)
             seen = np.linalg.norm(outputs @ V @ Z, axis=0)
-            return _Modes(rates + 0j, reached * seen / (2 * abs(rates.real) + EPS * abs(rates) + np.finfo(float).tiny))
+            return _Spectrum(
+                rates + 0j, reached * seen / (2 * abs(rates.real) + EPS * abs(rates) + np.finfo(float).tiny)
+            )
 
         return team.decide(decomposed)
 
 
 def by_adi(plant: Plant, aim: Aim, most_columns: int) -> Balanced | None:
-    """Returns None if the plant has a mode that does not decay, or if a factor would need more columns."""
+    """Returns None if the plant has an eigenvector that does not decay, or if a factor would need more columns."""
     team = plant.team
     iteration = _Iteration(plant)
     fastest = plant.scaled.fastest_rate
     poles = [complex(FIRST_POLE * fastest)]
     history = list[Array]()
-    modes = _Modes(np.zeros(0), np.zeros(0))
+    spectrum = _Spectrum(np.zeros(0), np.zeros(0))
     needed = 0.0
     while max(iteration.products.shape) <= most_columns:
         team.check_deadline()
@@ -154,45 +156,49 @@ def by_adi(plant: Plant, aim: Aim, most_columns: int) -> Balanced | None:
         with team.phase("reduced"):
             hankel = team.decide(Hankel.of, iteration.products[0])
             values = hankel.values
-            before = modes
-            modes = iteration.modes(hankel, max(GUIDING_PART * needed, HANKEL_ROUNDING / 10 * values.max(initial=0)))
-            if _is_restless(modes, before, FIRST_POLE * fastest):
+            before = spectrum
+            spectrum = iteration.spectrum(
+                hankel, max(GUIDING_PART * needed, HANKEL_ROUNDING / 10 * values.max(initial=0))
+            )
+            if _is_restless(spectrum, before, FIRST_POLE * fastest):
                 return None
             history.append(values)
             if len(history) == 1:
-                slowest = max(abs(modes.rates).min(initial=fastest / SWEEP_RATIO), FIRST_POLE * fastest)
+                slowest = max(abs(spectrum.rates).min(initial=fastest / SWEEP_RATIO), FIRST_POLE * fastest)
                 count = 1 + math.ceil(math.log(max(fastest / slowest, 1.0), SWEEP_RATIO))
                 poles = (np.geomspace(slowest, fastest, count) + 0j).tolist()
                 continue
-            cut, settled, needed = team.decide(_judged, history, modes, aim)
+            cut, settled, needed = team.decide(_judged, history, spectrum, aim)
             team.log(f"reduction: {len(iteration.poles)} poles resolve {cut.resolved} of {len(values)} Hankel values")
             if settled:
                 V, W = hankel.balancing(cut.order)
                 V, W = plant.scaled.in_users_units(iteration.right.times(V), iteration.left.times(W))
                 return Balanced(values, cut, V, W, iteration.responses)
             step_cost = (plant.B.shape[1] + plant.C.shape[1]) * (1 + max(iteration.products.shape) / COSTLY_COLUMNS)
-            poles = team.decide(_next_poles, modes, iteration.poles[-KEPT_FACTORISATIONS // 2 :], plant.real, step_cost)
+            poles = team.decide(
+                _next_poles, spectrum, iteration.poles[-KEPT_FACTORISATIONS // 2 :], plant.real, step_cost
+            )
     return None
 
 
-def _is_restless(modes: _Modes, before: _Modes, resolution: float) -> bool:
-    """Returns whether a mode that does not decay has been found. Small models have spurious ones, but those move."""
-    restless = modes.rates[modes.rates.real > -HANKEL_ROUNDING * abs(modes.rates) - resolution / 10]
+def _is_restless(spectrum: _Spectrum, before: _Spectrum, resolution: float) -> bool:
+    """Returns whether an eigenvalue without decay has been found. Small models have spurious ones, but those move."""
+    restless = spectrum.rates[spectrum.rates.real > -HANKEL_ROUNDING * abs(spectrum.rates) - resolution / 10]
     distances = abs(restless[:, None] - before.rates)
     return bool((distances <= SETTLED_MODE * abs(restless[:, None]) + resolution / 10).any())
 
 
-def _judged(history: Sequence[Array], modes: _Modes, aim: Aim) -> tuple[Cut, bool, float]:
+def _judged(history: Sequence[Array], spectrum: _Spectrum, aim: Aim) -> tuple[Cut, bool, float]:
     """Returns the cut for the latest Hankel values, whether that can get no better, and the least value that matters.
 
-    The error of a value is its change in the latest round, and what all modes still lack. Local.
+    The error of a value is its change in the latest round, and what all eigenvectors still lack. Local.
     """
     values = history[-1]
 
     def change(earlier: Array) -> Array:
         return abs(values - pad(earlier[: len(values)], len(values)))
 
-    lacking = modes.weights.sum()
+    lacking = spectrum.weights.sum()
     if len(history) > TRUSTED_ROUNDS + 1:
         lacking = min(lacking, change(history[-1 - TRUSTED_ROUNDS]).sum())
     errors = change(history[-2]) + lacking
@@ -202,13 +208,13 @@ def _judged(history: Sequence[Array], modes: _Modes, aim: Aim) -> tuple[Cut, boo
     return cut, len(history) > 2 and (exhausted or (cut.sharp and not cut.doubt)), needed
 
 
-def _next_poles(modes: _Modes, kept: Sequence[complex], real: bool, step_cost: float) -> list[complex]:
+def _next_poles(spectrum: _Spectrum, kept: Sequence[complex], real: bool, step_cost: float) -> list[complex]:
     """Returns the poles of a round. Each removes the most of what is lacking for its cost. Local.
 
     The poles that are `kept` cost no factorisation. `step_cost` counts in solves for one column.
     """
-    rates = -abs(modes.rates.real) + 1j * modes.rates.imag
-    weights = modes.weights / (modes.weights.sum() or 1.0)
+    rates = -abs(spectrum.rates.real) + 1j * spectrum.rates.imag
+    weights = spectrum.weights / (spectrum.weights.sum() or 1.0)
     chosen = list[complex]()
     new = list[complex]()
     while weights.sum() > 1 / GAIN_BETWEEN_TESTS and len(chosen) < ROUND_STEPS and len(new) < NEW_POLES:

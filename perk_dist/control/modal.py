@@ -2,7 +2,7 @@
 
 In those a Gramian is a Cauchy matrix, -(b_i b_j^H) / (lambda_i + conj(lambda_j)). Its pivoted Cholesky factor is the
 ADI iteration with the eigenvalues as poles, and each of its entries keeps its digits. For a lightly damped plant this
-is far cheaper than a factorisation for each mode.
+is far cheaper than a factorisation for each eigenvector.
 """
 
 from contextlib import suppress
@@ -16,14 +16,14 @@ from perk_dist.control.plant import Plant
 from perk_dist.cores.products import dense
 from perk_dist.linalg.solvers.groups import whole_rows
 
-# The Hankel values of single modes cancel where their eigenvectors are nearly dependent. So much of their sum is noise.
+# The Hankel values of single eigenvectors cancel where those are nearly dependent. So much of their sum is noise.
 MODAL_ROUNDING = 30 * EPS
 # The model is tested at rest, and at so many frequencies among the moduli of the eigenvalues.
 TESTED_FREQUENCIES = 4
 
 
-def by_modes(plant: Plant, aim: Aim) -> Balanced | None:
-    """Returns None unless all modes decay. The plant must have entries and a definite mass matrix. Collective."""
+def by_eigenvectors(plant: Plant, aim: Aim) -> Balanced | None:
+    """Returns None unless the plant is stable. The plant must have entries and a definite mass matrix. Collective."""
     team = plant.team
     scaled = plant.scaled
     shifts = scaled.resolvents.shifts
@@ -37,7 +37,7 @@ def by_modes(plant: Plant, aim: Aim) -> Balanced | None:
 
 
 def _balanced(A: Array, E: Array | None, B: Array, C: Array, aim: Aim) -> Balanced | None:
-    """Like `by_modes` for whole arrays, of which C is the adjoint of the output matrix. Local."""
+    """Like `by_eigenvectors` for whole arrays, of which C is the adjoint of the output matrix. Local."""
     with suppress(np.linalg.LinAlgError):
         rates, Z = np.linalg.eig(A if E is None else np.linalg.solve(E, A))
         if (rates.real >= -10 * EPS * abs(rates).max()).any():

@@ -15,7 +15,7 @@ from perk_dist.control.adi import by_adi
 from perk_dist.control.balanced import Balanced
 from perk_dist.control.gramians import by_gramians
 from perk_dist.control.hankel import Aim, make_aim
-from perk_dist.control.modal import by_modes
+from perk_dist.control.modal import by_eigenvectors
 from perk_dist.control.model import ReducedModel, projected, transfer_function, with_static_gain
 from perk_dist.control.plant import Plant
 from perk_dist.equations.discrete import cayley
@@ -135,12 +135,12 @@ def _methods(plant: Plant, aim: Aim) -> list[Callable[[], Balanced | None]]:
     if not aim.is_plain:
         return []
     adi = partial(by_adi, plant, aim, MOST_ADI_COLUMNS)
-    modes = partial(by_modes, plant, aim)
+    modal = partial(by_eigenvectors, plant, aim)
     if size > MOST_MODAL_STATES or not (plant.has_entries and plant.definite):
         return [adi]
     if size <= FEW_MODAL_STATES:
-        return [modes, adi]
-    return [partial(by_adi, plant, aim, size // 2), modes, adi]
+        return [modal, adi]
+    return [partial(by_adi, plant, aim, size // 2), modal, adi]
 
 
 def _tested(plant: Plant, aim: Aim, balanced: Balanced) -> tuple[ReducedModel, float]:

@@ -80,7 +80,7 @@ def _with_decaying_sign(system: System, moved: list[Means]) -> tuple[System, lis
 
 
 def _with_idle_nodes_damped(system: System, start: LowRank) -> System:
-    """Finite-element codes leave a Dirichlet node as a mode of its own, with 1 in E and a rate that may be positive.
+    """Finite-element codes leave a Dirichlet node uncoupled, with 1 in E and a rate that may be positive.
 
     If neither the start nor a term touches it, X is zero there whatever the rate. So it may as well decay.
     """

@@ -17,7 +17,7 @@ from perk_dist.parallel.layout import even_rows
 
 # The reduced equations that are solved at once have so many entries in all, which stay in the cache.
 BATCH_ENTRIES = 1 << 17
-# A mode can resonate if it swings so many times as fast as it decays.
+# An eigenvector can resonate if it swings so many times as fast as it decays.
 RESONANT = 10.0
 # The Ritz values of so many points show the rates of a family.
 RATED_POINTS = 32
@@ -105,7 +105,7 @@ class ResidualBound:
 
 
 def _rates(H: Array, coefficients: Array, Y: Array) -> tuple[int, float, float, bool]:
-    """Returns the point that decays most slowly and its rate, the fastest rate on Y, and whether a mode resonates."""
+    """Returns the point that decays most slowly and its rate, the fastest rate on Y, and whether it may resonate."""
     if not Y.size:
         return 0, 0.0, 0.0, False
     chosen = np.linspace(0, len(Y) - 1, RATED_POINTS).astype(int)

@@ -1,7 +1,7 @@
 """Eigenvectors of a pencil: those next to a known value, and those that grow. All collective.
 
-A Krylov space of the data finds a mode late if the data hardly excites it, and never if not at all. Yet such a mode may
-take over the solution, and a stabilising feedback must hold it in any case. A random vector excites every mode.
+A Krylov space of the data finds an eigenvector late if the data hardly excites it, and never if not at all. Yet it may
+take over the solution, and a stabilising feedback must hold it in any case. A random vector excites every one.
 """
 
 from contextlib import ExitStack, suppress
@@ -25,7 +25,7 @@ ITERATIONS = 5
 # A product with A errs by up to this part of the norm of A.
 PRODUCT_ROUNDING = 1e3 * EPS
 MOST_NULL_VECTORS = 32
-# Each pole of the grid damps the stable modes near it by about 4, against the unstable ones.
+# Each pole of the grid damps the stable eigenvectors near it by about 4, against the unstable ones.
 SOLVES_PER_POLE = 4
 MOST_PROBES = 32
 
@@ -69,7 +69,7 @@ def left_null_vectors(pencil: Pencil) -> Array:
     return found
 
 
-def growing_modes(pencil: Pencil, rate: float, unit: float) -> Array:
+def growing_vectors(pencil: Pencil, rate: float, unit: float) -> Array:
     """Ritz vectors whose values have a real part above `rate`. The poles are those of the grid over `unit`."""
     basis = Basis(pencil)
     reach = _abscissa_bound(pencil)

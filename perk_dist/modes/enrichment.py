@@ -24,8 +24,8 @@ GROWTH_SHARE = 0.3
 NEARLY_HEAVIEST = 0.5
 # A round gains about this factor, so what is that much lighter than the heaviest part can wait.
 ROUND_GAIN = 0.01
-# A basis with this error lacks the slow modes, and so may one that gains little. Their pole is the estimate's, so it
-# needs no new factorisation.
+# A basis with this error lacks the slow eigenvectors, and so may one that gains little. Their pole is the estimate's,
+# so it needs no new factorisation.
 UNRESOLVED = 0.1
 # An operator within the root of this factor of the ideal one removes half of the error.
 MULTIPLES_RATIO = 6.0

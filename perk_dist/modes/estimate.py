@@ -90,7 +90,7 @@ def estimate(sketches: Sequence[ModeSketch], modes: LinearPart, mode: int, sampl
             parts += [] if own.galerkin.symmetric else _own_oscillations(own, sample._replace(S=S), error)
         else:
             roundings.append(error)
-            # Rounding at the largest gain may hide modes of small gain whose residual is genuine.
+            # Rounding at the largest gain may hide eigenvectors of small gain whose residual is genuine.
             genuine = np.linalg.norm(parts[0].residual, axis=0) > floor * gains
             parts = [_Part(*(np.asarray(block)[..., genuine] for block in parts[0]))]
             error = norm(parts[0].residual)
@@ -107,7 +107,7 @@ def estimate(sketches: Sequence[ModeSketch], modes: LinearPart, mode: int, sampl
 
 
 def _own_oscillations(own: ModeSketch, sample: Sample, error: float) -> list[_Part]:
-    """The residual swings with this side's modes too. Its Laplace transform tells which poles near those help."""
+    """The residual swings at this side's own rates too. Its Laplace transform tells which poles near those help."""
     swinging = abs(own.galerkin.values.imag) > np.maximum(abs(own.galerkin.values.real), sample.rate)
     if not (sample.rate and swinging.any()):
         return []

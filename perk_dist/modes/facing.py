@@ -86,10 +86,10 @@ class ModeSketch:
         return found[np.argsort(-abs(values[found]))]
 
     def resonant_gain(self, sample: Sample, residual: float, frequency: float) -> float:
-        """A bound on the gain where fast modes are undamped, and this is the norm of the smoothed residual.
+        """A bound on the gain where fast eigenvectors are undamped, and this is the norm of the smoothed residual.
 
-        A mode resonates only with a residual that swings as fast. So the modes of S above any frequency may be given up
-        as error, and then the residual reaches no further than that.
+        An eigenvector resonates only with a residual that swings as fast. So the part of S above any frequency may be
+        given up as error, and then the residual reaches no further than that.
         """
         if not (self._swings.size and residual and sample.rate):
             return math.inf
@@ -138,7 +138,7 @@ class ModeSketch:
         return self._filters[h]
 
     def gains(self, forgetting: float, rates: Array, frequency: float) -> Array:
-        """For the other side's real `rates`, over the modes that oscillate or are slower than `frequency`."""
+        """For the other side's real `rates`, over the eigenvectors that oscillate or are slower than `frequency`."""
         distances, decays, swinging = self._spectrum
         felt = (decays <= frequency) | swinging
         gains = distances[felt][:, None] / (forgetting + np.maximum(0.0, decays[felt][:, None] - rates))
@@ -190,8 +190,8 @@ def loads_of(sketches: Sequence[ModeSketch], mode: int, sample: Sample) -> dict[
 def facing(sketches: Sequence[ModeSketch], modes: LinearPart, mode: int, sample: Sample) -> Facing:
     """Returns the unfolding of a dense core in the Schur vectors of the other modes.
 
-    A product L X R^H acts like r L X along a mode of R with the value r. A tensor has far more columns than rows, so
-    those with nearly the same value are compressed to a few.
+    A product L X R^H acts like r L X along an eigenvector of R with the value r. A tensor has far more columns than
+    rows, so those with nearly the same value are compressed to a few.
     """
     own = sketches[mode]
     rest = others(range(len(modes)), mode)

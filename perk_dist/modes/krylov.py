@@ -11,7 +11,7 @@ from perk_dist.linalg.blocks.tall import beside, combine, empty, tall_norm
 from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.linalg.operators.pencil import Pencil
-from perk_dist.modes.eigenvectors import growing_modes, polished
+from perk_dist.modes.eigenvectors import growing_vectors, polished
 from perk_dist.modes.enrichment import POLES_PER_ROUND, Progress, Solve, enrichment, on_residual
 from perk_dist.modes.estimate import Estimate
 from perk_dist.modes.facing import ModeSketch
@@ -53,16 +53,16 @@ class KrylovMode(Mode):
 
     def tune(self, slowest: float) -> None:
         wanted = max(slowest, CLEAR_OF_ROUNDING * self.pencil.resolution)
-        # The estimate is loose for modes far slower than p. A quarter leaves room for them to slow down further.
+        # The estimate is loose for eigenvectors far slower than p. A quarter leaves room for them to slow down further.
         if self.team.share(0 < 4 * wanted < self.unit):
             self.unit = self.team.share(wanted / 4)
             self._forget_sketch()
 
-    def add_growing_modes(self, rate: float) -> None:
-        if not self.whole and (modes := growing_modes(self.pencil, rate, self.unit)).shape[1]:
-            self.embed(modes, 1e-3)  # enrichment refines a mode once it has a Ritz value
+    def add_growing_vectors(self, rate: float) -> None:
+        if not self.whole and (vectors := growing_vectors(self.pencil, rate, self.unit)).shape[1]:
+            self.embed(vectors, 1e-3)  # enrichment refines an eigenvector once it has a Ritz value
             if rate < 0:  # but not a neutral one that the data does not excite
-                self.embed(polished(self.pencil, 0.0, modes), 0.0)
+                self.embed(polished(self.pencil, 0.0, vectors), 0.0)
 
     def _sketched(self, projected: dict[Hashable, Array], means: list[complex]) -> ModeSketch:
         galerkin = self.galerkin()

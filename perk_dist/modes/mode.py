@@ -71,7 +71,7 @@ class Mode(Basis, ABC):
         """Takes up the main directions of (p E - A)^-1 loads for poles p from slow to fast. In the user's units."""
 
     @abstractmethod
-    def add_growing_modes(self, rate: float) -> None:
+    def add_growing_vectors(self, rate: float) -> None:
         """Takes up the eigenvectors whose values have a real part above `rate`."""
 
     @abstractmethod

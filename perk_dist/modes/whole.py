@@ -37,7 +37,7 @@ class WholeMode(Mode):
     def respond_to(self, loads: Array) -> None:
         pass
 
-    def add_growing_modes(self, rate: float) -> None:
+    def add_growing_vectors(self, rate: float) -> None:
         pass
 
     def tune(self, slowest: float) -> None:

@@ -49,10 +49,10 @@ class Galerkin:
             values, Z = scipy.linalg.eigh(self.H, self.M, check_finite=False)
         if values.size and abs(values[0]) > GRADED * abs(values[-1]):
             with suppress(np.linalg.LinAlgError):
-                values, Z = self._slow_modes_kept(values[-1] + abs(values[-1]) + 1e3 * EPS * abs(values[0]))
+                values, Z = self._slow_values_kept(values[-1] + abs(values[-1]) + 1e3 * EPS * abs(values[0]))
         return values, Z, adjoint(Z) if self.M is None else adjoint(Z) @ self.M
 
-    def _slow_modes_kept(self, shift: float) -> tuple[Array, Array]:
+    def _slow_values_kept(self, shift: float) -> tuple[Array, Array]:
         """eigh errs by eps ||H|| in every value. A Cholesky factor has only the square root of that range."""
         if self.M is None:
             Z, s, _ = np.linalg.svd(np.linalg.cholesky(shift * np.eye(len(self.H)) - self.H))

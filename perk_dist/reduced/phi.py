@@ -40,7 +40,7 @@ def phi_values(z: Array, highest: int = HIGHEST) -> Array:
 
 
 class Exponential(NamedTuple):
-    """P, and P - I for as long as that holds slow modes which P would round away."""
+    """P, and P - I for as long as that holds slow eigenvectors which P would round away."""
 
     P: Array
     change: Array | None
@@ -48,7 +48,7 @@ class Exponential(NamedTuple):
     @classmethod
     def near_identity(cls, change: Array) -> "Exponential":
         P = np.eye(len(change)) + change
-        # Once every mode has decayed, P - I would lose them in turn.
+        # Once every eigenvector has decayed, P - I would lose them in turn.
         return cls(P, None if one_norm(P) < 0.5 else change)
 
     @classmethod

@@ -294,11 +294,11 @@ class KeptSpace(Space):
         for mode in self.bases.distinct:
             mode.tune(max(HORIZONS / self.duration, slowest))
 
-    def add_growing_modes(self, rate: float) -> bool:
+    def add_growing_vectors(self, rate: float) -> bool:
         """Those whose rate has a real part above `rate`. Returns whether the bases lacked any."""
         before = self.bases.shape
         for mode in self.bases.distinct:
-            mode.add_growing_modes(rate)
+            mode.add_growing_vectors(rate)
         return self.bases.shape != before
 
     def projection_rounding(self, S: Array, linearised: LinearPart, memory: float) -> float:

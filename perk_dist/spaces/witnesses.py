@@ -30,15 +30,15 @@ _NO_SOLUTION = "no solution is stabilising, because the Hamiltonian has eigenval
 def cause(obstacle: Obstacle, resolution: float) -> str:
     rate = obstacle.rate
     shown = narrowed(complex(*(part * (abs(part) > resolution) for part in (rate.real, rate.imag))))
-    mode = shown.conjugate() + 0  # of the plant; adding zero takes the sign from a zero
+    value = shown.conjugate() + 0  # of the plant; adding zero takes the sign from a zero
     motion = (
         f"oscillates without damping at the rate {abs(rate.imag):.6g}" if shown else "does not decay, and keeps growing"
     )
     return {
-        "grows": f"the equation is unstable, with a mode that grows at the rate {rate.real:.6g}",
-        "persists": f"the equation is not asymptotically stable: a mode {motion}",
-        "unreached": f"the plant is not stabilisable: no input reaches its mode {mode:.6g}",
-        "unseen": f"{_NO_SOLUTION}: no weight sees the undamped mode {mode:.6g}",
+        "grows": f"the equation is unstable, with an eigenvector that grows at the rate {rate.real:.6g}",
+        "persists": f"the equation is not asymptotically stable: an eigenvector {motion}",
+        "unreached": f"the plant is not stabilisable: no input reaches its eigenvalue {value:.6g}",
+        "unseen": f"{_NO_SOLUTION}: no weight sees the undamped eigenvalue {value:.6g}",
         "indefinite": f"{_NO_SOLUTION}: the weights are too indefinite at the frequency {abs(rate.imag):.6g}",
     }[obstacle.kind]
 
@@ -49,61 +49,61 @@ def is_proved(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
     if obstacle.kind == "indefinite":
         omega = obstacle.rate.imag
         return _made_exact(bases.left, 1j * omega) and team.decide(popov_is_indefinite, space.equation(), omega)
-    pairs = list(zip(bases, obstacle.modes))
+    pairs = list(zip(bases, obstacle.pairs))
     margin = max(obstacle.rate.real, 0.0)
-    if not all(is_eigenpair(basis, mode, CLEAR_SIGN * margin, obstacle.kind == "unseen") for basis, mode in pairs):
+    if not all(is_eigenpair(basis, pair, CLEAR_SIGN * margin, obstacle.kind == "unseen") for basis, pair in pairs):
         return False
     if obstacle.kind == "grows":
-        sides = [(basis.galerkin(), mode.value) for basis, mode in pairs]
+        sides = [(basis.galerkin(), pair.value) for basis, pair in pairs]
         return team.decide(lambda: all(survives_rounding(side, value, margin / 4) for side, value in sides))
-    # A slow mode of a stiff equation may look neutral, and yet decay by more than the errors of its own entries.
-    noise_in_rate = sum(_noise_in_value(basis, mode) for basis, mode in pairs)
+    # A slow eigenvector of a stiff equation may look neutral, and yet decay by more than the errors of its own entries.
+    noise_in_rate = sum(_noise_in_value(basis, pair) for basis, pair in pairs)
     if obstacle.rate.real < -noise_in_rate:
         return False
     return obstacle.kind == "persists" or _is_hidden(space, system, obstacle)
 
 
-def _noise_in_value(basis: Basis, mode: Eigenpair) -> float:
+def _noise_in_value(basis: Basis, pair: Eigenpair) -> float:
     """What rounding in A v may add to the eigenvalue. Random signs keep the terms of that product from cancelling."""
     pencil = basis.pencil
-    v = basis.lift(mode.vector)
+    v = basis.lift(pair.vector)
     terms = tall_norm(basis.team, pencil.A @ pencil.consistent(abs(v) * noise(pencil.layout, 1)))
     return basis.team.share(
         PRODUCT_ROUNDING * terms / tall_norm(basis.team, pencil.mass(v)) + EPS**2 * typical_norm(pencil)
     )
 
 
-def is_eigenpair(basis: Basis, mode: Eigenpair, allowed: float, left: bool = False) -> bool:
+def is_eigenpair(basis: Basis, pair: Eigenpair, allowed: float, left: bool = False) -> bool:
     """Whether A v - value E v is rounding error, or below the rate `allowed`. With `left`, for the adjoint of A."""
     pencil = basis.pencil
     team = basis.team
-    v = basis.lift(mode.vector)
+    v = basis.lift(pair.vector)
     if left and pencil.A.shell and not pencil.symmetric:
         return basis.whole
     mass = pencil.energy @ v if left and pencil.energy else pencil.mass(v)
     image = pencil.tested.adjoint_times(v) if left and not pencil.symmetric else pencil.A @ v
     rounding = PRODUCT_ROUNDING * typical_norm(pencil) * tall_norm(team, v)
-    return team.share(tall_norm(team, image - mode.value * mass) <= rounding + allowed * tall_norm(team, mass))
+    return team.share(tall_norm(team, image - pair.value * mass) <= rounding + allowed * tall_norm(team, mass))
 
 
 def sharpen(space: KeptSpace, obstacle: Obstacle) -> None:
     """Extends the bases by better eigenvectors for a suspect."""
-    for basis, mode in zip(space.bases.distinct, obstacle.modes):
+    for basis, pair in zip(space.bases.distinct, obstacle.pairs):
         with ExitStack() as cleanup:
             pencil = transposed(basis.pencil, cleanup) if obstacle.kind == "unseen" else basis.pencil
             if pencil and not basis.whole:
-                basis.embed(beside(*basis.parts(polished(pencil, mode.value, basis.lift(mode.vector)))), 0.0)
+                basis.embed(beside(*basis.parts(polished(pencil, pair.value, basis.lift(pair.vector)))), 0.0)
 
 
 def _is_hidden(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
-    """Whether each input, or each weight, cancels on the mode. Entry by entry, so that the units do not matter."""
+    """Whether each input, or each weight, cancels on the eigenvector. It goes entry by entry, to suit any units."""
     basis = space.bases.left
     quadratic = system.quadratic
     team = space.team
     pencil = basis.pencil
-    (mode,) = obstacle.modes
+    (pair,) = obstacle.pairs
     assert quadratic
-    v = basis.lift(mode.vector)
+    v = basis.lift(pair.vector)
     v[abs(v) < CANCELLED * column_scales(team, v)] = 0
     if obstacle.kind == "unseen":
         factors = [term.factors.left @ term.core for term in system.sources]
@@ -116,8 +116,8 @@ def _is_hidden(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
     else:
         blocks = [pencil.seen(B) for B in quadratic.B]
     # An eigenvector is blurred by the resolution over the gap to the next value that is not a copy of its own.
-    distances = abs(basis.galerkin().values - mode.value)
-    gap = distances[distances > 1e3 * space.resolution + 1e-6 * abs(mode.value)].min(initial=np.inf)
+    distances = abs(basis.galerkin().values - pair.value)
+    gap = distances[distances > 1e3 * space.resolution + 1e-6 * abs(pair.value)].min(initial=np.inf)
     blur = min(CANCELLED + space.resolution / gap, MOST_BLUR)
     return team.all(all([(abs(inner(team, B, v)) <= blur * inner(team, abs(B), abs(v))).all() for B in blocks]))
 

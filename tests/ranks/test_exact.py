@@ -211,7 +211,7 @@ def test_steady_sylvester_and_neumann_equations():
 @pytest.mark.parametrize(
     ("equation", "cause"),
     [
-        (lyapunov(ROD + 20 * sparse.eye(n), B), "unstable, with a mode that grows at the rate 20.26"),
+        (lyapunov(ROD + 20 * sparse.eye(n), B), "unstable, with an eigenvector that grows at the rate 20.26"),
         (lyapunov(laplacian(n, ends="neumann"), B), "does not decay"),
         (lyapunov(np.array([[0, 1.0], [-4, 0]]), np.ones(2)), "not asymptotically stable"),
         (riccati(ROD + 50 * sparse.eye(n), np.sin(np.pi * x), C), "not stabilisable"),

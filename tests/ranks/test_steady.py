@@ -1,4 +1,4 @@
-"""Steady states with modes that neither grow nor decay, and the proofs that there are none."""
+"""Steady states with eigenvectors that neither grow nor decay, and the proofs that there are none."""
 
 import numpy as np
 import pytest
@@ -121,12 +121,15 @@ BUMP = np.exp(-30 * (grid(400) - 0.3) ** 2)
 @pytest.mark.parametrize(
     ("equation", "cause"),
     [
-        (riccati(np.eye(2), [1, 1], np.eye(2)), "not stabilisable: no input reaches its mode 1$"),
-        (riccati(FREE_MASS, [1, 0], np.eye(2)), "not stabilisable: no input reaches its mode 0$"),
-        (riccati(FREE_MASS, [0, 1], [[0, 1]]), "no weight sees the undamped mode 0$"),
-        (riccati(NEUMANN, BUMP, (BUMP - BUMP.mean())[None]), "no weight sees the undamped mode 0$"),
+        (riccati(np.eye(2), [1, 1], np.eye(2)), "not stabilisable: no input reaches its eigenvalue 1$"),
+        (riccati(FREE_MASS, [1, 0], np.eye(2)), "not stabilisable: no input reaches its eigenvalue 0$"),
+        (riccati(FREE_MASS, [0, 1], [[0, 1]]), "no weight sees the undamped eigenvalue 0$"),
+        (riccati(NEUMANN, BUMP, (BUMP - BUMP.mean())[None]), "no weight sees the undamped eigenvalue 0$"),
         (riccati([[-1.0]], [1.0], [[2.0]], R=-1.0), "too indefinite at the frequency 0$"),
-        (riccati(sparse.block_diag([ROD, [[0, 2], [-2, 0]]]), np.r_[BUMP, 0, 0], np.r_[BUMP, 1, 0][None]), "mode .*2j"),
+        (
+            riccati(sparse.block_diag([ROD, [[0, 2], [-2, 0]]]), np.r_[BUMP, 0, 0], np.r_[BUMP, 1, 0][None]),
+            "eigenvalue .*2j",
+        ),
         (lyapunov(FREE_MASS, [0, 1]), "does not decay"),
         (lyapunov(laplacian(400, 4.0) + 20 * sparse.eye(400), BUMP), "grows at the rate 12.26"),
         (Equation(np.diag([-1, -2]), terms=[Product(np.eye(2), 5 * np.eye(2)), Source([1, 1])]), "grows at the rate 3"),

@@ -13,7 +13,8 @@ from perk_dist.flows.exact.doubling import FlowMap, Riccati
 from perk_dist.parallel.deadline import overdue, stop_for
 from perk_dist.reduced.phi import TAYLOR_RADIUS
 
-# An unstable mode makes G_t grow like the square of P, and I + Y G_t as ill conditioned. This much costs six digits.
+# An unstable eigenvector makes G_t grow like the square of P, and I + Y G_t as ill conditioned. This much costs six
+# digits.
 MOST_GROWTH = 1e3
 # Times that differ by less than this part of the horizon differ by rounding.
 SAME_TIME = 16 * EPS
@@ -151,10 +152,12 @@ class RiccatiFlow:
                 continue
             highest += 1
             if j == self.doublings.top < wanted:
-                if (abs(self.S - before) <= 16 * EPS * abs(self.S)).all():  # the unstable modes are exactly at rest
+                if (
+                    abs(self.S - before) <= 16 * EPS * abs(self.S)
+                ).all():  # the unstable eigenvectors are exactly at rest
                     self.t = t
                 elif self.equation.G is not None:
-                    # The feedback that has built up by now may have tamed the modes that ended the doubling.
+                    # The feedback that has built up by now may have tamed the eigenvectors that ended the doubling.
                     self._centre = self.S
                     self._stride = (0.0, None)
                     self.doublings = Doublings(self.equation.about(self.S), self.horizon, self.may_escape)

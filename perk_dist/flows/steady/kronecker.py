@@ -31,7 +31,7 @@ SPARSE_PART = 0.02
 MOST_INVARIANTS = 512
 # Each inverse iteration divides what is not neutral by its rate over the resolution: by 1e16 in all, at a ratio of 500.
 INVERSE_ITERATIONS = 6
-# The search for modes that do not decay takes so many solves at each pole.
+# The search for eigenvectors that do not decay takes so many solves at each pole.
 ARNOLDI_STEPS = 10
 # Its poles lie this far apart.
 POLE_RATIO = 100.0
@@ -79,7 +79,7 @@ class Kronecker:
         return float(abs(self.matrix).sum(axis=1).max()) if self.size else 0.0
 
     def limit(self, start: Array, accuracy: Accuracy) -> Steady:
-        """It finds none if there are too many invariants. It does not look for modes that grow or oscillate."""
+        """It finds none if there are too many invariants. It does not look for eigenvectors that grow or oscillate."""
         source = source_of(self.equation).ravel()
         L = self.matrix
         self.resolution = resolution = max(accuracy.resolution, 16 * EPS * self.scale) or 1.0
@@ -103,12 +103,13 @@ class Kronecker:
         drift = neutral_part(L @ S.ravel() + source)
         if not at_rest(drift, S, source, resolution, slowest):
             return Steady(None, suspects=[Obstacle("persists", 0.0)], conserves=True)
-        # Rounding in the entries makes even a conserved quantity drift, which shifts the balance of the slowest modes.
+        # Rounding in the entries makes even a conserved quantity drift, which shifts the balance of the slowest
+        # eigenvectors.
         step = max(step, norm(drift) / (slowest * norm(S) or math.inf))
         return Steady(S, step, slowest, self.equation.linearised(0.0, S), conserves=bool(Z.shape[1]))
 
-    def restless_mode(self, transient: Array, slowest: float) -> Obstacle | None:
-        """After `limit`: a mode in this transient that grows or swings for ever. It searches by rational Arnoldi."""
+    def restless_vector(self, transient: Array, slowest: float) -> Obstacle | None:
+        """Searches this transient for an eigenvector that grows or swings for ever. Call it after `limit`."""
         if self._is_markov() or not transient.any() or slowest == math.inf:
             return None
         L = self.matrix
@@ -164,11 +165,11 @@ class Kronecker:
                 return None
 
     def _slow_space(self, solver: Factorisation, width: int, transposed: bool) -> tuple[Array, int, float]:
-        """Schur vectors of the slowest modes, the neutral ones first; how many those are; and the next rate."""
+        """Schur vectors of the slowest eigenvectors, the neutral ones first; how many those are; and the next rate."""
         X = np.random.default_rng(0).standard_normal((self.size, width)).astype(self.equation.dtype)
         for _ in range(INVERSE_ITERATIONS):
             X = np.linalg.qr(solver(X, transposed))[0]
-        # The eigenvalue 1 / (resolution - rate) of the inverse is above this for a neutral mode.
+        # The eigenvalue 1 / (resolution - rate) of the inverse is above this for a neutral eigenvector.
         least = 1 / (2 * self.resolution)
 
         def neutral(real: complex, imag: float = 0.0) -> bool:

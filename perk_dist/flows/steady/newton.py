@@ -19,7 +19,7 @@ from perk_dist.cores.truncation import Factors
 from perk_dist.flows.exact.doubling import Riccati, solve
 from perk_dist.flows.exact.flow import ExactFlow
 from perk_dist.flows.exact.riccati import Doublings
-from perk_dist.flows.steady.obstacles import Obstacle, hidden_modes, indefinite_frequencies, nearest_pair, source_of
+from perk_dist.flows.steady.obstacles import Obstacle, hidden_vectors, indefinite_frequencies, nearest_pair, source_of
 from perk_dist.parallel.deadline import overdue, stop_for
 from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.galerkin import LinearPart
@@ -42,7 +42,7 @@ DEARER = 1e3
 MOST_DEARER = 4
 # Extended precision has no BLAS. Up to this size its products take less time than a Schur form.
 EXTENDED_SIZE = 100
-# A neutral mode is at rest if it moves S by less than this part of it in the slowest time constant.
+# A neutral eigenvector is at rest if it moves S by less than this part of it in the slowest time constant.
 AT_REST = 1e-10
 
 
@@ -60,7 +60,7 @@ class Steady(NamedTuple):
     slowest: float = math.inf  # the least modulus of a rate of the linearised equation that is not zero
     linearised: LinearPart | None = None
     suspects: Sequence[Obstacle] = ()
-    conserves: bool = False  # whether a neutral mode keeps a part of the start
+    conserves: bool = False  # whether a neutral eigenvector keeps a part of the start
 
 
 def residual(equation: ReducedEquation, S: Array) -> Array:
@@ -70,7 +70,7 @@ def residual(equation: ReducedEquation, S: Array) -> Array:
 
 
 def sylvester_limit(equation: ReducedEquation, start: Array, accuracy: Accuracy) -> Steady:
-    """The algebraic solution, with the start's part on the neutral modes. Those must be at rest, and none may grow."""
+    """Returns the algebraic solution plus the neutral part of the start. That must be at rest, and nothing may grow."""
     operator = ShiftedSolve(equation.modes, resolution=accuracy.resolution)
     S, step = refined(operator.neutral_part(start), lambda S: operator(residual(equation, S)), accuracy)
     rates = operator.rates
@@ -133,7 +133,7 @@ def stabilising_solution(equation: ReducedEquation, accuracy: Accuracy, guess: A
         best = found if found.step < best.step else best
         if best.step < CONVERGED:  # another guess would only meet the same rounding errors
             break
-    suspects = hidden_modes(equation, quadratic, accuracy.resolution)
+    suspects = hidden_vectors(equation, quadratic, accuracy.resolution)
     if best.step > CONVERGED and equation.symmetric:
         suspects += indefinite_frequencies(equation, _flow(equation).equation)
     return best._replace(suspects=suspects) if best.step < LOST else Steady(None, suspects=suspects)
@@ -174,7 +174,7 @@ def _guesses(
     if equation.symmetric and (S := _from_extended_pencil(equation, quadratic)) is not None:
         yield S
     if depth == MOST_DEARER and equation.symmetric:
-        # A weight on every state moves the modes that are hardly seen away from the axis.
+        # A weight on every state moves the eigenvectors that are hardly seen away from the axis.
         weight = EPS**0.5 * one_norm(source_of(equation)) * np.eye(equation.shape[0])
         easier = ReducedEquation(equation.modes, [*equation.terms, ReducedSource(weight)])
         yield from _guesses(easier, quadratic, accuracy, None, 0)
@@ -194,7 +194,7 @@ def _flow(equation: ReducedEquation) -> ExactFlow:
 
 
 def _doubled_out(equation: Riccati, resolution: float) -> Array | None:
-    """The limit of the flow from zero, if it forgets the start. It keeps the slow modes of a stiff equation."""
+    """The limit of the flow from zero, if it forgets the start. It keeps the slow eigenvectors of a stiff equation."""
     if not 0 < equation.rate < math.inf:
         return None
     doublings = Doublings(equation, 1 / equation.rate, False)

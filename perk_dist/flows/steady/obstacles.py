@@ -13,7 +13,7 @@ from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.galerkin import Galerkin
 from perk_dist.reduced.terms import ReducedQuadratic
 
-# A mode is a suspect if the inputs or the weights have less than this part of their norm on it.
+# An eigenvector is a suspect if the inputs or the weights have less than this part of their norm on it.
 FAINT = 1e-5
 # Rounding splits a double eigenvalue by about this part of the matrix's norm.
 SPLIT = EPS**0.5
@@ -30,13 +30,13 @@ class Eigenpair(NamedTuple):
 class Obstacle(NamedTuple):
     """The `rate` is an eigenvalue of the linear equation; for a Riccati equation, of its left side."""
 
-    # grows, persists: a mode that grows; one that does not decay and is not at rest. With a mode for each side.
+    # grows, persists: an eigenvector that grows; one that neither decays nor rests. With a pair for each side.
     # may grow: one whose eigenvalue is too ill conditioned to tell.
     # unreached, unseen: by the inputs, with a right eigenvector; by the weights, with a left one.
     # indefinite: the Popov function changes its inertia at the imaginary rate.
     kind: Literal["grows", "may grow", "persists", "unreached", "unseen", "indefinite"]
     rate: complex
-    modes: tuple[Eigenpair, ...] = ()
+    pairs: tuple[Eigenpair, ...] = ()
 
 
 def nearest_pair(side: Galerkin, value: complex) -> Eigenpair:
@@ -57,8 +57,8 @@ def source_of(equation: ReducedEquation) -> Array:
     return sum(terms, np.zeros(equation.shape, equation.dtype))
 
 
-def hidden_modes(equation: ReducedEquation, quadratic: ReducedQuadratic, resolution: float) -> list[Obstacle]:
-    """Hautus's tests: modes that do not decay and that no input reaches, and undamped ones that no weight sees."""
+def hidden_vectors(equation: ReducedEquation, quadratic: ReducedQuadratic, resolution: float) -> list[Obstacle]:
+    """Returns the eigenvectors without decay that no input reaches, and undamped ones that no weight sees (Hautus)."""
     side = equation.modes.left
     N = quadratic.left.N
     if side.abscissa < -resolution:
@@ -66,18 +66,18 @@ def hidden_modes(equation: ReducedEquation, quadratic: ReducedQuadratic, resolut
     B = quadratic.inputs(0.0)[0]
     seen = np.hstack([source_of(equation), *([] if N is None else [N])])
     found = [
-        (part, Obstacle("unreached", mode.value, (mode,))) for part, mode in _faint_modes(side, B, -resolution, np.inf)
+        (part, Obstacle("unreached", pair.value, (pair,))) for part, pair in _faint_pairs(side, B, -resolution, np.inf)
     ]
     mirrored = side if side.symmetric else Galerkin(adjoint(side.matrix), None, False)
     found += [
-        (part, Obstacle("unseen", mode.value.conjugate(), (mode,)))
-        for part, mode in _faint_modes(mirrored, seen, -resolution, resolution)
+        (part, Obstacle("unseen", pair.value.conjugate(), (pair,)))
+        for part, pair in _faint_pairs(mirrored, seen, -resolution, resolution)
     ]
-    return [obstacle for _, obstacle in sorted(found, key=lambda pair: pair[0])[:MOST_SUSPECTS]]
+    return [obstacle for _, obstacle in sorted(found, key=lambda entry: entry[0])[:MOST_SUSPECTS]]
 
 
-def _faint_modes(side: Galerkin, B: Array, low: float, high: float) -> list[tuple[float, Eigenpair]]:
-    """Returns the modes with a real part in [low, high] and a tiny B^H v, each with the relative size of that."""
+def _faint_pairs(side: Galerkin, B: Array, low: float, high: float) -> list[tuple[float, Eigenpair]]:
+    """Returns the eigenpairs with a real part in [low, high] and a tiny B^H v, each with the relative size of that."""
     values, vectors = side.pairs
     B = B / (norm(B) or 1.0)
     found = []
@@ -86,14 +86,14 @@ def _faint_modes(side: Galerkin, B: Array, low: float, high: float) -> list[tupl
         value = complex(values[j := int(np.argmax(left))])
         copies = abs(values - value) <= SPLIT * abs(value) + abs(low)
         left &= ~copies
-        mode = Eigenpair(value, vectors[:, j, None]) if copies.sum() == 1 else _hautus_vector(side.matrix, B, value)
-        found.append(mode)
+        pair = Eigenpair(value, vectors[:, j, None]) if copies.sum() == 1 else _hautus_vector(side.matrix, B, value)
+        found.append(pair)
     # Rounding scatters the eigenvalues of a Jordan block, which at zero is common: a free mass has one.
     if not side.symmetric:
         found.append(_hautus_vector(side.matrix, B, 0.0))
     scale = norm(side.matrix) or 1.0
-    exact = [mode for mode in found if norm(side.matrix @ mode.vector - mode.value * mode.vector) <= 1e3 * EPS * scale]
-    return [(part, mode) for mode in exact if (part := norm(adjoint(B) @ mode.vector)) < FAINT]
+    exact = [pair for pair in found if norm(side.matrix @ pair.vector - pair.value * pair.vector) <= 1e3 * EPS * scale]
+    return [(part, pair) for pair in exact if (part := norm(adjoint(B) @ pair.vector)) < FAINT]
 
 
 def _hautus_vector(H: Array, B: Array, value: complex) -> Eigenpair:

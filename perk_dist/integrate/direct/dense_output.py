@@ -11,7 +11,8 @@ from perk_dist.arrays import Array, norm
 from perk_dist.parallel.team import Team
 
 STENCIL = 9
-# At the time t only modes slower than about 20 / t are left. On nodes t / 16 apart their interpolation errs by 1e-9.
+# At the time t only eigenvectors slower than about 20 / t are left. On nodes t / 16 apart their interpolation errs by
+# 1e-9.
 NODES_PER_OCTAVE = 16
 _DIFFERENCE = np.array([(-1) ** j * math.comb(STENCIL - 1, j) for j in range(STENCIL)])
 
@@ -43,7 +44,7 @@ class DenseOutput:
         self, team: Team, solution: Callable[[float], Array], core: Callable[[Array], Array], end: float, rtol: float,
         rates: Array,
     ) -> None:  # fmt: skip
-        """`core` maps coordinates to the user's norm, and `rates` are those of the modes that could be aliased."""
+        """`core` maps coordinates to the user's norm, and `rates` are the eigenvalues that could be aliased."""
         self.team = team
         self.end = end
         self.rtol = rtol

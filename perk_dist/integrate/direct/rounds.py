@@ -21,7 +21,8 @@ SAFETY = 10.0
 MOST_GAIN = 10.0
 # An estimate has stalled if so many rounds have doubled the bases without halving it.
 STALLED_ROUNDS = 8
-# Rounding in a stiff operator does that, up to this error. Above it, undamped modes are still being found one by one.
+# Rounding in a stiff operator does that, up to this error. Above it, undamped eigenvectors are still being found one by
+# one.
 HIGHEST_STALL = 1e-5
 
 
@@ -54,7 +55,7 @@ class Rounds(Generic[T]):
         assert settings.tolerance
         self.tolerance = settings.tolerance
         self.aims = [min(settings.krylov_tolerance, settings.tolerance / 2) / 2**0.5] * count
-        self.searched = False  # for modes that no residual shows
+        self.searched = False  # for eigenvectors that no residual shows
         self.earlier: list[Round[T]] = []
         self.errors: list[float] = []  # that the comparisons have shown
         self._level, self._level_rounds = ErrorEstimate(math.inf), 0  # where the estimate has stayed, for how long
@@ -68,7 +69,7 @@ class Rounds(Generic[T]):
         return tried and self._is_level(estimated) and estimated.error < HIGHEST_STALL
 
     def _is_level(self, estimated: ErrorEstimate) -> bool:
-        """Neither halved, nor clearly larger, as it is once a further mode has shown itself."""
+        """Neither halved, nor clearly larger, as it is once a further eigenvector has shown itself."""
         return self._level.error / 2 < estimated.error < SATURATION * self._level.error
 
     def least_error(self, estimated: ErrorEstimate) -> float:

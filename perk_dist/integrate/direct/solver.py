@@ -131,7 +131,7 @@ class ExactSolver(ABC):
         if rounds.reached(estimated):
             first = not rounds.searched
             rounds.searched = True
-            if self.add_lacking_modes(first):
+            if self.add_lacking_vectors(first):
                 return None
             errors, amplified = self._compared(candidate, estimated)
             stuck = errors.max() < math.inf and (candidate.overflows or rounds.stuck(estimated, errors.max()))
@@ -257,12 +257,12 @@ class ExactSolver(ABC):
         """Returns the core of the latest solution at any time. It is asked for ascending times."""
 
     def rates(self) -> Array | None:
-        """Returns those of the modes that could be aliased, if the solution may be interpolated between times."""
+        """Returns the eigenvalues that could be aliased, if the solution may be interpolated between times."""
         return None
 
-    def add_lacking_modes(self, first: bool) -> bool:
-        """Extends the bases by modes that no residual shows, once those are small. Returns whether there were any."""
-        return first and self.space.add_growing_modes(1 / self.settings.duration)
+    def add_lacking_vectors(self, first: bool) -> bool:
+        """Extends the bases by eigenvectors that the small residuals do not show. Returns whether there were any."""
+        return first and self.space.add_growing_vectors(1 / self.settings.duration)
 
     def changes(self, new: Candidate, old: Candidate) -> Array:
         """Returns at each of their times the relative change of X or of a readout, in the user's units."""

@@ -46,9 +46,9 @@ MOST_SEARCHES = 3
 FEW_COORDINATES = 900
 # But only so often, as that may undo what a round gains.
 MOST_COMPRESSIONS = 20
-# Four solves at a pole near the slowest rate find a neutral mode to well within this part of that rate.
+# Four solves at a pole near the slowest rate find a neutral eigenvector to well within this part of that rate.
 NEARLY_NEUTRAL = 0.05
-# A mode that was not proved to grow is still too likely to, if its residual is below this part of its rate.
+# An eigenvector that was not proved to grow is still too likely to, if its residual is below this part of its rate.
 LIKELY = 1e-3
 # Solving a reduced Sylvester equation takes so many cubes of its size.
 SYLVESTER_CUBES = 80
@@ -209,7 +209,7 @@ class SteadyState(ExactSolver):
             images = [term.image(0.0, S) for term in equation.terms if term.has_images]
             samples.append(Sample(S, 0.0, forgetting, [(0.0, norm(S))], images, residual=limit or math.inf))
         if not self.system.quadratic and not found.conserves and self.factors.s.any():
-            # What is left of the start may lie on a mode that does not decay, once the bases have found it.
+            # What is left of the start may lie on an eigenvector that does not decay, once the bases have found it.
             samples += self._response(self.bases.fit(self.start), slowest)
         return samples
 
@@ -239,15 +239,16 @@ class SteadyState(ExactSolver):
         for suspect in found.suspects:
             sharpen(space, suspect)
 
-    def add_lacking_modes(self, first: bool) -> bool:
+    def add_lacking_vectors(self, first: bool) -> bool:
         """They are those that grow but that the data does not excite, and better vectors for suspects."""
         found = self._found
         version = self.bases.version
         self._searches += 1
         if self._searches == 1 and not self.products:
-            # A feedback must also move neutral modes, which a short search finds with a rate that is merely slow.
+            # A feedback must also move neutral eigenvectors, which a short search finds with a rate that is merely
+            # slow.
             slow = -NEARLY_NEUTRAL * min(found.slowest, self.bases.left.unit)
-            self.space.add_growing_modes(slow if self.system.quadratic else self.space.resolution)
+            self.space.add_growing_vectors(slow if self.system.quadratic else self.space.resolution)
         for suspect in found.suspects if self._searches <= MOST_SEARCHES else ():
             sharpen(self.space, suspect)
         return self.bases.version != version
@@ -309,12 +310,12 @@ class SteadyState(ExactSolver):
         if self._matrix:
             transient = self.bases.fit(self.start) - self.core_at(math.inf)
             with self.team.phase("reduced"):
-                obstacle = self.team.decide(self._matrix.restless_mode, transient, self._found.slowest)
+                obstacle = self.team.decide(self._matrix.restless_vector, transient, self._found.slowest)
             if obstacle and obstacle.kind != "may grow" and self.bases.whole:
                 self._refuse(obstacle)
             return not obstacle
         return not any(
-            all(is_eigenpair(basis, mode, LIKELY * suspect.rate.real) for basis, mode in zip(self.bases, suspect.modes))
+            all(is_eigenpair(basis, pair, LIKELY * suspect.rate.real) for basis, pair in zip(self.bases, suspect.pairs))
             for suspect in self._found.suspects
             if suspect.kind == "grows"
         )

@@ -97,7 +97,7 @@ class _Transient(ExactSolver):
         sizes = {t: norm(S) for t, S in cores.items() if S.any()}
         samples = []
         for t, S in points.items():
-            # An output that has underflowed may have done so because the bases lack the slow modes.
+            # An output that has underflowed may have done so because the bases lack the slow eigenvectors.
             felt = [(later - t, size) for later, size in sizes.items() if later >= t] or [(0.0, norm(S))]
             samples += [Sample(S, 1 / t, 1 / t, felt)] if S.any() else []
         rates = outer(np.add, [mode.values for mode in modes])

@@ -14,7 +14,7 @@ from perk_dist.spaces.fields import Fields
 
 # Settling takes a few dozen steps for each decade of time. Far more mean that the solution keeps moving.
 MOST_SETTLING_STEPS = 3000
-# The slowest mode must have had this many time constants to show itself.
+# The slowest eigenvector must have had this many time constants to show itself.
 TIME_CONSTANTS = 10.0
 # Steps that grow fourfold pass 12 decades in so many.
 PLATEAU_STEPS = 20

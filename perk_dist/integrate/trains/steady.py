@@ -22,12 +22,12 @@ from perk_dist.spaces.trains import TrainSpace
 TIGHTER_SWEEPS = 8.0
 # They are tightened at most so often. What differs then is rounding.
 MOST_TIGHTENINGS = 6
-# So many steps of Arnoldi's method look for a mode that grows.
+# So many steps of Arnoldi's method look for an eigenvector that grows.
 STABILITY_STEPS = 20
 
 
 class TrainSteadyState(ExactSolver):
-    """Solves L S + G = 0 in sweeps, from rest. It raises `OutOfReach` unless the modes that it finds all decay."""
+    """Solves L S + G = 0 in sweeps, from rest. It raises `OutOfReach` unless all that it finds decays."""
 
     space: TrainSpace
     space_class = TrainSpace
