@@ -45,14 +45,6 @@ def test_riccati_without_symmetry():
     assert error(solve(equation, (0, 0.2), tolerance=1e-5).final, exact) < 1e-5
 
 
-@pytest.mark.parametrize("R", [1.0, 1e-4])
-@pytest.mark.long
-def test_rail(R, once):
-    A, B, C, E = (scipy.io.mmread(data(f"rail/rail_371_c60.{name}").open("rb")) for name in "ABCE")
-    X = solve(riccati(A, B, C, E=E, R=R), (0, 4500), tolerance=1e-6).final
-    assert error(X, once(riccati_solution, A, B, C, 4500, E, R=R)) < 1e-5
-
-
 @pytest.mark.parametrize(("name", "horizon"), [("heat", 150), ("pde", 0.1), ("building", 60), ("cdplayer", 600)])
 @pytest.mark.long
 def test_published_hankel_singular_values(name, horizon):

@@ -279,7 +279,7 @@ def test_an_extended_run_keeps_what_its_result_had_dropped(folder):
     assert error(X, solve(lyapunov(ROD), (0, 0.4), start).final.dense()) < 1e-6
 
 
-@pytest.mark.parametrize(("R", "end"), [(1e-8, 4500), (1e-12, 4500), (1.0, np.inf)])
+@pytest.mark.parametrize(("R", "end"), [(1.0, 4500), (1e-8, 4500), (1e-12, 4500), (1.0, np.inf)])
 @pytest.mark.long
 def test_the_rail(R, end):
     A, B, C, E = model("rail/rail_371_c60")

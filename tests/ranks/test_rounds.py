@@ -19,6 +19,7 @@ from perk_dist import (
     solve,
 )
 from perk_dist.examples.problems import example
+from perk_dist.integrate.direct.span import FlowOverSpan
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
 
@@ -54,6 +55,15 @@ def test_a_smooth_solution_needs_few_rounds_and_no_companion(told, once):
     result = solve(MATRIX, (0, 1), START, tolerance=1e-4, krylov="adaptive")
     assert error(result.final, once(stirred, 1)) < result.error_estimate < 1e-4
     assert 2 < told("round") < 12 and not told("check")
+
+
+def test_a_last_pass_that_was_foretold_too_early_is_void(told, once, monkeypatch):
+    monkeypatch.setattr(FlowOverSpan, "_foretold", lambda self: 0.0)
+    result = solve(MATRIX, (0, 1), START, tolerance=5e-4, krylov="adaptive", times=[0.25])
+    assert told("round: the last pass is given up") and not told("check")
+    assert (np.diff(result.history["time"]) > 0).all()
+    assert error(result.snapshots[0.25], once(stirred, 0.25)) < 5e-4
+    assert error(result.final, once(stirred, 1)) < result.error_estimate < 5e-4
 
 
 @pytest.mark.parametrize("end", [1.0, np.inf])

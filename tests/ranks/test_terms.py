@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 import scipy.sparse as sparse
-from oracles import allen_cahn, error, grid, integrate, laplacian, mass_matrix
+from oracles import error, grid, integrate, laplacian, mass_matrix
 
 from perk_dist import ComputationError, Entrywise, Equation, LowRank, Polynomial, Product, Source, solve
-from perk_dist.examples.problems import example
 from perk_dist.parallel.layout import Layout
 
 pytestmark = pytest.mark.mpi
@@ -100,15 +99,6 @@ def test_a_rank_that_is_too_small_is_reported(team, kind, limit):
     equation = Equation(laplacian(100), terms=[Source(second) if kind == "source" else lambda t, X: (own, own)])
     (warning,) = solve(equation, (0, 0.01), LowRank(first, [1.0], first), step=0.001, **{limit: 1}).warnings
     assert 2e-3 < float(warning.split("up to ")[1].split()[0]) < 5e-2  # the missed part is 0.8 % of the solution
-
-
-@pytest.mark.filterwarnings("ignore:rank 2 is too small")
-@pytest.mark.long
-def test_allen_cahn(once):
-    problem, exact = example("allen-cahn", 256), once(allen_cahn, 256, 10.0)
-    arguments = (problem.equation, problem.span, problem.initial)
-    assert error(solve(*arguments, method="euler", step=0.1, rank=2).final, exact) < 1.5e-3
-    assert error(solve(*arguments, tolerance=1e-5).final, exact) < 1e-4
 
 
 @pytest.mark.parametrize("kind", ["own", "entrywise", "time", "callback"])

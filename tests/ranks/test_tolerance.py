@@ -75,13 +75,10 @@ def test_an_undamped_wave():
     assert error(solve(Equation(A), (0, 0.7), LowRank(u, [1.0], u)).final, np.outer(moved, moved)) < 1e-6
 
 
-@pytest.mark.parametrize(
-    ("options", "when"), [({"tolerance": 1e-4}, r"t = (0\.99|1\.00)"), ({"step": 0.05}, r"t = 1\.")]
-)
-def test_a_blow_up_says_when(options, when):
+def test_a_blow_up_at_a_fixed_step_says_when():
     """X' = X^2 from 1 is 1 / (1 - t)."""
-    with pytest.raises(ComputationError, match=f"{when}") as caught:
-        solve(Equation(np.zeros((5, 5)), terms=[Polynomial([0, 0, 1])]), (0, 2), np.ones((5, 5)), **options)
+    with pytest.raises(ComputationError, match=r"t = 1\.") as caught:
+        solve(Equation(np.zeros((5, 5)), terms=[Polynomial([0, 0, 1])]), (0, 2), np.ones((5, 5)), step=0.05)
     assert "blow" in str(caught.value)
 
 

@@ -218,3 +218,31 @@ def test_a_start_of_high_rank_is_whole_at_once(caplog):
     flow = scipy.linalg.expm(0.1 * dense(A))
     assert error(result.final, np.exp(-0.1) * flow @ X @ flow) < 1e-4
     assert not any("as full modes are cheaper" in message for message in caplog.messages)
+
+
+def test_a_users_own_term_makes_the_longer_mode_whole_and_keeps_the_other_small(once):
+    A, B, f, g = laplacian(60) / 100, laplacian(90, 5.0) / 100, np.sin(np.pi * grid(60)), grid(90) * (1 - grid(90))
+    ranks = []
+
+    def damping(t, X):
+        ranks.append(X.rank)
+        return -X.norm() * X.U * X.s, X.V
+
+    result = solve(Equation(A, B, [Source(grid(60), g), damping]), (0, 1), LowRank(f, [0.1], g), krylov="auto")
+    source = np.outer(grid(60), g)
+    exact = once(integrate, A, B, lambda t, X: source - np.linalg.norm(X) * X, (0, 1), 0.1 * np.outer(f, g))
+    assert error(result.final, exact) < 1e-6
+    assert set(result.history["basis_size"]) == {90} and max(ranks) < 30
+
+
+def test_a_product_that_is_nearly_a_part_of_the_operator_does_not_bound_exponential_steps(team, caplog):
+    """A pulse travels at speeds that differ by 2 %. Each column is exact in Fourier's basis."""
+    caplog.set_level("INFO", "perk_dist")
+    n, speeds = 200, np.linspace(1, 1.02, 30)
+    shift = sparse.eye(n, k=1) + sparse.eye(n, k=1 - n)
+    pulse = np.exp(-(((grid(n) - 0.3) / 0.1) ** 2))
+    equation = Equation(0 * shift, np.zeros((30, 30)), [Product(n / 2 * (shift.T - shift), sparse.diags(speeds))])
+    result = solve(equation, (0, 2), LowRank(pulse, None, np.ones(30)), tolerance=1e-2, krylov="adaptive")
+    phases = np.exp(-2j * n * np.outer(np.sin(2 * np.pi * np.fft.fftfreq(n)), speeds))
+    assert error(result.final, np.fft.ifft(np.fft.fft(pulse)[:, None] * phases, axis=0).real) < 1e-2
+    assert "rk4" in flows(caplog, team) and result.steps < 50
