@@ -58,7 +58,10 @@ def _bandwidth(matrices: Sequence[Operator | None]) -> int:
 
 def on_vec(factor: complex, matrices: Sequence[Operator | None], shape: Sequence[int]) -> sparse.csr_matrix:
     """Returns one summand as a sparse matrix on the entries of the core in C's order."""
-    parts = [sparse.identity(n) if M is None else in_mode(M, k) for k, (M, n) in enumerate(zip(matrices, shape))]
+    parts = [
+        sparse.identity(n) if M is None else sparse.coo_matrix(in_mode(M, k))
+        for k, (M, n) in enumerate(zip(matrices, shape))
+    ]
     return factor * reduce(lambda a, b: sparse.kron(a, b, "coo"), parts).tocsr()
 
 

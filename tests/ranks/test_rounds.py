@@ -19,7 +19,7 @@ from perk_dist import (
     solve,
 )
 from perk_dist.examples.problems import example
-from perk_dist.integrate.direct.span import FlowOverSpan
+from perk_dist.integrate.direct import span
 
 pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
 
@@ -58,7 +58,8 @@ def test_a_smooth_solution_needs_few_rounds_and_no_companion(told, once):
 
 
 def test_a_last_pass_that_was_foretold_too_early_is_void(told, once, monkeypatch):
-    monkeypatch.setattr(FlowOverSpan, "_foretold", lambda self: 0.0)
+    monkeypatch.setattr(span.FlowOverSpan, "_foretold", lambda self: 0.0)
+    monkeypatch.setattr(span, "EARLY_STEPS_PART", 0.0)
     result = solve(MATRIX, (0, 1), START, tolerance=5e-4, krylov="adaptive", times=[0.25])
     assert told("round: the last pass is given up") and not told("check")
     assert (np.diff(result.history["time"]) > 0).all()
