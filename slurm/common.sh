@@ -39,9 +39,9 @@ run_problem() {
     before=$(cksum "$2/run.json" 2>/dev/null)
     launch "${SLURM_NTASKS:-1}" run "$1" --out "$2" $(wall_option) "${@:3}"
     status=$?
-    # srun kills the other ranks at the first one's exit code 75, and may report theirs.
-    if [ $status -gt 128 ] && [ "$before" != "$(cksum "$2/run.json" 2>/dev/null)" ]; then
-        ! grep -q '"status": "stopped"' "$2/run.json" || status=75
+    # A launcher may lose the code 75: srun reports the ranks that it has killed, and MPICH reports 0 after a signal.
+    if [ "$before" != "$(cksum "$2/run.json" 2>/dev/null)" ] && grep -q '"status": "stopped"' "$2/run.json"; then
+        status=75
     fi
     return $status
 }

@@ -80,8 +80,9 @@ def test_the_batch_scripts_leave_the_ranks_time_to_finish_a_step(tmp_path):
         "PERK_DIST_SLURM": ROOT / "slurm",
         "PERK_DIST_VENV": PERK_DIST.parent.parent,
         "PERK_DIST_LAUNCHER": "mpirun",
+        "SLURM_NTASKS": "2",
     }
-    script = ". $PERK_DIST_SLURM/common.sh; launch 2 run problem.toml --out out"
+    script = ". $PERK_DIST_SLURM/common.sh; wall_option() { :; }; run_problem problem.toml out"
     process = slow_run(tmp_path, ["bash", "-c", script], 0.5, env=os.environ | site)
     for pid in descendants(process.pid):
         os.kill(pid, signal.SIGTERM)
