@@ -29,7 +29,10 @@ class Compressed:
 
 
 def norm(S: Array | Compressed) -> float:
-    """The Frobenius norm, free of overflow in the squares. Their plain sum is three times as fast, where it is safe."""
+    """Returns the Frobenius norm, free of overflow in the squares.
+
+    Their plain sum is three times as fast, where it is safe.
+    """
     if isinstance(S, Compressed):
         return S.norm()
     if not S.size:
@@ -41,7 +44,7 @@ def norm(S: Array | Compressed) -> float:
 
 
 def adjoint(S: Array) -> Array:
-    """The conjugate transpose; of a real matrix, a view."""
+    """Returns the conjugate transpose; of a real matrix, a view."""
     return S.conj().T
 
 
@@ -54,12 +57,12 @@ def is_complex(S: Any) -> bool:
 
 
 def narrowed(value: complex) -> Any:
-    """A float where that holds it, so that real arithmetic stays real."""
+    """Returns a float where that holds it, so that real arithmetic stays real."""
     return complex(value) if value.imag else float(value.real)
 
 
 def product(A: Array, B: Array) -> Array:
-    """A @ B, at half the cost if only one of them is complex."""
+    """Returns A @ B, at half the cost if only one of them is complex."""
     if is_complex(A) == is_complex(B):
         return A @ B
     if is_complex(A):
@@ -68,7 +71,7 @@ def product(A: Array, B: Array) -> Array:
 
 
 def pad(S: Array | Compressed, *sizes: int) -> Array:
-    """S extended by zeros to these sizes of its leading axes: the same coordinates in bases that have grown."""
+    """Returns S extended by zeros to these sizes of its leading axes: the same coordinates in bases that have grown."""
     if isinstance(S, Compressed):
         return S.padded(*sizes)
     shape = (*sizes, *S.shape[len(sizes) :])
@@ -80,23 +83,23 @@ def pad(S: Array | Compressed, *sizes: int) -> Array:
 
 
 def rank_for(s: Array, atol: float) -> int:
-    """The fewest leading values of the descending s that leave a tail of norm at most atol."""
+    """Returns the fewest leading values of the descending s that leave a tail of norm at most atol."""
     return int(np.count_nonzero(np.hypot.accumulate(s[::-1]) > atol))
 
 
 def dominant(S: Array, atol: float) -> Array:
-    """Orthonormal columns that span those of S up to atol."""
+    """Returns orthonormal columns that span those of S up to atol."""
     U, s, _ = np.linalg.svd(S, full_matrices=False)
     return U[:, : rank_for(s, atol)]
 
 
 def complement(C: Array) -> Array:
-    """Orthonormal columns that complete the orthonormal C."""
+    """Returns orthonormal columns that complete the orthonormal C."""
     return np.linalg.qr(C, mode="complete")[0][:, C.shape[1] :] if C.size else np.eye(len(C))
 
 
 def gram_root(gram: Array) -> Array:
-    """R with R^H R = gram, for columns of any lengths."""
+    """Returns R with R^H R = gram, for columns of any lengths."""
     lengths = np.sqrt(gram.diagonal().real)
     lengths = np.where(lengths > 0, lengths, 1.0)
     gram = gram / lengths / lengths[:, None]
@@ -108,14 +111,14 @@ def gram_root(gram: Array) -> Array:
 
 
 def one_norm(A: Array) -> float:
-    """The mean of the 1-norm and the infinity norm, which bounds the 2-norm."""
+    """Returns the mean of the 1-norm and the infinity norm, which bounds the 2-norm."""
     sizes = abs(A)
     (rows, columns) = A.shape
     return float((np.ones(rows) @ sizes).max(initial=0) + (sizes @ np.ones(columns)).max(initial=0)) / 2
 
 
 def spectral_norm(A: Any) -> float:
-    """Roughly, and rather too large. `one_norm` is close for a stencil, but far too large in a rotated basis."""
+    """Returns roughly the 2-norm, and rather too much. `one_norm` is far too large in a rotated basis."""
     if not isinstance(A, np.ndarray):
         return one_norm(A)
     x = np.cos(np.arange(A.shape[1]) ** 2.0)  # no simple pattern, so it has a part of every singular vector
@@ -125,5 +128,5 @@ def spectral_norm(A: Any) -> float:
 
 
 def finite(S: Array) -> bool:
-    """Whether S leaves room for products with the operators."""
+    """Returns whether S leaves room for products with the operators."""
     return norm(S) < OVERFLOW

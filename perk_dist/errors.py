@@ -90,6 +90,6 @@ class PerkWarning(UserWarning):
 
 
 def describe(error: BaseException) -> str:
-    """On one line."""
+    """Returns the error's message on one line."""
     text = error.strerror if isinstance(error, OSError) and error.strerror else f"{type(error).__name__}: {error}"
     return " ".join(text.split())

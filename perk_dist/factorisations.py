@@ -13,7 +13,7 @@ BLOCK = 32
 
 
 def eigh(H: Array) -> tuple[Array, Array]:
-    """Ascending eigenvalues and orthonormal eigenvectors of the Hermitian matrix that has the lower triangle of H."""
+    """Returns the ascending eigenvalues and the eigenvectors of the Hermitian matrix with H's lower triangle."""
     if not H.size:
         return np.zeros(0), H
     values, Z, failed = (lapack.zheevd if is_complex(H) else lapack.dsyevd)(H, lower=True)
@@ -23,12 +23,12 @@ def eigh(H: Array) -> tuple[Array, Array]:
 
 
 def _room(S: Array) -> int:
-    """For LAPACK to work on the columns of S in blocks, with their norms and the triangle of a block."""
+    """Returns the workspace in which LAPACK can treat the columns of S in blocks."""
     return (BLOCK + 2) * (S.shape[1] + 1) + (2 * BLOCK + 1) ** 2
 
 
 def _householder(S: Array) -> tuple[Array, Array]:
-    """R with the vectors v of the reflections I - tau v v^H below it, and each tau."""
+    """Returns R with the vectors v of the reflections I - tau v v^H below it, and each tau."""
     return (lapack.zgeqrf if is_complex(S) else lapack.dgeqrf)(S, _room(S))[:2]
 
 
@@ -40,12 +40,12 @@ def _upper(both: Array) -> Array:
 
 
 def triangle(S: Array) -> Array:
-    """R of S = Q R."""
+    """Returns R of S = Q R."""
     return _upper(_householder(S)[0] if S.size else S)
 
 
 def qr(S: Array) -> tuple[Array, Array]:
-    """S = Q R, with no more orthonormal columns in Q than S has."""
+    """Returns Q and R of S = Q R, with no more orthonormal columns in Q than S has."""
     if not S.size:
         return S[:, :0], _upper(S)
     both, tau = _householder(S)
@@ -53,7 +53,10 @@ def qr(S: Array) -> tuple[Array, Array]:
 
 
 def pivoted_triangle(S: Array) -> tuple[Array, Array]:
-    """R and the order of the columns in S[:, order] = Q R. Each is the furthest from the span of those before it."""
+    """Returns R and the order of the columns in S[:, order] = Q R.
+
+    Each is the furthest from the span of those before it.
+    """
     if not S.size:
         return _upper(S), np.arange(S.shape[1])
     both, order = (lapack.zgeqp3 if is_complex(S) else lapack.dgeqp3)(S, _room(S))[:2]
@@ -61,7 +64,7 @@ def pivoted_triangle(S: Array) -> tuple[Array, Array]:
 
 
 def outside(P: Array, X: Array) -> Array:
-    """The part of X that is orthogonal to the independent columns of P, in orthonormal coordinates of its own."""
+    """Returns the part of X outside the independent columns of P, in orthonormal coordinates of its own."""
     if not (P.size and X.size):
         return X[P.shape[1] :]
     both, tau = _householder(P.astype(np.result_type(P, X), copy=False))

@@ -65,7 +65,7 @@ def _in_matlab(name: str) -> str:
 
 
 def write_arrays(file: Path, arrays: dict[str, Any]) -> None:
-    """To a new .npz or .mat file."""
+    """Writes the arrays to a new .npz or .mat file."""
     if file.suffix.lower() == ".mat" and max(np.asarray(X).nbytes for X in arrays.values()) >= 2**31:
         raise InputError(f"{file}: a .mat variable holds at most 2 GiB; export to .npz")
     with new_file(file) as partial, partial.open("xb") as stream:
@@ -103,7 +103,7 @@ def _arrays(solution: Path, as_trains: bool) -> dict[Name, Any]:
 
 
 def _stacked(solutions: list[dict[Name, Any]]) -> dict[Name, Any]:
-    """What all times have. Factors are filled up with zeros to the highest rank."""
+    """Returns what all times have. Factors are filled up with zeros to the highest rank."""
     stacked = {}
     for name in (name for name in solutions[0] if all(name in arrays for arrays in solutions)):
         shape = (len(solutions), *np.max([np.shape(arrays[name]) for arrays in solutions], axis=0).astype(int))

@@ -185,6 +185,6 @@ def _vtk(file: Path, grid: Grid, values: Variables) -> None:
 
 
 def _collection(parts: dict[float, Path]) -> str:
-    """ParaView's list of files by time."""
+    """Returns ParaView's list of files by time."""
     rows = "".join(f'<DataSet timestep="{t!r}" file={quoteattr(part.name)}/>\n' for t, part in parts.items())
     return f'<?xml version="1.0"?>\n<VTKFile type="Collection">\n<Collection>\n{rows}</Collection>\n</VTKFile>\n'

@@ -197,7 +197,7 @@ def _gain_rows(solution: Path) -> Array:
 
 
 def _gains(gains: Mapping[float, Path], t: float, figure: Any) -> None:
-    """The rows of K at the time t, and their norms over time."""
+    """Draws the rows of K at the time t, and their norms over time."""
     times = _spread([*gains], MOST_FRAMES)
     K = _gain_rows(gains[t])
     figure.set_size_inches(11 if len(times) > 1 else 7, 4.5)

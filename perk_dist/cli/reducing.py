@@ -79,7 +79,7 @@ def _write_model(model: ReducedModel, out: Path) -> None:
 
 
 def _frequencies(model: ReducedModel, count: int) -> Array:
-    """Evenly spread on a logarithmic scale; but a third are resonances, if the model has so many."""
+    """Returns frequencies that are evenly spread on a logarithmic scale. Up to a third of them are resonances."""
     poles = np.linalg.eigvals(model.A)
     poles = np.log(poles[poles != 0] + 0j) if model.discrete else poles
     if not (count and (poles := poles[poles != 0]).size):

@@ -111,7 +111,10 @@ class _Pass:
 
 
 def _in_suitable_units(plant: Plant, aim: Aim, tolerance: float) -> _Pass:
-    """Those are the user's, unless the Gramians are large in different states. Their errors then swamp the values."""
+    """Returns a pass in the user's units, or in others if the Gramians are large in different states.
+
+    Their errors would then swamp the values.
+    """
     found = _Pass(plant, aim, tolerance, Units())
     for _ in range(MOST_RESCALINGS if plant.has_entries else 0):
         if not found.has_unfit_units():

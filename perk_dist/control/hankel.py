@@ -61,7 +61,7 @@ class Cut(NamedTuple):
 
     @classmethod
     def of(cls, values: Array, errors: Array, aim: Aim) -> "Cut":
-        """For descending Hankel values with these absolute errors."""
+        """Returns the cut of descending Hankel values that have these absolute errors."""
         largest = values.max(initial=0)
         rounding = HANKEL_ROUNDING * largest
         errors = np.minimum(np.nan_to_num(errors, nan=np.inf) + rounding / 10, values)
@@ -86,5 +86,5 @@ class Cut(NamedTuple):
 
 
 def _tails(x: Array) -> Array:
-    """The sums from each entry on, and zero."""
+    """Returns the sums from each entry on, and zero."""
     return np.append(np.cumsum(x[::-1])[::-1], 0.0)

@@ -37,7 +37,7 @@ def by_eigenvectors(plant: Plant, aim: Aim) -> Balanced | None:
 
 
 def _balanced(A: Array, E: Array | None, B: Array, C: Array, aim: Aim) -> Balanced | None:
-    """Like `by_eigenvectors` for whole arrays, of which C is the adjoint of the output matrix. Local."""
+    """Does the work of `by_eigenvectors` on whole arrays, of which C is the adjoint of the output matrix. Local."""
     with suppress(np.linalg.LinAlgError):
         rates, Z = np.linalg.eig(A if E is None else np.linalg.solve(E, A))
         if (rates.real >= -10 * EPS * abs(rates).max()).any():

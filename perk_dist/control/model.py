@@ -42,7 +42,7 @@ class ReducedModel:
     discrete: bool = False
 
     def response(self, frequencies: Any) -> Array:
-        """C (i w - A)^-1 B + D at one angular frequency w, or for several along the first axis.
+        """Returns C (i w - A)^-1 B + D at one angular frequency w, or for several along the first axis.
 
         In discrete time, exp(i w) stands for i w, so w is in radians for each step.
         """

@@ -179,7 +179,7 @@ class Plant:
         )
 
     def projected(self, V: Array, W: Array) -> tuple[Array, Array, Array]:
-        """W^H A V, W^H B and C V."""
+        """Returns W^H A V, W^H B and C V."""
         return inner(self.team, W, self.A @ V), inner(self.team, W, self.B), inner(self.team, self.C, V)
 
     def response(self, points: Iterable[complex]) -> Array:

@@ -14,7 +14,7 @@ WIDE_RANGE = 1e4
 
 
 def entrywise_decomposition(S: Array, symmetric: bool) -> Factors:
-    """With factors that are not orthonormal, but keep the digits of small rows and columns."""
+    """Decomposes S into factors that are not orthonormal, but keep the digits of small rows and columns."""
     left = np.ones((len(S), 1))
     right = np.ones((S.shape[1], 1))
     for _ in range(RUIZ_SWEEPS):
@@ -29,7 +29,7 @@ def entrywise_decomposition(S: Array, symmetric: bool) -> Factors:
 
 
 def is_graded(R: Array) -> bool:
-    """Whether a diagonal or triangular factor spreads the sizes of rows beyond what the usual SVD keeps."""
+    """Returns whether a diagonal or triangular factor spreads the sizes of rows beyond what the usual SVD keeps."""
     diagonal = abs(R.diagonal())
     return bool(diagonal.size and diagonal.max() > WIDE_RANGE * diagonal.min())
 

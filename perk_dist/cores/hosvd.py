@@ -31,7 +31,7 @@ class Hosvd(NamedTuple):
 
 
 def mode_svd(S: Core, mode: int) -> tuple[Array, Array]:
-    """Left singular vectors and values of an unfolding. By QR, as a Gram matrix would lose half the digits."""
+    """Returns the left singular vectors and values of an unfolding, by QR. A Gram matrix would lose digits."""
     wide = unfold(S, mode)
     if not wide.size:
         return wide[:, :0], np.zeros(0)

@@ -41,7 +41,7 @@ class PerMode(tuple[T, ...]):
         return self[:1] if self.symmetric else self[:]
 
     def spread(self, items: Iterable[U]) -> "PerMode[U]":
-        """For all modes, from one item for each of the `distinct` ones."""
+        """Returns the items for all modes, from one for each of the `distinct` ones."""
         return PerMode([*items] * (2 if self.symmetric else 1))
 
     def each(self, function: Callable[[T], U]) -> "PerMode[U]":
@@ -62,12 +62,12 @@ class PerMode(tuple[T, ...]):
 
 
 def in_mode(value: Any, mode: int) -> Any:
-    """A number or an array as this mode sees it: conjugated in all but the first."""
+    """Returns a number or an array as this mode sees it: conjugated in all but the first."""
     return value.conjugate() if mode else value
 
 
 def unfold(S: Core, mode: int) -> Array:
-    """The matrix whose columns are the fibres of this mode. Of a matrix it is S, and then S^H.
+    """Returns the matrix whose columns are the fibres of this mode. Of a matrix it is S, and then S^H.
 
     A train gives them in its orthonormal frames: far fewer columns, with the same left singular vectors and values.
     """
@@ -88,7 +88,7 @@ def fold(U: Array, mode: int, shape: Sequence[int]) -> Array:
 
 
 def mode_dot(S: Core, M: Operator | None, mode: int) -> Core:
-    """M applied to the fibres of this mode; None is the identity. Of a matrix it is M S, and then S M^H."""
+    """Returns M applied to the fibres of this mode; None is the identity. Of a matrix it is M S, and then S M^H."""
     if M is None:
         return S
     if isinstance(S, Train):
@@ -139,20 +139,23 @@ def multi_mode_dot(S: Core, matrices: Iterable[Operator | None]) -> Core:
 
 
 def plain_mode_dot(S: Core, matrices: Iterable[Array | None]) -> Core:
-    """S x_0 M_0 x_1 M_1 ... with nothing conjugated, as the user's tensors have it."""
+    """Returns S x_0 M_0 x_1 M_1 ... with nothing conjugated, as the user's tensors have it."""
     return multi_mode_dot(S, [None if M is None else in_mode(M, mode) for mode, M in enumerate(matrices)])
 
 
 def kronecker_sum(S: Array, matrices: Iterable[Operator]) -> Array:
-    """sum_k S x_k M_k. Of a matrix it is M_0 S + S M_1^H."""
+    """Returns sum_k S x_k M_k. Of a matrix it is M_0 S + S M_1^H."""
     return reduce(np.add, (mode_dot(S, M, mode) for mode, M in enumerate(matrices)))
 
 
 def outer(operation: np.ufunc, vectors: Sequence[Array]) -> Array:
-    """The core of the sums or products of one entry for each mode. Eigenvalues of the modes add to those of X."""
+    """Returns the core of the sums or products of one entry for each mode.
+
+    Eigenvalues of the modes add to those of X.
+    """
     return reduce(operation.outer, [in_mode(vector, mode) for mode, vector in enumerate(vectors)])
 
 
 def others(items: Sequence[U], mode: int) -> tuple[U, ...]:
-    """Those of all modes but this."""
+    """Returns the items of all modes but this."""
     return (*items[:mode], *items[mode + 1 :])

@@ -84,12 +84,12 @@ class Train(Compressed):
         return np.result_type(*{G.dtype for G in self.cores})
 
     def norm(self) -> float:
-        """The Frobenius norm. It comes from orthogonalisation, so that of a difference keeps its digits."""
+        """Returns the Frobenius norm. It comes from orthogonalisation, so that of a difference keeps its digits."""
         mode = self.centre or 0
         return norm(centred(self, mode)[mode])
 
     def dense(self) -> Array:
-        """The array of all entries."""
+        """Returns the array of all entries."""
         return entries(self).reshape(self.shape)
 
     def any(self) -> bool:

@@ -59,7 +59,7 @@ class Truncation:
 
 
 def decompose(Z: Array, symmetric: bool) -> Factors:
-    """With weights of descending modulus."""
+    """Returns the singular value or eigenvalue decomposition, with weights of descending modulus."""
     if symmetric:
         s, U = eigh(hermitian_part(Z))
         order = (-abs(s)).argsort()

@@ -49,7 +49,7 @@ class Equation:
         return self
 
     def matrices(self) -> list[Any]:
-        """As they were given."""
+        """Returns the matrices as they were given."""
         return [self.A, self.B, self.E, self.F]
 
     def __repr__(self) -> str:
@@ -88,7 +88,7 @@ class TensorEquation:
     is_quantum: ClassVar[bool] = False
 
     def matrices(self) -> list[Any]:
-        """As they were given."""
+        """Returns the matrices as they were given."""
         return [M for given in (self.operators, self.masses) if isinstance(given, Sequence) for M in given]
 
     def __repr__(self) -> str:
@@ -116,7 +116,7 @@ class Algebraic:
         """Refuses nothing more than `solve` does."""
 
     def matrices(self) -> list[Any]:
-        """As they were given."""
+        """Returns the matrices as they were given."""
         return self.equation.matrices()
 
 
@@ -192,7 +192,7 @@ class Coupled:
         return next((equation.comm for equation in self.fields.values() if equation.comm is not None), None)
 
     def matrices(self) -> list[Any]:
-        """As they were given."""
+        """Returns the matrices as they were given."""
         return [M for equation in self.fields.values() for M in equation.matrices()]
 
     def __repr__(self) -> str:

@@ -31,7 +31,7 @@ from perk_dist.parallel.team import team_of
 
 
 def initial_value(pencils: Pencils, given: Any, kets: bool = False) -> LowRank:
-    """Checked factors, from None (zero), a LowRank, a dense matrix, or with `kets` a pure state. Collective."""
+    """Returns checked factors, from None (zero), a LowRank, a dense matrix, or with `kets` a pure state. Collective."""
     rows = pencils.left.layout
     columns = pencils.right.layout
     team = pencils.left.team

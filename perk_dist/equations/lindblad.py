@@ -36,7 +36,7 @@ class Lindblad(Equation):
     is_quantum = True
 
     def check(self, span: tuple[float, float], start: Any) -> None:
-        """Collective."""
+        """Raises unless H and the start suit a Lindblad equation. Collective."""
         team = team_of(self.comm)
         parts = parts_of(self.A, "H")[: -self.parts_from_jumps]
         if start is None:
@@ -54,7 +54,7 @@ class Lindblad(Equation):
 
 
 def _least_hermitian(matrices: list[Matrix], factors: Array) -> int:
-    """The row of factors for which the sum of f M + (f M)^H is largest beside its terms, on a random vector."""
+    """Returns the row of factors for which the sum of f M + (f M)^H is largest beside its terms, on a random vector."""
     team = matrices[0].team
     x = noise(matrices[0].rows, 1)
     images = beside(*(image for M in matrices for image in (M @ x, M.adjoint_times(x))))
@@ -124,18 +124,18 @@ def lindblad(H: Any, jumps: Sequence[Any] = (), *, comm: Any = None) -> Equation
 
 
 def _jump_parts(layout: Layout, jump: Any, name: str) -> list[tuple[sparse.csr_matrix, TimeFunction | None]]:
-    """This process's rows of each part that varies, with its function, and of the sum of the others."""
+    """Returns this process's rows of each part that varies, with its function, and of the sum of the others."""
     parts = [(scale * assembled_rows(layout.team, M, name, layout)[1], time) for M, scale, time in parts_of(jump, name)]
     constant = [rows for rows, time in parts if not time]
     return [part for part in parts if part[1]] + ([(sum(constant), None)] if constant else [])
 
 
 def _placed(layout: Layout, rows: sparse.csr_matrix) -> sparse.coo_matrix:
-    """This process's rows within the whole matrix."""
+    """Returns this process's rows within the whole matrix."""
     entries = rows.tocoo()
     return sparse.coo_matrix((entries.data, (entries.row + layout.start, entries.col)), (layout.size,) * 2)
 
 
 def _summed(layout: Layout, whole: Any) -> sparse.csr_matrix:
-    """This process's rows of the sum of every process's matrix."""
+    """Returns this process's rows of the sum of every process's matrix."""
     return layout.collected(sparse.coo_matrix(whole))

@@ -36,12 +36,12 @@ class Separated(NamedTuple):
     parameters: Sequence[Array]  # whole
 
     def weights(self, points: Array) -> Array:
-        """A row for each point. Local."""
+        """Returns a row of weights for each point. Local."""
         return contracted(self.core, self.parameters, points)
 
 
 def contracted(core: Array, factors: Sequence[Array], points: Array) -> Array:
-    """For each point, the core with its first axes contracted with that row of each factor. Local."""
+    """Returns for each point the core with its first axes contracted with that row of each factor. Local."""
     C = np.tensordot(factors[0][points[:, 0]], core, 1)
     for F, indices in zip(factors[1:], points.T[1:]):
         C = np.einsum("pi,pi...->p...", F[indices], C)
@@ -78,13 +78,13 @@ class Family:
         return Separated(factors[self.main], np.moveaxis(in_mode(core, self.main), self.main, -1), parameters)
 
     def coefficients(self, points: Array) -> Array:
-        """The c_j, in a row for each point. Local."""
+        """Returns the c_j, in a row for each point. Local."""
         ones = np.ones(len(points))
         pairs = zip(self._factors, self._diagonals)
         return np.array([math.prod((d[points[:, k]] for k, d in own), start=factor * ones) for factor, own in pairs]).T
 
     def orders(self) -> list[list[Array]]:
-        """For each parameter, its indices sorted by each number that varies with it, as they may come in any order.
+        """Returns each parameter's indices, sorted by each number that varies with it. They may come in any order.
 
         Those are the diagonals, and the sizes of the start and of the sources. Local.
         """
@@ -96,7 +96,7 @@ class Family:
         return [[np.argsort(x, kind="stable") for x in own if np.ptp(x)] or [np.arange(len(own[0]))] for own in numbers]
 
     def at(self, cleanup: ExitStack, point: Array) -> tuple[System, LowRank]:
-        """The equation of one fibre as that of a matrix with one column, and its start."""
+        """Returns the equation of one fibre as that of a matrix with one column, and its start."""
         side = self.pencil
         one = Layout.even(self.team, 1)
         points = point[None]
@@ -113,7 +113,7 @@ class Family:
 
 
 def main_mode(system: System) -> int | None:
-    """The one that is no parameter; None unless there is such a family with constant data."""
+    """Returns the mode that is no parameter, or None unless there is such a family with constant data."""
     if (
         len(system.pencils) < 3
         or not system.alone

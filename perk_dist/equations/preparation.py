@@ -190,7 +190,7 @@ def _with_mean_operators(
 
 
 def _as_multiplier(M: Matrix | None, side: Pencil) -> complex:
-    """The multiple of the mass matrix that is close to M; zero for a difference operator, whose row sums vanish."""
+    """Returns the multiple of the mass matrix that is close to M, or zero for a difference operator."""
     if M is None:
         return 1.0
     if M.shell or (side.E and side.E.shell) or not side.definite:

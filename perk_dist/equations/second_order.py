@@ -63,7 +63,7 @@ def second_order(
 
 
 def _stacked(layout: Layout, top: Any, bottom: Any) -> sparse.csr_matrix:
-    """Two matrices with this layout, one above the other and split evenly."""
+    """Returns two matrices with this layout, one above the other and split evenly."""
     even = Layout.even(layout.team, 2 * layout.size)
     entries = sparse.vstack([sparse.coo_matrix(M) for M in (top, bottom)], "coo")
     rows = layout.start + entries.row + (layout.size - layout.count) * (entries.row >= layout.count)

@@ -256,7 +256,7 @@ def started(system: System, span: tuple[float, float], starts: Mapping[str, Any]
 
 
 def coefficient(cleanup: ExitStack, team: Team, value: Any, name: str) -> tuple[Matrix, list[Part]]:
-    """The constant part, and the others."""
+    """Returns the constant part of a coefficient, and the parts that vary."""
     parts: list[Part] = []
     for part in checked_parts(team, value, name):
         layout = parts[0].matrix.rows if parts else None
@@ -266,7 +266,7 @@ def coefficient(cleanup: ExitStack, team: Team, value: Any, name: str) -> tuple[
 
 
 def mass_matrix(cleanup: ExitStack, value: Any, name: str, layout: Layout) -> Matrix | None:
-    """Made Hermitian, if it is that but for the rounding errors of its assembly."""
+    """Returns the mass matrix. It is made Hermitian if it is that but for the rounding errors of its assembly."""
     E = None if value is None else Matrix(cleanup, *square_rows(layout.team, value, name, layout))
     if E and not E.is_adjoint_of(E) and E.is_adjoint_of(E, ASSEMBLY_ROUNDING):
         return weighted_sum([(0.5, E), (0.5, E.adjoint())])

@@ -18,7 +18,7 @@ VISCOUS_RADIANS = 1500.0
 
 
 def viscosities(system: System, duration: float) -> Iterator[tuple[int, Matrix]]:
-    """Each with its mode."""
+    """Yields each mode that needs a diffusion, with its matrix."""
     sides = system.pencils
     if len(sides) > 2 or not all(side.definite and not (side.A.shell or (side.E and side.E.shell)) for side in sides):
         return
@@ -41,7 +41,7 @@ def viscosities(system: System, duration: float) -> Iterator[tuple[int, Matrix]]
 
 
 def _speed(system: System, term: BoundProduct, mode: int) -> float:
-    """The root mean square of the diagonal of the term's matrix in this mode, over that of the mass matrix."""
+    """Returns the root mean square of the diagonal of the term's matrix in this mode, over that of the mass matrix."""
     R = term.matrices[mode]
     E = system.pencils[mode].E
     assert R

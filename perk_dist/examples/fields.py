@@ -30,7 +30,7 @@ def _periodic_diffusion(layout: Layout, coefficient: float) -> Rows:
 
 
 def burgers(layouts: Sequence[Layout]) -> tuple[Any, Any]:
-    """u_t + (u^2 / 2)_x + (u^2 / 2)_y + ... = 0.05 (the Laplacian of u), periodic on 2 pi, and a smooth start."""
+    """Returns u_t + (u^2 / 2)_x + (u^2 / 2)_y + ... = 0.05 (the Laplacian of u), periodic on 2 pi, and a start."""
     operators = [_periodic_diffusion(layout, 0.05) for layout in layouts]
     comm = layouts[0].team.comm
     terms = [
@@ -48,7 +48,7 @@ def burgers(layouts: Sequence[Layout]) -> tuple[Any, Any]:
 
 
 def brusselator(layout: Layout) -> tuple[Coupled, dict[str, LowRank]]:
-    """Two species that react and diffuse, periodic on 2 pi, from near their unstable rest at u = 1 and v = 3."""
+    """Returns two species that react and diffuse, periodic on 2 pi, near their unstable rest at u = 1 and v = 3."""
     reactions = {"u": (0.05, lambda t, u, v: 1 - 4 * u + u * u * v), "v": (0.2, lambda t, u, v: 3 * u - u * u * v)}
     fields = {
         name: Equation(_periodic_diffusion(layout, c), terms=[Pointwise(f, ["u", "v"])], comm=layout.team.comm)

@@ -39,13 +39,13 @@ class Gaussian:
         self.initial = LowRank(np.exp(-x * x)[:, None], np.ones(1), np.exp(-3 * x * x)[:, None], layout.team.comm)
 
     def covariance(self, t: float) -> Array:
-        """C' = M C + C M^T + spreading, by Van Loan's exponential."""
+        """Solves C' = M C + C M^T + spreading, by Van Loan's exponential."""
         M = self.turn * np.array([[0.0, -1.0], [1.0, 0.0]])
         flow = scipy.linalg.expm(t * np.block([[M, self.spreading], [0 * M, -M.T]]))
         return (flow[:2, :2] @ START + flow[:2, 2:]) @ flow[:2, :2].T
 
     def error(self, t: float, X: LowRank) -> float:
-        """Relative, on a coarser grid, and with the error of the differences in it. Collective."""
+        """Returns the relative error on a coarser grid, which includes that of the differences. Collective."""
         layout = self.layout
         C = self.covariance(t)
         indices = np.arange(0, layout.size, max(layout.size // ERROR_POINTS, 1))

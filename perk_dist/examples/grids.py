@@ -29,14 +29,14 @@ def tridiagonal(layout: Layout, stencil: tuple[Array | complex, ...], periodic: 
 
 
 def diffusion(layout: Layout, conductivity: Callable[[Array], Array] = np.ones_like, decay: float = 0.0) -> Rows:
-    """d/dx (conductivity d/dx) - decay on (0, 1), with Dirichlet ends."""
+    """Returns d/dx (conductivity d/dx) - decay on (0, 1), with Dirichlet ends."""
     cells = layout.size + 1
     flux = conductivity((np.arange(layout.start, layout.stop + 1) + 0.5) / cells) * float(cells) ** 2
     return tridiagonal(layout, (flux[:-1], -flux[:-1] - flux[1:] - decay, flux[1:]))
 
 
 def fourier_columns(layout: Layout, count: int) -> Array:
-    """1, then sqrt(2) cos(2 pi k x) and sqrt(2) sin(2 pi k x) for k = 1, 2, ..."""
+    """Returns the columns 1, sqrt(2) cos(2 pi k x) and sqrt(2) sin(2 pi k x) for k = 1, 2, ..."""
     x = interior_points(layout)
     columns = empty(layout.count, count)
     columns[:, 0] = 1.0

@@ -38,7 +38,7 @@ class Example:
 
 
 def example(name: str, size: int, comm: Any = None) -> Example:
-    """Collective."""
+    """Returns the built-in problem of this name and size. Collective."""
     build = {"heat": _heat, "riccati": _riccati, "allen-cahn": _allen_cahn, "rank-adaptive": _five_phases}
     build |= {"rotation": _rotation, "anisotropic": _anisotropic, "schroedinger": _packet, "cavity": _cavity}
     build |= {"heat-3d": _heat_3d, "allen-cahn-3d": _allen_cahn_3d, "henon-heiles": _henon_heiles}

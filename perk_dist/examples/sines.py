@@ -13,7 +13,7 @@ _CHUNK = 1024
 
 
 def sine_coefficients(layout: Layout, X: Array, modes: int) -> Array:
-    """The leading rows of the discrete sine transform of X."""
+    """Returns the leading rows of the discrete sine transform of X."""
     angles = np.pi / (layout.size + 1) * np.arange(1, modes + 1)[:, None]
     offsets = angles * np.arange(min(_CHUNK, layout.count))
     waves = np.vstack([np.cos(offsets), np.sin(offsets)])
@@ -30,7 +30,7 @@ def sine_coefficients(layout: Layout, X: Array, modes: int) -> Array:
 
 
 def heat_error(layout: Layout, source: Array, rate: float, t: float, X: LowRank) -> float:
-    """The relative error of X for X' = A X + X A + exp(rate t) source source^T from zero."""
+    """Returns the relative error of X for X' = A X + X A + exp(rate t) source source^T from zero."""
     modes = min(layout.size, MODES)
     cells = layout.size + 1
     values = -((2 * cells * np.sin(np.pi / (2 * cells) * np.arange(1, modes + 1))) ** 2)

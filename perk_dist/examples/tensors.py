@@ -34,7 +34,7 @@ class Heat:
         self.equation = TensorEquation([*map(diffusion, layouts)], [source], comm=layouts[0].team.comm)
 
     def exact(self, t: float) -> Tucker:
-        """The integral over s of the outer product of exp(s A_k) f_k, by sine series and quadrature."""
+        """Returns the integral over s of the outer product of exp(s A_k) f_k, by sine series and quadrature."""
         nodes, weights = np.polynomial.legendre.leggauss(GAUSS_POINTS)
         ends = np.append(0.0, t * 0.5 ** np.arange(HALVINGS, -1, -1))
         times = (ends[:-1, None] + np.outer(np.diff(ends), nodes + 1) / 2).ravel()
@@ -55,7 +55,7 @@ class Heat:
 
 
 def allen_cahn(layouts: Sequence[Layout]) -> tuple[TensorEquation, Tucker]:
-    """u_t = 0.1 (the Laplacian of u) + u - u^3, periodic on 2 pi, and a smooth start."""
+    """Returns u_t = 0.1 (the Laplacian of u) + u - u^3, periodic on 2 pi, and a smooth start."""
     scales = [0.1 * (layout.size / (2 * np.pi)) ** 2 for layout in layouts]
     operators = [tridiagonal(layout, (c, -2 * c, c), periodic=True) for layout, c in zip(layouts, scales)]
     core = np.zeros((2,) * len(layouts))
@@ -69,7 +69,7 @@ def allen_cahn(layouts: Sequence[Layout]) -> tuple[TensorEquation, Tucker]:
 
 
 def henon_heiles(layouts: Sequence[Layout], coupling: float = 0.111803) -> tuple[TensorEquation, Tucker]:
-    """i u_t = H u on (-7, 7), for oscillators with the coupling x_k^2 x_k+1 - x_k+1^3 / 3; and a displaced start."""
+    """Returns i u_t = H u on (-7, 7) for oscillators with the coupling x_k^2 x_k+1 - x_k+1^3 / 3, and a start."""
     operators = []
     points = [14 * interior_points(layout) - 7 for layout in layouts]
     for mode, (layout, x) in enumerate(zip(layouts, points)):

@@ -208,7 +208,10 @@ class CheckedRun:
         return is_whole and was_projected and early
 
     def _gives_up(self) -> bool:
-        """Once an output has missed the tolerance, and another pass would follow. Errors are taken to grow like t."""
+        """Returns whether an output has missed the tolerance, and another pass would follow.
+
+        Errors are taken to grow like t.
+        """
         state = self.state
         settings = self.settings
         estimate = self.state.error_estimate or 0.0
@@ -252,11 +255,11 @@ class CheckedRun:
         return distance + max(shared, self.inner)
 
     def _limited(self, error: float) -> bool:
-        """Whether the limit on the rank may account for this error."""
+        """Returns whether the limit on the rank may account for this error."""
         return self.state.most_dropped > min(error / 10, self.settings.tolerance or math.inf)
 
     def _tighten(self) -> bool:
-        """After a whole pass: prepares another, unless the tolerance is met or cannot be."""
+        """Prepares another pass after a whole one, unless the tolerance is met or cannot be. Returns whether it has."""
         state = self.state
         settings = self.settings
         tolerance = self.settings.tolerance
@@ -279,7 +282,7 @@ class CheckedRun:
         return True
 
     def _cause(self) -> str | None:
-        """Why tighter inner tolerances would not bring the estimate down, if that is so."""
+        """Returns why tighter inner tolerances would not bring the estimate down, if that is so."""
         state = self.state
         settings = self.settings
         estimate = self.state.error_estimate or 0.0

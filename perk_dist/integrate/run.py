@@ -97,13 +97,13 @@ class Run(Protocol):
         """Whether a checkpoint would keep work that was done without advancing the time."""
 
     def steps(self) -> Iterator[Record | None]:
-        """None says that the run starts again, and that all it has put out is void."""
+        """Yields the record of each step. None says that the run starts again, and that all it has put out is void."""
 
     def snapshot(self) -> Snapshot:
         """Returns the solution at the time of the state."""
 
     def arrays(self) -> dict[str, Array]:
-        """What a resumed run needs besides X: a core, or tall blocks in the user's units. See `Bases.names`."""
+        """Returns what a resumed run needs besides X: a core, or tall blocks in the user's units. See `Bases.names`."""
 
 
 class OutOfReach(ComputationError):

@@ -88,14 +88,14 @@ class Settings:
 
     @property
     def time_tolerance(self) -> float:
-        """For which time functions are resolved: the same in a run, its companion and a checkpoint's fingerprint."""
+        """Time functions are resolved for this. It is the same in a run, its companion and a checkpoint."""
         return self.resolved_for or self.krylov_tolerance
 
     def poles_of(self, mode: int) -> Poles:
         return self.poles.get(mode, ()) if isinstance(self.poles, Mapping) else self.poles
 
     def given_poles(self, mode: int) -> tuple[complex, ...]:
-        """For a kept basis. Without any it finds its own."""
+        """Returns the user's poles for a kept basis. Without any it finds its own."""
         return poles if isinstance(poles := self.poles_of(mode), tuple) else ()
 
     @property
@@ -187,7 +187,7 @@ def make_settings(
 
 
 def choice(value: Any, choices: Collection[str], name: str) -> str:
-    """One of the choices, in any letter case."""
+    """Returns the choice that the value names, in any letter case."""
     text = str(value).strip().lower()
     if text not in choices:
         raise InputError(f"{name} must be one of {', '.join(choices)}, not {value!r}{suggestion(text, choices)}")

@@ -72,7 +72,7 @@ LEAST_LAST_RESORT = 1e12
 
 
 def _is_dense(pencil: Pencil) -> bool:
-    """Whether the operators of its whole mode are."""
+    """Returns whether the operators of its whole mode are dense."""
     return bool(pencil.energy or pencil.composed or pencil.A.shell)
 
 

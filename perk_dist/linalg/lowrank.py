@@ -83,7 +83,7 @@ class LowRank(Linear):
     def from_function(
         cls, function: Callable[..., Any], grid: Sequence[Any], tolerance: float = 1e-8, comm: Any = None
     ) -> "LowRank":
-        """The values function(x_i, y_j), from samples. Collective.
+        """Returns the values function(x_i, y_j), from samples. Collective.
 
         function: takes two arrays that broadcast. It must not communicate.
         grid: (x, y), whole on every process.
@@ -122,12 +122,12 @@ class LowRank(Linear):
         return replace(self, U=self.V, V=self.U, global_shape=self.global_shape and self.global_shape[::-1])
 
     def norm(self) -> float:
-        """The Frobenius norm. Collective."""
+        """Returns the Frobenius norm. Collective."""
         X = self._split()
         return _norm(X.rows.team, X.U, X.s, X.V)
 
     def distance(self, other: Any) -> float:
-        """The Frobenius norm of the difference from a LowRank or an array, whole or split alike. Collective."""
+        """Returns the Frobenius norm of the difference from a LowRank or an array, whole or split alike. Collective."""
         if not isinstance(other, LowRank):
             X = self._split()
             rows = factor_rows(X.rows, other, "the other matrix")
@@ -142,20 +142,23 @@ class LowRank(Linear):
         )
 
     def inner(self, other: "LowRank") -> Any:
-        """The sum of conj(X) Y over all entries, for a `LowRank` Y. Collective."""
+        """Returns the sum of conj(X) Y over all entries, for a `LowRank` Y. Collective."""
         X, Y = self._with(other)
         left = inner(X.rows.team, X.U, Y.U)
         right = inner(X.rows.team, X.V, Y.V)
         return (X.s @ (left * right.conj()) @ Y.s).item()
 
     def truncated(self, tolerance: float) -> "LowRank":
-        """The singular value decomposition, cut to the least rank with this relative Frobenius error. Collective."""
+        """Returns the singular value decomposition, cut to the least rank with this relative Frobenius error.
+
+        Collective.
+        """
         X = orthonormal(own_rows(self))
         rank = rank_for(X.s, relative(tolerance) * norm(X.s))
         return replace(X, U=X.U[:, :rank], s=X.s[:rank], V=X.V[:, :rank], sampled_to=self._cut_to(tolerance))
 
     def apply(self, left: Any = None, right: Any = None) -> "LowRank":
-        """left X right, as a `LowRank` of the same rank. Collective.
+        """Returns left X right, as a `LowRank` of the same rank. Collective.
 
         left, right: matrices, given as the A of an `Equation` is; None is the identity. Whole ones may be rectangular.
         """
@@ -175,7 +178,7 @@ class LowRank(Linear):
         return from_rows(X.rows, X.columns, beside(X.U, Y.U), s, beside(X.V, Y.V), self.sampled_to + other.sampled_to)
 
     def __mul__(self, factor: Any) -> "LowRank":
-        """By a number. Not collective for a result."""
+        """Multiplies it by a number. That is not collective for a result."""
         if not is_number(factor):
             return NotImplemented
         X = self if isinstance(self.U, np.ndarray) and isinstance(self.s, np.ndarray) else own_rows(self)
@@ -183,7 +186,7 @@ class LowRank(Linear):
         return replace(X, U=X.U if factor == size else X.U * (factor / size), s=X.s * size)
 
     def _with(self, other: Any) -> tuple[_Split, _Split]:
-        """Both, split alike."""
+        """Returns both matrices, split alike."""
         if not isinstance(other, LowRank):
             raise InputError(f"expected a LowRank, not {type(other).__name__}")
         if other.global_shape and not self.global_shape:
@@ -196,14 +199,14 @@ class LowRank(Linear):
         return X, Y
 
     def dense(self) -> Array:
-        """The whole m x n matrix on every process, for small problems. Collective."""
+        """Returns the whole m x n matrix on every process, for small problems. Collective."""
         X = self._split()
         check_fits(X.rows.team, (X.rows.size, X.columns.size), "index a part of it, as in X[::100, ::100]")
         U, V = (X.rows.team.whole(factor) for factor in (X.U, X.V))
         return (U * X.s) @ adjoint(V)
 
     def trace(self, M: Any = None) -> Any:
-        """tr(X), or tr(M X) for an n x m matrix M that is given as A would be. Collective."""
+        """Returns tr(X), or tr(M X) for an n x m matrix M that is given as A would be. Collective."""
         X = self._split()
         if M is None:
             if X.rows.size != X.columns.size:
@@ -237,7 +240,10 @@ class LowRank(Linear):
         return np.tensordot(U * X.s, V, (-1, -1)) if crosses else np.einsum("...k,...k->...", U * X.s, V)[()]
 
     def __matmul__(self, v: Any) -> Array:
-        """X v for a vector or a narrow matrix: whole if v is whole, and this process's rows if v is. Collective."""
+        """Returns X v for a vector or a narrow matrix: whole if v is whole, and this process's rows if v is.
+
+        Collective.
+        """
         X = self._split()
         team = team_of(self.comm)
         if isinstance(v, LowRank):
@@ -258,11 +264,11 @@ class LowRank(Linear):
         return f"<LowRank: {shape}rank {self.rank}>"
 
     def __reduce__(self) -> tuple[Any, ...]:
-        """This process's part. A communicator cannot be saved, so the copy belongs to all processes."""
+        """Returns this process's part. A communicator cannot be saved, so the copy belongs to all processes."""
         return _restored, (self.U, self.s, self.V, self.global_shape)
 
     def _split(self, like: _Split | None = None) -> _Split:
-        """Whole factors are split evenly, or `like` another matrix."""
+        """Returns the factors by rows. Whole ones are split evenly, or `like` another matrix."""
         team = team_of(self.comm)
         U = checked_factor(team, self.U, "U")
         V = U if team.all(self.V is self.U) else checked_factor(team, self.V, "V")
@@ -378,7 +384,7 @@ def _norm(team: Team, U: Array, s: Array, V: Array) -> float:
 
 
 def from_rows(rows: Layout, columns: Layout, U: Array, s: Array, V: Array, sampled_to: float = 0.0) -> LowRank:
-    """From this process's rows of the factors. Not collective."""
+    """Returns the matrix of which these are this process's rows of the factors. Not collective."""
     return LowRank(U, s, V, rows.team.comm, global_shape=(rows.size, columns.size), sampled_to=sampled_to)
 
 
@@ -389,7 +395,7 @@ def own_rows(X: LowRank) -> LowRank:
 
 
 def orthonormal(X: LowRank) -> LowRank:
-    """The singular value decomposition, from this process's rows of any factors. Collective."""
+    """Returns the singular value decomposition, from this process's rows of any factors. Collective."""
     team = team_of(X.comm)
     (U, left) = tsqr(team, X.U)
     (V, right) = tsqr(team, X.V)
@@ -398,7 +404,7 @@ def orthonormal(X: LowRank) -> LowRank:
 
 
 def is_hermitian(X: LowRank) -> bool:
-    """Up to rounding. The rows of U and V must be split alike. Collective."""
+    """Returns whether X is Hermitian up to rounding. The rows of U and V must be split alike. Collective."""
     team = team_of(X.comm)
     if team.all(np.array_equal(X.U, X.V)):
         return True
@@ -415,5 +421,5 @@ def with_positive_weights(X: LowRank) -> LowRank:
 
 
 def trace_of(team: Team, U: Array, s: Array, V: Array) -> Any:
-    """tr(U diag(s) V^H), from own rows that are split alike. Collective."""
+    """Returns tr(U diag(s) V^H), from own rows that are split alike. Collective."""
     return team.sum(np.einsum("ij,j,ij->", U, s, V.conj())).item()

@@ -98,7 +98,7 @@ class Tucker(Linear):
     def from_function(
         cls, function: Callable[..., Any], grid: Sequence[Any], tolerance: float = 1e-8, comm: Any = None
     ) -> "Tucker":
-        """The values function(x_i, y_j, ...), from samples. Collective.
+        """Returns the values function(x_i, y_j, ...), from samples. Collective.
 
         function: takes one array for each mode, which broadcast. It must not communicate.
         grid: the coordinates of each mode, whole on every process.
@@ -122,12 +122,15 @@ class Tucker(Linear):
         return self.global_shape or tuple(layout.size for layout in self._split().layouts)
 
     def norm(self) -> float:
-        """The Frobenius norm. Collective."""
+        """Returns the Frobenius norm. Collective."""
         core, _, factors = self._split()
         return norm(plain_mode_dot(core, [tsqr(team_of(self.comm), F)[1] for F in factors]))
 
     def distance(self, other: Any) -> float:
-        """The Frobenius norm of the difference from a Tucker that is whole or split alike, or an array. Collective."""
+        """Returns the Frobenius norm of the difference from a Tucker that is whole or split alike, or an array.
+
+        Collective.
+        """
         if not isinstance(other, Tucker):
             if np.shape(other) != self.shape:
                 raise InputError(f"the tensors have the shapes {self.shape} and {np.shape(other)}")
@@ -149,14 +152,14 @@ class Tucker(Linear):
         return math.hypot(*parts, norm(plain_mode_dot(X.core, own) - inside))
 
     def inner(self, other: "Tucker") -> Any:
-        """The sum of conj(X) Y over all entries, for a `Tucker` Y. Collective."""
+        """Returns the sum of conj(X) Y over all entries, for a `Tucker` Y. Collective."""
         X, Y = self._with(other)
         overlaps = [inner(team_of(self.comm), U, V) for U, V in zip(X.factors, Y.factors)]
         theirs = plain_mode_dot(Y.core, overlaps)
         return train_inner(X.core, theirs) if isinstance(theirs, Train) else np.vdot(X.core, theirs).item()
 
     def truncated(self, tolerance: float) -> "Tucker":
-        """The higher-order singular value decomposition, cut to this relative Frobenius error. Collective."""
+        """Returns the higher-order singular value decomposition, cut to this relative Frobenius error. Collective."""
         (core, layouts, factors) = self._split()
         team = team_of(self.comm)
         bases, triangles = zip(*(tsqr(team, F) for F in factors))
@@ -167,7 +170,10 @@ class Tucker(Linear):
         return tucker_from_rows(layouts, small.core, factors, self._cut_to(tolerance))
 
     def apply(self, matrices: Mapping[int, Any]) -> "Tucker":
-        """X x_k M_k for the matrices M_k by mode, as in {0: L, 2: R}. Whole ones may be rectangular. Collective."""
+        """Returns X x_k M_k for the matrices M_k by mode, as in {0: L, 2: R}. Whole ones may be rectangular.
+
+        Collective.
+        """
         core, layouts, factors = self._split()
         if not (isinstance(matrices, Mapping) and all(mode in range(core.ndim) for mode in matrices)):
             raise InputError(f"a tensor takes its matrices by mode, from 0 to {core.ndim - 1}, as in {{0: L, 1: R}}")
@@ -195,7 +201,7 @@ class Tucker(Linear):
         )
 
     def __mul__(self, factor: Any) -> "Tucker":
-        """By a number. Not collective."""
+        """Multiplies it by a number. That is not collective for a result."""
         if not is_number(factor):
             return NotImplemented
         core = factor * self.held_core
@@ -214,12 +220,12 @@ class Tucker(Linear):
         return X._replace(core=cores[0]), _SplitTensor(cores[1], X.layouts, Y.factors)
 
     def whole(self) -> tuple[Any, list[Array]]:
-        """(core, factors) with all rows on every process, as TensorLy takes them. Collective."""
+        """Returns (core, factors) with all rows on every process, as TensorLy takes them. Collective."""
         core, _, factors = self._split()
         return _shown(core), [team_of(self.comm).whole(F) for F in factors]
 
     def dense(self) -> Array:
-        """The whole array on every process, for small problems. Collective."""
+        """Returns the whole array on every process, for small problems. Collective."""
         check_fits(team_of(self.comm), self.shape, "index a slice of it")
         core, _, factors = self._split()
         X = plain_mode_dot(core, [team_of(self.comm).whole(F) for F in factors])
@@ -252,7 +258,7 @@ class Tucker(Linear):
         return f"<Tucker: {shape}ranks {self.ranks}>"
 
     def __getstate__(self) -> dict[str, Any]:
-        """This process's part. A communicator cannot be saved, so the copy belongs to all processes."""
+        """Returns this process's part. A communicator cannot be saved, so the copy belongs to all processes."""
         return {name: value for name, value in vars(self).items() if name != "core"} | {"comm": None}
 
     def _split(self) -> _SplitTensor:
@@ -313,7 +319,7 @@ def checked_core(team: Team, given: Any, name: str, factors: Sequence[Array] | N
 def tucker_from_rows(
     layouts: Sequence[Layout], core: Core, factors: Sequence[Array], sampled_to: float = 0.0
 ) -> Tucker:
-    """From this process's rows of the factors. Not collective."""
+    """Returns the tensor of which these are this process's rows of the factors. Not collective."""
     return Tucker(
         core,
         factors,
@@ -331,7 +337,7 @@ def as_tucker(X: LowRank | Tucker) -> Tucker:
 
 
 def on_layouts(X: LowRank | Tucker, layouts: Sequence[Layout], name: str) -> Tucker:
-    """Checked, and with factors that are these rows. Collective."""
+    """Returns the value, checked and with factors that are these rows. Collective."""
     if isinstance(X, LowRank):
         U, V = factor_pair(layouts[0], layouts[1], X.U, X.V, name) if len(layouts) == 2 else (X.U, X.V)
         X = Tucker(np.diag(weights_of(layouts[0].team, X, np.shape(U)[-1])), [U, np.conj(V)], sampled_to=X.sampled_to)

@@ -82,7 +82,7 @@ class Bases(PerMode[B]):
         return start
 
     def saved(self) -> dict[str, Array]:
-        """For a checkpoint, in the user's units. A whole basis is not worth saving."""
+        """Returns the bases for a checkpoint, in the user's units. A whole one is not worth saving."""
         named = zip(self.names, self.distinct)
         return {name: basis.pencil.units.users_state(basis.Q) for name, basis in named if not basis.whole}
 
@@ -97,7 +97,7 @@ class Bases(PerMode[B]):
         return complete
 
     def in_use(self, operands: Sequence[Array], atol: float, known: Sequence[int] = ()) -> PerMode[Array]:
-        """For each mode a C such that Q C holds the sources, the operands up to atol, and any columns after `known`."""
+        """Returns each mode's C for which Q C holds the sources, the operands to atol, and columns after `known`."""
         found = []
         for mode, basis in enumerate(self.distinct):
             new = [np.eye(basis.size)[:, known[mode] :]] if known else []
@@ -105,12 +105,12 @@ class Bases(PerMode[B]):
         return self.spread(found)
 
     def restrict(self, kept: Sequence[Array]) -> None:
-        """Q <- Q C, with a C for each mode."""
+        """Replaces each Q by Q C, with a C for each mode."""
         for basis, C in zip(self.distinct, kept):
             basis.restrict(C)
 
     def lift(self, Y: Factors) -> LowRank:
-        """In the user's units, where the factors are orthonormal unless the bases are `scaled`."""
+        """Returns X in the user's units, where the factors are orthonormal unless the bases are `scaled`."""
         U = self.left.pencil.units.users_state(self.left.lift(Y.U))
         V = U if self.symmetric and Y.V is Y.U else self.right.pencil.units.users_state(self.right.lift(Y.V))
         return from_rows(self.left.pencil.layout, self.right.pencil.layout, U, Y.s, V)

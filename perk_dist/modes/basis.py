@@ -59,7 +59,7 @@ class Basis:
         return self.block.columns
 
     def lend(self) -> Array:
-        """Q, which will not be overwritten."""
+        """Returns Q, which will not be overwritten."""
         return self.block.lend()
 
     @property
@@ -76,25 +76,28 @@ class Basis:
         return inner(self.team, self.Q, self.block.weighted(X))
 
     def row_squares(self) -> Array:
-        """The squared norm of each own row of Q. Local."""
+        """Returns the squared norm of each own row of Q. Local."""
         known, squares = self._squares
         self._squares = self.size, (updated := squares + row_squares(self.Q[:, known:]))
         return updated
 
     def metric(self) -> Operator | None:
-        """R such that |R c| is the norm of Q c in the user's units, to half the digits. None is the identity."""
+        """Returns R such that |R c| is the norm of Q c in the user's units, to half the digits.
+
+        None is the identity.
+        """
         if self.plain:
             return None
         return self.derived("metric", lambda: self.team.decide(gram_root, self._project(self.pencil.metric, True)))
 
     def derived(self, key: Hashable, make: Callable[[], T]) -> T:
-        """What `make` returns, kept until Q changes."""
+        """Returns what `make` returns, kept until Q changes."""
         if key not in self._derived:
             self._derived[key] = make()
         return self._derived[key]
 
     def lift(self, C: Array) -> Array:
-        """The tall block with these coordinates."""
+        """Returns the tall block with these coordinates."""
         return combine(self.Q[:, : len(C)], C)
 
     def embed(self, X: Array, atol: float) -> Array:
@@ -125,7 +128,7 @@ class Basis:
         return [p for pole in poles for p in ([pole, pole.conjugate()] if pole.imag and not self.real else [pole])]
 
     def embed_columns(self, X: Array) -> tuple[Array, Array]:
-        """C and d with X = Q C diag(d) up to rounding in every column, however the columns are scaled."""
+        """Returns C and d with X = Q C diag(d) up to rounding in every column, however the columns are scaled."""
         scales = column_scales(self.team, X)
         if X.shape[1] <= BLOCK_COLUMNS:
             return self.embed(X / scales, 0.0), scales
@@ -138,14 +141,14 @@ class Basis:
         return np.hstack([pad(C, self.size) for C in parts]), scales
 
     def pin(self, key: object, factor: Array) -> tuple[Array, Array]:
-        """`embed_columns` for E^-1 times a constant factor of the user's equation, remembered under `key`."""
+        """Embeds E^-1 times a constant factor of the user's equation as `embed_columns` does, once for each `key`."""
         if key not in self.pinned:
             self.pinned[key] = self.embed_columns(self.pencil.load(factor))
         C, scales = self.pinned[key]
         return pad(C, self.size), scales
 
     def in_use(self, operands: Sequence[Array], atol: float) -> Array:
-        """Orthonormal coordinates that span the sources, and the operands up to atol. Local."""
+        """Returns orthonormal coordinates that span the sources, and the operands up to atol. Local."""
         k = self.size
         if self.whole:
             return np.eye(k)
@@ -154,7 +157,7 @@ class Basis:
         return np.hstack([pinned, rest @ dominant(adjoint(rest) @ np.hstack(operands), atol)])
 
     def restrict(self, C: Array) -> None:
-        """Q <- Q C, where C has orthonormal columns."""
+        """Replaces Q by Q C, where C has orthonormal columns."""
         self._projections = {M: adjoint(C) @ H @ C for M, H in self._projections.items() if len(H) == self.size}
         self.pinned = self.team.decide(self._pinned_within, C)
         self.block.rotate(C)
@@ -190,12 +193,12 @@ class Basis:
         return self.derived("galerkin", make)
 
     def projected(self, operator: Matrix) -> Operator:
-        """The Galerkin projection of E^-1 times another operator. Needs `energy`."""
+        """Returns the Galerkin projection of E^-1 times another operator. The basis must have `energy`."""
         known = self._symmetric.get(operator)
         return self._project(operator, operator.is_adjoint_of(operator) if known is None else known)
 
     def _project(self, A: Matrix, symmetric: bool) -> Operator:
-        """Q^H A Q. All projections that are as far behind are brought up to date in the same pass over Q."""
+        """Returns Q^H A Q. All projections that are as far behind are brought up to date in the same pass over Q."""
         known = len(self._projections.setdefault(A, np.zeros((0, 0), self.pencil.dtype)))
         self._symmetric[A] = symmetric
         if known < self.size:

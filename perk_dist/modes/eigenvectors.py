@@ -37,7 +37,7 @@ def typical_norm(pencil: Pencil) -> float:
 
 
 def polished(pencil: Pencil, value: complex, X: Array) -> Array:
-    """An orthonormal basis of the eigenvectors next to the value that the columns of X lead to."""
+    """Returns an orthonormal basis of the eigenvectors next to the value that the columns of X lead to."""
     gap = max(DISTANCE * abs(value), 30 * pencil.resolution) or EPS**0.5 * typical_norm(pencil) or 1.0
     with suppress(SolveError):
         for _ in range(ITERATIONS):
@@ -46,7 +46,7 @@ def polished(pencil: Pencil, value: complex, X: Array) -> Array:
 
 
 def transposed(pencil: Pencil, cleanup: ExitStack) -> Pencil | None:
-    """The pencil whose eigenvectors are the left ones of this. None where its entries are not at hand."""
+    """Returns the pencil whose eigenvectors are the left ones of this. None where its entries are not at hand."""
     if pencil.symmetric:
         return pencil
     if pencil.composed or pencil.A.shell or pencil.energy is not pencil.E:
@@ -55,7 +55,10 @@ def transposed(pencil: Pencil, cleanup: ExitStack) -> Pencil | None:
 
 
 def left_null_vectors(pencil: Pencil) -> Array:
-    """Columns w with A^H w = 0 up to rounding. The equation conserves w^H E x, and so does a basis that holds them."""
+    """Returns columns w with A^H w = 0 up to rounding.
+
+    The equation conserves w^H E x, and so does a basis that holds them.
+    """
     found = empty(pencil.layout.count, 0)
     width = 1
     with ExitStack() as cleanup:
@@ -70,7 +73,7 @@ def left_null_vectors(pencil: Pencil) -> Array:
 
 
 def growing_vectors(pencil: Pencil, rate: float, unit: float) -> Array:
-    """Ritz vectors whose values have a real part above `rate`. The poles are those of the grid over `unit`."""
+    """Returns Ritz vectors whose values have a real part above `rate`. The poles are those of the grid over `unit`."""
     basis = Basis(pencil)
     reach = _abscissa_bound(pencil)
     found = empty(pencil.layout.count, 0)
@@ -93,7 +96,7 @@ def growing_vectors(pencil: Pencil, rate: float, unit: float) -> Array:
 
 
 def _most_suspect(galerkin: Galerkin, unit: float) -> tuple[complex, Array]:
-    """The pole and the Ritz vector that lie at the smallest angle from the positive axis, beyond the real ones."""
+    """Returns the complex pole and its Ritz vector that lie at the smallest angle from the positive axis."""
     values, vectors = galerkin.pairs
     j = np.argmax(np.where((values.imag > 0) | (not galerkin.real), values.real / (abs(values) + unit), -np.inf))
     rate = np.array([abs(values[j].real) + 1j * values[j].imag])
@@ -108,7 +111,7 @@ def _invariant(galerkin: Galerkin, rate: float) -> Array:
 
 
 def _abscissa_bound(pencil: Pencil) -> float:
-    """From Gershgorin's discs of the symmetric part. With a mass matrix only its sign is sure."""
+    """Bounds the real parts by Gershgorin's discs of the symmetric part. With a mass matrix only the sign is sure."""
     if pencil.composed:
         return pencil.stiffness
     if pencil.A.shell or (pencil.E and pencil.E.shell):

@@ -50,7 +50,7 @@ class Progress(NamedTuple):
 def enrichment(
     sketch: ModeSketch, estimate: Estimate, atol: float, unit: float, given: Sequence[complex], progress: Progress
 ) -> list[Solve]:
-    """To bring the error down to atol, with the `given` poles or those of the grid over `unit`."""
+    """Returns solves that bring the error down to atol, at the `given` poles or those of the grid over `unit`."""
     real = sketch.galerkin.real
     rates = estimate.rates
     means = np.array(sketch.means)
@@ -95,7 +95,7 @@ def enrichment(
 
 
 def on_residual(sketch: ModeSketch, solves: Sequence[Solve]) -> list[Solve]:
-    """The same solves, less their Galerkin solutions Q c. Each gets one more z, for A.
+    """Returns the same solves, less their Galerkin solutions Q c. Each gets one more z, for A.
 
     An iterative solver errs by a part of its solution. That is then a part of what is new, and not of what Q holds.
     """
@@ -111,7 +111,7 @@ def on_residual(sketch: ModeSketch, solves: Sequence[Solve]) -> list[Solve]:
 
 
 def _poles_for_no_gain(progress: Progress, error: float, fastest: float, unit: float) -> list[float]:
-    """Besides those that the estimate asks for, of which this is the `fastest`."""
+    """Returns poles besides those that the estimate asks for, of which this is the `fastest`."""
     # Once the slowest pole has been tried, the basis has the Ritz values by which the estimate would ask for it.
     rates = [0.0] if error > UNRESOLVED or not progress.slow_before else []
     # New columns start empty, and those of slower poles hardly fill within a step.
@@ -120,7 +120,7 @@ def _poles_for_no_gain(progress: Progress, error: float, fastest: float, unit: f
 
 
 def _grid_between(poles: list[float], unit: float) -> list[float]:
-    """The real poles of the grid from the slowest of these to the fastest."""
+    """Returns the real poles of the grid from the slowest of these to the fastest."""
     first, last = (round(math.log(pole / unit, GRID_RATIO)) for pole in (min(poles), max(poles)))
     return [unit * GRID_RATIO**j for j in range(first, last)]
 
@@ -136,7 +136,7 @@ def _left_singular(parts: Array) -> tuple[Array, Array]:
 
 
 def _grid_changes(changes: Array, means: Array) -> Array:
-    """In units of the means. Like poles, the multiples of an operator count by their ratio, on a geometric grid."""
+    """Returns the changes in units of the means. Like poles they count by their ratio, so they lie on a grid."""
     ratios = np.clip(1 + (changes / np.where(means != 0, means, np.inf)).real, MULTIPLES_RATIO**-4, MULTIPLES_RATIO**4)
     return MULTIPLES_RATIO ** np.round(np.log(ratios) / np.log(MULTIPLES_RATIO)) - 1
 
@@ -150,7 +150,7 @@ def _shifted(sketch: ModeSketch, pole: complex) -> Array:
 
 
 def _continuation(sketch: ModeSketch, pole: complex, directions: Array) -> Solve:
-    """The least z for which the solve reaches these directions of A's residual.
+    """Returns the least z for which the solve reaches these directions of A's residual.
 
     A larger one would bury the new direction under what Q already holds.
     """
@@ -164,7 +164,7 @@ def _continuation(sketch: ModeSketch, pole: complex, directions: Array) -> Solve
 
 
 def _residual(sketch: ModeSketch, pole: complex, changes: Sequence[complex], coefficients: Array) -> Solve:
-    """The residual with these coefficients itself, but for the shifted matrix times Q c, which would only add Q c."""
+    """Returns the solve for the residual with these coefficients, less what would only add a part Q c."""
     own, *others = np.split(coefficients, 1 + len(sketch.projected))
     z = _shifted(sketch, pole) @ own - sum(H @ c for H, c in zip(sketch.projected.values(), others))
     return Solve(pole, [z, *((c - change * own).astype(z.dtype) for c, change in zip(others, changes))], changes)

@@ -55,12 +55,12 @@ class ModeSketch:
 
     @cached_property
     def smoothed_by_operator(self) -> dict[Hashable, Array]:
-        """For each M, its columns of `smoothed` in no more rows than all of them need."""
+        """It holds for each M its columns of `smoothed`, in no more rows than all of them need."""
         return self._by_operator(self.smoothed)
 
     @cached_property
     def raw_by_operator(self) -> dict[Hashable, Array]:
-        """For each M, a sketch of M Q - E Q (Q^H M Q) in no more rows than all of them need."""
+        """It holds for each M a sketch of M Q - E Q (Q^H M Q), in no more rows than all of them need."""
         return self._by_operator(self.raw)
 
     def _by_operator(self, residuals: Array) -> dict[Hashable, Array]:
@@ -68,7 +68,7 @@ class ModeSketch:
         return dict(zip(self.projected, np.split(triangle(residuals[:, k:]), len(self.projected), 1)))
 
     def at_full_length(self, key: Hashable) -> Array:
-        """M Q in coordinates of Q and of the residuals. None stands for the mass matrix."""
+        """Returns M Q in coordinates of Q and of the residuals. None stands for the mass matrix."""
         inside = self.projected[key] if key else np.eye(self.galerkin.size)
         outside = self.raw_by_operator[key] if key else 0 * next(iter(self.raw_by_operator.values()))
         return np.vstack([inside, outside])
@@ -86,7 +86,7 @@ class ModeSketch:
         return found[np.argsort(-abs(values[found]))]
 
     def resonant_gain(self, sample: Sample, residual: float, frequency: float) -> float:
-        """A bound on the gain where fast eigenvectors are undamped, and this is the norm of the smoothed residual.
+        """Bounds the gain where fast eigenvectors are undamped, for a smoothed residual of this norm.
 
         An eigenvector resonates only with a residual that swings as fast. So the part of S above any frequency may be
         given up as error, and then the residual reaches no further than that.
@@ -108,11 +108,11 @@ class ModeSketch:
         return np.random.default_rng(0).normal(0, ROUGH_ROWS**-0.5, (ROUGH_ROWS, len(self.raw))) @ self.raw
 
     def frequency(self, coefficients: Array, smoothed: Array) -> float:
-        """How fast A is on a residual."""
+        """Returns how fast A is on a residual."""
         return max(norm(self._rough_raw.dot(coefficients)) / (norm(smoothed) or 1.0) - self.pole, 0.0)
 
     def size_of(self, factors: Array, S: Array) -> float:
-        """The norm of the sum of factor * M Q S over the operators M, inside the basis and outside."""
+        """Returns the norm of the sum of factor * M Q S over the operators M, inside the basis and outside."""
         inside = sum(factor * (M @ S) for factor, M in zip(factors, self.projected.values()) if factor)
         outside = sum(
             factor * (N @ S) for factor, N in zip(factors, np.hsplit(self.raw, 1 + len(factors))[1:]) if factor
@@ -138,7 +138,7 @@ class ModeSketch:
         return self._filters[h]
 
     def gains(self, forgetting: float, rates: Array, frequency: float) -> Array:
-        """For the other side's real `rates`, over the eigenvectors that oscillate or are slower than `frequency`."""
+        """Returns them for the other side's real `rates`, over all that oscillates or is slower than `frequency`."""
         distances, decays, swinging = self._spectrum
         felt = (decays <= frequency) | swinging
         gains = distances[felt][:, None] / (forgetting + np.maximum(0.0, decays[felt][:, None] - rates))
@@ -146,18 +146,18 @@ class ModeSketch:
         return np.fmax(gains.max(axis=0, initial=0), at_frequency if frequency < math.inf else 1.0)
 
     def largest_gain(self, forgetting: float, rate: float) -> float:
-        """Like `gains` for one rate, at any frequency."""
+        """Returns the largest of the `gains` for one rate, at any frequency."""
         distances, decays, _ = self._spectrum
         return float((distances / np.maximum(decays + (forgetting - rate), forgetting)).max(initial=1.0))
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array, Array]:
-        """For each Ritz value: its distance from the pole, its rate of decay, and whether it oscillates faster."""
+        """It holds each Ritz value's distance from the pole, its rate of decay, and whether it oscillates faster."""
         values = self.galerkin.values
         return abs(self.pole - values), -values.real, abs(values.imag) > -values.real
 
     def rounding(self, sample: Sample) -> float:
-        """What rounding errors alone put in the smoothed residual."""
+        """Returns what rounding errors alone put in the smoothed residual."""
         return self._rounding * norm(sample.S)
 
     @cached_property

@@ -38,7 +38,7 @@ class Mode(Basis, ABC):
         return super().projected(operator)
 
     def sketch(self) -> ModeSketch:
-        """The residuals in small matrices, from which `estimate` finds the error of any trajectory."""
+        """Returns the residuals in small matrices, from which `estimate` finds the error of any trajectory."""
 
         def make() -> ModeSketch:
             projected: dict[Hashable, Array] = {M: dense(self.projected(M)) for M in self.operators}
@@ -51,7 +51,7 @@ class Mode(Basis, ABC):
         self._derived.pop("sketch", None)
 
     def _sketched(self, projected: dict[Hashable, Array], means: list[complex]) -> ModeSketch:
-        """Without any residual."""
+        """Returns a sketch without any residual."""
         none = np.zeros((0, self.size * (1 + len(projected))))
         return ModeSketch(self.galerkin(), self.unit, projected, means, none, none)
 
@@ -64,7 +64,7 @@ class Mode(Basis, ABC):
 
     @abstractmethod
     def enrich(self, estimate: Estimate, atol: float, transport: Transport, progress: Progress) -> None:
-        """One round of growth, which aims to bring this estimate of its error down to atol."""
+        """Makes one round of growth, which aims to bring this estimate of its error down to atol."""
 
     @abstractmethod
     def respond_to(self, loads: Array) -> None:

@@ -19,7 +19,7 @@ POLES_PER_OCTAVE = 64
 
 
 def grid_poles(unit: float, rates: Array) -> Array:
-    """The nearest poles of a coarse grid, on which factorisations are reused.
+    """Returns the nearest poles of a coarse grid, on which factorisations are reused.
 
     A pole q leaves |r - q| / |r + q| of an error that the pole r would remove, so the grid is geometric along the real
     axis, and spaced like the real part along the imaginary one.
@@ -31,7 +31,7 @@ def grid_poles(unit: float, rates: Array) -> Array:
 
 
 def pole_list(poles: Any) -> tuple[complex, ...]:
-    """The user's, checked."""
+    """Returns the user's poles, once they are checked."""
     given = list(poles) if isinstance(poles, Iterable) and not isinstance(poles, str) else []
     if not given or not all(isinstance(pole, Complex) and np.isfinite(complex(pole)) for pole in given):
         raise InputError(f"poles must be a list of finite numbers, not {poles!r}")

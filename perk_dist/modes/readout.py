@@ -19,11 +19,11 @@ class Measure(NamedTuple):
     strict: bool = True  # whether it must also be small where it is below the rounding errors of the core
 
     def of(self, D: Array) -> float:
-        """Not yet divided by the size."""
+        """Returns the norm of the change D, which is not yet divided by the size."""
         return norm(multi_mode_dot(D, self.matrices))
 
     def rank(self, Y: Factors, rtol: float) -> int:
-        """How many terms of a matrix must stay for the others to count less than rtol."""
+        """Returns how many terms of a matrix must stay for the others to count less than rtol."""
         U, V = (mode_dot(Z, M, 0) for M, Z in zip(self.matrices, (Y.U, Y.V)))
         return rank_for(abs(Y.s) * np.linalg.norm(U, axis=0) * np.linalg.norm(V, axis=0), rtol * self.size)
 
@@ -42,7 +42,7 @@ class Readout(Protocol):
         """Takes a change of S to the change of R, relative to R(t, S). Local."""
 
     def value(self, t: float, S: Array) -> LowRank:
-        """R(t, S), in the user's units. Local."""
+        """Returns R(t, S), in the user's units. Local."""
 
     def distance(self, first: LowRank, second: LowRank) -> float:
-        """Between the values of two runs, relative to the first. Collective."""
+        """Returns the distance between the values of two runs, relative to the first. Collective."""

@@ -48,7 +48,7 @@ class Sketches:
         self._spent = 0.0  # on solves for the residual alone, since the images were complete
 
     def restrict(self, C: Array) -> None:
-        """After Q <- Q C."""
+        """Follows the replacement of Q by Q C."""
         self._products, self._images = (
             known @ C if known.shape[2] == len(C) else known[:, :, :0] for known in (self._products, self._images)
         )
@@ -99,7 +99,7 @@ class Sketches:
         return self._map(self.low_pass(solved), self.pencil.row_weights[0])
 
     def _smoothed_directly(self, Q: Array, H: Array, raw: Array, lost: float) -> Array | None:
-        """By rough solves for the few directions of the residual. None if the images of Q are the better buy.
+        """Smooths the few directions of the residual by rough solves. Returns None if the images of Q are cheaper.
 
         In a Krylov space the residual has as many directions as the space was started from, but they change with every
         growth. What else inexact solves have left is smoothed as much as one random mixture of it.
@@ -143,7 +143,7 @@ def _smoothed(products: Array, images: Array, H: Array, projected: list[Array], 
 
 
 def _directions(raw: Array) -> tuple[Array, Array]:
-    """The main right singular vectors, and last a random mixture of the others. And the part of `raw` in those."""
+    """Returns the main right singular vectors beside a random mixture of the others, and the part of `raw` in those."""
     _, s, Vh = np.linalg.svd(raw, full_matrices=False)
     count = np.count_nonzero(s > LESSER_DIRECTIONS * s[0])
     mixture = np.random.default_rng(0).standard_normal(len(s) - count) @ Vh[count:]
@@ -151,6 +151,6 @@ def _directions(raw: Array) -> tuple[Array, Array]:
 
 
 def _fewer_rows(N: Array) -> Array:
-    """With the same norms."""
+    """Returns a matrix with fewer rows that gives the same norms."""
     R, order = pivoted_triangle(N)
     return R[: rank_for(np.linalg.norm(R, axis=1), 50 * EPS * (1 + norm(R)))][:, np.argsort(order)]

@@ -89,12 +89,12 @@ def _wave_number(own: ModeSketch, place: int, S: Array, size: float) -> float:
 
 
 def _swings(M: Array, S: Array, size: float) -> bool:
-    """Whether M, whose image of the unit S has this size, turns it more than it makes it grow or decay."""
+    """Returns whether M, whose image of the unit S has this size, turns it more than it makes it grow or decay."""
     return bool(size > 2 * abs(np.vdot(S, M @ S).real))
 
 
 def _characteristics(own: ModeSketch, columns: Array, speeds: Array, sizes: Array, rate: float) -> list[Characteristic]:
-    """The column that leaves the basis fastest, and the same among those that move the other way."""
+    """Returns the column that leaves the basis fastest, and the same among those that move the other way."""
     leaving = np.linalg.norm(own.smoothed @ np.vstack([columns, *(c * columns for c in speeds)]), axis=0)
     found = []
     for _ in range(2):

@@ -25,14 +25,14 @@ class KrylovBounds:
     logarithmic_norm: float
 
     def error(self, size: int, h: float, Y: float, G: float, D: float = 0.0) -> float:
-        """The most that a space of `size` blocks can be off, in the Frobenius norm."""
+        """Returns the most that a space of `size` blocks can be off, in the Frobenius norm."""
         z = h * self.logarithmic_norm
         phi1 = exprel(z)
         phi2 = hyp1f1(1, 3, z) / 2 if z > -1 else (exprel(z) - 1) / z
         return float(CONSTANT / RATE ** (size - 1) * (math.exp(z) * Y + h * phi1 * G + h * phi2 * D))
 
     def size(self, tolerance: float, h: float, Y: float, G: float, D: float = 0.0) -> int:
-        """The fewest blocks whose `error` is at most the tolerance."""
+        """Returns the fewest blocks whose `error` is at most the tolerance."""
         if not tolerance > 0:
             raise InputError(f"the tolerance must be positive, not {tolerance!r}")
         return 1 + math.ceil(math.log(max(self.error(1, h, Y, G, D) / tolerance, 1.0), RATE))

@@ -103,14 +103,14 @@ class ClassicBasis(Basis):
 
 
 def _span(operands: list[Array], size: int) -> tuple[Array, Array]:
-    """Orthonormal coordinates that span the operands, each scaled to norm 1; and their weights."""
+    """Returns orthonormal coordinates that span the operands, each scaled to norm 1; and their weights."""
     U, s, _ = np.linalg.svd(np.hstack([pad(S, size) / (norm(S) or 1.0) for S in operands]), full_matrices=False)
     kept = rank_for(s, KRYLOV_NOISE)
     return U[:, :kept], s[:kept]
 
 
 def _last_block_weight(galerkin: Galerkin, weights: Array, last: int, h: float) -> float:
-    """How much of exp(h H) times the first block lies in the last one, which is the usual sign of a Krylov error."""
+    """Returns how much of exp(h H) times the first block lies in the last, the usual sign of a Krylov error."""
     values, Z, inverse = galerkin.eigenbasis
     decay = np.exp(h * (values - galerkin.abscissa))
     return min(norm(Z[last:] * decay @ (inverse[:, : len(weights)] * weights)) / norm(weights), 1.0)

@@ -23,13 +23,16 @@ h_G_n2 = h_G(2)
 
 
 def euler() -> Scheme:
-    """Projected exponential Euler. Its error is estimated by Runge's method with c2 = 1, which takes one more stage."""
+    """Returns projected exponential Euler.
+
+    Its error is estimated by Runge's method with c2 = 1, which takes one more stage.
+    """
     Y_next = exp(1) @ Y_n + phi(1) @ h_G_n1
     return Scheme(order=1, stages=(), result=Y_next, error=phi(2) @ (h_G_n2 - h_G_n1), error_order=2, probes=(Y_next,))
 
 
 def runge(c2: float) -> Scheme:
-    """Projected exponential Runge. Its error is estimated by its distance from Euler's method."""
+    """Returns projected exponential Runge. Its error is estimated by its distance from Euler's method."""
     Y_n2 = exp(c2) @ Y_n + c2 * phi(1, c2) @ h_G_n1
     correction = 1 / c2 * phi(2) @ (h_G_n2 - h_G_n1)
     Y_next = exp(1) @ Y_n + phi(1) @ h_G_n1 + correction
@@ -37,7 +40,10 @@ def runge(c2: float) -> Scheme:
 
 
 def runge_phi1(c2: float) -> Scheme:
-    """The non-strict variant, which needs no phi_2. It has order 2 in the classical sense, but not in the stiff one."""
+    """Returns the non-strict variant, which needs no phi_2.
+
+    It has order 2 in the classical sense, but not in the stiff one.
+    """
     Y_n2 = exp(c2) @ Y_n + c2 * phi(1, c2) @ h_G_n1
     correction = 1 / (2 * c2) * phi(1) @ (h_G_n2 - h_G_n1)
     Y_next = exp(1) @ Y_n + phi(1) @ h_G_n1 + correction
@@ -55,7 +61,7 @@ METHODS: dict[str, Callable[[float], Scheme]] = {
 
 
 def schemes(settings: Settings) -> dict[str, Scheme]:
-    """By name, with the user's own."""
+    """Returns the schemes by name, with the user's own."""
     own = {"tableau": settings.scheme} if settings.scheme else {}
     return {name: method(settings.c2) for name, method in METHODS.items()} | own
 
@@ -84,22 +90,22 @@ class StageSpace(Protocol):
     depends_on_state: bool
 
     def slope(self, t: float, Y: Iterate, measure: bool = False) -> Slope:
-        """P_Y[G(t, Y)]. With `measure`, what the projection leaves out is measured too."""
+        """Returns P_Y[G(t, Y)]. With `measure`, what the projection leaves out is measured too."""
 
     def holding(self, operands: list[Array]) -> list[Array]:
         """Makes the spaces fit for phi-functions of these operands, and returns their coordinates in those."""
 
     def combine(self, row: Row, operands: Sequence[Array]) -> Array:
-        """The row applied to (Y_n, h G_n1, h G_n2, ...), by the Galerkin projection of L."""
+        """Returns the row applied to (Y_n, h G_n1, h G_n2, ...), by the Galerkin projection of L."""
 
     def truncated(self, Z: Array, T: Truncate) -> Iterate:
-        """T(Z), the same on all processes. Where G needs no projection, Z itself will do."""
+        """Returns T(Z), the same on all processes. Where G needs no projection, Z itself will do."""
 
 
 def projected_step(
     method: Scheme, space: StageSpace, T: Truncate, t_n: float, Y_n: Iterate, h: float, estimate: bool
 ) -> Step:
-    """One step, up to the last truncation. With `estimate`, it also takes the stages that only the estimate needs."""
+    """Takes one step, up to the last truncation. With `estimate`, it also takes the stages that only that needs."""
     G_n1 = space.slope(t_n, Y_n, measure=True)
     operands = [Y_n.S, h * G_n1.G]
     Y_ni = Y_n

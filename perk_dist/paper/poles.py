@@ -13,26 +13,26 @@ LARGEST_DEGREE = 14
 
 
 def poles_for(choice: Poles, size: int, h: float) -> list[complex]:
-    """For a space of `size` blocks and the step h. The `choice` is "repeated", "optimal" or the user's own."""
+    """Returns the poles for `size` blocks and the step h. The `choice` is "repeated", "optimal" or the user's own."""
     if isinstance(choice, str):
         return {"repeated": repeated_poles, "optimal": optimal_poles}[choice](size, h)
     return cycled([*poles_at(choice, h)], size)
 
 
 def repeated_poles(size: int, h: float) -> list[complex]:
-    """The paper's pole k / sqrt(2) of h A, for a space of k blocks."""
+    """Returns the paper's pole k / sqrt(2) of h A, for a space of k blocks."""
     return [size / (2**0.5 * h)] * (size - 1)
 
 
 def optimal_poles(size: int, h: float) -> list[complex]:
-    """Poles of the near-best rational approximation of exp(h x) for x <= 0, for a space of `size` blocks."""
+    """Returns poles of the near-best rational approximation of exp(h x) for x <= 0, for a space of `size` blocks."""
     rounds, degree = divmod(size - 1, LARGEST_DEGREE)
     return [pole / h for pole in rounds * _best_poles(LARGEST_DEGREE) + _best_poles(degree)]
 
 
 @cache
 def _best_poles(degree: int) -> list[complex]:
-    """By the Caratheodory-Fejer method (Trefethen, Weideman and Schmelzer, BIT 46, 2006)."""
+    """Finds them by the Caratheodory-Fejer method (Trefethen, Weideman and Schmelzer, BIT 46, 2006)."""
     if degree == 0:
         return []
     stretch = 9.0  # x = stretch (u - 1) / (u + 1) maps (-1, 1] to the negative axis
@@ -44,7 +44,7 @@ def _best_poles(degree: int) -> list[complex]:
 
 
 def cycled(poles: list[complex], size: int) -> list[complex]:
-    """The given poles in turn, until the space has `size` blocks."""
+    """Returns the given poles in turn, until the space has `size` blocks."""
     chosen = []
     blocks = 1
     supply = cycle(poles)

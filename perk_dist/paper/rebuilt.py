@@ -112,7 +112,7 @@ class RebuiltSpace(Space):
         return U_small @ adjoint(R) + (L - U_small @ (adjoint(U_small) @ L)) @ adjoint(V_small), sketched
 
     def _find_normal(self, G: Value, X: LowRank, atol: float) -> tuple[Array, Array]:
-        """G V, and orthonormal columns that span the normal part up to atol."""
+        """Returns G V, and orthonormal columns that span the normal part up to atol."""
         width = SKETCH_COLUMNS
         while True:
             GV, (_, sketch) = self._sketch(G, X, width)
@@ -127,7 +127,7 @@ class RebuiltSpace(Space):
         return GV, extra
 
     def _sketch(self, G: Value, X: LowRank, width: int) -> tuple[Array, Sketched]:
-        """G V, and random combinations of the normal part's columns that have about its norm."""
+        """Returns G V, and random combinations of the normal part's columns that have about its norm."""
         if self._noise.shape[1] < width:
             self._noise = noise(self.bases.right.pencil.layout, width)
         probes = np.divide(self._noise[:, :width], width**0.5, dtype=X.V.dtype)
@@ -187,7 +187,7 @@ class RebuiltStages:
         return Slope(G, self._normal_rate(normal, sketched) if measure and tangent else 0.0)
 
     def _normal_rate(self, normal: Array, tall: Sketched | None) -> float:
-        """The lower of two bounds: the step damps the `normal` part in coordinates, or the tall one cancels it."""
+        """Returns the lower of two bounds: the step damps the `normal` part, or the tall one cancels it."""
         damped = norm(self.combine(MEAN_RESPONSE, [normal, normal])) if self.space.direct else 0.0
         if not tall:
             return damped

@@ -17,14 +17,15 @@ MEAN_RESPONSE = phi(1) @ h_G(1)
 
 
 def normal_part(G: Array, Y: Factors) -> Array:
-    """G - P_Y[G] = (I - U U^H) G (I - V V^H), for Y = U diag(s) V^H."""
+    """Returns G - P_Y[G] = (I - U U^H) G (I - V V^H), for Y = U diag(s) V^H."""
     outside: Array = G - Y.U @ (adjoint(Y.U) @ G)
     return outside - (outside @ Y.V) @ adjoint(Y.V)
 
 
 def tucker_normal_part(G: Array, Y: Hosvd) -> Array:
-    """G - P_Y[G] on the tensors of fixed multilinear rank (Koch and Lubich, 2010). A mode of lower rank is left free.
+    """Returns G - P_Y[G] on the tensors of fixed multilinear rank (Koch and Lubich, 2010).
 
+    A mode of lower rank is left free.
     P_Y[G] is G x_k U_k U_k^H, plus for each mode the part outside U_k whose fibres lie in the row space of the core.
     """
     fixed = [U if at_limit else None for U, at_limit in zip(Y.vectors, Y.at_limit)]

@@ -22,7 +22,7 @@ MOST_SAMPLES = 1500
 
 
 def factored_value(term: SampledTerm, t: float, X: LowRank, rows: Layout, columns: Layout, atol: float) -> Factored:
-    """G(t, X) up to atol."""
+    """Returns G(t, X) up to atol."""
     team = rows.team
 
     def applied(operand: Operand, U: Array, V: Array) -> tuple[Array, Array]:
@@ -49,7 +49,7 @@ class _TermCross:
     columns: Layout
 
     def approximate(self, atol: float) -> Factored:
-        """f = Q R^H, with Q from sampled columns and R fitted to sampled rows, until unseen columns agree."""
+        """Returns f = Q R^H, with Q from sampled columns and R fitted to sampled rows, until unseen columns agree."""
         X = self.X
         rows = self.rows
         columns = self.columns
@@ -85,7 +85,7 @@ class _TermCross:
             J = np.union1d(J, tested)
 
     def _fibres(self, mode: int, indices: Array) -> Array:
-        """These columns of f, or for mode 1 those of its adjoint."""
+        """Returns these columns of f, or for mode 1 those of its adjoint."""
         own, other = (self.columns, self.rows) if mode else (self.rows, self.columns)
         inputs = [X.H if mode else X for X in self.inputs]
         entries = [combine(X.U, adjoint(other.fetch(X.V, indices) * X.s)) for X in inputs]

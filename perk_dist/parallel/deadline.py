@@ -28,7 +28,7 @@ def time_limit(seconds: float | None) -> Iterator[None]:
 
 @contextmanager
 def postponed() -> Iterator[None]:
-    """For as long as a stop would lose work that a checkpoint could hold."""
+    """Puts off a stop for as long as it would lose work that a checkpoint could hold."""
     _postponed.append(True)
     try:
         yield
@@ -37,7 +37,7 @@ def postponed() -> Iterator[None]:
 
 
 def overdue() -> str | None:
-    """The reason to stop at once, if there is one."""
+    """Returns the reason to stop at once, if there is one."""
     late = -math.inf if _postponed else time.monotonic() - GRACE_SECONDS
     return "a signal" if first_request() < late else "the time limit" if min(_limits, default=math.inf) < late else None
 

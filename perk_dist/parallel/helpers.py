@@ -27,7 +27,7 @@ class Helpers:
         self.count = min(node.size - 1, MOST_HELPERS)
 
     def serve(self) -> None:
-        """Until the first rank leaves `at_hand`."""
+        """Computes what the first rank sends, until that leaves `at_hand`."""
         while self.comm.rank <= self.count and (task := self.comm.recv(source=0)):
             function, A, B = task
             try:
@@ -61,11 +61,11 @@ class Helpers:
 
 
 def by_columns(function: Callable[[Array, Array], Array], A: Array, B: Array) -> Array:
-    """function(A, B), which treats each column of B alone. With any helpers that are at hand, if it is large."""
+    """Returns function(A, B), which treats each column of B alone. Any helpers at hand share a large one."""
     count = min(_at_hand[-1].count, min(*A.shape, B.shape[1]) // HELPER_COLUMNS - 1) if _at_hand else 0
     return _at_hand[-1].share(function, A, B, count) if count > 0 else function(A, B)
 
 
 def times(A: Array, B: Array) -> Array:
-    """A B."""
+    """Returns A B."""
     return by_columns(np.matmul, A, B)

@@ -19,7 +19,7 @@ class Layout:
 
     @classmethod
     def even(cls, team: Team, size: int) -> "Layout":
-        """PETSc's default split. Not collective."""
+        """Returns PETSc's default split. Not collective."""
         rows = even_rows(size, team.rank, team.size)
         return cls(team, size, rows.start, rows.stop)
 
@@ -42,18 +42,18 @@ class Layout:
         return np.arange(self.start, self.stop)
 
     def matches(self, other: "Layout") -> bool:
-        """Collective."""
+        """Returns whether both split the rows alike. Collective."""
         return self.team.all(self == other)
 
     def fetch(self, X: Array, indices: Array) -> Array:
-        """A few rows of the tall X, on every rank. Collective."""
+        """Returns a few rows of the tall X, on every rank. Collective."""
         mine = (self.start <= indices) & (indices < self.stop)
         rows = np.zeros((len(indices), X.shape[1]), X.dtype)
         rows[mine] = X[indices[mine] - self.start]
         return self.team.sum(rows)
 
     def at_columns(self, x: Array, indices: Array) -> Array:
-        """Rows of the tall x, at each rank's own choice of global indices. Collective."""
+        """Returns rows of the tall x, at each rank's own choice of global indices. Collective."""
         mine = (self.start <= indices) & (indices < self.stop)
         ghosts, place = np.unique(indices[~mine], return_inverse=True)
         asked, counts = self.team.deal(ghosts.astype(np.int64), self.owned(ghosts))
@@ -68,11 +68,11 @@ class Layout:
         return self.team.table(self.stop)
 
     def owned(self, indices: Array) -> Array:
-        """How many of these ascending indices each rank owns. Collective."""
+        """Returns how many of these ascending indices each rank owns. Collective."""
         return np.diff(np.searchsorted(indices, self.stops), prepend=0)
 
     def collected(self, entries: sparse.coo_matrix) -> sparse.csr_matrix:
-        """This rank's rows of the sum of a whole matrix from each rank. Collective."""
+        """Returns this rank's rows of the sum of a whole matrix from each rank. Collective."""
         order = np.argsort(entries.row, kind="stable")
         counts = self.owned(entries.row[order])
         data = entries.data.astype(complex if self.team.max(int(np.iscomplexobj(entries.data))) else float)

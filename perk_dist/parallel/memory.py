@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def memory_limit() -> int:
-    """In bytes: the machine's memory, the job's share of it, or the limit on this process."""
+    """Returns the bytes of the machine's memory, of the job's share of it, or of the limit on this process."""
     limits = [os.sysconf("SC_PHYS_PAGES") * os.sysconf("SC_PAGE_SIZE")]
     limits += [
         limit for kind in (resource.RLIMIT_AS, resource.RLIMIT_DATA) if (limit := resource.getrlimit(kind)[0]) > 0
@@ -26,6 +26,6 @@ def memory_limit() -> int:
 
 
 def processes_on_node() -> int:
-    """As far as the launcher tells. It counts those that solve other problems too."""
+    """Returns their number as far as the launcher tells. It counts those that solve other problems too."""
     counts = [os.environ.get(name, "") for name in ("OMPI_COMM_WORLD_LOCAL_SIZE", "MPI_LOCALNRANKS")]
     return max([1, *(int(count) for count in counts if count.isdigit())])

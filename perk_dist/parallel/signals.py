@@ -19,7 +19,7 @@ def _note(number: int, _: object) -> None:
 
 
 def first_request() -> float:
-    """Its time on the monotonic clock; infinite if there has been none."""
+    """Returns the time of the first signal on the monotonic clock; it is infinite if there has been none."""
     return min(_times, default=math.inf)
 
 

@@ -66,7 +66,7 @@ class Team:
 
     @cached_property
     def _helpers(self) -> Helpers | None:
-        """On the first rank's node."""
+        """They are the ranks on the first one's node."""
         return Helpers(pkl5.Intracomm(self._node)) if self._node.bcast(self.rank) == 0 else None
 
     @cached_property
@@ -80,7 +80,7 @@ class Team:
             LOG.info(message)
 
     def group(self, count: int) -> "Team":
-        """This rank's, when the team is cut into so many runs of ranks."""
+        """Returns this rank's group, when the team is cut into so many runs of ranks."""
         if count not in self._groups:
             comm = self.comm.Split(self.rank * count // self.size, self.rank)
             self._groups[count] = Team(comm)
@@ -90,7 +90,7 @@ class Team:
         return self._groups[count]
 
     def table(self, row: Any) -> Array:
-        """Each rank's few numbers, one row for each rank."""
+        """Returns each rank's few numbers, one row for each rank."""
         own = np.ascontiguousarray(row)
         rows = np.empty((self.size, *own.shape), own.dtype)
         self._count("collectives", own)
@@ -119,7 +119,7 @@ class Team:
         return received, arriving
 
     def swap(self, rows: Array, counts: Array, arriving: Array) -> Array:
-        """Like `deal` between a few neighbours, who know how many rows to expect from each other."""
+        """Does what `deal` does between a few neighbours, who know how many rows to expect from each other."""
         rows, received = np.ascontiguousarray(rows, float), np.empty((arriving.sum(), rows.shape[1]))
         requests = []
         for post, block, sizes in ((self.comm.Irecv, received, arriving), (self.comm.Isend, rows, counts)):
@@ -152,12 +152,12 @@ class Team:
         return not self.max(int(not condition))
 
     def before(self, count: int) -> int:
-        """The sum of `count` over the lower ranks."""
+        """Returns the sum of `count` over the lower ranks."""
         self._count("collectives")
         return self.comm.exscan(count) or 0
 
     def share(self, value: T) -> T:
-        """The first rank's value."""
+        """Returns the first rank's value."""
         if self.size > 1 and not self._apart:
             sent = self.comm.bcast(value)
             value = sent if self.rank else value
@@ -230,14 +230,14 @@ class Team:
             stop_for(self.fold(reason, lambda first, second: first or second))
 
     def gather(self, value: T) -> list[T]:
-        """All ranks' values on the first, and none on the others. They may exceed 2 GiB."""
+        """Returns all ranks' values on the first, and none on the others. They may exceed 2 GiB."""
         if self.rank:
             self.large.send(value, 0)
             return []
         return [value, *(self.large.recv(source=rank) for rank in range(1, self.size))]
 
     def scatter(self, parts: Sequence[T]) -> T:
-        """This rank's of the first one's parts. They may exceed 2 GiB."""
+        """Returns this rank's share of the parts that the first one has. They may exceed 2 GiB."""
         if self.rank:
             return self.large.recv(source=0)
         for rank in range(1, self.size):
@@ -245,25 +245,25 @@ class Team:
         return parts[0]
 
     def whole(self, X: Array) -> Array:
-        """All ranks' rows on each of them."""
+        """Returns all ranks' rows on each of them."""
         X = np.asarray(X, complex if self.max(int(np.iscomplexobj(X))) else None)
         if self.size == 1:
             return np.array(X, order="C")
         return self.deal(X, np.full(self.size, len(X)), np.zeros(self.size, int))[0]
 
     def identity(self, item: object) -> int:
-        """The same for two objects only if they are one object on every rank."""
+        """Returns a number that is the same for two objects only if they are one object on every rank."""
         # Python's own hash is nearly linear, so differences between addresses could cancel in the sum.
         digest = hashlib.blake2b(f"{self.rank} {id(item)}".encode(), digest_size=8).digest()
         return int(self.sum(np.frombuffer(digest, np.uint64)[0]))
 
     def send(self, value: Any, rank: int) -> None:
-        """Not collective."""
+        """Sends a value to one rank. Not collective."""
         self._count("messages", value)
         self.comm.send(value, rank)
 
     def receive(self, rank: int) -> Any:
-        """Not collective."""
+        """Returns the value that this rank has sent. Not collective."""
         value = self.comm.recv(source=rank, tag=0)
         self._count("messages", value)
         return value
@@ -297,7 +297,7 @@ class Team:
             raise agreed
 
     def _agree(self, error: PerkError | None, patient: bool) -> PerkError | None:
-        """The error of the lowest rank that has one."""
+        """Returns the error of the lowest rank that has one."""
         if self._apart:
             return error
         if self.size > 1:
@@ -333,7 +333,7 @@ _teams: list[Team] = []
 
 
 def team_of(comm: MPI.Comm | None = None) -> Team:
-    """The team of these ranks (default: all). Kept for good, so that results outlive the caller's communicator."""
+    """Returns the team of these ranks, by default of all. It is kept, so that results outlive their communicator."""
     comm = MPI.COMM_WORLD if comm is None else comm.tompi4py() if hasattr(comm, "tompi4py") else comm
     for team in _teams:
         if MPI.Comm.Compare(team.comm, comm) in (MPI.IDENT, MPI.CONGRUENT):

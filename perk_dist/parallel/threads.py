@@ -27,7 +27,7 @@ def one_blas_thread() -> AbstractContextManager[object]:
 
 
 def arithmetic() -> list[tuple[object, ...]]:
-    """What decides how this process rounds. A BLAS that does not name its kernels is told by the host."""
+    """Returns what decides how this process rounds. A BLAS that does not name its kernels is told by the host."""
     libraries = _controller().select(user_api="blas").info()
     keys = ("internal_api", "version", "num_threads")
     return sorted((*(str(info.get(key)) for key in keys), info.get("architecture") or node()) for info in libraries)

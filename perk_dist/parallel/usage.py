@@ -20,7 +20,7 @@ def peak_memory() -> int:
 
 
 def usage(team: Team, seconds: float) -> dict[str, Any]:
-    """The entries of run.json, for a run that has taken so long on this rank. Collective."""
+    """Returns the entries of run.json, for a run that has taken so long on this rank. Collective."""
     phases = {name: team.phase.seconds.get(name, 0.0) for name in NAMES}
     phases["other"] = max(seconds - sum(phases.values()), 0.0)
     table = team.table([float(peak_memory()), *phases.values()])

@@ -141,7 +141,7 @@ def field_names(equation: Table) -> list[str]:
 
 
 def field_tables(equation: Table) -> dict[str, Table]:
-    """The table of each field's equation. A single equation has the empty name."""
+    """Returns the table of each field's equation. A single equation has the empty name."""
     return equation.get("fields") or {"value" if equation["kind"] == "wave" else "": equation}
 
 
@@ -219,7 +219,7 @@ def _check_terms(equation: Table, path: str) -> list[Table]:
 
 
 def _check_value(entry: Any, where: str, is_tensor: bool, more: tuple[str, ...] = (), dense: bool = True) -> None:
-    """A matrix or a tensor of the shape of X, given in one way."""
+    """Checks that a matrix or a tensor of the shape of X is given in one way."""
     factors = ("factors", "core") if is_tensor else ("left", "right", "weights")
     alone = ("matrix", "expression") if dense and not is_tensor else ("expression",)
     _keys(entry, where, (), (*factors, *alone, *more))
@@ -248,7 +248,7 @@ def _check_tensor(equation: Table) -> None:
 
 
 def varying_matrices(equation: Table) -> list[tuple[str, list[Table]]]:
-    """The names and the parts of those that are given as lists."""
+    """Returns the names and the parts of the matrices that are given as lists."""
     given = [(name, equation.get(name)) for name in VARYING] + [("a jump", jump) for jump in equation.get("jumps", [])]
     given += [("an operator", operator) for operator in equation.get("operators", [])]
     return [(name, parts) for name, parts in given if isinstance(parts, list)]
@@ -269,7 +269,7 @@ def _keys(table: Any, where: str, required: tuple[str, ...], optional: tuple[str
 
 
 def solve_options(tables: Table) -> Table:
-    """The arguments of `solve`, with `span`, but for the observables."""
+    """Returns the arguments of `solve`, with `span`, but for the observables."""
     options = {OPTIONS[name][key]: value for name in OPTIONS for key, value in tables.get(name, {}).items()}
     options.pop("observables", None)
     return options | ({"poles": _poles(options["poles"])} if "poles" in options else {})
@@ -282,7 +282,7 @@ def _poles(given: Any) -> Any:
 
 
 def complex_number(value: Any, key: str) -> Any:
-    """From [real, imaginary] or a string such as "1+2j"."""
+    """Returns the number that is given as [real, imaginary], or by a string such as "1+2j"."""
     try:
         if isinstance(value, str):
             return complex(value.lower().replace(" ", "").replace("i", "j"))

@@ -48,7 +48,7 @@ def load(team: Team, folder: Path, tables: Table, say: Callable[[str], None]) ->
 
 
 def load_plant(read: Reader, table: Table) -> tuple[Any, Any, Any, Any]:
-    """A, B, C and E of a control system, which may be given in second order."""
+    """Returns A, B, C and E of a control system, which may be given in second order."""
     if "M" in table:
         M, D, K = (read.matrix(table, key) for key in "MDK")
         Cp, Cv = (read.matrix(table, key, size_of(M), axis=1) for key in ("Cp", "Cv"))
@@ -92,7 +92,7 @@ class _Loader:
         return Problem(equation, initial, {"observables": observables, "grid": self.grid or None})
 
     def _plain_terms(self, table: Table, field: str) -> list[Any]:
-        """Those that need no matrix. It checks the functions of the others."""
+        """Returns the terms that need no matrix, and checks the functions of the others."""
         varying = [part for _, parts in varying_matrices(table) for part in parts]
         for entry in (*table["source"], *table["product"], *varying):
             self.read.time(entry)

@@ -34,7 +34,7 @@ class Reader:
         self.team.check_deadline()
 
     def small(self, entries: Table, key: str, default: Any) -> Any:
-        """Whole: a table of a time function; or a number, a vector or a square matrix."""
+        """Returns a whole array: a table of a time function, a number, a vector or a square matrix."""
         value = entries.get(key, default)
         if isinstance(value, str):
             context = Context(times=key == "time")
@@ -43,7 +43,7 @@ class Reader:
         return value
 
     def time(self, entry: Table) -> Any:
-        """Its function of time, or None."""
+        """Returns the function of time of this entry, or None."""
         value = entry.get("time")
         is_table = isinstance(value, dict)
         return None if value is None else self._function_of_time(str(value["table"] if is_table else value), is_table)
@@ -56,14 +56,14 @@ class Reader:
         return function
 
     def coefficient(self, entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
-        """Like `matrix`, or a `Varying` of a list of parts."""
+        """Returns a `matrix`, or a `Varying` for a list of parts."""
         if not isinstance(parts := entries.get(key), list):
             return self.matrix(entries, key, length, axis)
         matrices = [self.matrix({key: part["matrix"]}, key, length, axis) for part in parts]
         return Varying([(matrix, self.time(part) or 1.0) for matrix, part in zip(matrices, parts)])
 
     def matrix(self, entries: Table, key: str, length: int | None = None, axis: int = 0) -> Any:
-        """With `length` rows, or columns for axis 1. Without a length it is square. None if the key is absent."""
+        """Returns a matrix with `length` rows, or columns for axis 1, or a square one; None for an absent key."""
         if key not in entries:
             return None
         if not isinstance(entries[key], str):
@@ -80,7 +80,7 @@ class Reader:
         return read_split(self.team, self.folder, text, context, axis, length), context
 
     def function(self, text: Any) -> Any:
-        """The one that FILE.py:NAME or MODULE:NAME names."""
+        """Returns the function that FILE.py:NAME or MODULE:NAME names."""
         source, _, name = str(text).rpartition(":")
         if not source:
             raise InputError(f"python = {text!r} must have the form FILE.py:NAME or MODULE:NAME")

@@ -87,7 +87,7 @@ def _mapper(head: bytes) -> Any:
 
 
 def map_file(file: MatrixFile) -> Any:
-    """An array or MappedSparse that reads on demand; None for the formats that must be read whole."""
+    """Returns an array or MappedSparse that reads on demand; None for the formats that must be read whole."""
     if file.symmetry not in ("", "triangular"):
         return None
     with file.path.open("rb") as stream:
@@ -96,7 +96,7 @@ def map_file(file: MatrixFile) -> Any:
 
 
 def read_whole(file: MatrixFile, context: Context) -> Any:
-    """An array or CSR matrix, of the type that the file has."""
+    """Returns an array or CSR matrix, of the type that the file has."""
     with ExitStack() as files:
         stream: IO[bytes] = files.enter_context(file.path.open("rb"))
         head = stream.read(8)

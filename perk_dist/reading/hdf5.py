@@ -19,7 +19,7 @@ def read_hdf5(stream: IO[bytes], variable: str | None, matlab: bool) -> Any:
         raise ValueError("an HDF5 or v7.3 file needs h5py: pip install h5py") from None
 
     def members(group: Any) -> dict[str, Any]:
-        """Without links to other files, or to nothing."""
+        """Returns the members of a group, without links to other files or to nothing."""
         links = {name: group.get(name, getlink=True) for name in group if not name.startswith("#")}
         own = [name for name, link in links.items() if isinstance(link, h5py.HardLink | h5py.SoftLink)]
         return {name: partial(content, item) for name in own if (item := _target(group, name)) is not None}
@@ -68,7 +68,7 @@ def read_hdf5(stream: IO[bytes], variable: str | None, matlab: bool) -> Any:
 
 
 def _target(group: Any, name: str) -> Any:
-    """None for a link that leads nowhere, or round in a circle."""
+    """Returns what a link leads to, or None if that is nothing or round in a circle."""
     try:
         return group[name]
     except (KeyError, RuntimeError, ValueError):
@@ -82,7 +82,7 @@ def _array(dataset: Any) -> Any:
 
 
 def _sparse(group: Any) -> Any:
-    """As MATLAB stores it; or as SciPy's three arrays, with the format and the shape beside them."""
+    """Reads a sparse matrix as MATLAB stores it, or as SciPy's three arrays with the format and the shape."""
     if "MATLAB_sparse" in group.attrs:
         starts = _array(group["jc"]).astype(np.int64).ravel()
         values, rows = (_array(group[part]).ravel() if part in group else np.zeros(0) for part in ("data", "ir"))

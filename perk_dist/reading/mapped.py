@@ -43,7 +43,7 @@ def _view(buffer: Array, offset: int, dtype: Any, count: int) -> Array:
 
 
 def petsc_index_type(head: bytes) -> str | None:
-    """None unless the bytes start a PETSc matrix or vector."""
+    """Returns the type of the indices, or None unless the bytes start a PETSc matrix or vector."""
     return next((f">i{size}" for size in (4, 8) if int.from_bytes(head[:size], "big") in (MAT_ID, VEC_ID)), None)
 
 
@@ -84,7 +84,7 @@ class MappedSparse:
 
 
 def map_petsc(buffer: Array, variable: str | None = None) -> Array | MappedSparse:
-    """The object at the position `variable`, from 1. Without one: the only object, or vectors side by side."""
+    """Returns the object at the position `variable`, from 1; or else the only one, or vectors side by side."""
     objects = list[Any]()
     offsets = [0]
     while not objects or petsc_index_type(buffer[offsets[-1] :][:8].tobytes()):
@@ -115,7 +115,7 @@ def map_petsc(buffer: Array, variable: str | None = None) -> Array | MappedSpars
 
 
 def _petsc_object(buffer: Array) -> tuple[Array | MappedSparse, int]:
-    """The first, written with indices of either width, and where it ends."""
+    """Returns the first object, which has indices of either width, and where it ends."""
     index = petsc_index_type(buffer[:8].tobytes())
     width = np.dtype(index).itemsize
     kind, m = _view(buffer, 0, index, 2).tolist()

@@ -18,7 +18,7 @@ from perk_dist.reading.triplets import check_both_triangles, triangles
 
 
 def read_small(team: Team, folder: Path, text: str, context: Context) -> Rows:
-    """The whole matrix on every rank. The first one's `context` gets any notes."""
+    """Returns the whole matrix on every rank. The first one's `context` gets any notes."""
 
     def read() -> Any:
         file = find(folder, text)
@@ -29,7 +29,7 @@ def read_small(team: Team, folder: Path, text: str, context: Context) -> Rows:
 
 
 def read_split(team: Team, folder: Path, text: str, context: Context, axis: int = 0, length: int | None = None) -> Rows:
-    """This rank's rows, or columns for axis 1. A vector of the expected `length` may lie either way."""
+    """Returns this rank's rows, or columns for axis 1. A vector of the expected `length` may lie either way."""
     file = team.decide(find, folder, text)
     with team.together(text, InputError, local=True), reading(file):
         X = map_file(file)

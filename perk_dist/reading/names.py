@@ -22,7 +22,7 @@ def pick(names: Iterable[str], variable: str | int | None, holder: str = "it") -
 
 
 def follow(item: Any, path: list[str | int], name: str) -> Any:
-    """Through structs, which are mappings, and cells, which are lists. An entry may be a function that reads it."""
+    """Follows a path through structs, which are mappings, and cells, which are lists. Entries may be functions."""
     for step in [*path, None]:
         item = item() if callable(item) else item
         if isinstance(item, Mapping):

@@ -35,7 +35,7 @@ def _at_next_name(lines: deque[str]) -> bool:
 
 
 def _variable(lines: deque[str]) -> tuple[str, Any]:
-    """A mapping for a struct, a list for a cell, and else a function that reads it."""
+    """Returns a mapping for a struct, a list for a cell, and else a function that reads it."""
     name = lines.popleft().partition(":")[2].strip()
     keys = dict[str, str]()
     body = list[str]()

@@ -87,7 +87,7 @@ class ReducedEquation:
 
     @cached_property
     def linear_map(self) -> LinearMap:
-        """Without the parts that cancel. They would cost time, and leave rounding errors as large as they are stiff."""
+        """It leaves out the parts that cancel, which would cost time and add rounding errors as large as they are."""
         operators = [mode.operator if H is None else H for mode, H in zip(self.modes, self._uncancelled)]
         return LinearMap(operators, [term for term in self.products if not term.cancels], self.symmetric)
 
@@ -106,11 +106,11 @@ class ReducedEquation:
         return sum(term.stiffness(t, cores[self.names[0]], cores) for term in self.others)
 
     def linear(self, S: Array) -> Array:
-        """L S."""
+        """Returns L S."""
         return kronecker_sum(S, [mode.operator for mode in self.modes])
 
     def linearised(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> LinearPart:
-        """The operator of the form of L that is next to the Jacobian; for a Riccati equation, the closed loop."""
+        """Returns the operator of the form of L that is next to the Jacobian, such as a closed loop."""
         parts = [term.jacobian_part(t, S, cores) for term in self.terms]
         # A multiple of the identity is shared evenly by the modes.
         shift = sum(part.shift for part in parts) / len(self.modes)
@@ -153,7 +153,7 @@ class ReducedEquation:
         return Squared(self.modes)
 
     def is_diagonalised(self, h: float) -> bool:
-        """Whether the phi-functions of a step h are computed in eigenvectors, which is far cheaper than squaring."""
+        """Returns whether the phi-functions of a step h come from eigenvectors, which is far cheaper than squaring."""
         if self._self_adjoint:
             return True
         return self.share(bool(self.rounding and diagonalising_error(self.modes, h) < self.rounding))
@@ -162,7 +162,7 @@ class ReducedEquation:
         return self.diagonalised if self.is_diagonalised(h) else self._squared
 
     def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
-        """The row of a tableau applied to (Y, h G_1, h G_2, ...)."""
+        """Returns the row of a tableau applied to (Y, h G_1, h G_2, ...)."""
         phi = self._phi(h)
         # The stages of a step share their operands, so each is transformed once.
         seen = self._transformed if phi is self._entered else {}

@@ -137,7 +137,7 @@ class FieldEquations(Packing):
 
 
 def stumpff(z: Array) -> Array:
-    """c_k(z) = sum_j z^j / (2 j + k)! for k = 0, ..., 4, entry by entry. c_0(-w^2) is cos(w)."""
+    """Returns c_k(z) = sum_j z^j / (2 j + k)! for k = 0, ..., 4, entry by entry. c_0(-w^2) is cos(w)."""
     small = abs(z) < 1
     safe = np.where(small, 1.0, z)
     root = np.sqrt(safe + 0j)

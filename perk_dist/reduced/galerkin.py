@@ -77,7 +77,7 @@ class Galerkin:
 
     @cached_property
     def inverse_vectors(self) -> Array:
-        """Huge if the vectors are dependent."""
+        """The inverse is huge if the vectors are dependent."""
         vectors = self.pairs[1]
         return np.linalg.inv(vectors + EPS * np.random.default_rng(0).standard_normal(vectors.shape))
 
@@ -88,7 +88,7 @@ class Galerkin:
 
     @cached_property
     def condition(self) -> float:
-        """Roughly the condition number of the eigenvectors."""
+        """It is roughly the condition number of the eigenvectors."""
         return 1.0 if self.symmetric else float(np.linalg.norm(self.inverse_vectors, axis=1).max())
 
     @cached_property
@@ -114,7 +114,7 @@ class Galerkin:
         return T, D @ U, adjoint(U) @ (D.T / abs(D).max(axis=0)[:, None] ** 2)
 
     def plus(self, change: Array | complex) -> "Galerkin":
-        """With a matrix, or a multiple of the identity, added to M^-1 H."""
+        """Returns the projection with a matrix, or a multiple of the identity, added to M^-1 H."""
         if isinstance(change, np.ndarray):
             H = self.matrix + change
             return Galerkin(H, None, self.symmetric and self.M is None and norm(H - adjoint(H)) <= 100 * EPS * norm(H))
@@ -138,5 +138,5 @@ LinearPart = PerMode[Galerkin]
 
 
 def abscissa(modes: LinearPart) -> float:
-    """The largest real part of an eigenvalue of L."""
+    """Returns the largest real part of an eigenvalue of L."""
     return sum(mode.abscissa for mode in modes)

@@ -19,7 +19,7 @@ _SERIES = [1 / factorial(j + HIGHEST) for j in range(14)]
 
 
 def phi_values(z: Array, highest: int = HIGHEST) -> Array:
-    """phi_0(z), ..., phi_highest(z), entry by entry."""
+    """Returns phi_0(z), ..., phi_highest(z), entry by entry."""
     small = abs(z) < 0.5
     values = np.empty((highest + 1, *z.shape), z.dtype)
     safe = np.where(small, 1.0, z)
@@ -53,11 +53,11 @@ class Exponential(NamedTuple):
 
     @classmethod
     def of_small(cls, A: Array) -> "Exponential":
-        """exp(A) within the Taylor radius."""
+        """Returns exp(A) within the Taylor radius."""
         return cls.near_identity(small_expm1(A))
 
     def after(self, first: "Exponential", loss: Array | float = 0.0) -> "Exponential":
-        """P (first.P - loss)."""
+        """Returns P (first.P - loss)."""
         if self.change is None or first.change is None:
             return Exponential(times(self.P, first.P - loss), None)
         return Exponential.near_identity(self.change + times(self.P, first.change - loss))
@@ -89,7 +89,7 @@ class Diagonalised:
         return S.real if self.real else S
 
     def __call__(self, tau: float, Z: Array) -> Array:
-        """sum_k phi_k(tau L) Z[k], between `enter` and `leave`."""
+        """Returns sum_k phi_k(tau L) Z[k], between `enter` and `leave`."""
         if len(Z) > 2:
             self._highest = HIGHEST
         return np.einsum("k...,k...->...", self._values(tau, self._highest)[: len(Z)], Z)
@@ -108,7 +108,10 @@ class Squared:
     leave = enter
 
     def __call__(self, tau: float, Z: Array) -> Array:
-        """sum_k phi_k(tau L) Z[k]: the solution at s = 1 of S' = tau L S + g(s), with derivatives Z[1:] of g at 0."""
+        """Returns sum_k phi_k(tau L) Z[k].
+
+        That solves S' = tau L S + g(s) from Z[0] to s = 1, where Z[1:] are the derivatives of g at 0.
+        """
         *shorter, whole = self._squared(tau)
         result = multi_mode_dot(Z[0], whole)
         if len(Z) == 1:
@@ -141,7 +144,7 @@ def evenly_shifted(modes: LinearPart) -> PerMode[Array]:
 
 
 def _squarings(tau: float, matrices: PerMode[Array]) -> list[tuple[Array, ...]]:
-    """For j = ..., 1, 0, the modes' exponentials over the time tau / 2^j."""
+    """Returns for j = ..., 1, 0 the modes' exponentials over the time tau / 2^j."""
     reach = tau * sum(map(one_norm, matrices))
     squarings = int(np.ceil(np.log2(max(reach / TAYLOR_RADIUS, 1.0))))
     return list(zip(*matrices.each(lambda H: _exponentials(tau * H, squarings))))
@@ -156,7 +159,7 @@ def _exponentials(A: Array, squarings: int) -> list[Array]:
 
 
 def diagonalising_error(modes: LinearPart, tau: float) -> float:
-    """What rounding in the eigenvectors and eigenvalues of modes without symmetry may add to a step."""
+    """Returns what rounding in the eigenvectors and eigenvalues of modes without symmetry may add to a step."""
     general = [mode for mode in modes if not mode.symmetric]
     condition = prod(mode.condition for mode in general)
     return EPS * condition * sum(1 + tau * abs(mode.values).max() for mode in general)

@@ -43,14 +43,14 @@ def sylvester_resolvent(modes: LinearPart, tau: float) -> Map:
 
 
 def _couples(term: ReducedProduct) -> bool:
-    """Whether it is left out of the Sylvester part."""
+    """Returns whether it is left out of the Sylvester part."""
     return term.cancels or len(term.acting) > 1
 
 
 def _diagonal_resolvent(
     modes: LinearPart, tau: float, products: list[tuple[complex, Sequence[Operator | None]]], S: Array
 ) -> Map:
-    """Like `sylvester_resolvent` for symmetric modes, with the diagonals of the products in their eigenvectors.
+    """Returns a resolvent for symmetric modes that has the diagonals of the products in their eigenvectors too.
 
     Those are the eigenvectors of a mode's operator together with its factors of the products, as S weighs them.
     """

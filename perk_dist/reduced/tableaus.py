@@ -28,7 +28,7 @@ Y_n = Combination((1.0,))
 
 
 def h_G(j: int) -> Combination:
-    """h times the slope at the stage j, which counts from 1."""
+    """Returns h times the slope at the stage j, which counts from 1."""
     return Combination((0.0,) * j + (1.0,))
 
 
@@ -75,7 +75,7 @@ def phi(k: int, c: float = 1.0) -> Weight:
 
 
 def exp(c: float) -> Weight:
-    """exp(c h L)."""
+    """Returns exp(c h L)."""
     return phi(0, c)
 
 
@@ -99,7 +99,7 @@ class Row:
 
     @cached_property
     def by_node(self) -> dict[float, Array]:
-        """For each c, the factors of phi_k(c h L), with a row for each k and a column for each operand."""
+        """It holds for each c the factors of phi_k(c h L), with a row for each k and a column for each operand."""
         terms = [(*term, j) for j, weight in enumerate(self.weights) for term in weight.terms]
         tables = {}
         for node in dict.fromkeys(c for _, _, c, _ in terms):
@@ -110,7 +110,7 @@ class Row:
 
 
 def row(c: float | None, *weights: Weight) -> Row:
-    """A row of a Butcher tableau: the node, and the weights of h G_1, h G_2, ... Without a node it leaves out Y_n."""
+    """Returns a row from its node and the weights of h G_1, h G_2, ... Without a node it leaves out Y_n."""
     return Row((exp(c) if c else ZERO, *weights))
 
 
@@ -141,7 +141,7 @@ def _rk3() -> Scheme:
 
 
 def _rk4() -> Scheme:
-    """The five-stage method (5.19) of Hochbruck and Ostermann (2005). The estimate is the defect at 3/4."""
+    """Returns the five-stage method (5.19) of Hochbruck and Ostermann (2005). The estimate is the defect at 3/4."""
     half = 1 / 2
     c = 3 / 4
     a52 = half * phi(2, half) - phi(3) + 1 / 4 * phi(2) - half * phi(3, half)

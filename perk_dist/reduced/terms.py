@@ -71,15 +71,15 @@ class ReducedTerm:
     has_images = False
 
     def __call__(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Array:
-        """g(t, S). Local, unless the bound term is `collective`."""
+        """Returns g(t, S). Local, unless the bound term is `collective`."""
         raise NotImplementedError
 
     def jacobian_part(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> JacobianPart:
-        """As much of the Jacobian at S as has the form of the linear part."""
+        """Returns as much of the Jacobian at S as has the form of the linear part."""
         return JacobianPart()
 
     def stiffness(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
-        """About the fastest rate in the Jacobian."""
+        """Returns about the fastest rate in the Jacobian."""
         return 0.0
 
     def work(self, S: Array) -> float:
@@ -87,7 +87,7 @@ class ReducedTerm:
         return work.passes(S, 2)
 
     def image(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> Image:
-        """The term before its projection."""
+        """Returns the term before its projection."""
         raise NotImplementedError
 
     def held(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> list[Array]:
@@ -99,7 +99,7 @@ class ReducedTerm:
         return 0.0
 
     def projection_error(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:
-        """The norm of the part of the term that the bases do not hold, and that `image` leaves out."""
+        """Returns the norm of the part of the term that the bases do not hold, and that `image` leaves out."""
         return 0.0
 
 
@@ -185,7 +185,7 @@ class ReducedQuadratic(ReducedTerm):
     structure = Structure.QUADRATIC
 
     def inputs(self, t: float) -> tuple[Array, Array]:
-        """B on the left and on the right."""
+        """Returns B on the left and on the right."""
         if len(self.times) == 1 and not self.times[0]:
             return self.left.B[0], self.right.B[0]
         factors = [time(t) if time else 1.0 for time in self.times]
@@ -206,7 +206,7 @@ class ReducedQuadratic(ReducedTerm):
         return -first.dot(self.R_inverse).dot(adjoint(second))
 
     def jacobian_part(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> JacobianPart:
-        """The feedback, which closes the loop."""
+        """Returns the feedback, which closes the loop."""
         first, second, B_left, B_right = self._brackets(t, S)
         left = first @ self.R_inverse @ adjoint(B_left)
         right = second @ adjoint(self.R_inverse) @ adjoint(B_right)

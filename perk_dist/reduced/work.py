@@ -37,7 +37,7 @@ def mode_product(S: Array, M: Operator | None) -> float:
 
 
 def change_of_basis(S: Array) -> float:
-    """A dense product in every mode."""
+    """Returns the work of a dense product in every mode."""
     return sum(2 * CALL + S.size * size * 4 ** is_complex(S) for size in S.shape)
 
 

@@ -128,7 +128,7 @@ class Fields:
         return {name: RESTING_PART * size for name, size in least.items()}
 
     def shared_least_norms(self, t: float, cores: Cores) -> dict[str, float]:
-        """Like `least_norms`, at any time between steps."""
+        """Returns the `least_norms` at any time between steps."""
         return self.on_cores(lambda: self.least_norms(t, cores)) if self.algebraic else self.least_norms(t, cores)
 
     def dynamics(self, t: float, cores: Cores, h: float, rounding: float) -> Dynamics:

@@ -39,7 +39,7 @@ def hold_null_spaces(bases: Bases[Basis]) -> None:
 
 
 def is_invariant(system: System, bases: Bases[Basis], Y: Array) -> bool:
-    """Whether the adjoint of the equation, with its products, takes Q Y P^H to zero."""
+    """Returns whether the adjoint of the equation, with its products, takes Q Y P^H to zero."""
     team = system.team
     (left, right) = (basis.pencil for basis in bases)
     pairs: list[tuple[complex, Matrix | None, Matrix | None]] = [(1.0, left.A, None), (1.0, None, right.A)]
@@ -65,7 +65,7 @@ def is_invariant(system: System, bases: Bases[Basis], Y: Array) -> bool:
 
 
 def trace_weights(system: System, bases: Bases[Basis]) -> Array | None:
-    """T such that the trace of X is that of T S, if the equation keeps it and these bases would leak it."""
+    """Returns T such that the trace of X is that of T S, if the equation keeps it and these bases would leak it."""
     if system.trace is None or not bases.symmetric or bases.left.whole:
         return None
     return np.eye(bases.left.size) if (R := bases.left.metric()) is None else adjoint(R) @ R

@@ -69,7 +69,7 @@ class ErrorEstimate(NamedTuple):
     columns: int = 0  # of the largest basis that it was made for
 
     def brief(self) -> "ErrorEstimate":
-        """Without the parts of the residuals, which only the rank that plans the enrichment needs."""
+        """Returns it without the parts of the residuals, which only the rank that plans the enrichment needs."""
         return self._replace(per_mode=[NO_ERROR._replace(error=e.error, rounding=e.rounding) for e in self.per_mode])
 
 
@@ -136,7 +136,7 @@ class KeptSpace(Space):
         return self._equation[1]
 
     def _check_core(self, shape: tuple[int, ...]) -> None:
-        """Before any core of this shape is made."""
+        """Raises before any core of this shape is made, if steps with it would not fit."""
         memory = self.team.memory
         needed = STEP_CORES * math.prod(shape) * (8 if self.bases[0].real else 16)
         if len(shape) > 2 and needed > memory:
@@ -146,7 +146,7 @@ class KeptSpace(Space):
             )
 
     def lacks_whole(self, which: Sequence[bool]) -> bool:
-        """Whether `make_whole` would change anything. Local."""
+        """Returns whether `make_whole` would change anything. Local."""
         return any(wanted and mode.grows for mode, wanted in zip(self.bases, which))
 
     def make_whole(self, which: Sequence[bool]) -> PerMode[Array | None]:
@@ -174,7 +174,7 @@ class KeptSpace(Space):
         return self.bases.each(Mode.sketch)
 
     def _leverage(self, samples: Sequence[Sample]) -> float:
-        """How much more an error on all rows alike weighs in the user's units than in balanced ones. Local."""
+        """Returns how much more an error on all rows alike weighs in the user's units than in balanced ones. Local."""
         if not (any(self._units) and samples and (S := max((sample.S for sample in samples), key=norm)).any()):
             return 1.0
         metrics = [basis.metric() for basis in self.bases]
@@ -185,14 +185,14 @@ class KeptSpace(Space):
         return max(1.0, spread / (self.bases.users_norm(S) or spread))
 
     def bound(self, samples: Sequence[Sample], linearised: LinearPart) -> float:
-        """For the samples of one step: larger than the estimate, and much cheaper."""
+        """Returns a bound for the samples of one step, which is larger than the estimate and much cheaper."""
         sketches = self._sketches()
         with self.team.phase("reduced"):
             bounds = sketches.spread(bound(sketches, linearised, k, samples) for k in range(len(sketches.distinct)))
             return self.team.share(math.hypot(*bounds) * self._leverage(samples))
 
     def estimate(self, samples: Sequence[Sample], linearised: LinearPart, enough: float = math.inf) -> ErrorEstimate:
-        """The error of a trajectory, whose equation is `linearised` so. Only the first rank needs either.
+        """Returns the error of a trajectory, whose equation is `linearised` so. Only the first rank needs either.
 
         If it is above `enough`, the first sample is searched for transport, which the enrichment can then follow.
         """
@@ -220,7 +220,7 @@ class KeptSpace(Space):
         self._idle_rounds = 0
 
     def enrich(self, estimated: ErrorEstimate, targets: Sequence[float], step: float = math.inf) -> None:
-        """One round, with a target for each mode. If a `step` is to be repeated, this is its length."""
+        """Makes one round of growth, with a target for each mode. If a `step` is to be repeated, this is its length."""
         before = self.bases.shape
         slow = SLOW_ROUND * estimated.error > self._error
         self._error = estimated.error
@@ -258,7 +258,7 @@ class KeptSpace(Space):
                 )
 
     def largest(self) -> int:
-        """The columns of the largest basis that is not whole."""
+        """Returns the columns of the largest basis that is not whole."""
         return max((basis.size for basis in self.bases.projecting), default=0)
 
     def check_size(self, tolerance: float) -> None:
@@ -295,14 +295,14 @@ class KeptSpace(Space):
             mode.tune(max(HORIZONS / self.duration, slowest))
 
     def add_growing_vectors(self, rate: float) -> bool:
-        """Those whose rate has a real part above `rate`. Returns whether the bases lacked any."""
+        """Takes up the eigenvectors that grow faster than `rate`. Returns whether the bases lacked any."""
         before = self.bases.shape
         for mode in self.bases.distinct:
             mode.add_growing_vectors(rate)
         return self.bases.shape != before
 
     def projection_rounding(self, S: Array, linearised: LinearPart, memory: float) -> float:
-        """The relative error that rounding in products with A leaves in S, if it acts for 1 / memory at the most."""
+        """Returns the relative error that rounding in products with A leaves in S, over a time of 1 / memory."""
         errors = []
         memory = self.slowest_rate() if self.system.algebraic else memory
         for mode, basis in enumerate(self.bases.distinct):
@@ -348,13 +348,13 @@ class KeptSpace(Space):
 
 
 def _fewest_columns(mode: Mode, before: int, found: Estimate, target: float) -> int:
-    """That would bring its error down to the target, from an estimate that was made with `before` columns."""
+    """Returns the fewest columns that could meet the target, from an estimate that was made with `before` columns."""
     more = math.ceil(math.log(min(max(found.error, target), 1.0) / target, BEST_COLUMN_GAIN))
     return max(mode.size, min(before + more, mode.pencil.layout.size))
 
 
 def _typical_unit(side: Pencil) -> float:
-    """Zero for the user's own. With a mass matrix, errors follow its norm and not the rows."""
+    """Returns the typical unit of a state, or zero for the user's own. With a mass matrix, errors follow its norm."""
     if side.units.states is None or side.E:
         return 0.0
     return tall_norm(side.team, side.units.states) / side.layout.size**0.5

@@ -26,7 +26,7 @@ class Residual(NamedTuple):
 
 
 def residual_of(system: System, X: LowRank, symmetric: bool) -> Residual:
-    """In the user's units, for an equation with sources, products and a quadratic term."""
+    """Returns the residual in the user's units, for an equation with sources, products and a quadratic term."""
     team = system.team
     (left, right) = system.pencils
     AU, EU, left_norms = images = _images(left, X.U)
@@ -55,7 +55,7 @@ def residual_of(system: System, X: LowRank, symmetric: bool) -> Residual:
 
 
 def projected_residual(bases: Bases[Basis], equation: ReducedEquation, S: Array) -> Array:
-    """The reduced residual, with A applied to the solution's own columns.
+    """Returns the reduced residual, with A applied to the solution's own columns.
 
     The projection of A errs by eps times its fastest rate, which may exceed the slow rates that make up S.
     """
@@ -68,7 +68,7 @@ def projected_residual(bases: Bases[Basis], equation: ReducedEquation, S: Array)
 
 
 def _images(side: Pencil, U: Array) -> tuple[Array, Array, list[float]]:
-    """A U and E U, and the norms of A and E on a random vector, or on U if they are larger there."""
+    """Returns A U and E U, and the norms of A and E on a random vector, or on U if they are larger there."""
     x = side.consistent(noise(side.layout, 1))
     size = tall_norm(side.team, side.units.users_state(x)) or 1.0
     state = side.units.state(U)
@@ -79,12 +79,15 @@ def _images(side: Pencil, U: Array) -> tuple[Array, Array, list[float]]:
 
 
 def _consistent(side: Pencil, F: Array) -> Array:
-    """A right-hand side as it acts once any constraints have taken their part."""
+    """Returns a right-hand side as it acts once any constraints have taken their part."""
     return side.users_mass(side.load(F)) if side.restricts else F
 
 
 def _quadratic_times(system: System, s: Array, sides: list[tuple[Pencil, Array, Array]], probes: Array) -> Array:
-    """(E X B + S) R^-1 (B^H X E^H + S^H) times the probes. Each side comes with its factor of X, and E times that."""
+    """Returns (E X B + S) R^-1 (B^H X E^H + S^H) times the probes.
+
+    Each side comes with its factor of X, and E times that.
+    """
     team = system.team
     quadratic = system.quadratic
     ((own, U, EU), (other, V, EV)) = sides

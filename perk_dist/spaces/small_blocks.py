@@ -35,7 +35,7 @@ def can_be_whole(side: Pencil) -> bool:
 
 
 def small_blocks(side: Pencil) -> Array:
-    """The global indices of the states that are coupled both ways to few others, if they are few themselves.
+    """Returns the global indices of the states that are coupled both ways to few others, if they are few themselves.
 
     Those are the lags, integrators and oscillators round a mesh, or all the states of a block diagram.
     """
@@ -54,7 +54,7 @@ def small_blocks(side: Pencil) -> Array:
 
 
 def fits_as_a_whole(system: System, unknowns: int) -> bool:
-    """Whether solving a linear equation for all entries of X costs no more than a plane grid of so many unknowns."""
+    """Returns whether a solve for all entries of X costs no more than a plane grid of so many unknowns."""
     m, n = (side.layout.size for side in system.pencils)
     if max(m, n) > MOST_STATES or any(side.restricts for side in system.pencils):
         return False

@@ -29,7 +29,7 @@ class UsersBasis(NamedTuple):
         return graded_svd(Z) if self.R is not None and is_graded(self.R) else np.linalg.svd(Z, full_matrices=False)
 
     def lift(self, C: Array) -> Array:
-        """U C."""
+        """Returns U C."""
         return np.asfortranarray(self.U @ C) if sparse.issparse(self.U) else combine(self.U, C)
 
 
@@ -80,7 +80,7 @@ class View:
             self.mass_rows = [self.team.sum(np.asarray(basis.U.T @ weights).T) for weights, basis in weighted]
 
     def core(self, S: Array) -> Array:
-        """The coordinates in the user's orthonormal bases."""
+        """Returns the coordinates in the user's orthonormal bases."""
         return multi_mode_dot(S, [basis.R for basis in self.bases])
 
     def measure(self, S: Array) -> Measure:

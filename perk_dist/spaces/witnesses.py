@@ -64,7 +64,10 @@ def is_proved(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
 
 
 def _noise_in_value(basis: Basis, pair: Eigenpair) -> float:
-    """What rounding in A v may add to the eigenvalue. Random signs keep the terms of that product from cancelling."""
+    """Returns what rounding in A v may add to the eigenvalue.
+
+    Random signs keep the terms of that product from cancelling.
+    """
     pencil = basis.pencil
     v = basis.lift(pair.vector)
     terms = tall_norm(basis.team, pencil.A @ pencil.consistent(abs(v) * noise(pencil.layout, 1)))
@@ -74,7 +77,10 @@ def _noise_in_value(basis: Basis, pair: Eigenpair) -> float:
 
 
 def is_eigenpair(basis: Basis, pair: Eigenpair, allowed: float, left: bool = False) -> bool:
-    """Whether A v - value E v is rounding error, or below the rate `allowed`. With `left`, for the adjoint of A."""
+    """Returns whether A v - value E v is rounding error, or below the rate `allowed`.
+
+    With `left`, for the adjoint of A.
+    """
     pencil = basis.pencil
     team = basis.team
     v = basis.lift(pair.vector)
@@ -96,7 +102,10 @@ def sharpen(space: KeptSpace, obstacle: Obstacle) -> None:
 
 
 def _is_hidden(space: KeptSpace, system: System, obstacle: Obstacle) -> bool:
-    """Whether each input, or each weight, cancels on the eigenvector. It goes entry by entry, to suit any units."""
+    """Returns whether each input, or each weight, cancels on the eigenvector.
+
+    It goes entry by entry, to suit any units.
+    """
     basis = space.bases.left
     quadratic = system.quadratic
     team = space.team

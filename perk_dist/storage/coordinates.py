@@ -34,7 +34,7 @@ def write_grid(folder: Folder, grid: Grid) -> None:
 
 
 def read_grid(folder: Folder) -> Grid:
-    """Empty if the run had none."""
+    """Returns the grid of a run, which is empty if it had none."""
     files = sorted(_files(folder), key=lambda file: int(file.name.partition("_")[0]))
     grid = {file.stem.partition("_")[2]: np.array(map_array(file)) for file in files}
     sizes = [*zip(*folder.shapes().values())] if grid else []

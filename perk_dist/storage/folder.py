@@ -42,15 +42,15 @@ class Folder:
         return dict(sorted((float(path.name[2:]), path) for path in self.path.glob("snapshots/t=*[0-9]")))
 
     def outputs(self) -> dict[float, Path]:
-        """The snapshots, and the final value if there is one."""
+        """Returns the snapshots, and the final value if there is one."""
         return self.snapshots() | ({read_meta(self.final)["time"]: self.final} if self.final.exists() else {})
 
     def checkpoints(self) -> list[Path]:
-        """The newest first."""
+        """Returns the checkpoints, the newest first."""
         return sorted(self.path.glob("checkpoints/step-*[0-9]"), reverse=True)
 
     def restarts(self) -> list[Path]:
-        """What a run can go on from, the newest first."""
+        """Returns what a run can go on from, the newest first."""
         return ([self.final] if self.final.exists() else []) + self.checkpoints()
 
     def read_expectations(self) -> Array:
@@ -80,7 +80,7 @@ class Folder:
         return run.get("shapes") or dict.fromkeys(run.get("fields", [""]), run["shape"])
 
     def history_mark(self, length: int | None = None) -> tuple[int, int]:
-        """The length and a checksum of the history, or of its first so many bytes."""
+        """Returns the length and a checksum of the history, or of its first so many bytes."""
         size = checksum = 0
         with suppress(OSError), self.history.open("rb") as file:
             while block := file.read(1 << 20 if length is None else min(1 << 20, length - size)):
@@ -89,7 +89,7 @@ class Folder:
         return size, checksum
 
     def read_history(self, mark: tuple[int, int] | None = None) -> Array:
-        """A structured array; with a `mark`, as it was then. A last row that was cut off is left out."""
+        """Returns a structured array; with a `mark`, as it was then. A last row that was cut off is left out."""
         if mark and self.history_mark(mark[0]) != mark:
             raise InputError(f"{self.history} has been replaced since this result was made; load the folder anew")
         try:
@@ -103,7 +103,7 @@ class Folder:
 
 
 def expectation_table(values: dict[float, ExpectationValues]) -> Array:
-    """A structured array with the time and each observable, and a row for each time."""
+    """Returns a structured array with the time and each observable, and a row for each time."""
     names = next(iter(values.values()), {})
     kinds = [(name, complex if any(len(own[name]) > 1 for own in values.values()) else float) for name in names]
     rows = [(t, *(kind(*values[t][name]) for name, kind in kinds)) for t in sorted(values)]
@@ -122,7 +122,7 @@ def _read_json(path: Path) -> dict[str, Any]:
 
 
 def sealed(meta: dict[str, Any]) -> dict[str, Any]:
-    """With a checksum of the other entries."""
+    """Returns the entries with a checksum of them."""
     content = {key: value for key, value in meta.items() if key != "checksum"}
     return content | {"checksum": hashlib.sha256(json.dumps(content, sort_keys=True).encode()).hexdigest()}
 
@@ -162,7 +162,7 @@ def map_feedback(solution: Path) -> dict[str, Array]:
 
 
 def map_factors(solution: Path) -> tuple[Array, Array, Array]:
-    """U, s and V, read on demand."""
+    """Returns U, s and V, read on demand."""
     U, s, V = (map_array(solution / f"{name}.npy") for name in "UsV")
     if not (U.ndim == V.ndim == 2 and U.shape[1:] == s.shape == V.shape[1:] and s.dtype == np.float64):
         raise DamagedError(f"{solution} is damaged: the shapes of its factors do not fit")
@@ -217,7 +217,7 @@ def write_json(path: Path, content: dict[str, Any]) -> None:
 
 
 def replace_text(path: Path, text: str) -> None:
-    """Atomically."""
+    """Replaces the text of a file atomically."""
     partial = path.with_name(f".{path.name}.partial")
     partial.write_text(text)
     sync(partial)

@@ -177,7 +177,7 @@ class FolderRecorder:
             state.warnings["history"] = f"{folder.history} has lost some of its rows"
 
     def _report(self, status: str, **more: Any) -> None:
-        """Not collective."""
+        """Writes run.json. Not collective."""
         state = self.state
         shapes = {name: [layout.size for layout in own.layouts] for name, own in self.systems.shown.items()}
         content = {
@@ -203,7 +203,7 @@ class FolderRecorder:
         write_json(self.folder.run, content | more)
 
     def _close(self, _: object, error: BaseException | None, __: object) -> None:
-        """Not collective."""
+        """Closes the history, and reports any error. Not collective."""
         if self._history:
             with suppress(OSError):  # the error that brought us here matters more
                 self._history.close()

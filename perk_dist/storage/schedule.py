@@ -19,7 +19,10 @@ class Schedule:
         self._step_seconds: deque[float] = deque(maxlen=50)
 
     def after_step(self, team: Team, solution_bytes: int, patient: bool) -> tuple[bool, str | None]:
-        """Whether a checkpoint is due, and any reason to stop; if `patient`, the time limit is none. Collective."""
+        """Returns whether a checkpoint is due, and any reason to stop; if `patient`, the time limit is none.
+
+        Collective.
+        """
         now = time.monotonic()
         self._step_seconds.append(now - self._stepped)
         self._stepped = now

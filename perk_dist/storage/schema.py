@@ -80,7 +80,7 @@ def read_state(stored: Json) -> State:
 
 
 def stored_settings(settings: Settings) -> Json:
-    """As they come back from JSON, so that they can be compared with saved ones."""
+    """Returns the settings as they come back from JSON, so that they can be compared with saved ones."""
     found = _stored(settings, _SETTINGS) | {"span": list(settings.span), "times": list(settings.times)}
     found["poles"] = _stored_poles(settings.poles)
     if settings.mode_ranks:  # since format version 3

@@ -115,7 +115,7 @@ def _checksum(layout: Layout, block: Array) -> str:
 
 
 def _blocks(team: Team, X: Solution) -> dict[str, tuple[Layout, Array]]:
-    """By the names of their files."""
+    """Returns the arrays of a solution by the names of their files."""
     if isinstance(X, Mapping):
         return {f"fields/{field}/{name}": block for field in X for name, block in _blocks(team, X[field]).items()}
     if isinstance(X, Tucker):
@@ -219,8 +219,9 @@ def read_arrays(path: Path, meta: dict[str, Any], layouts: Layouts) -> dict[str,
 
 
 def read_series(folder: Folder, layouts: Layouts, final: Any, feedback: bool) -> Series:
-    """X or K at the outputs that have it. Snapshots are read when they are asked for, if they are still the same.
+    """Returns X or K at the outputs that have it.
 
+    Snapshots are read when they are asked for, if they are still the same.
     The end stays in memory, because a longer run in this folder replaces it.
     """
     team = _team(layouts)
@@ -257,7 +258,7 @@ def _seal(path: Path) -> str | None:
 
 
 def _read_feedback(path: Path, columns: Layout) -> LowRank:
-    """Not collective."""
+    """Returns the feedback that is stored in this folder. Not collective."""
     team = columns.team
     files = map_feedback(path)
     if "K" in files:

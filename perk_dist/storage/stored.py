@@ -64,7 +64,7 @@ class Stored(NamedTuple):
 
 
 def stored_fields(solution: Path) -> dict[str, Stored]:
-    """By name; a single unknown is X. Empty where only outputs were saved."""
+    """Returns the fields by name, where a single unknown is X. There are none where only outputs were saved."""
     return {name or "X": _stored(folder) for name, folder in factor_folders(solution).items()}
 
 
@@ -76,7 +76,7 @@ def _stored(folder: Path) -> Stored:
 
 
 def output_time(times: Sequence[float], t: float, where: Path) -> float:
-    """The one that the user means by t, which may have been typed with fewer digits."""
+    """Returns the output time that the user means by t, which may have been typed with fewer digits."""
     near = min(times, key=lambda other: 0 if other == t else abs(other - t), default=math.nan)
     if not math.isclose(near, t, rel_tol=1e-5):
         raise InputError(f"{where} has no snapshot at t = {t:g}; it has {listed(times) or 'none'}")

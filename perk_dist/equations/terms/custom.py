@@ -90,7 +90,7 @@ class _BoundCustom(BoundTerm):
         return Factored(self.team, combine(left, core), right)
 
     def _checked(self, t: float, values: Mapping[str, Any], dtype: Any) -> Value:
-        """Like `_call`, with finite arrays of this type."""
+        """Returns what `_call` does, as finite arrays of this type."""
         core, factors = self._call(t, values)
         parts = core, *factors
         if not self.team.all(np.dtype(dtype).kind == "c" or not any(map(is_complex, parts))):
@@ -203,7 +203,7 @@ class _Lifted(ReducedTerm):
         return multi_mode_dot(core, [basis.coordinates(F) for basis, F in zip(self.bases, factors)])
 
     def work(self, S: Array) -> float:
-        """A decomposition, and about a millisecond for the tall work and the call."""
+        """Counts a decomposition, and about a millisecond for the tall work and the call."""
         return 3 * work.singular_values(S) + 500 * work.CALL
 
     def projection_error(self, t: float, S: Array, cores: Cores = NO_FIELDS) -> float:

@@ -73,7 +73,7 @@ class Gain:
         return distance / (size or distance or 1.0)
 
     def _matrix(self, t: float) -> Array:
-        """R^-1 B^H Q, or a small matrix that gives the same norms."""
+        """Returns R^-1 B^H Q, or a small matrix that gives the same norms."""
         if self._wide_core is not None:
             return self._wide_core
         t = t if any(self.term.times) else 0.0

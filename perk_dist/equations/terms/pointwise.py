@@ -210,7 +210,7 @@ class _BoundFunction(SampledTerm):
         raise UndefinedError(f"{self.what} gives complex values for real inputs")
 
     def _tried(self, t: float, X: Array) -> Array:
-        """With multiples of the table X as the inputs, and points from all over the grid along its rows."""
+        """Calls f with multiples of the table X as inputs, and with points from all over the grid along its rows."""
         inputs = [X * (1 + 0.37 * j) for j in range(len(self.inputs) - self._unused)]
         parts = np.arange(1, X.shape[1] + 1)[None, :]
         points = [x[(parts * (k + 2) ** 0.5 * 0.437 % 1 * len(x)).astype(int)] for k, x in enumerate(self.grid)]
@@ -250,7 +250,7 @@ class _BoundFunction(SampledTerm):
         return found
 
     def behaviour(self, span: tuple[float, float], reached: float, dtype: type) -> Any:
-        """For each decade of the entries, of either sign and complex if X is, sums over entries and the whole span."""
+        """Returns sums of f over entries and times, for each decade and each sign or phase of the entries."""
         if span in self._behaviours:
             return self._behaviours[span]
         times = probe_times(span, BEHAVIOUR_TIMES)

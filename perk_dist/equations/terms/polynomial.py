@@ -42,7 +42,7 @@ class BoundPolynomial(SampledTerm):
         self._descending = coefficients[::-1].tolist() or [0.0]
 
     def entries(self, t: float, X: Array, *more: Array) -> Array:
-        """By Horner's rule."""
+        """Evaluates the polynomial by Horner's rule."""
         highest, *lower = self._descending
         values = X * highest if lower else np.full_like(X, highest)
         for degree, c in enumerate(lower):

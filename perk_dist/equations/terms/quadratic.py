@@ -89,7 +89,7 @@ class BoundQuadratic(BoundTerm):
         self._key = self.team.share(id(self))
 
     def gain(self, t: float, X: Array) -> Array:
-        """R^-1 B^H X."""
+        """Returns R^-1 B^H X."""
         if self.wide:
             return self.R_inverse[self.inputs.rows] * self._wide_adjoint_times(X)
         with self.team.together("B failed"):
@@ -98,7 +98,7 @@ class BoundQuadratic(BoundTerm):
         return combine(self.R_inverse[self.inputs.rows], np.asarray(seen))
 
     def _wide_adjoint_times(self, X: Array) -> Array:
-        """This process's rows of B^H X."""
+        """Returns this process's rows of B^H X."""
         assert self.wide
         return self.wide.adjoint_times(X) if self._full is None else inner(self.team, self._full, X)[self.inputs.rows]
 

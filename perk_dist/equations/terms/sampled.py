@@ -73,7 +73,7 @@ class Operand(NamedTuple):
         return self.matrices[mode] @ states if mode in self.matrices else states
 
     def applied(self, own: Bases[Basis], mode: int, states: Array) -> Array:
-        """Like `unspread`, with the rows of the term's own field."""
+        """Returns what `unspread` does, with the rows of the term's own field."""
         found = self.unspread(own, mode, states)
         if mode in self.spread:
             return np.asfortranarray(np.repeat(own.team.whole(found), own[mode].pencil.layout.count, axis=0))
@@ -114,7 +114,7 @@ class SampledTerm(BoundTerm):
 
     @abstractmethod
     def entries(self, t: float, X: Array, *more: Array) -> Array:
-        """f of its inputs, which it does not change, and of coordinates that broadcast to them. Local."""
+        """Returns f of its inputs, which it does not change, and of coordinates that broadcast to them. Local."""
 
     def negated(self) -> "SampledTerm":
         other = copy(self)
@@ -126,11 +126,11 @@ class SampledTerm(BoundTerm):
         return 0.0
 
     def unfolded_entries(self, t: float, mode: int, inputs: Sequence[Array], points: Sequence[Array]) -> Array:
-        """The same for this mode's unfoldings, which may be conjugated."""
+        """Returns the `entries` for this mode's unfoldings, which may be conjugated."""
         return in_mode(self.entries(t, *(in_mode(X, mode) for X in inputs), *points), mode)
 
     def tall_entries(self, team: Team, t: float, mode: int, inputs: Sequence[Array], points: Sequence[Array]) -> Array:
-        """For whole fibres, in the place of the first input. The points of this mode are a tall column."""
+        """Overwrites the first input, of whole fibres, with the values of f. This mode's points are a tall column."""
         with team.together(f"{self.what} failed at t = {t:g}", local=True):
             for rows in chunks(len(inputs[0])):
                 at = [x[rows] if k == mode else x for k, x in enumerate(points)]
@@ -141,7 +141,7 @@ class SampledTerm(BoundTerm):
         return [_Sampled(self, bases)]
 
     def samples(self, bases: Bases[Basis], mode: int) -> tuple[ModeOnRows, ModeOnRows, Operator]:
-        """Those of the check and of the fit, and the matrix from the values on the latter to coordinates."""
+        """Returns the rows of the check and of the fit, and the matrix from values on the latter to coordinates."""
         sources = [operand.bases(bases)[mode] for operand in self.inputs]
         key = (self, *(source.version for source in sources))
         return bases[mode].derived(key, lambda: self._samples(bases, mode, sources))
@@ -167,7 +167,10 @@ class SampledTerm(BoundTerm):
         return check, check.at(rows.fit), rows.inverse * weights[rows.fit].T
 
     def fit(self, bases: Bases[Basis], mode: int) -> tuple[ModeOnRows, Operator | None]:
-        """Like `samples`. Where the basis is the identity, all rows are taken and the operators stay sparse."""
+        """Returns the rows of the fit, and the matrix from values on them to coordinates.
+
+        A whole mode takes all rows.
+        """
         basis = bases[mode]
         size = bases[mode].size
         if not basis.unit_vectors:
@@ -190,14 +193,14 @@ class SampledTerm(BoundTerm):
         return ModeOnRows([*map(on_all_rows, self.inputs)], np.arange(size), np.ones((size, 1)), np.zeros(0)), equations
 
     def outer_keys(self, bases: Bases[Basis]) -> tuple[Matrix | None, ...]:
-        """For each mode, the operator whose projection takes the coordinates of f to those of E^-1 G."""
+        """Returns for each mode the operator whose projection takes the coordinates of f to those of E^-1 G."""
         keys = [basis.pencil.unweighting for basis in bases]
         for mode, M in self.outer.matrices.items():
             keys[mode] = bases[mode].pencil.operator(M)
         return tuple(keys)
 
     def leverage(self, bases: Bases[Basis]) -> float:
-        """The ratio of what an error in f does to the coordinates of E^-1 G, to its plain norm."""
+        """Returns the ratio of what an error in f does to the coordinates of E^-1 G, to its plain norm."""
         ratio = math.prod(basis.pencil.mass_scale ** (-1 if basis.pencil.E else -2) for basis in bases)
         keys = self.outer_keys(bases)
         return ratio * math.prod(_magnification(bases[mode], keys[mode]) for mode in self.outer.matrices)
@@ -262,12 +265,12 @@ class SampledTerm(BoundTerm):
             return (basis.pencil.units.state if mode in self.outer.matrices else basis.pencil.units.equation)(found)
 
     def points(self, mode: int, along: Array, across: Sequence[Array]) -> list[Array]:
-        """The coordinates of fibres of this mode, from its own indices and a row of those of each other mode."""
+        """Returns the coordinates of fibres along this mode, from its indices and a row of those of each other."""
         return [x[i] for x, i in zip(self.grid, (*across[:mode], along[:, None], *across[mode:]))]
 
 
 def _magnification(basis: Basis, M: Matrix | None) -> float:
-    """How much more a load counts once M has been applied to it: the norm of r (r - A)^-1 M, for a slow rate r.
+    """Returns how much more a load counts once M has been applied to it: the norm of r (r - A)^-1 M, for a slow rate r.
 
     What the basis misses is taken to be as rough as what it holds. A derivative magnifies that, and diffusion damps it.
     """
@@ -285,7 +288,7 @@ def _magnification(basis: Basis, M: Matrix | None) -> float:
 
 
 def _fibre_grid(checks: Sequence[ModeOnRows], mode: int) -> Sequence[ModeOnRows]:
-    """The rows on which this mode is checked: all of its own, and so few of the others that their grid stays small."""
+    """Returns the rows that check this mode: all of its own, and so few of the others that their grid stays small."""
     if len(checks) == 2:
         return checks
     count = max(round(CHECKED_FIBRES ** (1 / (len(checks) - 1))), 3)
@@ -301,13 +304,13 @@ def _fibre_grid(checks: Sequence[ModeOnRows], mode: int) -> Sequence[ModeOnRows]
 
 
 def _row_sketch(rows: int) -> Array:
-    """Random mixtures of so many rows, which are fewer and have about the same leading pivots."""
+    """Returns random mixtures of so many rows, which are fewer and have about the same leading pivots."""
     return _mixtures(1 << rows.bit_length())[:, :rows] if rows > MIXED_ROWS else np.eye(rows)
 
 
 @lru_cache(maxsize=2)
 def _mixtures(rows: int) -> Array:
-    """Kept, since drawing them takes as long as using them."""
+    """Returns random mixtures. They are kept, since drawing them takes as long as using them."""
     return np.random.default_rng(0).standard_normal((rows, MIXED_ROWS)).T / MIXED_ROWS**0.5
 
 
@@ -323,7 +326,7 @@ def _missed_lines(missed: Array, atol: float, most: int) -> tuple[Array, Array]:
 
 
 def _spread_lines(X: Array) -> tuple[Array, Array]:
-    """Columns where X has its features and its extremes, and some evenly spread. Each stands for its share."""
+    """Returns columns where X has its features and its extremes, and some evenly spread. Each stands for its share."""
     pivots = pivoted_triangle(_row_sketch(len(X)) @ X)[1][: VERIFIED_LINES // 2]
     even = np.linspace(0, X.shape[1] - 1, VERIFIED_LINES // 2 + 2)[1:-1].astype(int)
     chosen = np.unique([*pivots, *even, X.real.max(axis=0).argmax(), X.real.min(axis=0).argmin()])
@@ -410,7 +413,7 @@ class _Sampled(ReducedTerm):
 
     @cached_property
     def _paths(self) -> dict[int, tuple[float, dict[int, Array]]]:
-        """For each input of X itself, the term with f = that input: a number, times matrices in some of the modes."""
+        """For each input of X itself, it holds the term with f = that input: a number, and matrices in some modes."""
         paths = {}
         for j, operand in enumerate(self.term.inputs if self.term.reads_itself else ()):
             if operand.field not in self.bases.neighbours and not operand.spread:
@@ -421,7 +424,7 @@ class _Sampled(ReducedTerm):
         return paths
 
     def _slopes(self, t: float, S: Array, cores: Cores) -> Iterator[tuple[Array, dict[int, Array]]]:
-        """With the matrices of each path. By a difference towards zero, or upwards from next to it."""
+        """Yields the derivative of f along each path, with its matrices. Differences go towards zero, or up from it."""
         inputs = self._inputs(t, S, cores, self.fits)
         values = self.term.entries(t, *inputs, *self.points)
         for j, (weight, matrices) in self._paths.items():

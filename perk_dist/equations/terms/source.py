@@ -113,7 +113,7 @@ class BoundSource(BoundTerm):
 
 
 def weight_matrix(team: Team, value: Any, size: int, name: str) -> Operator:
-    """A symmetric weight given as a number, a diagonal or a matrix, whole on every process. Collective."""
+    """Returns a symmetric weight given as a number, a diagonal or a matrix, whole on every process. Collective."""
     name = label(value, name)
     with team.together(name, InputError, local=True):
         W = matrix_of(value.data if isinstance(value, Rows) else value, name)

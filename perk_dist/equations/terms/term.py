@@ -64,7 +64,7 @@ class BoundTerm(ABC):
 
     @abstractmethod
     def fingerprint(self, times: Sequence[float]) -> Any:
-        """Plain data that tells this term from another when a run is resumed."""
+        """Returns plain data that tells this term from another when a run is resumed."""
 
     def behaviour(self, span: tuple[float, float], reached: float, dtype: type) -> Any:
         """Numbers that the user's code computes up to the time `reached`, which tell it from other code of its name.
@@ -84,7 +84,7 @@ class BoundTerm(ABC):
         """Finds its `features`. `sizes` are those of the entries at the start, by field; X itself has the name ""."""
 
     def touches(self, mode: int) -> Array | bool:
-        """Which own rows (mode 0) or columns (1) of X it may move away from zero, or act through."""
+        """Returns which own rows (mode 0) or columns (1) of X it may move away from zero, or act through."""
         return True
 
     def seed(self, bases: Bases[Basis]) -> None:
@@ -92,10 +92,10 @@ class BoundTerm(ABC):
 
     @abstractmethod
     def project(self, bases: Bases[Basis]) -> Sequence[ReducedTerm]:
-        """E^-1 G F^-1 in these bases, which it does not change."""
+        """Returns E^-1 G F^-1 in these bases, which it does not change."""
 
     def readouts(self, bases: Bases[Basis]) -> dict[str, Readout]:
-        """What is put out beside X, by name."""
+        """Returns what is put out beside X, by name."""
         return {}
 
     def value(self, t: float, X: LowRank) -> Factored:

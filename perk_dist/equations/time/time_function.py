@@ -111,7 +111,10 @@ class TimeFunction:
         return self.key == self.conjugate().key
 
     def pieces(self, span: tuple[float, float], tolerance: float, spacing: float | None = None) -> Pieces:
-        """For a result within `tolerance`. Any feature wider than `spacing`, or than the usual scan's, is seen."""
+        """Returns the pieces for a result within `tolerance`.
+
+        They show any feature wider than `spacing` or the scan's.
+        """
         if (key := (span, tolerance, spacing)) not in self._pieces:
             points = scan_points(span, spacing)
             rtol = max(TIME_PART * tolerance, 1e-13)
@@ -150,12 +153,12 @@ def product_of(first: TimeFunction | None, second: TimeFunction | None) -> TimeF
 
 
 def samples(time: TimeFunction | None, times: Sequence[float]) -> list[list[float]]:
-    """For a fingerprint."""
+    """Returns the values at these times, for a fingerprint."""
     return [np.array([time(t) if time else 1.0]).view(float).tolist() for t in times]
 
 
 def name_of(function: Any) -> str:
-    """An expression's text, or a function's name."""
+    """Returns an expression's text, or a function's name."""
     return (
         function.text if isinstance(function, Formula) else str(getattr(function, "__name__", type(function).__name__))
     )

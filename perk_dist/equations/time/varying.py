@@ -36,7 +36,7 @@ class Part(NamedTuple):
     time: TimeFunction | None = None
 
     def conjugate(self) -> "Part":
-        """With the scalars of the adjoint."""
+        """Returns the part with the scalars of the adjoint."""
         return Part(self.matrix, self.scale.conjugate(), self.time and self.time.conjugate())
 
 
@@ -56,7 +56,7 @@ def parts_of(value: Any, name: str) -> list[Part]:
 
 
 def checked_parts(team: Team, value: Any, name: str) -> list[Part]:
-    """Like `parts_of`, and sees that the numbers are the same on all processes. Collective."""
+    """Returns the `parts_of` a coefficient, once its numbers are found to be the same on all processes. Collective."""
     parts = parts_of(value, name)
     if isinstance(value, Varying):
         check_alike(team, np.array([[part.scale for part in parts]]), f"a factor of the varying {name}")

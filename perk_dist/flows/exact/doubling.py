@@ -46,7 +46,7 @@ class FlowMap:
         return self._tidy(self.Y + self.left.P @ U @ carried)
 
     def after(self, first: "FlowMap") -> "FlowMap":
-        """The flow over the sum of the two times."""
+        """Returns the flow over the sum of the two times."""
         symmetric = self.left is self.right
         P = self.left.P
         R = self.right.P
@@ -69,7 +69,7 @@ class FlowMap:
         return left if self.left is self.right else sqrt(left * one_norm(self.right.P))
 
     def escapes(self, S: Array) -> bool:
-        """Whether I + S G_t has passed through a singular matrix, as it does where the solution is infinite."""
+        """Returns whether I + S G_t has passed through a singular matrix, as it does where the solution is infinite."""
         if self.G is None or not S.size:
             return False
         if not np.isfinite(product := S @ self.G).all():
@@ -97,7 +97,7 @@ class Riccati:
         return max(spectral_norm(self.H), spectral_norm(self.K)) + coupling
 
     def about(self, centre: Array) -> "Riccati":
-        """The equation of S - centre, whose linear part is the closed loop."""
+        """Returns the equation of S - centre, whose linear part is the closed loop."""
         assert self.G is not None
         H: Array = self.H - centre @ self.G
         K: Array = H if self.K is self.H else self.K - adjoint(centre) @ adjoint(self.G)
@@ -105,7 +105,7 @@ class Riccati:
         return Riccati(H, K, hermitian_part(W) if K is H else W, self.G)
 
     def short_flow(self, t: float) -> FlowMap:
-        """For t * rate within the Taylor radius. S = V U^-1, where (U, V) follows the Hamiltonian."""
+        """Returns the flow for t * rate within the Taylor radius. S = V U^-1, where (U, V) follows the Hamiltonian."""
         k, l = self.W.shape
         G = np.zeros((l, k)) if self.G is None else self.G
         D = small_expm1(t * np.block([[-adjoint(self.K), G], [self.W, self.H]]))
@@ -117,7 +117,7 @@ class Riccati:
 
 
 def solve(A: Array, B: Array) -> Array:
-    """Not finite if A is singular."""
+    """Returns A^-1 B, which is not finite if A is singular."""
     return by_columns(_solve, A, B) if B.size else B
 
 

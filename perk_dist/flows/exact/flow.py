@@ -39,7 +39,7 @@ class _Coordinates:
             self._inputs = len(U)
 
     def leave(self, Z: Array) -> Array:
-        """T Z. Only the pivots' rows of T are more than a permutation."""
+        """Returns T Z. Only the pivots' rows of T are more than a permutation."""
         if not self._inputs:
             return Z
         S = Z[self._order].astype(self.T.dtype, copy=False)
@@ -100,7 +100,7 @@ class ExactFlow:
         return hermitian_part(S) if self.symmetric else S
 
     def after(self, elapsed: float) -> Array:
-        """The solution so long after the start. Cheapest for ascending times. Raises Escape."""
+        """Returns the solution so long after the start, or raises `Escape`. Ascending times are cheapest."""
         self._flow = self._flow or RiccatiFlow(self.equation, self.start, self.duration)
         Z = self._flow.at(elapsed)
         for response in self.responses:

@@ -47,12 +47,12 @@ _GAUSS = legendre.leggauss(DEGREE + 1)
 
 
 def legendre_basis(x: Array) -> Array:
-    """The polynomials that are orthonormal on [0, 1], as columns."""
+    """Returns the polynomials that are orthonormal on [0, 1], as columns."""
     return legendre.legvander(2 * x - 1, MOMENTS - 1) * np.sqrt(2 * np.arange(MOMENTS) + 1)
 
 
 def _chebyshev_basis(x: Array) -> Array:
-    """T_k(x) = cos(k arccos x) on [-1, 1], along a last axis."""
+    """Returns T_k(x) = cos(k arccos x) on [-1, 1], along a last axis."""
     if x.size > FEW_POINTS:
         return chebyshev.chebvander(x, DEGREE)
     return np.cos(np.multiply.outer(np.arccos(x), _DEGREES))
@@ -128,7 +128,7 @@ class Pieces:
         return self._series[a, b]
 
     def jittered(self, random: np.random.Generator) -> "Pieces":
-        """As it might have come out from other samples of the same noise, which spreads over all coefficients."""
+        """Returns the pieces as other samples of the same noise might give them. That spreads over all coefficients."""
         draws = random.standard_normal(self.coefficients.shape) / (2 * math.sqrt(DEGREE + 1))
         return Pieces([p._replace(coefficients=p.coefficients + p.error * z) for p, z in zip(self._pieces, draws)])
 
@@ -142,7 +142,7 @@ def resolve(
     function: Callable[[Array], Array], start: float, end: float, rtol: float, knots: Array, points: int = SCAN_POINTS,
     negligible: float = 0.0,
 ) -> Pieces:  # fmt: skip
-    """By bisection until each piece fits the function, also at the scan's points. Neighbours are then merged.
+    """Bisects until each piece fits the function, also at the scan's points, and then merges neighbours.
 
     knots: times at which the function is known to have a kink.
     negligible: a relative error above `rtol` that is put up with where bisection stops gaining.
@@ -172,12 +172,12 @@ def resolve(
 
 
 def _tick(a: float, b: float) -> float:
-    """The spacing of floating-point times in [a, b]."""
+    """Returns the spacing of floating-point times in [a, b]."""
     return math.ulp(max(abs(a), abs(b)))
 
 
 def _refuse_poles(pieces: list[Piece], integral: float, scanned_peak: float) -> None:
-    """Next to a pole the values are far above those of the scan, and the last digit of t changes them."""
+    """Raises next to a pole, where the values are far above those of the scan, and the last digit of t changes them."""
     highest = max(pieces, key=lambda piece: piece.size)
     unsure = highest.size * _tick(highest.start, highest.end)
     if highest.size > scanned_peak / POLE_PART and unsure > POLE_PART * integral:
@@ -226,7 +226,10 @@ class _Fitter:
         return Piece(a, b, coefficients, float(error), float(abs(values).max()), float(slope), steep)
 
     def jump(self, piece: Piece) -> float | None:
-        """The first time after a jump. Bisection on single values finds it 30 times as fast as that on pieces."""
+        """Returns the first time after a jump.
+
+        Bisection on single values finds it 30 times as fast as that on pieces.
+        """
         if not piece.steep:
             return None
         (a, b) = piece.steep
@@ -257,7 +260,7 @@ class _Fitter:
         return piece.start < middle < piece.end and piece.end - piece.start > math.ulp(EPS * self.duration)
 
     def noise(self, piece: Piece, halves: tuple[Piece, Piece]) -> float:
-        """The error that the halves may keep. Unlike a jump or a kink, noise is in both of them."""
+        """Returns the error that the halves may keep. Unlike a jump or a kink, noise is in both of them."""
         lower = min(half.error for half in halves)
         if lower < piece.error / (LEAST_GAIN * NOISE_MARGIN):
             return 0.0

@@ -24,7 +24,7 @@ FEW_SOURCES = 4
 
 @cache
 def _tables() -> tuple[Array, Array, Array]:
-    """The polynomials on each half of [0, 1] in the half's own; and their moments against (1 - x)^j / j!."""
+    """Returns the polynomials on each half of [0, 1] in the half's own; and their moments against (1 - x)^j / j!."""
     x, w = legendre.leggauss(2 * MOMENTS)
     x = (x + 1) / 2
     w = w / 2
@@ -75,7 +75,7 @@ class Semigroup:
         return Propagator(left.P, right.P)
 
     def is_short(self, h: float) -> bool:
-        """Whether a Taylor series serves."""
+        """Returns whether a Taylor series serves."""
         return h * self._rate <= TAYLOR_RADIUS
 
     def generator(self, S: Array) -> Array:
@@ -118,7 +118,10 @@ class Response:
         self._moments = _ByLength(self._typical_moments)
 
     def at(self, t: float) -> Array:
-        """Cheapest for ascending times, and for steps in the ratio of powers of 2."""
+        """Returns the response at the time t.
+
+        Ascending times are cheapest, and so are steps in the ratio of powers of 2.
+        """
         if t < self.t:
             self.t = 0.0
             self.S = np.zeros(self.W.shape[1:])
@@ -140,7 +143,7 @@ class Response:
         return self.S
 
     def transient(self, h: float) -> Array:
-        """The response after a time h to sources that are switched on as strongly as these can be for so long."""
+        """Returns the response after a time h to the strongest sources that can be switched on for so long."""
         coefficients = np.zeros((len(self.W), MOMENTS))
         coefficients[:, 0] = self._mixture * [min(time.peak, time.integral / h) for time in self.times]
         return self._integral(h, iter([_Interval(h, None, coefficients)]))
@@ -165,7 +168,7 @@ class Response:
             yield from self._intervals(a + h / 2, h / 2, later, rough, atol)
 
     def _integral(self, h: float, intervals: Iterator[_Interval]) -> Array:
-        """The sum of the responses to intervals whose lengths are h, h / 2, h / 4, ..."""
+        """Returns the sum of the responses to intervals whose lengths are h, h / 2, h / 4, ..."""
         if len(self.W) == 1:
             parts = (i.carried(np.tensordot(i.coefficients[0] / self._peaks, self._moments(i.h), 1)) for i in intervals)
             return sum(parts, np.zeros(self.W.shape[1:]))
@@ -189,7 +192,7 @@ class Response:
         return S
 
     def _typical_moments(self, h: float) -> Array:
-        """The responses at the end of an interval to the typical source times each Legendre polynomial."""
+        """Returns the responses at the end of an interval to the typical source times each Legendre polynomial."""
         early, late, taylor = _tables()
         if not self.semigroup.is_short(h):
             half = self._moments(h / 2)
@@ -201,7 +204,7 @@ class Response:
 
 
 def responses(H: Array, K: Array, sources: Sequence[tuple[Array, Pieces]], rtol: float) -> list[Response]:
-    """Whose sum is the response to these pairs of W and its time function."""
+    """Returns the responses to these pairs of W and its time function, which add up."""
     semigroup = Semigroup(H, K)
     groups = [sources] if len(sources) > FEW_SOURCES else [[pair] for pair in sources]
     return [Response(semigroup, np.array([W for W, _ in group]), [time for _, time in group], rtol) for group in groups]

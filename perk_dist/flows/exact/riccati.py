@@ -42,7 +42,7 @@ class Doublings:
         self._flows: dict[int, FlowMap] = {}
 
     def reach(self, j: int) -> int:
-        """The largest i <= j for which the flow over unit * 2^i is well conditioned."""
+        """Returns the largest i <= j for which the flow over unit * 2^i is well conditioned."""
         for i in count(self.bottom + 1):
             if i > min(j, self.top):
                 break
@@ -99,7 +99,7 @@ class RiccatiFlow:
         self._stride: tuple[float, FlowMap | None] = (0.0, None)
 
     def at(self, t: float) -> Array:
-        """Cheapest for ascending times. Raises Escape."""
+        """Returns the solution at the time t, or raises `Escape`. Ascending times are cheapest."""
         if t < self.t:
             self.t = 0.0
             self.S = self.start.matrix
@@ -112,7 +112,7 @@ class RiccatiFlow:
         return self.S
 
     def _leap(self, t: float) -> None:
-        """Straight from the start to the last doubled time before t, so that its rounding errors do not add up."""
+        """Goes straight from the start to the last doubled time before t, so that rounding errors do not add up."""
         j = self.doublings.reach(math.floor(math.log2(t / self.horizon * (1 + SAME_TIME))))
         time = self.horizon * 2.0**j
         flow = self.doublings[j]
@@ -173,7 +173,7 @@ class RiccatiFlow:
 
 
 def _semidefinite(M: Array) -> bool:
-    """Up to rounding, in any units."""
+    """Returns whether M is semidefinite up to rounding, in any units."""
     scales = np.sqrt(abs(M.diagonal()) + EPS * one_norm(M) * EPS)
     scales[scales == 0] = 1.0
     scaled = M / scales / scales[:, None]

@@ -127,7 +127,7 @@ class Kronecker:
         return None
 
     def _followed_up(self, value: complex, x: Array, transient: Array) -> Obstacle | None:
-        """By Rayleigh quotient iteration, until the pair is exact up to rounding."""
+        """Improves a suspect by Rayleigh quotient iteration, until the pair is exact up to rounding."""
         for _ in range(INVERSE_ITERATIONS):
             solver = self._factorised(narrowed(value + self.resolution + PAIR_ACCURACY / 10 * abs(value)))
             x = solver(x if value.imag or np.iscomplexobj(self.matrix) else x.real, False)
@@ -154,7 +154,7 @@ class Kronecker:
         return not np.iscomplexobj(L) and bool((excess <= self.resolution).all())
 
     def _null_spaces(self, solver: Factorisation) -> tuple[Array, Array, float] | None:
-        """Bases of the right and the left null space, and the slowest rate beside those, by inverse iteration."""
+        """Returns the right and the left null space, and the slowest rate beside those, by inverse iteration."""
         width = 4
         while True:
             width = min(width, self.size)
@@ -165,7 +165,7 @@ class Kronecker:
                 return None
 
     def _slow_space(self, solver: Factorisation, width: int, transposed: bool) -> tuple[Array, int, float]:
-        """Schur vectors of the slowest eigenvectors, the neutral ones first; how many those are; and the next rate."""
+        """Returns the slowest Schur vectors with the neutral ones first, how many those are, and the next rate."""
         X = np.random.default_rng(0).standard_normal((self.size, width)).astype(self.equation.dtype)
         for _ in range(INVERSE_ITERATIONS):
             X = np.linalg.qr(solver(X, transposed))[0]
@@ -205,7 +205,7 @@ def _or_identity(M: Operator | None, size: int) -> Array:
 
 
 def _extended(Q: Array, x: Array) -> Array:
-    """By what x has outside its orthonormal columns, if that is more than rounding."""
+    """Returns Q with what x has outside its orthonormal columns, if that is more than rounding."""
     size = norm(x)
     for _ in range(2):
         x = x - Q @ (adjoint(Q) @ x)

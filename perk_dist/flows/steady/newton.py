@@ -140,7 +140,7 @@ def stabilising_solution(equation: ReducedEquation, accuracy: Accuracy, guess: A
 
 
 def _newton(equation: ReducedEquation, S: Array, accuracy: Accuracy) -> Steady:
-    """Kleinman's iteration (1968), which fails unless each closed loop is stable."""
+    """Runs Kleinman's iteration (1968), which fails unless each closed loop is stable."""
     latest = Steady(None)
 
     def correction(S: Array) -> Array | None:
@@ -194,7 +194,10 @@ def _flow(equation: ReducedEquation) -> ExactFlow:
 
 
 def _doubled_out(equation: Riccati, resolution: float) -> Array | None:
-    """The limit of the flow from zero, if it forgets the start. It keeps the slow eigenvectors of a stiff equation."""
+    """Returns the limit of the flow from zero, if it forgets the start.
+
+    It keeps the slow eigenvectors of a stiff equation.
+    """
     if not 0 < equation.rate < math.inf:
         return None
     doublings = Doublings(equation, 1 / equation.rate, False)
@@ -207,7 +210,7 @@ def _doubled_out(equation: Riccati, resolution: float) -> Array | None:
 
 
 def _from_hamiltonian(equation: Riccati, _: float) -> Array | None:
-    """By its invariant subspace (Laub, 1979)."""
+    """Returns the solution from the invariant subspace of the Hamiltonian (Laub, 1979)."""
     assert equation.G is not None
     l = len(equation.K)
     sizes = one_norm(equation.W), one_norm(equation.G)
@@ -227,7 +230,7 @@ def _from_hamiltonian(equation: Riccati, _: float) -> Array | None:
 
 
 def _from_extended_pencil(equation: ReducedEquation, quadratic: ReducedQuadratic) -> Array | None:
-    """By the QZ algorithm on a pencil that holds R itself (Van Dooren, 1981), so that R may be nearly singular."""
+    """Solves by the QZ algorithm on a pencil that holds R, which may so be nearly singular (Van Dooren, 1981)."""
     try:
         R = hermitian_part(np.linalg.inv(quadratic.R_inverse))
         W = hermitian_part(source_of(equation))

@@ -46,13 +46,13 @@ def nearest_pair(side: Galerkin, value: complex) -> Eigenpair:
 
 
 def survives_rounding(side: Galerkin, value: complex, margin: float) -> bool:
-    """Whether the eigenvalue moves by less than `margin` as the entries change in their last digits."""
+    """Returns whether the eigenvalue moves by less than `margin` as the entries change in their last digits."""
     H = side.matrix * (1 + 8 * EPS * np.random.default_rng(0).standard_normal(side.matrix.shape))
     return side.symmetric or bool(abs(np.linalg.eigvals(H) - value).min() < margin)
 
 
 def source_of(equation: ReducedEquation) -> Array:
-    """The sum of the constant sources."""
+    """Returns the sum of the constant sources."""
     terms = [term.W for term in equation.sources if not term.time]
     return sum(terms, np.zeros(equation.shape, equation.dtype))
 
@@ -97,7 +97,7 @@ def _faint_pairs(side: Galerkin, B: Array, low: float, high: float) -> list[tupl
 
 
 def _hautus_vector(H: Array, B: Array, value: complex) -> Eigenpair:
-    """The v that comes closest to H v = value v and B^H v = 0."""
+    """Returns the v that comes closest to H v = value v and B^H v = 0."""
     shifted = (H - narrowed(value) * np.eye(len(H))) / (norm(H) or 1.0)
     return Eigenpair(value, adjoint(np.linalg.svd(np.vstack([shifted, adjoint(B)]), full_matrices=False)[2][-1:]))
 
@@ -112,7 +112,7 @@ def indefinite_frequencies(equation: ReducedEquation, riccati: Riccati) -> list[
 
 
 def popov_is_indefinite(equation: ReducedEquation, omega: float) -> bool:
-    """Whether R + N^H g + g^H N + g^H W g, with g = (i omega - H)^-H B, has another inertia than R.
+    """Returns whether R + N^H g + g^H N + g^H W g, with g = (i omega - H)^-H B, has another inertia than R.
 
     A stabilising solution would factorise it as F^H R F, so that none exists then.
     """

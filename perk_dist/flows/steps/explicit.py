@@ -75,7 +75,7 @@ class _Stages:
         self.count += 1
 
     def between(self, x: float) -> Array:
-        """The solution at t + x h."""
+        """Returns the solution at t + x h."""
         tableau = _tableau()
         for c, row in zip((1.0, *tableau.C_EXTRA), (tableau.B, *tableau.A_EXTRA)) if self.count == STAGES else ():
             self.add(c, row)

@@ -67,10 +67,10 @@ class Dynamics(Protocol):
     def g(self, t: float, S: Array) -> Array: ...
 
     def slope(self, t: float, S: Array) -> Array:
-        """L S + g(t, S)."""
+        """Returns L S + g(t, S)."""
 
     def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
-        """The row of an exponential tableau, applied to (S, h g_1, h g_2, ...)."""
+        """Returns the row of an exponential tableau, applied to (S, h g_1, h g_2, ...)."""
 
     def resolvent(self, t: float, S: Array, tau: float, affordable: float) -> Preconditioner:
         """Returns an approximate inverse of I - tau J for the Jacobian J at S. It may cost so many iterations."""
@@ -90,4 +90,4 @@ class Flow(Protocol):
     error_order: int
 
     def step(self, equation: Dynamics, t: float, S: Array, h: float) -> Step:
-        """From S at t to t + h. Raises BlowUpError where a shorter step may succeed."""
+        """Advances S from t to t + h. Raises BlowUpError where a shorter step may succeed."""

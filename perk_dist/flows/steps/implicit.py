@@ -125,7 +125,7 @@ def _accumulation(frequency: float, decay: float, h: float, duration: float) -> 
 
 
 def _extrapolated(stages: list[Array], c: float) -> Array:
-    """Through the start and the two nearest stages."""
+    """Returns the value at the node c of the parabola through the start and the two nearest stages."""
     nearest = [0, *sorted(range(1, len(stages)), key=lambda i: abs(NODES[i] - c))[:2]]
     weights = [prod((c - NODES[j]) / (NODES[i] - NODES[j]) for j in nearest if j != i) for i in nearest]
     return _combination(weights, [stages[i] for i in nearest])

@@ -54,7 +54,7 @@ class DenseOutput:
         self._smooth = lru_cache(2)(self._is_smooth)
 
     def __call__(self, t: float, gap: float) -> tuple[Blend, Blend] | None:
-        """The coordinates and their core; None unless interpolation is accurate, and pays at this `gap` of outputs."""
+        """Returns the coordinates and their core, if interpolation is accurate and pays at this `gap` of outputs."""
         alive = self.rates[self.rates.real * t > -20]
         spacing = min(t / NODES_PER_OCTAVE, 0.25 / (abs(alive.imag).max(initial=0) or 1e-300))
         count = 2 ** math.ceil(math.log2(self.end / spacing))

@@ -39,7 +39,7 @@ class Round(NamedTuple, Generic[T]):
         return max(mode.error and mode.error / (old or mode.error) for mode, old in pairs)
 
     def remaining_part(self, estimated: ErrorEstimate) -> float:
-        """The error now, over the change since this round."""
+        """Returns the error now, over the change since this round."""
         part = SAFETY * max(self.fall(estimated), estimated.rounding / max(self.residuals))
         return min(max(part, 1 / MOST_GAIN if estimated.error else 0.0), 1.0)
 
@@ -61,7 +61,7 @@ class Rounds(Generic[T]):
         self._level, self._level_rounds = ErrorEstimate(math.inf), 0  # where the estimate has stayed, for how long
 
     def reached(self, estimated: ErrorEstimate) -> bool:
-        """Whether the residuals are as small as the aims, or as they will get."""
+        """Returns whether the residuals are as small as the aims, or as they will get."""
         return self._stalled(estimated) or all(mode.error <= aim for mode, aim in zip(estimated.per_mode, self.aims))
 
     def _stalled(self, estimated: ErrorEstimate) -> bool:
@@ -69,27 +69,33 @@ class Rounds(Generic[T]):
         return tried and self._is_level(estimated) and estimated.error < HIGHEST_STALL
 
     def _is_level(self, estimated: ErrorEstimate) -> bool:
-        """Neither halved, nor clearly larger, as it is once a further eigenvector has shown itself."""
+        """Returns whether the estimate has neither halved nor clearly grown, as it does at a further eigenvector."""
         return self._level.error / 2 < estimated.error < SATURATION * self._level.error
 
     def least_error(self, estimated: ErrorEstimate) -> float:
-        """What the residuals say once they are `reached`. Their rounding errors alone do not fail the tolerance."""
+        """Returns what the residuals say once they are `reached`.
+
+        Their rounding errors alone do not fail the tolerance.
+        """
         error = min(estimated.error + estimated.rounding, self.tolerance / 4)
         return max(error, estimated.error) if self._stalled(estimated) else error
 
     def coarse(self, estimated: ErrorEstimate) -> Round[T] | None:
-        """The latest round whose residuals were clearly larger."""
+        """Returns the latest round whose residuals were clearly larger."""
         return next(
             (past for past in reversed(self.earlier) if any(past.residuals) and past.fall(estimated) <= 1 / SATURATED),
             None,
         )
 
     def stuck(self, estimated: ErrorEstimate, error: float) -> bool:
-        """Whether more rounds would not lower this error. What two more comparisons have not halved is rounding."""
+        """Returns whether more rounds would not lower this error.
+
+        What two more comparisons have not halved is rounding.
+        """
         return self._stalled(estimated) or (len(self.errors) > 2 and min(error, 1.0) > self.errors[-2] / 2)
 
     def aim_lower(self, estimated: ErrorEstimate, error: float) -> None:
-        """After a comparison that has shown this error, which is infinite if there was no coarse round."""
+        """Lowers the aims after a comparison has shown this error, which is infinite if there was no coarse round."""
         self.errors.append(min(error, 1.0))
         self.aims = [(mode.error or aim) / SATURATION for mode, aim in zip(estimated.per_mode, self.aims)]
 
@@ -115,7 +121,7 @@ class Rounds(Generic[T]):
 
 
 def relative_change(bases: Bases[Basis], system: System) -> Callable[[Array, Array], float]:
-    """Collective. Gives a local function from S and a change of it to the relative change of X or a readout."""
+    """Returns a local function from S and a change of it to the relative change of X or a readout. Collective."""
     readouts = system.readouts(bases).values()
 
     def change(S: Array, D: Array) -> float:

@@ -155,7 +155,7 @@ class SteadyState(ExactSolver):
         return found
 
     def _solve(self, guess: Array | None = None) -> Steady:
-        """In the present bases. Raises if that shows a witness against a steady state."""
+        """Solves in the present bases. Raises if that shows a witness against a steady state."""
         equation = self.space.equation()
         bases = self.bases
         accuracy = Accuracy(self.space.resolution, REDUCED_PART * self.tolerance, relative_change(bases, self.system))
@@ -178,7 +178,7 @@ class SteadyState(ExactSolver):
         return found if bases.shape == equation.shape else found._replace(S=None)
 
     def _solve_with_products(self, equation: ReducedEquation, start: Array, accuracy: Accuracy) -> Steady:
-        """Without a solution if the bases are too large, or if they only seem to conserve something."""
+        """Solves, unless the bases are too large, or only seem to conserve something."""
         trace = trace_weights(self.system, self.bases)
         self._matrix = matrix = Kronecker(equation, trace)
         if self.bases.whole:  # its entries are then the user's own, and have no errors from a projection
@@ -199,7 +199,7 @@ class SteadyState(ExactSolver):
         raise NoSteadyStateError(f"there is no steady state: {cause(witness, self.space.resolution)}")
 
     def _samples(self, found: Steady, S: Array) -> list[Sample]:
-        """For the estimate. The residual itself counts too, against the sources."""
+        """Returns the samples for the estimate. The residual itself counts too, against the sources."""
         equation = self.space.equation()
         slowest = found.slowest if found.slowest < math.inf else 1.0
         limit = RESIDUAL_PART * self.tolerance / self.settings.krylov_tolerance * norm(source_of(equation))
@@ -214,7 +214,7 @@ class SteadyState(ExactSolver):
         return samples
 
     def _response(self, load: Array, rate: float) -> list[Sample]:
-        """A sample of (rate - L)^-1 load, where the rate is raised beyond any growth of the linear part L."""
+        """Returns a sample of (rate - L)^-1 load, where the rate is raised beyond any growth of the linear part L."""
         equation = self.space.equation()
 
         def sample() -> list[Sample]:

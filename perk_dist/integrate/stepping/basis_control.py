@@ -127,7 +127,7 @@ class BasisControl:
         return trial.step.linearised or self.space.equation().modes
 
     def horizon(self, t: float) -> float:
-        """The time over which errors add up. On the way to a steady state it grows with t."""
+        """Returns the time over which errors add up. On the way to a steady state it grows with t."""
         return self.duration if self.duration < math.inf else HORIZONS * (t - self.span[0]) or 1 / self.bases[0].unit
 
     def _load_scale(self, t: float, cores: Cores) -> float:
@@ -219,7 +219,7 @@ class BasisControl:
         return self.team.share(share * math.exp(-gain))
 
     def conclude(self, trial: Trial, assessment: Assessment) -> float | None:
-        """The relative error that the bases leave; or None once they have grown for another try."""
+        """Returns the relative error that the bases leave; or None once they have grown for another try."""
         if assessment.projection_errors is not None:
             if self._extend_for_terms(trial.t + trial.h, trial.kept, assessment.projection_errors, assessment.atol):
                 return None
@@ -319,7 +319,7 @@ class BasisControl:
         return t - self._verified >= self.horizon(t) / VERIFICATIONS
 
     def _extend_for_terms(self, t: float, cores: Cores, projection_errors: list[float], atol: float) -> bool:
-        """Whether the bases had to grow to hold the terms within atol."""
+        """Returns whether the bases had to grow to hold the terms within atol."""
         space = self.space
         bases = self.bases
         version = bases.version
@@ -339,7 +339,7 @@ class BasisControl:
         return bases.version != version
 
     def stabilise(self, t: float, cores: Cores, h: float) -> bool:
-        """After an overflow. A small basis can have unstable Ritz values that A lacks; returns whether it has grown."""
+        """Returns whether the bases have grown after an overflow. Small ones can have unstable Ritz values."""
         if self.bases.whole:
             return False
         space = self.space

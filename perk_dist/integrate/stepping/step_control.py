@@ -24,22 +24,22 @@ class StepControl(Protocol):
     tolerance: float
 
     def propose(self, t: float, stop: float) -> tuple[float, float]:
-        """The next time, which is at most `stop`, and the step to it."""
+        """Returns the next time, which is at most `stop`, and the step to it."""
 
     def share(self, h: float, steps: int) -> float:
-        """The part of a tolerance on the result that the step h may spend, after so many steps."""
+        """Returns the part of a tolerance on the result that the step h may spend, after so many steps."""
 
     def tolerates(self, t: float, h: float, error: float, size: float, share: float) -> bool:
-        """Whether the step is accurate enough. It changes nothing."""
+        """Returns whether the step is accurate enough. It changes nothing."""
 
     def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
-        """Like `tolerates`, and sets the next step."""
+        """Returns whether the step is accurate enough, and sets the next one."""
 
     def limit(self, stable_step: float) -> None:
         """Keeps the next step stable, if it is free."""
 
     def recover(self, t: float, h: float, size: float, cause: BlowUpError) -> None:
-        """After an overflow in the step: shortens the next one, or raises."""
+        """Shortens the next step after an overflow in this one, or raises."""
 
 
 class FixedSteps:
@@ -171,6 +171,6 @@ def step_factor(error: float, target: float, order: int) -> float:
 
 
 def _on_grid(h: float) -> float:
-    """Rounded down to one of 8 values per octave, so that rounding errors do not change the sequence of steps."""
+    """Rounds h down to one of 8 values per octave, so that rounding errors do not change the sequence of steps."""
     mantissa, exponent = math.frexp(h)
     return math.ldexp(math.floor(16 * mantissa) / 16, exponent)

@@ -115,7 +115,7 @@ class WaveControl(BasisControl):
         return error
 
     def _note(self, estimate: float) -> None:
-        """What the latest round has gained, if the bases have just grown."""
+        """Notes what the latest round has gained, if the bases have just grown."""
         large = any(map(_is_large, self.bases))
         gives_up = large and self._latest / ROUGH_GAIN < estimate < LARGEST_TAIL
         if estimate > self.tolerance and (gives_up or STALLED * estimate > self._latest):

@@ -36,7 +36,7 @@ class Orthonormal:
         return self.mass @ X if self.mass else X
 
     def length(self, X: Array) -> float:
-        """The Frobenius norm in this inner product. Collective."""
+        """Returns the Frobenius norm in this inner product. Collective."""
         size = tall_norm(self.team, X)
         if not (self.mass and 0 < size < np.inf):
             return size
@@ -52,7 +52,7 @@ class Orthonormal:
             self.rotate(self.team.decide(_inverse_cholesky, gram))
 
     def lend(self) -> Array:
-        """The columns, which will not be overwritten."""
+        """Returns the columns, which will not be overwritten."""
         self._lent = True
         return self.columns
 
@@ -123,7 +123,7 @@ def _inverse_cholesky(gram: Array) -> Array:
 
 
 def _reweighted(gram: Array, R: Array, atol: float) -> tuple[Array, Array]:
-    """Z and R' with N R = (N Z) R' up to atol, such that N Z is orthonormal if N has this Gram matrix."""
+    """Returns Z and R' with N R = (N Z) R' up to atol, such that N Z is orthonormal if N has this Gram matrix."""
     squares, Z = np.linalg.eigh(gram)
     # Smaller squares are rounding errors, and all are zero if a projection has left nothing.
     lengths = np.sqrt(np.maximum(squares, max(EPS * squares[-1], np.finfo(float).tiny)))
@@ -133,7 +133,7 @@ def _reweighted(gram: Array, R: Array, atol: float) -> tuple[Array, Array]:
 
 
 def _renormalised(gram: Array, R: Array, atol: float) -> tuple[Array, Array, bool] | None:
-    """As `_reweighted`, and whether a direction has shrunk. None if N is orthonormal already.
+    """Returns what `_reweighted` does, and whether a direction has shrunk; or None if N is orthonormal already.
 
     A direction is dropped by its weight in N R, and not for having shrunk: an oblique projection mixes rounding
     errors with the data.

@@ -24,7 +24,7 @@ def _play(*entrants: Candidates) -> Candidates:
 
 
 def pivot_rows(layout: Layout, Q: Array) -> Array:
-    """Global indices at which Q interpolates well: the DEIM rows, by a tournament of LU pivots. Collective."""
+    """Returns global indices at which Q interpolates well: the DEIM rows, by a tournament of LU pivots. Collective."""
     indices = layout.indices
     heats = [_winners(indices[rows], Q[rows]) for rows in chunks(len(Q))]
     return layout.team.fold(_play((indices[:0], Q[:0]), *heats), _play)[0]

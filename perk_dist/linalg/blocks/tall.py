@@ -27,12 +27,12 @@ def beside(*blocks: Array) -> Array:
 
 
 def _times(A: Array, B: Array) -> Array:
-    """A B, for an A that stays in cache."""
+    """Returns A B, for an A that stays in cache."""
     return (A @ B.T[:, :, None])[:, :, 0].T if B.shape[1] <= SINGLE_COLUMNS else A @ B
 
 
 def inner(team: Team, X: Array, Y: Array) -> Array:
-    """X^H Y. Collective."""
+    """Returns X^H Y. Collective."""
     local = _times(X[:CHUNK_ROWS].T, Y[:CHUNK_ROWS].conj())  # Y is mostly the narrower
     for rows in chunks(len(X), first=CHUNK_ROWS):
         local += _times(X[rows].T, Y[rows].conj())
@@ -40,7 +40,7 @@ def inner(team: Team, X: Array, Y: Array) -> Array:
 
 
 def combine(X: Array, C: Array, out: Array | None = None) -> Array:
-    """X C. `out` may overlap X."""
+    """Returns X C. `out` may overlap X."""
     out = empty(len(X), C.shape[1], np.result_type(X, C)) if out is None else out
     for rows in chunks(len(X)):
         if C.shape[1] <= SINGLE_COLUMNS:
@@ -51,7 +51,7 @@ def combine(X: Array, C: Array, out: Array | None = None) -> Array:
 
 
 def subtract(Y: Array, X: Array, C: Array) -> None:
-    """Y -= X C."""
+    """Subtracts X C from Y, in place."""
     if C.shape[1] > SINGLE_COLUMNS and C.size and Y.size and Y.flags.f_contiguous and X.flags.f_contiguous:
         (zgemm if is_complex(Y) else dgemm)(-1.0, X, C, 1.0, Y, overwrite_c=True)
     elif C.size:
@@ -60,14 +60,14 @@ def subtract(Y: Array, X: Array, C: Array) -> None:
 
 
 def column_scales(team: Team, X: Array) -> Array:
-    """The largest real or imaginary part in each column, or 1 for a zero column. Collective."""
+    """Returns the largest real or imaginary part in each column, or 1 for a zero column. Collective."""
     X = split(X) if is_complex(X) else X
     largest = team.max(np.maximum(X.max(axis=0, initial=0), -X.min(axis=0, initial=0)))
     return np.where(largest > 0, largest, 1.0)
 
 
 def tall_norm(team: Team, X: Array) -> float:
-    """The Frobenius norm, free of overflow in the squares; NaN or infinite if an entry is. Collective."""
+    """Returns the Frobenius norm, free of overflow in the squares; NaN or infinite if an entry is. Collective."""
     X = split(X) if is_complex(X) else X
     square = float(team.sum(np.einsum("ij,ij->", X, X)))
     if 1e-280 < square < 1e280 or np.isnan(square):
@@ -81,7 +81,7 @@ def row_squares(X: Array) -> Array:
 
 
 def split(X: Array) -> Array:
-    """As real rows, with real and imaginary parts interleaved. That is how they lie in memory."""
+    """Returns real rows, with the real and imaginary parts interleaved. That is how they lie in memory."""
     return np.ascontiguousarray(X.T, complex).view(float).T
 
 
@@ -91,7 +91,7 @@ def join(Y: Array) -> Array:
 
 
 def by_parts(real_map: Callable[[Array], Array], X: Array) -> Array:
-    """A real linear map on a block that may be complex."""
+    """Applies a real linear map to a block that may be complex."""
     if not is_complex(X):
         return real_map(X)
     both = real_map(beside(X.real, X.imag))

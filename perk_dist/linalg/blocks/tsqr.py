@@ -26,7 +26,7 @@ class _Leaf:
         self.V[:width] = np.where(upper[:, :width], np.eye(width), self.V[:width])
 
     def expand(self, C: Array, out: Array) -> None:
-        """out = Q C. As C has only the leading rows, that takes one tall product where LAPACK makes two."""
+        """Writes Q C to `out`. As C has only the leading rows, that takes one tall product where LAPACK makes two."""
         np.matmul(-C.T @ self.V[: len(C)].conj() @ self.T.T, self.V.T, out=out.T)
         out[: len(C)] += C
 
@@ -69,7 +69,7 @@ def _reveal(R: Array, atol: float, rtol: float) -> tuple[Array, Array]:
 
 
 def tsqr(team: Team, X: Array, atol: float = 0.0, rtol: float = 0.0, out: Array | None = None) -> tuple[Array, Array]:
-    """Orthonormal Q and small R, with orthogonal rows of descending norm, such that X = Q R up to the tolerances.
+    """Returns X = Q R up to the tolerances, where Q is orthonormal and R has orthogonal rows of descending norm.
 
     Q is the leading columns of `out`, which may be X. Collective.
     """

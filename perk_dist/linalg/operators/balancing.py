@@ -100,7 +100,7 @@ def balancing_units(side: Pencil, duration: float, weights: Weights | None) -> U
 
 
 def _osborne(graph: _Graph, x: Array, free: Array, slowest: float) -> Array:
-    """Osborne's iteration (1960), on all states at once and so with half its step.
+    """Runs Osborne's iteration (1960), on all states at once and so with half its step.
 
     The diagonal and the rate of the span count in both norms, so that a coupling that goes one way shrinks until it is
     harmless, and no further (James, Langou and Lowery, 2014). A steady state has no span. Its couplings shrink to
@@ -152,7 +152,7 @@ def _symmetrising(graph: _Graph, x: Array, slowest: float) -> Array:
             return x + pencil.solve(damping, pull[:, None], damping)[0][:, 0]
 
         def growth(x: Array | None) -> float:
-            """The mean rate at which the symmetric part lets a smooth vector grow; None stands for symmetry."""
+            """Returns the mean rate at which the symmetric part lets a smooth vector grow; None stands for symmetry."""
             excess = weights * np.cosh(0.0 if x is None else np.where(mutual, skew + graph.differences(x), 0.0))
             return float(team.sum((graph.by_row(excess) - graph.diagonal).sum())) / layout.size
 
@@ -200,7 +200,7 @@ def _between_parts(graph: _Graph, cleanup: ExitStack, weights: Weights) -> Array
 
 
 def coupled_parts(A: Matrix, symmetric: bool) -> tuple[Array, Array]:
-    """For each own state: how many states mutual couplings connect it with, and whether it has no coupling at all."""
+    """Returns for each own state how many states mutual couplings connect it with, and whether it has no coupling."""
     graph = _Graph(A, symmetric, np.ones(A.rows.count))
     with ExitStack() as cleanup:
         membership = _membership(graph, cleanup, _parts(graph))
@@ -215,7 +215,7 @@ def _membership(graph: _Graph, cleanup: ExitStack, labels: Array) -> Matrix:
 
 
 def _parts(graph: _Graph) -> Array:
-    """For each state, the lowest index among those that mutual couplings connect it with."""
+    """Returns for each state the lowest index among those that mutual couplings connect it with."""
     layout = graph.layout
     i = graph.i[graph.mutual]
     j = graph.j[graph.mutual]

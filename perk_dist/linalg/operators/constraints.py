@@ -31,7 +31,7 @@ class Constraints(NamedTuple):
 
 
 def _moduli(M: Matrix) -> tuple[Array, Array, Array]:
-    """The diagonal, and the sums off it in each row and column."""
+    """Returns the diagonal, and the sums off it in each row and column."""
     rows = abs(M.csr())
     diagonal = rows.diagonal(M.rows.start)
     off = rows - identity_rows(M.rows).multiply(diagonal[:, None])
@@ -49,7 +49,7 @@ def masked(
 
 
 def without_dirichlet_nodes(A: Matrix, E: Matrix | None) -> tuple[Matrix | None, Dirichlet | None]:
-    """E with zero rows and columns at the nodes that a penalty or a zeroed row holds fixed."""
+    """Returns E with zero rows and columns at the nodes that a penalty or a zeroed row holds fixed."""
     team = A.team
     layout = A.rows
     if A.shell or (E and E.shell):
@@ -76,8 +76,9 @@ def without_dirichlet_nodes(A: Matrix, E: Matrix | None) -> tuple[Matrix | None,
 
 
 def growing_unit_nodes(A: Matrix, E: Matrix | None) -> Array | None:
-    """This rank's nodes that are coupled to no other, with 1 in E and a positive rate in A. None if no rank has any.
+    """Returns this rank's nodes that are coupled to no other, with 1 in E and a positive rate in A.
 
+    None if no rank has any.
     An E that is the identity marks nothing.
     """
     if not E or A.shell or E.shell:
@@ -92,7 +93,7 @@ def growing_unit_nodes(A: Matrix, E: Matrix | None) -> Array | None:
 
 
 def structure_of(A: Matrix, E: Matrix, name: str) -> Constraints | None:
-    """None if E has no zero row or column."""
+    """Returns the constraints, or None if E has no zero row or column."""
     team = A.team
     layout = A.rows
     diagonal, rows, columns = _moduli(E)

@@ -30,7 +30,7 @@ def is_mildly_definite(E: Matrix) -> bool:
 
 
 def has_positive_pivots(E: Matrix) -> bool:
-    """No, if the factorisation does not fit one rank."""
+    """Returns whether a factorisation has positive pivots alone. It says no if that would not fit one rank."""
     rows = E.csr()
     team = E.team
     if Fill.of(E.rows, rows, False).bytes > MEMORY_PART * team.memory:

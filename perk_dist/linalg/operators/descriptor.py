@@ -109,7 +109,7 @@ class StandardForm(Pencil):
         )
 
     def _by_multigrid(self, K: Matrix) -> Action | None:
-        """On a large mesh, if that converges. Algebraic equations may be an elliptic problem of their own."""
+        """Returns a solver by multigrid on a large mesh, if that converges. Algebraic equations may be elliptic."""
         prefix = f"{self.prefix}mass_"
         if K.imag or user_chose_preconditioner(prefix) or not self.team.all(K.diagonal().all()):
             return None
@@ -133,7 +133,7 @@ class StandardForm(Pencil):
         return self._factorised(self.K.adjoint())
 
     def derivative(self, X: Array) -> Array:
-        """The state's derivative for this right-hand side, whose constraints hold at rest."""
+        """Returns the state's derivative for this right-hand side, whose constraints hold at rest."""
         return self._solver(self._unconstrained(X)) * self.differential
 
     def derivative_adjoint(self, X: Array) -> Array:
@@ -149,7 +149,7 @@ class StandardForm(Pencil):
         return X * ~self.structure.constraints[:, None] if self.structure else X
 
     def _responses(self, X: Array, solver: Action) -> tuple[Array, Array]:
-        """All unknowns for a source: with the derivative; and what a source in the constraints displaces at once."""
+        """Returns all unknowns for a source with the derivative, and what one in the constraints moves at once."""
         if not self.constrained:
             return solver(X), 0 * X
         displaced = solver(X - self._unconstrained(X))
@@ -277,7 +277,7 @@ class StandardForm(Pencil):
 
     @cached_property
     def stiffness(self) -> float:
-        """By a few steps of the power method, as the diagonals say little here."""
+        """It comes from a few steps of the power method, as the diagonals say little here."""
         x = self.consistent(noise(self.layout, 1)) if "_solver" in vars(self) else None
         if x is None:
             return self.given.stiffness

@@ -49,7 +49,7 @@ class EnergyForm(Pencil):
 
     @cached_property
     def resolvents(self) -> Resolvents:
-        """Those of the user's form, which are condensed. Both forms have the same E^-1 A."""
+        """They are those of the user's form, which are condensed. Both forms have the same E^-1 A."""
         return self.given.resolvents
 
     def solve(self, pole: complex, B: Array, scale: float) -> tuple[Array, complex]:
@@ -103,7 +103,7 @@ class DualEnergyForm(Pencil):
 
 
 def energy_form(side: Pencil, duration: float) -> Pencil | None:
-    """None unless the side or its transpose is such a first-order form."""
+    """Returns the side in its energy, or None unless it or its transpose is such a first-order form."""
     if not _may_be_a_structure(side):
         return None
     if found := _with_stiffness_as_mass(side):
@@ -117,7 +117,7 @@ def energy_form(side: Pencil, duration: float) -> Pencil | None:
 
 
 def coupled_positions(side: Pencil) -> Array | None:
-    """The mask of the positions, if the side is the first-order form of a structure whose K is not diagonal."""
+    """Returns the mask of the positions, if the side is the first-order form of a structure whose K is not diagonal."""
     found = _with_stiffness_as_mass(side) if _may_be_a_structure(side) else None
     return found[1] if found and _is_coupled(*found) else None
 
@@ -133,7 +133,7 @@ def _is_coupled(energy: Pencil, positions: Array) -> bool:
 
 
 def _in_dual_units(side: Pencil, energies: Array, positions: Array) -> Pencil:
-    """From the diagonal of diag(K, M). A then has the size of the highest frequency, and not of its square."""
+    """Scales the side by the diagonal of diag(K, M). A is then as large as the highest frequency, not its square."""
     mass = side.E.diagonal().real if side.E else np.ones(energies.shape)
     equations = np.exp2(-np.round(np.log2(energies) / 2))
     units = Units(np.where(positions, np.exp2(-np.round(np.log2(mass))) / equations, equations), equations)
@@ -145,7 +145,7 @@ def _transposed_with_stiffness_as_mass(side: Pencil) -> tuple[Pencil, Array] | N
 
 
 def _with_stiffness_as_mass(side: Pencil) -> tuple[Pencil, Array] | None:
-    """The pencil and a mask of the positions, if those are half the unknowns and their K is positive definite."""
+    """Returns the pencil and a mask of the positions, if those are half the unknowns and their K is definite."""
     layout = side.layout
     cleanup = side.A.cleanup
     if not (links := kinematics(side.A, side.E)):

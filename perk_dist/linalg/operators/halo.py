@@ -8,7 +8,7 @@ from perk_dist.parallel.layout import Layout
 
 
 def outside_entries(columns: Layout, rows: sparse.csr_matrix) -> tuple[Array, Array, Array]:
-    """Row, column and value of each entry of a rank's `rows` outside its diagonal block. Local."""
+    """Returns row, column and value of each entry of a rank's `rows` outside its diagonal block. Local."""
     places = np.flatnonzero((rows.indices < columns.start) | (columns.stop <= rows.indices))
     return rows.indptr.searchsorted(places, "right") - 1, rows.indices[places], rows.data[places].astype(float)
 
@@ -26,7 +26,7 @@ class Halo:
         self._asked = asked - columns.start
 
     def add_product(self, X: Array, Y: Array) -> None:
-        """Y += (those entries) X, for real blocks."""
+        """Adds the product of those entries with X to Y, for real blocks."""
         Y[self._border] += self._block @ self.team.swap(X[self._asked], self._lent, self._borrowed)
 
     def add_transposed_product(self, X: Array, Y: Array) -> None:

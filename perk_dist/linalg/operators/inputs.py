@@ -31,7 +31,7 @@ class Rows:
 
 
 def real_matrix(value: Any, name: str) -> Any:
-    """Like `matrix_of`. Not collective."""
+    """Returns the `matrix_of` a value that must be real. Not collective."""
     X = matrix_of(value, name)
     if is_complex(X) and abs(X.imag).sum():
         raise InputError(f"{name} must be real")
@@ -39,12 +39,15 @@ def real_matrix(value: Any, name: str) -> Any:
 
 
 def typed_alike(team: Team, X: Any) -> Any:
-    """Complex on all processes if it is on any."""
+    """Returns X, which is made complex on all processes if it is so on any."""
     return X if team.all(not is_complex(X)) else X.astype(complex, copy=False)
 
 
 def matrix_of(value: Any, name: str) -> Any:
-    """A finite array or CSR matrix in double precision, with two dimensions; a vector is a column. Not collective."""
+    """Returns a finite array or CSR matrix in double precision, with two dimensions; a vector is a column.
+
+    Not collective.
+    """
     X = value if sparse.issparse(value) else np.asarray(value)
     if isinstance(value, LinearOperator):
         raise InputError(f"{name} is a LinearOperator, but its entries are needed")
@@ -116,7 +119,7 @@ def beyond_reach(name: str, rank: int) -> str:
 
 
 def local_rows(layout: Layout, value: Any, name: str) -> Any:
-    """This process's rows, dense or CSR, of a matrix given whole, as each process's rows, or as a PETSc matrix."""
+    """Returns this process's dense or CSR rows of a matrix that is given whole, by rows, or as a PETSc matrix."""
     team = layout.team
     name = label(value, name)
     if isinstance(value, PETSc.Mat):
@@ -137,7 +140,7 @@ def local_rows(layout: Layout, value: Any, name: str) -> Any:
 
 
 def factor_rows(layout: Layout, value: Any, name: str, embedded: bool = False) -> Array:
-    """Like `local_rows`, as a tall block. With `embedded`, a basis will have to hold it."""
+    """Returns the `local_rows` as a tall block. With `embedded`, a basis will have to hold it."""
     X = local_rows(layout, value, name)
     if embedded:
         check_rank_in_reach(layout, X, label(value, name))
@@ -147,7 +150,7 @@ def factor_rows(layout: Layout, value: Any, name: str, embedded: bool = False) -
 
 
 def square_rows(team: Team, value: Any, name: str, layout: Layout | None = None) -> tuple[Layout, Any]:
-    """The layout of a square operator, and the operator as CSR rows or as the PETSc matrix or operator it is."""
+    """Returns the layout of a square operator, and its CSR rows or the PETSc matrix or operator that it is."""
     name = label(value, name)
     if isinstance(value, PETSc.Mat):
         own = _petsc_layout(team, value, name)
@@ -186,7 +189,7 @@ def square_rows(team: Team, value: Any, name: str, layout: Layout | None = None)
 
 
 def assembled_rows(team: Team, value: Any, name: str, layout: Layout | None = None) -> tuple[Layout, sparse.csr_matrix]:
-    """Like `square_rows`, where the entries are needed."""
+    """Returns the `square_rows` of an operator whose entries are needed."""
     layout, rows = square_rows(team, value, name, layout)
     if isinstance(rows, LinearOperator) or (isinstance(rows, PETSc.Mat) and is_shell(rows)):
         raise InputError(f"{name} can only be applied, but its entries are needed")
@@ -194,7 +197,7 @@ def assembled_rows(team: Team, value: Any, name: str, layout: Layout | None = No
 
 
 def check_index_range(name: str, needed: int) -> None:
-    """Not collective."""
+    """Raises if PETSc's indices cannot count so far. Not collective."""
     if needed > np.iinfo(PETSc.IntType).max:
         bits = np.iinfo(PETSc.IntType).bits
         raise InputError(f"{name} is too large for this PETSc's {bits}-bit indices; use a build with 64-bit indices")
@@ -214,7 +217,7 @@ def _petsc_layout(team: Team, A: PETSc.Mat, name: str) -> Layout:
 
 
 def is_shell(A: PETSc.Mat) -> bool:
-    """Whether A can only be applied, its entries being unknown. Not collective."""
+    """Returns whether A can only be applied, its entries being unknown. Not collective."""
     if A.getType() == "nest":
         return any(is_shell(block) for _, _, block in _blocks(A))
     return not any(kind in A.getType() for kind in ("aij", "dense", "sell"))
@@ -225,7 +228,7 @@ def _blocks(A: PETSc.Mat) -> list[tuple[int, int, PETSc.Mat]]:
 
 
 def csr_rows(A: PETSc.Mat) -> sparse.csr_matrix:
-    """A copy of this process's rows."""
+    """Returns a copy of this process's rows."""
     if A.getType() not in ("seqaij", "mpiaij"):
         converted = A.convert("aij", PETSc.Mat())
         rows = csr_rows(converted)
@@ -235,12 +238,12 @@ def csr_rows(A: PETSc.Mat) -> sparse.csr_matrix:
 
 
 def identity_rows(layout: Layout) -> sparse.csr_matrix:
-    """Not collective."""
+    """Returns this process's rows of the identity. Not collective."""
     return sparse.eye(layout.count, layout.size, layout.start, format="csr")
 
 
 def factor_pair(rows: Layout, columns: Layout, left: Any, right: Any, owner: str) -> tuple[Array, Array]:
-    """The factors of left right^H; `right` defaults to `left`."""
+    """Returns the factors of left right^H; `right` defaults to `left`."""
     L = factor_rows(rows, left, f"the left factor of {owner}", True)
     if right is None and rows.size != columns.size:
         raise InputError(f"{owner} needs a right factor, because X is {rows.size} x {columns.size}")
@@ -256,7 +259,7 @@ def factor_pair(rows: Layout, columns: Layout, left: Any, right: Any, owner: str
 
 
 def adjoint_of(value: Any) -> Any:
-    """The conjugate transpose of a matrix given whole, as each process's columns, or as a PETSc matrix."""
+    """Returns the conjugate transpose of a matrix given whole, as each process's columns, or as a PETSc matrix."""
     if isinstance(value, PETSc.Mat):
         flipped = value.transpose(PETSc.Mat())
         rows = Rows(csr_rows(flipped), "a PETSc matrix")

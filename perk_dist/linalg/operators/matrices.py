@@ -67,7 +67,7 @@ class Matrix:
         return item
 
     def assign(self, rows: sparse.csr_matrix) -> None:
-        """New values on the same pattern."""
+        """Sets new values on the same pattern."""
         self.mat.setValuesCSR(*_csr(rows))
         self.mat.assemble()
         self._outside = outside_entries(self.columns, rows)
@@ -83,7 +83,7 @@ class Matrix:
     def from_function(
         cls, cleanup: ExitStack, layout: Layout, function: Action, adjoint: Action | None = None, real: bool = True
     ) -> "Matrix":
-        """The shell matrix that applies a linear function to real tall blocks."""
+        """Returns the shell matrix that applies a linear function to real tall blocks."""
         if not real:
             M = cls.from_function(cleanup, layout, lambda X: function(X).real, adjoint and (lambda X: adjoint(X).real))
             M.imag = cls.from_function(
@@ -114,7 +114,7 @@ class Matrix:
         return Y
 
     def _times(self, X: Array, transposed: bool = False) -> Array:
-        """The real part or its transpose, times a real block."""
+        """Returns the real part or its transpose, times a real block."""
         in_blocks = X.shape[1] > 1 and self.team.size > 1 and not self.shell
         mat, vectors = self._diagonal_block if in_blocks else (self.mat, (self._in, self._out))
         if transposed:
@@ -129,7 +129,7 @@ class Matrix:
 
     @cached_property
     def _diagonal_block(self) -> tuple[PETSc.Mat, tuple[PETSc.Vec, PETSc.Vec]]:
-        """With a vector for its operand, and one for its product."""
+        """It comes with a vector for its operand, and one for its product."""
         x, y = (
             PETSc.Vec().createWithArray(np.empty(of.count), comm=PETSc.COMM_SELF) for of in (self.columns, self.rows)
         )
@@ -163,12 +163,12 @@ class Matrix:
         return Matrix(self.cleanup, self.rows, self.csr().conj(), self.columns).hinted(self.hints)
 
     def hinted(self, hints: Hints) -> "Matrix":
-        """Not collective."""
+        """Sets the hints, and returns the matrix. Not collective."""
         self.hints = hints
         return self
 
     def pass_hints(self) -> None:
-        """To PETSc, for a matrix of our own."""
+        """Passes the hints to PETSc, for a matrix of our own."""
         block_size, vectors = self.hints
         if block_size > 1:
             self.mat.setBlockSize(block_size)
@@ -180,7 +180,7 @@ class Matrix:
             self.mat.setNearNullSpace(self._own(PETSc.NullSpace().create(vectors=basis, comm=self.team.comm)))
 
     def csr(self) -> sparse.csr_matrix:
-        """A copy of this rank's rows."""
+        """Returns a copy of this rank's rows."""
         return csr_rows(self.mat) + 1j * self.imag.csr() if self.imag else csr_rows(self.mat)
 
     def moduli(self) -> "Matrix":
@@ -192,7 +192,7 @@ class Matrix:
         return real + 1j * self.imag.diagonal() if self.imag else real
 
     def is_adjoint_of(self, other: "Matrix", rtol: float = 32 * EPS) -> bool:
-        """Whether the two agree to rounding in every row of a random product. Unknown counts as no."""
+        """Returns whether the two agree to rounding in every row of a random product. Unknown counts as no."""
         if self.shell or other.shell:
             return other is self and self.mat.isSymmetricKnown() == (True, True)
         if not self.rows.matches(other.columns):
@@ -206,7 +206,7 @@ class Matrix:
         return self.team.all((difference <= rtol * np.asarray(abs(self.csr()).sum(axis=1))).all())
 
     def fingerprint(self) -> str | list[float]:
-        """The same for equal matrices, however their rows are split."""
+        """Returns data that is the same for equal matrices, however their rows are split."""
         if self.shell:
             return fingerprint(self.rows, self @ noise(self.columns, 1))
         entries = self.csr().tocoo()
@@ -232,7 +232,7 @@ def weighted_sum(parts: Sequence[tuple[complex, Matrix]], cleanup: ExitStack | N
 
 
 def gram_of(M: Matrix, factor: float) -> Matrix:
-    """factor M^H M, for a real M with known entries."""
+    """Returns factor M^H M, for a real M with known entries."""
     product = M.mat.transposeMatMult(M.mat)
     M.cleanup.callback(product.destroy)
     gram = Matrix(M.cleanup, M.columns, product)
@@ -300,7 +300,7 @@ def _pays_at_once(mat: PETSc.Mat, X: Array) -> bool:
 
 
 def _at_once(mat: PETSc.Mat, X: Array) -> Array:
-    """The product of a matrix on one process with a block. Local."""
+    """Returns the product of a matrix on one process with a block. Local."""
     X, Y = np.require(X, float, ["F", "W"]), empty(mat.getSize()[0], X.shape[1])
     given, found = (PETSc.Mat().createDense(Z.shape, array=Z.ravel("F"), comm=mat.comm) for Z in (X, Y))
     try:

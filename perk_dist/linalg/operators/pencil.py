@@ -68,26 +68,26 @@ class Pencil:
         return self
 
     def users_mass(self, X: Array) -> Array:
-        """The user's E times a state."""
+        """Returns the user's E times a state."""
         return self.units.users_equation(self.mass(X))
 
     def users_operator(self, X: Array) -> Array:
-        """The user's A times a state."""
+        """Returns the user's A times a state."""
         return self.units.users_equation(self.A @ X)
 
     def load(self, X: Array) -> Array:
-        """E^-1 times a right-hand side of the user's equation."""
+        """Returns E^-1 times a right-hand side of the user's equation."""
         return self.solve_mass(self.units.equation(X))
 
     def load_adjoint(self, X: Array) -> Array:
         return self.units.equation(self.solve_mass(X))
 
     def seen(self, B: Array) -> Array:
-        """The input matrix in these units: seen(B)^H x = B^H y, where y is the state x in the user's units."""
+        """Returns the input matrix in these units: seen(B)^H x = B^H y, where y is the state x in the user's units."""
         return self.units.users_state(B)
 
     def feed_through(self, B: Array, C: Array) -> list[Array]:
-        """D_0 and D_1, by which any algebraic equations pass the loads C u to the outputs B^H x: D_0 u + D_1 u'."""
+        """Returns D_0 and D_1, with which algebraic equations take loads C u to outputs B^H x = D_0 u + D_1 u'."""
         return [np.zeros((B.shape[1], C.shape[1]))] * 2
 
     def completed(self, V: Array, W: Array) -> tuple[Array, Array]:
@@ -95,11 +95,11 @@ class Pencil:
         return V, W
 
     def is_differential(self, M: Matrix) -> bool:
-        """Whether M leaves any algebraic unknowns and equations alone."""
+        """Returns whether M leaves any algebraic unknowns and equations alone."""
         return True
 
     def consistent(self, X: Array) -> Array:
-        """The projection of states on any constraints."""
+        """Returns the projection of states on any constraints."""
         return X
 
     @cached_property
@@ -123,7 +123,7 @@ class Pencil:
 
     @cached_property
     def stiffness(self) -> float:
-        """About the fastest rate, from the diagonals; 0 if they are unknown."""
+        """It is about the fastest rate, from the diagonals; or 0 if they are unknown."""
         if self.A.shell or (self.E and self.E.shell):
             return 0.0
         mass = self.E.diagonal() if self.E else np.ones(1)
@@ -131,7 +131,7 @@ class Pencil:
 
     @cached_property
     def diffusion(self) -> float:
-        """About the fastest rate at which A smooths: its `stiffness` without that of any reaction."""
+        """It is about the fastest rate at which A smooths: the `stiffness` without that of any reaction."""
         if self.A.shell or self.composed or (self.E and self.E.shell):
             return self.stiffness
         diagonal = abs(self.A.diagonal()[:, 0])
@@ -140,7 +140,10 @@ class Pencil:
         return float(self.team.max((np.minimum(diagonal, beside) / mass).max(initial=0)))
 
     def operator(self, M: Matrix) -> Matrix:
-        """Another of the user's matrices in these units. Equal ones become one object, so they are projected once."""
+        """Returns another of the user's matrices in these units.
+
+        Equal ones become one object, so they are projected once.
+        """
         if M not in self._operators:
             key = M if M.shell else M.fingerprint()
             if key not in self._operators:
@@ -149,7 +152,7 @@ class Pencil:
         return self._operators[M]
 
     def varied(self, changes: tuple[tuple[complex, Matrix], ...]) -> "Pencil":
-        """With these multiples of other operators added to A. The latest few are kept, with few factorisations."""
+        """Returns the pencil with these multiples of other operators added to A. The latest few are kept."""
         if not changes:
             return self
         if changes not in self._variants:
@@ -182,7 +185,7 @@ class Pencil:
 
     @cached_property
     def row_weights(self) -> tuple[Array | None, Array | None]:
-        """For states, such that the plain norm is close to that of `energy`; and the same for E times a state."""
+        """The first weights bring the plain norm of a state close to that of `energy`, and the second that of E x."""
         if not self.E:
             return None, None
         roots = np.full((self.layout.count, 1), self.mass_scale) if self.E.shell else np.sqrt(self.E.diagonal().real)
@@ -214,7 +217,10 @@ class Pencil:
         return Resolvents(Shifts(self.A, self.E, self.prefix, self.symmetric, self.stiffness))
 
     def solve(self, pole: complex, B: Array, scale: float) -> tuple[Array, complex]:
-        """(p E - A)^-1 B, and p. A pole on an eigenvalue is moved a little; `scale`, a rate, says what is little."""
+        """Returns (p E - A)^-1 B, and p.
+
+        A pole on an eigenvalue is moved a little; `scale`, a rate, says what is little.
+        """
         self.team.traffic["solves"] += B.shape[1]
         return self.resolvents.solve(pole, B, scale)
 
@@ -235,6 +241,6 @@ class Pencil:
     def solve_each(
         self, poles: Sequence[complex], blocks: Sequence[Array], scale: float
     ) -> Iterator[tuple[int, Array]]:
-        """Like `solve` for several poles side by side. Yields the number of each with its solution."""
+        """Solves for several poles side by side, and yields the number of each with its solution."""
         self.team.traffic["solves"] += sum(B.shape[1] for B in blocks)
         return self.resolvents.solve_each(poles, blocks, scale)

@@ -20,25 +20,25 @@ class Units(NamedTuple):
     equations: Array | None = None
 
     def state(self, X: Array) -> Array:
-        """From the user's units."""
+        """Converts a state from the user's units."""
         return X if self.states is None else X / self.states
 
     def users_state(self, X: Array) -> Array:
         return X if self.states is None else X * self.states
 
     def equation(self, X: Array) -> Array:
-        """From the user's units."""
+        """Converts a right-hand side from the user's units."""
         return X if self.equations is None else X * self.equations
 
     def users_equation(self, X: Array) -> Array:
         return X if self.equations is None else X / self.equations
 
     def whole(self, team: Team) -> list[Operator | None]:
-        """Both as diagonal matrices on every process, for a whole mode. Collective."""
+        """Returns both scalings as diagonal matrices on every process, for a whole mode. Collective."""
         return [None if d is None else sparse.diags(team.whole(d)[:, 0]) for d in self]
 
     def matrix(self, M: Matrix) -> Matrix:
-        """From the user's units. Collective."""
+        """Converts a matrix from the user's units. Collective."""
         if self.states is None or self.equations is None:
             return M
         if M.shell:

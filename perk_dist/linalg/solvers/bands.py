@@ -10,7 +10,7 @@ WIDEST_BAND = 16
 
 
 def bands_of(layout: Layout, rows: sparse.csr_matrix) -> Array | None:
-    """None if the band is too wide. Collective."""
+    """Returns the bands of these rows, or None if there are too many. Collective."""
     local = np.repeat(np.arange(layout.count, dtype=rows.indices.dtype), np.diff(rows.indptr))
     offsets = rows.indices - local - rows.indices.dtype.type(layout.start)
     corners = np.flatnonzero(abs(offsets) > layout.size // 2)

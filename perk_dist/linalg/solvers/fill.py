@@ -38,7 +38,7 @@ class Fill(NamedTuple):
 
 
 def _separator(layout: Layout, pattern: sparse.csr_matrix) -> float:
-    """From the widest level of breadth-first searches, which go on until they have seen half of the graph."""
+    """Returns the size of a separator, from the widest level of breadth-first searches through half of the graph."""
     team = layout.team
     n = layout.size
     # Rows that reach much of the matrix are eliminated last, so they are left out.
@@ -65,7 +65,7 @@ def _separator(layout: Layout, pattern: sparse.csr_matrix) -> float:
 
 
 def _neighbours(layout: Layout, pattern: sparse.csr_matrix, rows: Array) -> Array:
-    """This rank's, of the rows of all ranks. Both count from its first row."""
+    """Returns this rank's neighbours of the rows of all ranks. Both count from its first row."""
     starts = pattern.indptr[rows]
     counts = pattern.indptr[rows + 1] - pattern.indptr[rows]
     places = np.repeat(starts - np.cumsum(counts) + counts, counts) + np.arange(counts.sum())

@@ -31,7 +31,7 @@ def dealt_rows(team: Team, rows: sparse.csr_matrix, starts: Array, stops: Array)
 
 
 def whole_rows(team: Team, rows: sparse.csr_matrix) -> sparse.csr_matrix:
-    """The whole matrix on every rank."""
+    """Returns the whole matrix on every rank."""
     return dealt_rows(team, rows, np.zeros(team.size, int), np.full(team.size, rows.shape[0]))
 
 
@@ -50,7 +50,7 @@ class Groups:
         self._rows, self._group_rows = (team.table([own.start, own.stop]) for own in (layout, self.layout))
 
     def copy(self, M: Matrix) -> Matrix:
-        """This group's."""
+        """Returns this group's copy of M."""
         if self.count == 1:
             return M
         starts, stops = _within(self._rows[self.team.rank], self._group_rows)
@@ -87,18 +87,18 @@ class Groups:
         return beside(*found) if len(found) > 1 else found[0]
 
     def first_rank(self, group: int) -> int:
-        """Not collective."""
+        """Returns the lowest rank of this group. Not collective."""
         return int(np.searchsorted(self._members, group))
 
     def _of(self, group: int) -> Array:
         return self._group_rows * (self._members == group)[:, None]
 
     def _move(self, X: Array, old: Array, new: Array) -> Array:
-        """From one split of the rows to another."""
+        """Moves a tall block from one split of the rows to another."""
         starts, stops = _within(old[self.team.rank], new)
         return np.asfortranarray(self.team.deal(X, stops - starts, starts)[0])
 
 
 def _within(own: Array, others: Array) -> Array:
-    """Where the rows of `own` that each of the others has too begin and end, counted from the first of `own`."""
+    """Returns where the rows of `own` that each of the others has too begin and end, from the first of `own`."""
     return (others.clip(*own) - own[0]).T

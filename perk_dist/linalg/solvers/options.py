@@ -11,7 +11,7 @@ _READ_LAST = ("log_", "options_", "memory_", "malloc_", "objects_", "citations",
 
 
 def unused_options(team: Team) -> list[str]:
-    """Their names, if no process has used them. Collective."""
+    """Returns the names of the options that no process has used. Collective."""
     names = team.share([name for name in PETSc.Options().getAll() if not name.startswith(_READ_LAST)])
     return [name for name in names if team.all(not _was_used(name))]
 
@@ -24,5 +24,5 @@ def _was_used(name: str) -> bool:
 
 
 def has_options(prefix: str) -> bool:
-    """Not collective."""
+    """Returns whether the user has set an option with this prefix. Not collective."""
     return any(name.startswith(prefix) for name in PETSc.Options().getAll())

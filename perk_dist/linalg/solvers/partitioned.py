@@ -75,7 +75,7 @@ class Partitioned:
             self.team.send(self.merges[-1].interface, self.team.parent)
 
     def solve(self, B: Array) -> Array:
-        """For real columns. Those of a complex matrix are `split`."""
+        """Solves for real columns. Those of a complex matrix are `split`."""
         return split(self._solve(join(B))) if is_complex(self.spikes) else self._solve(B)
 
     def _solve(self, B: Array) -> Array:

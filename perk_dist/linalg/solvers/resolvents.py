@@ -69,7 +69,7 @@ class _Kept:
         return None
 
     def _attempts(self, pole: complex, scale: float) -> Iterator[tuple[complex, Array | None, Strategy]]:
-        """The pole, the bands of its matrix, and a strategy. The next is asked for after a failure."""
+        """Yields a pole, the bands of its matrix, and a strategy. The next is asked for after a failure."""
         if self.first:
             yield pole, None, self.first
         # The partitioned solver does not pivot across ranks, so the last try goes without it.
@@ -126,7 +126,7 @@ class _Factorisations:
         self, poles: Sequence[complex], blocks: Sequence[Array], groups: Sequence[int], scale: float, capacity: int,
         transposed: bool,
     ) -> tuple[list[Array], complex]:  # fmt: skip
-        """Each block in its group. Also returns the pole that was used for the first."""
+        """Returns the solution for each block, found in its group, and the pole that was used for the first."""
         own = self._own
         capacity = int(min(max(self.groups.room, 1), capacity))
         used = [0j] * len(poles)
@@ -147,7 +147,7 @@ class _Factorisations:
         return [group for group, poles in self._held.items() if pole in poles]
 
     def assigned(self, poles: Sequence[complex], columns: Sequence[int]) -> list[int]:
-        """For each pole, the group that would be done first with it. Local."""
+        """Returns for each pole the group that would be done first with it. Local."""
         loads = np.zeros(self.groups.count)
         chosen = [0] * len(poles)
         loads[[*self._held]] = [len(held) / KEPT_FACTORISATIONS for held in self._held.values()]
@@ -173,7 +173,7 @@ class _Pool:
         self._shared = list[_Shared]()
 
     def find(self, shifts: Shifts) -> tuple[_Shared, bool]:
-        """For these matrices, and whether it has their transposes."""
+        """Returns the factorisations for these matrices, and whether they are those of their transposes."""
         for known in (known for known in self._shared if bool(known.shifts.E) == bool(shifts.E)):
             pairs = [(M, N) for M, N in ((known.shifts.A, shifts.A), (known.shifts.E, shifts.E)) if M and N]
             if all(M.fingerprint() == N.fingerprint() for M, N in pairs):
@@ -237,7 +237,10 @@ class Resolvents:
         return self._factorisations[doubled]
 
     def _break_even(self, doubled: bool) -> float:
-        """The columns after which a factorisation would have paid. It uses one group, and multigrid all ranks."""
+        """Returns the columns after which a factorisation would have paid.
+
+        It uses one group, and multigrid all ranks.
+        """
         if doubled not in self._break_evens:
             direct = self._direct(doubled)
             entries = float(self.team.sum(self.shifts.pattern.nnz)) * (1 + 3 * doubled)
@@ -247,7 +250,7 @@ class Resolvents:
         return self._break_evens[doubled]
 
     def _on_all_ranks(self, pole: complex, scale: float, columns: int) -> Resolvent | None:
-        """None for a factorisation in the groups.
+        """Returns the resolvent that all ranks share, or None for a factorisation in the groups.
 
         A pole gets multigrid until that would have paid for its factorisation, so it never costs twice the best choice.
         """
@@ -266,7 +269,7 @@ class Resolvents:
         return None
 
     def idle_groups(self, pole: complex) -> int:
-        """Those that would wait for a long factorisation at this pole, which is the first to be made."""
+        """Returns how many groups would wait for a long factorisation at this pole, which is the first to be made."""
         if self._whole or self._columns or self.team.size == 1 or self._break_even(self.shifts.is_complex(pole)):
             return 0
         direct = self._direct(self.shifts.is_complex(pole))
@@ -278,7 +281,7 @@ class Resolvents:
             return resolvent.solve(B)
 
     def solve(self, pole: complex, B: Array, scale: float) -> tuple[Array, complex]:
-        """(p E - A)^-1 B, and the p that was used. The groups share the columns."""
+        """Returns (p E - A)^-1 B, and the p that was used. The groups share the columns."""
         if resolvent := self._on_all_ranks(pole, scale, B.shape[1]):
             return self._solved(resolvent, B), resolvent.pole
         direct = self._direct(self.shifts.is_complex(pole))
@@ -295,7 +298,7 @@ class Resolvents:
     def solve_each(
         self, poles: Sequence[complex], blocks: Sequence[Array], scale: float
     ) -> Iterator[tuple[int, Array]]:
-        """Each j with (poles[j] E - A)^-1 blocks[j], in any order. The groups share the poles."""
+        """Yields each j with (poles[j] E - A)^-1 blocks[j], in any order. The groups share the poles."""
         left: dict[bool, list[int]] = defaultdict(list)
         for j, (pole, B) in enumerate(zip(poles, blocks)):
             if resolvent := self._on_all_ranks(pole, scale, B.shape[1]):

@@ -70,7 +70,7 @@ class Shifts:
         return self.team.all(self._entries(pole).diagonal(self.layout.start).all())
 
     def phase(self, pole: complex) -> complex:
-        """The factor that turns the slow and the fast eigenvalues of p E - A equally far from the positive axis."""
+        """Returns the factor that turns the slow and fast eigenvalues of p E - A equally far from the real axis."""
         fast = self.team.sum(self._entries(pole).diagonal(self.layout.start).sum()).item()
         return self.team.share(np.exp(-0.5j * (np.angle(pole) + np.angle(fast))))
 
@@ -109,7 +109,7 @@ class Resolvent:
         self.solver = Solver(self.matrix, shifts.prefix, banded, symmetric, strategy=strategy, nearby=nearby)
 
     def move(self, pole: complex) -> bool:
-        """To another pole, if that can keep the analysis of the pattern."""
+        """Moves to another pole if that can keep the analysis of the pattern. Returns whether it has."""
         if self.matrix.shell or not self.solver.direct or self.doubled != self.shifts.is_complex(pole):
             return False
         self.pole = narrowed(pole)
@@ -119,7 +119,7 @@ class Resolvent:
         return True
 
     def solve(self, B: Array) -> Array:
-        """(p E - A)^-1 B."""
+        """Returns (p E - A)^-1 B."""
         B = split(B if self._phase == 1 else self._phase * B) if self.doubled else B
         Y = self.solver(B)
         # On a fine mesh the pole is lost in the diagonal's last digits. One round of refinement brings it back.
@@ -131,7 +131,7 @@ class Resolvent:
         return join(Y) if self.doubled else Y
 
     def solve_transposed(self, B: Array) -> Array:
-        """(p E - A)^-T B, by a factorisation. The transpose of a real form is that of the adjoint."""
+        """Returns (p E - A)^-T B, by a factorisation. The transpose of a real form is that of the adjoint."""
 
         def once(B: Array) -> Array:
             return join(self.solver.transposed(split(B.conj()))).conj() if self.doubled else self.solver.transposed(B)
@@ -165,7 +165,7 @@ class Resolvent:
 
 
 def solver_for(M: Matrix, prefix: str, **options: Any) -> Action:
-    """A `Solver` for a matrix that may be complex."""
+    """Returns a `Solver` for a matrix that may be complex."""
     if not M.imag:
         return Solver(M, prefix, **options)
     if M.shell:
@@ -186,7 +186,7 @@ def interleaved(rows: sparse.csr_matrix) -> sparse.csr_matrix:
 
 
 def on_one_pattern(layout: Layout, *matrices: sparse.csr_matrix) -> list[sparse.csr_matrix]:
-    """With zeros stored, also on the whole diagonal, as PETSc's factorisations need."""
+    """Returns the matrices on their joint pattern with the whole diagonal, as PETSc's factorisations need it."""
     parts = [M.tocoo() for M in (*matrices, identity_rows(layout))]
     places = np.concatenate([M.row for M in parts]), np.concatenate([M.col for M in parts])
     return [

@@ -22,7 +22,7 @@ NULL = 1e-9
 
 
 def undetermined_unknown(A: Matrix, E: Matrix) -> int | None:
-    """The largest entry of a null vector of p E - A, if one is found for each of several p."""
+    """Returns the largest entry of a null vector of p E - A, if one is found for each of several p."""
     sizes = [float(A.team.max(abs(M.csr().data).max(initial=0))) or 1.0 for M in (A, E)]
     for shift in SHIFTS:
         with ExitStack() as cleanup:
@@ -36,7 +36,7 @@ def undetermined_unknown(A: Matrix, E: Matrix) -> int | None:
 
 
 def _null_vector(M: Matrix) -> Array | None:
-    """By inverse iteration. Every row of M x must cancel, which is a test in any units (Oettli and Prager, 1964)."""
+    """Looks for one by inverse iteration. Every row of M x must cancel, in any units (Oettli and Prager, 1964)."""
     layout = M.rows
     team = M.team
     rows = M.csr()

@@ -33,25 +33,28 @@ class SolveError(CallError):
 
 @cache
 def parallel_direct_solver() -> str | None:
-    """Not collective."""
+    """Returns the name of a parallel direct solver, if this PETSc has one. Not collective."""
     return next((name for name in ("mumps", "superlu_dist") if PETSc.Sys.hasExternalPackage(name)), None)
 
 
 @cache
 def serial_direct_solver(symmetric: bool) -> tuple[str, str] | None:
-    """The factorisation and the package that are fastest on one rank: about three times MUMPS. Not collective."""
+    """Returns the factorisation and the package that are fastest on one rank: about three times MUMPS.
+
+    Not collective.
+    """
     if not PETSc.Sys.hasExternalPackage("suitesparse"):
         return None
     return ("cholesky", "cholmod") if symmetric else ("lu", "umfpack")
 
 
 def solves_transposed() -> bool:
-    """Whether all default factorisations can. SuperLU_DIST cannot. Not collective."""
+    """Returns whether all default factorisations can. SuperLU_DIST cannot. Not collective."""
     return parallel_direct_solver() == "mumps"
 
 
 def user_chose_preconditioner(prefix: str) -> bool:
-    """Not collective."""
+    """Returns whether the options with this prefix name a preconditioner. Not collective."""
     return any(PETSc.Options(prefix).hasName(name) for name in ("pc_type", "pc_factor_mat_solver_type"))
 
 
@@ -129,7 +132,7 @@ class Solver:
             self.ksp.setUp()
 
     def refactorise(self) -> None:
-        """After the matrix has got new values. PETSc keeps the ordering and the symbolic factorisation."""
+        """Factorises the new values of the matrix. PETSc keeps the ordering and the symbolic factorisation."""
         self.counts["set_ups"] += self.team.rank == 0
         with self.team.together(f"factorising for the solver with the options prefix -{self.prefix}", SolveError):
             self.ksp.setOperators(self.matrix.mat)
@@ -216,7 +219,7 @@ class Solver:
         return by_parts(self._solve, B)
 
     def transposed(self, B: Array) -> Array:
-        """With the transposed matrix. Only some factorisations can; see `solves_transposed`."""
+        """Solves with the transposed matrix. Only some factorisations can; see `solves_transposed`."""
         with self.team.phase("solve"):
             self.counts["columns"] += B.shape[1] * (self.team.rank == 0)
             return by_parts(partial(self.matrix.by_column, self.ksp.solveTranspose), B)
