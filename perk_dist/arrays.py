@@ -9,6 +9,7 @@ from scipy.linalg.blas import ddot, dnrm2, dznrm2, zdotc
 
 Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
+# A larger number is about to overflow: this leaves room for the sums and products of one more step.
 OVERFLOW = 1e280
 # A positive number whose square does not underflow.
 TINY = 1e-150

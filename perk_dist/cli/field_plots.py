@@ -11,12 +11,14 @@ from perk_dist.arrays import Array
 from perk_dist.storage.coordinates import Grid
 from perk_dist.storage.stored import Stored
 
+# A panel has about so many pixels on a side.
 FIELD_SAMPLES = 600
 # Rows with less than this part of the largest norm would not show in any colour.
 VISIBLE_PART = 1e-3
 # If the others span less than this part of their mode, the picture is a detail round them.
 DETAIL_PART = 0.1
 PANEL_INCHES = (4.4, 3.6)
+# More would not fit across a screen.
 PANELS_IN_A_ROW = 4
 
 

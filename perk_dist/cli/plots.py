@@ -17,6 +17,7 @@ from perk_dist.storage.coordinates import Grid, read_grid
 from perk_dist.storage.folder import Folder, holds_factors, map_feedback, read_meta
 from perk_dist.storage.stored import Stored, output_time, stored_fields
 
+# More curves cannot be told apart by their colours.
 MOST_CURVES = 8
 # A longer row of gains is drawn by the extremes of so many stretches.
 GAIN_SAMPLES = 2000

@@ -26,6 +26,7 @@ from perk_dist.linalg.operators.pencil import Pencil
 from perk_dist.modes.eigenvectors import typical_norm
 from perk_dist.parallel.hashing import noise
 
+# A factor of time is averaged over so many midpoints. The mean need not be exact, as the rest stays in its term.
 MEAN_POINTS = 64
 
 

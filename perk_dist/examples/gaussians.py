@@ -14,6 +14,7 @@ from perk_dist.parallel.layout import Layout
 
 HALF_WIDTH = 2 * np.pi
 START = np.diag([1 / 2, 1 / 6])  # the covariance of exp(-x^2 - 3 y^2)
+# The exact solution is compared on about so many points of each mode, as the whole grid may not fit.
 ERROR_POINTS = 512
 
 

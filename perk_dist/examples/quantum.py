@@ -12,6 +12,7 @@ from perk_dist.linalg.lowrank import LowRank, from_rows
 from perk_dist.linalg.operators.inputs import Rows
 from perk_dist.parallel.layout import Layout
 
+# The box is so wide that the wave packet does not feel its walls.
 BOX_HALF_WIDTH = 20.0
 
 

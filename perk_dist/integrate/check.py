@@ -40,6 +40,7 @@ from perk_dist.spaces.outputs import Snapshot
 # The companion's tolerances are this much looser. If it errs twice as much as the run, their distance bounds the
 # error of the run.
 LOOSER = 4.0
+# A companion that serves as a reference has tolerances so much tighter that their distance is the run's own error.
 TIGHTER = 0.05
 # After so many passes the tolerance is taken to be out of reach.
 MOST_PASSES = 6

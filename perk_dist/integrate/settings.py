@@ -24,12 +24,15 @@ PAPER_METHODS = ("euler", "runge", "runge-phi1", "rk3", "rk4")
 PROJECTED_METHODS = (*PAPER_METHODS, "tableau")
 KEPT_SPACES = ("auto", "adaptive")
 SPACES = (*KEPT_SPACES, "polynomial", "extended", "rational")
+# This is finer than the error of most grids, and still cheap.
 DEFAULT_TOLERANCE = 1e-6
+# With fixed steps and no tolerance, truncation and Krylov spaces err by this, so that the error of the steps shows.
 FIXED_STEP_TOLERANCE = 1e-8
 # Truncation may spend this part of the tolerance.
 RANK_PART = 0.3
 # The Krylov spaces may spend this part, which is smaller as their error is only estimated.
 KRYLOV_PART = 0.1
+# Rounding alone errs by about this much.
 LEAST_TOLERANCE = 1e-14
 # Days of work even for the smallest problem, and a history of 100 GB.
 MOST_STEPS = 10**9

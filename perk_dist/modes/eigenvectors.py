@@ -21,12 +21,15 @@ from perk_dist.reduced.galerkin import Galerkin
 
 # The pole keeps this part of the value's modulus away from it, so that its solve is sound.
 DISTANCE = 1e-4
+# With a pole so near, each inverse iteration gains about four digits.
 ITERATIONS = 5
 # A product with A errs by up to this part of the norm of A.
 PRODUCT_ROUNDING = 1e3 * EPS
+# The search for null vectors ends at so many, as each one is a column of the basis for the whole run.
 MOST_NULL_VECTORS = 32
 # Each pole of the grid damps the stable eigenvectors near it by about 4, against the unstable ones.
 SOLVES_PER_POLE = 4
+# The search for unstable eigenvectors ends after so many probes, as each costs solves at every pole.
 MOST_PROBES = 32
 
 

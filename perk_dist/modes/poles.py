@@ -13,6 +13,7 @@ from perk_dist.errors import CallError, InputError, describe
 # The name of a rule, a list, or a function of the step that gives a list.
 Poles = str | tuple[complex, ...] | Callable[[float], Any]
 
+# Real poles lie on a geometric grid with this ratio, so that a few factorisations span all rates and are reused.
 GRID_RATIO = 16.0
 # Along the imaginary axis, however light the damping.
 POLES_PER_OCTAVE = 64

@@ -17,7 +17,9 @@ from perk_dist.linalg.blocks.tsqr import tsqr
 from perk_dist.linalg.lowrank import LowRank
 from perk_dist.parallel.layout import Layout
 
+# So many random rows and columns join the pivots, to find what the pivots miss.
 RANDOM_SAMPLES = 12
+# A term that needs more columns than this has no low rank.
 MOST_SAMPLES = 1500
 
 

@@ -25,9 +25,11 @@ from perk_dist.parallel.phases import Phases
 from perk_dist.parallel.threads import arithmetic
 
 T = TypeVar("T")
+# A process that fails waits so long for the others to fail with it, before it aborts the job.
 PATIENCE_SECONDS = 5.0
 # The launcher needs a moment to pass a message on. Without it, Open MPI 5 may run its own report of an abort into ours.
 FORWARDING_SECONDS = 0.2
+# The messages of a swap have a tag of their own, so that no other receive takes them.
 SWAP_TAG = 1
 LOG = logging.getLogger("perk_dist")
 

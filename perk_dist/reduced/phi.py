@@ -11,6 +11,7 @@ from perk_dist.cores.products import PerMode, kronecker_sum, multi_mode_dot, out
 from perk_dist.parallel.helpers import times
 from perk_dist.reduced.galerkin import LinearPart, abscissa
 
+# The tableaus, of orders up to four, need no phi-function beyond this one.
 HIGHEST = 3
 # Nine terms of the exponential series are exact to rounding within this radius.
 TAYLOR_RADIUS = 0.08

@@ -45,7 +45,9 @@ Solution = LowRank | Tucker | Mapping[str, LowRank | Tucker]
 # How the rows of each mode are split, for each unknown by name.
 Layouts = Mapping[str, Sequence[Layout]]
 
+# Rows are written in chunks of so many doubles, or 16 MB, which bounds the copies.
 WRITE_ENTRIES = 1 << 21
+# The feedback is also written as a plain matrix up to so many inputs. With more it would dwarf the factors.
 WIDEST_FEEDBACK = 256
 # A train of up to so many entries is written as an array, which is easier to read.
 WRITTEN_ARRAY_ENTRIES = 1 << 20

@@ -30,6 +30,7 @@ from perk_dist.reduced.terms import Inputs, ReducedQuadratic, Structure
 
 # With more inputs and a diagonal R, B stays sparse.
 FEW_INPUTS = 64
+# A dense R of this size takes 130 MB on every process.
 MOST_DENSE_INPUTS = 4096
 # With this share of its entries set, dense products with B are faster, and take about as much memory.
 NEARLY_FULL = 0.25

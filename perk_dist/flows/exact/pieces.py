@@ -16,6 +16,7 @@ from perk_dist.arrays import EPS, Array, norm
 from perk_dist.errors import ComputationError
 from perk_dist.parallel.deadline import overdue, stop_for
 
+# A function of time is a polynomial of this degree on each piece, which holds a period of a sine to ten digits.
 DEGREE = 16
 # The terms of a Legendre series, for which the response of the equation is known exactly.
 MOMENTS = 8

@@ -18,6 +18,7 @@ from perk_dist.reduced.phi import TAYLOR_RADIUS
 MOST_GROWTH = 1e3
 # Times that differ by less than this part of the horizon differ by rounding.
 SAME_TIME = 16 * EPS
+# Steps that shrink below this part of the time show that the solution escapes to infinity.
 ESCAPE_DIGITS = 1e-10
 
 

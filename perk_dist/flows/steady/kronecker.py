@@ -28,6 +28,7 @@ Factorisation = Callable[[Array, bool], Array]  # takes a block, and whether to 
 MOST_DENSE = 5000
 # With a smaller part of its entries, the matrix is factorised as a sparse one.
 SPARSE_PART = 0.02
+# The search for invariants ends at so many, as each one is a dense column of the size of the core.
 MOST_INVARIANTS = 512
 # Each inverse iteration divides what is not neutral by its rate over the resolution: by 1e16 in all, at a ratio of 500.
 INVERSE_ITERATIONS = 6

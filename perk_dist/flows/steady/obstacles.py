@@ -17,6 +17,7 @@ from perk_dist.reduced.terms import ReducedQuadratic
 FAINT = 1e-5
 # Rounding splits a double eigenvalue by about this part of the matrix's norm.
 SPLIT = EPS**0.5
+# Only so many suspects, the faintest, are passed on, as each has to be confirmed.
 MOST_SUSPECTS = 4
 
 

@@ -11,6 +11,7 @@ from perk_dist.arrays import Array, finite, norm, pad
 from perk_dist.errors import BlowUpError
 from perk_dist.flows.steps.flow import Dynamics, Step
 
+# A step of Dormand and Prince's method of order 8 evaluates so many slopes.
 STAGES = 12
 # The region of stability reaches 6.4 on the negative axis and 5.9 on the imaginary one. This leaves room for an
 # estimate of the spectral radius that is too low.

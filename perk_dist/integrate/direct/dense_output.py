@@ -10,6 +10,7 @@ import numpy as np
 from perk_dist.arrays import Array, norm
 from perk_dist.parallel.team import Team
 
+# An output is interpolated from so many nodes, whose highest difference estimates the error.
 STENCIL = 9
 # At the time t only eigenvectors slower than about 20 / t are left. On nodes t / 16 apart their interpolation errs by
 # 1e-9.

@@ -9,6 +9,7 @@ from scipy.linalg.blas import dgemm, zgemm
 from perk_dist.arrays import Array, is_complex
 from perk_dist.parallel.team import Team
 
+# Tall blocks are worked on in chunks of so many rows, which stay in the cache and keep temporaries small.
 CHUNK_ROWS = 4096
 # A product of matrices first copies the wide one. For up to this many columns, one product each is up to twice as fast.
 SINGLE_COLUMNS = 3

@@ -8,6 +8,7 @@ from perk_dist.errors import BlowUpError
 from perk_dist.linalg.blocks.tall import chunks, empty
 from perk_dist.parallel.team import Team
 
+# A leaf of the tree has about so many entries, which fit in the cache.
 LEAF_ENTRIES = 1 << 16
 
 

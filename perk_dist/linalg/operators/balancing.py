@@ -23,6 +23,7 @@ HARMLESS_RATIO = 64.0
 IMBALANCED = 16.0
 # The sweeps end at this factor, as the scales are powers of two.
 BALANCED = 2.0
+# A reducible matrix may never come to balance, so the sweeps end after so many.
 MOST_SWEEPS = 200
 
 

@@ -20,6 +20,7 @@ from perk_dist.linalg.solvers.shifts import Shifts, solver_for
 from perk_dist.linalg.solvers.strategies import SolveError, user_chose_preconditioner
 from perk_dist.parallel.hashing import noise
 
+# So many variants of a pencil are kept for reuse. Each holds a matrix, so their number is bounded.
 KEPT_VARIANTS = 6
 # Entries of a mass matrix that differ from their mirror images by 1e-13 add up to this in a row.
 ASSEMBLY_ROUNDING = 3e-12

@@ -6,6 +6,7 @@ import scipy.sparse as sparse
 from perk_dist.arrays import Array, narrowed
 from perk_dist.parallel.layout import Layout
 
+# The work of the banded solver grows with the square of the width, so wider bands go to a sparse solver.
 WIDEST_BAND = 16
 
 

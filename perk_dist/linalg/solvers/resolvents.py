@@ -20,6 +20,7 @@ from perk_dist.linalg.solvers.groups import MEMORY_PART, Groups
 from perk_dist.linalg.solvers.shifts import Resolvent, Shifts
 from perk_dist.linalg.solvers.strategies import SolveError, Strategy, solves_transposed, user_chose_preconditioner
 
+# Poles recur, so their factorisations are kept: so many, which bounds their memory.
 KEPT_FACTORISATIONS = 12
 # A factorisation of fewer operations takes under a second, and is not worth a trial of multigrid.
 MULTIGRID_OPERATIONS = 1e10

@@ -19,6 +19,7 @@ from perk_dist.linalg.solvers.strategies import SolveError, Solver, Strategy
 from perk_dist.parallel.hashing import noise
 from perk_dist.parallel.layout import Layout
 
+# A solve is refined where forming the shifted matrix rounds the pole by more than this part, or half its digits.
 REFINE_ABOVE = 1e-8
 
 

@@ -15,8 +15,11 @@ from perk_dist.linalg.operators.matrices import Matrix
 from perk_dist.linalg.solvers.gathered import Gathered
 from perk_dist.linalg.solvers.partitioned import Partitioned
 
+# One process may factorise an operator of up to so many rows on its own. A larger one would take too much memory.
 LARGEST_GATHERED = 200_000
+# An iterative solve is nearly as accurate as a direct one, so that the two serve alike.
 ITERATIVE_RTOL = 1e-12
+# An iteration that has not converged after so many steps has stalled.
 MOST_ITERATIONS = 10_000
 # Pivoting can outgrow the workspace that MUMPS's analysis foresaw. These are percentages to add, for ICNTL(14).
 MORE_WORKSPACE = (200, 1000, 5000, 25_000)
