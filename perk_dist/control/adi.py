@@ -31,7 +31,7 @@ GAIN_BETWEEN_TESTS = 30.0
 NEW_POLES = 4
 ROUND_STEPS = 24
 # New poles are chosen among the mirror images of so many of the heaviest eigenvalues.
-CANDIDATE_MODES = 10
+CANDIDATE_EIGENVALUES = 10
 # Beside so many columns, the products with a new one cost as much as its solve.
 COSTLY_COLUMNS = 25
 # States below this part of the accuracy that is needed are left out of the model, as their eigenvectors would be noise.
@@ -39,7 +39,7 @@ GUIDING_PART = 1e-5
 # What the model says is lacking counts for no more than so many rounds have gained, if its poles gain nothing.
 TRUSTED_ROUNDS = 3
 # An eigenvalue has been found once it stays within this part of its modulus from one round to the next.
-SETTLED_MODE = 1e-7
+SETTLED_EIGENVALUE = 1e-7
 
 
 class _Spectrum(NamedTuple):
@@ -122,7 +122,7 @@ class _Iteration:
             self.products = np.concatenate([above, np.array(np.hsplit(columns, 2))], axis=2)
 
     def spectrum(self, hankel: Hankel, least: float) -> _Spectrum:
-        """Returns those of the model whose Hankel values are above `least`."""
+        """Returns the spectrum of the model whose Hankel values are above `least`."""
         team = self.team
         inputs = np.vstack([inner(team, block, self.right.remaining) for block in self.left.blocks])
         outputs = np.hstack([inner(team, self.left.remaining, block) for block in self.right.blocks])
@@ -185,7 +185,7 @@ def _is_restless(spectrum: _Spectrum, before: _Spectrum, resolution: float) -> b
     """Returns whether an eigenvalue without decay has been found. Small models have spurious ones, but those move."""
     restless = spectrum.rates[spectrum.rates.real > -HANKEL_ROUNDING * abs(spectrum.rates) - resolution / 10]
     distances = abs(restless[:, None] - before.rates)
-    return bool((distances <= SETTLED_MODE * abs(restless[:, None]) + resolution / 10).any())
+    return bool((distances <= SETTLED_EIGENVALUE * abs(restless[:, None]) + resolution / 10).any())
 
 
 def _judged(history: Sequence[Array], spectrum: _Spectrum, aim: Aim) -> tuple[Cut, bool, float]:
@@ -218,7 +218,7 @@ def _next_poles(spectrum: _Spectrum, kept: Sequence[complex], real: bool, step_c
     chosen = list[complex]()
     new = list[complex]()
     while weights.sum() > 1 / GAIN_BETWEEN_TESTS and len(chosen) < ROUND_STEPS and len(new) < NEW_POLES:
-        heaviest = rates[np.argsort(-weights)[:CANDIDATE_MODES]]
+        heaviest = rates[np.argsort(-weights)[:CANDIDATE_EIGENVALUES]]
         mirrored = -heaviest.real + 1j * (abs(heaviest.imag) if real else heaviest.imag)
         poles = np.array([*kept, *new, *mirrored, *abs(heaviest)])[:, None]
         factors = abs((rates + poles.conj()) / (rates - poles)) ** 2

@@ -153,9 +153,8 @@ class RiccatiFlow:
                 continue
             highest += 1
             if j == self.doublings.top < wanted:
-                if (
-                    abs(self.S - before) <= 16 * EPS * abs(self.S)
-                ).all():  # the unstable eigenvectors are exactly at rest
+                if (abs(self.S - before) <= 16 * EPS * abs(self.S)).all():
+                    # The unstable eigenvectors are exactly at rest.
                     self.t = t
                 elif self.equation.G is not None:
                     # The feedback that has built up by now may have tamed the eigenvectors that ended the doubling.
