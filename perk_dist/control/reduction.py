@@ -130,7 +130,7 @@ def _truncated(plant: Plant, aim: Aim) -> ReducedModel:
 
 
 def _methods(plant: Plant, aim: Aim) -> list[Callable[[], Balanced | None]]:
-    """Returns those that work on the factors themselves, the cheapest first. They serve the plain kind."""
+    """Returns the methods that work on the factors themselves, the cheapest first. They serve the plain kind."""
     size = plant.layout.size
     if not aim.is_plain:
         return []

@@ -50,7 +50,7 @@ class Truncation:
         return whole.leading(rank), norm(whole.s[rank:])
 
     def of_tensor(self, Z: Array) -> tuple[Hosvd, float]:
-        """Returns the same for any number of modes, the squares of whose errors add up."""
+        """Returns the truncated higher-order SVD, and the norm of what was dropped. The modes share the tolerance."""
         most = self.mode_ranks or ([self.most] * Z.ndim if self.most else [])
         return hosvd(Z, replace(self, rtol=self.rtol / cuts(Z) ** 0.5, most=None).rank, most)
 

@@ -109,7 +109,7 @@ def _rotation(layout: Layout) -> Example:
 
 
 def _anisotropic(layout: Layout) -> Example:
-    """It ends before it feels the boundary."""
+    """Returns a Gaussian that spreads under a mixed derivative. The span ends before it feels the boundary."""
     return _gaussian(Gaussian(layout, turn=0.0, diffusion=1.0, mixed=1.8), 0.25)
 
 

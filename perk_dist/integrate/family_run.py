@@ -70,14 +70,17 @@ class _Test(NamedTuple):
     bounds: Array
 
     def worst(self, *others: "_Test") -> "_Test":
-        """Returns those of its own and the others' points that are among the worst in either way."""
+        """Returns a test of those points, of this test and the others, with the worst misses or the worst bounds."""
         points, misses, bounds = (np.concatenate(parts) for parts in zip(self, *others))
         kept = np.union1d(*(np.argsort(-errors, kind="stable")[: GUIDING_POINTS // 2] for errors in (misses, bounds)))
         return _Test(points[kept], misses[kept], bounds[kept])
 
 
 class FamilyRun:
-    """It always flows from the initial value, so a checkpoint needs no arrays."""
+    """The run for a tensor whose other modes are parameters, which is solved fibre by fibre.
+
+    It always flows from the initial value, so a checkpoint needs no arrays.
+    """
 
     saves_enrichment = False
 

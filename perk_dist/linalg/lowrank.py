@@ -170,7 +170,7 @@ class LowRank(Linear):
         return from_rows(rows, columns, U, s, V, self.sampled_to)
 
     def __add__(self, other: "LowRank") -> "LowRank":
-        """Its rank is the sum of both; `truncated` brings it down. Collective."""
+        """Returns the sum. Its rank is the sum of both ranks, which `truncated` brings down. Collective."""
         if not isinstance(other, LowRank):
             return NotImplemented
         X, Y = self._with(other)
@@ -178,7 +178,7 @@ class LowRank(Linear):
         return from_rows(X.rows, X.columns, beside(X.U, Y.U), s, beside(X.V, Y.V), self.sampled_to + other.sampled_to)
 
     def __mul__(self, factor: Any) -> "LowRank":
-        """Multiplies it by a number. That is not collective for a result."""
+        """Returns the matrix times a number. That is not collective for a result."""
         if not is_number(factor):
             return NotImplemented
         X = self if isinstance(self.U, np.ndarray) and isinstance(self.s, np.ndarray) else own_rows(self)

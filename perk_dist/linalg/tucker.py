@@ -184,7 +184,7 @@ class Tucker(Linear):
         return tucker_from_rows([layout for layout, _ in pairs], core, [F for _, F in pairs], self.sampled_to)
 
     def __add__(self, other: "Tucker") -> "Tucker":
-        """Its ranks are the sums of both; `truncated` brings them down. Collective."""
+        """Returns the sum. Its ranks are the sums of both, which `truncated` brings down. Collective."""
         if not isinstance(other, Tucker):
             return NotImplemented
         X, Y = self._with(other)
@@ -201,7 +201,7 @@ class Tucker(Linear):
         )
 
     def __mul__(self, factor: Any) -> "Tucker":
-        """Multiplies it by a number. That is not collective for a result."""
+        """Returns the tensor times a number. That is not collective for a result."""
         if not is_number(factor):
             return NotImplemented
         core = factor * self.held_core

@@ -124,7 +124,7 @@ class Basis:
         return [X.real, X.imag] if self.real and np.iscomplexobj(X) else [X]
 
     def listed(self, poles: Sequence[complex]) -> list[complex]:
-        """Returns those of the poles, which stand for conjugate pairs, for which this basis must solve."""
+        """Returns the poles for which this basis must solve. A complex basis needs the conjugate of each too."""
         return [p for pole in poles for p in ([pole, pole.conjugate()] if pole.imag and not self.real else [pole])]
 
     def embed_columns(self, X: Array) -> tuple[Array, Array]:

@@ -55,12 +55,12 @@ class ModeSketch:
 
     @cached_property
     def smoothed_by_operator(self) -> dict[Hashable, Array]:
-        """It holds for each M its columns of `smoothed`, in no more rows than all of them need."""
+        """Each operator M has its columns of `smoothed`, in no more rows than all of them need."""
         return self._by_operator(self.smoothed)
 
     @cached_property
     def raw_by_operator(self) -> dict[Hashable, Array]:
-        """It holds for each M a sketch of M Q - E Q (Q^H M Q), in no more rows than all of them need."""
+        """Each operator M has a sketch of M Q - E Q (Q^H M Q), in no more rows than all of them need."""
         return self._by_operator(self.raw)
 
     def _by_operator(self, residuals: Array) -> dict[Hashable, Array]:
@@ -138,7 +138,11 @@ class ModeSketch:
         return self._filters[h]
 
     def gains(self, forgetting: float, rates: Array, frequency: float) -> Array:
-        """Returns them for the other side's real `rates`, over all that oscillates or is slower than `frequency`."""
+        """Returns the factor from a smoothed residual to its error, for each of the other side's `rates`.
+
+        Those rates are real. The factor is the largest over all Ritz values that oscillate or are slower than
+        `frequency`.
+        """
         distances, decays, swinging = self._spectrum
         felt = (decays <= frequency) | swinging
         gains = distances[felt][:, None] / (forgetting + np.maximum(0.0, decays[felt][:, None] - rates))
@@ -152,7 +156,7 @@ class ModeSketch:
 
     @cached_property
     def _spectrum(self) -> tuple[Array, Array, Array]:
-        """It holds each Ritz value's distance from the pole, its rate of decay, and whether it oscillates faster."""
+        """Each Ritz value has a distance from the pole, a rate of decay, and a flag that it oscillates faster."""
         values = self.galerkin.values
         return abs(self.pole - values), -values.real, abs(values.imag) > -values.real
 

@@ -17,7 +17,7 @@ from perk_dist.modes.transport import Transport
 
 
 class WholeMode(Mode):
-    """Its basis spans all states. It leaves no residual, so it has no sketch and no solve, and never has to grow.
+    """A mode whose basis spans all states. It leaves no residual, so it has no sketch and no solve, and never grows.
 
     This class is for a pencil with an inner product of its own, in which the unit vectors are made orthonormal.
     """
@@ -45,7 +45,7 @@ class WholeMode(Mode):
 
 
 class UnitMode(WholeMode):
-    """Its basis is the identity. So coordinates are the states themselves, and every process has the sparse operators.
+    """A mode whose basis is the identity. Coordinates are the states, and every process has the sparse operators.
 
     That keeps their exact zeros, and every entry's own accuracy.
     """

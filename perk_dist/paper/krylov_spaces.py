@@ -44,7 +44,7 @@ class ClassicBasis(Basis):
         return C
 
     def build(self, h: float, ahead: float, rtol: float) -> None:
-        """Extends that first block to the space for a step h, which ends `ahead` of the next output.
+        """Extends the first block to the space for a step h, which ends `ahead` of the next output.
 
         A space that is so accurate that the noise would show is built again with it. Its result then depends on
         rounding by no more than its small error.

@@ -32,7 +32,10 @@ def optimal_poles(size: int, h: float) -> list[complex]:
 
 @cache
 def _best_poles(degree: int) -> list[complex]:
-    """Finds them by the Caratheodory-Fejer method (Trefethen, Weideman and Schmelzer, BIT 46, 2006)."""
+    """Returns the poles of the best rational approximation to the exponential on the negative axis.
+
+    They are found by the Caratheodory-Fejer method (Trefethen, Weideman and Schmelzer, BIT 46, 2006).
+    """
     if degree == 0:
         return []
     stretch = 9.0  # x = stretch (u - 1) / (u + 1) maps (-1, 1] to the negative axis

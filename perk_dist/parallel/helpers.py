@@ -22,7 +22,7 @@ class Helpers:
     """The ranks of one node, of which the first gives out the work."""
 
     def __init__(self, node: Any) -> None:
-        """Their communicator is passed in, so that the flows can import this file without MPI."""
+        """Takes the communicator of the node, so that the flows can import this file without MPI."""
         self.comm = node
         self.count = min(node.size - 1, MOST_HELPERS)
 

@@ -68,7 +68,7 @@ class Team:
 
     @cached_property
     def _helpers(self) -> Helpers | None:
-        """They are the ranks on the first one's node."""
+        """The helpers are the ranks on the first one's node."""
         return Helpers(pkl5.Intracomm(self._node)) if self._node.bcast(self.rank) == 0 else None
 
     @cached_property

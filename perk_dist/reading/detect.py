@@ -146,7 +146,7 @@ def _parse(stream: IO[bytes], variable: str | None, context: Context) -> tuple[A
 
 
 def _is_hdf5(stream: IO[bytes]) -> bool:
-    """Its signature follows a user block of 0, 512, 1024, ... bytes. A packed file is not searched far."""
+    """Looks for the signature of HDF5 after a user block of 0, 512, 1024, ... bytes; in a packed file, not far."""
     offset = 0
     last = math.inf if isinstance(stream, io.BufferedReader) else 1 << 16
     while offset <= last and stream.seek(offset) == offset and (mark := stream.read(8)) and mark != _HDF5:
@@ -156,7 +156,7 @@ def _is_hdf5(stream: IO[bytes]) -> bool:
 
 
 def _is_mat_4(head: bytes) -> bool:
-    """It has no signature, but five small integers and a name."""
+    """Looks for the five small integers and the name that start a MAT file of version 4, which has no signature."""
     for order in "<>" if len(head) > 22 else "":
         kind, rows, columns, imaginary, length = np.frombuffer(head[:20], f"{order}i4").tolist()
         if 0 <= kind <= 1052 and min(rows, columns) >= 0 and imaginary in (0, 1) and 1 < length < 256:

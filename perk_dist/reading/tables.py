@@ -80,7 +80,10 @@ def read_table(text: str, variable: str | None, context: Context) -> Any:
 
 
 def _without_empty_columns(rows: list[Line], separator: str) -> list[Line]:
-    """Drops those at the edges, which spreadsheets add, and those that only align, between tabs or between names."""
+    """Returns the rows without the empty columns that hold no place of data.
+
+    Spreadsheets add such columns at the edges, and others only align the text between tabs or between names.
+    """
     used = sorted({j for row in rows for j, cell in enumerate(row.cells) if cell}) or [0]
     kept = used if separator == "\t" or not any(map(is_data, rows[0].cells)) else range(used[0], used[-1] + 1)
     return [row._replace(cells=[row.cells[j] for j in kept if j < len(row.cells)]) for row in rows]

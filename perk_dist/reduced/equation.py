@@ -87,7 +87,7 @@ class ReducedEquation:
 
     @cached_property
     def linear_map(self) -> LinearMap:
-        """It leaves out the parts that cancel, which would cost time and add rounding errors as large as they are."""
+        """The map leaves out the parts that cancel, which would cost time and add rounding errors of their size."""
         operators = [mode.operator if H is None else H for mode, H in zip(self.modes, self._uncancelled)]
         return LinearMap(operators, [term for term in self.products if not term.cancels], self.symmetric)
 

@@ -88,7 +88,7 @@ class Galerkin:
 
     @cached_property
     def condition(self) -> float:
-        """It is roughly the condition number of the eigenvectors."""
+        """The condition number of the eigenvectors is estimated from the rows of their inverse."""
         return 1.0 if self.symmetric else float(np.linalg.norm(self.inverse_vectors, axis=1).max())
 
     @cached_property

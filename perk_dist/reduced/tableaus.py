@@ -99,7 +99,7 @@ class Row:
 
     @cached_property
     def by_node(self) -> dict[float, Array]:
-        """It holds for each c the factors of phi_k(c h L), with a row for each k and a column for each operand."""
+        """Each node c has a table of the factors of phi_k(c h L): a row for each k, a column for each operand."""
         terms = [(*term, j) for j, weight in enumerate(self.weights) for term in weight.terms]
         tables = {}
         for node in dict.fromkeys(c for _, _, c, _ in terms):

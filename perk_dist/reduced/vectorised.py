@@ -70,7 +70,7 @@ class LinearMap:
 
     @cached_property
     def _matrices(self) -> list[tuple[ReducedProduct | None, Any]]:
-        """One for each term that varies in time, and one for all others."""
+        """Each term that varies in time has a matrix of its own, and all others are summed into one."""
         found: list[tuple[ReducedProduct | None, Any]] = [(t, self._matrix(t)) for t in self._on_vec if t.time]
         if constant := [self._matrix(term) for term in self._on_vec if not term.time]:
             found.append((None, sum(constant[1:], constant[0])))

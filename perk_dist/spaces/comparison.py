@@ -22,7 +22,7 @@ class Comparison:
         self._joint: list[tuple[Array | None, Array | None]] = []
 
     def __call__(self, first: Output, second: Output, readouts: bool) -> float:
-        """Returns that of X; with `readouts`, that of one of those or of a marginal if it is larger."""
+        """Returns the largest relative distance of X, of its marginals and, if asked, of its readouts."""
         distance, size = self._distance_and_norm(first, second)
         distances = [distance / (max(size, first.least_norm) or distance or 1.0)]
         for own, other in zip(first.marginals(), second.marginals()):

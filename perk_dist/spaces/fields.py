@@ -53,7 +53,7 @@ class Fields:
         return {name: space.format.padded(cores[name], *space.bases.shape) for name, space in self.by_name.items()}
 
     def norms(self, cores: Cores) -> dict[str, float]:
-        """Returns those of the cores, in balanced units. Local."""
+        """Returns the norm of each field's core, in balanced units. Local."""
         return {name: space.format.norm(cores[name]) for name, space in self.by_name.items()}
 
     def _prefix(self, name: str) -> str:
@@ -95,7 +95,7 @@ class Fields:
         return found
 
     def algebraic_equations(self) -> AlgebraicEquations:
-        """Returns those in the bases as they are now. It is local once the spaces are ready."""
+        """Returns the algebraic equations in the bases as they are now. It is local once the spaces are ready."""
         parts = [space.equation() for space in self.algebraic]
         if parts != self._algebraic.parts:
             self._algebraic = AlgebraicEquations(parts, [space.resolution for space in self.algebraic], self._circular)

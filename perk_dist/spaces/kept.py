@@ -69,7 +69,7 @@ class ErrorEstimate(NamedTuple):
     columns: int = 0  # of the largest basis that it was made for
 
     def brief(self) -> "ErrorEstimate":
-        """Returns it without the parts of the residuals, which only the rank that plans the enrichment needs."""
+        """Returns the estimate without the parts of the residuals, which only the rank that plans the growth needs."""
         return self._replace(per_mode=[NO_ERROR._replace(error=e.error, rounding=e.rounding) for e in self.per_mode])
 
 

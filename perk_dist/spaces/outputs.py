@@ -55,7 +55,7 @@ class Output:
         return self.format.lift(self.view, self.rounded[1])
 
     def marginals(self) -> list[Array]:
-        """Returns those of a density, as tall columns that each sum to one; and none of any other X."""
+        """Returns the marginals of a density, as tall columns that each sum to one. Any other X has none."""
         view = self.view
         if not view.density:
             return []
@@ -63,7 +63,7 @@ class Output:
         return [weights * basis.lift(own[:, None] / view.density.mass) for own, basis, weights in parts]
 
     def readouts(self, truncated: bool = False) -> dict[str, LowRank]:
-        """Returns them by name. With `truncated`, they fit the `solution` to the last digit."""
+        """Returns the readouts by name. With `truncated`, they fit the `solution` to the last digit."""
         readouts = self.view.readouts.items()
         return {name: own.value(self.t, self.rounded[0] if truncated else self.S()) for name, own in readouts}
 
@@ -76,7 +76,7 @@ class Snapshot(NamedTuple):
     formed: Any = None
 
     def solution(self) -> Any:
-        """Returns it as the user gets it: the only unknown, or a mapping by name."""
+        """Returns the solution as the user gets it: the only unknown, or a mapping by name."""
         values = {name: output.solution() for name, output in self.fields.items()}
         return values.get("", values) if values else self.formed
 

@@ -43,7 +43,10 @@ class MissedFibres(NamedTuple):
 
 
 class TrainSpace(KeptSpace):
-    """Its `equation` has the sources and the products. The `train_equation` has the pointwise terms too."""
+    """The space of a field whose core is a train.
+
+    Its `equation` has the sources and the products. The `train_equation` has the pointwise terms too.
+    """
 
     def __init__(
         self, system: System, duration: float, poles: Callable[[int], Sequence[complex]] = lambda _: (),
@@ -104,7 +107,7 @@ class TrainSpace(KeptSpace):
         return [*map(row, self.bases, self.system.density.weights)] if self.system.density else []
 
     def mass(self, S: Train) -> float:
-        """Returns that of a density. Local."""
+        """Returns the total mass of the density with the core S. Local."""
         return entries(S, self._mass_rows()).item()
 
     def _walk(self, equation: TrainEquation, t: float, S: Train, widened: bool) -> Iterator[tuple[Site, Array]]:
@@ -188,7 +191,7 @@ class TrainSpace(KeptSpace):
         super().enrich(estimated, [target * min(3 / len(targets), 1.0) ** 0.5 for target in targets], step)
 
     def missed_fibres(self, t: float, S: Train, atol: float) -> list[MissedFibres]:
-        """Returns those of each pointwise term and each basis that misses more of it than atol. Local."""
+        """Returns the fibres of each pointwise term of which a basis misses more than atol. Local."""
         sites = self._walk(self.train_equation(), t, S, False) if self.pointwise else ()
         return [missed for site, Z in sites for missed in self._missed_at(site, Z, atol)]
 

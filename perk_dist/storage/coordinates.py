@@ -18,7 +18,7 @@ def default_names(modes: int) -> list[str]:
 
 
 def write_grid(folder: Folder, grid: Grid) -> None:
-    """It replaces an earlier one."""
+    """Writes the grid into the folder, in the place of any earlier one."""
     partial = folder.path / ".coordinates.partial"
     path = _place(folder)
     shutil.rmtree(partial, ignore_errors=True)

@@ -39,7 +39,7 @@ class Custom(Term):
 
 
 class _BoundCustom(BoundTerm):
-    """It reads all the fields, since nothing tells which of them it uses."""
+    """A user's own term, bound to the pencils. It reads all the fields, since nothing tells which of them it uses."""
 
     collective = True
 

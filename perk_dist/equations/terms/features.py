@@ -56,7 +56,10 @@ class Search(NamedTuple):
 
 
 def features(team: Team, f: TrialFunction, grid: list[Array], has_inputs: bool, search: Search, name: str) -> Features:
-    """Returns those of the function with this name. Wherever it fails, it counts as zero: the run will report that."""
+    """Returns the features of the function with this name.
+
+    Wherever the function fails, it counts as zero here. The run will report the failure.
+    """
     levels = TRIAL_LEVELS if has_inputs else (0.0,)
     times = [search.span[0]]
     breaks = list[float]()

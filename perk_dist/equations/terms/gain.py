@@ -58,7 +58,7 @@ class Gain:
         return Measure((matrix, self.metric), size)
 
     def value(self, t: float, S: Array) -> LowRank:
-        """Its right factor is shared with other times."""
+        """Returns the gain at the time t, for the core S. Its right factor is shared with other times."""
         rows = self._core(t, S)[self.layouts[0].rows] if self._wide is None else self._wide @ S
         return from_rows(*self.layouts, rows, np.ones(rows.shape[1]), self.columns)
 

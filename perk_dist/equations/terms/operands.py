@@ -63,7 +63,7 @@ def outer_operand(pencils: Pencils, product: Product) -> Operand:
 
 
 def values_layouts(outer: Product, own: Sequence[Layout], around: Neighbourhood) -> list[Layout] | None:
-    """Returns those of the values that the outer operator takes; or None if it is square, like the field's own."""
+    """Returns the layouts of the values that the outer operator takes, or None if they are the field's own."""
     shapes = {mode: whole_shape(M, own[mode]) for mode, M in outer.by_mode(len(own))[0].items()}
     if all(shape == (own[mode].size,) * 2 for mode, shape in shapes.items()):
         return None

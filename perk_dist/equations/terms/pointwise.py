@@ -226,7 +226,10 @@ class _BoundFunction(SampledTerm):
         self.features = features(self.layouts[0].team, trial, [*self.grid], bool(typical), search, self.what)
 
     def probe(self, span: tuple[float, float], starts: Mapping[str, Any] | None) -> None:
-        """It keeps X Hermitian if it commutes with conjugation."""
+        """Finds out whether f is real, given the `starts`; or else whether it commutes with conjugation.
+
+        In the second case it keeps X Hermitian.
+        """
         holds = True
         z = np.outer(np.logspace(-6, 6, 25), [1.0] if starts else np.exp([0.4j, 1.3j, 2.6j]))
         for t in probe_times(span, 5 if starts else TYPE_PROBES):

@@ -208,7 +208,7 @@ class SampledTerm(BoundTerm):
     def lines(
         self, bases: Bases[Basis], mode: int, states: Sequence[tuple[Point, Array]], most: int, atol: float = 0.0
     ) -> Array:
-        """They are whole fibres of f: those that miss most, and those that differ most in the first input."""
+        """Returns whole fibres of f: those that are missed most, and those that differ most in the first input."""
         if not (most or self.has_features):
             return super().lines(bases, mode, states, most)
         team = bases.team
@@ -368,7 +368,7 @@ class _Sampled(ReducedTerm):
         return found
 
     def _values(self, t: float, S: Array, cores: Cores, grid: Sequence[ModeOnRows], points: Sequence[Array]) -> Array:
-        """Returns those of f where these rows meet."""
+        """Returns the values of f at the entries where these rows meet."""
         F = self.term.entries(t, *self._inputs(t, S, cores, grid), *points)
         shape = tuple([len(rows.indices) for rows in grid])
         return F if F.shape == shape else np.broadcast_to(F, shape)
@@ -399,7 +399,7 @@ class _Sampled(ReducedTerm):
 
     @cached_property
     def _check_grids(self) -> list[tuple[Sequence[ModeOnRows], Array]]:
-        """One for each mode, with the weights of its entries. The two modes of a matrix have the same."""
+        """Each mode has a grid of checked entries, with their weights. The two modes of a matrix share one."""
         grids = [_fibre_grid(self.checks, mode) for mode in range(len(self.checks) if len(self.checks) > 2 else 1)]
         return [(grid, outer(np.multiply, [rows.weights[:, 0] for rows in grid])) for grid in grids]
 

@@ -67,7 +67,7 @@ class BoundTerm(ABC):
         """Returns plain data that tells this term from another when a run is resumed."""
 
     def behaviour(self, span: tuple[float, float], reached: float, dtype: type) -> Any:
-        """Numbers that the user's code computes up to the time `reached`, which tell it from other code of its name.
+        """Returns numbers that tell the user's code from other code of its name, up to the time `reached`.
 
         It is tried on states of this type. None stands for what could not be computed.
         """

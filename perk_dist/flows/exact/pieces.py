@@ -84,7 +84,7 @@ class Piece(NamedTuple):
 
 
 class Pieces:
-    """Its methods count time from the start, so that a late start costs no digits."""
+    """The pieces of a span in their order. Time counts from the start, so that a late start costs no digits."""
 
     def __init__(self, pieces: list[Piece]) -> None:
         self.breaks = np.array([pieces[0].start, *(piece.end for piece in pieces)])  # on the user's clock

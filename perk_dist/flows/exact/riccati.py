@@ -13,8 +13,8 @@ from perk_dist.flows.exact.doubling import FlowMap, Riccati
 from perk_dist.parallel.deadline import overdue, stop_for
 from perk_dist.reduced.phi import TAYLOR_RADIUS
 
-# An unstable eigenvector makes G_t grow like the square of P, and I + Y G_t as ill conditioned. This much costs six
-# digits.
+# An unstable eigenvector makes G_t grow like the square of P, and I + Y G_t as ill conditioned.
+# This much growth costs six digits.
 MOST_GROWTH = 1e3
 # Times that differ by less than this part of the horizon differ by rounding.
 SAME_TIME = 16 * EPS

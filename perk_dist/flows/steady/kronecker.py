@@ -80,7 +80,10 @@ class Kronecker:
         return float(abs(self.matrix).sum(axis=1).max()) if self.size else 0.0
 
     def limit(self, start: Array, accuracy: Accuracy) -> Steady:
-        """It finds none if there are too many invariants. It does not look for eigenvectors that grow or oscillate."""
+        """Returns the steady state to which the start tends, or none if there are too many invariants.
+
+        It does not look for eigenvectors that grow or oscillate.
+        """
         source = source_of(self.equation).ravel()
         L = self.matrix
         self.resolution = resolution = max(accuracy.resolution, 16 * EPS * self.scale) or 1.0
@@ -104,8 +107,8 @@ class Kronecker:
         drift = neutral_part(L @ S.ravel() + source)
         if not at_rest(drift, S, source, resolution, slowest):
             return Steady(None, suspects=[Obstacle("persists", 0.0)], conserves=True)
-        # Rounding in the entries makes even a conserved quantity drift, which shifts the balance of the slowest
-        # eigenvectors.
+        # Rounding in the entries makes even a conserved quantity drift.
+        # That shifts the balance of the slowest eigenvectors.
         step = max(step, norm(drift) / (slowest * norm(S) or math.inf))
         return Steady(S, step, slowest, self.equation.linearised(0.0, S), conserves=bool(Z.shape[1]))
 

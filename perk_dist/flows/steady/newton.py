@@ -164,7 +164,7 @@ def _newton(equation: ReducedEquation, S: Array, accuracy: Accuracy) -> Steady:
 def _guesses(
     equation: ReducedEquation, quadratic: ReducedQuadratic, accuracy: Accuracy, given: Array | None, depth: int
 ) -> Iterator[Array]:
-    """Solutions that may be stabilising, the cheapest first."""
+    """Yields first iterates that may be stabilising, the cheapest first."""
     if given is not None:
         yield given
     flow = _flow(equation)

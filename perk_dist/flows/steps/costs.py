@@ -73,7 +73,10 @@ class Rates:
         return self._linear(partial(equation.linear_map, t), equation)
 
     def of_products(self, equation: ReducedEquation, t: float) -> float:
-        """Returns that of the products alone. It is far below their norms where their mean has been moved into L."""
+        """Returns the fastest rate of the products alone.
+
+        It is far below their norms where their mean has been moved into L.
+        """
         products = equation.products
         if not any(term.cancels for term in products):
             return sum(term.stiffness(t, np.zeros(0)) for term in products)
@@ -87,7 +90,7 @@ def flow_costs(
     product_rate: float = 0.0,
     evaluations: float = USUAL_EVALUATIONS,
 ) -> dict[str, Cost]:
-    """Returns those of each flow for steps near h, where an implicit one makes so many `evaluations`.
+    """Returns the cost of each flow for steps near h, where an implicit one makes so many `evaluations`.
 
     `rate` is the fastest of the equation, and `product_rate` that of its products alone. In an equation of second order
     they are the squares of frequencies.

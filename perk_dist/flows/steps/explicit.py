@@ -38,7 +38,7 @@ class ExplicitFlow:
     error_order = 9
 
     def __init__(self, rtol: float = 0.0, duration: float = 0.0) -> None:
-        """It needs neither: its stages are exact, and the control of the steps adds up its own local errors."""
+        """Ignores both arguments, as the stages are exact and the control of the steps adds up the local errors."""
 
     def step(self, equation: Dynamics, t: float, S: Array, h: float) -> Step:
         stages = _Stages(equation, t, S, h)

@@ -70,7 +70,10 @@ class Dynamics(Protocol):
         """Returns L S + g(t, S)."""
 
     def combine(self, row: Row, operands: Sequence[Array], h: float) -> Array:
-        """Returns the row of an exponential tableau, applied to (S, h g_1, h g_2, ...)."""
+        """Returns the row of an exponential tableau, applied to (S, h g_1, h g_2, ...).
+
+        The stages of a step share the transforms of their operands, so the caller must not change an operand in place.
+        """
 
     def resolvent(self, t: float, S: Array, tau: float, affordable: float) -> Preconditioner:
         """Returns an approximate inverse of I - tau J for the Jacobian J at S. It may cost so many iterations."""

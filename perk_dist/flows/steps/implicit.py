@@ -30,8 +30,8 @@ _ERROR = np.subtract((*ROWS[-1], GAMMA), EMBEDDED)
 USUAL_EVALUATIONS = 20
 # Stages that do not converge cost several short steps in the place of one, and count as so many iterations.
 FAILED_ITERATIONS = 1000
-# The residual of a stage bounds its error, but is far larger in the stiff eigenvectors. It may exceed the tolerance so
-# much.
+# The residual of a stage bounds its error, but is far larger in the stiff eigenvectors.
+# So it may exceed the tolerance by this factor.
 RESIDUAL_SLACK = 100.0
 # An oscillation errs by 3.6 estimates for each radian. The rest is room for the looser companion of the check.
 ERROR_PER_RADIAN = 6.0
@@ -64,8 +64,8 @@ class ImplicitFlow:
         # A step that is repeated in larger bases starts from its stages in the smaller ones.
         earlier = self._latest[2] if self._latest[:2] == (t, h) else []
         iterations = 0
-        # Without the products, the resolvent may damp a slow eigenvector as if it were stiff. Only the residual shows
-        # that.
+        # Without the products, the resolvent may damp a slow eigenvector as if it were stiff.
+        # Only the residual shows that.
         rounding = EPS * resolvent.coupling
         rtols = self.rtol + rounding, RESIDUAL_SLACK * self.rtol + 4 * rounding if omits_products else math.inf
         for i, (row, c) in enumerate(zip(ROWS, NODES[1:]), 1):

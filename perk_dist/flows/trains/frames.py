@@ -29,7 +29,7 @@ class FrameSamples(NamedTuple):
     to_coordinates: Array  # (r, p)
 
     def extended(self, mode: ModeSamples, U: Array, random: np.random.Generator) -> "FrameSamples":
-        """Returns those of the frame with one more core U: half of them pivots, and half drawn by leverage."""
+        """Returns the samples of the frame with one more core U. Half are pivots, and half are drawn by leverage."""
         rank = U.shape[2]
         Q = (mode.Q @ on_first(self.Q, U)).reshape(-1, rank)
         leverage = np.linalg.norm(Q, axis=1) ** 2

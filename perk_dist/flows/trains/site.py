@@ -94,7 +94,7 @@ class Site:
         return on_axes(values, (behind.to_coordinates, own.to_coordinates, None))
 
     def indices(self, number: int, own: Array) -> list[Array]:
-        """Returns those of all modes in their order, where the samples of both frames meet these of the mode."""
+        """Returns the indices in each mode of the entries where the samples of both frames meet the `own` rows."""
         behind = self.behind.samples[number].indices.T[:, :, None, None]
         ahead = self.ahead.samples[number].indices.T[::-1, None, None, :]
         return [*behind, own[None, :, None], *ahead][:: self.behind.direction]

@@ -12,8 +12,8 @@ from perk_dist.parallel.team import Team
 
 # An output is interpolated from so many nodes, whose highest difference estimates the error.
 STENCIL = 9
-# At the time t only eigenvectors slower than about 20 / t are left. On nodes t / 16 apart their interpolation errs by
-# 1e-9.
+# At the time t only eigenvectors slower than about 20 / t are left.
+# On nodes t / 16 apart their interpolation errs by 1e-9.
 NODES_PER_OCTAVE = 16
 _DIFFERENCE = np.array([(-1) ** j * math.comb(STENCIL - 1, j) for j in range(STENCIL)])
 

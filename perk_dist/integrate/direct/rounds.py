@@ -21,8 +21,8 @@ SAFETY = 10.0
 MOST_GAIN = 10.0
 # An estimate has stalled if so many rounds have doubled the bases without halving it.
 STALLED_ROUNDS = 8
-# Rounding in a stiff operator does that, up to this error. Above it, undamped eigenvectors are still being found one by
-# one.
+# Rounding in a stiff operator stalls an estimate, up to this error.
+# Above it, undamped eigenvectors are still being found one by one.
 HIGHEST_STALL = 1e-5
 
 

@@ -47,8 +47,8 @@ STEPS_PART = 0.3
 EARLY_STEPS_PART = 0.03
 # The loosest tolerance at which steps still tell a basis what it lacks.
 LOOSEST_STEPS = 1e-2
-# The tolerance of the steps in the last pass, over that in the rounds. It takes twice as many, and errs a third or
-# less.
+# The tolerance of the steps in the last pass, over that in the rounds.
+# That pass takes twice as many steps, and has a third of the error or less.
 SHORTER = 0.1
 # The residual foretells the distance of two rounds within this factor.
 FORETOLD = 3.0
@@ -71,7 +71,10 @@ MOST_PASS_WORK = 1e12
 
 
 class FlowOverSpan:
-    """It raises `OutOfReach` once the solution is found to travel, to break down, or to be cheaper in whole modes."""
+    """A reduced solver that takes steps over the full span in each round, with the bases fixed.
+
+    It raises `OutOfReach` once the solution is found to travel, to break down, or to be cheaper in whole modes.
+    """
 
     def __init__(self, systems: Systems, settings: Settings, state: State, start: Start, whole: WholeChoice) -> None:
         assert settings.tolerance

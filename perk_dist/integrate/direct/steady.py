@@ -240,13 +240,12 @@ class SteadyState(ExactSolver):
             sharpen(space, suspect)
 
     def add_lacking_vectors(self, first: bool) -> bool:
-        """They are those that grow but that the data does not excite, and better vectors for suspects."""
+        """Adds the eigenvectors that grow but that the data does not excite, and better vectors for suspects."""
         found = self._found
         version = self.bases.version
         self._searches += 1
         if self._searches == 1 and not self.products:
-            # A feedback must also move neutral eigenvectors, which a short search finds with a rate that is merely
-            # slow.
+            # A feedback must also move neutral eigenvectors, to which a short search gives merely a slow rate.
             slow = -NEARLY_NEUTRAL * min(found.slowest, self.bases.left.unit)
             self.space.add_growing_vectors(slow if self.system.quadratic else self.space.resolution)
         for suspect in found.suspects if self._searches <= MOST_SEARCHES else ():
@@ -259,7 +258,7 @@ class SteadyState(ExactSolver):
         return super().changes(new, old)
 
     def verify(self, candidate: Candidate, amplified: bool) -> float:
-        """It takes one more step, in bases that hold the response to the residual, and returns the size of that."""
+        """Returns the size of one more step, which is taken in bases that hold the response to the residual."""
         found = self._found
         with self.team.phase("output"):
             Y = self.team.decide(Truncation(self.bases.symmetric).of_matrix, found.S)[0]

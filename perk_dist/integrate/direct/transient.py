@@ -90,7 +90,10 @@ class _Transient(ExactSolver):
             return self.team.decide(self._after, equation, elapsed, helped=True)
 
     def _candidate(self, equation: ReducedEquation, points: dict[float, Array], watched: Sequence[float]) -> Candidate:
-        """Returns that of the cores at these times, each of which counts at the `watched` times after it. Local."""
+        """Returns the candidate with the cores at these times. Local.
+
+        Each core counts in the estimate at the `watched` times after it.
+        """
         last = points[max(points)] if points else self.bases.fit(self.start)
         modes = equation.linearised(self.settings.span[0], last)
         cores = {t: points[t] for t in sorted(watched) if t in points}
@@ -164,7 +167,7 @@ class Doubling(_Transient):
         return found._replace(samples=[*found.samples, *more])
 
     def rates(self) -> Array | None:
-        """They are each mode's slowest decay and fastest swing, in the open loop and in the one that X closes."""
+        """Returns each mode's slowest decay and fastest swing, in the open loop and in the one that X closes."""
         assert self.state.output_errors
         if len(self.outputs) <= MOST_WATCHED or self.pieces or self.state.output_errors.failure:
             return None
@@ -179,7 +182,7 @@ class Doubling(_Transient):
         return self.team.decide(find)
 
     def verify(self, candidate: Candidate, amplified: bool) -> Array | float:
-        """It solves again with data that differs by rounding, and by the noise of the time functions."""
+        """Returns how far the solution moves if the data changes by rounding, and by the time functions' noise."""
         if candidate.failure or not (amplified or self.unresolved > NOISY * self.tolerance):
             return 0.0
         equation = self.space.equation()

@@ -33,7 +33,7 @@ class AlgebraicControl(BasisControl):
         return cores
 
     def _hold_terms(self, t: float, cores: Cores, tolerance: float) -> None:
-        """Leaves that to `assess`, as the field changes with its bases."""
+        """Does nothing. The field changes with its bases, so `assess` sees to it that they hold its terms."""
 
     def assess(self, trial: Trial, terms: bool = True) -> Assessment:
         if self.bases.whole:

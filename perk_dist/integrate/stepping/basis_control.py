@@ -232,7 +232,10 @@ class BasisControl:
         return assessment.error
 
     def assess(self, trial: Trial, terms: bool = True) -> Assessment:
-        """It changes nothing, and does no tall work once the space is `ready`, but for a user's own term."""
+        """Returns whether the bases have sufficed for a trial step, and what they lack.
+
+        It changes nothing. Once the space is `ready` it does no tall work, but for a user's own term.
+        """
         if self.bases.whole:
             return Assessment()
         space = self.space

@@ -100,7 +100,7 @@ class FlowChoice:
         return Choice(flow, costs[flow])
 
     def _costs(self, equation: Dynamics, t: float, S: Array, h: float) -> dict[str, Cost]:
-        """Returns those of each flow. The work of the fields adds up, and the least stable one bounds the step."""
+        """Returns the cost of each flow. The work of the fields adds up, and the least stable one bounds the step."""
         if equation.parts != self._parts or self._age % RATE_INTERVAL == 0:
             cores = equation.at(t, S)
             coupling = equation.coupling_rate(t, S)

@@ -59,7 +59,7 @@ class FlowMethod:
         return self._flows[flow].order, self._flows[flow].error_order
 
     def step(self, fields: Fields, cores: dict[str, Array], attempt: Attempt) -> tuple[Choice, Step | None]:
-        """It declines if the flow is to change, or would not be stable."""
+        """Returns the choice of a flow, and its step; or no step if the flow is to change, or would be unstable."""
         settings = self.settings
         t, h, share, *_ = attempt
         dynamics = fields.dynamics(t, cores, h, settings.krylov_tolerance * share)

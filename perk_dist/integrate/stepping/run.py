@@ -276,7 +276,7 @@ class SteppingRun:
         return outcome._replace(assessments=[control.assess(trial) for control in self.controls])
 
     def _outcome(self, choice: Choice, end: float, step: Step, share: float) -> Outcome:
-        """Returns that of a step from the state to the `end`, which may spend this share of the tolerances. Local."""
+        """Returns the outcome of a step from the state to the `end`, with this share of the tolerances. Local."""
         fields = self.fields
         if self.truncates:
             cores, dropped, rank = self._truncated(step.end, self.cores, share, step.projected_out)

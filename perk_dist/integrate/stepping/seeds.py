@@ -69,7 +69,9 @@ def _motions(space: KeptSpace, t: float, cores: Cores, duration: float) -> list[
 
 
 def follow_seed(fields: Fields, state: State, before: Cores, cores: Cores) -> None:
-    """Follows it over a step. It is what has changed; or if the background moves too, what is beyond its rank.
+    """Follows a small seed over a step.
+
+    The seed is what has changed; or if the background moves too, what is beyond the rank of the background.
 
     It has grown once it shows in every field that moves.
     """

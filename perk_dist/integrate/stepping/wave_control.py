@@ -43,7 +43,7 @@ def _is_large(basis: Mode) -> bool:
 
 
 class WaveControl(BasisControl):
-    """Its core is the value."""
+    """The control of the bases that the value and the rate of a wave share. Its own core is that of the value."""
 
     def __init__(self, space: KeptSpace, settings: Settings, may_be_whole: bool) -> None:
         super().__init__(space, settings)
@@ -56,7 +56,7 @@ class WaveControl(BasisControl):
         return self.space.amplitudes(cores)[1] / self.duration
 
     def _compress(self, t: float, cores: Cores, trial: Trial) -> Cores:
-        """It never does.
+        """Returns the cores as they are, since the bases of a wave are never compressed.
 
         A Krylov space that has been cut has a residual of many directions, and grows back far larger.
         """

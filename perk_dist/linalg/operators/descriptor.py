@@ -277,7 +277,7 @@ class StandardForm(Pencil):
 
     @cached_property
     def stiffness(self) -> float:
-        """It comes from a few steps of the power method, as the diagonals say little here."""
+        """The fastest rate comes from a few steps of the power method, as the diagonals say little here."""
         x = self.consistent(noise(self.layout, 1)) if "_solver" in vars(self) else None
         if x is None:
             return self.given.stiffness

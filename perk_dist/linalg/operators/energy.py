@@ -49,7 +49,7 @@ class EnergyForm(Pencil):
 
     @cached_property
     def resolvents(self) -> Resolvents:
-        """They are those of the user's form, which are condensed. Both forms have the same E^-1 A."""
+        """The resolvents are those of the user's form, which are condensed. Both forms have the same E^-1 A."""
         return self.given.resolvents
 
     def solve(self, pole: complex, B: Array, scale: float) -> tuple[Array, complex]:
@@ -127,7 +127,10 @@ def _may_be_a_structure(side: Pencil) -> bool:
 
 
 def _is_coupled(energy: Pencil, positions: Array) -> bool:
-    """Oscillators that K does not couple are served by a diagonal scaling, which also weighs each against the rest."""
+    """Returns whether K couples any oscillators.
+
+    Those that it does not couple are served by a diagonal scaling, which also weighs each against the rest.
+    """
     assert energy.E
     return not energy.team.all((np.diff(energy.E.csr().indptr)[positions] == 1).all())
 

@@ -129,7 +129,7 @@ class Matrix:
 
     @cached_property
     def _diagonal_block(self) -> tuple[PETSc.Mat, tuple[PETSc.Vec, PETSc.Vec]]:
-        """It comes with a vector for its operand, and one for its product."""
+        """This rank's diagonal block comes with a vector for its operand, and one for its product."""
         x, y = (
             PETSc.Vec().createWithArray(np.empty(of.count), comm=PETSc.COMM_SELF) for of in (self.columns, self.rows)
         )

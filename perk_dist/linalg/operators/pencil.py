@@ -124,7 +124,7 @@ class Pencil:
 
     @cached_property
     def stiffness(self) -> float:
-        """It is about the fastest rate, from the diagonals; or 0 if they are unknown."""
+        """The fastest rate is estimated from the diagonals. It is 0 if they are unknown."""
         if self.A.shell or (self.E and self.E.shell):
             return 0.0
         mass = self.E.diagonal() if self.E else np.ones(1)
@@ -132,7 +132,7 @@ class Pencil:
 
     @cached_property
     def diffusion(self) -> float:
-        """It is about the fastest rate at which A smooths: the `stiffness` without that of any reaction."""
+        """The fastest rate at which A smooths is estimated as the `stiffness` without that of any reaction."""
         if self.A.shell or self.composed or (self.E and self.E.shell):
             return self.stiffness
         diagonal = abs(self.A.diagonal()[:, 0])

@@ -12,7 +12,7 @@ from perk_dist.linalg.operators.matrices import Matrix
 
 
 class Gathered:
-    """It serves as a PETSc preconditioner. The solutions of a singular matrix are NaN."""
+    """A PETSc preconditioner that solves on the first rank. The solutions of a singular matrix are NaN."""
 
     def __init__(self, matrix: Matrix) -> None:
         self.matrix = matrix

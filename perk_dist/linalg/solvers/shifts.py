@@ -85,7 +85,7 @@ class Shifts:
 
 
 class Resolvent:
-    """Its PETSc objects live until `cleanup` closes."""
+    """The linear solver for one pole of a pencil. Its PETSc objects live until `cleanup` closes."""
 
     def __init__(
         self, cleanup: ExitStack, shifts: Shifts, pole: complex, bands: Array | None, strategy: Strategy
