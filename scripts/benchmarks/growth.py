@@ -22,7 +22,7 @@ def _plot(file, curves, xlabel, ticks):
     axes.set_xticks([*ticks], [*ticks.values()])
     axes.set_xticks([], minor=True)
     axes.grid(alpha=0.3)
-    axes.legend()
+    axes.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=len(curves), frameon=False)
     axes.figure.savefig(file, dpi=110)
 
 
