@@ -130,14 +130,12 @@ class Response:
             h = t - self.t
             everything = range(len(self.W))
             carried = self.semigroup(h)(self.S)
-            height = max(time.series(a, a + h).peak / peak for time, peak in zip(self.times, self._peaks))
-            floor = EPS * height * norm(self._moments(h)[0])
             # Each pass finds the size of the result, which says how accurate the next must be.
             size = math.inf
             S: Array = carried + self._integral(h, self._intervals(a, h, None, everything, math.inf))
-            while size > 4 * max(norm(S), floor):
-                size = max(norm(S), floor)
-                S = carried + self._integral(h, self._intervals(a, h, None, everything, max(self.rtol * size, floor)))
+            while size > 4 * norm(S):
+                size = norm(S)
+                S = carried + self._integral(h, self._intervals(a, h, None, everything, self.rtol * size))
             self.t = t
             self.S = S
         return self.S
@@ -151,13 +149,23 @@ class Response:
     def _intervals(
         self, a: float, h: float, later: Propagator | None, sources: Sequence[int], atol: float
     ) -> Iterator[_Interval]:
-        """Bisects [a, a + h] for each of these sources until its series errs by less than atol."""
+        """Bisects [a, a + h] for each of these sources until its series errs by less than atol.
+
+        Bisection also ends at the rounding errors of the interval's own response. Those decay with that response, so
+        a source that has long been switched off keeps its relative accuracy.
+        """
         series = {j: self.times[j].series(a, a + h) for j in sources}
         interval = _Interval(h, later, np.zeros((len(self.W), MOMENTS), self.W.dtype))
         rough = []
         if not (self.semigroup.is_short(h) or h <= 64 * math.ulp(a + h) or atol == math.inf):
-            kernel_tail = max(norm(interval.carried(S)) for S in self._moments(h)[-2:])
-            rough = [j for j, (_, tail, _) in series.items() if tail / self._peaks[j] * kernel_tail > atol]
+            moments = self._moments(h)
+            kernel_tail = max(norm(interval.carried(S)) for S in moments[-2:])
+            rounding = EPS * norm(interval.carried(moments[0]))
+            rough = [
+                j
+                for j, (_, tail, peak) in series.items()
+                if tail * kernel_tail > max(atol * self._peaks[j], rounding * peak)
+            ]
         for j in series.keys() - rough:
             interval.coefficients[j] = series[j].coefficients
         if interval.coefficients.any():
