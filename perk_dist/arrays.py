@@ -11,6 +11,10 @@ Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 # A larger number is about to overflow: this leaves room for the sums and products of one more step.
 OVERFLOW = 1e280
+# Below this norm the rounding errors of a core would be subnormal, so a step that ends there ends at zero.
+VANISHED = float(np.finfo(float).tiny) / EPS
+# Two runs vanish at slightly different times. So their distance counts against this norm, once they are smaller.
+UNDERFLOW = 1 / OVERFLOW
 # A positive number whose square does not underflow.
 TINY = 1e-150
 # The power method takes so many steps for a norm.
@@ -42,6 +46,16 @@ def norm(S: Array | Compressed) -> float:
     dot, scaled_norm = (zdotc, dznrm2) if S.dtype.kind == "c" else (ddot, dnrm2)
     squares = dot(x, x).real
     return math.sqrt(squares) if 1 / OVERFLOW < squares < OVERFLOW else scaled_norm(x)
+
+
+def relative_error(error: float, size: float) -> float:
+    """Returns an error over the norm of what has it, or over `UNDERFLOW` if that is more. Of zero it is at most 1."""
+    return error / max(size or error, UNDERFLOW)
+
+
+def flushed(S: Array) -> Array:
+    """Returns S, or zero if it has decayed out of the range of doubles."""
+    return 0 * S if norm(S) < VANISHED else S
 
 
 def adjoint(S: Array) -> Array:

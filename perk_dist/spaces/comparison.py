@@ -2,7 +2,7 @@
 
 from scipy.sparse import issparse
 
-from perk_dist.arrays import Array, norm
+from perk_dist.arrays import Array, norm, relative_error
 from perk_dist.cores.products import multi_mode_dot
 from perk_dist.linalg.blocks.tall import beside
 from perk_dist.linalg.blocks.tsqr import tsqr
@@ -24,7 +24,7 @@ class Comparison:
     def __call__(self, first: Output, second: Output, readouts: bool) -> float:
         """Returns the largest relative distance of X, of its marginals and, if asked, of its readouts."""
         distance, size = self._distance_and_norm(first, second)
-        distances = [distance / (max(size, first.least_norm) or distance or 1.0)]
+        distances = [relative_error(distance, max(size, first.least_norm))]
         for own, other in zip(first.marginals(), second.marginals()):
             distances.append(float(first.view.team.sum(abs(own - other).sum())) / MARGINAL_SLACK)
         theirs = second.readouts() if readouts else {}

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from typing import Generic, NamedTuple, TypeVar
 
-from perk_dist.arrays import Array
+from perk_dist.arrays import Array, relative_error
 from perk_dist.equations.system import System
 from perk_dist.integrate.settings import Settings
 from perk_dist.modes.bases import Bases
@@ -127,6 +127,6 @@ def relative_change(bases: Bases[Basis], system: System) -> Callable[[Array, Arr
     def change(S: Array, D: Array) -> float:
         pairs = [(bases.users_norm(D), bases.users_norm(S))]
         pairs += [(measure.of(D), measure.size) for measure in (readout.measure(0.0, S) for readout in readouts)]
-        return max(part / (whole or part or 1.0) for part, whole in pairs)
+        return max(relative_error(part, whole) for part, whole in pairs)
 
     return change

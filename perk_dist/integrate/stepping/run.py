@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import Array, hermitian_part, norm
+from perk_dist.arrays import VANISHED, Array, flushed, hermitian_part, norm
 from perk_dist.cores.truncation import ROUNDING, Truncation
 from perk_dist.errors import BlowUpError, ComputationError
 from perk_dist.flows.steps.flow import Step
@@ -266,6 +266,7 @@ class SteppingRun:
         t, h, share, ahead, *_ = attempt
         with self.team.phase("reduced"), self.team.together("a step failed", local=not self.fields.collective):
             choice, step = self.method.step(self.fields, self.cores, attempt)
+            step = step and step._replace(end={name: flushed(Z) for name, Z in step.end.items()})
             outcome = self._outcome(choice, t + h, step, share) if step else Outcome(choice)
         outcome = self.team.share(outcome)
         if not step:
@@ -304,7 +305,7 @@ class SteppingRun:
             for measure, size in measures[: 1 + space.bases.scaled]:
                 error = measure(errors[name])
                 size *= max(1.0, least / (balanced or least or 1.0))
-                found.append(error / (size or least or measure(self.cores[name]) or error or 1.0))
+                found.append(error / max(size or least or measure(self.cores[name]) or error, VANISHED))
         return float(np.max(found))
 
     def _truncated(

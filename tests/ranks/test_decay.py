@@ -1,0 +1,99 @@
+"""Solutions that decay by many orders of magnitude, down to the end of the range of doubles and beyond."""
+
+import numpy as np
+import pytest
+import scipy.sparse as sparse
+from oracles import dense, error, grid, laplacian
+from scipy.sparse.linalg import expm_multiply
+
+from perk_dist import (
+    Coupled,
+    Entrywise,
+    Equation,
+    LowRank,
+    Pointwise,
+    Polynomial,
+    Product,
+    Source,
+    TensorEquation,
+    Tucker,
+    solve,
+)
+
+pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.PerkWarning")]
+n = 30
+x = grid(n)
+A = laplacian(n)
+SINE = np.sin(np.pi * x)
+# That of the product of two sines.
+RATE = 8 * (n + 1) ** 2 * np.sin(np.pi / (2 * n + 2)) ** 2
+START = LowRank(SINE, None, None)
+
+
+@pytest.mark.parametrize("krylov", ["auto", "adaptive"])
+@pytest.mark.parametrize(("count", "frequency"), [(1, 0), (2, 300), (6, 10)])
+def test_heaters_that_were_switched_off_long_ago(count, frequency, krylov):
+    values, V = np.linalg.eigh(30 * dense(A))
+    L = values[:, None] + values
+    terms = []
+    exact = 0
+    for centre, off in zip(np.linspace(0.3, 0.8, count), np.linspace(0.51, 0.27, count)):
+        spot = np.exp(-50 * (x - centre) ** 2)
+        terms.append(Source(spot, time=lambda t, off=off: np.cos(frequency * t) * (t < off)))
+        ends = [(np.exp(L * (1 - t) + 1j * frequency * t) / (1j * frequency - L)).real for t in (0, off)]
+        exact = exact + np.outer(V.T @ spot, V.T @ spot) * (ends[1] - ends[0])
+    result = solve(Equation(30 * A, 30 * A, terms), (0, 1), tolerance=1e-5, krylov=krylov)
+    assert error(result.final, V @ exact @ V.T) < 1e-5
+
+
+@pytest.mark.parametrize("method", ["auto", "rk4", pytest.param("implicit", marks=pytest.mark.long)])
+def test_a_solution_that_leaves_the_range_of_doubles_ends_at_zero(method):
+    """The start is so small that the cubic term does not count. Some outputs would be subnormal numbers."""
+    times = np.arange(1.0, 8.0, 0.5)
+    equation = Equation(A, A, [Polynomial([0, 0, 0, -1])])
+    result = solve(equation, (0, 8), 1e-260 * START, times=times, tolerance=1e-4, method=method)
+    for t in times:
+        exact = 1e20 * np.exp(-RATE * t) * np.outer(SINE, SINE)  # in units of 1e-280
+        distance = np.linalg.norm(1e280 * result.snapshots[t].dense() - exact)
+        assert distance < 1e-4 * max(np.linalg.norm(exact), 1.0)
+    assert result.final.norm() == 0
+
+
+@pytest.mark.parametrize(
+    "term",
+    [
+        Product(-10 * sparse.diags(x), sparse.diags(x)),
+        Entrywise(lambda t, u: -10 * np.sin(u)),
+        lambda t, X: (-10 * X.U * X.s, X.V),
+    ],
+)
+def test_a_vanished_solution_takes_long_steps(term):
+    result = solve(Equation(A, A, [term]), (0, 1000), 1e-285 * START, tolerance=1e-3, krylov="adaptive")
+    assert result.final.norm() == 0
+    assert result.steps < 200
+
+
+def test_a_species_that_is_used_up_leaves_the_other_to_its_steady_state():
+    used_up = Equation(A, A, [Pointwise(lambda t, a, b: -50 * a * b, ["a", "b"])])
+    fed = Equation(A, A, [Source(20 * SINE)])
+    final = solve(Coupled({"a": used_up, "b": fed}), (0, 50), {"a": 1e-280 * START}, tolerance=1e-3).final
+    assert final["a"].norm() == 0
+    assert error(final["b"], 400 / RATE * np.outer(SINE, SINE)) < 1e-3
+
+
+def test_a_train_that_vanishes_is_no_blow_up():
+    equation = TensorEquation([laplacian(12)] * 7, [])
+    assert solve(equation, (0, 15), Tucker(1e-285, [np.ones(12)] * 7), tolerance=1e-2).final.norm() == 0
+
+
+@pytest.mark.long
+def test_a_toggle_switch_whose_first_bases_lose_all_its_mass():
+    counts = np.arange(60.0)
+    birth = sparse.diags([np.ones(59), -1.0 * (counts < 59)], [-1, 0])
+    death = sparse.diags([counts[1:], -counts], [1, 0])
+    repressed = sparse.diags(25 / (1 + (counts / 8) ** 2))
+    equation = Equation(death, death.T, [Product(birth, repressed), Product(repressed, birth.T)])
+    first, second = np.eye(60)[[20, 0]]
+    generator = sparse.kronsum(death, death) + sparse.kron(birth, repressed) + sparse.kron(repressed, birth)
+    exact = expm_multiply(120 * generator.tocsr(), np.kron(first, second)).reshape(60, 60)
+    assert error(solve(equation, (0, 120), LowRank(first, None, second), tolerance=1e-4).final, exact) < 1e-4
