@@ -16,7 +16,7 @@ from perk_dist.reduced.phi import TAYLOR_RADIUS
 # An unstable eigenvector makes G_t grow like the square of P, and I + Y G_t as ill conditioned.
 # This much growth costs six digits.
 MOST_GROWTH = 1e3
-# Times that differ by less than this part of the horizon differ by rounding.
+# Times that differ by less than this part of the later one differ by rounding.
 SAME_TIME = 16 * EPS
 # Steps that shrink below this part of the time show that the solution escapes to infinity.
 ESCAPE_DIGITS = 1e-10
@@ -63,9 +63,8 @@ class Doublings:
             self._flows[j] = self.equation.short_flow(self.unit * 2.0**j)
         return self._flows[j]
 
-    def digits(self, t: float) -> Iterator[FlowMap | None]:
-        """Flows whose times add up to t; None for one above the top."""
-        slack = SAME_TIME * self.unit
+    def digits(self, t: float, slack: float) -> Iterator[FlowMap | None]:
+        """Yields flows whose times add up to t within the `slack`, and None for one above the top."""
         while t + slack >= self.unit * 2.0**self.bottom and t > slack:
             j = math.floor(math.log2((t + slack) / self.unit))
             yield self[j] if self.reach(j) == j else None
@@ -108,7 +107,7 @@ class RiccatiFlow:
             self._centre = None
         if t > self.t and self._centre is None:
             self._leap(t)
-        if t - self.t > SAME_TIME * self.horizon and not self._stride_to(t):
+        if t - self.t > SAME_TIME * t and not self._stride_to(t):
             self._march(t)
         return self.S
 
@@ -117,7 +116,7 @@ class RiccatiFlow:
         j = self.doublings.reach(math.floor(math.log2(t / self.horizon * (1 + SAME_TIME))))
         time = self.horizon * 2.0**j
         flow = self.doublings[j]
-        repeats = self.t and abs(t - self.t - self._stride[0]) <= SAME_TIME * self.horizon and 2 * self.t > t
+        repeats = self.t and abs(t - self.t - self._stride[0]) <= SAME_TIME * t and 2 * self.t > t
         if time <= self.t or repeats or (self.may_escape and flow.escapes(self.start.matrix)):
             return
         if finite(S := flow.of_factors(self.start)):
@@ -127,11 +126,11 @@ class RiccatiFlow:
     def _stride_to(self, t: float) -> bool:
         """Equal steps, as between output times, share one flow."""
         length, flow = self._stride
-        if abs(t - self.t - length) > SAME_TIME * self.horizon or self.may_escape:
+        if abs(t - self.t - length) > SAME_TIME * t or self.may_escape:
             self._stride = (t - self.t, None)
             return False
         if flow is None:
-            for digit in self.doublings.digits(length):
+            for digit in self.doublings.digits(length, SAME_TIME * t):
                 if digit is None:
                     return False
                 flow = digit if flow is None else digit.after(flow)
@@ -140,8 +139,8 @@ class RiccatiFlow:
 
     def _march(self, t: float) -> None:
         highest: float = math.inf
-        while (left := t - self.t) > SAME_TIME * self.horizon:
-            wanted = math.floor(math.log2(left / self.horizon + SAME_TIME))
+        while (left := t - self.t) > SAME_TIME * t:
+            wanted = math.floor(math.log2((left + SAME_TIME * t) / self.horizon))
             j = self.doublings.reach(int(min(wanted, highest)))
             rest = wanted < self.doublings.bottom and j == wanted
             step = left if rest else self.horizon * 2.0**j
