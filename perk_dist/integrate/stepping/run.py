@@ -171,7 +171,7 @@ class SteppingRun:
             self._long_step = None
             beyond = self._beyond_outputs()
             outcome = yield from self._attempt(*(beyond or (following, h)))
-            self.step_control.limit(self._stable_step)
+            self.step_control.limit(self._stable_step, self.stops.room(self.state.t))
             if not (beyond and outcome and self._trial):
                 return outcome
             self._long_step = self._trial, outcome

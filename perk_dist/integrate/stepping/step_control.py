@@ -35,8 +35,8 @@ class StepControl(Protocol):
     def accepts(self, t: float, h: float, error: float, size: float, share: float) -> bool:
         """Returns whether the step is accurate enough, and sets the next one."""
 
-    def limit(self, stable_step: float) -> None:
-        """Keeps the next step stable, if it is free."""
+    def limit(self, stable_step: float, room: float) -> None:
+        """Keeps the next step stable, if it is free. `room` is the time between the stops round the latest step."""
 
     def recover(self, t: float, h: float, size: float, cause: BlowUpError) -> None:
         """Shortens the next step after an overflow in this one, or raises."""
@@ -67,7 +67,7 @@ class FixedSteps:
 
     tolerates = accepts
 
-    def limit(self, stable_step: float) -> None:
+    def limit(self, stable_step: float, room: float) -> None:
         pass
 
     def recover(self, t: float, h: float, size: float, cause: BlowUpError) -> None:
@@ -131,10 +131,11 @@ class AdaptiveSteps:
         self._shorten(t, MOST_SHRINKING * h, size, str(cause))
         self._rejected = True
 
-    def limit(self, stable_step: float) -> None:
+    def limit(self, stable_step: float, room: float) -> None:
         if self.h <= self.stable_part * stable_step:
             return
-        if stable_step < max(self.duration / MOST_STEPS, self._shortest(max(map(abs, self.span)))):
+        needed = max(self.duration / MOST_STEPS, self._shortest(max(map(abs, self.span))))
+        if stable_step < min(needed, room):  # between close stops, the choice of a flow has no reason to change yet
             raise ComputationError(
                 f"stability bounds explicit steps to {stable_step:.1e}; the method auto is not bound"
             )
