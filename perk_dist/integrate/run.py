@@ -2,7 +2,7 @@
 
 import math
 from bisect import bisect_left
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NamedTuple, Protocol
 
@@ -115,11 +115,13 @@ def working(t: float, columns: int, error: float = math.nan) -> Record:
     return Record(t, 0.0, 0, columns, math.nan, math.nan, error, math.nan)
 
 
-def resolved(systems: Systems, settings: Settings) -> dict[TimeFunction, Pieces]:
-    """Returns the pieces of each time function. Collective."""
+def resolved(systems: Systems, settings: Settings, outputs: Sequence[float] = ()) -> dict[TimeFunction, Pieces]:
+    """Returns the pieces of each time function, which keep their relative accuracy at the `outputs`. Collective."""
     team = systems.team
     if not (functions := systems.time_functions):
         return {}
     with team.phase("terms"), team.together("a time function failed"):
-        found = [time.pieces(settings.span, settings.time_tolerance, settings.max_step) for time in functions]
+        found = [
+            time.pieces_at(outputs, settings.span, settings.time_tolerance, settings.max_step) for time in functions
+        ]
     return dict(zip(functions, team.share(found)))

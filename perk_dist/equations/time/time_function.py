@@ -12,6 +12,7 @@ import numpy as np
 
 from perk_dist.arrays import Array
 from perk_dist.errors import CallError, ComputationError, InputError, describe
+from perk_dist.flows.exact.faint import cut_where_faint
 from perk_dist.flows.exact.pieces import Pieces, resolve, scan_points
 
 # The part of the tolerance to which a function is resolved. It is small, because a source can cancel itself.
@@ -117,10 +118,16 @@ class TimeFunction:
         """
         if (key := (span, tolerance, spacing)) not in self._pieces:
             points = scan_points(span, spacing)
-            rtol = max(TIME_PART * tolerance, 1e-13)
             knots = np.unique(self.knots)
-            self._pieces[key] = resolve(self._at_each, *span, rtol, knots, points, NOISE_PART * tolerance)
+            self._pieces[key] = resolve(self._at_each, *span, _rtol(tolerance), knots, points, NOISE_PART * tolerance)
         return self._pieces[key]
+
+    def pieces_at(
+        self, outputs: Sequence[float], span: tuple[float, float], tolerance: float, spacing: float | None
+    ) -> Pieces:
+        """Returns the `pieces`, cut where they are not accurate relative to the function's value at an output."""
+        found = self.pieces(span, tolerance, spacing)
+        return cut_where_faint(found, self._at_each, np.array(outputs), _rtol(tolerance), NOISE_PART * tolerance)
 
     def moments(self, span: tuple[float, float], tolerance: float, spacing: float | None) -> list[float] | None:
         """Integrals of its pieces against cosines, which any pulse or shift of a jump changes. None if it fails."""
@@ -134,6 +141,11 @@ class TimeFunction:
     def _at_each(self, times: Array) -> Array:
         first, *others = (f.at_each(times).conj() if conjugated else f.at_each(times) for f, conjugated in self.factors)
         return math.prod(others, start=first)
+
+
+def _rtol(tolerance: float) -> float:
+    """Returns the relative accuracy of a piece. Interpolation in doubles reaches no further than 1e-13."""
+    return max(TIME_PART * tolerance, 1e-13)
 
 
 def _hashable(function: Any) -> Hashable:

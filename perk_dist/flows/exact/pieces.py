@@ -5,7 +5,7 @@ of t, from single precision, or from anything else that shorter pieces do not re
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -88,7 +88,7 @@ class Pieces:
 
     def __init__(self, pieces: list[Piece]) -> None:
         self.breaks = np.array([pieces[0].start, *(piece.end for piece in pieces)])  # on the user's clock
-        self._pieces = pieces
+        self.pieces = pieces
         self._elapsed = self.breaks - self.breaks[0]
         self._series: dict[tuple[float, float], Expansion] = {}
         self.duration = float(self._elapsed[-1])
@@ -124,14 +124,14 @@ class Pieces:
             x, w, values = self.quadrature(a, b)
             basis = legendre_basis(x)
             coefficients = (w * values) @ basis
-            tail = math.sqrt(w @ abs(values - basis @ coefficients) ** 2)
+            tail = norm(np.sqrt(w) * (values - basis @ coefficients))
             self._series[a, b] = Expansion(coefficients, tail, float(abs(values).max()))
         return self._series[a, b]
 
     def jittered(self, random: np.random.Generator) -> "Pieces":
         """Returns the pieces as other samples of the same noise might give them. That spreads over all coefficients."""
         draws = random.standard_normal(self.coefficients.shape) / (2 * math.sqrt(DEGREE + 1))
-        return Pieces([p._replace(coefficients=p.coefficients + p.error * z) for p, z in zip(self._pieces, draws)])
+        return Pieces([p._replace(coefficients=p.coefficients + p.error * z) for p, z in zip(self.pieces, draws)])
 
 
 def scan_points(span: tuple[float, float], spacing: float | None) -> int:
@@ -148,15 +148,23 @@ def resolve(
     knots: times at which the function is known to have a kink.
     negligible: a relative error above `rtol` that is put up with where bisection stops gaining.
     """
-    fitter = _Fitter(function, start, end, rtol, points, negligible)
+    fitter = Fitter(function, start, end, rtol, points, negligible)
+    pieces = bisected(fitter, [start, *knots[(start < knots) & (knots < end)].tolist(), end], MOST_PIECES)
+    result = Pieces(pieces)
+    _refuse_poles(pieces, result.integral, fitter.scanned_peak)
+    return result
+
+
+def bisected(fitter: "Fitter", edges: Sequence[float], most: int) -> list[Piece]:
+    """Returns pieces that fit between each two of the edges. After `most` of them, the rest stay as they are."""
     pieces = list[Piece]()
-    for edge, following in pairwise([start, *knots[(start < knots) & (knots < end)].tolist(), end]):
+    for edge, following in pairwise(edges):
         first = len(pieces)
         todo = [(fitter.fit(edge, following), 0.0)]
         while todo:
             stop_for(overdue())
             piece, noise = todo.pop()
-            if not fitter.fits(piece, noise) and len(pieces) < MOST_PIECES and fitter.divisible(piece):
+            if not fitter.fits(piece, noise) and len(pieces) < most and fitter.divisible(piece):
                 middle = fitter.jump(piece) or (piece.start + piece.end) / 2
                 halves = fitter.fit(middle, piece.end), fitter.fit(piece.start, middle)
                 noise = fitter.noise(piece, halves)
@@ -167,9 +175,7 @@ def resolve(
                 piece = merged
                 pieces.pop()
             pieces.append(piece)
-    result = Pieces(pieces)
-    _refuse_poles(pieces, result.integral, fitter.scanned_peak)
-    return result
+    return pieces
 
 
 def _tick(a: float, b: float) -> float:
@@ -188,7 +194,7 @@ def _refuse_poles(pieces: list[Piece], integral: float, scanned_peak: float) -> 
         )
 
 
-class _Fitter:
+class Fitter:
     def __init__(
         self, function: Callable[[Array], Array], start: float, end: float, rtol: float, points: int, negligible: float
     ) -> None:

@@ -164,7 +164,7 @@ class Response:
             rough = [
                 j
                 for j, (_, tail, peak) in series.items()
-                if tail * kernel_tail > max(atol * self._peaks[j], rounding * peak)
+                if tail / self._peaks[j] * kernel_tail > max(atol, peak / self._peaks[j] * rounding)
             ]
         for j in series.keys() - rough:
             interval.coefficients[j] = series[j].coefficients

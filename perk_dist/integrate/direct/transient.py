@@ -117,7 +117,9 @@ class Doubling(_Transient):
         return system.has_exact_flow and settings.duration < math.inf
 
     def __init__(self, system: System, settings: Settings, state: State, start: Start) -> None:
-        self.pieces = resolved(Systems([system]), settings)
+        begin = settings.span[0]
+        watched = watched_times([t - begin for t in settings.outputs if t > begin], 0.0, EVEN_SAMPLES)[1]
+        self.pieces = resolved(Systems([system]), settings, sorted({*settings.outputs, *(begin + t for t in watched)}))
         self.unresolved = max((pieces.error for pieces in self.pieces.values()), default=0.0)
         self.rows = settings.fewest_steps
         self._flow = lru_cache(1)(self._make)

@@ -1,9 +1,12 @@
-"""Solutions that decay by many orders of magnitude, down to the end of the range of doubles and beyond."""
+"""Solutions whose size spans many decades: as they set in, and as they decay to the end of the range of doubles."""
+
+import warnings
 
 import numpy as np
 import pytest
 import scipy.sparse as sparse
 from oracles import dense, error, grid, laplacian
+from scipy.integrate import quad
 from scipy.sparse.linalg import expm_multiply
 
 from perk_dist import (
@@ -11,6 +14,7 @@ from perk_dist import (
     Entrywise,
     Equation,
     LowRank,
+    PerkWarning,
     Pointwise,
     Polynomial,
     Product,
@@ -97,3 +101,46 @@ def test_a_toggle_switch_whose_first_bases_lose_all_its_mass():
     generator = sparse.kronsum(death, death) + sparse.kron(birth, repressed) + sparse.kron(repressed, birth)
     exact = expm_multiply(120 * generator.tocsr(), np.kron(first, second)).reshape(60, 60)
     assert error(solve(equation, (0, 120), LowRank(first, None, second), tolerance=1e-4).final, exact) < 1e-4
+
+
+def heated(course, t):
+    """Returns the amplitude of the product of two sines under the source course(t), from rest."""
+    return quad(lambda s: np.exp(RATE * (s - t)) * course(s), 0, t, epsabs=0, epsrel=1e-10, limit=500)[0]
+
+
+@pytest.mark.parametrize("terms", [[], [Polynomial([0, 0, 0, -1e-9])]])
+def test_outputs_over_twenty_decades_of_time(terms):
+    times = np.logspace(-12, 8, 14)
+    result = solve(Equation(A, A, [Source(SINE), *terms]), (0, 1e9), times=times, tolerance=1e-5)
+    for t in times:
+        assert error(result.snapshots[t], -np.expm1(-RATE * t) / RATE * np.outer(SINE, SINE)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("course", "onset"),
+    [(lambda t: np.sin(t) ** 4, 0.0), (lambda t: t**3, 0.0), (lambda t: t**2, 2.174), (lambda t: t**3, 1.533)],
+)
+def test_outputs_just_after_a_source_has_set_in(course, onset):
+    times = onset + np.array([5.5e-6, 2.4e-5, 5.8e-3, 0.3])
+    source = Source(SINE, time=lambda t: course(max(t - onset, 0)))
+    result = solve(Equation(A, A, [source]), (0, 6), times=times, tolerance=1e-5)
+    for t in times:
+        assert error(result.snapshots[t], heated(course, t - onset) * np.outer(SINE, SINE)) < 1e-5
+
+
+def test_a_ramp_whose_foot_is_rounding_errors():
+    """The first outputs have no digits, and may get a warning. They must not cost the others theirs."""
+    source = Source(SINE, time=lambda t: (1 + np.tanh(30 * (t - 1))) / 2)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", PerkWarning)
+        result = solve(Equation(A, A, [source]), (0, 2), times=np.linspace(0, 2, 41), tolerance=1e-5)
+    for t in (0.7, 1, 2):
+        amplitude = heated(lambda s: 1 / (1 + np.exp(60 * (1 - s))), t)
+        assert error(result.snapshots[t], amplitude * np.outer(SINE, SINE)) < 1e-5
+
+
+@pytest.mark.parametrize("scale", [1e-170, 1e170])
+def test_a_time_function_whose_square_is_out_of_range(scale):
+    result = solve(Equation(A, A, [Source(SINE, time=lambda t: scale * np.cos(30 * t))]), (0, 6), tolerance=1e-5)
+    amplitude = ((np.exp(180j) - np.exp(-6 * RATE)) / (RATE + 30j)).real
+    assert error(result.final, scale * amplitude * np.outer(SINE, SINE)) < 1e-5
