@@ -144,3 +144,8 @@ def test_a_time_function_whose_square_is_out_of_range(scale):
     result = solve(Equation(A, A, [Source(SINE, time=lambda t: scale * np.cos(30 * t))]), (0, 6), tolerance=1e-5)
     amplitude = ((np.exp(180j) - np.exp(-6 * RATE)) / (RATE + 30j)).real
     assert error(result.final, scale * amplitude * np.outer(SINE, SINE)) < 1e-5
+
+
+def test_a_spike_that_underflows_before_the_first_point_of_the_scan():
+    result = solve(Equation(A, A, [Source(SINE, time=lambda t: 1e7 * np.exp(-1e7 * t))]), (0, 1), tolerance=1e-5)
+    assert error(result.final, 1e7 * np.exp(-RATE) / (1e7 - RATE) * np.outer(SINE, SINE)) < 1e-5
