@@ -11,10 +11,10 @@ Array = NDArray[Any]
 EPS = float(np.finfo(float).eps)
 # A larger number is about to overflow: this leaves room for the sums and products of one more step.
 OVERFLOW = 1e280
-# Below this norm the rounding errors of a core would be subnormal, so a step that ends there ends at zero.
-VANISHED = float(np.finfo(float).tiny) / EPS
+# Below this norm a core is subnormal and loses its digits, so a step that ends there ends at zero.
+VANISHED = float(np.finfo(float).tiny)
 # Two runs vanish at slightly different times. So their distance counts against this norm, once they are smaller.
-UNDERFLOW = 1 / OVERFLOW
+UNDERFLOW = 1e-302
 # A positive number whose square does not underflow.
 TINY = 1e-150
 # The power method takes so many steps for a norm.

@@ -57,9 +57,9 @@ def test_a_solution_that_leaves_the_range_of_doubles_ends_at_zero(method):
     equation = Equation(A, A, [Polynomial([0, 0, 0, -1])])
     result = solve(equation, (0, 8), 1e-260 * START, times=times, tolerance=1e-4, method=method)
     for t in times:
-        exact = 1e20 * np.exp(-RATE * t) * np.outer(SINE, SINE)  # in units of 1e-280
-        distance = np.linalg.norm(1e280 * result.snapshots[t].dense() - exact)
-        assert distance < 1e-4 * max(np.linalg.norm(exact), 1.0)
+        exact = 1e40 * np.exp(-RATE * t) * np.outer(SINE, SINE)  # in units of 1e-300
+        distance = np.linalg.norm(1e300 * result.snapshots[t].dense() - exact)
+        assert distance < 1e-4 * max(np.linalg.norm(exact), 0.01)
     assert result.final.norm() == 0
 
 
@@ -72,22 +72,27 @@ def test_a_solution_that_leaves_the_range_of_doubles_ends_at_zero(method):
     ],
 )
 def test_a_vanished_solution_takes_long_steps(term):
-    result = solve(Equation(A, A, [term]), (0, 1000), 1e-285 * START, tolerance=1e-3, krylov="adaptive")
+    result = solve(Equation(A, A, [term]), (0, 1000), 1e-300 * START, tolerance=1e-3, krylov="adaptive")
     assert result.final.norm() == 0
     assert result.steps < 200
+
+
+def test_a_start_near_the_end_of_the_range_keeps_its_digits():
+    result = solve(Equation(A, A, [Product(-3 * sparse.eye(n), None)]), (0, 0.1), 1e-300 * START, tolerance=1e-5)
+    assert error(result.final, 1e-300 * np.exp(-0.1 * (RATE + 3)) * np.outer(SINE, SINE)) < 1e-5
 
 
 def test_a_species_that_is_used_up_leaves_the_other_to_its_steady_state():
     used_up = Equation(A, A, [Pointwise(lambda t, a, b: -50 * a * b, ["a", "b"])])
     fed = Equation(A, A, [Source(20 * SINE)])
-    final = solve(Coupled({"a": used_up, "b": fed}), (0, 50), {"a": 1e-280 * START}, tolerance=1e-3).final
+    final = solve(Coupled({"a": used_up, "b": fed}), (0, 50), {"a": 1e-295 * START}, tolerance=1e-3).final
     assert final["a"].norm() == 0
     assert error(final["b"], 400 / RATE * np.outer(SINE, SINE)) < 1e-3
 
 
 def test_a_train_that_vanishes_is_no_blow_up():
     equation = TensorEquation([laplacian(12)] * 7, [])
-    assert solve(equation, (0, 15), Tucker(1e-285, [np.ones(12)] * 7), tolerance=1e-2).final.norm() == 0
+    assert solve(equation, (0, 15), Tucker(1e-300, [np.ones(12)] * 7), tolerance=1e-2).final.norm() == 0
 
 
 @pytest.mark.long

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.polynomial import chebyshev, legendre
 
-from perk_dist.arrays import EPS, VANISHED, Array, norm
+from perk_dist.arrays import EPS, UNDERFLOW, Array, norm
 from perk_dist.errors import ComputationError
 from perk_dist.parallel.deadline import overdue, stop_for
 
@@ -261,7 +261,7 @@ class Fitter:
         # A function such as cos(w t) rounds its own argument.
         argument = NOISE_MARGIN * piece.slope * _tick(piece.start, piece.end) if short else 0.0
         # A tail that underflows is a staircase, whose steps must not be taken for jumps.
-        return piece.error <= max(self.rtol * piece.size, rounding, argument, noise, VANISHED)
+        return piece.error <= max(self.rtol * piece.size, rounding, argument, noise, UNDERFLOW)
 
     def divisible(self, piece: Piece) -> bool:
         middle = (piece.start + piece.end) / 2

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
 
-from perk_dist.arrays import norm
+from perk_dist.arrays import UNDERFLOW, norm
 from perk_dist.reduced.terms import Cores, Point
 
 # The trajectory is held at no more than so many points.
@@ -55,5 +55,7 @@ class Pass:
         for point, size in zip(points, sizes):
             coming = next((norm(cores[name]) for t, cores in self.watched.items() if t >= point.t), 0.0)
             part = max(point.weight / total, 1 / len(points) / 4)
-            found.append(point._replace(weight=math.sqrt(part) / (max(size, coming, least) or max(sizes) or 1.0)))
+            found.append(
+                point._replace(weight=math.sqrt(part) / max(max(size, coming, least) or max(sizes) or 1.0, UNDERFLOW))
+            )
         return found
