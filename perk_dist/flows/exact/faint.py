@@ -39,14 +39,21 @@ def cut_where_faint(
         # A function that sets in with a kink may have its largest error in the piece before.
         rises = bool(pieces) and pieces[-1].size < piece.size
         error = max(piece.error, pieces[-1].error if rises else 0.0) + EPS * piece.size
-        inside = outputs[outputs.searchsorted(piece.start, "right") : outputs.searchsorted(piece.end)]
-        values = chebyshev.chebval(2 * (inside - piece.start) / (piece.end - piece.start) - 1, piece.coefficients)
-        faint = inside[abs(values) < min(error / allowed, FAINT_PART * scale)]
-        if not len(faint) or piece.size < UNDERFLOW:
+        middle = _faint_output(piece, outputs, min(error / allowed, FAINT_PART * scale))
+        if middle is None:
             pieces.append(piece)
             continue
         if rises:
             pieces[-1:] = [part for part, _ in on_own_scale(pieces[-1].start, piece.start)]
-        middle = float(faint[len(faint) // 2])
         todo += reversed(on_own_scale(piece.start, middle) + on_own_scale(middle, piece.end))
     return found if len(pieces) == len(found.pieces) else Pieces(pieces)
+
+
+def _faint_output(piece: Piece, outputs: Array, least: float) -> float | None:
+    """Returns the middle one of the outputs inside the piece at which it is below `least`, if there are any."""
+    inside = outputs[outputs.searchsorted(piece.start, "right") : outputs.searchsorted(piece.end)]
+    if not len(inside) or piece.size < UNDERFLOW:
+        return None
+    values = chebyshev.chebval(2 * (inside - piece.start) / (piece.end - piece.start) - 1, piece.coefficients)
+    faint = inside[abs(values) < least]
+    return float(faint[len(faint) // 2]) if len(faint) else None
