@@ -9,6 +9,8 @@ LABELS = {"error": "relative error", "k": "iterations k", "columns": "columns of
 STYLES = ("-o", "--s", "-.^")
 # Each kind of space has the same style in all figures.
 SPACES = {"kept basis": 0, "extended": 1}
+# And each method has the same colour.
+METHODS = ("euler", "runge", "runge-phi1", "rk3", "rk4", "Lie-Trotter", "Strang", "projector splitting", "BUG")
 REFERENCES = ("best of that rank", "a priori bound")
 DIVERGED = 10.0
 
@@ -23,7 +25,8 @@ def curves(axes, rows, x, y, colour, style=None, scale="loglog", markers=True):
         points = np.array([(row[x], row[y]) for row in group], dtype=float)
         diverged = points[:, 1] > DIVERGED if y == "error" else np.zeros(len(points), dtype=bool)
         look = STYLES[SPACES.get(variant, len(variants[name]) - 1)][: None if markers else -1]
-        shade = "black" if name in REFERENCES else f"C{list(variants).index(name)}"
+        order = METHODS if name in METHODS else list(variants)
+        shade = "black" if name in REFERENCES else f"C{order.index(name)}"
         label = ", ".join(filter(None, (name if isinstance(name, str) else f"{colour} {name:g}", variant)))
         look = ":" if name in REFERENCES or variant in REFERENCES else look
         getattr(axes, scale)(*points[~diverged].T, look, color=shade, markersize=4, label=label)
