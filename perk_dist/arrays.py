@@ -12,7 +12,7 @@ EPS = float(np.finfo(float).eps)
 # A larger number is about to overflow: this leaves room for the sums and products of one more step.
 OVERFLOW = 1e280
 # Below this norm a core is subnormal and loses its digits, so a step that ends there ends at zero.
-VANISHED = float(np.finfo(float).tiny)
+LEAST_NORMAL = float(np.finfo(float).tiny)
 # Two runs vanish at slightly different times. So their distance counts against this norm, once they are smaller.
 UNDERFLOW = 1e-302
 # A positive number whose square does not underflow.
@@ -55,7 +55,7 @@ def relative_error(error: float, size: float) -> float:
 
 def flushed(S: Array) -> Array:
     """Returns S, or zero if it has decayed out of the range of doubles."""
-    return 0 * S if norm(S) < VANISHED else S
+    return 0 * S if norm(S) < LEAST_NORMAL else S
 
 
 def adjoint(S: Array) -> Array:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from perk_dist.arrays import VANISHED, Array, flushed, hermitian_part, norm
+from perk_dist.arrays import LEAST_NORMAL, Array, flushed, hermitian_part, norm
 from perk_dist.cores.truncation import ROUNDING, Truncation
 from perk_dist.errors import BlowUpError, ComputationError
 from perk_dist.flows.steps.flow import Step
@@ -305,7 +305,7 @@ class SteppingRun:
             for measure, size in measures[: 1 + space.bases.scaled]:
                 error = measure(errors[name])
                 size *= max(1.0, least / (balanced or least or 1.0))
-                found.append(error / max(size or least or measure(self.cores[name]) or error, VANISHED))
+                found.append(error / max(size or least or measure(self.cores[name]) or error, LEAST_NORMAL))
         return float(np.max(found))
 
     def _truncated(
