@@ -14,6 +14,7 @@ from dataclasses import replace
 from perk_dist.arrays import Array
 from perk_dist.errors import BreakdownError, CallError, ComputationError
 from perk_dist.integrate.causes import (
+    AMPLIFIED,
     ILL_CONDITIONED,
     NO_ROOM,
     ROUGH_WAVE,
@@ -190,7 +191,25 @@ class CheckedRun:
                 yield from self._catch_up(record)
             if record.step and state.t < settings.span[1] and (self._became_whole_early() or self._gives_up()):
                 return True
-        return self._tighten()
+        return self._tighten() or self._count_remnant()
+
+    def _count_remnant(self) -> bool:
+        """Adds the rounding errors that outlast a deep decay, or prepares a pass without them. Returns whether it has.
+
+        Tighter inner tolerances would not lower them, so they count only after the last pass.
+        """
+        state = self.state
+        tolerance = self.settings.tolerance or DEFAULT_TOLERANCE
+        remnants = (control.remnant(self.run.cores, self._rounding, tolerance) for control in self.run.controls)
+        remnant = max(remnants, default=0.0)
+        state.error_estimate = (state.error_estimate or 0.0) + remnant
+        if not (remnant and state.error_estimate > (self.settings.tolerance or math.inf)):
+            return False
+        if self._go_entrywise():
+            state.failed_passes.append(math.inf)
+            return True
+        state.warnings.setdefault("error", missed(tolerance, state.error_estimate, AMPLIFIED))
+        return False
 
     def _start_again(self) -> None:
         state = self.state

@@ -148,9 +148,16 @@ class WholeChoice:
 
     def for_dense_work(self, spaces: Sequence[Space], already: Sequence[bool], cubes: float) -> list[bool]:
         """Chooses for a run that with whole modes takes so many times the cube of their size."""
-        whole = cubes * fmean(size**3 for size in self.sizes) * (1 if self.real else 3)
-        limit = BEHIND_PART * whole if max(self.sizes) <= MOST_DECOMPOSED else math.inf
-        return self._choose(spaces, already, lambda: limit)
+        return self._choose(spaces, already, lambda: BEHIND_PART * self._dense_work(cubes))
+
+    def _dense_work(self, cubes: float) -> float:
+        if max(self.sizes) > MOST_DECOMPOSED:
+            return math.inf
+        return cubes * fmean(size**3 for size in self.sizes) * (1 if self.real else 3)
+
+    def affords_dense_work(self, cubes: float) -> bool:
+        """Returns whether such a run fits, and is not out of all proportion. Local."""
+        return self.fits and self._dense_work(cubes) <= LAST_RESORT * self.spent + LEAST_LAST_RESORT
 
     def after_step(self, spaces: Sequence[Space], state: State, patience: float = 1.0) -> list[bool]:
         """Counts any growth of these spaces, of which there are none at first, and chooses for a run with steps.

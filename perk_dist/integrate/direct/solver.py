@@ -44,6 +44,7 @@ class Candidate(NamedTuple):
     failure: str | None = None  # why the solution ends early, if it does
     reached: float = math.inf  # the time at which it does
     overflows: bool = False  # whether the failure is an overflow, whose time need not be accurate
+    norms: Sequence[tuple[float, float]] = ()  # times with the norms of the solution, from the start on
 
 
 class ExactSolver(ABC):
@@ -135,12 +136,10 @@ class ExactSolver(ABC):
                 return None
             errors, amplified = self._compared(candidate, estimated)
             stuck = errors.max() < math.inf and (candidate.overflows or rounds.stuck(estimated, errors.max()))
-            if stuck or errors.max() <= self.tolerance / 2:
+            if stuck or errors.max() <= self.tolerance / 2 or not estimated.error:
                 errors = np.maximum(errors, self.verify(candidate, amplified))
                 if stuck or errors.max() <= self.tolerance / 2 or space.bases.shape == shape:
                     return self.conclude(candidate, errors)
-            if not estimated.error and space.bases.shape == shape:
-                return self.conclude(candidate, errors)
             rounds.aim_lower(estimated, errors.max())
         rounds.add(estimated, candidate._replace(samples=(), linearised=LinearPart()))
         if space.bases.shape == shape:
@@ -282,9 +281,13 @@ class ExactSolver(ABC):
 
     def conclude(self, candidate: Candidate, errors: Array) -> Array | None:
         """Returns these errors with that of rounding; or None, if the solution will not do and modes become whole."""
+        return errors + self.rounding(candidate)
+
+    def rounding(self, candidate: Candidate) -> float:
+        """Returns the relative error from rounding in the bases, if nothing amplifies it."""
         last = [*candidate.cores.values()][-1:] or [self.bases.fit(self.start)]
         rate = 1 / self.settings.duration or candidate.slowest
-        return errors + self.space.projection_rounding(last[0], candidate.linearised, rate)
+        return self.space.projection_rounding(last[0], candidate.linearised, rate)
 
     def after_growth(self, before: tuple[int, ...]) -> None:
         """Follows a growth of the bases from this shape."""

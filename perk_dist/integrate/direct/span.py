@@ -15,6 +15,7 @@ import numpy as np
 from perk_dist.arrays import Array, norm
 from perk_dist.equations.system import Systems
 from perk_dist.errors import BlowUpError, BreakdownError, ComputationError, InputError
+from perk_dist.integrate.causes import AMPLIFIED, missed
 from perk_dist.integrate.direct.passes import Pass
 from perk_dist.integrate.direct.rounds import relative_change
 from perk_dist.integrate.direct.transient import EVEN_SAMPLES, MOST_WATCHED, watched_times
@@ -32,6 +33,7 @@ from perk_dist.spaces.fields import Fields
 from perk_dist.spaces.kept import KeptSpace
 from perk_dist.spaces.outputs import Snapshot
 from perk_dist.spaces.probing import Probing
+from perk_dist.spaces.remnants import remnant_error
 
 # A basis grows by this share of its columns, so that a round differs clearly from the one before.
 ROUND_SHARE = 0.24
@@ -284,12 +286,18 @@ class FlowOverSpan:
     def read_off(self) -> Generator[Record, None, bool]:
         """If the last pass disagrees, later ones take shorter steps."""
         state = self.state
+        rounding, remnant = self._rounding()
+        if remnant > self.tolerance / 2 and self.whole.affords_entrywise():
+            raise OutOfReach("so little is left of the solution that rounding in the bases may swamp it")
         before = replace(state, warnings=dict(state.warnings))
         try:
-            error = yield from self._last_pass()
+            error = yield from self._last_pass(rounding)
         except (ComputationError, InputError):
             error = math.inf
         if error <= self.tolerance:
+            state.error_estimate = error + remnant
+            if state.error_estimate > self.tolerance:
+                state.warnings["error"] = missed(self.tolerance, state.error_estimate, AMPLIFIED)
             return True
         self.team.log(f"round: the last pass is given up at t = {state.t:g}, with an error of {error:.1e}")
         vars(state).update(vars(before))
@@ -300,17 +308,29 @@ class FlowOverSpan:
             self._latest = None
         return False
 
-    def _last_pass(self) -> Generator[Record, None, float]:
+    def _rounding(self) -> tuple[float, float]:
+        """Returns the relative error from rounding in the bases, and what a deep decay may make of it."""
+        assert self._latest
+        points = self._latest.points
+        rounding = 0.0
+        remnant = 0.0
+        for space in self.fields.kept:
+            name = space.system.names[0]
+            S = space.bases.fit(points[-1].cores[name])
+            own = space.projection_rounding(S, space.equation().modes, 1 / self.settings.duration)
+            norms = {point.t: norm(point.cores[name]) for point in points}
+            rounding = max(rounding, own)
+            remnant = max(remnant, remnant_error(space, S, norms, own, self.tolerance))
+        return rounding, remnant
+
+    def _last_pass(self, rounding: float) -> Generator[Record, None, float]:
         """Advances the state until the end, or until its error is found too large. Returns that error."""
         state = self.state
         latest = self._latest
         assert latest
-        rounding = 0.0
         for space in self.fields.kept:
             for point in latest.points:
                 space.check_domain(point.t, self.fields.fit(point.cores), self.tolerance)
-            S = space.bases.fit(latest.points[-1].cores[space.system.names[0]])
-            rounding = max(rounding, space.projection_rounding(S, space.equation().modes, 1 / self.settings.duration))
         shared = rounding + self.stops.unresolved + self.stops.clock_error
         shared += OUTPUT_SHARE * self.settings.rank_tolerance
         settings = replace(self.settings, times=tuple(sorted({*self.settings.times, *self.watched})))

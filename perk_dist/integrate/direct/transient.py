@@ -23,6 +23,7 @@ from perk_dist.modes.facing import Sample
 from perk_dist.reduced.equation import ReducedEquation
 from perk_dist.reduced.galerkin import LinearPart
 from perk_dist.reduced.tableaus import phi, row
+from perk_dist.spaces.remnants import remnant_error
 from perk_dist.spaces.small_blocks import MOST_UNKNOWNS
 
 # More outputs than this are watched through the samples among which they lie.
@@ -104,7 +105,25 @@ class _Transient(ExactSolver):
             felt = [(later - t, size) for later, size in sizes.items() if later >= t] or [(0.0, norm(S))]
             samples += [Sample(S, 1 / t, 1 / t, felt)] if S.any() else []
         rates = outer(np.add, [mode.values for mode in modes])
-        return Candidate(cores, slowest_rate(rates, self.space.resolution), samples, modes)
+        norms = [(0.0, norm(self.start)), *((t, norm(S)) for t, S in points.items())]
+        return Candidate(cores, slowest_rate(rates, self.space.resolution), samples, modes, norms=norms)
+
+    def conclude(self, candidate: Candidate, errors: Array) -> Array | None:
+        """Whole modes keep the digits of each entry. They take over if too few are left in the bases."""
+        rounding = self.rounding(candidate)
+        remnants = np.zeros_like(errors)
+        for j, (t, S) in enumerate(candidate.cores.items()):
+            norms = {before: size for before, size in candidate.norms if before <= t}
+            remnants[j] = remnant_error(self.space, S, norms, rounding, self.tolerance)
+        errors = errors + rounding + remnants
+        if remnants.any() and errors.max() > self.tolerance / 2 and self._affords_whole_modes():
+            self.state.whole = [True] * len(self.bases)
+            return None
+        return errors
+
+    def _affords_whole_modes(self) -> bool:
+        """Returns whether this solver could go on in whole modes. Local."""
+        return False
 
 
 class Doubling(_Transient):
@@ -123,6 +142,7 @@ class Doubling(_Transient):
         self.unresolved = max((pieces.error for pieces in self.pieces.values()), default=0.0)
         self.rows = settings.fewest_steps
         self._flow = lru_cache(1)(self._make)
+        self._cubes = RICCATI_CUBES if system.quadratic else LINEAR_CUBES + RESPONSE_CUBES * min(len(self.pieces), 4)
         super().__init__(system, settings, state, start)
 
     def embedded(self) -> Array:
@@ -134,8 +154,10 @@ class Doubling(_Transient):
             self.whole_choice.count_round(self.bases, ROUND_CUBES)
         if self.rounds.nearly_done:
             return self.state.whole
-        cubes = RICCATI_CUBES if self.system.quadratic else LINEAR_CUBES + RESPONSE_CUBES * min(len(self.pieces), 4)
-        return self.whole_choice.for_dense_work([] if first else [self.space], self.state.whole, cubes)
+        return self.whole_choice.for_dense_work([] if first else [self.space], self.state.whole, self._cubes)
+
+    def _affords_whole_modes(self) -> bool:
+        return self.whole_choice.affords_dense_work(self._cubes)
 
     def _make(self, equation: ReducedEquation, jitter: bool = False) -> ExactFlow:
         start = self.factors.padded(*equation.shape)
@@ -192,7 +214,9 @@ class Doubling(_Transient):
         def again() -> dict[float, Array]:
             flow = self._make(equation, jitter=True)
             try:
-                return {t: flow.after(t) for t in candidate.cores}
+                # By way of the same times, since one leap over a deep decay keeps fewer digits.
+                points = {t: flow.after(t) for t, _ in candidate.norms if t}
+                return {t: points[t] for t in candidate.cores}
             except Escape:
                 return {t: 0 * S for t, S in candidate.cores.items()}
 

@@ -25,6 +25,7 @@ from perk_dist.reduced.tableaus import phi, row
 from perk_dist.reduced.terms import Cores, Image, Point
 from perk_dist.spaces.kept import HORIZONS, OVERSHOOT, ErrorEstimate, KeptSpace
 from perk_dist.spaces.probing import Probing
+from perk_dist.spaces.remnants import remnant_error
 
 # How often in a run a term is looked at on whole rows and columns.
 VERIFICATIONS = 16
@@ -84,6 +85,7 @@ class BasisControl:
         self.duration = settings.duration
         self.latest: Trial | None = None
         self._holds_factors = holds_factors
+        self._norms: dict[float, float] = {}  # of the solution, at the end of each step
         # What keeps the trace is a contraction, under which no small direction can take over. Tensors and fields
         # cannot afford to keep those, and rely on the check.
         only_matrix = space.system.alone and len(space.bases) == 2
@@ -229,6 +231,7 @@ class BasisControl:
             return None
         self.space.suffices()
         self.latest = trial
+        self._norms[trial.t + trial.h] = norm(trial.kept[self.name])
         return assessment.error
 
     def assess(self, trial: Trial, terms: bool = True) -> Assessment:
@@ -371,6 +374,10 @@ class BasisControl:
         return self.space.projection_rounding(
             trial.kept[self.name], self.linearised(trial), 1 / self.horizon(trial.t + trial.h)
         )
+
+    def remnant(self, cores: Cores, rounding: float, tolerance: float) -> float:
+        """Returns the relative error of the state from rounding errors that have decayed more slowly than it has."""
+        return remnant_error(self.space, self._own(cores), self._norms, rounding, tolerance) if self._norms else 0.0
 
     def tail(self, cores: Cores) -> float:
         """Returns the relative error of the state from frequencies that the bases have given up."""
