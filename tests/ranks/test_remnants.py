@@ -5,7 +5,7 @@ import warnings
 import numpy as np
 import pytest
 import scipy.sparse as sparse
-from oracles import error, grid
+from oracles import error, grid, laplacian
 from scipy.fft import dst, idst
 
 from perk_dist import Equation, LowRank, PerkWarning, Product, TensorEquation, Tucker, solve
@@ -14,8 +14,7 @@ pytestmark = [pytest.mark.mpi, pytest.mark.filterwarnings("error::perk_dist.Perk
 
 
 def transport(n, diffusion, speed):
-    d, c = diffusion * (n + 1) ** 2, speed * (n + 1) / 2
-    return sparse.diags([d + c, -2 * d, d - c], [-1, 0, 1], (n, n), format="csr")
+    return diffusion * laplacian(n, speed / diffusion)
 
 
 def pulse(n, centre=0.6, width=0.08):
